@@ -1,0 +1,196 @@
+"""Start and stop servers on loopback, for the benchmarks and the interop tests."""
+
+import contextlib
+import os
+import signal
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+CHECKOUT = Path(__file__).resolve().parent.parent
+
+_ports_given: set[int] = set()
+
+
+def free_port() -> int:
+    """An unused port. None is given twice, since its server may not have bound it yet."""
+    while True:
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            port: int = probe.getsockname()[1]
+        if port not in _ports_given:
+            _ports_given.add(port)
+            return port
+
+
+def address(port: int) -> str:
+    return f"127.0.0.1:{port}"
+
+
+def url(port: int, path: str = "") -> str:
+    return f"http://{address(port)}{path}"
+
+
+def wait_until(holds: Callable[[], object], what: str, seconds: float = 30) -> None:
+    deadline = time.monotonic() + seconds
+    while not holds():
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"waited {seconds} s for {what}")
+        time.sleep(0.03)
+
+
+def environment(extra: Mapping[str, str] | None = None) -> dict[str, str]:
+    """Our environment, less the caller's own spancast settings and any proxy that would divert loopback traffic."""
+    kept = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith("SPANCAST_") and not name.lower().endswith("_proxy")
+    }
+    return kept | dict(extra or {})
+
+
+def unwind_on_sigterm() -> None:
+    """Treat SIGTERM as Ctrl-C. Servers run in sessions of their own, so only unwinding stops them."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+
+@contextlib.contextmanager
+def scratch() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(prefix="spancast-") as name:
+        home = Path(name)
+        home.chmod(0o755)  # nginx and Traffic Server drop root.
+        yield home
+
+
+@dataclass(frozen=True)
+class Process:
+    """A program and everything it forks."""
+
+    leader: subprocess.Popen[bytes]
+    stdout: Path
+
+    def pids(self) -> list[int]:
+        session = []
+        for entry in Path("/proc").glob("[0-9]*"):
+            with contextlib.suppress(OSError):
+                if os.getsid(int(entry.name)) == self.leader.pid:
+                    session.append(int(entry.name))
+        return session
+
+    def cpu_seconds(self) -> float:
+        ticks = 0
+        for pid in self.pids():
+            with contextlib.suppress(OSError):
+                fields = Path(f"/proc/{pid}/stat").read_text().rsplit(")", 1)[1].split()
+                ticks += int(fields[11]) + int(fields[12])  # utime and stime in proc(5)
+        return ticks / os.sysconf("SC_CLK_TCK")
+
+    def wait_until(self, holds: Callable[[], object], what: str) -> None:
+        """Wait for a condition, but not past the program's death."""
+
+        def holds_while_alive() -> object:
+            if self.leader.poll() is not None:
+                raise ChildProcessError(f"exit status {self.leader.returncode} while waiting for {what}")
+            return holds()
+
+        wait_until(holds_while_alive, what)
+
+    def kill(self) -> None:
+        # Varnish's worker leaves the process group, but not the session.
+        for pid in self.pids():
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+        self.leader.wait()
+
+
+@dataclass(frozen=True)
+class Server:
+    port: int
+    process: Process
+
+
+@contextlib.contextmanager
+def started(command: Sequence[str], cpu: int | None = None, env: Mapping[str, str] | None = None) -> Iterator[Process]:
+    """Run a program, in an empty folder, for the length of the block. A failure carries the end of its output."""
+    pin = [] if cpu is None else ["taskset", "-c", str(cpu)]
+    with scratch() as home:
+        stdout, stderr, folder = home / "stdout", home / "stderr", home / "cwd"
+        folder.mkdir()
+        with stdout.open("wb") as out, stderr.open("wb") as err:
+            leader = subprocess.Popen(
+                [*pin, *command],
+                stdin=subprocess.DEVNULL,
+                stdout=out,
+                stderr=err,
+                cwd=folder,
+                env=environment(env),
+                start_new_session=True,
+            )
+        process = Process(leader, stdout)
+        try:
+            yield process
+        except Exception as failure:
+            if output := "".join(log.read_text(errors="replace")[-2000:] for log in (stdout, stderr)):
+                failure.add_note(f"--- {' '.join(command)}\n{output.rstrip()}")
+            raise
+        finally:
+            process.kill()
+
+
+@contextlib.contextmanager
+def serving(
+    command: Sequence[str], port: int, cpu: int | None = None, env: Mapping[str, str] | None = None
+) -> Iterator[Server]:
+    """Like `started`, but the block begins once the port accepts connections."""
+
+    def accepts() -> bool:
+        with socket.socket() as probe:
+            probe.settimeout(1)
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    with started(command, cpu, env) as process:
+        process.wait_until(accepts, f"{command[0]} to listen on port {port}")
+        yield Server(port, process)
+
+
+def spancast_binary() -> str:
+    path = Path(os.environ.get("SPANCAST") or CHECKOUT / "target/release/spancast").resolve()
+    if not path.is_file():
+        raise FileNotFoundError(f"no binary at {path}: run `cargo build --release`, or set SPANCAST")
+    return str(path)
+
+
+def node_command(origin: int, port: int, admin: int, *flags: str) -> list[str]:
+    listeners = ["--listen", address(port), "--admin-listen", address(admin)]
+    return [spancast_binary(), "serve", "--origin", url(origin), *listeners, *flags]
+
+
+def nginx_command(home: Path, http_block: str) -> list[str]:
+    """One nginx worker that keeps all its files under `home`."""
+    kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+    temp_paths = " ".join(f"{kind}_temp_path {home}/{kind};" for kind in kinds)
+    config = home / "nginx.conf"
+    config.write_text(f"""
+        daemon off; worker_processes 1; pid {home}/pid; error_log stderr; worker_rlimit_nofile 16384;
+        events {{ worker_connections 12000; }}
+        http {{
+            access_log off; sendfile on; keepalive_requests 10000000; open_file_cache max=4000;
+            {temp_paths}
+            {http_block}
+        }}""")
+    return ["nginx", "-e", "stderr", "-c", str(config)]
+
+
+@contextlib.contextmanager
+def static_origin(root: Path, directives: str = "", cpu: int | None = None) -> Iterator[Server]:
+    """nginx serving the files under `root`, each fresh for an hour. `directives` go in its `server` block."""
+    port = free_port()
+    site = f"""
+        log_format sent '$status $body_bytes_sent $request_method $request_uri $http_range';
+        server {{ listen {address(port)}; root {root}; add_header Cache-Control max-age=3600; {directives} }}"""
+    with scratch() as home, serving(nginx_command(home, site), port, cpu) as server:
+        yield server
