@@ -1,0 +1,61 @@
+# `make test` needs only Rust and a C compiler. The other targets install what else they lack.
+#
+#   make interop ARGS='-k dash'          run some of the tests
+#   make bench ARGS='--work playlist'    run part of the race
+#   SPANCAST=/path/to/spancast           use that binary instead of building one
+
+RUFF_VERSION := 0.17.8
+MYPY_VERSION := 2.5.0
+
+LINTERS := target/linters-$(RUFF_VERSION)-$(MYPY_VERSION)
+NEED := bench/install-missing
+CLIP := src/cli/demo/clip.mp4
+
+# Debian keeps nginx and varnishd outside an ordinary user's path.
+export PATH := $(PATH):/usr/sbin
+export PYTHONPYCACHEPREFIX := $(CURDIR)/target/pycache
+
+.PHONY: test lint lint-rust lint-python interop bench clip release
+
+test:
+	cargo test --locked
+
+lint: lint-rust lint-python
+
+lint-rust:
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+
+lint-python: $(LINTERS)/installed
+	$(LINTERS)/bin/ruff check .
+	$(LINTERS)/bin/ruff format --check .
+	$(LINTERS)/bin/mypy --strict bench
+
+$(LINTERS)/installed:
+	$(NEED) python3
+	python3 -c 'import ensurepip' 2>/dev/null || $(NEED) python3-venv
+	python3 -m venv --clear $(LINTERS)
+	$(LINTERS)/bin/pip install --quiet --disable-pip-version-check ruff==$(RUFF_VERSION) mypy==$(MYPY_VERSION)
+	touch $@
+
+release:
+ifndef SPANCAST
+	cargo build --locked --release --target-dir target
+endif
+
+interop: release
+	$(NEED) python3 curl git ffmpeg nginx nodejs=node npm
+	PYTHONPATH=bench python3 tests/interop/run.py $(ARGS)
+
+bench: release
+	$(NEED) python3 wrk nginx varnish=varnishd trafficserver=traffic_server trafficserver-experimental-plugins
+	python3 bench/race.py $(ARGS)
+
+# The clip is committed, so that building spancast needs no ffmpeg. One thread keeps x264's output repeatable.
+clip:
+	$(NEED) ffmpeg
+	ffmpeg -nostdin -v error -y -f lavfi -i testsrc2=size=640x360:rate=24:duration=10 -an \
+		-c:v libx264 -threads 1 -preset slow -profile:v main -pix_fmt yuv420p -g 48 \
+		-b:v 270k -maxrate 270k -bufsize 540k \
+		-map_metadata -1 -fflags +bitexact -flags:v +bitexact -movflags +faststart $(CLIP)
+	test "$$(wc -c < $(CLIP))" -lt 400000
