@@ -1,0 +1,87 @@
+//! `spancast demo`.
+
+mod origin;
+
+use std::io::{self, Write};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use clap::{Args, Command, FromArgMatches};
+use tokio::runtime::Handle;
+
+use super::signals::StopSignals;
+use crate::config::{Secret, Secrets};
+use crate::telemetry::{LogLevel, start_log};
+use crate::wire::{Service, listen};
+use crate::{manager, node};
+
+const NAMES: [&str; 3] = ["a", "b", "c"];
+const SETTLE_PATIENCE: Duration = Duration::from_secs(20);
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Serve this folder's files in place of the built-in clip
+    #[arg(long, value_name = "FOLDER")]
+    dir: Option<PathBuf>,
+}
+
+/// The usual port if it is free, and else any.
+fn loopback(port: u16) -> SocketAddr {
+    let is_free = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok();
+    (Ipv4Addr::LOCALHOST, if is_free { port } else { 0 }).into()
+}
+
+/// Settings from flags alone, so that the user's own variables do not reach the demo.
+fn settings<T: Args + FromArgMatches>(flags: &str) -> Result<T> {
+    let matches = T::augment_args(Command::new("demo").no_binary_name(true)).try_get_matches_from(flags.split(' '))?;
+    Ok(T::from_arg_matches(&matches)?)
+}
+
+pub async fn run(arguments: Arguments) -> Result<()> {
+    start_log(LogLevel::Warn);
+    let mut signals = StopSignals::catch()?;
+    let (router, path) = origin::routes(arguments.dir.as_deref())?;
+    let listener = listen(loopback(8000), "the demo's origin")?;
+    let origin = listener.local_addr()?;
+    tokio::spawn(Service { router, tls: None }.run(listener, vec![Handle::current()]));
+
+    let secrets = Secrets { cluster: vec![Secret::random()], admin: None };
+    let manager = manager::start(settings(&format!("--listen {}", loopback(9000)))?, &secrets).await?;
+    let mut nodes = Vec::new();
+    for (name, offset) in NAMES.into_iter().zip(0..) {
+        let ports =
+            format!("--listen {} --admin-listen {} --peer-listen 0", loopback(8080 + offset), loopback(9080 + offset));
+        let flags =
+            format!("--name {name} --origin http://{origin} --manager http://{} --threads 1 {ports}", manager.address);
+        nodes.push(node::start(settings(&flags)?, &secrets).await?);
+    }
+    let began = Instant::now();
+    while !manager.has_settled(nodes.len()) {
+        ensure!(began.elapsed() < SETTLE_PATIENCE, "the nodes did not form a tree");
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    introduce(origin, manager.address, &nodes, &path)?;
+    signals.next().await;
+    Ok(())
+}
+
+fn introduce(origin: SocketAddr, manager: SocketAddr, nodes: &[node::Running], path: &str) -> io::Result<()> {
+    let mut out = io::stdout().lock();
+    writeln!(out, "origin   http://{origin}{path}\nmanager  http://{manager}/v1/topology")?;
+    for (name, node) in NAMES.into_iter().zip(nodes) {
+        writeln!(out, "node {name}   http://{}{path}   metrics: http://{}/metrics", node.address, node.admin_address)?;
+    }
+    writeln!(out, "\nRun these in another terminal, and read the Cache-Status of each:")?;
+    let steps = [
+        (0, "A miss: node a asks the origin (detail=origin)"),
+        (1, "A peer hit: node b gets it from node a (detail=peer)"),
+        (1, "A local hit: node b has it now (hit)"),
+    ];
+    for (node, story) in steps {
+        writeln!(out, "\n  # {story}\n  curl -s -D - -o /dev/null http://{}{path}", nodes[node].address)?;
+    }
+    writeln!(out, "\nTo play it, open http://{manager}/r{path} in a browser; the manager picks a node.")?;
+    writeln!(out, "Press Ctrl-C to stop.")
+}

@@ -1,0 +1,7 @@
+//! The client: it gets the node list from a manager, probes the nodes, and downloads from the nearest.
+
+mod download;
+mod probe;
+
+pub use download::{Download, Output};
+pub use probe::nearest_first;

@@ -1,0 +1,154 @@
+//! The settings of `spancast serve`.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::value_parser;
+
+use super::security::Security;
+use super::values::{BaseUrl, address, duration, node_name, size, size_within, timeout};
+use crate::eviction::PolicyKind;
+use crate::overlay::{Relay, Spread};
+use crate::semantics::Validation;
+use crate::telemetry::LogLevel;
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct NodeSettings {
+    /// A TOML file whose keys are these flags' names
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// The server to cache, perhaps with a path
+    #[arg(long, value_name = "URL")]
+    pub origin: BaseUrl,
+    /// Where viewers connect
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080", value_parser = address)]
+    pub listen: SocketAddr,
+    /// Where health checks, metrics and purges are served
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9080", value_parser = address)]
+    pub admin_listen: SocketAddr,
+    /// This node's name, unique in its cluster [default: the host name]
+    #[arg(long, value_parser = node_name)]
+    name: Option<String>,
+    /// Threads that serve viewers [default: one for each core]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=1024))]
+    threads: Option<u16>,
+    /// The least severe events that are logged
+    #[arg(long, value_name = "LEVEL", default_value = "info")]
+    pub log_level: LogLevel,
+
+    /// The memory for heads, slices and fills together
+    #[arg(long, value_name = "SIZE", default_value = "512MiB", value_parser = size_within(1 << 20, 1 << 44))]
+    #[arg(help_heading = "Cache")]
+    pub memory: u64,
+    /// A folder for a second tier that survives restarts
+    #[arg(long, value_name = "DIR", help_heading = "Cache")]
+    pub disk: Option<PathBuf>,
+    /// The most that the disk tier stores [default: 10GiB]
+    #[arg(long, value_name = "SIZE", value_parser = size, help_heading = "Cache")]
+    pub disk_size: Option<u64>,
+    /// The unit in which objects are fetched, stored and evicted
+    #[arg(long, value_name = "SIZE", default_value = "1MiB", value_parser = size_within(4 << 10, 64 << 20))]
+    #[arg(help_heading = "Cache")]
+    pub slice_size: u64,
+    /// What leaves memory first
+    #[arg(long, default_value = "hc-lru", help_heading = "Cache")]
+    pub policy: PolicyKind,
+    /// What shows that two of the origin's replies are of one file
+    #[arg(long, default_value = "strict", help_heading = "Cache")]
+    pub validator: Validation,
+
+    #[command(flatten)]
+    pub limits: Limits,
+    #[command(flatten)]
+    pub cluster: ClusterSettings,
+    #[command(flatten)]
+    pub security: Security,
+}
+
+#[derive(Clone, Copy, Debug, clap::Args)]
+#[command(next_help_heading = "Limits")]
+pub struct Limits {
+    /// How long connecting to the origin may take
+    #[arg(long, value_name = "TIME", default_value = "3s", value_parser = timeout)]
+    pub connect_timeout: Duration,
+    /// How long the origin may be silent; a blocking HLS reload gets twice this
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = timeout)]
+    pub origin_timeout: Duration,
+    /// How long a viewer may take to send a request's head
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = timeout)]
+    pub header_timeout: Duration,
+    /// How long a viewer may read nothing of a reply
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = timeout)]
+    pub send_timeout: Duration,
+    /// How long a connection is kept between requests
+    #[arg(long, value_name = "TIME", default_value = "75s", value_parser = timeout)]
+    pub idle_timeout: Duration,
+    /// Viewers' connections past this many get 503; lowered to fit the file descriptor limit
+    #[arg(long, value_name = "N", default_value = "65536", value_parser = value_parser!(u32).range(1..))]
+    pub max_connections: u32,
+    /// After SIGTERM, how long new connections are still taken while readiness fails
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = duration)]
+    pub drain_delay: Duration,
+    /// After that, how long transfers get to finish
+    #[arg(long, value_name = "TIME", default_value = "25s", value_parser = duration)]
+    pub drain_timeout: Duration,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum Placement {
+    /// Every node that is asked keeps a copy
+    Edge,
+}
+
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Cluster")]
+pub struct ClusterSettings {
+    /// A manager to join; repeat it for each of several
+    #[arg(long, value_name = "URL", value_delimiter = ',')]
+    pub manager: Vec<BaseUrl>,
+    /// Where peers and managers connect (TCP and UDP); opened only with a manager
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7080", value_parser = address)]
+    pub peer_listen: SocketAddr,
+    /// The URL at which viewers reach this node [default: from --listen]
+    #[arg(long, value_name = "URL")]
+    pub advertise: Option<BaseUrl>,
+    /// The host and port at which peers reach this node [default: from --peer-listen]
+    #[arg(long, value_name = "ADDR", value_parser = host_and_port)]
+    pub peer_advertise: Option<String>,
+    /// Which nodes keep content
+    #[arg(long, default_value = "edge")]
+    pub placement: Placement,
+    /// Which way data comes from a peer
+    #[arg(long, default_value = "auto")]
+    pub relay: Relay,
+    /// Which branches of the tree a query goes down
+    #[arg(long, default_value = "summaries")]
+    pub query: Spread,
+    /// The shortest deadline of a query, however quick the origin is
+    #[arg(long, value_name = "TIME", default_value = "25ms", value_parser = timeout)]
+    pub query_deadline_min: Duration,
+    /// The longest deadline of a query, however slow the origin is
+    #[arg(long, value_name = "TIME", default_value = "250ms", value_parser = timeout)]
+    pub query_deadline_max: Duration,
+    /// How long a peer may be silent before another source takes over
+    #[arg(long, value_name = "TIME", default_value = "600ms", value_parser = timeout)]
+    pub peer_timeout: Duration,
+}
+
+fn host_and_port(text: &str) -> Result<String, String> {
+    let authority = text.trim().parse::<http::uri::Authority>().ok();
+    let authority = authority.filter(|authority| authority.port().is_some() && !authority.as_str().contains('@'));
+    authority.map(|it| it.to_string()).ok_or_else(|| "expected a host and port such as edge-1.example:7080".to_owned())
+}
+
+impl NodeSettings {
+    pub fn name(&self) -> String {
+        let host = || node_name(nix::unistd::gethostname().ok()?.to_str()?).ok();
+        self.name.clone().or_else(host).unwrap_or_else(|| "spancast".to_owned())
+    }
+
+    pub fn threads(&self) -> usize {
+        self.threads.map_or_else(|| std::thread::available_parallelism().map_or(1, usize::from), usize::from)
+    }
+}

@@ -1,0 +1,139 @@
+//! Sizes, durations, addresses and URLs as people type them.
+
+use std::fmt;
+use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::str::FromStr;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use http::Uri;
+
+const LONGEST: Duration = Duration::from_secs(7 * 24 * 3600);
+const MAX_NAME: usize = 253;
+
+/// A bare `k`, `m`, `g` or `t` is binary, as in nginx.
+pub fn size(text: &str) -> Result<u64, String> {
+    let text = text.trim();
+    let suffix = if text.ends_with(['k', 'K', 'm', 'M', 'g', 'G', 't', 'T']) { "iB" } else { "" };
+    match format!("{text}{suffix}").parse() {
+        Ok(ByteSize(bytes)) if bytes <= 1 << 60 => Ok(bytes),
+        _ => Err("expected a size such as 512MiB, 10 GB or 4g".to_owned()),
+    }
+}
+
+pub fn size_within(least: u64, most: u64) -> impl Fn(&str) -> Result<u64, String> + Clone {
+    move |text| match size(text)? {
+        bytes if bytes < least => Err(format!("the least is {} (a number alone counts bytes)", ByteSize(least))),
+        bytes if bytes > most => Err(format!("the most is {}", ByteSize(most))),
+        bytes => Ok(bytes),
+    }
+}
+
+pub fn duration(text: &str) -> Result<Duration, String> {
+    // In capitals, `M` would mean months.
+    match humantime::parse_duration(&text.trim().to_ascii_lowercase()) {
+        Ok(duration) if duration <= LONGEST => Ok(duration),
+        Ok(_) => Err("the most is 7 days".to_owned()),
+        Err(_) => Err("expected a duration such as 250ms, 30s or 1h 30m".to_owned()),
+    }
+}
+
+pub fn timeout(text: &str) -> Result<Duration, String> {
+    Some(duration(text)?).filter(|duration| duration.as_millis() > 0).ok_or_else(|| "the least is 1ms".to_owned())
+}
+
+/// A port alone is on loopback.
+pub fn address(text: &str) -> Result<SocketAddr, String> {
+    let text = text.trim();
+    if let Ok(port) = text.parse::<u16>() {
+        return Ok((Ipv4Addr::LOCALHOST, port).into());
+    }
+    let found = text.to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
+    found.ok_or_else(|| "expected an address and port such as 127.0.0.1:8080, 0.0.0.0:80 or [::]:80".to_owned())
+}
+
+/// Names go into headers and into steering manifests, which allow only these characters.
+pub fn node_name(text: &str) -> Result<String, String> {
+    let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+    match is_plain && (1..=MAX_NAME).contains(&text.len()) {
+        true => Ok(text.to_owned()),
+        false => Err(format!("a name is 1 to {MAX_NAME} letters, digits, dots, hyphens and underscores")),
+    }
+}
+
+pub fn alpha(text: &str) -> Result<f64, String> {
+    let alpha = text.trim().parse().ok().filter(|alpha| (0.0..=1.0).contains(alpha));
+    alpha.ok_or_else(|| "expected a number from 0 to 1".to_owned())
+}
+
+/// An `http` or `https` URL that paths are appended to. It has no final slash.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BaseUrl {
+    text: String,
+    path_start: usize,
+}
+
+impl BaseUrl {
+    pub fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    pub fn path(&self) -> &str {
+        &self.text[self.path_start..]
+    }
+}
+
+impl FromStr for BaseUrl {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        let expected = || "expected a URL such as http://127.0.0.1:8000 or https://media.example/vod".to_owned();
+        let uri: Uri = text.parse().map_err(|_| expected())?;
+        let (Some(scheme @ ("http" | "https")), Some(authority)) = (uri.scheme_str(), uri.authority()) else {
+            return Err(expected());
+        };
+        if authority.as_str().contains('@') {
+            return Err("a URL may not hold a user name or password".to_owned());
+        }
+        if authority.host().is_empty() || (authority.host() != authority.as_str() && authority.port().is_none()) {
+            return Err("its host or port is not valid".to_owned());
+        }
+        if text.contains(['?', '#']) {
+            return Err("a base URL has no query or fragment".to_owned());
+        }
+        let root = format!("{scheme}://{}", authority.as_str().to_ascii_lowercase());
+        Ok(Self { path_start: root.len(), text: root + uri.path().trim_end_matches('/') })
+    }
+}
+
+impl fmt::Display for BaseUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_and_durations_read_as_people_type_them() {
+        let sizes = ["512MiB", "10 GB", "4g", "1.5 k", "64mib", "77"].map(|text| size(text).unwrap());
+        assert_eq!(sizes, [512 << 20, 10_000_000_000, 4 << 30, 1536, 64 << 20, 77]);
+        assert!(["", "-1m", "lots", "9999999 PiB"].iter().all(|text| size(text).is_err()));
+        assert_eq!(
+            ["250ms", "1h 30m", "2M", "0"].map(|text| duration(text).unwrap().as_millis()),
+            [250, 5_400_000, 120_000, 0]
+        );
+    }
+
+    #[test]
+    fn a_base_url_has_one_spelling() {
+        let url: BaseUrl = "HTTP://Media.Example:81/Vod/".parse().unwrap();
+        assert_eq!((url.as_str(), url.path()), ("http://media.example:81/Vod", "/Vod"));
+        for bad in ["media.example", "ftp://a", "http://u:p@a", "http://a?b", "http://a:99999", "http://"] {
+            assert!(bad.parse::<BaseUrl>().is_err(), "{bad}");
+        }
+    }
+}

@@ -1,0 +1,238 @@
+//! The task that fills a run of slices. It belongs to the cache, not to the viewer who caused it,
+//! and takes each slice from the first that has it: the disk, a peer, the origin.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Fetcher;
+use super::feed::{Break, Feed};
+use super::inquiry::Inquiry;
+use super::origin::UpstreamError;
+use super::peers::Found;
+use crate::overlay::{Leg, NodeName};
+use crate::semantics::Span;
+use crate::store::{Claim, Loss, Object, SliceIndex, Standing, Step, Writer};
+use crate::telemetry::Source;
+use crate::wire::WantedCopy;
+
+/// The pauses before the origin is asked again for bytes that it failed to send.
+const RETRY_PAUSES: [Duration; 3] = [Duration::ZERO, Duration::from_millis(100), Duration::from_millis(400)];
+/// This much progress renews those retries, if resuming costs no more than the bytes that are lacking.
+const PROGRESS: u64 = 16 << 10;
+
+struct Fill {
+    fetcher: Arc<Fetcher>,
+    inquiry: Arc<Inquiry>,
+    object: Arc<Object>,
+    claim: Claim,
+    feed: Option<Feed>,
+    /// The peers that have given out since the last bytes arrived.
+    spent: Vec<NodeName>,
+    failures: usize,
+    failed_at: u64,
+    is_widened: bool,
+}
+
+/// Why a fill ends before its run does.
+enum Halt {
+    Done,
+    Lost(Loss),
+}
+
+impl From<Loss> for Halt {
+    fn from(loss: Loss) -> Self {
+        Self::Lost(loss)
+    }
+}
+
+impl Fetcher {
+    /// `feed` is a reply that is already bringing the run.
+    pub(super) fn start_fill(self: &Arc<Self>, inquiry: &Arc<Inquiry>, claim: Claim, feed: Option<Feed>) {
+        if let Some(feed) = &feed {
+            claim.set_leg(if feed.source() == Source::Origin { Leg::Origin } else { Leg::Peer });
+        }
+        let (fetcher, inquiry, object) = (self.clone(), inquiry.clone(), claim.object().clone());
+        let fill = Fill {
+            fetcher,
+            inquiry,
+            object,
+            claim,
+            feed,
+            spent: Vec::new(),
+            failures: 0,
+            failed_at: 0,
+            is_widened: false,
+        };
+        let active = self.metrics.fills_active.clone();
+        active.inc();
+        tokio::spawn(async move {
+            fill.run().await;
+            active.dec();
+        });
+    }
+}
+
+impl Fill {
+    async fn run(mut self) {
+        let halt = loop {
+            let filled = match self.claim.next_slice().await {
+                Step::Write(writer) => self.fill_slice(writer).await,
+                Step::Skip => Ok(()),
+                Step::Stop => Err(Halt::Done),
+            };
+            if let Err(halt) = filled {
+                break halt;
+            }
+        };
+        let Self { fetcher, object, claim, feed, .. } = self;
+        if let Halt::Lost(loss) = halt {
+            tracing::warn!("cannot finish {}: {loss}", object.key);
+            fetcher.metrics.fills_failed.inc();
+            return claim.fail(loss);
+        }
+        drop(claim);
+        if let Some(feed) = feed
+            && feed.overran().await
+        {
+            tracing::warn!("dropping {}: the origin sent more than the range that it stated", object.key);
+            fetcher.store.void(&object);
+        }
+    }
+
+    async fn fill_slice(&mut self, mut writer: Writer) -> Result<(), Halt> {
+        let (store, index) = (self.fetcher.store.clone(), writer.index());
+        if self.object.length().is_some_and(|length| writer.position() >= length) {
+            return Err(Halt::Done);
+        }
+        if !self.feed.as_ref().is_some_and(|feed| feed.rest().contains(&writer.position()))
+            && let Some(disk) = &store.disk
+            && let Some(bytes) = disk.load_slice(&self.object, index).await
+        {
+            writer.append(&bytes, Source::Disk).map_err(|_| Loss::Failed)?;
+            writer.finish();
+            return Ok(());
+        }
+        let mut has_ended = false;
+        while writer.room() > 0 {
+            let position = writer.position();
+            let Some(feed) = self.feed.as_mut().filter(|feed| feed.rest().contains(&position)) else {
+                writer.record_seen(false);
+                self.connect(index, position).await?;
+                if self.widen() {
+                    writer.abandon();
+                    return Ok(());
+                }
+                continue;
+            };
+            match feed.read(position, writer.room()).await {
+                Ok(Some(bytes)) => {
+                    self.spent.clear();
+                    writer.append(&bytes, feed.source()).map_err(|_| Loss::Failed)?;
+                }
+                Ok(None) if self.object.length().is_none() => {
+                    self.object.set_length(position);
+                    has_ended = true;
+                }
+                Ok(None) => self.recover(Break::Origin(UpstreamError::Broken), position).await?,
+                Err(cause) => self.recover(cause, position).await?,
+            }
+            if writer.room() > 0 && self.claim.is_forsaken() {
+                writer.record_seen(false);
+                return Err(Halt::Done);
+            }
+        }
+        let bytes = writer.finish();
+        if let Some(disk) = &store.disk {
+            disk.save_slice(&self.object, index, bytes).await;
+        }
+        if has_ended { Err(Halt::Done) } else { Ok(()) }
+    }
+
+    /// Takes on the whole object if the origin has turned out to send nothing less. Tells whether it did.
+    fn widen(&mut self) -> bool {
+        let is_whole =
+            |feed: &Feed| feed.source() == Source::Origin && *feed.rest() == (0..self.object.length().unwrap_or(0));
+        let widens = !self.is_widened
+            && self.object.version.is_validated()
+            && !self.object.ranges_work()
+            && self.feed.as_ref().is_some_and(is_whole);
+        if widens {
+            self.is_widened = true;
+            self.claim.widen();
+        }
+        widens
+    }
+
+    /// Drops a feed that broke, and decides whether another may be tried.
+    async fn recover(&mut self, cause: Break, position: u64) -> Result<(), Loss> {
+        self.feed = None;
+        match cause {
+            Break::Peer(peer) => self.spent.push(peer),
+            Break::Differs => return Err(self.fetcher.replaced(&self.object)),
+            Break::Origin(UpstreamError::TimedOut) => return Err(Loss::TimedOut),
+            Break::Origin(_) => {
+                if self.object.is_seekable() && position >= self.failed_at + PROGRESS {
+                    self.failures = 0;
+                }
+                let pause = RETRY_PAUSES.get(self.failures).ok_or(Loss::Failed)?;
+                (self.failures, self.failed_at) = (self.failures + 1, position);
+                tokio::time::sleep(*pause).await;
+            }
+        }
+        Ok(())
+    }
+
+    /// Tries once to get a feed for the run from `position`, which lies in slice `index`.
+    async fn connect(&mut self, index: SliceIndex, position: u64) -> Result<(), Loss> {
+        self.ensure_unpurged()?;
+        self.feed = self.ask_peers(index, position).await;
+        if self.feed.is_none() {
+            self.claim.set_leg(Leg::Origin);
+            match self.fetcher.refetch(&self.inquiry, &self.object, self.lacking(index, position)).await? {
+                Ok(feed) => self.feed = Some(feed),
+                Err(error) => self.recover(Break::Origin(error), position).await?,
+            }
+        }
+        // After a purge, the same validator may stand for other bytes.
+        self.ensure_unpurged()
+    }
+
+    fn ensure_unpurged(&self) -> Result<(), Loss> {
+        if self.fetcher.store.standing(&self.object) == Standing::Purged { Err(Loss::Purged) } else { Ok(()) }
+    }
+
+    /// The bytes to ask for: the rest of the run, up to the first slice that the disk has.
+    fn lacking(&self, index: SliceIndex, position: u64) -> Span {
+        let (store, next) = (&self.fetcher.store, index.plus(1));
+        let mut end = self.claim.rest().end.max(next);
+        if store.disk.is_some() && self.object.is_seekable() {
+            end = (next.0..end.0).map(SliceIndex).find(|&later| store.is_on_disk(&self.object, later)).unwrap_or(end);
+        }
+        position..store.slicing.start(end).min(self.object.length().unwrap_or(u64::MAX))
+    }
+
+    async fn ask_peers(&mut self, index: SliceIndex, position: u64) -> Option<Feed> {
+        let is_shared = self.object.version.is_validated() && !self.object.head().selector.is_personal();
+        if !is_shared || self.claim.leg() == Leg::Origin {
+            return None;
+        }
+        let want = self.fetcher.want(&self.inquiry, self.lacking(index, position), WantedCopy::Of(self.object.version));
+        let peers = self.fetcher.peers.as_ref()?;
+        let errand = self.fetcher.errand(&self.inquiry, want, self.spent.clone());
+        match peers.find(errand, |leg| self.claim.set_leg(leg)).await {
+            Found::Peer(supplied, feed) => {
+                let lengths_agree = self.object.length().is_none_or(|length| supplied.extent.total == Some(length));
+                (supplied.version == self.object.version && lengths_agree && feed.rest().contains(&position))
+                    .then_some(())?;
+                supplied.extent.total.into_iter().for_each(|length| self.object.set_length(length));
+                Some(feed)
+            }
+            Found::Nobody { until } => {
+                if self.object.is_seekable() {
+                    self.claim.shorten(SliceIndex(self.object.slicing.count(until)));
+                }
+                None
+            }
+        }
+    }
+}

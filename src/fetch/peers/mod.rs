@@ -1,0 +1,102 @@
+//! This node's dealings with the others: what it knows of them, its part in searches, and its
+//! fetches from them.
+
+mod links;
+mod pull;
+mod searching;
+mod summaries;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use arc_swap::ArcSwap;
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use self::links::Links;
+pub(super) use self::pull::{Errand, Found, PeerBody};
+use crate::config::ClusterSettings;
+use crate::overlay::{Epoch, Finding, NodeName, QueryId, Search, Table};
+use crate::telemetry::FetchMetrics;
+use crate::wire::{Caller, Member, View};
+
+pub struct Peers {
+    pub name: NodeName,
+    pub caller: Caller,
+    pub links: Links,
+    settings: ClusterSettings,
+    chart: ArcSwap<Chart>,
+    search: Mutex<Search>,
+    /// This node's own queries that have not ended.
+    asked: Mutex<HashMap<QueryId, oneshot::Sender<Finding>>>,
+    /// The keys that have arrived since the summary's last rebuild began.
+    announced: Mutex<Vec<u64>>,
+    summaries_changed: AtomicBool,
+    started: Instant,
+    metrics: FetchMetrics,
+}
+
+/// The cluster as of one epoch.
+#[derive(Default)]
+pub struct Chart {
+    pub epoch: Epoch,
+    /// Every member but this node.
+    pub others: BTreeMap<NodeName, Member>,
+    pub table: Table,
+    tree_rtt_ms: BTreeMap<NodeName, f64>,
+}
+
+impl Peers {
+    pub fn new(name: NodeName, caller: Caller, settings: ClusterSettings, metrics: FetchMetrics) -> Arc<Self> {
+        let (links, chart, asked, announced, summaries_changed) = Default::default();
+        let (search, started) = (Mutex::new(Search::new(name.clone())), Instant::now());
+        Arc::new(Self {
+            name,
+            caller,
+            links,
+            settings,
+            chart,
+            search,
+            asked,
+            announced,
+            summaries_changed,
+            started,
+            metrics,
+        })
+    }
+
+    pub fn chart(&self) -> Arc<Chart> {
+        self.chart.load_full()
+    }
+
+    /// Takes a view in place of an older one. Tells whether it did.
+    pub fn adopt(&self, epoch: Epoch, view: View) -> bool {
+        let mut search = self.search.lock();
+        let old = self.chart();
+        if epoch <= old.epoch {
+            return false;
+        }
+        let others = view.members.into_iter().filter(|member| member.name != self.name);
+        let others: BTreeMap<_, _> = others.map(|member| (member.name.clone(), member)).collect();
+        self.links.retain(|name| others.get(name) == old.others.get(name));
+        search.adopt(epoch, &view.table);
+        self.chart.store(Arc::new(Chart { epoch, others, table: view.table, tree_rtt_ms: view.tree_rtt_ms }));
+        self.summaries_changed.store(true, Relaxed);
+        self.metrics.epoch.set(epoch.0 as i64);
+        true
+    }
+
+    /// Where to reach a member that is not being avoided.
+    fn url_of(&self, name: &NodeName) -> Option<String> {
+        self.chart
+            .load()
+            .others
+            .get(name)
+            .filter(|_| !self.links.is_avoided(name))
+            .map(|member| member.peer_url.clone())
+    }
+}

@@ -1,0 +1,86 @@
+//! Drives the overlay's search with real messages and the real clock.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+use tokio::time::timeout;
+
+use super::Peers;
+use crate::overlay::{Action, Finding, Message, NodeName, QueryId, Question, Search, Spread, Subject, arbiter_among};
+use crate::telemetry::QueryResult;
+use crate::wire::{SearchMessage, Want, route};
+
+const MESSAGE_PATIENCE: Duration = Duration::from_secs(2);
+
+impl Peers {
+    /// `spread` of `None` asks the arbiter alone. `deadline` is that of the whole errand, and `wait`
+    /// what is left of it.
+    pub(super) async fn query(
+        self: &Arc<Self>,
+        subject: Subject,
+        want: Want,
+        spread: Option<Spread>,
+        (deadline, wait): (Duration, Duration),
+    ) -> Finding {
+        let (id, until, arbiter) = (QueryId(rand::random()), subject.span.end, self.arbiter(subject.key, deadline));
+        let (finish, mut finished) = oneshot::channel();
+        self.asked.lock().insert(id, finish);
+        self.step(|search, now| search.ask(Question { id, subject, want, spread, arbiter, wait }, now));
+        let finding = timeout(wait, &mut finished).await.map(Result::ok).unwrap_or_else(|_| {
+            self.tick();
+            finished.try_recv().ok()
+        });
+        let finding = finding.unwrap_or(Finding::Origin { until, timed_out: true });
+        let result = match finding {
+            Finding::Offered(_) => QueryResult::Offered,
+            Finding::Referred(_) => QueryResult::Referred,
+            Finding::Origin { timed_out: true, .. } => QueryResult::TimedOut,
+            Finding::Origin { timed_out: false, .. } => QueryResult::Declined,
+        };
+        self.metrics.queries[result].inc();
+        finding
+    }
+
+    /// Chosen among the nodes that can answer within the deadline. One that has not been measured counts.
+    fn arbiter(&self, key: u64, deadline: Duration) -> NodeName {
+        let chart = self.chart.load();
+        let is_near = |name: &NodeName| self.links.round_trip(name).is_none_or(|rtt| rtt < deadline * 4 / 5);
+        let near = chart.others.keys().filter(|name| is_near(name) && !self.links.is_avoided(name));
+        arbiter_among(near.chain([&self.name]), key).unwrap_or(&self.name).clone()
+    }
+
+    /// `holds` tells whether this node can supply what a query wants.
+    pub fn receive(self: &Arc<Self>, SearchMessage { from, message }: SearchMessage, holds: bool) {
+        self.step(|search, now| search.receive(from, message, holds, now));
+    }
+
+    pub(super) fn tick(self: &Arc<Self>) {
+        self.step(Search::tick);
+    }
+
+    fn step(self: &Arc<Self>, event: impl FnOnce(&mut Search, Duration) -> Vec<Action<Want>>) {
+        // The clock is read under the lock, so that the search never sees it go back.
+        let actions = event(&mut self.search.lock(), self.started.elapsed());
+        for action in actions {
+            match action {
+                Action::Finish { id, finding } => drop(self.asked.lock().remove(&id).map(|asker| asker.send(finding))),
+                Action::Send { to, message } => self.send(to, message),
+            }
+        }
+    }
+
+    fn send(self: &Arc<Self>, to: NodeName, message: Message<Want>) {
+        let (peers, url) = (self.clone(), self.url_of(&to));
+        tokio::spawn(async move {
+            let letter = SearchMessage { from: peers.name.clone(), message };
+            if let Some(url) = url {
+                peers.metrics.query_messages.inc();
+                if peers.caller.call::<()>(&url, route::SEARCH, &letter, MESSAGE_PATIENCE).await.is_ok() {
+                    return;
+                }
+            }
+            peers.step(|search, _| search.undelivered(&to, &letter.message));
+        });
+    }
+}

@@ -1,0 +1,17 @@
+//! spancast, a video CDN in one binary. Its interface is the command line and HTTP; the library
+//! exports only the program's entry point.
+
+mod cli;
+mod client;
+mod config;
+mod eviction;
+mod fetch;
+mod manager;
+mod node;
+mod overlay;
+mod semantics;
+mod store;
+mod telemetry;
+mod wire;
+
+pub use cli::main;

@@ -1,0 +1,127 @@
+//! The manager's routes for nodes and for operators.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use axum::extract::{ConnectInfo, State};
+use axum::middleware::from_fn_with_state;
+use axum::response::Response;
+use axum::routing::{get, post};
+use axum::{Extension, Router};
+use http::StatusCode;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::reign::Reign;
+use super::{Manager, steering};
+use crate::config::Secret;
+use crate::semantics::{Purge, Rule};
+use crate::telemetry::Causes;
+use crate::wire::{Gate, Json, Problem, Purged, Report, Sealed, health_routes, require_token, route};
+
+const FORWARD_PATIENCE: Duration = Duration::from_millis(2900);
+
+type Shared = State<Arc<Manager>>;
+
+pub fn routes(manager: &Arc<Manager>, gate: Arc<Gate>, token: Option<Secret>) -> Router {
+    let for_operators = Router::new().route("/v1/topology", get(topology)).route("/v1/purge", post(purge));
+    let for_members = Router::new()
+        .route(route::REPORT, post(report))
+        .route(route::PURGE, post(purge_from_node))
+        .route(route::PURGE_AT_LEADER, post(purge_at_leader))
+        .route(route::TOPOLOGY_AT_LEADER, post(topology_at_leader));
+    let measured = manager.clone();
+    (for_operators.route_layer(from_fn_with_state(token, require_token)))
+        .merge(for_members.layer(Extension(gate)))
+        .merge(steering::routes())
+        .with_state(manager.clone())
+        .merge(health_routes(|| None, move || measured.render_metrics()))
+}
+
+async fn report(
+    State(manager): Shared,
+    ConnectInfo(from): ConnectInfo<SocketAddr>,
+    Sealed(mut report, replier): Sealed<Report>,
+) -> Result<Response, Problem> {
+    report.member.seen_at(from.ip());
+    let (member, progress) = (report.member.clone(), report.progress);
+    if manager.roster.lock().hear(report, Instant::now()).map_err(|cause| Problem::new(StatusCode::CONFLICT, cause))? {
+        manager.stirred.notify_one();
+    }
+    Ok(replier.reply(&manager.reign().map(|reign| reign.update_for(&member, progress))))
+}
+
+async fn purge(State(manager): Shared, Json(purge): Json<Purge>) -> Result<Purged, Problem> {
+    manager.purge_anywhere(purge.rule().map_err(Problem::bad_request)?).await
+}
+
+async fn purge_from_node(State(manager): Shared, Sealed(rule, replier): Sealed<Rule>) -> Result<Response, Problem> {
+    Ok(replier.reply(&manager.purge_anywhere(rule).await?))
+}
+
+async fn purge_at_leader(State(manager): Shared, Sealed(rule, replier): Sealed<Rule>) -> Result<Response, Problem> {
+    Ok(replier.reply(&manager.purge(manager.reign().ok_or_else(leaderless)?, rule).await?))
+}
+
+async fn topology(State(manager): Shared) -> Result<axum::Json<Value>, Problem> {
+    Ok(axum::Json(match manager.reign() {
+        Some(reign) => manager.topology(&reign),
+        None => manager.ask_leader(route::TOPOLOGY_AT_LEADER, &()).await?,
+    }))
+}
+
+async fn topology_at_leader(State(manager): Shared, Sealed((), replier): Sealed<()>) -> Result<Response, Problem> {
+    Ok(replier.reply(&manager.topology(&*manager.reign().ok_or_else(leaderless)?)))
+}
+
+fn leaderless() -> Problem {
+    Problem::unavailable("no manager leads at the moment; try again in a few seconds")
+}
+
+impl Manager {
+    async fn purge_anywhere(self: &Arc<Self>, rule: Rule) -> Result<Purged, Problem> {
+        match self.reign() {
+            Some(reign) => self.purge(reign, rule).await,
+            None => self.ask_leader(route::PURGE_AT_LEADER, &rule).await,
+        }
+    }
+
+    async fn ask_leader<R: DeserializeOwned>(&self, route: &str, message: &impl Serialize) -> Result<R, Problem> {
+        let leader = self.ledger.leader().ok_or_else(leaderless)?;
+        let answer = self.caller.call(&leader, route, message, FORWARD_PATIENCE).await;
+        answer.map_err(|cause| Problem::unavailable(format_args!("the leading manager, {leader}: {}", Causes(&cause))))
+    }
+
+    fn topology(&self, reign: &Reign) -> Value {
+        let (published, roster) = (reign.published(), self.roster.lock());
+        let nodes = published.members.iter().map(|member| {
+            let report = roster.get(&member.name).filter(|report| report.member == *member);
+            json!({
+                "name": member.name,
+                "url": member.url,
+                "epoch": report.map(|report| report.progress.epoch).unwrap_or_default(),
+                "phase": report.map(|report| report.phase),
+                "connections": report.map(|report| report.connections),
+                "links": report.map(|report| &report.links),
+            })
+        });
+        let nodes: Vec<_> = nodes.collect();
+        json!({"epoch": published.epoch, "nodes": nodes, "tree": published.tree.links(), "tables": published.tree.tables()})
+    }
+
+    fn render_metrics(&self) -> String {
+        let (metrics, reign) = (&self.metrics, self.reign());
+        let (published, roster) =
+            (reign.as_ref().map(|reign| reign.published()).unwrap_or_default(), self.roster.lock());
+        metrics.leader.set(reign.is_some().into());
+        metrics.nodes.set(roster.reports().count() as i64);
+        metrics
+            .nodes_behind
+            .set(roster.reports().filter(|report| report.progress.epoch < published.epoch).count() as i64);
+        metrics.epoch.set(published.epoch.0 as i64);
+        metrics.tree_rtt.set(published.tree.links().iter().fold(0.0, |sum, link| sum + link.rtt_ms / 1e3));
+        metrics.catalogue.render()
+    }
+}

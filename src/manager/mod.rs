@@ -1,0 +1,82 @@
+//! The manager: membership, the tree and its tables, the purge log, and steering. Every manager
+//! hears from every node and steers viewers; only the one that leads publishes and purges.
+
+mod api;
+mod ledger;
+mod reign;
+mod roster;
+mod steering;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use anyhow::Result;
+use arc_swap::ArcSwapOption;
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio::sync::Notify;
+
+use self::ledger::Ledger;
+use self::reign::Reign;
+use self::roster::Roster;
+use self::steering::Steering;
+use crate::config::{ManagerSettings, Secrets};
+use crate::telemetry::ManagerMetrics;
+use crate::wire::{Caller, Gate, Keys, Service, listen, tls};
+
+struct Manager {
+    alpha: f64,
+    roster: Mutex<Roster>,
+    /// Set off by a report that may change the tree.
+    stirred: Notify,
+    ledger: Ledger,
+    reign: ArcSwapOption<Reign>,
+    steering: Steering,
+    caller: Caller,
+    metrics: ManagerMetrics,
+}
+
+pub struct Running {
+    pub address: SocketAddr,
+    manager: Arc<Manager>,
+}
+
+pub async fn start(settings: ManagerSettings, secrets: &Secrets) -> Result<Running> {
+    secrets.guard_cluster_port(settings.listen)?;
+    secrets.guard_admin_port(settings.listen)?;
+    let (keys, tls) = (Keys::new(&secrets.cluster), tls::acceptor(&settings.security)?);
+    let listener = listen(settings.listen, "--listen")?;
+    let address = listener.local_addr()?;
+    let scheme = if tls.is_some() { "https" } else { "http" };
+    let manager = Arc::new(Manager {
+        alpha: settings.alpha,
+        roster: Mutex::default(),
+        stirred: Notify::new(),
+        ledger: Ledger::open(&settings, scheme, address)?,
+        reign: ArcSwapOption::empty(),
+        steering: Steering::new(settings.client_network),
+        caller: Caller::new(keys.clone(), settings.security.cluster_ca.as_deref())?,
+        metrics: ManagerMetrics::new()?,
+    });
+    tokio::spawn(manager.clone().govern());
+    let router = api::routes(&manager, Arc::new(Gate::new(keys)), secrets.admin.clone());
+    tokio::spawn(Service { router, tls }.run(listener, vec![Handle::current()]));
+    tracing::info!("manager at {scheme}://{address}");
+    Ok(Running { address, manager })
+}
+
+impl Running {
+    /// Lets another manager lead at once.
+    pub async fn stop(self) {
+        self.manager.ledger.resign().await;
+    }
+
+    /// Whether `count` nodes are in one tree and have all taken its tables.
+    pub fn has_settled(&self, count: usize) -> bool {
+        self.manager.reign().is_some_and(|reign| {
+            let published = reign.published();
+            let is_whole = published.tree.nodes().len() == count && published.tree.parts() == 1;
+            is_whole && self.manager.roster.lock().reports().all(|report| report.progress.epoch == published.epoch)
+        })
+    }
+}

@@ -1,0 +1,191 @@
+//! What a manager does while it leads: it keeps the tree, stores purges, and pushes both to the nodes.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use arc_swap::ArcSwap;
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use tokio::time::{sleep, sleep_until, timeout, timeout_at};
+
+use super::Manager;
+use crate::overlay::{Epoch, NodeName, Table, Tree};
+use crate::semantics::{PurgeLog, Rule};
+use crate::wire::{Member, Problem, Progress, Purged, Update, View, route};
+
+const TICK: Duration = Duration::from_millis(500);
+/// News is gathered for this long, so that nodes which start together cost few epochs.
+const GATHER: Duration = Duration::from_millis(20);
+/// After a manager starts, every live node reports within this time.
+const ROLL_CALL: Duration = Duration::from_millis(1500);
+const PURGE_PATIENCE: Duration = Duration::from_millis(2500);
+const PUSH_PATIENCE: Duration = Duration::from_secs(2);
+/// A link stays in the tree unless another is better by this share, and by this many milliseconds.
+const MARGIN: f64 = 0.2;
+const SLACK_MS: f64 = 2.0;
+
+pub struct Reign {
+    published: ArcSwap<Published>,
+    log: Mutex<PurgeLog>,
+    /// Held while the ledger is written, which keeps it in the order of the log.
+    writing: tokio::sync::Mutex<()>,
+    roll_call_ends: Instant,
+}
+
+#[derive(Default)]
+pub struct Published {
+    pub epoch: Epoch,
+    pub members: Vec<Member>,
+    pub tree: Tree,
+    paths: Arc<BTreeMap<NodeName, Paths>>,
+}
+
+/// A node's table, and its round trip along the tree to each destination.
+type Paths = (Table, BTreeMap<NodeName, f64>);
+
+impl Reign {
+    pub fn published(&self) -> Arc<Published> {
+        self.published.load_full()
+    }
+
+    /// What a node lacks.
+    pub fn update_for(&self, member: &Member, progress: Progress) -> Update {
+        let published = self.published();
+        let paths = published.paths.get(&member.name).filter(|_| progress.epoch < published.epoch);
+        let view =
+            paths.cloned().map(|(table, tree_rtt_ms)| View { members: published.members.clone(), table, tree_rtt_ms });
+        Update { to: member.name.clone(), epoch: published.epoch, view, purges: self.log.lock().tail(progress.purges) }
+    }
+}
+
+impl Manager {
+    /// `None` unless this manager leads at this moment.
+    pub(super) fn reign(&self) -> Option<Arc<Reign>> {
+        self.reign.load_full().filter(|_| self.ledger.leads())
+    }
+
+    pub(super) async fn govern(self: Arc<Self>) {
+        let started = Instant::now();
+        tokio::spawn(self.clone().watch_roster());
+        loop {
+            let (epoch, log) = self.ledger.campaign().await;
+            let published = ArcSwap::from_pointee(Published { epoch, ..Published::default() });
+            let reign =
+                Arc::new(Reign { published, log: log.into(), writing: ().into(), roll_call_ends: started + ROLL_CALL });
+            self.reign.store(Some(reign.clone()));
+            let cause = tokio::select! {
+                cause = self.ledger.hold() => cause,
+                cause = self.keep_tree(&reign) => cause,
+            };
+            tracing::warn!("no longer leading: {cause:#}");
+            self.reign.store(None);
+            self.ledger.resign().await;
+            sleep(TICK).await;
+        }
+    }
+
+    async fn watch_roster(self: Arc<Self>) {
+        loop {
+            let before = Instant::now();
+            sleep(TICK / 2).await;
+            let (mut roster, now) = (self.roster.lock(), Instant::now());
+            if now - before > 2 * TICK { roster.forgive_silence(now) } else { roster.drop_silent(now) }
+        }
+    }
+
+    async fn keep_tree(self: &Arc<Self>, reign: &Arc<Reign>) -> anyhow::Error {
+        loop {
+            if let Err(cause) = self.revise_tree(reign).await {
+                return cause;
+            }
+            let _ = timeout(TICK, self.stirred.notified()).await;
+            sleep(GATHER).await;
+        }
+    }
+
+    async fn revise_tree(self: &Arc<Self>, reign: &Arc<Reign>) -> Result<()> {
+        let old = reign.published();
+        let (network, members, highest) = {
+            let roster = self.roster.lock();
+            let members: Vec<_> = roster.reports().map(|report| report.member.clone()).collect();
+            (roster.network(), members, roster.reports().map(|report| report.progress.epoch).max().unwrap_or_default())
+        };
+        // Nodes with tables from before this manager started keep them until all have been heard.
+        if old.members.is_empty() && highest > Epoch(0) && Instant::now() < reign.roll_call_ends {
+            return Ok(());
+        }
+        let tree = old.tree.revised(&network, self.alpha, MARGIN, SLACK_MS);
+        if members == old.members && tree.has_shape_of(&old.tree) && highest <= old.epoch {
+            reign.published.store(Arc::new(Published { epoch: old.epoch, members, tree, paths: old.paths.clone() }));
+            return Ok(());
+        }
+        // Above what any node holds, even if the ledger has been lost.
+        let epoch = old.epoch.max(highest).next();
+        let writing = reign.writing.lock().await;
+        self.ledger.save_epoch(epoch).await?;
+        drop(writing);
+        let paths = Arc::new(tree.paths().map(|(name, table, rtt_ms)| (name.clone(), (table, rtt_ms))).collect());
+        tracing::info!("epoch {}: {} nodes, {} links", epoch.0, members.len(), tree.links().len());
+        reign.published.store(Arc::new(Published { epoch, members: members.clone(), tree, paths }));
+        self.metrics.rebuilds.inc();
+        for member in members {
+            let (manager, reign) = (self.clone(), reign.clone());
+            tokio::spawn(async move { manager.push(&reign, &member).await });
+        }
+        Ok(())
+    }
+
+    /// Brings a node up to date. Tells whether it has every purge.
+    async fn push(&self, reign: &Reign, member: &Member) -> bool {
+        loop {
+            let progress = self.roster.lock().get(&member.name).map(|report| report.progress).unwrap_or_default();
+            if !self.ledger.leads() {
+                return false;
+            }
+            let update = reign.update_for(member, progress);
+            let pushed = self.caller.call::<Progress>(&member.peer_url, route::UPDATE, &update, PUSH_PATIENCE).await;
+            let Ok(taken) = pushed.inspect_err(|_| self.metrics.push_errors.inc()) else { return false };
+            self.roster.lock().note_progress(member, taken);
+            if update.purges.is_last || taken.purges == progress.purges {
+                return update.purges.is_last;
+            }
+        }
+    }
+
+    /// Stores a purge, then pushes it to every live node for as long as the deadline allows.
+    pub(super) async fn purge(self: &Arc<Self>, reign: Arc<Reign>, rule: Rule) -> Result<Purged, Problem> {
+        let deadline = (Instant::now() + PURGE_PATIENCE).into();
+        // A task of its own, since a caller who hangs up must not leave the ledger and the log apart.
+        let stored = tokio::spawn(self.clone().store(reign.clone(), rule));
+        match timeout_at(deadline, stored).await {
+            Ok(Ok(Ok(()))) => {}
+            Ok(Ok(Err(cause))) => {
+                return Err(Problem::unavailable(format_args!("the purge could not be stored: {cause:#}")));
+            }
+            _ => return Err(Problem::unavailable("the purge could not be stored in time; send it again")),
+        }
+        let mut outcomes = BTreeMap::new();
+        for wait in [Instant::now(), reign.roll_call_ends] {
+            sleep_until(wait.into()).await;
+            let members: Vec<_> = self.roster.lock().reports().map(|report| report.member.clone()).collect();
+            let pushes = members.iter().filter(|member| !outcomes.contains_key(&member.name)).map(async |member| {
+                (member.name.clone(), timeout_at(deadline, self.push(&reign, member)).await.unwrap_or(false))
+            });
+            let pushed = join_all(pushes.collect::<Vec<_>>()).await;
+            outcomes.extend(pushed);
+        }
+        let names =
+            |applied: bool| outcomes.iter().filter(|(_, it)| **it == applied).map(|(name, _)| name.clone()).collect();
+        Ok(Purged { applied: names(true), pending: names(false) })
+    }
+
+    async fn store(self: Arc<Self>, reign: Arc<Reign>, rule: Rule) -> Result<()> {
+        let _writing = reign.writing.lock().await;
+        self.ledger.save_purge(rule, &reign.log, reign.published().epoch).await?;
+        reign.log.lock().push(rule);
+        self.metrics.purges.inc();
+        Ok(())
+    }
+}

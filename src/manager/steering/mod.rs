@@ -1,0 +1,124 @@
+//! The public routes that send viewers to nodes: a list, a redirect, content-steering manifests and
+//! a script that probes from the browser.
+
+mod ranking;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use axum::Router;
+use axum::extract::{ConnectInfo, Query, State};
+use axum::middleware::map_response;
+use axum::response::{IntoResponse, Redirect, Response};
+use axum::routing::{any, get, post};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use http::{HeaderValue, StatusCode, Uri};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use tower_http::cors::{AllowHeaders, CorsLayer};
+
+pub use self::ranking::Steering;
+use super::Manager;
+use crate::semantics::Key;
+use crate::wire::{ClientReport, Json, ListedNode, NodeList, Problem};
+
+/// How often a player asks for a manifest again, in seconds.
+const MANIFEST_TTL: u32 = 5;
+const SCRIPT: &str = include_str!("spancast.js");
+
+type Shared = State<Arc<Manager>>;
+
+pub fn routes() -> Router<Arc<Manager>> {
+    let unstored = async |mut response: Response| {
+        response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        response
+    };
+    Router::new()
+        .route("/v1/nodes", get(nodes))
+        .route("/v1/rtt", post(hear_client))
+        .route("/r/", any(redirect))
+        .route("/r/{*path}", any(redirect))
+        .route("/steering/hls", get(manifest))
+        .route("/steering/dash", get(manifest))
+        .route("/spancast.js", get(([(CONTENT_TYPE, "text/javascript; charset=utf-8")], SCRIPT)))
+        .route_layer(map_response(unstored))
+        .route_layer(CorsLayer::permissive().allow_headers(AllowHeaders::mirror_request()))
+}
+
+impl Manager {
+    /// The ready nodes, the best for a viewer first.
+    fn ranked(&self, viewer: SocketAddr, current: Option<&str>) -> Vec<ListedNode> {
+        self.steering.rank(self.roster.lock().ready(Instant::now()), viewer.ip(), current)
+    }
+}
+
+fn no_node() -> Problem {
+    Problem::unavailable("no node is ready")
+}
+
+#[derive(Deserialize)]
+struct NodesQuery {
+    path: Option<String>,
+}
+
+async fn nodes(
+    State(manager): Shared,
+    ConnectInfo(viewer): ConnectInfo<SocketAddr>,
+    Query(query): Query<NodesQuery>,
+) -> Response {
+    let content_id = query.path.map(|path| Key::new("", &path).content_id());
+    axum::Json(NodeList { nodes: manager.ranked(viewer, None), content_id }).into_response()
+}
+
+async fn hear_client(
+    State(manager): Shared,
+    ConnectInfo(viewer): ConnectInfo<SocketAddr>,
+    Json(mut report): Json<ClientReport>,
+) -> StatusCode {
+    let roster = manager.roster.lock();
+    report.rtt_ms.retain(|name, _| roster.get(name).is_some());
+    manager.steering.hear(viewer.ip(), report);
+    StatusCode::NO_CONTENT
+}
+
+async fn redirect(
+    State(manager): Shared,
+    ConnectInfo(viewer): ConnectInfo<SocketAddr>,
+    uri: Uri,
+) -> Result<Redirect, Problem> {
+    let target = uri.path_and_query().and_then(|target| target.as_str().strip_prefix("/r")).unwrap_or("/");
+    let node = manager.ranked(viewer, None).into_iter().next().ok_or_else(no_node)?;
+    Ok(Redirect::temporary(&format!("{}{target}", node.url)))
+}
+
+#[derive(Deserialize)]
+struct ManifestQuery {
+    /// The pathway that the player is using.
+    #[serde(rename = "_HLS_pathway", alias = "_DASH_pathway")]
+    current: Option<String>,
+    /// A pathway in the playlist, to be cloned for each node.
+    base: Option<String>,
+}
+
+/// HLS and DASH share this format. A node's name is its pathway, or its service location.
+async fn manifest(
+    State(manager): Shared,
+    ConnectInfo(viewer): ConnectInfo<SocketAddr>,
+    Query(query): Query<ManifestQuery>,
+) -> Result<axum::Json<Value>, Problem> {
+    let nodes = manager.ranked(viewer, query.current.as_deref().map(|pathway| pathway.trim_matches('"')));
+    let mut priority: Vec<_> = nodes.iter().map(|node| node.name.as_str()).collect();
+    let base = query.base.as_deref();
+    priority.extend(base.filter(|base| !priority.contains(base)));
+    priority.first().ok_or_else(no_node)?;
+    let mut manifest = json!({"VERSION": 1, "TTL": MANIFEST_TTL, "PATHWAY-PRIORITY": priority});
+    if let Some(base) = base {
+        let clone = |node: &ListedNode| {
+            let url = node.url.parse::<Uri>().ok()?;
+            Some(json!({"BASE-ID": base, "ID": node.name, "URI-REPLACEMENT": {"HOST": url.host()?}}))
+        };
+        manifest["PATHWAY-CLONES"] = nodes.iter().filter(|node| node.name.as_str() != base).filter_map(clone).collect();
+    }
+    Ok(axum::Json(manifest))
+}

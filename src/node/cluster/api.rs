@@ -1,0 +1,72 @@
+//! The peer port. Every route takes a sealed message, and none can make this node ask the origin.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::State;
+use axum::response::{IntoResponse, Response};
+use axum::routing::post;
+use axum::{Extension, Router};
+use futures_util::{StreamExt, stream};
+use http::StatusCode;
+
+use super::Membership;
+use crate::fetch::Fetcher;
+use crate::overlay::Message;
+use crate::wire::{Fetch, Gate, Ping, Pong, Problem, Sealed, SearchMessage, SummaryMessage, Update, route};
+
+type Shared = State<(Arc<Membership>, Arc<Fetcher>)>;
+
+pub fn routes(membership: &Arc<Membership>, fetcher: &Arc<Fetcher>, gate: Arc<Gate>) -> Router {
+    Router::new()
+        .route(route::UPDATE, post(update))
+        .route(route::PING, post(ping))
+        .route(route::SEARCH, post(search))
+        .route(route::SUMMARY, post(summary))
+        .route(route::FETCH, post(fetch))
+        .layer(Extension(gate))
+        .with_state((membership.clone(), fetcher.clone()))
+}
+
+async fn update(State((membership, _)): Shared, Sealed(update, replier): Sealed<Update>) -> Response {
+    match membership.take(update).await {
+        true => replier.reply(&membership.progress()),
+        false => {
+            Problem::new(StatusCode::CONFLICT, "the update is for another node, or of an older epoch").into_response()
+        }
+    }
+}
+
+async fn ping(State((membership, _)): Shared, Sealed(ping, replier): Sealed<Ping>) -> Response {
+    let missed = ping.purges.and_then(|cursor| membership.purges.tail_after(cursor));
+    replier.reply(&Pong { instance: membership.member.instance, purges: membership.purges.cursor(), missed })
+}
+
+async fn search(State((membership, fetcher)): Shared, Sealed(letter, replier): Sealed<SearchMessage>) -> Response {
+    let holds = match &letter.message {
+        Message::Query(query) => fetcher.holds(&query.want).await,
+        _ => false,
+    };
+    membership.peers.receive(letter, holds);
+    replier.reply(&())
+}
+
+async fn summary(State((membership, _)): Shared, Sealed(summary, replier): Sealed<SummaryMessage>) -> Response {
+    membership.peers.hear(summary);
+    replier.reply(&())
+}
+
+async fn fetch(State((membership, fetcher)): Shared, Sealed(fetch, _): Sealed<Fetch>) -> Response {
+    let peers = membership.peers.clone();
+    if fetch.holder != peers.name {
+        return match peers.relay(fetch).await {
+            Some(frames) => Body::from_stream(frames).into_response(),
+            None => Problem::new(StatusCode::BAD_GATEWAY, "the holder cannot be reached from here").into_response(),
+        };
+    }
+    let frames = fetcher.supply(fetch.want, Duration::from_millis(fetch.pulse_ms));
+    let pieces = frames.flat_map(move |frame| stream::iter(frame.encode(&peers.caller.keys, fetch.id)));
+    Body::from_stream(pieces.map(Ok::<_, Infallible>)).into_response()
+}

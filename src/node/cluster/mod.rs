@@ -1,0 +1,148 @@
+//! A node's membership: it reports to the managers, takes their updates, measures its peers and
+//! answers them.
+
+mod api;
+mod hops;
+mod probe;
+mod report;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use parking_lot::Mutex;
+use prometheus::IntGauge;
+use tokio::net::TcpListener;
+use tokio::runtime::Handle;
+use tokio::sync::{Notify, watch};
+use tokio_rustls::TlsAcceptor;
+
+use self::hops::HopMeter;
+use crate::config::{BaseUrl, NodeSettings, Secrets};
+use crate::fetch::{Fetcher, Peers};
+use crate::store::{Purges, Store};
+use crate::telemetry::NodeMetrics;
+use crate::wire::{Caller, Gate, Keys, Member, Phase, Service, listen, tls};
+
+/// How long a node that is starting waits to hear of purges that it missed, before it serves without.
+const CATCH_UP_PATIENCE: Duration = Duration::from_millis(500);
+
+pub struct Membership {
+    pub peers: Arc<Peers>,
+    member: Member,
+    managers: Vec<BaseUrl>,
+    purges: Arc<Purges>,
+    /// Reports go out at once when it is touched.
+    phase: watch::Sender<Phase>,
+    view_changed: Notify,
+    /// When a leading manager was last heard.
+    led: Mutex<Option<Instant>>,
+    /// Whether the node has doubted its cache since then.
+    has_doubted: AtomicBool,
+    peer_timeout: Duration,
+    connections: IntGauge,
+    max_connections: u32,
+}
+
+pub struct PeerPort {
+    listener: TcpListener,
+    address: SocketAddr,
+    hops: HopMeter,
+    tls: Option<TlsAcceptor>,
+    keys: Keys,
+}
+
+impl PeerPort {
+    /// `None` for a node without a manager.
+    pub fn bind(settings: &NodeSettings, secrets: &Secrets) -> Result<Option<Self>> {
+        if settings.cluster.manager.is_empty() {
+            return Ok(None);
+        }
+        let wanted = settings.cluster.peer_listen;
+        secrets.guard_cluster_port(wanted)?;
+        let bind = || {
+            let listener = listen(wanted, "--peer-listen")?;
+            let address = listener.local_addr()?;
+            let hops =
+                HopMeter::bind(address).with_context(|| format!("cannot listen on {address}, UDP (--peer-listen)"))?;
+            anyhow::Ok((listener, address, hops))
+        };
+        // A port that is free for TCP may be taken for UDP.
+        let (listener, address, hops) = bind().or_else(|cause| if wanted.port() == 0 { bind() } else { Err(cause) })?;
+        Ok(Some(Self {
+            listener,
+            address,
+            hops,
+            tls: tls::acceptor(&settings.security)?,
+            keys: Keys::new(&secrets.cluster),
+        }))
+    }
+}
+
+impl Membership {
+    pub fn new(
+        settings: &NodeSettings,
+        instance: u64,
+        port: &PeerPort,
+        store: &Store,
+        metrics: &NodeMetrics,
+    ) -> Result<Arc<Self>> {
+        let cluster = &settings.cluster;
+        let scheme = if port.tls.is_some() { "https" } else { "http" };
+        let member = Member {
+            name: settings.name().as_str().into(),
+            instance,
+            url: cluster.advertise.as_ref().map_or_else(|| format!("http://{}", settings.listen), BaseUrl::to_string),
+            peer_url: format!(
+                "{scheme}://{}",
+                cluster.peer_advertise.clone().unwrap_or_else(|| port.address.to_string())
+            ),
+        };
+        let caller = Caller::new(port.keys.clone(), settings.security.cluster_ca.as_deref())?;
+        Ok(Arc::new(Self {
+            peers: Peers::new(member.name.clone(), caller, cluster.clone(), metrics.fetch.clone()),
+            member,
+            managers: cluster.manager.clone(),
+            purges: store.purges.clone(),
+            phase: watch::Sender::new(Phase::Ready),
+            view_changed: Notify::new(),
+            led: Mutex::new(None),
+            has_doubted: AtomicBool::new(false),
+            peer_timeout: cluster.peer_timeout,
+            connections: metrics.connections.clone(),
+            max_connections: settings.limits.max_connections,
+        }))
+    }
+
+    /// Starts the member's tasks. `threads` serve the peer port.
+    pub async fn join(self: &Arc<Self>, port: PeerPort, fetcher: &Arc<Fetcher>, threads: Vec<Handle>) {
+        let PeerPort { listener, address, hops, tls, keys } = port;
+        let (gate, hops) = (Arc::new(Gate::new(keys)), Arc::new(hops));
+        tracing::info!("peers connect at {address}");
+        if fetcher.store.disk.is_some() {
+            self.purges.doubt();
+        }
+        tokio::spawn(Service { router: api::routes(self, fetcher, gate.clone()), tls }.run(listener, threads));
+        tokio::spawn(hops.clone().listen(gate, self.peers.clone()));
+        tokio::spawn(self.clone().probe_peers(hops));
+        tokio::spawn(self.clone().notice_freezes());
+        tokio::spawn(self.peers.clone().share_summaries(fetcher.store.clone()));
+        for manager in &self.managers {
+            tokio::spawn(self.clone().keep_reporting(manager.clone()));
+        }
+        let began = Instant::now();
+        while self.purges.doubt_mark().is_some() && began.elapsed() < CATCH_UP_PATIENCE {
+            tokio::time::sleep(CATCH_UP_PATIENCE / 100).await;
+        }
+    }
+
+    pub fn enter(&self, phase: Phase) {
+        self.phase.send_replace(phase);
+    }
+
+    fn report_now(&self) {
+        self.phase.send_modify(|_| ());
+    }
+}

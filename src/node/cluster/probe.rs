@@ -1,0 +1,78 @@
+//! Pings the peers, for round trips, to learn which are alive, and to pick up purges that the manager
+//! could not deliver.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::future::join_all;
+use rand::seq::SliceRandom;
+use tokio::time::timeout;
+
+use super::Membership;
+use super::hops::HopMeter;
+use crate::fetch::Chart;
+use crate::wire::{Member, Ping, Pong, route};
+
+const INTERVAL: Duration = Duration::from_secs(1);
+/// For a ping that may need a connection and a ticket first.
+const FIRST_PATIENCE: Duration = Duration::from_secs(2);
+/// In a larger cluster, each round takes the nearest half of this many, and a sample of the rest.
+const MAX_PROBED: usize = 32;
+const ROUNDS_A_HOP_COUNT: u64 = 10;
+
+impl Membership {
+    pub(super) async fn probe_peers(self: Arc<Self>, hops: Arc<HopMeter>) {
+        for round in 0.. {
+            let is_new_view = timeout(INTERVAL, self.view_changed.notified()).await.is_ok();
+            let chart = self.peers.chart();
+            let probe = async |member: &Member| {
+                let is_new = self.peers.links.round_trip(&member.name).is_none();
+                // The first ping's time includes a handshake.
+                let pong = match self.ping(member).await {
+                    Some(_) if is_new => self.ping(member).await,
+                    pong => pong,
+                }?;
+                if is_new || round % ROUNDS_A_HOP_COUNT == 0 {
+                    hops.send(&self.peers, &member.peer_url).await;
+                }
+                Some(pong)
+            };
+            let pongs: Vec<_> =
+                join_all(self.sample(&chart).into_iter().map(probe)).await.into_iter().flatten().collect();
+            if pongs.iter().flat_map(|pong| &pong.missed).filter(|tail| self.purges.follow(tail)).count() > 0 {
+                let _ = self.purges.save().await;
+            }
+            let is_alone = pongs.is_empty() && !chart.others.is_empty();
+            if is_alone || pongs.iter().any(|pong| !self.purges.has_reached(pong.purges)) {
+                self.doubt_if_leaderless();
+            }
+            if is_new_view {
+                self.report_now();
+            }
+        }
+    }
+
+    fn sample<'a>(&self, chart: &'a Chart) -> Vec<&'a Member> {
+        let mut members: Vec<_> = chart.others.values().collect();
+        if members.len() > MAX_PROBED {
+            let is_neighbour = |member: &Member| chart.table.next_hop(&member.name) == Some(&member.name);
+            let distance = |member: &Member| self.peers.links.round_trip(&member.name).unwrap_or(Duration::MAX);
+            members.sort_by_cached_key(|member| (!is_neighbour(member), distance(member)));
+            members[MAX_PROBED / 2..].shuffle(&mut rand::rng());
+            members.truncate(MAX_PROBED);
+        }
+        members
+    }
+
+    async fn ping(&self, member: &Member) -> Option<Pong> {
+        let links = &self.peers.links;
+        let patience = links.round_trip(&member.name).map_or(FIRST_PATIENCE, |rtt| self.peer_timeout + 4 * rtt);
+        let (ping, began) = (Ping { purges: self.purges.cursor() }, Instant::now());
+        let pong = self.peers.caller.call::<Pong>(&member.peer_url, route::PING, &ping, patience).await;
+        let pong = pong
+            .inspect_err(|cause| tracing::debug!("no pong from {}: {}", member.name, crate::telemetry::Causes(cause)));
+        let pong = pong.ok().filter(|pong| pong.instance == member.instance);
+        links.pinged(&member.name, pong.is_some().then(|| began.elapsed()));
+        pong
+    }
+}

@@ -1,0 +1,118 @@
+//! What passes between a node and its managers, and what the node does when nothing has.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use futures_util::future::join_all;
+use tokio::time::{sleep, timeout};
+
+use super::Membership;
+use crate::config::BaseUrl;
+use crate::semantics::Rule;
+use crate::telemetry::Causes;
+use crate::wire::{CallError, Phase, Progress, Purged, Report, Update, route};
+
+const INTERVAL: Duration = Duration::from_secs(1);
+const PATIENCE: Duration = Duration::from_secs(2);
+const PURGE_PATIENCE: Duration = Duration::from_millis(3500);
+/// A process that has not run for this long may have been passed over by a purge.
+const FREEZE: Duration = Duration::from_secs(2);
+/// After this long without a manager, a node that may have missed a purge stops trusting its cache.
+const LEADERLESS: Duration = Duration::from_secs(3);
+
+impl Membership {
+    pub(super) async fn keep_reporting(self: Arc<Self>, manager: BaseUrl) {
+        let (mut touched, mut trouble) = (self.phase.subscribe(), None);
+        loop {
+            touched.mark_unchanged();
+            let now = self.report(&manager).await.err().map(|cause| Causes(&cause).to_string());
+            match &now {
+                _ if now == trouble => {}
+                Some(cause) => tracing::warn!("cannot report to the manager at {manager}: {cause}"),
+                None => tracing::info!("the manager at {manager} answers again"),
+            }
+            trouble = now;
+            let _ = timeout(if trouble.is_some() { INTERVAL / 2 } else { INTERVAL }, touched.changed()).await;
+        }
+    }
+
+    async fn report(&self, manager: &BaseUrl) -> Result<(), CallError> {
+        // Only an answer to a report that left after the doubt began can end it.
+        let doubt = self.purges.doubt_mark();
+        let report = Report {
+            member: self.member.clone(),
+            phase: *self.phase.borrow(),
+            progress: self.progress(),
+            links: self.peers.links.measurements(),
+            connections: self.connections.get() as u32,
+            max_connections: self.max_connections,
+        };
+        let update: Option<Update> = self.peers.caller.call(manager.as_str(), route::REPORT, &report, PATIENCE).await?;
+        let Some(update) = update else { return Ok(()) };
+        let is_whole = update.purges.is_last;
+        if self.take(update).await {
+            *self.led.lock() = Some(Instant::now());
+            self.has_doubted.store(false, Relaxed);
+            match doubt {
+                _ if !is_whole => self.report_now(),
+                Some(mark) => self.purges.settle(mark),
+                None => {}
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn progress(&self) -> Progress {
+        Progress { epoch: self.peers.chart().epoch, purges: self.purges.cursor() }
+    }
+
+    /// Applies an update, unless it is for another node or from a manager that has been superseded.
+    pub(super) async fn take(&self, Update { to, epoch, view, purges }: Update) -> bool {
+        if to != self.member.name || epoch < self.peers.chart().epoch {
+            return false;
+        }
+        if self.purges.follow(&purges) {
+            // If this fails, the doubt at the next start covers for it.
+            let _ = self.purges.save().await;
+        }
+        if view.is_some_and(|view| self.peers.adopt(epoch, view)) {
+            tracing::debug!("took the table of epoch {}", epoch.0);
+            self.view_changed.notify_one();
+        }
+        true
+    }
+
+    pub async fn forward_purge(&self, rule: Rule) -> Result<Purged, String> {
+        let mut causes = Vec::new();
+        for manager in &self.managers {
+            match self.peers.caller.call(manager.as_str(), route::PURGE, &rule, PURGE_PATIENCE).await {
+                Ok(purged) => return Ok(purged),
+                Err(cause) => causes.push(format!("{manager}: {}", Causes(&cause))),
+            }
+        }
+        Err(causes.join("; "))
+    }
+
+    pub async fn leave(&self) {
+        self.enter(Phase::Gone);
+        let _ = timeout(INTERVAL, join_all(self.managers.iter().map(|manager| self.report(manager)))).await;
+    }
+
+    pub(super) async fn notice_freezes(self: Arc<Self>) {
+        loop {
+            self.purges.renew(FREEZE);
+            sleep(FREEZE / 8).await;
+        }
+    }
+
+    /// Called when the peers cannot show that this node has every purge. If no manager can either,
+    /// what the node holds now is hidden until one can.
+    pub(super) fn doubt_if_leaderless(&self) {
+        let is_leaderless = self.led.lock().is_some_and(|led| led.elapsed() > LEADERLESS);
+        if is_leaderless && !self.has_doubted.swap(true, Relaxed) {
+            tracing::warn!("cut off from the cluster, and so from its purges; refetching what is asked for");
+            self.purges.doubt();
+        }
+    }
+}

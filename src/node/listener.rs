@@ -1,0 +1,64 @@
+//! Accepts viewers' connections, up to the limit, and deals them to the workers.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpStream};
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+
+use super::workers::Worker;
+use super::{Node, connection};
+use crate::wire::accept;
+
+/// Descriptors for listeners, peers, the disk and refusals.
+const RESERVED_DESCRIPTORS: u64 = 256;
+const MAX_LINGERING_REFUSALS: usize = 64;
+const REFUSAL_LINGER: Duration = Duration::from_millis(250);
+const REFUSAL: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\ncache-control: no-store\r\n\
+    connection: close\r\ncontent-type: text/plain\r\ncontent-length: 21\r\n\r\ntoo many connections\n";
+
+/// Raises the limit on descriptors, and gives the number of connections that fit under it. Each
+/// may need a second descriptor for the origin.
+pub fn fit_descriptors(wanted: u32) -> u32 {
+    let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else { return wanted };
+    let needed = (2 * u64::from(wanted) + RESERVED_DESCRIPTORS).min(hard).max(soft);
+    let limit = if setrlimit(Resource::RLIMIT_NOFILE, needed, hard).is_ok() { needed } else { soft };
+    let fitting = (limit.saturating_sub(RESERVED_DESCRIPTORS) / 2).max(limit / 4).min(wanted.into()) as u32;
+    if fitting < wanted {
+        tracing::info!("taking at most {fitting} connections, since the limit on open files is {limit}");
+    }
+    fitting
+}
+
+pub async fn accept_viewers(node: Arc<Node>, listener: TcpListener, workers: Vec<Worker>) {
+    let lingering = Arc::new(Semaphore::new(MAX_LINGERING_REFUSALS));
+    for worker in workers.iter().cycle() {
+        let (stream, viewer) = accept(&listener).await;
+        if node.metrics.connections.get() >= i64::from(node.settings.limits.max_connections) {
+            node.metrics.connections_refused.inc();
+            refuse(stream, &lingering);
+            continue;
+        }
+        node.metrics.connections.inc();
+        let (node, busy) = (node.clone(), worker.busy.clone());
+        worker.runtime.spawn(async move {
+            connection::serve(&node, stream, viewer.ip(), busy).await;
+            node.metrics.connections.dec();
+        });
+    }
+}
+
+/// Closing a socket with an unread request resets it, which can take the refusal with it.
+fn refuse(mut stream: TcpStream, lingering: &Arc<Semaphore>) {
+    let _ = stream.write(REFUSAL).and_then(|_| stream.shutdown(Shutdown::Write));
+    let permit = lingering.clone().try_acquire_owned();
+    tokio::spawn(async move {
+        if permit.is_ok() {
+            tokio::time::sleep(REFUSAL_LINGER).await;
+        }
+        let _ = stream.read(&mut [0; 8192]);
+    });
+}

@@ -1,0 +1,136 @@
+//! A viewer's socket as hyper sees it. hyper hands over body buffers untouched, so one that lies in
+//! the arena is recognised here and sent without a copy.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
+use tokio::net::TcpStream;
+
+use super::activity::{Activity, Stage};
+use super::framing::LengthWatch;
+use crate::store::Arena;
+
+/// Below this, a copy in the same call as the head is cheaper than a second call.
+const MIN_ZERO_COPY: usize = 16 << 10;
+/// Keeps a head from leaving in a packet of its own.
+#[cfg(target_os = "linux")]
+const MORE_FOLLOWS: i32 = nix::libc::MSG_MORE;
+#[cfg(not(target_os = "linux"))]
+const MORE_FOLLOWS: i32 = 0;
+
+pub struct Socket {
+    stream: TcpStream,
+    arena: Option<Arc<Arena>>,
+    activity: Arc<Activity>,
+    head: LengthWatch,
+    resets_on_close: bool,
+}
+
+impl Socket {
+    pub fn new(stream: TcpStream, arena: Option<Arc<Arena>>, activity: Arc<Activity>) -> Self {
+        Self { stream, arena, activity, head: LengthWatch::default(), resets_on_close: false }
+    }
+
+    fn send(&self, buffers: &[IoSlice<'_>]) -> io::Result<usize> {
+        let socket = SockRef::from(&self.stream);
+        let mapped = self.arena.as_ref().and_then(|arena| {
+            Some((arena, buffers.iter().position(|buffer| buffer.len() >= MIN_ZERO_COPY && arena.holds(buffer))?))
+        });
+        match mapped {
+            Some((arena, 0)) => arena.send(&self.stream, &buffers[0]),
+            Some((_, position)) => socket.send_vectored_with_flags(&buffers[..position], MORE_FOLLOWS),
+            None => socket.send_vectored(buffers),
+        }
+    }
+
+    fn reset_on_close(&mut self, resets: bool) {
+        if std::mem::replace(&mut self.resets_on_close, resets) != resets {
+            let _ = SockRef::from(&self.stream).set_linger(resets.then_some(Duration::ZERO));
+        }
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
+        if self.activity.is(Stage::Idle) {
+            self.activity.enter(Stage::Reading);
+            self.head = LengthWatch::default();
+        }
+        if self.activity.is(Stage::Reading) {
+            self.head.see(&buffer.filled()[before..]);
+            self.activity.stated_length.store(self.head.found, Relaxed);
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[IoSlice::new(buffer)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffers: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        // Set ahead, so that it holds even if the process is killed.
+        if self.activity.must_reset.load(Relaxed) {
+            self.reset_on_close(true);
+        }
+        loop {
+            let readiness = self.stream.poll_write_ready(context)?;
+            if readiness.is_pending() {
+                self.activity.set_blocked(true);
+                return Poll::Pending;
+            }
+            match self.stream.try_io(Interest::WRITABLE, || self.send(buffers)) {
+                Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => {}
+                sent => {
+                    self.activity.set_blocked(false);
+                    return Poll::Ready(sent);
+                }
+            }
+        }
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    /// hyper calls this whenever its buffer is empty.
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.activity.is(Stage::Flushing) {
+            self.activity.enter(Stage::Idle);
+            self.activity.stated_length.store(false, Relaxed);
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    /// hyper calls this only after a reply that is whole.
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.reset_on_close(false);
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}
+
+impl Drop for Socket {
+    /// The kernel would otherwise hold a stalled viewer's bytes for minutes more.
+    fn drop(&mut self) {
+        if self.activity.is_blocked() {
+            self.reset_on_close(true);
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! Summaries lag, and a premiere misses everywhere at once. So each key has an arbiter, which
+//! remembers who is fetching which bytes and lets one node at a time go to the origin for them.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+
+use super::NodeName;
+
+/// Far longer than a summary takes to cross the tree.
+pub const ARBITER_MEMORY: Duration = Duration::from_secs(60);
+const MAX_GRANTS: usize = 50_000;
+const MAX_GRANTS_A_KEY: usize = 64;
+
+/// The bytes that a query is about.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Subject {
+    /// The key's fingerprint.
+    pub key: u64,
+    pub span: Range<u64>,
+    /// If set, a copy that was fetched longer ago than this is of no use.
+    pub within_ms: Option<u64>,
+    /// Nodes that have failed the asker in this fetch.
+    pub shunned: Vec<NodeName>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Ruling {
+    /// Ask the origin for the bytes up to this offset. Another node has the next.
+    Grant {
+        until: u64,
+    },
+    Refer(NodeName),
+}
+
+struct Grant {
+    node: NodeName,
+    span: Range<u64>,
+    made: Duration,
+}
+
+#[derive(Default)]
+pub struct Arbiter {
+    /// Oldest first.
+    grants: HashMap<u64, VecDeque<Grant>>,
+    order: VecDeque<(Duration, u64)>,
+}
+
+impl Arbiter {
+    pub fn rule(&mut self, asker: &NodeName, subject: &Subject, now: Duration) -> Ruling {
+        self.expire(now);
+        let grants = self.grants.entry(subject.key).or_default();
+        let Range { start, end } = subject.span;
+        let is_recent = |grant: &Grant| subject.within_ms.is_none_or(|ms| now - grant.made < Duration::from_millis(ms));
+        let serves =
+            |grant: &&Grant| grant.node != *asker && !subject.shunned.contains(&grant.node) && is_recent(grant);
+        if let Some(grant) = grants.iter().rev().filter(serves).find(|grant| grant.span.contains(&start)) {
+            return Ruling::Refer(grant.node.clone());
+        }
+        let later = grants.iter().filter(serves).map(|grant| grant.span.start).filter(|&later| later > start);
+        let until = later.fold(end, u64::min);
+        // Whoever was granted these bytes before no longer counts for them.
+        for grant in grants.iter_mut().filter(|grant| grant.span.contains(&start)) {
+            grant.span.end = start;
+        }
+        if grants.len() == MAX_GRANTS_A_KEY {
+            grants.pop_front();
+        }
+        grants.push_back(Grant { node: asker.clone(), span: start..until, made: now });
+        self.order.push_back((now, subject.key));
+        Ruling::Grant { until }
+    }
+
+    fn expire(&mut self, now: Duration) {
+        while let Some(&(made, key)) = self.order.front()
+            && (now - made >= ARBITER_MEMORY || self.order.len() > MAX_GRANTS)
+        {
+            self.order.pop_front();
+            let Some(grants) = self.grants.get_mut(&key) else { continue };
+            grants.retain(|grant| grant.made > made);
+            if grants.is_empty() {
+                self.grants.remove(&key);
+            }
+        }
+    }
+}
+
+/// The arbiter for a key, by rendezvous hashing: a node that joins or leaves moves only its own keys.
+pub fn arbiter_among<'a>(nodes: impl Iterator<Item = &'a NodeName>, key: u64) -> Option<&'a NodeName> {
+    // FNV-1a and the finaliser of SplitMix64. Every node and release must agree on this.
+    let score = |name: &&NodeName| {
+        let mut hash =
+            name.as_str().bytes().fold(key, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3));
+        hash = (hash ^ hash >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        hash = (hash ^ hash >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+        hash ^ hash >> 31
+    };
+    nodes.max_by_key(score)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn ask(arbiter: &mut Arbiter, asker: &str, span: Range<u64>, shunned: &[&str], seconds: u64) -> Ruling {
+        let subject =
+            Subject { key: 7, span, within_ms: None, shunned: shunned.iter().map(|&name| name.into()).collect() };
+        arbiter.rule(&asker.into(), &subject, Duration::from_secs(seconds))
+    }
+
+    #[test]
+    fn each_byte_is_granted_to_one_node() {
+        let mut arbiter = Arbiter::default();
+        assert_eq!(ask(&mut arbiter, "a", 50..60, &[], 0), Ruling::Grant { until: 60 });
+        assert_eq!(ask(&mut arbiter, "b", 0..100, &[], 0), Ruling::Grant { until: 50 });
+        assert_eq!(ask(&mut arbiter, "b", 50..100, &[], 1), Ruling::Refer("a".into()));
+        assert_eq!(ask(&mut arbiter, "c", 10..20, &[], 59), Ruling::Refer("b".into()));
+        assert_eq!(ask(&mut arbiter, "c", 10..99, &[], 60), Ruling::Grant { until: 99 });
+        assert_eq!(arbiter.order.len(), 1);
+    }
+
+    #[test]
+    fn when_a_fetcher_fails_one_of_its_followers_takes_over() {
+        let mut arbiter = Arbiter::default();
+        ask(&mut arbiter, "a", 0..100, &[], 0);
+        assert_eq!(ask(&mut arbiter, "b", 40..100, &["a"], 1), Ruling::Grant { until: 100 });
+        assert_eq!(ask(&mut arbiter, "c", 40..100, &["a"], 1), Ruling::Refer("b".into()));
+        assert_eq!(ask(&mut arbiter, "d", 0..100, &[], 1), Ruling::Refer("a".into()));
+    }
+
+    #[test]
+    fn keys_spread_evenly_and_stay_put_when_another_node_leaves() {
+        let names = ["a", "b", "c", "d"].map(NodeName::from);
+        let among =
+            |count: usize, key: u64| arbiter_among(names[..count].iter(), key.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+        assert!((900..1100).contains(&(0..4000).filter(|&key| among(4, key) == Some(&names[0])).count()));
+        assert!((0..4000).all(|key| among(4, key) == Some(&names[3]) || among(4, key) == among(3, key)));
+    }
+}

@@ -1,0 +1,77 @@
+//! Estimates of delay: the origin's, which sets how long a query may take, and each link's.
+
+use std::collections::VecDeque;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+const LINK_SAMPLES: usize = 8;
+
+/// The origin's time to first byte, smoothed as TCP smooths round trips (RFC 6298).
+#[derive(Clone, Copy, Default)]
+pub struct OriginDelay {
+    mean_and_deviation: Option<(Duration, Duration)>,
+}
+
+impl OriginDelay {
+    pub fn add(&mut self, sample: Duration) {
+        self.mean_and_deviation = Some(match self.mean_and_deviation {
+            None => (sample, sample / 4),
+            Some((mean, deviation)) => ((mean * 7 + sample) / 8, (deviation * 3 + mean.abs_diff(sample)) / 4),
+        });
+    }
+
+    /// A time that the origin seldom exceeds, once it has been measured.
+    pub fn usual(&self) -> Option<Duration> {
+        self.mean_and_deviation.map(|(mean, deviation)| mean + deviation * 2)
+    }
+
+    /// Asking the cluster is worth about as long as asking the origin takes.
+    pub fn deadline(&self, bounds: &RangeInclusive<Duration>) -> Duration {
+        self.usual().unwrap_or(Duration::MAX).min(*bounds.end()).max(*bounds.start())
+    }
+}
+
+/// A link's round trip: the least of the last few, since queues and scheduling only ever add.
+#[derive(Default)]
+pub struct LinkDelay(VecDeque<Duration>);
+
+impl LinkDelay {
+    pub fn add(&mut self, sample: Duration) {
+        if self.0.len() == LINK_SAMPLES {
+            self.0.pop_front();
+        }
+        self.0.push_back(sample);
+    }
+
+    pub fn round_trip(&self) -> Option<Duration> {
+        self.0.iter().min().copied()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const fn ms(count: u64) -> Duration {
+        Duration::from_millis(count)
+    }
+
+    #[test]
+    fn the_deadline_follows_the_origin_within_its_bounds() {
+        let (mut delay, bounds) = (OriginDelay::default(), ms(25)..=ms(250));
+        assert_eq!(delay.deadline(&bounds), ms(250));
+        for (sample, expected) in [(1, 25), (80, 80), (900, 250)] {
+            (0..100).for_each(|_| delay.add(ms(sample)));
+            assert!(delay.deadline(&bounds).abs_diff(ms(expected)) < ms(1));
+        }
+    }
+
+    #[test]
+    fn a_link_ignores_spikes_and_follows_a_lasting_change() {
+        let mut link = LinkDelay::default();
+        [10, 90, 300, 12].into_iter().for_each(|sample| link.add(ms(sample)));
+        assert_eq!(link.round_trip(), Some(ms(10)));
+        (0..LINK_SAMPLES).for_each(|_| link.add(ms(40)));
+        assert_eq!(link.round_trip(), Some(ms(40)));
+    }
+}

@@ -1,0 +1,73 @@
+//! The overlay as pure logic: the tree, SCRP tables and query flood of "Content Delivery Network
+//! Based on MST Algorithm", with summaries and arbiters. Events and the time go in; actions come out.
+
+mod arbiter;
+mod latency;
+mod name;
+mod network;
+mod search;
+#[cfg(test)]
+mod simulation;
+mod summary;
+mod tree;
+
+use serde::{Deserialize, Serialize};
+
+pub use arbiter::{ARBITER_MEMORY, Subject, arbiter_among};
+pub use latency::{LinkDelay, OriginDelay};
+pub use name::NodeName;
+pub use network::{DEFAULT_ALPHA, Measurement, Network};
+pub use search::{Action, Finding, Message, QueryId, Question, Search, Spread};
+pub use summary::Summary;
+pub use tree::{Table, Tree, TreeLink};
+
+/// Numbers the trees that a manager has published. It only rises.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Epoch(pub u64);
+
+impl Epoch {
+    pub fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
+}
+
+/// Where a fill gets its bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Leg {
+    /// Its query is under way. A query waits for no fill, so this ends by a deadline.
+    Undecided,
+    Peer,
+    /// Final: such a fill never turns to a peer.
+    Origin,
+}
+
+impl Leg {
+    /// Whether a peer may wait on the fill. Only fills that wait on no peer qualify, so no fill can
+    /// come to wait on itself, whatever the nodes believe about the tree.
+    pub fn may_be_followed(self) -> bool {
+        self == Self::Origin
+    }
+}
+
+/// Which way data comes from the node that holds it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Relay {
+    /// Whichever of the other two has the shorter round trip
+    Auto,
+    /// Hop by hop along the SCRP path
+    Tree,
+    /// Straight from the holder
+    Direct,
+}
+
+impl Relay {
+    /// Each round trip is `None` if it is unknown, or if that way is shut.
+    pub fn takes_the_tree(self, direct_ms: Option<f64>, tree_ms: Option<f64>) -> bool {
+        match self {
+            // A relay also costs work, so a tie goes to the direct way.
+            Self::Auto => tree_ms.is_some_and(|tree| direct_ms.is_none_or(|direct| tree + 1.0 < direct)),
+            Self::Tree => tree_ms.is_some(),
+            Self::Direct => false,
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! Measured links between nodes, and what each weighs.
+
+use std::collections::BTreeMap;
+
+use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+
+use super::NodeName;
+
+/// The share of delay, against hop count, in a link's weight. The paper found this value best.
+pub const DEFAULT_ALPHA: f64 = 0.8;
+
+/// What one node found of the way to another.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Measurement {
+    pub rtt_ms: f64,
+    pub hops: Option<u32>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Mean {
+    sum: f64,
+    count: u32,
+}
+
+impl Mean {
+    fn add(&mut self, value: f64) {
+        self.sum += value;
+        self.count += 1;
+    }
+
+    fn value(self) -> Option<f64> {
+        (self.count > 0).then(|| self.sum / f64::from(self.count))
+    }
+}
+
+/// The samples of one pair of nodes, for each direction.
+#[derive(Default)]
+struct Pair {
+    rtt_ms: [Mean; 2],
+    hops: [Mean; 2],
+}
+
+fn both_ways(directions: [Mean; 2]) -> Option<f64> {
+    let mut mean = Mean::default();
+    directions.into_iter().filter_map(Mean::value).for_each(|value| mean.add(value));
+    mean.value()
+}
+
+/// A link between the nodes at two positions in [`Network::names`].
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Link {
+    pub ends: (usize, usize),
+    pub rtt_ms: f64,
+    pub weight: f64,
+}
+
+#[derive(Default)]
+pub struct Network {
+    positions: BTreeMap<NodeName, usize>,
+    pairs: HashMap<(usize, usize), Pair>,
+}
+
+impl Network {
+    pub fn add_node(&mut self, name: &NodeName) -> usize {
+        let next = self.positions.len();
+        self.positions.get(name).copied().unwrap_or_else(|| *self.positions.entry(name.clone()).or_insert(next))
+    }
+
+    /// Adds both nodes, and a sample of the link unless they are the same node.
+    pub fn add(&mut self, from: &NodeName, to: &NodeName, measurement: Measurement) {
+        let (from, to) = (self.add_node(from), self.add_node(to));
+        if from != to {
+            let pair = self.pairs.entry((from.min(to), from.max(to))).or_default();
+            let direction = usize::from(from < to);
+            pair.rtt_ms[direction].add(measurement.rtt_ms);
+            if let Some(hops) = measurement.hops {
+                pair.hops[direction].add(hops.into());
+            }
+        }
+    }
+
+    /// The nodes, sorted by name.
+    pub(super) fn names(&self) -> Vec<NodeName> {
+        self.positions.keys().cloned().collect()
+    }
+
+    /// Every link, the two directions averaged, weighing α·delay + (1 − α)·hops. Each term is
+    /// divided by its largest value; a link of unknown hop count weighs its delay alone.
+    pub(super) fn links(&self, alpha: f64) -> Vec<Link> {
+        let mut sorted = vec![0; self.positions.len()];
+        self.positions.values().enumerate().for_each(|(rank, &position)| sorted[position] = rank);
+        let largest = |of: fn(&Pair) -> [Mean; 2]| {
+            self.pairs.values().filter_map(|pair| both_ways(of(pair))).fold(f64::MIN_POSITIVE, f64::max)
+        };
+        let (most_delay, most_hops) = (largest(|pair| pair.rtt_ms), largest(|pair| pair.hops));
+        let link = |(&(a, b), pair): (&(usize, usize), &Pair)| {
+            let rtt_ms = both_ways(pair.rtt_ms)?;
+            let delay = rtt_ms / most_delay;
+            let weight = both_ways(pair.hops).map_or(delay, |hops| alpha * delay + (1.0 - alpha) * hops / most_hops);
+            Some(Link { ends: (sorted[a].min(sorted[b]), sorted[a].max(sorted[b])), rtt_ms, weight })
+        };
+        self.pairs.iter().filter_map(link).collect()
+    }
+}

@@ -1,0 +1,268 @@
+//! How a node finds content. A query spreads along the tree, past branches whose summaries rule the
+//! key out. A holder offers straight to the asker, and the first offer wins; a branch with no holder
+//! declines, so that a miss need not wait for the deadline. If nobody offers, the arbiter decides.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+
+use super::arbiter::{Arbiter, Ruling, Subject};
+use super::summary::{Summaries, Summary};
+use super::{Epoch, NodeName, Table};
+
+/// The longest that a node remembers a query, whatever its asker says.
+const MAX_WAIT: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct QueryId(pub u64);
+
+/// Which branches a query goes down.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum Spread {
+    /// Those whose Bloom summaries may hold the key
+    Summaries,
+    /// All, as in the paper
+    Flood,
+}
+
+/// `W` says what is wanted; the search does not look into it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Query<W> {
+    pub id: QueryId,
+    pub asker: NodeName,
+    pub epoch: Epoch,
+    pub hops_left: u32,
+    pub wait_ms: u64,
+    pub spread: Spread,
+    pub subject: Subject,
+    pub want: W,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Message<W> {
+    Query(Query<W>),
+    Offer(QueryId),
+    Decline(QueryId),
+    Petition(QueryId, Subject),
+    Ruling(QueryId, Ruling),
+}
+
+/// How a query of our own ended.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Finding {
+    Offered(NodeName),
+    Referred(NodeName),
+    /// Nobody has the bytes up to `until`, or nobody said so in time.
+    Origin {
+        until: u64,
+        timed_out: bool,
+    },
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Action<W> {
+    Send { to: NodeName, message: Message<W> },
+    Finish { id: QueryId, finding: Finding },
+}
+
+pub struct Question<W> {
+    pub id: QueryId,
+    pub subject: Subject,
+    pub want: W,
+    /// `None` asks the arbiter alone.
+    pub spread: Option<Spread>,
+    pub arbiter: NodeName,
+    pub wait: Duration,
+}
+
+enum Role {
+    Asker {
+        arbiter: Option<NodeName>,
+        ruling: Ruling,
+    },
+    Relay {
+        parent: NodeName,
+    },
+    /// Kept until the deadline only to know a duplicate.
+    Done,
+}
+
+struct Open {
+    role: Role,
+    /// The branches yet to decline.
+    awaited: Vec<NodeName>,
+}
+
+/// One node's part in all searches. Times are durations since any fixed moment.
+pub struct Search {
+    name: NodeName,
+    epoch: Epoch,
+    neighbours: Vec<NodeName>,
+    /// No path in the tree is longer, which ends a query that circles between mixed epochs.
+    hop_limit: u32,
+    open: HashMap<QueryId, Open>,
+    deadlines: BTreeSet<(Duration, QueryId)>,
+    arbiter: Arbiter,
+    pub summaries: Summaries,
+}
+
+impl Search {
+    pub fn new(name: NodeName) -> Self {
+        let (epoch, neighbours, open, deadlines, arbiter, summaries) = Default::default();
+        Self { name, epoch, neighbours, hop_limit: 0, open, deadlines, arbiter, summaries }
+    }
+
+    pub fn adopt(&mut self, epoch: Epoch, table: &Table) {
+        self.epoch = epoch;
+        self.neighbours = table.neighbours().cloned().collect();
+        self.hop_limit = table.routes().len() as u32;
+        self.summaries.forget_before(epoch);
+    }
+
+    /// What to tell a neighbour: all that lies on this side of the link, once that is known.
+    pub fn summary_for(&self, neighbour: &NodeName) -> Option<(Epoch, Summary)> {
+        let others = self.neighbours.iter().filter(|other| *other != neighbour);
+        Some((self.epoch, self.summaries.joined(others, self.epoch)?))
+    }
+
+    /// Starts a query that ends in one [`Action::Finish`], at the latest on a [`Self::tick`] after its wait.
+    pub fn ask<W: Clone>(&mut self, question: Question<W>, now: Duration) -> Vec<Action<W>> {
+        let Question { id, subject, want, spread, arbiter, wait } = question;
+        let mut actions = Vec::new();
+        let role = if arbiter == self.name {
+            Role::Asker { arbiter: None, ruling: self.arbiter.rule(&self.name, &subject, now) }
+        } else {
+            actions.push(Action::Send { to: arbiter.clone(), message: Message::Petition(id, subject.clone()) });
+            Role::Asker { arbiter: Some(arbiter), ruling: Ruling::Grant { until: subject.span.end } }
+        };
+        let query = Query {
+            id,
+            asker: self.name.clone(),
+            epoch: self.epoch,
+            hops_left: spread.map_or(0, |_| self.hop_limit),
+            wait_ms: wait.as_millis() as u64,
+            spread: spread.unwrap_or(Spread::Summaries),
+            subject,
+            want,
+        };
+        actions.extend(self.spread(role, query, now));
+        actions
+    }
+
+    /// `holds` tells whether this node can supply what a query wants.
+    pub fn receive<W: Clone>(
+        &mut self,
+        from: NodeName,
+        message: Message<W>,
+        holds: bool,
+        now: Duration,
+    ) -> Vec<Action<W>> {
+        match message {
+            Message::Query(query) if self.open.contains_key(&query.id) || query.asker == self.name => {
+                vec![Action::Send { to: from, message: Message::Decline(query.id) }]
+            }
+            Message::Query(query) if holds && !query.subject.shunned.contains(&self.name) => {
+                self.remember(&query, Open { role: Role::Done, awaited: Vec::new() }, now);
+                vec![Action::Send { to: query.asker, message: Message::Offer(query.id) }]
+            }
+            Message::Query(query) => self.spread(Role::Relay { parent: from }, query, now),
+            Message::Offer(id) => match self.open.get_mut(&id) {
+                Some(Open { role: role @ Role::Asker { .. }, .. }) => {
+                    *role = Role::Done;
+                    vec![Action::Finish { id, finding: Finding::Offered(from) }]
+                }
+                _ => Vec::new(),
+            },
+            Message::Decline(id) => self.update(id, |open| open.awaited.retain(|branch| *branch != from)),
+            Message::Petition(id, subject) => {
+                let message = Message::Ruling(id, self.arbiter.rule(&from, &subject, now));
+                vec![Action::Send { to: from, message }]
+            }
+            Message::Ruling(id, given) => self.update(id, |open| {
+                if let Role::Asker { arbiter, ruling } = &mut open.role
+                    && arbiter.take_if(|arbiter| *arbiter == from).is_some()
+                {
+                    *ruling = given;
+                }
+            }),
+        }
+    }
+
+    /// Notes that a message did not reach its node, so that no answer is waited for.
+    pub fn undelivered<W>(&mut self, to: &NodeName, message: &Message<W>) -> Vec<Action<W>> {
+        match message {
+            Message::Query(query) => self.update(query.id, |open| open.awaited.retain(|branch| branch != to)),
+            Message::Petition(id, _) => self.update(*id, |open| {
+                if let Role::Asker { arbiter, .. } = &mut open.role {
+                    *arbiter = None;
+                }
+            }),
+            Message::Offer(_) | Message::Decline(_) | Message::Ruling(..) => Vec::new(),
+        }
+    }
+
+    /// Ends the queries whose time is up.
+    pub fn tick<W>(&mut self, now: Duration) -> Vec<Action<W>> {
+        let mut actions = Vec::new();
+        while let Some(&(deadline, id)) = self.deadlines.first()
+            && deadline <= now
+        {
+            self.deadlines.pop_first();
+            if let Some(Open { role: Role::Asker { ruling, .. }, .. }) = self.open.remove(&id) {
+                actions.push(finish(id, ruling, true));
+            }
+        }
+        actions
+    }
+
+    /// Changes an open query, and settles it if nothing more is awaited.
+    fn update<W>(&mut self, id: QueryId, change: impl FnOnce(&mut Open)) -> Vec<Action<W>> {
+        let Some(open) = self.open.get_mut(&id) else { return Vec::new() };
+        change(open);
+        if !open.awaited.is_empty() || matches!(open.role, Role::Asker { arbiter: Some(_), .. }) {
+            return Vec::new();
+        }
+        match std::mem::replace(&mut open.role, Role::Done) {
+            Role::Asker { ruling, .. } => vec![finish(id, ruling, false)],
+            Role::Relay { parent } => vec![Action::Send { to: parent, message: Message::Decline(id) }],
+            Role::Done => Vec::new(),
+        }
+    }
+
+    fn spread<W: Clone>(&mut self, role: Role, mut query: Query<W>, now: Duration) -> Vec<Action<W>> {
+        let is_onward = |name: &&NodeName| {
+            let is_behind = **name == query.asker || matches!(&role, Role::Relay { parent } if parent == *name);
+            let may_hold = || self.summaries.may_lie_behind(name, self.epoch, query.subject.key);
+            query.hops_left > 0 && !is_behind && (query.spread == Spread::Flood || may_hold())
+        };
+        let awaited: Vec<_> = self.neighbours.iter().filter(is_onward).cloned().collect();
+        query.hops_left = query.hops_left.saturating_sub(1);
+        let send = |to: &NodeName| Action::Send { to: to.clone(), message: Message::Query(query.clone()) };
+        let mut actions: Vec<_> = awaited.iter().map(send).collect();
+        self.remember(&query, Open { role, awaited }, now);
+        actions.extend(self.update(query.id, |_| ()));
+        actions
+    }
+
+    fn remember<W>(&mut self, query: &Query<W>, open: Open, now: Duration) {
+        self.open.insert(query.id, open);
+        self.deadlines.insert((now + Duration::from_millis(query.wait_ms).min(MAX_WAIT), query.id));
+    }
+
+    #[cfg(test)]
+    pub(super) fn is_idle(&self) -> bool {
+        self.open.is_empty() && self.deadlines.is_empty()
+    }
+}
+
+fn finish<W>(id: QueryId, ruling: Ruling, timed_out: bool) -> Action<W> {
+    let finding = match ruling {
+        Ruling::Refer(node) => Finding::Referred(node),
+        Ruling::Grant { until } => Finding::Origin { until, timed_out },
+    };
+    Action::Finish { id, finding }
+}

@@ -1,0 +1,210 @@
+//! How old a stored reply is and how long it may be used (RFC 9111 §4.2, RFC 5861).
+
+use std::time::{Duration, SystemTime};
+
+use http::header::{AGE, DATE, EXPIRES, LAST_MODIFIED};
+use http::{HeaderMap, StatusCode};
+
+use super::directives::{ReplyDirectives, RequestDirectives, seconds};
+use super::fields::{date, members};
+
+const HEURISTIC_DIVISOR: u32 = 10;
+const MAX_HEURISTIC: Duration = Duration::from_secs(24 * 3600);
+/// For a 404 or 410 that says nothing of its lifetime: long enough to answer a crowd once, short
+/// enough that a live segment asked for too early is not hidden.
+const ABSENCE_LIFETIME: Duration = Duration::from_secs(1);
+
+/// When a request left for the origin, and when the reply's head arrived.
+#[derive(Clone, Copy, Debug)]
+pub struct Timing {
+    pub asked: SystemTime,
+    pub received: SystemTime,
+}
+
+/// What a request may do with a stored reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Fresh,
+    /// Stale, but the request's `max-stale` accepts it.
+    Tolerated,
+    /// Stale, and may be served while it is revalidated.
+    RevalidateBehind,
+    Stale,
+    /// Fresh, but the request asks for newer.
+    Refused,
+}
+
+#[derive(Clone, Debug)]
+pub struct Freshness {
+    /// When the reply's age was zero.
+    pub born: SystemTime,
+    /// When the origin was last asked about it, here or by a peer.
+    pub checked: SystemTime,
+    pub lifetime: Duration,
+    while_revalidating: Duration,
+    if_error: Duration,
+    never_stale: bool,
+    /// `s-maxage` forbids staleness that the origin did not grant itself (RFC 9111 §5.2.2.10).
+    shared_lifetime: bool,
+}
+
+pub fn elapsed(from: SystemTime, to: SystemTime) -> Duration {
+    to.duration_since(from).unwrap_or_default()
+}
+
+/// The lifetime that the origin stated, if it did.
+pub fn explicit_lifetime(headers: &HeaderMap, directives: &ReplyDirectives, sent: SystemTime) -> Option<Duration> {
+    directives.s_maxage.or(directives.max_age).or_else(|| {
+        // An Expires that is no date means "already expired" (RFC 9111 §5.3).
+        (!directives.targeted && headers.contains_key(EXPIRES))
+            .then(|| date(headers, EXPIRES).map_or(Duration::ZERO, |expires| elapsed(sent, expires)))
+    })
+}
+
+/// Whether a lifetime may be guessed (RFC 9110 §15.1).
+pub fn allows_heuristics(status: StatusCode, directives: &ReplyDirectives) -> bool {
+    directives.public
+        || matches!(status.as_u16(), 200 | 203 | 204 | 206 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501)
+}
+
+pub fn is_absence(status: StatusCode) -> bool {
+    matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE)
+}
+
+impl Freshness {
+    pub fn of(status: StatusCode, headers: &HeaderMap, timing: Timing) -> Self {
+        let directives = ReplyDirectives::of(headers);
+        let sent = date(headers, DATE).unwrap_or(timing.received);
+        let guessed = || match date(headers, LAST_MODIFIED) {
+            Some(modified) if allows_heuristics(status, &directives) => {
+                (elapsed(modified, sent) / HEURISTIC_DIVISOR).min(MAX_HEURISTIC)
+            }
+            None if is_absence(status) => ABSENCE_LIFETIME,
+            _ => Duration::ZERO,
+        };
+        let lifetime = match directives.no_cache {
+            true => Duration::ZERO,
+            false => explicit_lifetime(headers, &directives, sent).unwrap_or_else(guessed),
+        };
+        // Date is rounded down to a second, so up to a second of the apparent age is not real.
+        // Counting it would halve the life of a live playlist with max-age=1.
+        let apparent = elapsed(sent, timing.received).saturating_sub(Duration::from_secs(1));
+        let stated = members(headers, AGE).next().and_then(seconds).unwrap_or_default();
+        let age = apparent.max(stated + elapsed(timing.asked, timing.received));
+        Self {
+            born: timing.received.checked_sub(age).unwrap_or(SystemTime::UNIX_EPOCH),
+            checked: timing.asked,
+            lifetime,
+            while_revalidating: directives.stale_while_revalidate.unwrap_or_default(),
+            if_error: directives.stale_if_error.unwrap_or_default(),
+            never_stale: directives.no_cache || directives.must_revalidate || directives.proxy_revalidate,
+            shared_lifetime: directives.s_maxage.is_some(),
+        }
+    }
+
+    pub fn age(&self, now: SystemTime) -> Duration {
+        elapsed(self.born, now)
+    }
+
+    /// Ends the lifetime now. Any grace that the origin granted runs from here.
+    pub fn expire(&mut self, now: SystemTime) {
+        self.lifetime = self.lifetime.min(self.age(now));
+    }
+
+    pub fn verdict(&self, request: &RequestDirectives, now: SystemTime) -> Verdict {
+        let age = self.age(now);
+        let refused = request.no_cache
+            || request.max_age.is_some_and(|most| age >= most)
+            || request.min_fresh.is_some_and(|least| age + least > self.lifetime);
+        let Some(overdue) = age.checked_sub(self.lifetime) else {
+            return if refused { Verdict::Refused } else { Verdict::Fresh };
+        };
+        if refused || self.never_stale {
+            Verdict::Stale
+        } else if overdue < self.while_revalidating {
+            Verdict::RevalidateBehind
+        } else if !self.shared_lifetime && request.max_stale.is_some_and(|most| overdue <= most) {
+            Verdict::Tolerated
+        } else {
+            Verdict::Stale
+        }
+    }
+
+    /// Whether the reply may stand in for an origin that fails (RFC 5861 §4).
+    pub fn covers_errors(&self, request: &RequestDirectives, now: SystemTime) -> bool {
+        let asked = request.stale_if_error.filter(|_| !self.shared_lifetime).unwrap_or_default();
+        let grace = self.if_error.max(asked);
+        !self.never_stale && !grace.is_zero() && self.age(now) < self.lifetime + grace
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::semantics::testing::{at, date, head, headers};
+
+    fn lifetime(status: u16, lines: &str) -> u64 {
+        head(status, lines).freshness.lifetime.as_secs()
+    }
+
+    fn verdict(reply: &str, request: &str, seconds: i64) -> Verdict {
+        let request = RequestDirectives::of(&headers(&format!("Cache-Control: {request}")));
+        head(200, &format!("Cache-Control: {reply}")).freshness.verdict(&request, at(seconds))
+    }
+
+    #[test]
+    fn lifetime_comes_from_the_most_specific_field() {
+        let expires = format!("Date: {}\nExpires: {}", date(0), date(30));
+        assert_eq!(lifetime(200, &expires), 30);
+        assert_eq!(lifetime(200, &format!("{expires}\nCache-Control: max-age=20")), 20);
+        assert_eq!(lifetime(200, "Cache-Control: max-age=20, s-maxage=40"), 40);
+        assert_eq!(lifetime(200, &format!("{expires}\nCDN-Cache-Control: public")), 0);
+        assert_eq!(lifetime(200, &format!("Expires: 0\nLast-Modified: {}", date(-9000))), 0);
+        assert_eq!(lifetime(200, "Cache-Control: max-age=20, no-cache"), 0);
+    }
+
+    #[test]
+    fn a_guessed_lifetime_is_a_tenth_of_the_files_age_up_to_a_day() {
+        assert_eq!(lifetime(200, &format!("Last-Modified: {}", date(-1000))), 100);
+        assert_eq!(lifetime(200, &format!("Last-Modified: {}", date(-90_000_000))), 86_400);
+        assert_eq!(lifetime(403, &format!("Last-Modified: {}", date(-1000))), 0);
+        assert_eq!(lifetime(404, ""), 1);
+    }
+
+    #[test]
+    fn age_counts_upstream_caches_and_the_time_in_transit() {
+        let timing = Timing { asked: at(-2), received: at(0) };
+        let age = |lines: &str| Freshness::of(StatusCode::OK, &headers(lines), timing).age(at(10)).as_secs();
+        assert_eq!(age("Age: 30"), 42);
+        assert_eq!(age("Age: soon"), 12);
+        assert_eq!(age(&format!("Date: {}", date(-101))), 110);
+        assert_eq!(age(&format!("Date: {}", date(500))), 12);
+    }
+
+    #[test]
+    fn requests_can_tighten_and_loosen_freshness() {
+        assert_eq!(verdict("max-age=10", "", 9), Verdict::Fresh);
+        assert_eq!(verdict("max-age=10", "", 10), Verdict::Stale);
+        assert_eq!(verdict("max-age=10", "no-cache", 1), Verdict::Refused);
+        assert_eq!(verdict("max-age=10", "max-age=0", 0), Verdict::Refused);
+        assert_eq!(verdict("max-age=10", "min-fresh=5", 6), Verdict::Refused);
+        assert_eq!(verdict("max-age=10", "max-stale=5", 14), Verdict::Tolerated);
+        assert_eq!(verdict("max-age=10", "max-stale=5", 16), Verdict::Stale);
+        assert_eq!(verdict("s-maxage=10", "max-stale", 14), Verdict::Stale);
+    }
+
+    #[test]
+    fn staleness_needs_a_grant_that_must_revalidate_cancels() {
+        assert_eq!(verdict("s-maxage=10, stale-while-revalidate=5", "", 14), Verdict::RevalidateBehind);
+        assert_eq!(verdict("max-age=10, stale-while-revalidate=5", "", 15), Verdict::Stale);
+        assert_eq!(verdict("max-age=10, stale-while-revalidate=5, must-revalidate", "", 11), Verdict::Stale);
+        let covers = |reply: &str, seconds| {
+            let head = head(200, &format!("Cache-Control: {reply}"));
+            head.freshness.covers_errors(&RequestDirectives::default(), at(seconds))
+        };
+        assert!(covers("max-age=10, stale-if-error=5", 14));
+        assert!(!covers("max-age=10, stale-if-error=5", 15));
+        assert!(!covers("max-age=10", 11));
+        assert!(!covers("max-age=10, stale-if-error=5, proxy-revalidate", 11));
+    }
+}

@@ -1,0 +1,131 @@
+//! The purges that a node has applied. An object is held against them when it is next used, so a
+//! purge takes effect at once and scans nothing.
+
+use std::collections::BTreeMap;
+
+use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+
+use super::head::Head;
+use super::key::{Key, short_digest};
+use super::purge::{Rule, Scope, decoded, tags};
+
+/// When a book or a log outgrows this, its oldest rule gives way to a purge of all that is older.
+pub const MAX_RULES: usize = 65_536;
+
+/// Orders purges and fetches on one node. It only rises.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Stamp(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Severity {
+    /// The object is stale, and may be revalidated.
+    Soft,
+    Hard,
+}
+
+#[derive(Default)]
+pub struct RuleBook {
+    latest: HashMap<Rule, Stamp>,
+    order: BTreeMap<Stamp, Rule>,
+    /// How many rules have a prefix of each length.
+    prefix_lengths: BTreeMap<usize, u32>,
+    floor: Stamp,
+}
+
+impl RuleBook {
+    pub fn add(&mut self, stamp: Stamp, rule: Rule) {
+        self.remove(rule);
+        self.latest.insert(rule, stamp);
+        self.order.insert(stamp, rule);
+        if let Scope::Prefix(length) = rule.scope {
+            *self.prefix_lengths.entry(length).or_default() += 1;
+        }
+        if let Some((&oldest, _)) = self.order.first_key_value().filter(|_| self.order.len() > MAX_RULES) {
+            self.raise_floor(oldest);
+        }
+    }
+
+    /// Purges everything that was fetched or last vetted before `stamp`.
+    pub fn raise_floor(&mut self, stamp: Stamp) {
+        self.floor = self.floor.max(stamp);
+        while let Some((_, &rule)) = self.order.first_key_value().filter(|(oldest, _)| **oldest <= stamp) {
+            self.remove(rule);
+        }
+    }
+
+    fn remove(&mut self, rule: Rule) {
+        let Some(stamp) = self.latest.remove(&rule) else { return };
+        self.order.remove(&stamp);
+        if let Scope::Prefix(length) = rule.scope
+            && let Some(count) = self.prefix_lengths.remove(&length).filter(|&count| count > 1)
+        {
+            self.prefix_lengths.insert(length, count - 1);
+        }
+    }
+
+    pub fn floor(&self) -> Stamp {
+        self.floor
+    }
+
+    pub fn rules(&self) -> impl Iterator<Item = (Stamp, Rule)> {
+        self.order.iter().map(|(&stamp, &rule)| (stamp, rule))
+    }
+
+    /// The most severe of the purges after `since` that match an object.
+    pub fn judge(&self, key: &Key, head: &Head, since: Stamp) -> Option<Severity> {
+        if since < self.floor {
+            return Some(Severity::Hard);
+        }
+        self.order.last_key_value().filter(|(newest, _)| **newest > since)?;
+        let target = decoded(key.target());
+        let prefixes = self.prefix_lengths.range(..=target.len());
+        let names = prefixes
+            .map(|(&length, _)| (Scope::Prefix(length), &target[..length]))
+            .chain([(Scope::Url, &*target)])
+            .chain(tags(head).map(|tag| (Scope::Tag, tag)));
+        let severity = |(scope, text)| {
+            let digest = short_digest(text);
+            let applies = |soft| self.latest.get(&Rule { scope, digest, soft }).is_some_and(|&stamp| stamp > since);
+            applies(false).then_some(Severity::Hard).or(applies(true).then_some(Severity::Soft))
+        };
+        names.filter_map(severity).max()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::semantics::testing::{head, rule};
+
+    fn judged(book: &RuleBook, target: &str, fields: &str, since: u64) -> Option<Severity> {
+        book.judge(&Key::new("o", target), &head(200, fields), Stamp(since))
+    }
+
+    #[test]
+    fn a_rule_reaches_what_it_names_and_only_what_came_before() {
+        let mut book = RuleBook::default();
+        book.add(Stamp(1), rule(r#"{"prefix": "/show/"}"#));
+        book.add(Stamp(2), rule(r#"{"url": "/show/1", "soft": true}"#));
+        book.add(Stamp(3), rule(r#"{"tag": "b"}"#));
+        assert_eq!(judged(&book, "/sh%6Fw/1", "", 0), Some(Severity::Hard));
+        assert_eq!(judged(&book, "/show/1", "", 1), Some(Severity::Soft));
+        assert_eq!(judged(&book, "/show/1", "", 2), None);
+        assert_eq!(judged(&book, "/show", "Cache-Tag: ab", 0), None);
+        assert_eq!(judged(&book, "/x", "Surrogate-Key: a b", 2), Some(Severity::Hard));
+        assert_eq!(judged(&book, "/x", "Cache-Tag: a\nCache-Tag: c,b", 2), Some(Severity::Hard));
+    }
+
+    #[test]
+    fn a_full_book_forgets_its_oldest_rule_but_not_its_effect() {
+        let mut book = RuleBook::default();
+        let numbered = |number: u64| Rule { scope: Scope::Url, digest: [number, 0], soft: false };
+        book.add(Stamp(1), rule(r#"{"prefix": "/a"}"#));
+        (2..200_000).for_each(|stamp| book.add(Stamp(stamp), numbered(stamp % 100)));
+        assert_eq!(judged(&book, "/b", "", 0), None, "repeated purges take no more room");
+        (200_000..200_000 + MAX_RULES as u64).for_each(|stamp| book.add(Stamp(stamp), numbered(stamp)));
+        assert_eq!((book.rules().count(), book.prefix_lengths.len()), (MAX_RULES, 0));
+        assert_eq!(judged(&book, "/a", "", 0), Some(Severity::Hard));
+        assert_eq!(judged(&book, "/a", "", 200_000), None);
+    }
+}

@@ -1,0 +1,135 @@
+//! Which replies a shared cache may keep (RFC 9111 §3), and which are worth asking for again.
+
+use std::time::{Duration, SystemTime};
+
+use http::header::{AUTHORIZATION, ETAG, LAST_MODIFIED, RETRY_AFTER, SET_COOKIE, VARY};
+use http::{HeaderMap, StatusCode};
+
+use super::directives::{ReplyDirectives, RequestDirectives, seconds};
+use super::fields::{date, members};
+use super::freshness::{allows_heuristics, elapsed, explicit_lifetime, is_absence};
+
+/// Why a reply goes to one viewer and is not stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    Method,
+    RequestNoStore,
+    Authorization,
+    Status,
+    NoStore,
+    Private,
+    SetCookie,
+    VaryStar,
+    NoFreshness,
+    /// The reply does not tell the object's length, or where its bytes belong.
+    Extent,
+}
+
+impl Refusal {
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Method => "method",
+            Self::RequestNoStore => "request-no-store",
+            Self::Authorization => "authorization",
+            Self::Status => "status",
+            Self::NoStore => "no-store",
+            Self::Private => "private",
+            Self::SetCookie => "set-cookie",
+            Self::VaryStar => "vary-star",
+            Self::NoFreshness => "no-freshness",
+            Self::Extent => "extent",
+        }
+    }
+
+    /// Whether the next request for this URL is likely to be refused too.
+    pub fn is_lasting(self) -> bool {
+        !matches!(self, Self::Method | Self::RequestNoStore | Self::Status | Self::Extent)
+    }
+}
+
+/// Whether a member of Vary names something that a viewer's request does not show. This node adds
+/// the viewer's address to X-Forwarded-For.
+fn matches_no_request(name: &[u8]) -> bool {
+    name == b"*" || http::HeaderName::from_bytes(name).ok().is_none_or(|name| name == "x-forwarded-for")
+}
+
+pub fn refusal(request: &HeaderMap, status: StatusCode, reply: &HeaderMap) -> Option<Refusal> {
+    let directives = ReplyDirectives::of(reply);
+    let shared_on_purpose = directives.public || directives.must_revalidate || directives.s_maxage.is_some();
+    let stated = explicit_lifetime(reply, &directives, SystemTime::UNIX_EPOCH).is_some();
+    let can_be_checked = reply.contains_key(ETAG) || reply.contains_key(LAST_MODIFIED);
+    // These answer one request's conditions, range or rate; they say nothing of the resource.
+    let about_the_request = matches!(status.as_u16(), 100..=199 | 304 | 408 | 412 | 416 | 417 | 428 | 429 | 431 | 511);
+    let understood = status.canonical_reason().is_some();
+    let has_lifetime = stated || allows_heuristics(status, &directives);
+
+    let refusal = if about_the_request || (directives.must_understand && !understood) || !has_lifetime {
+        Refusal::Status
+    } else if directives.no_store && !directives.must_understand {
+        Refusal::NoStore
+    } else if directives.private {
+        Refusal::Private
+    } else if reply.contains_key(SET_COOKIE) {
+        Refusal::SetCookie
+    } else if members(reply, VARY).any(matches_no_request) {
+        Refusal::VaryStar
+    } else if request.contains_key(AUTHORIZATION) && !shared_on_purpose {
+        Refusal::Authorization
+    } else if RequestDirectives::of(request).no_store {
+        Refusal::RequestNoStore
+    } else if !stated && !can_be_checked && !is_absence(status) {
+        Refusal::NoFreshness
+    } else {
+        return None;
+    };
+    Some(refusal)
+}
+
+/// Whether an error reads as overload that may be over in a moment. One that carries a lifetime
+/// or a modification date is a page that the origin means to serve.
+pub fn is_passing_trouble(status: StatusCode, reply: &HeaderMap) -> bool {
+    let lifetime = || explicit_lifetime(reply, &ReplyDirectives::of(reply), SystemTime::UNIX_EPOCH);
+    matches!(status.as_u16(), 429 | 502..=504)
+        && !reply.contains_key(LAST_MODIFIED)
+        && lifetime().is_none_or(|lifetime| lifetime.is_zero())
+}
+
+pub fn retry_after(reply: &HeaderMap, now: SystemTime) -> Option<Duration> {
+    seconds(reply.get(RETRY_AFTER)?.as_bytes()).or_else(|| Some(elapsed(now, date(reply, RETRY_AFTER)?)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::semantics::testing::headers;
+
+    fn why(request: &str, status: u16, reply: &str) -> Option<Refusal> {
+        refusal(&headers(request), StatusCode::from_u16(status).unwrap(), &headers(reply))
+    }
+
+    #[test]
+    fn private_replies_are_refused() {
+        assert_eq!(why("", 200, "Cache-Control: max-age=9, Private"), Some(Refusal::Private));
+        assert_eq!(why("", 200, "Cache-Control: max-age=9, private=\"a\""), Some(Refusal::Private));
+        assert_eq!(why("", 200, "Cache-Control: max-age=9, no-store"), Some(Refusal::NoStore));
+        assert_eq!(why("", 200, "Cache-Control: public, max-age=9\nSet-Cookie: a=b"), Some(Refusal::SetCookie));
+        assert_eq!(why("", 200, "Cache-Control: max-age=9\nVary: a, *"), Some(Refusal::VaryStar));
+    }
+
+    #[test]
+    fn an_authorised_reply_is_stored_only_if_the_origin_says_so() {
+        assert_eq!(why("Authorization: x", 200, "Cache-Control: max-age=9"), Some(Refusal::Authorization));
+        assert_eq!(why("Authorization: x", 200, "Cache-Control: s-maxage=9"), None);
+    }
+
+    #[test]
+    fn a_reply_needs_a_lifetime_or_a_validator() {
+        assert_eq!(why("", 200, ""), Some(Refusal::NoFreshness));
+        assert_eq!(why("", 200, "ETag: \"a\""), None);
+        assert_eq!(why("", 302, "ETag: \"a\""), Some(Refusal::Status));
+        assert_eq!(why("", 302, "Cache-Control: max-age=9"), None);
+        assert_eq!(why("", 429, "Cache-Control: max-age=9"), Some(Refusal::Status));
+        assert_eq!(why("", 599, "Cache-Control: max-age=9, must-understand"), Some(Refusal::Status));
+        assert_eq!(why("", 200, "Cache-Control: max-age=9, must-understand, no-store"), None);
+    }
+}

@@ -1,0 +1,109 @@
+//! Which requests a stored reply may answer (RFC 9111 §4.1).
+
+use http::header::{ACCEPT_CHARSET, ACCEPT_ENCODING, ACCEPT_LANGUAGE, AUTHORIZATION, COOKIE, VARY};
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use super::fields::{PortableFields, members};
+
+/// The request fields that a reply varies on, with the values they had when it was fetched.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Selector(Box<[(HeaderName, Option<Vec<u8>>)]>);
+
+/// A field's value with the differences that carry no meaning removed.
+fn normalised(request: &HeaderMap, name: &HeaderName) -> Option<Vec<u8>> {
+    request.get(name)?;
+    let mut parts: Vec<Vec<u8>> = members(request, name).map(<[u8]>::to_vec).collect();
+    if [ACCEPT_ENCODING, ACCEPT_LANGUAGE, ACCEPT_CHARSET].contains(name) {
+        for part in &mut parts {
+            part.make_ascii_lowercase();
+            part.retain(|byte| !byte.is_ascii_whitespace());
+        }
+    }
+    // The order of languages is a preference to many origins; the order of codings is not.
+    if name == ACCEPT_ENCODING {
+        parts.sort();
+    }
+    Some(parts.join(&b','))
+}
+
+fn is_credential(name: &HeaderName) -> bool {
+    name == COOKIE || name == AUTHORIZATION
+}
+
+impl Selector {
+    pub fn new(reply: &HeaderMap, request: &HeaderMap) -> Self {
+        let mut names: Vec<_> = members(reply, VARY).filter_map(|name| HeaderName::from_bytes(name).ok()).collect();
+        names.sort_by(|a, b| a.as_str().cmp(b.as_str()));
+        names.dedup();
+        Self::over(names.iter(), request)
+    }
+
+    /// The same fields, with another request's values.
+    pub fn for_request(&self, request: &HeaderMap) -> Self {
+        Self::over(self.0.iter().map(|(name, _)| name), request)
+    }
+
+    fn over<'a>(names: impl Iterator<Item = &'a HeaderName>, request: &HeaderMap) -> Self {
+        Self(names.map(|name| (name.clone(), normalised(request, name))).collect())
+    }
+
+    pub fn matches(&self, request: &HeaderMap) -> bool {
+        self.0.iter().all(|(name, value)| normalised(request, name) == *value)
+    }
+
+    /// Whether the reply varies on credentials, which never travel between nodes.
+    pub fn is_personal(&self) -> bool {
+        self.0.iter().any(|(name, _)| is_credential(name))
+    }
+
+    /// The request fields that a peer needs in order to choose among its variants.
+    pub fn fields_for_peers(request: &HeaderMap) -> PortableFields {
+        request.iter().filter(|(name, _)| !is_credential(name)).collect()
+    }
+
+    /// The least request that this selector matches.
+    pub fn least_request(&self) -> HeaderMap {
+        let field = |(name, value): &(HeaderName, Option<Vec<u8>>)| {
+            Some((name.clone(), HeaderValue::from_bytes(value.as_ref()?).ok()?))
+        };
+        self.0.iter().filter_map(field).collect()
+    }
+
+    pub fn weight(&self) -> usize {
+        let text =
+            |(name, value): &(HeaderName, Option<Vec<u8>>)| name.as_str().len() + value.as_ref().map_or(0, Vec::len);
+        size_of_val(&*self.0) + self.0.iter().map(text).sum::<usize>()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::semantics::testing::headers;
+
+    fn same(vary: &str, first: &str, second: &str) -> bool {
+        Selector::new(&headers(&format!("Vary: {vary}")), &headers(first)).matches(&headers(second))
+    }
+
+    #[test]
+    fn only_the_named_fields_count() {
+        assert!(same("A", "A: 1\nB: 1", "A: 1\nB: 2"));
+        assert!(!same("a, B", "A: 1\nB: 1", "A: 1\nB: 2"));
+        assert!(!same("A", "A:", ""));
+        assert!(!same("A", "A: x", "A: X"));
+    }
+
+    #[test]
+    fn spelling_that_means_nothing_does_not_split_the_cache() {
+        assert!(same("A", "A: 1, 2", "A: 1\nA: 2"));
+        assert!(same("Accept-Encoding", "Accept-Encoding: gzip, BR", "Accept-Encoding: br,gzip"));
+        assert!(!same("Accept-Language", "Accept-Language: en, de", "Accept-Language: de, en"));
+    }
+
+    #[test]
+    fn a_selector_can_be_rebuilt_from_its_least_request() {
+        let reply = headers("Vary: A, B, Accept-Encoding");
+        let selector = Selector::new(&reply, &headers("A: 1, 2\nAccept-Encoding: GZIP, br\nC: 3"));
+        assert_eq!(Selector::new(&reply, &selector.least_request()), selector);
+    }
+}

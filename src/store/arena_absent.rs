@@ -1,0 +1,44 @@
+//! Systems other than Linux have no arena: their slices live on the heap and are sent by copy.
+
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::budget::Charge;
+
+pub enum Arena {}
+pub enum SlotWriter {}
+
+impl Arena {
+    pub fn new(_slot_size: u64, _slots: u64) -> io::Result<Arc<Self>> {
+        Err(io::Error::other("it needs Linux"))
+    }
+
+    pub fn take(self: &Arc<Self>, _charge: Charge) -> Option<SlotWriter> {
+        match **self {}
+    }
+
+    pub fn holds(&self, _bytes: &[u8]) -> bool {
+        match *self {}
+    }
+
+    pub fn send(&self, _socket: impl AsFd, _bytes: &[u8]) -> io::Result<usize> {
+        match *self {}
+    }
+}
+
+impl SlotWriter {
+    pub fn charge(&self) -> &Charge {
+        match *self {}
+    }
+
+    pub fn append(&mut self, _bytes: &[u8]) -> io::Result<()> {
+        match *self {}
+    }
+
+    pub fn bytes(&self) -> Bytes {
+        match *self {}
+    }
+}

@@ -1,0 +1,101 @@
+//! A URL's heads as they are stored, in JSON.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
+
+use crate::semantics::{Extent, Head, Key, PortableHead, Stamp, Version};
+use crate::store::index::{MAX_VARIANTS, Store};
+use crate::store::object::{CopyId, Object, Particulars};
+use crate::store::seen::Seen;
+
+#[derive(Serialize, Deserialize)]
+pub struct Record {
+    key: Key,
+    /// The purge journal that the stamps count in.
+    journal: u64,
+    slice_size: u64,
+    /// Newest first.
+    pub variants: Vec<Variant>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Variant {
+    pub copy: CopyId,
+    version: Version,
+    saved: SystemTime,
+    head: PortableHead,
+    length: u64,
+    stamp: Stamp,
+    ranges_work: bool,
+    seen: Seen,
+}
+
+/// What a record must agree on with the running node.
+#[derive(Clone, Copy)]
+pub struct Setting {
+    pub journal: u64,
+    pub slice_size: u64,
+}
+
+impl Record {
+    /// The record in `bytes`, or an empty one if they are of another key or setting.
+    pub fn read(bytes: Option<&[u8]>, key: &Key, Setting { journal, slice_size }: Setting) -> Self {
+        let stored = bytes.and_then(|bytes| serde_json::from_slice::<Self>(bytes).ok());
+        let stored = stored.filter(|it| (&it.key, it.journal, it.slice_size) == (key, journal, slice_size));
+        stored.unwrap_or_else(|| Self { key: key.clone(), journal, slice_size, variants: Vec::new() })
+    }
+
+    /// Adds a variant, unless a copy that was checked later answers the same requests.
+    pub fn add(&mut self, variant: Variant) {
+        self.variants.retain(|other| other.copy != variant.copy);
+        let all = std::iter::once(variant).chain(self.variants.drain(..));
+        let mut all: Vec<_> = all.filter_map(|variant| Some((variant.head()?, variant))).collect();
+        all.sort_by_key(|(head, _)| Reverse(head.freshness.checked));
+        let mut selectors = Vec::new();
+        for (head, variant) in all.into_iter().take(MAX_VARIANTS) {
+            if !selectors.contains(&head.selector) {
+                selectors.push(head.selector);
+                self.variants.push(variant);
+            }
+        }
+    }
+}
+
+impl Variant {
+    /// `None` for an object that cannot be stored, or not yet.
+    pub fn of(object: &Object) -> Option<Self> {
+        let length = object.length().filter(|_| !object.is_void() && !object.is_head_only)?;
+        // Under the lock, so that the stamp and the head belong together.
+        let table = object.table.read();
+        let (head, saved) = (object.head(), SystemTime::now());
+        // Such a head holds a viewer's credentials.
+        (!head.selector.is_personal()).then(|| Self {
+            copy: object.copy,
+            version: object.version,
+            saved,
+            head: head.to_portable(saved),
+            length,
+            stamp: object.stamp(),
+            ranges_work: object.ranges_work(),
+            seen: table.seen.clone(),
+        })
+    }
+
+    pub fn head(&self) -> Option<Head> {
+        self.head.to_head(self.saved.min(SystemTime::now()))
+    }
+
+    pub fn into_object(self, store: &Arc<Store>, key: Key, head: Head) -> Arc<Object> {
+        let Self { copy, version, stamp, .. } = self;
+        let extent = Extent::whole(Some(self.length));
+        let object = Object::new(store, Particulars { key, head, version, extent, stamp, is_head_only: false }, copy);
+        object.table.write().seen = self.seen;
+        if !self.ranges_work {
+            object.distrust_ranges();
+        }
+        Arc::new(object)
+    }
+}

@@ -1,0 +1,234 @@
+//! Finds the object that answers a request, and keeps each URL's variants.
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use http::HeaderMap;
+use moka::ops::compute::Op;
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
+
+use super::claim::RunId;
+use super::disk::Disk;
+use super::memory::Memory;
+use super::object::{BARE_HEAD, Lease, Object, Particulars};
+use super::purges::{Purges, Standing};
+use super::slice::{Slice, Viewer};
+use super::slicing::{SliceIndex, Slicing};
+use crate::eviction::EntryId;
+use crate::semantics::{Head, Key, Selector, Span, Stamp};
+
+/// A further variant of a URL displaces its oldest.
+pub(super) const MAX_VARIANTS: usize = 32;
+/// What an object costs beside its head and key: its struct, its slice table and its index entry.
+const OBJECT_OVERHEAD: usize = 900;
+const MAX_OUTDATED_MARKS: u64 = 50_000;
+const OUTDATED_MARK_LIFETIME: Duration = Duration::from_secs(24 * 3600);
+
+type Hasher = foldhash::quality::RandomState;
+
+pub struct Store {
+    pub slicing: Slicing,
+    pub memory: Memory,
+    pub purges: Arc<Purges>,
+    pub disk: Option<Disk>,
+    /// Each key's variants, newest first. It has no capacity of its own: an object leaves with its
+    /// last slice.
+    index: Cache<Key, Arc<[Arc<Object>]>, Hasher>,
+    /// For hashes of keys: copies that the origin confirmed before this time are known to be out of date.
+    outdated: Cache<u64, SystemTime>,
+    hasher: Hasher,
+}
+
+impl Store {
+    pub fn new(memory: Memory, purges: Arc<Purges>, disk: Option<Disk>) -> Arc<Self> {
+        let outdated = Cache::builder()
+            .max_capacity(MAX_OUTDATED_MARKS)
+            .eviction_policy(EvictionPolicy::lru())
+            .time_to_live(OUTDATED_MARK_LIFETIME);
+        Arc::new(Self {
+            slicing: memory.slicing,
+            memory,
+            purges,
+            disk,
+            index: Cache::builder().build_with_hasher(Hasher::default()),
+            outdated: outdated.build(),
+            hasher: Hasher::default(),
+        })
+    }
+
+    /// The object in memory that answers a request, unless a purge has or may have reached it.
+    pub fn find(&self, key: &Key, request: &HeaderMap) -> Option<Arc<Object>> {
+        let object = self.index.get(key)?.iter().find(|object| object.head().selector.matches(request))?.clone();
+        self.is_clear(&object).then_some(object)
+    }
+
+    pub fn is_clear(&self, object: &Object) -> bool {
+        self.standing(object) == Standing::Clear
+    }
+
+    /// Whether every byte of `span` is in memory or on disk.
+    pub fn has_bytes(&self, object: &Object, span: &Span) -> bool {
+        let mut position = object.held_until(span.start, span.end);
+        while position < span.end && self.is_on_disk(object, self.slicing.index(position)) {
+            position = object.held_until(self.slicing.start(self.slicing.index(position).plus(1)), span.end);
+        }
+        position >= span.end
+    }
+
+    /// Applies the purges that an object has not met yet.
+    pub fn standing(&self, object: &Object) -> Standing {
+        let standing = self.purges.vet(object);
+        if standing == Standing::Purged && !object.is_void() {
+            self.void(object);
+        }
+        standing
+    }
+
+    /// The fingerprint of every key in memory or on disk.
+    pub fn fingerprints(&self) -> Vec<u64> {
+        let on_disk = self.disk.iter().flat_map(Disk::fingerprints);
+        self.index.iter().map(|(key, _)| key.fingerprint()).chain(on_disk).collect()
+    }
+
+    /// The values in `request` of the fields that this URL was last seen to vary on.
+    pub fn likely_selector(&self, key: &Key, request: &HeaderMap) -> Option<Selector> {
+        Some(self.index.get(key)?.first()?.head().selector.for_request(request))
+    }
+
+    /// The number of URLs that have a head here.
+    pub fn urls(&self) -> u64 {
+        self.index.run_pending_tasks();
+        self.index.entry_count()
+    }
+
+    /// An object that only the caller knows of, until it is [listed](Self::list).
+    pub fn create(self: &Arc<Self>, particulars: Particulars) -> Lease {
+        Arc::new(Object::new(self, particulars, rand::random())).lease()
+    }
+
+    /// Gives an object the head of a reply that was asked for at `stamp`. Freshness belongs to the
+    /// head, so this refreshes every slice.
+    pub fn refresh(&self, object: &Arc<Object>, head: Head, stamp: Stamp) {
+        let table = object.table.write();
+        object.set_head(head);
+        object.stamp.fetch_min(stamp.0, SeqCst);
+        drop(table);
+        self.disk.iter().for_each(|disk| disk.save_head(object));
+    }
+
+    /// Puts an object in the index, in place of the variants that `request` would have found.
+    /// Returns false if its URL was invalidated or purged while it was being fetched.
+    pub fn list(&self, object: &Lease, request: &HeaderMap) -> bool {
+        let charge = self.memory.empty_charge();
+        self.memory.reserve(&charge, (object.head().weight() + 2 * object.key.as_str().len() + OBJECT_OVERHEAD) as u64);
+        object.table.write().listing = Some(charge);
+        let mut displaced = Vec::new();
+        self.index.entry_by_ref(&object.key).and_upsert_with(|known| {
+            let mut variants = vec![Arc::clone(object)];
+            for other in known.iter().flat_map(|known| known.value().iter()) {
+                let stays = variants.len() < MAX_VARIANTS && !other.head().selector.matches(request);
+                if stays { &mut variants } else { &mut displaced }.push(other.clone());
+            }
+            variants.into()
+        });
+        displaced.iter().for_each(|other| self.retire(other));
+        // Checked after the insertion, so that an invalidation either sees the object or is seen here.
+        let current = self.outdated_before(&object.key).is_none_or(|time| object.head().freshness.checked >= time);
+        if !current {
+            self.void(object);
+        }
+        current && self.standing(object) != Standing::Purged
+    }
+
+    /// Keeps an object in the index although it has no bytes to store.
+    pub fn keep_bare(&self, object: &Lease) {
+        let (slice, id) = (Slice::awaited(RunId::default()), self.entry_id(object, BARE_HEAD));
+        slice.complete(id, |_| Bytes::new());
+        if object.table.write().slices.insert(BARE_HEAD, Arc::new(slice)).is_none() {
+            self.memory.admit(id, object, BARE_HEAD, (object.head().weight() + OBJECT_OVERHEAD) as u64);
+        }
+    }
+
+    /// Takes an object out of the index. Those who are reading it may finish.
+    pub fn retire(&self, object: &Object) {
+        self.unlist(object);
+        object.settle();
+    }
+
+    /// Retires an object, and forbids fetching more of it.
+    pub fn void(&self, object: &Object) {
+        object.make_void();
+        self.disk.iter().for_each(|disk| disk.forget(&object.key, Some(object.copy)));
+        self.retire(object);
+    }
+
+    /// Voids an object whose version the origin no longer has, and refuses peers' copies of it.
+    pub fn mark_replaced(&self, object: &Object, when: SystemTime) {
+        self.outdated.insert(self.hasher.hash_one(&object.key), when);
+        self.void(object);
+    }
+
+    /// Drops every variant of a URL, and any that is being fetched (RFC 9111 §4.4).
+    pub fn invalidate(&self, key: &Key, now: SystemTime) {
+        self.outdated.insert(self.hasher.hash_one(key), now);
+        self.disk.iter().for_each(|disk| disk.forget(key, None));
+        for object in self.index.get(key).iter().flat_map(|variants| variants.iter()) {
+            self.void(object);
+        }
+    }
+
+    pub fn outdated_before(&self, key: &Key) -> Option<SystemTime> {
+        self.outdated.get(&self.hasher.hash_one(key))
+    }
+
+    pub(super) fn unlist(&self, object: &Object) {
+        let Some(_charge) = object.table.write().listing.take() else { return };
+        self.index.entry_by_ref(&object.key).and_compute_with(|known| {
+            let Some(known) = known else { return Op::Nop };
+            let others = known.value().iter().filter(|other| !std::ptr::eq(&***other, object));
+            match others.cloned().collect::<Arc<[_]>>() {
+                none if none.is_empty() => Op::Remove,
+                others => Op::Put(others),
+            }
+        });
+    }
+
+    /// The bytes of `span`, if they lie in one slice and it is whole. This is the usual hit.
+    pub fn read_at_once(&self, object: &Object, span: &Span, viewer: Viewer) -> Option<Bytes> {
+        let index = self.slicing.index(span.start);
+        let base = self.slicing.start(index);
+        let table = object.table.read();
+        let slice = table.slices.get(&index)?;
+        let whole = slice.whole().filter(|whole| span.end - base <= whole.len() as u64)?;
+        let offset = (span.start - base) as usize;
+        self.note_read(slice, viewer, offset);
+        Some(whole.slice(offset..(span.end - base) as usize))
+    }
+
+    /// Tells the policy that a viewer began to read a slice at `offset`.
+    pub fn note_read(&self, slice: &Slice, viewer: Viewer, offset: usize) {
+        if slice.note_read(viewer, offset)
+            && let Some(id) = slice.id()
+        {
+            self.memory.touch(id);
+        }
+    }
+
+    /// Tells the policy that a viewer was answered from the head alone.
+    pub fn note_head_read(&self, object: &Object) {
+        let first = object.table.read().slices.first_key_value().and_then(|(_, slice)| slice.id());
+        first.into_iter().for_each(|id| self.memory.touch(id));
+    }
+
+    /// Names a slice for the policy. A small object keeps its name, and so its popularity, from one
+    /// version to the next. A larger one cannot, since a viewer may be midway through the old version.
+    pub(super) fn entry_id(&self, object: &Object, index: SliceIndex) -> EntryId {
+        let is_small = object.length().is_some_and(|length| length <= self.slicing.size);
+        let version = Some(object.version).filter(|_| !is_small);
+        EntryId(self.hasher.hash_one((&object.key, &object.head().selector, version, index)))
+    }
+}

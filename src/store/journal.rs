@@ -1,0 +1,117 @@
+//! An append-only file whose entries are on the disk when a write returns. Each line is a checksum
+//! in hex, a space, and an entry in JSON.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::marker::PhantomData;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::semantics::short_digest;
+
+pub struct Journal<E> {
+    path: PathBuf,
+    file: File,
+    /// Bytes past this are left from a write that did not finish.
+    length: u64,
+    entries: usize,
+    kind: PhantomData<fn(E)>,
+}
+
+fn checksum(json: &[u8]) -> String {
+    format!("{:016x} ", short_digest(json)[0])
+}
+
+fn encode<E: Serialize>(entries: &[E]) -> io::Result<Vec<u8>> {
+    let mut lines = Vec::new();
+    for entry in entries {
+        let json = serde_json::to_vec(entry)?;
+        lines.extend([checksum(&json).as_bytes(), &json, b"\n"].concat());
+    }
+    Ok(lines)
+}
+
+fn decode<E: DeserializeOwned>(line: &[u8]) -> Option<E> {
+    let (stated, json) = line.split_at_checked(17)?;
+    serde_json::from_slice(json).ok().filter(|_| stated == checksum(json).as_bytes())
+}
+
+impl<E: Serialize + DeserializeOwned> Journal<E> {
+    /// Opens or creates a journal. Its entries are `None` if any is damaged. A last line without an
+    /// end was never acknowledged, and is dropped.
+    pub fn open(path: PathBuf) -> io::Result<(Self, Option<Vec<E>>)> {
+        let file = File::options().write(true).create(true).truncate(false).open(&path)?;
+        let bytes = fs::read(&path)?;
+        let length = bytes.iter().rposition(|&byte| byte == b'\n').map_or(0, |last| last + 1);
+        let lines = bytes[..length].split_inclusive(|&byte| byte == b'\n');
+        let entries: Option<Vec<E>> = lines.map(|line| decode(line.trim_ascii_end())).collect();
+        // A write that stopped early leaves part of a line, or zeroes. Anything else is damage.
+        let unfinished = bytes[length..].iter().all(|&byte| byte == 0 || byte.is_ascii_graphic() || byte == b' ');
+        let count = entries.as_ref().map_or(0, Vec::len);
+        let journal = Self { path, file, length: length as u64, entries: count, kind: PhantomData };
+        Ok((journal, entries.filter(|_| unfinished)))
+    }
+
+    pub fn entries(&self) -> usize {
+        self.entries
+    }
+
+    pub fn append(&mut self, entries: &[E]) -> io::Result<()> {
+        let lines = encode(entries)?;
+        self.file.set_len(self.length)?;
+        self.file.write_all_at(&lines, self.length)?;
+        self.file.sync_data()?;
+        self.length += lines.len() as u64;
+        self.entries += entries.len();
+        Ok(())
+    }
+
+    /// Replaces every entry. A crash leaves either the old or the new.
+    pub fn rewrite(&mut self, entries: &[E]) -> io::Result<()> {
+        let (lines, draft) = (encode(entries)?, self.path.with_extension("new"));
+        let mut file = File::create(&draft)?;
+        file.write_all(&lines)?;
+        file.sync_all()?;
+        fs::rename(draft, &self.path)?;
+        (self.file, self.length, self.entries) = (file, lines.len() as u64, entries.len());
+        self.sync_folder()
+    }
+
+    /// Deletes the file, which works on a full disk too. Only a rewrite may follow.
+    pub fn remove(&self) -> io::Result<()> {
+        match fs::remove_file(&self.path) {
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(()),
+            removed => removed.and_then(|()| self.sync_folder()),
+        }
+    }
+
+    fn sync_folder(&self) -> io::Result<()> {
+        self.path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_torn_write_is_dropped_and_damage_is_reported() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("log");
+        let open = || Journal::<u32>::open(path.clone()).unwrap();
+        open().0.append(&[1, 2, 1_000_000]).unwrap();
+        let whole = fs::read(&path).unwrap();
+
+        fs::write(&path, &whole[..whole.len() - 2]).unwrap();
+        let (mut journal, entries) = open();
+        assert_eq!(entries, Some(vec![1, 2]));
+        journal.append(&[3]).unwrap();
+        assert_eq!(open().1, Some(vec![1, 2, 3]));
+
+        fs::write(&path, String::from_utf8(whole).unwrap().replace(" 2\n", " 7\n")).unwrap();
+        assert_eq!(open().1, None);
+    }
+}

@@ -1,0 +1,203 @@
+//! The messages between nodes, managers and clients, with the routes that take them.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+
+use serde::{Deserialize, Serialize};
+
+use crate::overlay::{Epoch, Measurement, Message, NodeName, Summary, Table};
+use crate::semantics::{Cursor, Extent, Key, PortableFields, PortableHead, Span, Tail, Version};
+
+pub mod route {
+    /// On a node's public port.
+    pub const PROBE: &str = "/.well-known/spancast/ping";
+
+    // On a manager.
+    pub const REPORT: &str = "/cluster/report";
+    pub const PURGE: &str = "/cluster/purge";
+    /// From a manager that does not lead, to the one that does.
+    pub const PURGE_AT_LEADER: &str = "/cluster/leader/purge";
+    pub const TOPOLOGY_AT_LEADER: &str = "/cluster/leader/topology";
+
+    // On a peer port.
+    pub const UPDATE: &str = "/peer/update";
+    pub const PING: &str = "/peer/ping";
+    pub const SEARCH: &str = "/peer/search";
+    pub const SUMMARY: &str = "/peer/summary";
+    pub const FETCH: &str = "/peer/fetch";
+    /// The seal's context for a datagram whose TTL tells the hop count.
+    pub const HOPS: &str = "/peer/hops";
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Phase {
+    Ready,
+    /// Still in the tree, but no viewer is sent to it.
+    Draining,
+    Gone,
+}
+
+/// A node as the others know it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub name: NodeName,
+    /// Differs each time the process starts.
+    pub instance: u64,
+    pub url: String,
+    pub peer_url: String,
+}
+
+impl Member {
+    /// Replaces "any address" in its URLs with the one that it was seen at.
+    pub fn seen_at(&mut self, address: IpAddr) {
+        for url in [&mut self.url, &mut self.peer_url] {
+            if let Some((scheme, rest)) = url.split_once("://")
+                && let Some(any) = rest.parse::<SocketAddr>().ok().filter(|stated| stated.ip().is_unspecified())
+            {
+                *url = format!("{scheme}://{}", SocketAddr::new(address.to_canonical(), any.port()));
+            }
+        }
+    }
+}
+
+/// What a node has taken in. It answers an [`Update`].
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Progress {
+    pub epoch: Epoch,
+    pub purges: Option<Cursor>,
+}
+
+/// Node to manager, every second. The leader answers with an [`Update`], any other with `null`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Report {
+    pub member: Member,
+    pub phase: Phase,
+    pub progress: Progress,
+    pub links: BTreeMap<NodeName, Measurement>,
+    pub connections: u32,
+    pub max_connections: u32,
+}
+
+/// Manager to node: what the node lacks.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Update {
+    pub to: NodeName,
+    pub epoch: Epoch,
+    pub view: Option<View>,
+    pub purges: Tail,
+}
+
+/// One node's part of an epoch.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct View {
+    pub members: Vec<Member>,
+    pub table: Table,
+    /// The round trip along the tree to each destination.
+    pub tree_rtt_ms: BTreeMap<NodeName, f64>,
+}
+
+/// The answer to a purge, on every route that takes one.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Purged {
+    pub applied: Vec<NodeName>,
+    /// Live nodes that have not confirmed it. They apply it before they serve again.
+    pub pending: Vec<NodeName>,
+}
+
+impl axum::response::IntoResponse for Purged {
+    fn into_response(self) -> axum::response::Response {
+        let status = if self.pending.is_empty() { http::StatusCode::OK } else { http::StatusCode::ACCEPTED };
+        (status, axum::Json(self)).into_response()
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Ping {
+    pub purges: Option<Cursor>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Pong {
+    pub instance: u64,
+    pub purges: Option<Cursor>,
+    /// Purges that the sender of the ping lacks.
+    pub missed: Option<Tail>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SearchMessage {
+    pub from: NodeName,
+    pub message: Message<Want>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SummaryMessage {
+    pub from: NodeName,
+    pub epoch: Epoch,
+    pub summary: Summary,
+}
+
+/// What one node wants of another.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Want {
+    pub key: Key,
+    /// The viewer's fields, less credentials, to choose a variant by.
+    pub fields: PortableFields,
+    pub span: Span,
+    pub copy: WantedCopy,
+    /// The holder must have applied the purges up to here.
+    pub purges: Option<Cursor>,
+    /// If set, the origin must have confirmed the copy within this time.
+    pub checked_within_ms: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum WantedCopy {
+    /// Any that is fresh. If it is of the version that the asker holds, the head alone will do.
+    Fresh { held: Option<Version> },
+    /// More of a version that the asker has begun.
+    Of(Version),
+}
+
+/// Asks for bytes. Each node on the SCRP path passes it on; the reply is a stream of frames.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Fetch {
+    /// Random. The seal on the head covers it.
+    pub id: u64,
+    pub holder: NodeName,
+    pub hops_left: u32,
+    pub want: Want,
+    /// The longest that the asker wants to go without a frame.
+    pub pulse_ms: u64,
+}
+
+/// The first frame that answers a [`Fetch`].
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Supplied {
+    pub head: PortableHead,
+    pub version: Version,
+    /// The bytes that follow, unless the holder runs out.
+    pub extent: Extent,
+}
+
+/// `GET /v1/nodes`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NodeList {
+    pub nodes: Vec<ListedNode>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub content_id: Option<String>,
+}
+
+/// `POST /v1/rtt`: what a client measured.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ClientReport {
+    pub rtt_ms: BTreeMap<NodeName, f64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ListedNode {
+    pub name: NodeName,
+    pub url: String,
+}

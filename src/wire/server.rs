@@ -1,0 +1,105 @@
+//! Listens, accepts, and serves an axum router with the timers and bounds that `axum::serve` lacks.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use axum::Router;
+use axum::extract::ConnectInfo;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
+use tokio_rustls::TlsAcceptor;
+use tower::ServiceExt;
+
+/// Also the time allowed for a request's head.
+pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_CONNECTIONS: usize = 8192;
+const MAX_BUFFER: usize = 64 << 10;
+const BACKLOG: u32 = 4096;
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// `flag` is the setting that names the address.
+pub fn listen(address: SocketAddr, flag: &str) -> Result<TcpListener> {
+    let bind = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+        socket.set_reuseaddr(true)?;
+        // Accepted sockets inherit it.
+        socket.set_nodelay(true)?;
+        socket.bind(address)?;
+        socket.listen(BACKLOG)
+    };
+    bind().with_context(|| format!("cannot listen on {address} ({flag})"))
+}
+
+/// The next connection, not yet tied to a thread. While descriptors run out, it waits.
+pub async fn accept(listener: &TcpListener) -> (std::net::TcpStream, SocketAddr) {
+    let mut reported = false;
+    loop {
+        match listener.accept().await.and_then(|(stream, address)| Ok((stream.into_std()?, address))) {
+            Ok(accepted) => return accepted,
+            Err(cause) if cause.kind() == io::ErrorKind::ConnectionAborted => {}
+            Err(cause) => {
+                if !std::mem::replace(&mut reported, true) {
+                    tracing::warn!("cannot accept connections for now: {cause}");
+                }
+                tokio::time::sleep(ACCEPT_PAUSE).await;
+            }
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Service {
+    pub router: Router,
+    pub tls: Option<TlsAcceptor>,
+}
+
+impl Service {
+    /// Serves for ever, giving connections to `threads` in turn.
+    pub async fn run(self, listener: TcpListener, threads: Vec<Handle>) {
+        let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        for thread in threads.iter().cycle() {
+            let permit = room.clone().acquire_owned().await;
+            let (stream, address) = accept(&listener).await;
+            let service = self.clone();
+            thread.spawn(async move {
+                let _ = service.serve(stream, address).await;
+                drop(permit);
+            });
+        }
+    }
+
+    async fn serve(self, stream: std::net::TcpStream, address: SocketAddr) -> io::Result<()> {
+        // Ends a reply that the other side has stopped reading.
+        #[cfg(target_os = "linux")]
+        socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(4 * IDLE_TIMEOUT))?;
+        let stream = TcpStream::from_std(stream)?;
+        match &self.tls {
+            Some(tls) => {
+                serve_http(self.router, tokio::time::timeout(IDLE_TIMEOUT, tls.accept(stream)).await??, address).await
+            }
+            None => serve_http(self.router, stream, address).await,
+        }
+    }
+}
+
+async fn serve_http(
+    router: Router,
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    address: SocketAddr,
+) -> io::Result<()> {
+    let service = service_fn(|mut request: http::Request<_>| {
+        request.extensions_mut().insert(ConnectInfo(address));
+        router.clone().oneshot(request)
+    });
+    let mut builder = http1::Builder::new();
+    builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).max_buf_size(MAX_BUFFER);
+    builder.serve_connection(TokioIo::new(stream), service).await.map_err(io::Error::other)
+}
