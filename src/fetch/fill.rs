@@ -117,7 +117,13 @@ impl Fill {
             let position = writer.position();
             let Some(feed) = self.feed.as_mut().filter(|feed| feed.rest().contains(&position)) else {
                 writer.record_seen(false);
-                self.connect(index, position).await?;
+                if !self.claim.is_covered(index) {
+                    self.connect(index, position).await?;
+                }
+                // Its readers will turn to the other run, and the origin sends the object once.
+                if self.claim.is_covered(index) {
+                    return Err(Halt::Done);
+                }
                 if self.widen() {
                     writer.abandon();
                     return Ok(());

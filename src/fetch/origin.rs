@@ -31,7 +31,7 @@ use crate::telemetry::{Causes, FetchMetrics};
 use crate::wire::tls;
 
 /// Also the largest head that the origin may send.
-const READ_BUFFER: usize = 256 << 10;
+const READ_BUFFER: usize = 128 << 10;
 const MAX_FIELDS: usize = 200;
 const POOL_IDLE: Duration = Duration::from_secs(30);
 const MAX_IDLE_CONNECTIONS: usize = 256;

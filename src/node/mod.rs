@@ -89,7 +89,7 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
     );
     let accepting = tokio::spawn(listener::accept_viewers(node.clone(), public, workers.clone()));
     tracing::info!(
-        "node {} caches {} at http://{address}, admin at http://{admin_address}",
+        "node {} caches {}; viewers connect at http://{address}, admin at http://{admin_address}",
         node.name,
         node.settings.origin
     );

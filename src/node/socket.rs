@@ -14,7 +14,7 @@ use tokio::net::TcpStream;
 
 use super::activity::{Activity, Stage};
 use super::framing::LengthWatch;
-use crate::store::Arena;
+use crate::store::{Arena, Conduit};
 
 /// Below this, a copy in the same call as the head is cheaper than a second call.
 const MIN_ZERO_COPY: usize = 16 << 10;
@@ -39,12 +39,13 @@ impl Socket {
 
     fn send(&self, buffers: &[IoSlice<'_>]) -> io::Result<usize> {
         let socket = SockRef::from(&self.stream);
-        let mapped = self.arena.as_ref().and_then(|arena| {
-            Some((arena, buffers.iter().position(|buffer| buffer.len() >= MIN_ZERO_COPY && arena.holds(buffer))?))
-        });
-        match mapped {
-            Some((arena, 0)) => arena.send(&self.stream, &buffers[0]),
-            Some((_, position)) => socket.send_vectored_with_flags(&buffers[..position], MORE_FOLLOWS),
+        let Some(arena) = &self.arena else { return socket.send_vectored(buffers) };
+        let is_mapped = |buffer: &IoSlice| buffer.len() >= MIN_ZERO_COPY && arena.holds(buffer);
+        match buffers.iter().position(is_mapped) {
+            Some(0) => {
+                Conduit::send(arena, &self.stream, &buffers[0], buffers[1..].iter().any(|buffer| !buffer.is_empty()))
+            }
+            Some(position) => socket.send_vectored_with_flags(&buffers[..position], MORE_FOLLOWS),
             None => socket.send_vectored(buffers),
         }
     }

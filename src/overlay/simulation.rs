@@ -162,7 +162,7 @@ impl World {
                 if shunned.len() < 3 {
                     self.handle(Event::Ask(node))
                 } else {
-                    drop(self.legs.insert(node, Leg::Origin))
+                    self.legs.insert(node, Leg::Origin);
                 }
             }
         }

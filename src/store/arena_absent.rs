@@ -10,27 +10,34 @@ use super::budget::Charge;
 
 pub enum Arena {}
 pub enum SlotWriter {}
+pub enum Conduit {}
 
 impl Arena {
     pub fn new(_slot_size: u64, _slots: u64) -> io::Result<Arc<Self>> {
         Err(io::Error::other("it needs Linux"))
     }
 
-    pub fn take(self: &Arc<Self>, _charge: Charge) -> Option<SlotWriter> {
-        match **self {}
+    pub fn take(&self, _length: usize, _charge: Charge) -> Option<SlotWriter> {
+        match *self {}
     }
 
     pub fn holds(&self, _bytes: &[u8]) -> bool {
         match *self {}
     }
+}
 
-    pub fn send(&self, _socket: impl AsFd, _bytes: &[u8]) -> io::Result<usize> {
-        match *self {}
+impl Conduit {
+    pub fn send(_: &Arena, socket: &impl AsFd, bytes: &[u8], _more_follows: bool) -> io::Result<usize> {
+        socket2::SockRef::from(socket).send(bytes)
     }
 }
 
 impl SlotWriter {
     pub fn charge(&self) -> &Charge {
+        match *self {}
+    }
+
+    pub fn size(&self) -> usize {
         match *self {}
     }
 

@@ -184,6 +184,15 @@ impl Claim {
         self.with_run(|run| (run.next, run.end) = (SliceIndex(0), end));
     }
 
+    /// Whether another run will pass `index` on its way through an object that has no ranges.
+    pub fn is_covered(&self, index: SliceIndex) -> bool {
+        let end = SliceIndex(self.object.slicing.count(self.object.length().unwrap_or(u64::MAX)));
+        let covers = |run: &Run| run.id != self.id && run.next <= index && run.end == end;
+        !self.object.ranges_work()
+            && self.object.version.is_validated()
+            && self.object.table.read().runs.iter().any(covers)
+    }
+
     /// Leaves the slices from `end` on to other runs.
     pub fn shorten(&mut self, end: SliceIndex) {
         self.with_run(|run| run.end = run.end.min(end.max(run.next)));

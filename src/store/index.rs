@@ -229,6 +229,8 @@ impl Store {
     pub(super) fn entry_id(&self, object: &Object, index: SliceIndex) -> EntryId {
         let is_small = object.length().is_some_and(|length| length <= self.slicing.size);
         let version = Some(object.version).filter(|_| !is_small);
-        EntryId(self.hasher.hash_one((&object.key, &object.head().selector, version, index)))
+        // A copy that has left the index must not displace the slices of its successor.
+        let retired = object.table.read().listing.is_none().then_some(object.copy);
+        EntryId(self.hasher.hash_one((&object.key, &object.head().selector, version, retired, index)))
     }
 }

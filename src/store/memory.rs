@@ -17,7 +17,7 @@ use super::slicing::{SliceIndex, Slicing};
 use crate::eviction::{EntryId, Policy, PolicyKind};
 use crate::telemetry::StoreMetrics;
 
-/// Below this size, a copy to the socket is cheaper than `sendfile`.
+/// Below this size, a copy to the socket is cheaper than lending it the pages.
 const MIN_MAPPED: usize = 64 << 10;
 /// Slots beyond the budget, for slices that stalled viewers hold.
 const SPARE_SLOTS: u64 = 4096;
@@ -82,8 +82,11 @@ impl Memory {
         self.budget.empty_charge()
     }
 
-    pub(super) fn slot_for(&self, length: usize) -> Option<SlotWriter> {
-        self.arena.as_ref().filter(|_| length >= MIN_MAPPED)?.take(self.empty_charge())
+    /// A slot that is charged in full, with `overhead`.
+    pub(super) fn slot_for(&self, length: usize, overhead: u64) -> Option<SlotWriter> {
+        let slot = self.arena.as_ref().filter(|_| length >= MIN_MAPPED)?.take(length, self.empty_charge())?;
+        self.reserve(slot.charge(), slot.size() as u64 + overhead);
+        Some(slot)
     }
 
     /// Adds `bytes` to a charge and evicts until the budget holds again, or nothing is left to evict.

@@ -5,6 +5,8 @@
 mod arena;
 mod budget;
 mod claim;
+#[cfg(target_os = "linux")]
+mod conduit;
 mod disk;
 mod folder;
 mod index;
@@ -18,8 +20,12 @@ mod slicing;
 mod writer;
 
 pub use arena::Arena;
+#[cfg(not(target_os = "linux"))]
+pub use arena::Conduit;
 pub use budget::Charge;
 pub use claim::{Claim, Step, Trail};
+#[cfg(target_os = "linux")]
+pub use conduit::Conduit;
 pub use disk::{Disk, MAX_SLICE_ON_DISK, MIN_DISK_SIZE};
 pub use folder::Folder;
 pub use index::Store;

@@ -46,15 +46,12 @@ impl AsRef<[u8]> for Charged {
 impl Writer {
     pub(super) fn new(store: Arc<Store>, object: Arc<Object>, index: SliceIndex, slice: Arc<Slice>) -> Self {
         let expected = object.slice_length(index);
-        let slot = expected.and_then(|length| store.memory.slot_for(length));
+        let slot = expected.and_then(|length| store.memory.slot_for(length, SLICE_OVERHEAD));
         let charge = store.memory.empty_charge();
-        match &slot {
-            Some(slot) => store.memory.reserve(slot.charge(), SLICE_OVERHEAD),
-            None => {
-                let capacity = expected.unwrap_or(0);
-                store.memory.reserve(&charge, SLICE_OVERHEAD + capacity as u64);
-                slice.advance(|progress| *progress = Progress::Heap(Vec::with_capacity(capacity)));
-            }
+        if slot.is_none() {
+            let capacity = expected.unwrap_or(0);
+            store.memory.reserve(&charge, SLICE_OVERHEAD + capacity as u64);
+            slice.advance(|progress| *progress = Progress::Heap(Vec::with_capacity(capacity)));
         }
         let hasher = (!object.version.is_validated()).then(|| Box::new(Context::new(&SHA256)));
         Self { store, object, index, slice, length: 0, slot, charge: Some(charge), hasher }
@@ -83,7 +80,6 @@ impl Writer {
         }
         self.length = length;
         if let Some(slot) = &mut self.slot {
-            self.store.memory.reserve(slot.charge(), bytes.len() as u64);
             slot.append(bytes)?;
             // The last bytes show when the slice is whole, so that a viewer who has them all
             // finds it whole on asking again.
@@ -133,8 +129,7 @@ impl Writer {
 
     /// A slice whose length was not known began on the heap. If it proved large, it moves.
     fn move_to_slot(&mut self) {
-        let Some(mut slot) = self.store.memory.slot_for(self.length) else { return };
-        self.store.memory.reserve(slot.charge(), self.length as u64 + SLICE_OVERHEAD);
+        let Some(mut slot) = self.store.memory.slot_for(self.length, SLICE_OVERHEAD) else { return };
         if self.slice.advance(|progress| matches!(progress, Progress::Heap(heap) if slot.append(heap).is_ok())) {
             self.slot = Some(slot);
         }

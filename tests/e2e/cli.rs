@@ -1,0 +1,94 @@
+//! `plan`, `demo`, and settings from flags, variables and files.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+
+use serde_json::{Value, json};
+
+use crate::harness::*;
+
+fn plan(bytes: impl AsRef<[u8]>, flags: &str) -> Result<String, String> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, bytes).unwrap();
+    run(&mut spancast(&format!("plan {} {flags}", file.path().display())))
+}
+
+#[test]
+fn plan_reads_a_csv_however_it_was_saved() {
+    let plain = "src,dst,rtt_ms\na,b,10\nb,a,21\nb,c,5\na,c,99\n";
+    let expected = plan(plain, "--json").unwrap();
+    let tree: Value = serde_json::from_str(&expected).unwrap();
+    assert_eq!((&tree["tree"][0]["rtt_ms"], &tree["tables"]["a"]), (&json!(15.5), &json!({"b": "b", "c": "b"})));
+    assert!(plan(plain, "").unwrap().contains("sum to 20.5 ms"));
+    let saved = [
+        format!("\u{feff}{}", plain.replace('\n', "\r\n")).into_bytes(),
+        plain.replace(',', "\t").encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        "sep=;\nRTT_ms; note ;Dst;SRC\n\n15,5;;b;a\n;;;\n5;\"x;y\";c;b\n# far\n99;;c;a".into(),
+        "a,b,15.5\nb,c,5\na,c,99\na,a,0\n".into(),
+    ];
+    saved.iter().for_each(|bytes| assert_eq!(plan(bytes, "--json").unwrap(), expected));
+}
+
+#[test]
+fn plan_names_the_line_and_the_cause_of_a_bad_row() {
+    let cases = [
+        ("src,dst,rtt_ms\n\n\na,b,fast\n", "line 4: rtt_ms is \"fast\""),
+        ("a,b,1\na,c,-1\n", "line 2: rtt_ms"),
+        ("a,b,NaN\n", "line 1: rtt_ms"),
+        ("a,b,1,2.5\n", "line 1: hops"),
+        ("src,dst,rtt_ms\na,b,1,5\n", "line 2: it has more than 3 fields"),
+        ("src,dst,ms\na,b,1\n", "no column \"rtt_ms\""),
+        ("a,,1\n", "dst is empty"),
+        ("", "no measurements"),
+    ];
+    for (text, cause) in cases {
+        let complaint = plan(text, "").unwrap_err();
+        assert!(complaint.contains(cause), "{complaint}");
+    }
+}
+
+#[test]
+fn a_flag_beats_a_variable_which_beats_the_file() {
+    let (origin, file) = (Origin::serving(film(9)), tempfile::NamedTempFile::new().unwrap());
+    let text = format!(
+        "origin = \"{}\"\nlisten = 0\nadmin_listen = 0\nname = \"file\"\nmemory = \"9 MB\"\npolicy = \"hc-lru-classic\"",
+        origin.url
+    );
+    fs::write(&file, text).unwrap();
+    let mut command = spancast(&format!("serve --config {} --name flag", file.path().display()));
+    let status = Node::spawn(command.env("SPANCAST_NAME", "variable").env("SPANCAST_POLICY", "lru")).status();
+    assert_eq!(
+        (&status["name"], &status["policy"], &status["memory"]["limit_bytes"]),
+        (&json!("flag"), &json!("lru"), &json!(9_000_000))
+    );
+}
+
+#[test]
+fn a_bad_file_is_refused_with_its_line_and_a_likely_fix() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for (text, cause) in [
+        ("\nmemroy = \"1g\"", "line 2, key \"memroy\": unknown key; did you mean \"memory\"?"),
+        ("memory = \"lots\"", "512MiB"),
+        ("a = ", "line 1"),
+    ] {
+        fs::write(&file, text).unwrap();
+        let complaint = run(&mut spancast(&format!("serve --config {}", file.path().display()))).unwrap_err();
+        assert!(complaint.contains(cause), "{complaint}");
+    }
+}
+
+#[test]
+fn the_demo_shows_a_miss_a_peer_hit_and_a_hit_of_a_folders_file() {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("my film's.mp4"), content(1, 0..MIB)).unwrap();
+    let (output, input) = std::io::pipe().unwrap();
+    let _demo = Process::spawn(spancast(&format!("demo --dir {}", folder.path().display())).stdout(input));
+    let lines = BufReader::new(output).lines().map(Result::unwrap).take_while(|line| !line.contains("Ctrl-C"));
+    let urls: Vec<_> =
+        lines.filter_map(|line| Some(line.trim().strip_prefix("curl ")?.split_once("http://")?.1.to_owned())).collect();
+    assert_eq!(urls.len(), 3);
+    for (url, how) in urls.iter().zip(["detail=origin", "detail=peer", "; hit"]) {
+        let (address, path) = url.split_at(url.find('/').unwrap());
+        ask(address.parse().unwrap(), &format!("GET {path}"), &[], "").reply().expect_file(1, MIB).by(how);
+    }
+}

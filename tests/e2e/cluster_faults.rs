@@ -1,0 +1,99 @@
+//! Peers and managers that die, freeze or forget.
+
+use nix::sys::signal::Signal;
+
+use crate::harness::*;
+
+const SIZE: u64 = 4 * MIB;
+const BRISK: &str = "--peer-timeout 1s --query-deadline-min 1s --query-deadline-max 1s";
+
+#[test]
+fn a_holder_that_dies_or_freezes_midway_is_replaced_unseen_and_then_avoided() {
+    for (signal, file) in
+        [(Signal::SIGKILL, film(SIZE)), (Signal::SIGSTOP, film(SIZE)), (Signal::SIGKILL, film(SIZE).etag(None))]
+    {
+        let origin = Origin::serving(file.clone().held_at(MIB + 5, &Gate::default()));
+        let cluster = Cluster::before(&origin);
+        let [a, b] = cluster.form(BRISK);
+        let mut first = a.open("/a", &[]);
+        first.expect_start(0..MIB + 5);
+        let mut second = b.open("/a", &[]);
+        second.expect_start(0..MIB + 5);
+        second.head().by("detail=peer");
+        origin.serve(file);
+        a.process.signal(signal);
+        second.reply().expect_file(1, SIZE);
+        b.process.expect_log("avoiding peer a");
+        let timeouts = b.metric("queries_total{result=\"timed-out");
+        (0..8).for_each(|number| _ = b.range(&format!("/{number}"), 0..1).expect(206));
+        assert_eq!(b.metric("queries_total{result=\"timed-out"), timeouts);
+        cluster.settle(1);
+    }
+}
+
+#[test]
+fn a_holder_that_has_lost_the_bytes_is_passed_over_and_not_blamed() {
+    let origin = Origin::serving(film(SIZE));
+    let cluster = Cluster::before(&origin);
+    let [a, b] = cluster.form("--memory 3MiB");
+    a.get("/a").expect_file(1, SIZE);
+    b.get("/a").expect_file(1, SIZE);
+    assert_eq!(b.metric("peer_errors"), 0);
+}
+
+#[test]
+fn a_holder_whose_own_origin_request_hangs_does_not_hang_its_peers() {
+    let never = Gate::default();
+    let origin = Origin::start(move |x| if x.number == 1 { never.wait() } else { x.file(&film(99)) });
+    let cluster = Cluster::before(&origin);
+    let [a, b] = cluster.form("--origin-timeout 5m");
+    let _hung = a.open("/a", &[]);
+    eventually("the request arrives", || origin.count() == 1);
+    b.get("/a").expect_file(1, 99);
+}
+
+#[test]
+fn nodes_keep_peering_without_a_manager_and_one_that_lost_its_state_takes_them_back() {
+    let origin = Origin::serving(film(SIZE));
+    let mut cluster = Cluster::before(&origin);
+    let [a, b, c] = cluster.form("");
+    let epoch = cluster.topology()["epoch"].as_u64();
+    a.get("/a");
+    cluster.manager.process.kill();
+    b.process.expect_log("cannot report");
+    b.get("/a").expect_file(1, SIZE).by("detail=peer");
+
+    cluster.restart_manager("empty");
+    cluster.settle(3);
+    assert!(cluster.topology()["epoch"].as_u64() > epoch);
+    a.get("/a").by("hit");
+    c.get("/a").by("detail=peer");
+    origin.serve(film(SIZE).secretly(2));
+    cluster.manager.purge(r#"{"url": "/a"}"#).expect(200);
+    c.get("/a").expect_file(2, SIZE);
+}
+
+#[test]
+fn a_node_is_ready_and_serves_before_any_manager_answers() {
+    let origin = Origin::serving(film(9));
+    let cluster = Cluster::before(&origin);
+    cluster.door.cut();
+    let node = cluster.node("a", "");
+    ask(node.admin, "GET /readyz", &[], "").reply().expect(200);
+    node.get("/a").expect_file(1, 9);
+    cluster.door.aim(cluster.manager.address);
+    cluster.settle(1);
+    node.get("/a").by("hit");
+}
+
+#[test]
+fn a_name_belongs_to_one_live_node() {
+    let cluster = Cluster::before(&Origin::serving(film(9)));
+    let [mut first] = cluster.form("");
+    let second = cluster.node("a", "");
+    second.process.expect_log("give each its own --name");
+    first.process.kill();
+    eventually("the second takes over", || {
+        cluster.topology()["nodes"][0]["url"] == format!("http://{}", second.address)
+    });
+}

@@ -1,0 +1,96 @@
+//! A purge reaches every node, also one that is away when it is made.
+
+use nix::sys::signal::Signal;
+
+use crate::cluster::behind_relays;
+use crate::harness::*;
+
+const PURGE: &str = r#"{"url": "/purged"}"#;
+
+/// Caches two files on a node, and then changes both at the origin under the same ETag.
+fn warm(origin: &Origin, node: &Node) {
+    node.get("/purged").expect_file(1, 99);
+    node.get("/kept").expect_file(1, 99);
+    origin.serve(film(99).secretly(2));
+}
+
+#[test]
+fn a_purge_sent_to_one_member_reaches_all() {
+    let origin = Origin::serving(film(99));
+    let cluster = Cluster::before(&origin);
+    let [a, b, c] = cluster.form("");
+    warm(&origin, &a);
+    b.get("/purged").expect_file(1, 99);
+    assert_eq!(c.purge(PURGE).expect(200).json()["applied"], serde_json::json!(["a", "b", "c"]));
+    [&c, &b, &a].iter().for_each(|node| _ = node.get("/purged").expect_file(2, 99));
+    c.get("/kept").expect_file(1, 99);
+
+    cluster.door.cut();
+    assert!(a.purge(r#"{"url": "/kept"}"#).expect(503).text().contains("this node alone"));
+}
+
+#[test]
+fn a_frozen_node_is_named_and_catches_up_before_it_serves() {
+    let origin = Origin::serving(film(99));
+    let cluster = Cluster::before(&origin);
+    let [a, _b] = cluster.form("");
+    warm(&origin, &a);
+    a.process.signal(Signal::SIGSTOP);
+    assert_eq!(cluster.manager.purge(PURGE).expect(202).json()["pending"], serde_json::json!(["a"]));
+    let mut waiting = a.open("/purged", &[]);
+    a.process.signal(Signal::SIGCONT);
+    waiting.reply().expect_file(2, 99);
+    eventually("a has caught up", || a.status()["purges_current"] == true);
+    a.get("/kept").expect_file(1, 99).by("hit");
+}
+
+#[test]
+fn a_node_that_was_down_keeps_only_what_it_can_show_was_not_purged() {
+    for (state, kept) in [(Some("state"), 1), (Some("lost"), 2), (None, 2)] {
+        let origin = Origin::serving(film(99));
+        let mut cluster = Cluster::before(&origin);
+        let disk = format!("--disk {}/a --disk-size 64MiB", cluster.home.path().display());
+        let a = cluster.node("a", &disk);
+        cluster.settle(1);
+        warm(&origin, &a);
+        crate::disk::crash_after(a, 2 * 99);
+        cluster.manager.purge(PURGE).expect(202);
+        match state {
+            Some(state) => cluster.restart_manager(state),
+            None => cluster.door.cut(),
+        }
+        let a = cluster.node("a", &disk);
+        a.get("/purged").expect_file(2, 99);
+        eventually("a has caught up", || state.is_none() || a.status()["purges_current"] == true);
+        a.get("/kept").expect_file(kept, 99);
+    }
+}
+
+#[test]
+fn a_node_that_only_the_manager_cannot_reach_hears_of_a_purge_from_its_peers() {
+    let origin = Origin::serving(film(99));
+    let cluster = Cluster::before(&origin);
+    let door = Relay::to(cluster.manager.address);
+    let (a, _b) = (cluster.node("a", &format!("--manager http://{}", door.address)), cluster.node("b", ""));
+    cluster.settle(2);
+    warm(&origin, &a);
+    door.cut();
+    cluster.settle(1);
+    cluster.manager.purge(PURGE).expect(200);
+    eventually("a hears", || a.metric("purges_total") == 1);
+    a.get("/purged").expect_file(2, 99);
+    a.get("/kept").expect_file(1, 99).by("hit");
+}
+
+#[test]
+fn a_node_that_is_cut_off_from_everyone_refetches() {
+    let origin = Origin::serving(film(99));
+    let cluster = Cluster::before(&origin);
+    let [(a, to_a), (_b, to_b)] = behind_relays(&cluster, "", [0, 0]);
+    warm(&origin, &a);
+    [&cluster.door, &to_a, &to_b].into_iter().for_each(Relay::cut);
+    a.process.expect_log("cut off");
+    eventually("a doubts", || a.status()["purges_current"] == false);
+    a.get("/purged").expect_file(2, 99);
+    a.get("/purged").by("hit");
+}

@@ -1,0 +1,139 @@
+//! The disk tier: restarts, purges, damage, and folders that are not ours.
+
+use std::fs;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use nix::sys::signal::Signal;
+
+use crate::harness::*;
+
+const SIZE: u64 = 5 * MIB + 77;
+
+fn flags(folder: &Path) -> String {
+    format!("--disk {} --disk-size 256MiB --memory 8MiB --drain-delay 0s", folder.display())
+}
+
+/// Waits until `bytes` have been written, heads and all, and kills the node.
+pub fn crash_after(mut node: Node, bytes: u64) {
+    eventually("the writes", || node.metric("disk_written_bytes") >= bytes);
+    node.process.kill();
+}
+
+#[test]
+fn a_burst_larger_than_memory_survives_a_kill() {
+    let (origin, folder) = (Origin::serving(film(SIZE)), tempfile::tempdir().unwrap());
+    let node = Node::with(&origin, &flags(folder.path()));
+    crowd(4, |index| node.get(&format!("/{index}")).expect_file(1, SIZE).status);
+    origin.serve(film(SIZE).etag(None).with("Age: 50").with("Vary: X-Kind"));
+    node.get_with("/plain", &["X-Kind: 1"]).expect_file(1, SIZE);
+    crash_after(node, 5 * SIZE);
+
+    let node = Node::with(&origin, &flags(folder.path()));
+    node.range("/0", MIB - 5..MIB + 5).expect_range(1, MIB - 5..MIB + 5, SIZE).by("hit; detail=disk");
+    crowd(4, |index| node.get(&format!("/{index}")).expect_file(1, SIZE).status);
+    assert!(node.get_with("/plain", &["X-Kind: 1"]).expect_file(1, SIZE).field("age").parse::<u64>().unwrap() >= 50);
+    assert_eq!(origin.count(), 5);
+}
+
+#[test]
+fn a_purge_survives_a_kill_and_spares_the_rest() {
+    let (origin, folder) = (Origin::serving(film(SIZE)), tempfile::tempdir().unwrap());
+    let node = Node::with(&origin, &flags(folder.path()));
+    ["/hard", "/soft", "/kept"].iter().for_each(|path| drop(node.get(path)));
+    eventually("the writes", || node.metric("disk_written_bytes") >= 3 * SIZE);
+    node.purge(r#"{"prefix": "/h"}"#).expect(200);
+    node.purge(r#"{"url": "/soft", "soft": true}"#).expect(200);
+    crash_after(node, 0);
+
+    origin.serve(film(SIZE).secretly(2));
+    let node = Node::with(&origin, &flags(folder.path()));
+    node.get("/hard").expect_file(2, SIZE);
+    node.get("/soft").expect_file(1, SIZE).by("fwd-status=304");
+    node.get("/kept").expect_file(1, SIZE).by("hit");
+    crash_after(node, SIZE);
+    Node::with(&origin, &flags(folder.path())).get("/hard").expect_file(2, SIZE).by("hit");
+}
+
+#[test]
+fn an_invalidation_outlasts_a_restart() {
+    let (origin, folder) = (Origin::serving(film(99)), tempfile::tempdir().unwrap());
+    let mut node = Node::with(&origin, &flags(folder.path()));
+    node.get("/a");
+    node.get("/b");
+    node.send("PUT /a", &[], "new").expect(200);
+    node.process.signal(Signal::SIGTERM);
+    assert_eq!(node.process.exit_code(), Some(0));
+    let node = Node::with(&origin, &flags(folder.path()));
+    node.get("/a").by("uri-miss");
+    node.get("/b").by("hit");
+}
+
+#[test]
+fn damage_anywhere_is_a_miss_and_is_mended() {
+    let damages: [fn(&Path); 4] = [
+        |folder| {
+            let slices = fs::File::options().write(true).open(folder.join("slices")).unwrap();
+            (0..16).for_each(|block| slices.write_all_at(b"damage", block * 16 * MIB + MIB / 2).unwrap());
+        },
+        |folder| fs::write(folder.join("slices"), content(9, 0..MIB)).unwrap(),
+        |folder| fs::write(folder.join("purges"), "damage\n").unwrap(),
+        |folder| fs::remove_file(folder.join("purges")).unwrap(),
+    ];
+    for damage in damages {
+        let (origin, folder) = (Origin::serving(film(SIZE)), tempfile::tempdir().unwrap());
+        let node = Node::with(&origin, &flags(folder.path()));
+        node.get("/a");
+        crash_after(node, SIZE);
+        damage(folder.path());
+        let node = Node::with(&origin, &flags(folder.path()));
+        node.get("/a").expect_file(1, SIZE);
+        let refetched = origin.sent() - SIZE;
+        assert!(refetched > 0, "the damage missed");
+        crash_after(node, refetched);
+        Node::with(&origin, &flags(folder.path())).get("/a").expect_file(1, SIZE);
+        assert_eq!(origin.sent(), SIZE + refetched);
+    }
+}
+
+#[test]
+fn another_slice_size_starts_cold_and_right() {
+    let (origin, folder) = (Origin::serving(film(SIZE)), tempfile::tempdir().unwrap());
+    let node = Node::with(&origin, &flags(folder.path()));
+    node.get("/a");
+    crash_after(node, SIZE);
+    Node::with(&origin, &(flags(folder.path()) + " --slice-size 512k")).get("/a").expect_file(1, SIZE).by("uri-miss");
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_disk_that_stops_taking_writes_leaves_the_node_serving_and_shows() {
+    let (origin, folder) = (Origin::serving(film(SIZE)), tempfile::tempdir().unwrap());
+    let node = Node::with(&origin, &flags(folder.path()));
+    node.process.limit_file_size(4096);
+    (0..6).for_each(|number| _ = node.get(&format!("/{number}")).expect_file(1, SIZE));
+    node.get("/5").expect_file(1, SIZE);
+    eventually("the disk shows as failing", || node.metric("disk_healthy") == 0 && node.metric("disk_errors") > 0);
+    node.process.expect_log("passing over the disk");
+    node.purge(r#"{"url": "/5"}"#).expect(200);
+    ask(node.admin, "GET /readyz", &[], "").reply().expect(200);
+}
+
+#[test]
+fn a_folder_that_is_foreign_newer_or_in_use_is_refused_untouched() {
+    let (origin, folder) = (Origin::serving(film(9)), tempfile::tempdir().unwrap());
+    let refusal = || run(&mut Node::command(&origin.url, &flags(folder.path()))).unwrap_err();
+    for (name, text, cause) in
+        [("notes.txt", "mine", "not a spancast folder"), ("SPANCAST", "spancast cache 99\n", "format version")]
+    {
+        fs::write(folder.path().join(name), text).unwrap();
+        assert!(refusal().contains(cause));
+        assert_eq!(
+            (fs::read_dir(folder.path()).unwrap().count(), &*fs::read_to_string(folder.path().join(name)).unwrap()),
+            (1, text)
+        );
+        fs::remove_file(folder.path().join(name)).unwrap();
+    }
+    let _node = Node::with(&origin, &flags(folder.path()));
+    assert!(refusal().contains("another spancast process"));
+}

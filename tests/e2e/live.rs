@@ -1,0 +1,93 @@
+//! Segments that are still growing, and playlists that keep changing.
+
+use crate::harness::*;
+
+const PART: u64 = 300_000;
+
+/// Sends a part each time that the gate opens a step, and ends after the fifth.
+pub fn encoder(gate: &Gate) -> Origin {
+    let gate = gate.clone();
+    Origin::start(move |x| {
+        x.head(200, &[FRESH, "Transfer-Encoding: chunked"]);
+        for part in 0..5 {
+            x.chunk(&content(1, part * PART..(part + 1) * PART));
+            gate.wait_for(part + 1);
+        }
+        x.chunk(b"");
+    })
+}
+
+#[test]
+fn each_part_reaches_every_viewer_before_the_next_exists() {
+    let gate = Gate::default();
+    let origin = encoder(&gate);
+    let (node, mut viewers) = (Node::before(&origin), Vec::new());
+    for part in 1..=5 {
+        viewers.push(node.open("/a.m4s", &[]));
+        viewers.iter_mut().for_each(|viewer| viewer.expect_start(0..part * PART));
+        gate.open_to(part);
+    }
+    viewers.iter_mut().for_each(|viewer| _ = viewer.reply().expect_file(1, 5 * PART));
+    assert_eq!(node.get("/a.m4s").by("hit").field("content-length"), (5 * PART).to_string());
+    assert_eq!(origin.count(), 1);
+}
+
+#[test]
+fn ranges_reach_into_a_segment_that_is_still_growing() {
+    let gate = Gate::default();
+    let origin = encoder(&gate);
+    let node = Node::before(&origin);
+    let mut open = node.open("/a.m4s", &["Range: bytes=100-9007199254740991"]);
+    open.expect_start(100..PART);
+    assert_eq!(open.head().field("content-range"), "bytes 100-9007199254740991/*");
+    let closed = node.range("/a.m4s", 5..50);
+    assert!(closed.expect(206).body == content(1, 5..50) && closed.field("content-range") == "bytes 5-49/*");
+
+    let [mut ahead, mut beyond] =
+        [4 * PART, 9 * PART].map(|start| node.open("/a.m4s", &[&format!("Range: bytes={start}-")]));
+    gate.open_to(4);
+    ahead.expect_start(4 * PART..5 * PART);
+    gate.open();
+    assert!(open.reply().expect(206).body == content(1, 100..5 * PART));
+    beyond.reply().expect(416);
+    assert_eq!(origin.count(), 1);
+}
+
+#[test]
+fn a_segment_that_ends_on_a_slice_edge_or_by_closing_is_whole() {
+    for size in [0, MIB, 2 * MIB + 1] {
+        let origin = Origin::start(move |x| {
+            x.head(200, &[FRESH, "Connection: close"]);
+            x.write(&content(1, 0..size));
+            x.close();
+        });
+        let node = Node::before(&origin);
+        node.get("/a").expect_file(1, size);
+        node.wait_for_fills();
+        node.get("/a").expect_file(1, size).by("hit");
+    }
+}
+
+#[test]
+fn a_playlist_does_not_freeze_and_an_early_404_does_not_stick() {
+    let origin = Origin::start(|x| x.reply(404, &[], "not yet"));
+    let node = Node::before(&origin);
+    node.get("/next.m4s").expect(404);
+    origin.set(|x| x.reply(200, &["Cache-Control: max-age=1"], x.number.to_string()));
+    let first = node.get("/live.m3u8").text();
+    std::thread::sleep(std::time::Duration::from_millis(1050));
+    assert_ne!(node.get("/live.m3u8").text(), first);
+    node.get("/next.m4s").expect(200);
+}
+
+#[test]
+fn blocking_reloads_keep_their_parameters_in_the_key_and_may_wait_longer() {
+    let origin = Origin::start(|x| {
+        std::thread::sleep(std::time::Duration::from_millis(if x.number == 1 { 2200 } else { 0 }));
+        x.reply(200, &[FRESH], x.request.target.clone());
+    });
+    let node = Node::with(&origin, "--origin-timeout 2s");
+    for path in ["/a.m3u8?_HLS_msn=7&_HLS_part=1", "/a.m3u8?_HLS_msn=7&_HLS_part=2"] {
+        assert_eq!(node.get(path).expect(200).text(), path);
+    }
+}

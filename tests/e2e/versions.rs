@@ -1,0 +1,96 @@
+//! A viewer gets one version, or a break that shows; the next request works without a purge.
+
+use crate::harness::*;
+
+const SIZE: u64 = 6 * MIB;
+const LONG_AGO: &str = "Last-Modified: Mon, 01 Jan 2024 00:00:00 GMT";
+
+#[test]
+fn a_file_that_changes_under_a_viewer_breaks_visibly_and_then_works() {
+    let dated = |line| film(SIZE).etag(None).with(line);
+    let changes = [
+        (film(SIZE), film(SIZE).version(2), SIZE),
+        (film(SIZE), film(SIZE + 1).secretly(2), SIZE + 1),
+        (film(SIZE), film(100).version(2), 100),
+        (film(SIZE), film(SIZE).etag(None).secretly(2), SIZE),
+        (film(SIZE), film(SIZE).version(2).without_ranges(), SIZE),
+        (dated(LONG_AGO), dated("Last-Modified: Tue, 02 Jan 2024 00:00:00 GMT").secretly(2), SIZE),
+    ];
+    for (old, new, size) in changes {
+        let origin = Origin::serving(old);
+        let node = Node::before(&origin);
+        node.range("/a", 0..10);
+        node.wait_for_fills();
+        origin.serve(new);
+        let reply = node.get("/a");
+        if reply.is_whole {
+            _ = reply.expect_file(2, size)
+        } else {
+            reply.expect_broken(1)
+        }
+        node.get("/a").expect_file(2, size);
+    }
+}
+
+#[test]
+fn a_change_that_shows_before_the_first_byte_costs_the_viewer_nothing() {
+    let origin = Origin::serving(film(SIZE));
+    let node = Node::before(&origin);
+    node.range("/a", 0..10);
+    node.range("/b", 0..10);
+    origin.serve(film(SIZE).version(2));
+    node.range("/a", 3 * MIB..5 * MIB).expect_range(2, 3 * MIB..5 * MIB, SIZE);
+    node.range("/a", 0..10).expect_range(2, 0..10, SIZE);
+    origin.set(|x| x.reply(404, &[], "gone"));
+    node.range("/b", 3 * MIB..5 * MIB).expect(404);
+    node.range("/b", 0..10).expect(404);
+}
+
+#[test]
+fn without_a_strong_validator_two_replies_are_never_joined() {
+    for etag in [None, Some("W/\"same\"")] {
+        let origin = Origin::serving(film(SIZE).etag(etag));
+        let node = Node::before(&origin);
+        node.range("/a", 0..10).expect_range(1, 0..10, SIZE);
+        node.range("/a", 5..500).expect_range(1, 5..500, SIZE).by("hit");
+        origin.serve(film(SIZE).etag(etag).secretly(2));
+        node.range("/a", 5..SIZE - 5).expect_range(2, 5..SIZE - 5, SIZE);
+        node.get("/a").expect_file(2, SIZE).by("hit");
+    }
+}
+
+#[test]
+fn a_cut_body_without_a_validator_resumes_only_if_its_bytes_repeat() {
+    for second in [1, 2] {
+        let (gate, plain) = (Gate::default(), film(SIZE).etag(None));
+        let origin = Origin::serving(plain.clone().held_at(MIB, &gate).cut_after(MIB + 999));
+        let node = Node::before(&origin);
+        let mut viewer = node.open("/a", &[]);
+        viewer.expect_start(0..MIB);
+        origin.serve(plain.secretly(second));
+        gate.open();
+        if second == 1 {
+            _ = viewer.reply().expect_file(1, SIZE)
+        } else {
+            viewer.reply().expect_broken(1)
+        }
+        node.get("/a").expect_file(second, SIZE);
+    }
+}
+
+#[test]
+fn a_file_without_a_validator_streams_through_a_smaller_cache() {
+    let origin = Origin::serving(film(40 * MIB).etag(None));
+    let node = Node::with(&origin, "--memory 8MiB");
+    (0..2).for_each(|_| _ = node.get("/a").expect_file(1, 40 * MIB));
+    assert_eq!(origin.sent(), 80 * MIB);
+}
+
+#[test]
+fn replicas_that_disagree_on_the_etag_can_be_joined_by_date() {
+    let origin = Origin::start(|x| x.file(&film(SIZE).etag(Some(&format!("\"replica-{}\"", x.number))).with(LONG_AGO)));
+    let node = Node::with(&origin, "--validator last-modified");
+    node.range("/a", 2 * MIB..3 * MIB);
+    node.get("/a").expect_file(1, SIZE);
+    assert_eq!(origin.sent(), SIZE);
+}
