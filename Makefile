@@ -6,21 +6,24 @@
 
 RUFF_VERSION := 0.17.8
 MYPY_VERSION := 2.5.0
+TYPESCRIPT_VERSION := 7.1.2
 
 LINTERS := target/linters-$(RUFF_VERSION)-$(MYPY_VERSION)
+TYPESCRIPT := target/typescript-$(TYPESCRIPT_VERSION)
 NEED := bench/install-missing
 CLIP := src/cli/demo/clip.mp4
+SCRIPT := src/manager/steering/spancast.js
 
 # Debian keeps nginx and varnishd outside an ordinary user's path.
 export PATH := $(PATH):/usr/sbin
 export PYTHONPYCACHEPREFIX := $(CURDIR)/target/pycache
 
-.PHONY: test lint lint-rust lint-python interop bench clip release
+.PHONY: test lint lint-rust lint-python lint-script interop bench clip release
 
 test:
 	cargo test --locked
 
-lint: lint-rust lint-python
+lint: lint-rust lint-python lint-script
 
 lint-rust:
 	cargo fmt --check
@@ -38,13 +41,22 @@ $(LINTERS)/installed:
 	$(LINTERS)/bin/pip install --quiet --disable-pip-version-check ruff==$(RUFF_VERSION) mypy==$(MYPY_VERSION)
 	touch $@
 
+lint-script: $(TYPESCRIPT)/installed
+	$(TYPESCRIPT)/node_modules/.bin/tsc --noEmit --allowJs --checkJs --strict \
+		--target es2022 --module es2022 --lib es2022,dom $(SCRIPT)
+
+$(TYPESCRIPT)/installed:
+	$(NEED) nodejs=node npm
+	npm install --ignore-scripts --no-audit --no-fund --prefix $(TYPESCRIPT) typescript@$(TYPESCRIPT_VERSION)
+	touch $@
+
 release:
 ifndef SPANCAST
 	cargo build --locked --release --target-dir target
 endif
 
 interop: release
-	$(NEED) python3 curl git ffmpeg nginx nodejs=node npm
+	$(NEED) python3 curl git ffmpeg nginx nodejs=node npm etcd-server=etcd
 	PYTHONPATH=bench python3 tests/interop/run.py $(ARGS)
 
 bench: release

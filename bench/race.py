@@ -10,7 +10,6 @@ best peer for each workload; the exit status is 1 if one is under --at-least.
 
 import argparse
 import contextlib
-import http.client
 import os
 import re
 import subprocess
@@ -19,7 +18,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from caches import CACHES, cache
-from servers import Server, scratch, static_origin, unwind_on_sigterm, url
+from servers import Server, connect, scratch, static_origin, unwind_on_sigterm, url
 
 KIB, MIB = 1 << 10, 1 << 20
 
@@ -83,7 +82,7 @@ def wrk_script(work: Work, seed: int) -> str:
 
 def warm(server: Server, work: Work, root: Path) -> None:
     """Fetch every file often enough to pass any admission filter, and check its bytes."""
-    with contextlib.closing(http.client.HTTPConnection("127.0.0.1", server.port, timeout=30)) as connection:
+    with connect(server.port) as connection:
         for path in work.paths() * 3:
             connection.request("GET", f"/{path}")
             if connection.getresponse().read() != (root / path).read_bytes():

@@ -1,13 +1,15 @@
 """Start and stop servers on loopback, for the benchmarks and the interop tests."""
 
 import contextlib
+import http.client
+import json
 import os
 import signal
 import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -33,6 +35,36 @@ def address(port: int) -> str:
 
 def url(port: int, path: str = "") -> str:
     return f"http://{address(port)}{path}"
+
+
+def connect(port: int, seconds: float = 30) -> contextlib.closing[http.client.HTTPConnection]:
+    return contextlib.closing(http.client.HTTPConnection("127.0.0.1", port, timeout=seconds))
+
+
+@dataclass(frozen=True)
+class Reply:
+    status: int
+    headers: http.client.HTTPMessage
+    body: bytes
+
+    @classmethod
+    def read(cls, connection: http.client.HTTPConnection) -> "Reply":
+        response = connection.getresponse()
+        return cls(response.status, response.headers, response.read())
+
+
+def ask(port: int, path: str, headers: Mapping[str, str] | None = None) -> Reply:
+    with connect(port) as connection:
+        connection.request("GET", path, headers=headers or {})
+        return Reply.read(connection)
+
+
+def get(port: int, path: str, headers: Mapping[str, str] | None = None) -> bytes:
+    """The body of a 200 response."""
+    reply = ask(port, path, headers)
+    if reply.status != 200:
+        raise AssertionError(f"{reply.status} from {url(port, path)}")
+    return reply.body
 
 
 def wait_until(holds: Callable[[], object], what: str, seconds: float = 30) -> None:
@@ -169,6 +201,20 @@ def node_command(origin: int, port: int, admin: int, *flags: str) -> list[str]:
     return [spancast_binary(), "serve", "--origin", url(origin), *listeners, *flags]
 
 
+def manager_command(port: int, *flags: str) -> list[str]:
+    return [spancast_binary(), "manager", "--listen", address(port), *flags]
+
+
+def has_joined(manager: int, names: Collection[str], headers: Mapping[str, str] | None = None) -> bool:
+    """Whether a manager leads, one tree spans the nodes, and each has acknowledged it."""
+    reply = ask(manager, "/v1/topology", headers)
+    if reply.status == 503:
+        return False
+    view = json.loads(reply.body)
+    epochs = {member["name"]: member["epoch"] for member in view["nodes"]}
+    return epochs == dict.fromkeys(names, view["epoch"]) and len(view["tree"]) == len(names) - 1
+
+
 def nginx_command(home: Path, http_block: str) -> list[str]:
     """One nginx worker that keeps all its files under `home`."""
     kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
@@ -194,3 +240,24 @@ def static_origin(root: Path, directives: str = "", cpu: int | None = None) -> I
         server {{ listen {address(port)}; root {root}; add_header Cache-Control max-age=3600; {directives} }}"""
     with scratch() as home, serving(nginx_command(home, site), port, cpu) as server:
         yield server
+
+
+@dataclass(frozen=True)
+class LoggedOrigin:
+    port: int
+    access_log: Path
+
+    def requests(self) -> list[str]:
+        """The access log, once nothing is in flight. A line is status, body bytes, method, target and range."""
+        # nginx logs a request as it ends, and has one worker: when only this question is open, the log is whole.
+        wait_until(lambda: b"Reading: 0 Writing: 1 " in get(self.port, "/status"), "the origin's requests to end")
+        return self.access_log.read_text().splitlines()
+
+
+@contextlib.contextmanager
+def logged_origin(root: Path) -> Iterator[LoggedOrigin]:
+    with scratch() as home:
+        access_log = home / "access.log"
+        logging = f"access_log {access_log} sent; location = /status {{ stub_status; access_log off; }}"
+        with static_origin(root, logging) as server:
+            yield LoggedOrigin(server.port, access_log)

@@ -1,8 +1,6 @@
-"""What the interop tests share: outside commands, a plain HTTP client, and a cluster before an nginx origin."""
+"""What the interop tests share: outside commands, nodes, managers, and a cluster before an nginx origin."""
 
 import contextlib
-import http.client
-import json
 import re
 import secrets
 import shlex
@@ -11,7 +9,23 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from servers import address, free_port, node_command, scratch, serving, spancast_binary, static_origin, url, wait_until
+from servers import (
+    LoggedOrigin,
+    Process,
+    Server,
+    address,
+    ask,
+    free_port,
+    get,
+    has_joined,
+    logged_origin,
+    manager_command,
+    node_command,
+    scratch,
+    serving,
+    url,
+    wait_until,
+)
 
 SECRETS = {name: secrets.token_hex(24) for name in ("SPANCAST_CLUSTER_SECRET", "SPANCAST_ADMIN_TOKEN")}
 BEARER = {"Authorization": f"Bearer {SECRETS['SPANCAST_ADMIN_TOKEN']}"}
@@ -28,83 +42,68 @@ def run(*command: str | Path, cwd: Path | None = None, env: Mapping[str, str] | 
     return done.stdout.decode(errors="replace")
 
 
-def get(port: int, path: str, headers: Mapping[str, str] | None = None) -> bytes:
-    """The body of a 200 response."""
-    with contextlib.closing(http.client.HTTPConnection("127.0.0.1", port, timeout=30)) as connection:
-        connection.request("GET", path, headers=headers or {})
-        response = connection.getresponse()
-        if response.status != 200:
-            raise AssertionError(f"{response.status} from {url(port, path)}")
-        return response.read()
+def metric(port: int, name: str) -> float:
+    """The sum of a metric's samples."""
+    samples = re.findall(rf"^{name}(?:\{{.*\}})? (\S+)", get(port, "/metrics").decode(), re.MULTILINE)
+    if not samples:
+        raise AssertionError(f"/metrics has no {name}")
+    return sum(map(float, samples))
 
 
 @dataclass(frozen=True)
 class Node:
     port: int
     admin: int
+    process: Process
 
     def is_ready(self) -> bool:
         try:
-            get(self.admin, "/readyz")
-        except (AssertionError, ConnectionError):
+            return ask(self.admin, "/readyz").status == 200
+        except ConnectionError:
             return False
-        return True
 
     def is_idle(self) -> bool:
-        metrics = get(self.admin, "/metrics").decode()
-        samples = re.findall(r"^spancast_fills_active(?:\{.*\})? (\S+)", metrics, re.MULTILINE)
-        if not samples:
-            raise AssertionError("/metrics has no spancast_fills_active")
-        return not any(map(float, samples))
+        return metric(self.admin, "spancast_fills_active") == 0
 
 
 @contextlib.contextmanager
-def node(origin: int, *flags: str) -> Iterator[Node]:
-    new = Node(free_port(), free_port())
-    with serving(node_command(origin, new.port, new.admin, *flags), new.port, env=SECRETS) as server:
+def node(origin: int, *flags: str, port: int | None = None) -> Iterator[Node]:
+    port, admin = port or free_port(), free_port()
+    with serving(node_command(origin, port, admin, *flags), port, env=SECRETS) as server:
+        new = Node(port, admin, server.process)
         server.process.wait_until(new.is_ready, "the node to be ready")
         yield new
 
 
+def manager(port: int, *flags: str) -> contextlib.AbstractContextManager[Server]:
+    return serving(manager_command(port, *flags), port, env=SECRETS)
+
+
+def membership(name: str, *managers: int, peer_port: int | None = None) -> list[str]:
+    """The flags that make a node a member of a cluster."""
+    joins = [flag for port in managers for flag in ("--manager", url(port))]
+    return ["--name", name, "--peer-listen", address(peer_port or free_port()), *joins]
+
+
 @dataclass(frozen=True)
 class Cluster:
-    origin: int
-    access_log: Path
+    origin: LoggedOrigin
     first: Node
     second: Node
 
     def origin_requests(self) -> list[str]:
         """The origin's access log, once nothing is in flight. A line begins with its status and body bytes."""
         wait_until(lambda: self.first.is_idle() and self.second.is_idle(), "the nodes' fills to end")
-        # nginx logs a request as it ends, and has one worker: when only this question is open, the log is whole.
-        wait_until(lambda: b"Reading: 0 Writing: 1 " in get(self.origin, "/status"), "the origin's requests to end")
-        return self.access_log.read_text().splitlines()
-
-
-def _has_joined(manager: int, names: tuple[str, ...]) -> bool:
-    """Whether one tree spans the nodes, and each has acknowledged it."""
-    view = json.loads(get(manager, "/v1/topology", BEARER))
-    epochs = {member["name"]: member["epoch"] for member in view["nodes"]}
-    return epochs == dict.fromkeys(names, view["epoch"]) and len(view["tree"]) == len(names) - 1
+        return self.origin.requests()
 
 
 @contextlib.contextmanager
 def two_nodes_before(root: Path) -> Iterator[Cluster]:
     """A manager and two empty nodes, joined in a tree, in front of nginx serving `root`."""
-    with scratch() as home, contextlib.ExitStack() as stack:
-        access_log = home / "access.log"
-        logging = f"access_log {access_log} sent; location = /status {{ stub_status; access_log off; }}"
-        origin = stack.enter_context(static_origin(root, logging)).port
-
-        manager = free_port()
-        command = [spancast_binary(), "manager", "--listen", address(manager), "--state", str(home / "manager")]
-        stack.enter_context(serving(command, manager, env=SECRETS))
-
-        def join(name: str) -> Node:
-            flags = ("--name", name, "--manager", url(manager), "--peer-listen", address(free_port()))
-            return stack.enter_context(node(origin, *flags))
-
+    with scratch() as state, contextlib.ExitStack() as stack:
+        origin = stack.enter_context(logged_origin(root))
+        port = stack.enter_context(manager(free_port(), "--state", str(state))).port
         names = ("first", "second")
-        first, second = map(join, names)
-        wait_until(lambda: _has_joined(manager, names), "a tree over both nodes")
-        yield Cluster(origin, access_log, first, second)
+        first, second = (stack.enter_context(node(origin.port, *membership(name, port))) for name in names)
+        wait_until(lambda: has_joined(port, names, BEARER), "a tree over both nodes")
+        yield Cluster(origin, first, second)

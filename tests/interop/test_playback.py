@@ -4,8 +4,8 @@ import shlex
 import unittest
 from pathlib import Path
 
-from harness import Node, get, run, two_nodes_before
-from servers import environment, scratch, url
+from harness import Node, run, two_nodes_before
+from servers import environment, get, scratch, url
 
 SECONDS, FRAME_RATE = 16, 25
 SEEK_TO, SEEK_FOR = 11, 2

@@ -1,0 +1,340 @@
+"""Three managers on a real etcd: they elect one leader, and no purge that was acknowledged is ever lost.
+
+Once the nodes hold the clips, the origin's bytes change under the same ETag. A node then shows the
+new edition of a clip only if it has dropped the old one.
+"""
+
+import contextlib
+import http.client
+import itertools
+import json
+import os
+import random
+import signal
+import threading
+import unittest
+from collections.abc import Collection, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from harness import BEARER, Node, manager, membership, metric, node
+from servers import (
+    Reply,
+    Server,
+    ask,
+    connect,
+    free_port,
+    get,
+    has_joined,
+    scratch,
+    serving,
+    static_origin,
+    url,
+    wait_until,
+)
+
+CLIP_SIZE = 16 << 10
+CLIPS = [f"/clip-{index}" for index in range(60)]
+NEVER_PURGED = "/kept"
+OLD, NEW = "old", "new"
+ACKNOWLEDGED = (200, 202)
+
+
+def clip(path: str, edition: str) -> bytes:
+    return random.Random(f"{path} {edition}").randbytes(CLIP_SIZE)
+
+
+def edition_of(path: str, reply: Reply) -> str:
+    for edition in (OLD, NEW):
+        if (reply.status, reply.body) == (200, clip(path, edition)):
+            return edition
+    raise AssertionError(f"{path}: status {reply.status}, and {len(reply.body)} bytes of neither edition")
+
+
+def send_purge(connection: http.client.HTTPConnection, path: str) -> None:
+    connection.request("POST", "/v1/purge", json.dumps({"url": path}), BEARER | {"Content-Type": "application/json"})
+
+
+def purge(through: Server, path: str) -> Reply:
+    with connect(through.port) as connection:
+        send_purge(connection, path)
+        return Reply.read(connection)
+
+
+def leads(candidate: Server) -> bool:
+    return metric(candidate.port, "spancast_manager_leader") == 1
+
+
+def status(member: Node) -> dict:
+    return json.loads(get(member.admin, "/v1/status", BEARER))
+
+
+class Cluster:
+    """An origin, etcd, three managers and the nodes that a test adds. Each can be killed and started again."""
+
+    def __init__(self, stack: contextlib.ExitStack) -> None:
+        self.stack = stack
+        self.home: Path = stack.enter_context(scratch())
+        self.root: Path = stack.enter_context(scratch())
+        self.publish(OLD)
+        self.origin = stack.enter_context(static_origin(self.root)).port
+        self.etcd_port, self.etcd_peer_port = free_port(), free_port()
+        self.start_etcd()
+        self.manager_ports = [free_port() for _ in range(3)]
+        self.start_managers()
+        self.nodes: dict[str, Node] = {}
+        self.peer_ports: dict[str, int] = {}
+        # For each acknowledged purge, the nodes that were said to have applied it.
+        self.purged: dict[str, list[str]] = {}
+
+    def publish(self, edition: str) -> None:
+        for path in [*CLIPS, NEVER_PURGED]:
+            file = self.root / path.lstrip("/")
+            file.write_bytes(clip(path, edition))
+            os.utime(file, (1e9, 1e9))  # nginx makes its ETag from the time and the size.
+
+    def start_etcd(self) -> None:
+        clients, peers = url(self.etcd_port), url(self.etcd_peer_port)
+        command = [
+            *("etcd", "--name", "only", "--data-dir", str(self.home / "etcd"), "--initial-cluster", f"only={peers}"),
+            *("--listen-client-urls", clients, "--advertise-client-urls", clients),
+            *("--listen-peer-urls", peers, "--initial-advertise-peer-urls", peers),
+            *("--heartbeat-interval", "20", "--election-timeout", "200", "--logger", "zap", "--log-level", "error"),
+        ]
+        self.etcd = self.stack.enter_context(serving(command, self.etcd_port))
+        self.etcd.process.wait_until(lambda: ask(self.etcd_port, "/health").status == 200, "etcd to be healthy")
+
+    def start_managers(self) -> None:
+        flags = ("--etcd", url(self.etcd_port))
+        self.managers = [self.stack.enter_context(manager(port, *flags)) for port in self.manager_ports]
+
+    def start_node(self, name: str, *flags: str) -> Node:
+        peer_port = self.peer_ports.setdefault(name, free_port())
+        member = membership(name, *self.manager_ports, peer_port=peer_port)
+        self.nodes[name] = self.stack.enter_context(node(self.origin, *member, "--threads", "1", *flags))
+        return self.nodes[name]
+
+    def start_disk_node(self) -> Node:
+        return self.start_node("disk", "--disk", str(self.home / "disk"), "--disk-size", "256MiB")
+
+    def kill_node(self, name: str) -> None:
+        self.nodes.pop(name).process.kill()
+
+    def leader(self, among: Collection[Server] = ()) -> Server:
+        """Wait for one of the managers to lead."""
+        leaders: list[Server] = []
+
+        def is_elected() -> bool:
+            leaders.extend(filter(leads, among or self.managers))
+            return bool(leaders)
+
+        wait_until(is_elected, "a manager to lead")
+        if len(leaders) > 1:
+            raise AssertionError(f"{len(leaders)} managers lead")
+        return leaders[0]
+
+    def others(self, than: Server) -> list[Server]:
+        return [other for other in self.managers if other != than]
+
+    def settle(self, through: Server) -> None:
+        wait_until(lambda: has_joined(through.port, self.nodes, BEARER), f"a tree over {', '.join(self.nodes)}")
+
+    def fill_caches(self) -> None:
+        """Leave the old edition in every cache, and the new one at the origin."""
+        for each in self.managers:
+            self.settle(each)
+        paths = [*CLIPS, NEVER_PURGED]
+        for member, path in itertools.product(self.nodes.values(), paths):
+            get(member.port, path)
+        if disk := self.nodes.get("disk"):
+            size = len(paths) * CLIP_SIZE
+            wait_until(
+                lambda: metric(disk.admin, "spancast_disk_written_bytes_total") >= size, "the disk to be written"
+            )
+        etag = ask(self.origin, NEVER_PURGED).headers["ETag"]
+        self.publish(NEW)
+        reissued = ask(self.origin, NEVER_PURGED)
+        assert (edition_of(NEVER_PURGED, reissued), reissued.headers["ETag"]) == (NEW, etag)
+
+    def is_acknowledged(self, path: str, reply: Reply) -> bool:
+        """Take note of a purge's answer. The only other one allowed is 503."""
+        if reply.status in ACKNOWLEDGED:
+            self.purged[path] = json.loads(reply.body)["applied"]
+        elif reply.status != 503:
+            raise AssertionError(f"{reply.status} for a purge: {reply.body!r}")
+        return path in self.purged
+
+    def insist_on_purge(self, path: str, through: Iterable[Server]) -> None:
+        """Try the managers in turn until one acknowledges the purge."""
+        turns = itertools.cycle(through)
+
+        def attempt() -> bool:
+            try:
+                return self.is_acknowledged(path, purge(next(turns), path))
+            except (ConnectionError, http.client.IncompleteRead):
+                return False
+
+        wait_until(attempt, f"a manager to take the purge of {path}")
+
+    @contextlib.contextmanager
+    def viewers(self) -> Iterator[None]:
+        """Keep each node busy with hits and misses. None may fail, or show what that node is known to have purged."""
+        stop = threading.Event()
+
+        def watch(name: str, member: Node) -> int:
+            chance, count = random.Random(name), 0
+            with connect(member.port, seconds=5) as connection:
+                while not stop.wait(0.005):
+                    path, count = chance.choice(CLIPS), count + 1
+                    is_cold = count % 4 == 0
+                    must_be_new = is_cold or name in self.purged.get(path, ())
+                    connection.request("GET", f"{path}?{name}-{count}" if is_cold else path)
+                    if edition_of(path, Reply.read(connection)) == OLD and must_be_new:
+                        raise AssertionError(f"{name} served {path} after its purge")
+            return count
+
+        with ThreadPoolExecutor(len(self.nodes)) as pool:
+            watching = [pool.submit(watch, *named) for named in self.nodes.items()]
+            try:
+                yield
+            finally:
+                stop.set()
+            counts = [viewer.result() for viewer in watching]
+        assert min(counts) >= 20, f"the viewers made too few requests to show anything: {counts}"
+
+
+@contextlib.contextmanager
+def warm_cluster(*names: str, disk_node: bool = False) -> Iterator[Cluster]:
+    with contextlib.ExitStack() as stack:
+        cluster = Cluster(stack)
+        for name in names:
+            cluster.start_node(name)
+        if disk_node:
+            cluster.start_disk_node()
+        cluster.fill_caches()
+        yield cluster
+
+
+class SeveralManagers(unittest.TestCase):
+    def expect_edition(self, edition: str, members: Iterable[Node], paths: Collection[str]) -> None:
+        self.assertTrue(paths)
+        for member in members:
+            others = [path for path in paths if edition_of(path, ask(member.port, path)) != edition]
+            self.assertEqual(others, [], f"not the {edition} edition on {status(member)['name']}")
+
+    def expect_the_disk_node_to_catch_up(self, cluster: Cluster) -> None:
+        """Peers pass purges on too. With them gone, the node can learn only what the leader has."""
+        for name in list(cluster.nodes):
+            cluster.kill_node(name)
+        returned = cluster.start_disk_node()
+        self.expect_edition(NEW, [returned], cluster.purged)
+        wait_until(lambda: status(returned)["purges_current"], "the node to catch up")
+        kept = ask(returned.port, NEVER_PURGED)
+        self.assertEqual(edition_of(NEVER_PURGED, kept), OLD, "the node dropped what was not purged")
+        self.assertIn("hit; detail=disk", kept.headers["Cache-Status"])
+
+    def test_one_of_three_leads_and_the_others_pass_purges_to_it(self) -> None:
+        with warm_cluster("a", "b") as cluster:
+            leader = cluster.leader()
+            followers = cluster.others(leader)
+
+            for follower, path in zip(followers, CLIPS, strict=False):
+                reply = purge(follower, path)
+                self.assertEqual((reply.status, json.loads(reply.body)), (200, {"applied": ["a", "b"], "pending": []}))
+
+            self.expect_edition(NEW, cluster.nodes.values(), CLIPS[:2])
+            self.expect_edition(OLD, cluster.nodes.values(), CLIPS[2:])
+            stored = [metric(each.port, "spancast_manager_purges_total") for each in (leader, *followers)]
+            self.assertEqual(stored, [2, 0, 0])
+            self.assertEqual(cluster.leader(), leader)
+
+    def test_a_leader_killed_under_load_costs_no_request_and_no_purge(self) -> None:
+        with warm_cluster("a", "b", disk_node=True) as cluster:
+            old = cluster.leader()
+            old_epoch = metric(old.port, "spancast_manager_epoch")
+            cluster.kill_node("disk")
+
+            def purge_in_turn(index: int) -> None:
+                # By now many purges have been acknowledged, and the other threads have some in flight.
+                if index == len(CLIPS) // 2:
+                    old.process.leader.kill()
+                cluster.insist_on_purge(CLIPS[index], random.Random(index).sample(cluster.managers, 3))
+
+            with cluster.viewers(), ThreadPoolExecutor(4) as pool:
+                list(pool.map(purge_in_turn, range(len(CLIPS))))
+                new = cluster.leader(among=cluster.others(old))
+                cluster.settle(new)
+
+            self.assertGreater(metric(new.port, "spancast_manager_purges_total"), 0)
+            self.assertGreater(min(status(member)["epoch"] for member in cluster.nodes.values()), old_epoch)
+            self.expect_edition(NEW, cluster.nodes.values(), CLIPS)
+            self.expect_the_disk_node_to_catch_up(cluster)
+
+    def test_a_leader_that_wakes_after_its_lease_can_neither_push_nor_store(self) -> None:
+        with warm_cluster("a", "b", disk_node=True) as cluster, contextlib.ExitStack() as stack:
+            old = cluster.leader()
+            old_epoch = metric(old.port, "spancast_manager_epoch")
+            rebuilds = metric(old.port, "spancast_manager_rebuilds_total")
+            old.process.leader.send_signal(signal.SIGSTOP)
+            # The cluster changes while it sleeps, so it would have a new tree to push.
+            cluster.kill_node("disk")
+            new = cluster.leader(among=cluster.others(old))
+            cluster.settle(new)
+            new_epoch = metric(new.port, "spancast_manager_epoch")
+            cluster.insist_on_purge(CLIPS[0], [new])
+
+            # These wait in its sockets, and race its discovery that the lease is gone.
+            waiting = {path: stack.enter_context(connect(old.port)) for path in CLIPS[1:9]}
+            for path, connection in waiting.items():
+                send_purge(connection, path)
+            old.process.leader.send_signal(signal.SIGCONT)
+            self.assertFalse(leads(old))
+            for path, connection in waiting.items():
+                cluster.is_acknowledged(path, Reply.read(connection))
+            cluster.insist_on_purge(CLIPS[9], [old])
+            wait_until(lambda: metric(old.port, "spancast_manager_nodes") == 2, "the old leader to see the change")
+            cluster.settle(old)
+
+            self.assertEqual(cluster.leader(), new)
+            self.assertGreater(new_epoch, old_epoch)
+            self.assertGreaterEqual(min(status(member)["epoch"] for member in cluster.nodes.values()), new_epoch)
+            self.assertEqual(metric(old.port, "spancast_manager_rebuilds_total"), rebuilds)
+            self.assertEqual(metric(old.port, "spancast_manager_purges_total"), 0)
+            self.expect_edition(NEW, cluster.nodes.values(), cluster.purged)
+            self.expect_the_disk_node_to_catch_up(cluster)
+
+    def test_the_purge_log_outlives_every_manager(self) -> None:
+        with warm_cluster(disk_node=True) as cluster:
+            cluster.kill_node("disk")
+            for path in CLIPS[:10]:
+                cluster.insist_on_purge(path, cluster.managers)
+
+            for each in cluster.managers:
+                each.process.kill()
+            cluster.start_managers()
+            cluster.insist_on_purge(CLIPS[10], [cluster.leader()])
+
+            self.expect_the_disk_node_to_catch_up(cluster)
+            self.expect_edition(OLD, cluster.nodes.values(), CLIPS[11:])
+
+    def test_without_etcd_nodes_serve_and_purges_are_refused_until_it_returns(self) -> None:
+        with warm_cluster("a", "b") as cluster:
+            a, b = cluster.nodes.values()
+            with cluster.viewers():
+                cluster.etcd.process.kill()
+                # At first the leader has not noticed.
+                self.assertEqual([purge(each, CLIPS[0]).status for each in cluster.managers], [503] * 3)
+                wait_until(lambda: not any(map(leads, cluster.managers)), "the leader to step down")
+                for each in cluster.managers:
+                    self.assertEqual(purge(each, CLIPS[0]).status, 503)
+                    self.assertEqual(ask(each.port, "/v1/topology", BEARER).status, 503)
+                    self.assertEqual(ask(each.port, f"/r{CLIPS[0]}").status, 307)
+                self.expect_edition(OLD, (a, b), CLIPS)
+                get(a.port, f"{NEVER_PURGED}?cold")
+                self.assertIn("detail=peer", ask(b.port, f"{NEVER_PURGED}?cold").headers["Cache-Status"])
+
+                cluster.start_etcd()
+                cluster.insist_on_purge(CLIPS[0], cluster.managers)
+
+            self.expect_edition(NEW, (a, b), CLIPS[:1])
+            self.expect_edition(OLD, (a, b), [NEVER_PURGED])
