@@ -2,6 +2,7 @@
 #
 #   make interop ARGS='-k dash'          run some of the tests
 #   make bench ARGS='--work playlist'    run part of the race
+#   make bench-cluster ARGS='--seed 2'   compare clusters on another workload
 #   SPANCAST=/path/to/spancast           use that binary instead of building one
 
 RUFF_VERSION := 0.17.8
@@ -18,7 +19,7 @@ SCRIPT := src/manager/steering/spancast.js
 export PATH := $(PATH):/usr/sbin
 export PYTHONPYCACHEPREFIX := $(CURDIR)/target/pycache
 
-.PHONY: test lint lint-rust lint-python lint-script interop bench clip release
+.PHONY: test lint lint-rust lint-python lint-script interop bench bench-cluster clip release
 
 test:
 	cargo test --locked
@@ -62,6 +63,10 @@ interop: release
 bench: release
 	$(NEED) python3 wrk nginx varnish=varnishd trafficserver=traffic_server trafficserver-experimental-plugins
 	python3 bench/race.py $(ARGS)
+
+bench-cluster: release
+	$(NEED) python3 nginx
+	python3 bench/cluster.py $(ARGS)
 
 # The clip is committed, so that building spancast needs no ffmpeg. One thread keeps x264's output repeatable.
 clip:
