@@ -49,6 +49,8 @@ impl From<IpAddr> for Viewer {
 pub(super) enum Progress {
     Heap(Vec<u8>),
     Mapped(Bytes),
+    /// All the bytes are here, and the slice is about to be whole.
+    Full(Vec<u8>),
     Lost(Loss),
 }
 

@@ -74,6 +74,8 @@ impl Writer {
     pub fn append(&mut self, bytes: &[u8], source: Source) -> io::Result<()> {
         self.slice.begin(source);
         let length = self.length + bytes.len();
+        // The last bytes show only when the slice is whole, so that a viewer who has them all finds
+        // it whole on asking again.
         let is_last = self.object.slice_length(self.index) == Some(length);
         if let Some(hasher) = &mut self.hasher {
             hasher.update(bytes);
@@ -81,8 +83,6 @@ impl Writer {
         self.length = length;
         if let Some(slot) = &mut self.slot {
             slot.append(bytes)?;
-            // The last bytes show when the slice is whole, so that a viewer who has them all
-            // finds it whole on asking again.
             if !is_last {
                 self.slice.advance(|progress| *progress = Progress::Mapped(slot.bytes()));
             }
@@ -96,7 +96,11 @@ impl Writer {
                 heap.reserve_exact(length.next_power_of_two().min(most).max(length) - heap.len());
             }
             heap.extend_from_slice(bytes);
-            heap.capacity() - capacity
+            let grown = heap.capacity() - capacity;
+            if is_last {
+                *progress = Progress::Full(std::mem::take(heap));
+            }
+            grown
         });
         if let Some(charge) = self.charge.as_ref().filter(|_| grown > 0) {
             self.store.memory.reserve(charge, grown as u64);
@@ -120,7 +124,9 @@ impl Writer {
         let (slot, charge) = (self.slot.take(), self.charge.take());
         self.slice.complete(id, |progress| match (slot, progress) {
             (Some(slot), _) => slot.bytes(),
-            (None, Progress::Heap(heap)) => Bytes::from_owner(Charged { bytes: heap.into(), _charge: charge }),
+            (None, Progress::Heap(heap) | Progress::Full(heap)) => {
+                Bytes::from_owner(Charged { bytes: heap.into(), _charge: charge })
+            }
             (None, _) => Bytes::new(),
         });
         self.store.memory.admit(id, &self.object, self.index, self.length as u64 + SLICE_OVERHEAD);
@@ -130,7 +136,9 @@ impl Writer {
     /// A slice whose length was not known began on the heap. If it proved large, it moves.
     fn move_to_slot(&mut self) {
         let Some(mut slot) = self.store.memory.slot_for(self.length, SLICE_OVERHEAD) else { return };
-        if self.slice.advance(|progress| matches!(progress, Progress::Heap(heap) if slot.append(heap).is_ok())) {
+        if self.slice.advance(
+            |progress| matches!(progress, Progress::Heap(heap) | Progress::Full(heap) if slot.append(heap).is_ok()),
+        ) {
             self.slot = Some(slot);
         }
     }

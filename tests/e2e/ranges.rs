@@ -37,6 +37,7 @@ fn a_seek_past_four_gibibytes_costs_a_slice_and_works_in_a_tiny_cache() {
     let origin = Origin::serving(film(size));
     let node = Node::with(&origin, "--memory 4MiB");
     node.range("/a", at..at + 100).expect_range(1, at..at + 100, size);
+    node.wait_for_fills();
     assert_eq!(origin.sent(), MIB);
     node.get_with("/a", &[&format!("Range: bytes=-{}", 30 * MIB)]).expect_range(1, size - 30 * MIB..size, size);
     assert_eq!(origin.sent(), 31 * MIB);

@@ -94,6 +94,7 @@ fn a_viewer_whom_the_origin_refuses_midway_gets_the_refusal_and_spoils_nothing()
         Origin::start(|x| if x.field("x-token") == "bad" { x.reply(403, &[], "no") } else { x.file(&film(SIZE)) });
     let node = Node::before(&origin);
     node.range("/a", 0..10);
+    node.wait_for_fills();
     node.get_with("/a", &["X-Token: bad", "Range: bytes=2000000-"]).expect(403);
     node.range("/a", 0..10).expect_range(1, 0..10, SIZE).by("hit");
 }

@@ -52,6 +52,7 @@ fn without_a_strong_validator_two_replies_are_never_joined() {
         let origin = Origin::serving(film(SIZE).etag(etag));
         let node = Node::before(&origin);
         node.range("/a", 0..10).expect_range(1, 0..10, SIZE);
+        node.wait_for_fills();
         node.range("/a", 5..500).expect_range(1, 5..500, SIZE).by("hit");
         origin.serve(film(SIZE).etag(etag).secretly(2));
         node.range("/a", 5..SIZE - 5).expect_range(2, 5..SIZE - 5, SIZE);
