@@ -29,6 +29,8 @@ pub struct Activity {
     busy: Arc<AtomicUsize>,
     /// The last head had a Content-Length, which hyper hides if it also had a Transfer-Encoding.
     pub stated_length: AtomicBool,
+    /// The body had nothing ready when it was last asked.
+    pub is_starved: AtomicBool,
     /// The reply has no framing, so only a reset can tell the viewer that it is cut.
     pub must_reset: AtomicBool,
 }
@@ -36,7 +38,7 @@ pub struct Activity {
 impl Activity {
     /// `busy` counts this connection while it is answering.
     pub fn new(busy: Arc<AtomicUsize>) -> Self {
-        let (is_blocked, since, stated_length, must_reset) = Default::default();
+        let (is_blocked, since, stated_length, is_starved, must_reset) = Default::default();
         Self {
             stage: (Stage::Reading as u8).into(),
             is_blocked,
@@ -44,6 +46,7 @@ impl Activity {
             opened: Instant::now(),
             busy,
             stated_length,
+            is_starved,
             must_reset,
         }
     }

@@ -39,9 +39,9 @@ pub async fn serve(node: &Node, stream: std::net::TcpStream, viewer: IpAddr, bus
         let ends_by_closing = is_old && !response.headers().contains_key(CONTENT_LENGTH);
         match response.body_mut() {
             Body::Whole(_) => activity.enter(Stage::Flushing),
-            Body::Stream(_, watcher) => {
-                activity.must_reset.store(ends_by_closing, Relaxed);
-                *watcher = Some(activity.clone());
+            Body::Stream(streaming) => {
+                activity.must_reset.store(ends_by_closing && streaming.left.is_none(), Relaxed);
+                streaming.activity = Some(activity.clone());
             }
         }
         Ok::<_, Infallible>(response)

@@ -92,7 +92,7 @@ impl Node {
         self.finish(
             status,
             fields,
-            Body::stream(bytes.inspect_err(|error| tracing::warn!("cutting a reply: {error}"))),
+            Body::stream(bytes.inspect_err(|error| tracing::warn!("cutting a reply: {error}")), None),
             how,
         )
     }
@@ -162,16 +162,15 @@ fn describe(head: &Head, selection: &Selection, length: Option<u64>, now: System
     (status, fields)
 }
 
-/// The body of `spans`, the first of which the reader is at. Adds the fields that frame it.
+/// The body of `spans`, the first of which the reader is at. Several get a Content-Type of their own.
 fn body_of(fields: &mut HeaderMap, reader: Reader, spans: Vec<Span>, length: Option<u64>) -> Body {
     if let [only] = &spans[..] {
-        fields.extend(length.map(|_| (CONTENT_LENGTH, (only.end - only.start).into())));
-        return Body::stream(bytes_of(reader));
+        return Body::stream(bytes_of(reader), length.map(|_| only.end - only.start));
     }
     let parts = Multipart::new(fields.get(CONTENT_TYPE), spans, length);
     fields.insert(CONTENT_TYPE, parts.content_type());
-    fields.insert(CONTENT_LENGTH, parts.length().into());
-    Body::stream(parts.stream(reader))
+    let length = parts.length();
+    Body::stream(parts.stream(reader), Some(length))
 }
 
 fn bytes_of(reader: Reader) -> impl Stream<Item = Result<Bytes, Loss>> {

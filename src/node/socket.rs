@@ -30,23 +30,32 @@ pub struct Socket {
     activity: Arc<Activity>,
     head: LengthWatch,
     resets_on_close: bool,
+    /// The kernel is keeping the end of the last write, to fill a packet with what follows.
+    holds_back: bool,
 }
 
 impl Socket {
     pub fn new(stream: TcpStream, arena: Option<Arc<Arena>>, activity: Arc<Activity>) -> Self {
-        Self { stream, arena, activity, head: LengthWatch::default(), resets_on_close: false }
+        Self { stream, arena, activity, head: LengthWatch::default(), resets_on_close: false, holds_back: false }
     }
 
-    fn send(&self, buffers: &[IoSlice<'_>]) -> io::Result<usize> {
+    /// Also tells whether the kernel was asked to wait for more.
+    fn send(&self, buffers: &[IoSlice<'_>]) -> io::Result<(usize, bool)> {
         let socket = SockRef::from(&self.stream);
-        let Some(arena) = &self.arena else { return socket.send_vectored(buffers) };
-        let is_mapped = |buffer: &IoSlice| buffer.len() >= MIN_ZERO_COPY && arena.holds(buffer);
-        match buffers.iter().position(is_mapped) {
-            Some(0) => {
-                Conduit::send(arena, &self.stream, &buffers[0], buffers[1..].iter().any(|buffer| !buffer.is_empty()))
+        let mapped = self.arena.as_ref().and_then(|arena| {
+            Some((arena, buffers.iter().position(|buffer| buffer.len() >= MIN_ZERO_COPY && arena.holds(buffer))?))
+        });
+        match mapped {
+            Some((arena, 0)) => {
+                let more_follows = buffers.len() > 1 || self.activity.is(Stage::Answering);
+                Ok((Conduit::send(arena, &self.stream, &buffers[0], more_follows)?, more_follows))
             }
-            Some(position) => socket.send_vectored_with_flags(&buffers[..position], MORE_FOLLOWS),
-            None => socket.send_vectored(buffers),
+            // The head of a body of several slices leaves at once; beside such a body, its packet costs nothing.
+            Some((_, position)) if self.activity.is(Stage::Answering) => {
+                Ok((socket.send_vectored(&buffers[..position])?, false))
+            }
+            Some((_, position)) => Ok((socket.send_vectored_with_flags(&buffers[..position], MORE_FOLLOWS)?, true)),
+            None => Ok((socket.send_vectored(buffers)?, false)),
         }
     }
 
@@ -101,7 +110,9 @@ impl AsyncWrite for Socket {
                 Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => {}
                 sent => {
                     self.activity.set_blocked(false);
-                    return Poll::Ready(sent);
+                    let (sent, holds_back) = sent?;
+                    self.holds_back = holds_back;
+                    return Poll::Ready(Ok(sent));
                 }
             }
         }
@@ -112,7 +123,12 @@ impl AsyncWrite for Socket {
     }
 
     /// hyper calls this whenever its buffer is empty.
-    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+    fn poll_flush(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.holds_back && (self.activity.is_starved.load(Relaxed) || !self.activity.is(Stage::Answering)) {
+            self.holds_back = false;
+            // Setting it again sends what is waiting.
+            self.stream.set_nodelay(true)?;
+        }
         if self.activity.is(Stage::Flushing) {
             self.activity.enter(Stage::Idle);
             self.activity.stated_length.store(false, Relaxed);

@@ -37,8 +37,8 @@ pub struct Membership {
     /// Reports go out at once when it is touched.
     phase: watch::Sender<Phase>,
     view_changed: Notify,
-    /// When a leading manager was last heard.
-    led: Mutex<Option<Instant>>,
+    /// The manager that was last heard to lead, and when.
+    led: Mutex<Option<(BaseUrl, Instant)>>,
     /// Whether the node has doubted its cache since then.
     has_doubted: AtomicBool,
     peer_timeout: Duration,

@@ -52,7 +52,7 @@ impl Membership {
         let Some(update) = update else { return Ok(()) };
         let is_whole = update.purges.is_last;
         if self.take(update).await {
-            *self.led.lock() = Some(Instant::now());
+            *self.led.lock() = Some((manager.clone(), Instant::now()));
             self.has_doubted.store(false, Relaxed);
             match doubt {
                 _ if !is_whole => self.report_now(),
@@ -85,7 +85,11 @@ impl Membership {
 
     pub async fn forward_purge(&self, rule: Rule) -> Result<Purged, String> {
         let mut causes = Vec::new();
-        for manager in &self.managers {
+        // The leader first, so that a manager which has frozen costs nothing once it is replaced.
+        let mut managers: Vec<_> = self.managers.iter().collect();
+        let leader = self.led.lock().as_ref().map(|(leader, _)| leader.clone());
+        managers.sort_by_key(|&manager| Some(manager) != leader.as_ref());
+        for manager in managers {
             match self.peers.caller.call(manager.as_str(), route::PURGE, &rule, PURGE_PATIENCE).await {
                 Ok(purged) => return Ok(purged),
                 Err(cause) => causes.push(format!("{manager}: {}", Causes(&cause))),
@@ -109,7 +113,7 @@ impl Membership {
     /// Called when the peers cannot show that this node has every purge. If no manager can either,
     /// what the node holds now is hidden until one can.
     pub(super) fn doubt_if_leaderless(&self) {
-        let is_leaderless = self.led.lock().is_some_and(|led| led.elapsed() > LEADERLESS);
+        let is_leaderless = self.led.lock().as_ref().is_some_and(|(_, led)| led.elapsed() > LEADERLESS);
         if is_leaderless && !self.has_doubted.swap(true, Relaxed) {
             tracing::warn!("cut off from the cluster, and so from its purges; refetching what is asked for");
             self.purges.doubt();
