@@ -13,13 +13,13 @@ LINTERS := target/linters-$(RUFF_VERSION)-$(MYPY_VERSION)
 TYPESCRIPT := target/typescript-$(TYPESCRIPT_VERSION)
 NEED := bench/install-missing
 CLIP := src/cli/demo/clip.mp4
-SCRIPT := src/manager/steering/spancast.js
+SCRIPTS := src/manager/steering/spancast.js $(wildcard src/manager/page/*.js)
 
 # Debian keeps nginx and varnishd outside an ordinary user's path.
 export PATH := $(PATH):/usr/sbin
 export PYTHONPYCACHEPREFIX := $(CURDIR)/target/pycache
 
-.PHONY: test lint lint-rust lint-python lint-script interop bench bench-cluster clip release
+.PHONY: test lint lint-rust lint-python lint-script interop bench bench-cluster load docs clip release
 
 test:
 	cargo test --locked
@@ -44,7 +44,7 @@ $(LINTERS)/installed:
 
 lint-script: $(TYPESCRIPT)/installed
 	$(TYPESCRIPT)/node_modules/.bin/tsc --noEmit --allowJs --checkJs --strict \
-		--target es2022 --module es2022 --lib es2022,dom $(SCRIPT)
+		--target es2022 --module es2022 --lib es2022,dom $(SCRIPTS)
 
 $(TYPESCRIPT)/installed:
 	$(NEED) nodejs=node npm
@@ -57,16 +57,25 @@ ifndef SPANCAST
 endif
 
 interop: release
-	$(NEED) python3 curl git ffmpeg nginx nodejs=node npm etcd-server=etcd
+	$(NEED) python3 curl git ffmpeg nginx nodejs=node npm etcd-server=etcd \
+		chromium prometheus wrk nghttp2-client=nghttp openssl libnss-wrapper systemd=systemd-analyze
 	PYTHONPATH=bench python3 tests/interop/run.py $(ARGS)
 
 bench: release
 	$(NEED) python3 wrk nginx varnish=varnishd trafficserver=traffic_server trafficserver-experimental-plugins
 	python3 bench/race.py $(ARGS)
 
+load: release
+	$(NEED) python3 wrk
+	python3 bench/load.py $(ARGS)
+
 bench-cluster: release
 	$(NEED) python3 nginx
 	python3 bench/cluster.py $(ARGS)
+
+# The references of settings and metrics are generated from the code.
+docs:
+	WRITE_DOCS=1 cargo test --locked --lib reference
 
 # The clip is committed, so that building spancast needs no ffmpeg. One thread keeps x264's output repeatable.
 clip:

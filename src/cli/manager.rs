@@ -1,6 +1,7 @@
 //! `spancast manager`.
 
 use anyhow::Result;
+use tokio::signal::unix::{SignalKind, signal};
 
 use super::signals::StopSignals;
 use crate::config::ManagerSettings;
@@ -10,7 +11,9 @@ use crate::telemetry::start_log;
 pub async fn run(settings: ManagerSettings) -> Result<()> {
     start_log(settings.log_level);
     let (secrets, mut signals) = (settings.security.secrets()?, StopSignals::catch()?);
-    let manager = manager::start(settings, &secrets).await?;
+    // Its certificate follows the files by itself; a hangup meant for that must not end the process.
+    drop(signal(SignalKind::hangup())?);
+    let manager = manager::start(settings, &secrets, None).await?;
     signals.next().await;
     manager.stop().await;
     Ok(())

@@ -1,74 +1,99 @@
 //! The command line, one file a subcommand.
 
+mod check;
 mod demo;
 mod get;
+mod location;
 mod manager;
+mod operator;
 mod plan;
+mod prefetch;
 mod purge;
 mod serve;
+mod sign;
 mod signals;
+mod status;
 
-use std::ffi::OsString;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{CommandFactory, FromArgMatches, Parser};
+use clap::Parser;
 
-use crate::config::{ManagerSettings, NodeSettings, with_variables_and_file};
+use crate::config::Layers;
 
 #[derive(Parser)]
-#[command(name = "spancast", version, about, propagate_version = true)]
+#[command(name = "spancast", version, about)]
 enum Command {
     /// Run an origin, a manager and three nodes in one process, and print what to try
     Demo(demo::Arguments),
     /// Run a node: alone, a caching reverse proxy; with a manager, a member of a cluster
-    Serve(Box<NodeSettings>),
-    /// Run the manager, which keeps a cluster's tree, purges and steering
-    Manager(Box<ManagerSettings>),
+    Serve,
+    /// Run the manager, which keeps a cluster's tree, purges, steering and status page
+    Manager,
+    /// Check a node's or a manager's settings as starting would, without starting
+    Check(check::Arguments),
+    /// Print how a node or a whole cluster is doing
+    Status(status::Arguments),
+    /// Purge a URL, a prefix or a tag from a node or a whole cluster
+    Purge(purge::Arguments),
+    /// Warm nodes with files, a list of them, or whole HLS and DASH streams
+    Prefetch(prefetch::Arguments),
+    /// Make a signed URL for one file, or for a whole stream
+    Sign(sign::Arguments),
     /// Download from the nearest node, and resume on another if it fails
     Get(get::Arguments),
     /// Compute the tree and its tables from a CSV of round trips
     Plan(plan::Arguments),
-    /// Purge a URL, a prefix or a tag from a node or a whole cluster
-    Purge(purge::Arguments),
 }
 
 /// Runs the `spancast` program with the process's arguments.
 pub fn main() -> ExitCode {
-    match parse().and_then(run) {
-        Ok(code) => code,
-        // As in `spancast plan net.csv | head`.
-        Err(error) if error.downcast_ref::<io::Error>().is_some_and(|it| it.kind() == io::ErrorKind::BrokenPipe) => {
-            ExitCode::SUCCESS
-        }
-        Err(error) => {
-            let _ = writeln!(io::stderr(), "error: {error:#}");
-            ExitCode::FAILURE
-        }
+    let error = match run() {
+        Ok(code) => return code,
+        Err(error) => error,
+    };
+    if let Some(usage) = error.downcast_ref::<clap::Error>() {
+        usage.exit();
+    }
+    // As in `spancast plan net.csv | head`.
+    if error.downcast_ref::<io::Error>().is_some_and(|it| it.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    let _ = writeln!(io::stderr(), "error: {error:#}");
+    ExitCode::FAILURE
+}
+
+/// The servers' flags are left to [`Layers`], which reads them together with a file.
+fn parse() -> (Command, Layers) {
+    let arguments: Vec<_> = std::env::args_os().skip(1).collect();
+    let (name, layers) = match &arguments[..] {
+        [help, name] if help == "help" => (name.to_str(), Layers(vec!["--help".into()])),
+        [name, rest @ ..] => (name.to_str(), Layers(rest.to_vec())),
+        [] => (None, Layers(Vec::new())),
+    };
+    match name {
+        Some("serve") => (Command::Serve, layers),
+        Some("manager") => (Command::Manager, layers),
+        _ => (Command::parse(), layers),
     }
 }
 
-fn parse() -> Result<Command> {
-    let (mut program, arguments) = (Command::command(), std::env::args_os().collect::<Vec<OsString>>());
-    if let Some(name @ ("serve" | "manager")) = arguments.get(1).and_then(|name| name.to_str())
-        && let Some(command) = program.find_subcommand_mut(name)
-    {
-        *command = with_variables_and_file(command.clone(), &arguments[2..])?;
-    }
-    Ok(Command::from_arg_matches(&program.get_matches_from(arguments))?)
-}
-
-fn run(command: Command) -> Result<ExitCode> {
+fn run() -> Result<ExitCode> {
+    let (command, layers) = parse();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(async {
         match command {
             Command::Demo(arguments) => demo::run(arguments).await?,
-            Command::Serve(settings) => serve::run(*settings).await?,
-            Command::Manager(settings) => manager::run(*settings).await?,
+            Command::Serve => serve::run(&layers).await?,
+            Command::Manager => manager::run(layers.manager()?).await?,
+            Command::Check(arguments) => check::run(arguments)?,
+            Command::Status(arguments) => status::run(arguments).await?,
+            Command::Purge(arguments) => return purge::run(arguments).await,
+            Command::Prefetch(arguments) => prefetch::run(arguments).await?,
+            Command::Sign(arguments) => sign::run(&arguments)?,
             Command::Get(arguments) => get::run(arguments).await?,
             Command::Plan(arguments) => plan::run(&arguments)?,
-            Command::Purge(arguments) => return purge::run(arguments).await,
         }
         Ok(ExitCode::SUCCESS)
     });

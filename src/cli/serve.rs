@@ -1,17 +1,30 @@
 //! `spancast serve`.
 
 use anyhow::Result;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::sleep;
 
 use super::signals::StopSignals;
-use crate::config::NodeSettings;
+use crate::config::{Layers, WATCH_INTERVAL, Watch};
 use crate::node;
 use crate::telemetry::start_log;
 
-pub async fn run(settings: NodeSettings) -> Result<()> {
+pub async fn run(layers: &Layers) -> Result<()> {
+    let settings = layers.node()?;
     start_log(settings.log_level);
-    let (secrets, mut signals) = (settings.security.secrets()?, StopSignals::catch()?);
+    let (mut signals, mut hangups) = (StopSignals::catch()?, signal(SignalKind::hangup())?);
+    let (secrets, mut watch) = (settings.security.secrets()?, Watch::new(settings.reloaded_files()));
     let node = node::start(settings, &secrets).await?;
-    signals.next().await;
+    loop {
+        tokio::select! {
+            () = signals.next() => break,
+            _ = hangups.recv() => watch = Watch::new(watch.paths().to_vec()),
+            () = sleep(WATCH_INTERVAL), if !watch.paths().is_empty() => if !watch.has_changed() { continue },
+        }
+        if let Some(files) = node.reload(layers).await.filter(|files| files != watch.paths()) {
+            watch = Watch::new(files);
+        }
+    }
     tokio::select! {
         () = node.drain() => {}
         () = signals.next() => tracing::warn!("stopping at once, on a second signal"),

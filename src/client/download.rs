@@ -193,7 +193,8 @@ impl Download {
 
 fn strong_validator(fields: &HeaderMap) -> Option<HeaderValue> {
     let now = SystemTime::now();
-    let head = Head::new(StatusCode::OK, fields, &HeaderMap::new(), Timing { asked: now, received: now });
+    let head =
+        Head::new(StatusCode::OK, fields, &HeaderMap::new(), Timing { asked: now, received: now }, &Default::default());
     Version::validated(&head, Validation::Strict)?;
     head.etag.or_else(|| fields.get(http::header::LAST_MODIFIED).cloned())
 }

@@ -7,7 +7,7 @@ use std::str::FromStr;
 use ipnet::IpNet;
 
 use super::security::Security;
-use super::values::{BaseUrl, address, alpha, node_name};
+use super::values::{BaseUrl, address, alpha, network, node_name};
 use crate::overlay::{DEFAULT_ALPHA, NodeName};
 use crate::telemetry::LogLevel;
 
@@ -37,6 +37,9 @@ pub struct ManagerSettings {
     /// Steers a network's viewers to the nodes named, as in 10.1.0.0/16=a,b; repeatable
     #[arg(long, value_name = "CIDR=NODES", value_delimiter = ';')]
     pub client_network: Vec<ClientNetwork>,
+    /// A proxy or network whose X-Forwarded-For names the viewer
+    #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = network)]
+    pub trusted_proxy: Vec<IpNet>,
     /// The least severe events that are logged
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub log_level: LogLevel,

@@ -1,15 +1,26 @@
-//! Settings. Each is defined once, as a flag, and so gets a key in the file and a variable.
+//! Settings. Each is defined once, as a flag, and so gets a key in the file, a variable and a line
+//! in the reference.
 
+mod credentials;
+mod file;
+mod headers;
 mod layers;
 mod manager;
 mod node;
+#[cfg(test)]
+mod reference;
+mod route;
 mod security;
 mod text;
 mod values;
+mod watch;
 
-pub use layers::with_variables_and_file;
+pub use credentials::s3_credentials;
+pub use layers::{Layers, command, is_for_a_manager};
 pub use manager::{ClientNetwork, ManagerSettings};
 pub use node::{ClusterSettings, Limits, NodeSettings};
-pub use security::{Secret, Secrets, Security};
+pub use route::{Balance, Delivery, OriginSettings, RouteTable};
+pub use security::{Secret, Secrets, Security, signing_keys};
 pub use text::read_text;
-pub use values::{BaseUrl, alpha};
+pub use values::{BaseUrl, alpha, lifetime};
+pub use watch::{WATCH_INTERVAL, Watch};

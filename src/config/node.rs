@@ -1,26 +1,26 @@
 //! The settings of `spancast serve`.
 
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::value_parser;
+use ipnet::IpNet;
 
+use super::route::{RouteSettings, RouteTable};
 use super::security::Security;
-use super::values::{BaseUrl, address, duration, node_name, size, size_within, timeout};
+use super::values::{BaseUrl, address, duration, network, node_name, size, size_within, timeout};
 use crate::eviction::PolicyKind;
 use crate::overlay::{Relay, Spread};
-use crate::semantics::Validation;
-use crate::telemetry::LogLevel;
+use crate::telemetry::{AccessFormat, LogLevel};
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct NodeSettings {
     /// A TOML file whose keys are these flags' names
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
-    /// The server to cache, perhaps with a path
-    #[arg(long, value_name = "URL")]
-    pub origin: BaseUrl,
     /// Where viewers connect
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080", value_parser = address)]
     pub listen: SocketAddr,
@@ -36,6 +36,15 @@ pub struct NodeSettings {
     /// The least severe events that are logged
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub log_level: LogLevel,
+    /// A file that gets a line for each request, or - for standard output
+    #[arg(long, value_name = "FILE")]
+    pub access_log: Option<PathBuf>,
+    /// The form of those lines
+    #[arg(long, value_name = "FORMAT", default_value = "combined")]
+    pub access_log_format: AccessFormat,
+    /// A proxy or network whose X-Forwarded-For names the viewer
+    #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = network)]
+    pub trusted_proxy: Vec<IpNet>,
 
     /// The memory for heads, slices and fills together
     #[arg(long, value_name = "SIZE", default_value = "512MiB", value_parser = size_within(1 << 20, 1 << 44))]
@@ -54,16 +63,37 @@ pub struct NodeSettings {
     /// What leaves memory first
     #[arg(long, default_value = "hc-lru", help_heading = "Cache")]
     pub policy: PolicyKind,
-    /// What shows that two of the origin's replies are of one file
-    #[arg(long, default_value = "strict", help_heading = "Cache")]
-    pub validator: Validation,
 
+    #[command(flatten)]
+    route: RouteSettings,
+    #[command(flatten)]
+    pub tls: TlsSettings,
     #[command(flatten)]
     pub limits: Limits,
     #[command(flatten)]
     pub cluster: ClusterSettings,
     #[command(flatten)]
     pub security: Security,
+
+    #[arg(skip)]
+    pub(super) tables: Vec<RouteTable>,
+    /// The text of each setting that a reload cannot change.
+    #[arg(skip)]
+    pub fixed: BTreeMap<String, Vec<OsString>>,
+}
+
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "TLS")]
+pub struct TlsSettings {
+    /// Where viewers connect with TLS [default: 127.0.0.1:8443, if there is a certificate]
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    pub tls_listen: Option<SocketAddr>,
+    /// A PEM certificate chain; of several, the viewer's SNI chooses, and the first is the fallback
+    #[arg(long, value_name = "FILE", value_delimiter = ',')]
+    pub tls_cert: Vec<PathBuf>,
+    /// The PEM key of each, in the same order [default: in the chain's file]
+    #[arg(long, value_name = "FILE", value_delimiter = ',')]
+    pub tls_key: Vec<PathBuf>,
 }
 
 #[derive(Clone, Copy, Debug, clap::Args)]
@@ -143,6 +173,22 @@ fn host_and_port(text: &str) -> Result<String, String> {
 }
 
 impl NodeSettings {
+    /// The file's routes and, if the top level names an origin, one for all other requests.
+    pub fn routes(&self) -> Vec<RouteTable> {
+        let is_for_all = |table: &RouteTable| table.host.is_empty() && table.prefix == "/";
+        let has_rest = !self.route.origin.urls.is_empty() && !self.tables.iter().any(is_for_all);
+        self.tables.iter().cloned().chain(has_rest.then(|| RouteTable::for_all_requests(self.route.clone()))).collect()
+    }
+
+    /// The files that a reload reads.
+    pub fn reloaded_files(&self) -> Vec<PathBuf> {
+        let of_route = |RouteTable { settings: RouteSettings { origin, delivery, .. }, .. }| {
+            [origin.origin_ca, origin.s3_credentials_file, delivery.signing_key_file].into_iter().flatten()
+        };
+        let own = self.config.iter().chain(&self.tls.tls_cert).chain(&self.tls.tls_key).cloned();
+        own.chain(self.routes().into_iter().flat_map(of_route)).collect::<BTreeSet<_>>().into_iter().collect()
+    }
+
     pub fn name(&self) -> String {
         let host = || node_name(nix::unistd::gethostname().ok()?.to_str()?).ok();
         self.name.clone().or_else(host).unwrap_or_else(|| "spancast".to_owned())

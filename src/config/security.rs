@@ -10,6 +10,10 @@ use super::text::read_text;
 const CLUSTER_SECRET: &str = "SPANCAST_CLUSTER_SECRET";
 const CLUSTER_SECRET_ALT: &str = "SPANCAST_CLUSTER_SECRET_ALT";
 const ADMIN_TOKEN: &str = "SPANCAST_ADMIN_TOKEN";
+const SIGNING_KEY: &str = "SPANCAST_SIGNING_KEY";
+const SIGNING_KEY_ALT: &str = "SPANCAST_SIGNING_KEY_ALT";
+/// Anyone who holds a signed URL can try keys against it offline.
+const SHORTEST_SIGNING_KEY: usize = 16;
 const MAX_FILE: u64 = 16 << 10;
 
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -72,6 +76,16 @@ fn read(file: Option<&Path>, variables: &[&str]) -> Result<Vec<Secret>> {
         variables.len()
     );
     Ok(secrets)
+}
+
+/// The first signs, and any verifies.
+pub fn signing_keys(file: Option<&Path>) -> Result<Vec<Secret>> {
+    let keys = read(file, &[SIGNING_KEY, SIGNING_KEY_ALT])?;
+    ensure!(
+        keys.iter().all(|key| key.0.len() >= SHORTEST_SIGNING_KEY),
+        "a signing key has at least {SHORTEST_SIGNING_KEY} characters (try `openssl rand -hex 24`)"
+    );
+    Ok(keys)
 }
 
 impl Security {

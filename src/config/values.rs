@@ -1,14 +1,16 @@
 //! Sizes, durations, addresses and URLs as people type them.
 
 use std::fmt;
-use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
 use std::time::Duration;
 
 use bytesize::ByteSize;
 use http::Uri;
+use ipnet::IpNet;
 
 const LONGEST: Duration = Duration::from_secs(7 * 24 * 3600);
+const LONGEST_LIFETIME: Duration = Duration::from_secs(3653 * 24 * 3600);
 const MAX_NAME: usize = 253;
 
 /// A bare `k`, `m`, `g` or `t` is binary, as in nginx.
@@ -29,12 +31,38 @@ pub fn size_within(least: u64, most: u64) -> impl Fn(&str) -> Result<u64, String
     }
 }
 
-pub fn duration(text: &str) -> Result<Duration, String> {
+pub fn lifetime(text: &str) -> Result<Duration, String> {
     // In capitals, `M` would mean months.
     match humantime::parse_duration(&text.trim().to_ascii_lowercase()) {
-        Ok(duration) if duration <= LONGEST => Ok(duration),
-        Ok(_) => Err("the most is 7 days".to_owned()),
+        Ok(duration) if duration <= LONGEST_LIFETIME => Ok(duration),
+        Ok(_) => Err("the most is 10 years".to_owned()),
         Err(_) => Err("expected a duration such as 250ms, 30s or 1h 30m".to_owned()),
+    }
+}
+
+pub fn duration(text: &str) -> Result<Duration, String> {
+    Some(lifetime(text)?).filter(|&duration| duration <= LONGEST).ok_or_else(|| "the most is 7 days".to_owned())
+}
+
+pub fn switch(text: &str) -> Result<bool, String> {
+    match &*text.trim().to_ascii_lowercase() {
+        "true" | "yes" | "on" | "1" => Ok(true),
+        "false" | "no" | "off" | "0" => Ok(false),
+        _ => Err("expected true or false".to_owned()),
+    }
+}
+
+/// An address alone is a network of one.
+pub fn network(text: &str) -> Result<IpNet, String> {
+    let network = text.trim().parse().ok().or_else(|| text.trim().parse::<IpAddr>().ok().map(IpNet::from));
+    network.ok_or_else(|| "expected an address or a network, such as 10.0.0.7 or 10.0.0.0/8".to_owned())
+}
+
+pub fn path_prefix(text: &str) -> Result<String, String> {
+    match text.trim() {
+        path if path.contains(['*', '#']) => Err("a path is taken as it is typed, with no * or #".to_owned()),
+        path if path.starts_with('/') => Ok(path.to_owned()),
+        _ => Err("a path begins with /".to_owned()),
     }
 }
 
@@ -80,6 +108,17 @@ impl BaseUrl {
 
     pub fn path(&self) -> &str {
         &self.text[self.path_start..]
+    }
+
+    /// The scheme, host and port.
+    pub fn root(&self) -> &str {
+        &self.text[..self.path_start]
+    }
+
+    /// The root as a browser spells it.
+    pub fn without_default_port(&self) -> &str {
+        let port = if self.text.starts_with("https:") { ":443" } else { ":80" };
+        self.root().strip_suffix(port).unwrap_or(self.root())
     }
 }
 

@@ -83,4 +83,8 @@ impl Policy for HcLru {
     fn evict(&mut self) -> Option<EntryId> {
         self.cold.pop_oldest().or_else(|| self.hot.pop_oldest()).map(|(id, _)| id)
     }
+
+    fn hot_and_cold(&self) -> (u64, u64) {
+        (self.hot.weight(), self.cold.weight())
+    }
 }

@@ -30,6 +30,7 @@ struct Rank {
 pub struct HcLruClassic {
     entries: HashMap<EntryId, (Rank, u64)>,
     order: BTreeMap<Rank, EntryId>,
+    weight: u64,
     hot_weight: u64,
     hot_limit: u64,
     clock: u64,
@@ -37,7 +38,14 @@ pub struct HcLruClassic {
 
 impl HcLruClassic {
     pub fn new(capacity: u64) -> Self {
-        Self { entries: HashMap::default(), order: BTreeMap::new(), hot_weight: 0, hot_limit: capacity / 2, clock: 0 }
+        Self {
+            entries: HashMap::default(),
+            order: BTreeMap::new(),
+            weight: 0,
+            hot_weight: 0,
+            hot_limit: capacity / 2,
+            clock: 0,
+        }
     }
 
     fn put(&mut self, id: EntryId, weight: u64, list: List, count: u64) {
@@ -45,6 +53,7 @@ impl HcLruClassic {
         let rank = Rank { list, count, referenced: self.clock };
         self.entries.insert(id, (rank, weight));
         self.order.insert(rank, id);
+        self.weight += weight;
         if list == List::Hot {
             self.hot_weight += weight;
         }
@@ -53,6 +62,7 @@ impl HcLruClassic {
     fn take(&mut self, id: EntryId) -> Option<(Rank, u64)> {
         let (rank, weight) = self.entries.remove(&id)?;
         self.order.remove(&rank);
+        self.weight -= weight;
         if rank.list == List::Hot {
             self.hot_weight -= weight;
         }
@@ -93,6 +103,10 @@ impl Policy for HcLruClassic {
         let (_, &id) = self.order.first_key_value()?;
         self.take(id);
         Some(id)
+    }
+
+    fn hot_and_cold(&self) -> (u64, u64) {
+        (self.hot_weight, self.weight - self.hot_weight)
     }
 }
 

@@ -22,6 +22,10 @@ impl Policy for Lru {
     fn evict(&mut self) -> Option<EntryId> {
         self.0.pop_oldest().map(|(id, _)| id)
     }
+
+    fn hot_and_cold(&self) -> (u64, u64) {
+        (0, self.0.weight())
+    }
 }
 
 #[cfg(test)]

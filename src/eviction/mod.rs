@@ -23,6 +23,8 @@ pub trait Policy: Send {
     fn remove(&mut self, id: EntryId);
     /// Removes and returns the entry that should leave next; `None` only if there is none.
     fn evict(&mut self) -> Option<EntryId>;
+    /// The weight of the entries that are protected for their popularity, and of the rest.
+    fn hot_and_cold(&self) -> (u64, u64);
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]

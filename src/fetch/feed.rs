@@ -37,11 +37,13 @@ pub(super) struct Feed {
     /// Bytes that arrived with the last ones that were checked.
     surplus: Bytes,
     expected: Option<(Seen, Slicing)>,
+    /// The end of the range that was asked for. A body of unstated length that ends there may be only that range.
+    pub doubted_end: Option<u64>,
 }
 
 impl Feed {
     pub fn new(upstream: Upstream, span: Span) -> Self {
-        Self { upstream, rest: span, pending: Bytes::new(), surplus: Bytes::new(), expected: None }
+        Self { upstream, rest: span, pending: Bytes::new(), surplus: Bytes::new(), expected: None, doubted_end: None }
     }
 
     /// Makes it hold back every byte that was seen before, until it has proved the same.
@@ -66,7 +68,7 @@ impl Feed {
             if self.pending.is_empty() {
                 match self.checked().await? {
                     Some(bytes) => self.pending = bytes,
-                    None if self.rest.start == position => return Ok(None),
+                    None if self.rest.start == position && self.doubted_end != Some(position) => return Ok(None),
                     None => return Err(Break::Differs),
                 }
             }

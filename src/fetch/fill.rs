@@ -2,7 +2,7 @@
 //! and takes each slice from the first that has it: the disk, a peer, the origin.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use super::Fetcher;
 use super::feed::{Break, Feed};
@@ -228,10 +228,12 @@ impl Fill {
         match peers.find(errand, |leg| self.claim.set_leg(leg)).await {
             Found::Peer(supplied, feed) => {
                 let lengths_agree = self.object.length().is_none_or(|length| supplied.extent.total == Some(length));
-                (supplied.version == self.object.version && lengths_agree && feed.rest().contains(&position))
-                    .then_some(())?;
+                let head = supplied.head.to_head(SystemTime::now())?;
+                let is_same =
+                    supplied.version == self.object.version && !self.fetcher.store.purges.bars(&self.object.key, &head);
+                (is_same && lengths_agree && feed.rest().contains(&position)).then_some(())?;
                 supplied.extent.total.into_iter().for_each(|length| self.object.set_length(length));
-                Some(feed)
+                Some(*feed)
             }
             Found::Nobody { until } => {
                 if self.object.is_seekable() {

@@ -1,12 +1,16 @@
 //! A viewer's request, as much of it as a fetch needs.
 
-use std::net::IpAddr;
+use std::sync::Arc;
 
 use http::header::RANGE;
 use http::uri::PathAndQuery;
-use http::{HeaderMap, Method};
+use http::{HeaderMap, Method, StatusCode};
 
-use crate::semantics::{Head, Key, RangeSpec, RequestDirectives, Span, is_blocking_reload, parse_range, select};
+use super::origin::Origin;
+use crate::semantics::forwarding::Sender;
+use crate::semantics::{
+    Head, Key, RangeSpec, Refusal, RequestDirectives, Span, Timing, is_blocking_reload, parse_range, refusal, select,
+};
 use crate::store::{Object, Slicing};
 
 /// The least that one upstream request covers, if the viewer wants that much.
@@ -19,13 +23,29 @@ pub struct Inquiry {
     pub key: Key,
     pub fields: HeaderMap,
     pub directives: RequestDirectives,
-    pub viewer: IpAddr,
+    pub sender: Sender,
+    pub origin: Arc<Origin>,
+    pub is_websocket: bool,
+    /// No viewer has asked for it yet, so it counts for no popularity and an error is not stored.
+    pub is_speculative: bool,
 }
 
 impl Inquiry {
-    pub fn new(method: Method, target: PathAndQuery, fields: HeaderMap, viewer: IpAddr) -> Self {
-        let (key, directives) = (Key::new("", target.as_str()), RequestDirectives::of(&fields));
-        Self { method, target, key, fields, directives, viewer }
+    pub fn new(origin: Arc<Origin>, method: Method, target: PathAndQuery, fields: HeaderMap, sender: Sender) -> Self {
+        let (key, directives) = (origin.key(&fields, target.as_str()), RequestDirectives::of(&fields));
+        Self { method, target, key, fields, directives, sender, origin, is_websocket: false, is_speculative: false }
+    }
+
+    pub(super) fn head_of(&self, status: StatusCode, reply: &HeaderMap, timing: Timing) -> Head {
+        Head::new(status, reply, &self.fields, timing, &self.origin.lifetimes(&self.key))
+    }
+
+    /// Why the origin's reply may not be stored.
+    pub(super) fn refusal(&self, status: StatusCode, reply: &HeaderMap) -> Option<Refusal> {
+        if self.is_speculative && !status.is_success() {
+            return Some(Refusal::Status);
+        }
+        refusal(&self.fields, status, reply, &self.origin.lifetimes(&self.key))
     }
 
     pub fn is_head(&self) -> bool {

@@ -21,13 +21,13 @@ use moka::sync::Cache;
 
 pub use inquiry::Inquiry;
 pub use opening::{Opened, Stored};
-pub use origin::{Origin, UpstreamError};
+pub use origin::{Origin, Origins, UpstreamError};
 pub use passing::Passed;
 pub use peers::{Chart, Peers};
 pub use reader::Reader;
 
 use self::opening::Openings;
-use crate::semantics::{Refusal, Validation};
+use crate::semantics::Refusal;
 use crate::store::Store;
 use crate::telemetry::FetchMetrics;
 
@@ -36,9 +36,7 @@ const UNCACHEABLE_MARK_LIFETIME: Duration = Duration::from_secs(60);
 
 pub struct Fetcher {
     pub store: Arc<Store>,
-    pub origin: Origin,
     pub peers: Option<Arc<Peers>>,
-    validation: Validation,
     openings: Openings,
     /// The fingerprints of keys whose last reply could not be stored. Their requests wait neither
     /// for each other nor for the cluster.
@@ -47,15 +45,9 @@ pub struct Fetcher {
 }
 
 impl Fetcher {
-    pub fn new(
-        store: Arc<Store>,
-        origin: Origin,
-        peers: Option<Arc<Peers>>,
-        validation: Validation,
-        metrics: FetchMetrics,
-    ) -> Arc<Self> {
+    pub fn new(store: Arc<Store>, peers: Option<Arc<Peers>>, metrics: FetchMetrics) -> Arc<Self> {
         let marks = Cache::builder().max_capacity(MAX_UNCACHEABLE_MARKS).eviction_policy(EvictionPolicy::lru());
         let uncacheable = marks.time_to_live(UNCACHEABLE_MARK_LIFETIME).build();
-        Arc::new(Self { store, origin, peers, validation, openings: Openings::default(), uncacheable, metrics })
+        Arc::new(Self { store, peers, openings: Openings::default(), uncacheable, metrics })
     }
 }

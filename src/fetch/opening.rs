@@ -81,7 +81,11 @@ impl Drop for Lead {
 
 impl Fetcher {
     /// Gets a usable head for a request that found none, or found only `stale`.
-    pub async fn open(self: &Arc<Self>, inquiry: &Arc<Inquiry>, stale: Option<Lease>) -> Result<Opened, UpstreamError> {
+    pub async fn open(
+        self: &Arc<Self>,
+        inquiry: &Arc<Inquiry>,
+        mut stale: Option<Lease>,
+    ) -> Result<Opened, UpstreamError> {
         let mark = self.uncacheable.get(&inquiry.key.fingerprint());
         if let Some(refusal) = mark.filter(|_| has_selectors(&inquiry.fields)) {
             return Ok(Opened::Passed(Box::new(self.pass(inquiry, None, refusal).await?)));
@@ -102,7 +106,11 @@ impl Fetcher {
             let is_after_purge = stamp != self.store.purges.stamp();
             let ended = stage.wait_for(|stage| !matches!(stage, Stage::Asking(_))).await.map(|stage| stage.clone());
             match ended {
-                Ok(Stage::Stored(stored)) if stored.object.head().freshness.lifetime.is_zero() => break,
+                Ok(Stage::Stored(stored)) if stored.object.head().freshness.lifetime.is_zero() => {
+                    // The origin sees this request too, but need not send the bytes again.
+                    stale = Some(stored.object).filter(|object| self.suits(object, inquiry, is_after_purge)).or(stale);
+                    break;
+                }
                 Ok(Stage::Stored(stored)) if self.suits(&stored.object, inquiry, is_after_purge) => {
                     return Ok(Opened::Stored(Stored { is_collapsed: true, ..stored }));
                 }

@@ -62,7 +62,9 @@ impl Reader {
             None => self.read().await?,
             peeked => peeked,
         };
-        self.fetcher.metrics.served_bytes[self.source].inc_by(bytes.as_ref().map_or(0, Bytes::len) as u64);
+        if let Some(bytes) = bytes.as_ref().filter(|_| !self.inquiry.is_speculative) {
+            self.fetcher.metrics.tally.count_bytes(self.source, bytes.len());
+        }
         Ok(bytes)
     }
 
@@ -99,7 +101,9 @@ impl Reader {
             self.window = (self.window + self.object.slicing.size).min(MAX_WINDOW);
         }
         let slice = whole.unwrap_or_else(|| self.want(index));
-        self.fetcher.store.note_read(&slice, self.inquiry.viewer.into(), offset);
+        if !self.inquiry.is_speculative {
+            self.fetcher.store.note_read(&slice, self.inquiry.sender.viewer.into(), offset);
+        }
         self.look_ahead(index.plus(1));
         (slice, self.is_new || was_ahead || must_wait)
     }

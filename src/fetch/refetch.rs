@@ -10,7 +10,7 @@ use super::Fetcher;
 use super::feed::{Feed, Upstream};
 use super::inquiry::Inquiry;
 use super::origin::{Reply, UpstreamError};
-use crate::semantics::{Extent, Head, Span, Version, is_passing_trouble};
+use crate::semantics::{Extent, Span, Version, is_passing_trouble};
 use crate::store::{Loss, Object};
 
 enum Likeness {
@@ -40,7 +40,7 @@ impl Fetcher {
         let mut range =
             Some(&lacking).filter(|_| is_part && object.ranges_work() && object.head().status == StatusCode::OK);
         loop {
-            let reply = match self.origin.ask(inquiry, range, HeaderMap::new()).await {
+            let reply = match inquiry.origin.ask(inquiry, range, HeaderMap::new()).await {
                 Ok(reply) => reply,
                 Err(error) => return Ok(Err(error)),
             };
@@ -52,7 +52,7 @@ impl Fetcher {
             if matches!(reply.status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
                 return Err(Loss::Refused);
             }
-            match self.likeness(inquiry, object, &reply, range) {
+            match likeness(inquiry, object, &reply, range) {
                 Likeness::Same(span) => {
                     if is_part && reply.status != StatusCode::PARTIAL_CONTENT {
                         object.distrust_ranges();
@@ -67,35 +67,35 @@ impl Fetcher {
         }
     }
 
-    fn likeness(&self, inquiry: &Inquiry, object: &Object, reply: &Reply, range: Option<&Span>) -> Likeness {
-        let (ours, theirs) = (object.head(), Head::new(reply.status, &reply.fields, &inquiry.fields, reply.timing));
-        let Ok(extent) = Extent::of(reply.status, &reply.fields, range) else { return Likeness::Unusable };
-        if theirs.status != ours.status || !theirs.field(CONTENT_ENCODING).eq(ours.field(CONTENT_ENCODING)) {
-            return Likeness::Unusable;
-        }
-        if extent.total.zip(object.length()).is_some_and(|(theirs, ours)| theirs != ours) {
-            return Likeness::Other;
-        }
-        let span = match object.length() {
-            Some(length) => extent.span.start..extent.span.end.min(length),
-            None => 0..u64::MAX,
-        };
-        if !object.version.is_validated() {
-            // Digests are of whole slices, and a reply that stops short would have to be joined to another.
-            let is_exact = reply.status != StatusCode::PARTIAL_CONTENT || range.is_none_or(|range| *range == span);
-            return if is_exact { Likeness::Same(span) } else { Likeness::Unusable };
-        }
-        match Version::validated(&theirs, self.validation) {
-            Some(version) if version == object.version => Likeness::Same(span),
-            Some(_) => Likeness::Other,
-            None => Likeness::Unusable,
-        }
-    }
-
     pub(super) fn replaced(&self, object: &Object) -> Loss {
         if !object.is_void() {
             self.store.mark_replaced(object, SystemTime::now());
         }
         Loss::Replaced
+    }
+}
+
+fn likeness(inquiry: &Inquiry, object: &Object, reply: &Reply, range: Option<&Span>) -> Likeness {
+    let (ours, theirs) = (object.head(), inquiry.head_of(reply.status, &reply.fields, reply.timing));
+    let Ok(extent) = Extent::of(reply.status, &reply.fields, range) else { return Likeness::Unusable };
+    if theirs.status != ours.status || !theirs.field(CONTENT_ENCODING).eq(ours.field(CONTENT_ENCODING)) {
+        return Likeness::Unusable;
+    }
+    if extent.total.zip(object.length()).is_some_and(|(theirs, ours)| theirs != ours) {
+        return Likeness::Other;
+    }
+    let span = match object.length() {
+        Some(length) => extent.span.start..extent.span.end.min(length),
+        None => 0..u64::MAX,
+    };
+    if !object.version.is_validated() {
+        // Digests are of whole slices, and a reply that stops short would have to be joined to another.
+        let is_exact = reply.status != StatusCode::PARTIAL_CONTENT || range.is_none_or(|range| *range == span);
+        return if is_exact { Likeness::Same(span) } else { Likeness::Unusable };
+    }
+    match Version::validated(&theirs, inquiry.origin.validation) {
+        Some(version) if version == object.version => Likeness::Same(span),
+        Some(_) => Likeness::Other,
+        None => Likeness::Unusable,
     }
 }

@@ -14,7 +14,7 @@ use super::origin::{Reply, UpstreamError};
 use super::passing::Passed;
 use super::peers::Found;
 use crate::overlay::Leg;
-use crate::semantics::{Extent, Head, Refusal, Span, Stamp, Verdict, Version, refusal};
+use crate::semantics::{Extent, Head, Refusal, Span, Stamp, Verdict, Version};
 use crate::store::{Lease, Particulars};
 use crate::telemetry::Source;
 use crate::wire::WantedCopy;
@@ -41,14 +41,16 @@ impl Fetcher {
                 Found::Peer(supplied, feed) => {
                     let is_fresh = |head: &Head| head.freshness.verdict(&inquiry.directives, asked) == Verdict::Fresh;
                     let head = supplied.head.to_head(asked).filter(|head| head.selector.matches(&inquiry.fields));
-                    if let Some(head) = head.filter(is_fresh) {
+                    if let Some(head) =
+                        head.filter(|head| is_fresh(head) && !self.store.purges.bars(&inquiry.key, head))
+                    {
                         if let Some(held) = held.filter(|held| held.version == supplied.version) {
                             return Ok(Opened::Stored(self.confirm(held, head, stamp, Source::Peer)));
                         }
                         let (key, version, extent) = (inquiry.key.clone(), supplied.version, supplied.extent);
                         let particulars = Particulars { key, head, version, extent, stamp, is_head_only: false };
                         if shortfall(inquiry, &particulars).is_none() {
-                            return Ok(Opened::Stored(self.adopt(inquiry, particulars, feed, stale)));
+                            return Ok(Opened::Stored(self.adopt(inquiry, particulars, *feed, stale)));
                         }
                     }
                 }
@@ -76,7 +78,7 @@ impl Fetcher {
         for _ in 0..MAX_REQUESTS {
             let stamp = self.store.purges.stamp();
             let conditions = held.map(|held| held.head().conditions()).unwrap_or_default();
-            let reply = self.origin.ask(inquiry, range.as_ref(), conditions).await?;
+            let reply = inquiry.origin.ask(inquiry, range.as_ref(), conditions).await?;
             if let Some(held) = held.take_if(|_| reply.status == StatusCode::NOT_MODIFIED) {
                 match self.revalidated(inquiry, held, &reply, stamp) {
                     Some(stored) => return Ok(Opened::Stored(stored)),
@@ -97,9 +99,16 @@ impl Fetcher {
                 }
                 (_, None) => break,
             };
-            if let Some(refusal) = refusal(&inquiry.fields, reply.status, &reply.fields) {
+            if let Some(refusal) = inquiry.refusal(reply.status, &reply.fields) {
                 if refusal.is_lasting() {
                     self.uncacheable.insert(inquiry.key.fingerprint(), refusal);
+                }
+                // Its grace must not go on serving what the origin has since made private.
+                if let Some(stale) = stale
+                    .filter(|_| reply.status.is_success() && matches!(refusal, Refusal::Private | Refusal::NoStore))
+                    && stale.head().freshness.verdict(&Default::default(), reply.timing.received) != Verdict::Fresh
+                {
+                    self.store.withdraw(stale);
                 }
                 if let Some(passed) = Passed::tailored(reply, &extent, inquiry, refusal) {
                     return Ok(Opened::Passed(Box::new(passed)));
@@ -115,7 +124,8 @@ impl Fetcher {
                 continue;
             }
             let is_partial = reply.status == StatusCode::PARTIAL_CONTENT;
-            let feed = Feed::new(Upstream::Origin(reply.body), extent.span);
+            let mut feed = Feed::new(Upstream::Origin(reply.body), extent.span);
+            feed.doubted_end = range.as_ref().filter(|_| extent.total.is_none()).map(|range| range.end);
             // A 200 is taken as new even under the old validator: its bytes are on their way anyhow.
             let is_same = |held: &&Lease| (held.version, held.length()) == (particulars.version, extent.total);
             if let Some(held) = held.filter(is_same).filter(|_| is_partial || inquiry.is_head()) {
@@ -139,8 +149,8 @@ impl Fetcher {
         range: Option<&Span>,
         stamp: Stamp,
     ) -> Particulars {
-        let head = Head::new(reply.status, &reply.fields, &inquiry.fields, reply.timing);
-        let validated = Version::validated(&head, self.validation);
+        let head = inquiry.head_of(reply.status, &reply.fields, reply.timing);
+        let validated = Version::validated(&head, inquiry.origin.validation);
         let mut extent = extent.clone();
         if let Some(range) = range.filter(|_| reply.status == StatusCode::PARTIAL_CONTENT) {
             extent.span.start = range.start;
@@ -149,7 +159,8 @@ impl Fetcher {
                 extent.span.end = self.store.slicing.start(self.store.slicing.index(extent.span.end));
             }
         }
-        let is_head_only = inquiry.is_head() && (validated.is_none() || extent.total.is_none());
+        // Some origins give every HEAD a length of zero.
+        let is_head_only = inquiry.is_head() && (validated.is_none() || extent.total.is_none_or(|total| total == 0));
         let version = validated.unwrap_or_else(|| Version::Single(rand::random()));
         Particulars { key: inquiry.key.clone(), head, version, extent, stamp, is_head_only }
     }
@@ -158,8 +169,8 @@ impl Fetcher {
     fn revalidated(&self, inquiry: &Inquiry, held: &Lease, reply: &Reply, stamp: Stamp) -> Option<Stored> {
         let old = held.head();
         let fields = old.is_confirmed_by(&reply.fields).then(|| old.updated_by(&reply.fields))?;
-        let head = Head::new(old.status, &fields, &inquiry.fields, reply.timing);
-        Some(match refusal(&inquiry.fields, old.status, &fields) {
+        let head = inquiry.head_of(old.status, &fields, reply.timing);
+        Some(match inquiry.refusal(old.status, &fields) {
             None => self.confirm(held, head, stamp, Source::Origin),
             Some(_) => {
                 Stored { own_head: Some(head.into()), is_confirmed: true, ..Stored::new(held.clone(), Source::Origin) }

@@ -45,10 +45,11 @@ impl Fetcher {
 
     /// Sets the deadlines for a want by how quick the origin is.
     pub(super) fn errand(&self, inquiry: &Inquiry, want: Want, spent: Vec<NodeName>) -> Errand {
-        let origin = *self.origin.delay.lock();
+        let origin = inquiry.origin.delay(&inquiry.key);
         let slack = 3 * origin.usual().unwrap_or(HEAD_PATIENCE);
-        let head_patience = if inquiry.may_block() { self.origin.patience_for(inquiry) } else { HEAD_PATIENCE + slack };
-        let (body_patience, live_patience) = (BODY_PATIENCE + slack, self.origin.patience);
+        let head_patience =
+            if inquiry.may_block() { inquiry.origin.patience_for(inquiry) } else { HEAD_PATIENCE + slack };
+        let (body_patience, live_patience) = (BODY_PATIENCE + slack, inquiry.origin.patience());
         Errand { want, spent, within: None, origin, head_patience, body_patience, live_patience }
     }
 

@@ -15,18 +15,24 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::reign::Reign;
-use super::{Manager, steering};
+use super::{Manager, page, steering};
 use crate::config::Secret;
 use crate::semantics::{Purge, Rule};
 use crate::telemetry::Causes;
-use crate::wire::{Gate, Json, Problem, Purged, Report, Sealed, health_routes, require_token, route};
+use crate::wire::{
+    CallError, Gate, Json, PREFETCH_PATIENCE, Prefetch, Prefetched, Problem, Purged, Report, Sealed, health_routes,
+    require_token, route,
+};
 
 const FORWARD_PATIENCE: Duration = Duration::from_millis(2900);
 
 type Shared = State<Arc<Manager>>;
 
 pub fn routes(manager: &Arc<Manager>, gate: Arc<Gate>, token: Option<Secret>) -> Router {
-    let for_operators = Router::new().route("/v1/topology", get(topology)).route("/v1/purge", post(purge));
+    let for_operators = Router::new()
+        .route("/v1/topology", get(topology))
+        .route("/v1/purge", post(purge))
+        .route("/v1/prefetch", post(prefetch));
     let for_members = Router::new()
         .route(route::REPORT, post(report))
         .route(route::PURGE, post(purge_from_node))
@@ -37,6 +43,7 @@ pub fn routes(manager: &Arc<Manager>, gate: Arc<Gate>, token: Option<Secret>) ->
         .merge(for_members.layer(Extension(gate)))
         .merge(steering::routes())
         .with_state(manager.clone())
+        .merge(page::routes())
         .merge(health_routes(|| None, move || measured.render_metrics()))
 }
 
@@ -63,6 +70,18 @@ async fn purge_from_node(State(manager): Shared, Sealed(rule, replier): Sealed<R
 
 async fn purge_at_leader(State(manager): Shared, Sealed(rule, replier): Sealed<Rule>) -> Result<Response, Problem> {
     Ok(replier.reply(&manager.purge(manager.reign().ok_or_else(leaderless)?, rule).await?))
+}
+
+async fn prefetch(State(manager): Shared, Json(order): Json<Prefetch>) -> Result<axum::Json<Prefetched>, Problem> {
+    let name =
+        order.node.as_ref().ok_or_else(|| Problem::bad_request("give \"node\", the name of the node to warm"))?;
+    let url = manager.roster.lock().get(name).map(|report| report.member.peer_url.clone());
+    let url = url.ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, format_args!("no node is named {name}")))?;
+    match manager.caller.call(&url, route::PREFETCH, &order, PREFETCH_PATIENCE).await {
+        Ok(done) => Ok(axum::Json(done)),
+        Err(CallError::Refused(problem)) => Err(problem),
+        Err(cause) => Err(Problem::unavailable(Causes(&cause))),
+    }
 }
 
 async fn topology(State(manager): Shared) -> Result<axum::Json<Value>, Problem> {
@@ -105,10 +124,14 @@ impl Manager {
                 "phase": report.map(|report| report.phase),
                 "connections": report.map(|report| report.connections),
                 "links": report.map(|report| &report.links),
+                "vitals": report.map(|report| &report.vitals),
             })
         });
         let nodes: Vec<_> = nodes.collect();
-        json!({"epoch": published.epoch, "nodes": nodes, "tree": published.tree.links(), "tables": published.tree.tables()})
+        let (tree, tables) = (published.tree.links(), published.tree.tables());
+        let mut topology = json!({"epoch": published.epoch, "nodes": nodes, "tree": tree, "tables": tables});
+        self.clip.iter().for_each(|clip| topology["demo"] = json!({"path": clip}));
+        topology
     }
 
     fn render_metrics(&self) -> String {

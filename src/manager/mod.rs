@@ -3,6 +3,7 @@
 
 mod api;
 mod ledger;
+mod page;
 mod reign;
 mod roster;
 mod steering;
@@ -10,8 +11,9 @@ mod steering;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use arc_swap::ArcSwapOption;
+use ipnet::IpNet;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
@@ -26,6 +28,8 @@ use crate::wire::{Caller, Gate, Keys, Service, listen, tls};
 
 struct Manager {
     alpha: f64,
+    clip: Option<String>,
+    trusted: Vec<IpNet>,
     roster: Mutex<Roster>,
     /// Set off by a report that may change the tree.
     stirred: Notify,
@@ -41,15 +45,31 @@ pub struct Running {
     manager: Arc<Manager>,
 }
 
-pub async fn start(settings: ManagerSettings, secrets: &Secrets) -> Result<Running> {
+/// Does all of starting that binds and writes nothing.
+pub fn check(settings: &ManagerSettings, secrets: &Secrets) -> Result<()> {
     secrets.guard_cluster_port(settings.listen)?;
     secrets.guard_admin_port(settings.listen)?;
-    let (keys, tls) = (Keys::new(&secrets.cluster), tls::acceptor(&settings.security)?);
+    if !settings.etcd.is_empty() {
+        ensure!(settings.state.is_none(), "give --state or --etcd, not both");
+        ensure!(
+            settings.advertise.is_some() || !settings.listen.ip().is_unspecified(),
+            "give --advertise, the URL at which other managers reach this one"
+        );
+    }
+    tls::check_cluster(&settings.security)
+}
+
+/// `clip` is a path for the status page to play, in the demo.
+pub async fn start(settings: ManagerSettings, secrets: &Secrets, clip: Option<String>) -> Result<Running> {
+    check(&settings, secrets)?;
+    let (keys, tls) = (Keys::new(&secrets.cluster), tls::cluster_acceptor(&settings.security)?);
     let listener = listen(settings.listen, "--listen")?;
     let address = listener.local_addr()?;
     let scheme = if tls.is_some() { "https" } else { "http" };
     let manager = Arc::new(Manager {
         alpha: settings.alpha,
+        clip,
+        trusted: settings.trusted_proxy.clone(),
         roster: Mutex::default(),
         stirred: Notify::new(),
         ledger: Ledger::open(&settings, scheme, address)?,

@@ -9,7 +9,8 @@ use bytes::Bytes;
 use futures_util::stream::{BoxStream, Stream, StreamExt, TryStreamExt};
 use http_body::{Frame, SizeHint};
 
-use super::activity::{Activity, Stage};
+use super::port::{Activity, Stage, Tunnel};
+use crate::telemetry::Entry;
 
 /// Makes hyper drop the connection without finishing the reply, so the viewer sees that it is cut.
 #[derive(Debug, thiserror::Error)]
@@ -19,6 +20,8 @@ pub struct BrokenOff;
 pub enum Body {
     Whole(Bytes),
     Stream(Streaming),
+    /// That of a 101: what follows it is no longer HTTP.
+    Tunnel(Box<Tunnel>),
 }
 
 pub struct Streaming {
@@ -27,13 +30,34 @@ pub struct Streaming {
     pub left: Option<u64>,
     /// The connection, which is told when the body waits and when it ends.
     pub activity: Option<Arc<Activity>>,
+    entry: Option<Box<Entry>>,
 }
 
 impl Body {
     pub const EMPTY: Self = Self::Whole(Bytes::new());
 
     pub fn stream<E>(stream: impl Stream<Item = Result<Bytes, E>> + Send + 'static, length: Option<u64>) -> Self {
-        Self::Stream(Streaming { stream: stream.map_err(|_| BrokenOff).boxed(), left: length, activity: None })
+        Self::Stream(Streaming {
+            stream: stream.map_err(|_| BrokenOff).boxed(),
+            left: length,
+            activity: None,
+            entry: None,
+        })
+    }
+
+    /// The entry is logged once the body has been handed over.
+    pub fn log_to(&mut self, mut entry: Entry) {
+        match self {
+            Self::Whole(bytes) => entry.sent(bytes.len()),
+            Self::Stream(streaming) => streaming.entry = Some(entry.into()),
+            Self::Tunnel(_) => {}
+        }
+    }
+
+    pub fn take_tunnel(&mut self) -> Option<Box<Tunnel>> {
+        matches!(self, Self::Tunnel(_)).then_some(())?;
+        let Self::Tunnel(tunnel) = std::mem::replace(self, Self::EMPTY) else { return None };
+        Some(tunnel)
     }
 }
 
@@ -47,11 +71,13 @@ impl http_body::Body for Body {
     ) -> Poll<Option<Result<Frame<Bytes>, BrokenOff>>> {
         match &mut *self {
             Self::Whole(bytes) => Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes))))),
-            Self::Stream(Streaming { stream, left, activity }) => {
+            Self::Tunnel(_) => Poll::Ready(None),
+            Self::Stream(Streaming { stream, left, activity, entry }) => {
                 let polled = stream.poll_next_unpin(context);
                 activity.iter().for_each(|activity| activity.is_starved.store(polled.is_pending(), Relaxed));
                 polled.map_ok(|bytes| {
                     *left = left.map(|left| left.saturating_sub(bytes.len() as u64));
+                    entry.iter_mut().for_each(|entry| entry.sent(bytes.len()));
                     Frame::data(bytes)
                 })
             }
@@ -66,6 +92,7 @@ impl http_body::Body for Body {
         match self {
             Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Self::Stream(streaming) => streaming.left.map_or_else(SizeHint::new, SizeHint::with_exact),
+            Self::Tunnel(_) => SizeHint::with_exact(0),
         }
     }
 }

@@ -11,6 +11,8 @@ pub const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Lack {
     Method,
+    /// The route stores nothing.
+    Bypass,
     Uri,
     Variant,
     Stale,
@@ -40,12 +42,15 @@ pub enum CacheStatus {
     Failed(Lack),
     /// By this node, without asking anyone.
     Refused,
+    /// A CORS preflight, which the node answers for the origin.
+    Preflight,
 }
 
 impl Lack {
     fn word(self) -> &'static str {
         match self {
             Self::Method => "method",
+            Self::Bypass => "bypass",
             Self::Uri => "uri-miss",
             Self::Variant => "vary-miss",
             Self::Stale => "stale",
@@ -65,6 +70,17 @@ impl CacheStatus {
             Self::Fetched { .. } => Outcome::Miss,
             Self::Passed(..) => Outcome::Pass,
             Self::Failed(_) | Self::Refused => Outcome::Error,
+            Self::Preflight => Outcome::Preflight,
+        }
+    }
+
+    /// Where the reply's first byte came from, unless this node made it.
+    pub fn source(self) -> Option<Source> {
+        match self {
+            Self::Hit(source) | Self::Partial { source } | Self::Fetched { source, .. } => Some(source),
+            Self::Stale | Self::StandIn => Some(Source::Memory),
+            Self::Passed(..) => Some(Source::Origin),
+            Self::Failed(_) | Self::Refused | Self::Preflight => None,
         }
     }
 
@@ -83,6 +99,7 @@ impl CacheStatus {
             Self::Passed(lack, refusal) => format!("fwd={}; detail={}", lack.word(), refusal.word()),
             Self::Failed(lack) => format!("fwd={}; detail=error", lack.word()),
             Self::Refused => "detail=refused".to_owned(),
+            Self::Preflight => "detail=preflight".to_owned(),
         };
         HeaderValue::try_from(format!("spancast; {parameters}")).unwrap_or(HeaderValue::from_static("spancast"))
     }

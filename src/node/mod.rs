@@ -1,20 +1,20 @@
-//! A supernode: the public port, the admin port and, with a manager, its place in a cluster.
+//! A supernode: the public ports, the admin port and, with a manager, its place in a cluster.
 
-mod activity;
 mod admin;
 mod answer;
 mod body;
 mod cache_status;
 mod cluster;
-mod connection;
-mod framing;
-mod listener;
 mod multipart;
+mod port;
+mod prefetch;
+mod reload;
 mod respond;
+mod routes;
 mod screen;
-mod socket;
+mod setup;
 mod storage;
-mod workers;
+mod vitals;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -22,18 +22,23 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
+use arc_swap::ArcSwap;
 use tokio::runtime::Handle;
+use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
 use self::cluster::Membership;
-use self::workers::Worker;
+use self::port::Worker;
+use self::prefetch::Lookahead;
+use self::routes::Routes;
+use self::setup::Setup;
 use crate::config::{NodeSettings, Secrets};
-use crate::fetch::{Fetcher, Origin};
-use crate::semantics::forwarding::Identity;
+use crate::fetch::{Fetcher, Origins};
 use crate::store::Folder;
-use crate::telemetry::NodeMetrics;
+use crate::telemetry::{AccessLog, NodeMetrics};
+use crate::wire::tls::Certificates;
 use crate::wire::{Phase, Service, listen};
 
 const DRAIN_POLL: Duration = Duration::from_millis(20);
@@ -41,11 +46,19 @@ const FLUSH_PATIENCE: Duration = Duration::from_secs(3);
 
 struct Node {
     name: String,
+    /// As they were at the start.
     settings: NodeSettings,
+    routes: ArcSwap<Routes>,
+    certificates: Arc<Certificates>,
+    origins: Arc<Origins>,
     fetcher: Arc<Fetcher>,
+    lookahead: Lookahead,
     membership: Option<Arc<Membership>>,
     metrics: NodeMetrics,
+    access_log: Option<AccessLog>,
     is_draining: AtomicBool,
+    /// Set once a drain has stopped taking connections.
+    door_closed: watch::Sender<bool>,
     started: Instant,
     _folder: Option<Folder>,
 }
@@ -56,43 +69,64 @@ pub struct Running {
     pub admin_address: SocketAddr,
     node: Arc<Node>,
     workers: Vec<Worker>,
-    accepting: JoinHandle<()>,
+    accepting: Vec<JoinHandle<()>>,
+}
+
+/// Does all of starting that binds and writes nothing, and describes the routes.
+pub fn check(settings: &NodeSettings, secrets: &Secrets) -> Result<Vec<String>> {
+    Ok(setup::prepare(settings, secrets, 0)?.2.routes.all().map(|route| route.description.clone()).collect())
 }
 
 pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Running> {
-    let (least, most) = (settings.cluster.query_deadline_min, settings.cluster.query_deadline_max);
-    ensure!(least <= most, "--query-deadline-min ({least:?}) is above --query-deadline-max ({most:?})");
-    secrets.guard_admin_port(settings.admin_listen)?;
+    let instance = rand::random();
+    let (metrics, origins, Setup { routes, chains }) = setup::prepare(&settings, secrets, instance)?;
     let (public, admin) = (listen(settings.listen, "--listen")?, listen(settings.admin_listen, "--admin-listen")?);
+    let secure = setup::tls_address(&settings).map(|address| listen(address, "--tls-listen")).transpose()?;
     let (address, admin_address) = (public.local_addr()?, admin.local_addr()?);
     settings.listen = address;
-    settings.limits.max_connections = listener::fit_descriptors(settings.limits.max_connections);
+    settings.limits.max_connections = port::fit_descriptors(settings.limits.max_connections);
 
-    let (name, instance, metrics) = (settings.name(), rand::random(), NodeMetrics::new()?);
-    let port = cluster::PeerPort::bind(&settings, secrets)?;
+    let peer_port = cluster::PeerPort::bind(&settings, secrets)?;
+    let open_log = |path| AccessLog::open(path, settings.access_log_format, metrics.unlogged.clone());
+    let access_log = settings.access_log.as_deref().map(open_log).transpose()?;
     let (store, folder) = storage::open(&settings, &metrics).await?;
-    let origin =
-        Origin::new(settings.origin.clone(), Identity::new(&name, instance)?, &settings.limits, metrics.fetch.clone())?;
     let membership =
-        port.as_ref().map(|port| Membership::new(&settings, instance, port, &store, &metrics)).transpose()?;
+        peer_port.as_ref().map(|port| Membership::new(&settings, instance, port, &store, &metrics)).transpose()?;
     let peers = membership.as_ref().map(|membership| membership.peers.clone());
-    let fetcher = Fetcher::new(store, origin, peers, settings.validator, metrics.fetch.clone());
     let workers = Worker::spawn(settings.threads())?;
-    if let Some((membership, port)) = membership.as_ref().zip(port) {
-        membership.join(port, &fetcher, workers.iter().map(|worker| worker.runtime.clone()).collect()).await;
+    routes.all().for_each(|route| route.origin.start_checks());
+    metrics.config_ok.set(1);
+    let node = Arc::new(Node {
+        name: settings.name(),
+        settings,
+        routes: ArcSwap::from_pointee(routes),
+        certificates: Certificates::new(chains),
+        origins,
+        fetcher: Fetcher::new(store, peers, metrics.fetch.clone()),
+        lookahead: Lookahead::new(&metrics),
+        membership,
+        metrics,
+        access_log,
+        is_draining: AtomicBool::new(false),
+        door_closed: watch::Sender::new(false),
+        started: Instant::now(),
+        _folder: folder,
+    });
+    if let Some((membership, port)) = node.membership.as_ref().zip(peer_port) {
+        membership.join(port, &node, workers.iter().map(|worker| worker.runtime.clone()).collect()).await;
     }
 
-    let (is_draining, started) = (AtomicBool::new(false), Instant::now());
-    let node = Arc::new(Node { name, settings, fetcher, membership, metrics, is_draining, started, _folder: folder });
     tokio::spawn(
         Service { router: admin::routes(&node, secrets.admin.clone()), tls: None }.run(admin, vec![Handle::current()]),
     );
-    let accepting = tokio::spawn(listener::accept_viewers(node.clone(), public, workers.clone()));
-    tracing::info!(
-        "node {} caches {}; viewers connect at http://{address}, admin at http://{admin_address}",
-        node.name,
-        node.settings.origin
-    );
+    let mut accepting = vec![tokio::spawn(port::accept_viewers(node.clone(), public, None, workers.clone()))];
+    node.routes.load().all().for_each(|route| tracing::info!("serving {}", route.description));
+    if let Some(secure) = secure {
+        tracing::info!("TLS at https://{}", secure.local_addr()?);
+        let tls = node.certificates.acceptor(&port::PROTOCOLS)?;
+        accepting.push(tokio::spawn(port::accept_viewers(node.clone(), secure, Some(tls), workers.clone())));
+    }
+    tracing::info!("node {}: viewers connect at http://{address}, admin at http://{admin_address}", node.name);
     Ok(Running { address, admin_address, node, workers, accepting })
 }
 
@@ -104,7 +138,8 @@ impl Running {
         node.is_draining.store(true, Relaxed);
         node.membership.iter().for_each(|membership| membership.enter(Phase::Draining));
         sleep(node.settings.limits.drain_delay).await;
-        accepting.abort();
+        accepting.iter().for_each(JoinHandle::abort);
+        node.door_closed.send_replace(true);
         let unfinished = || workers.iter().map(|worker| worker.busy.load(Relaxed)).sum::<usize>();
         let finished = async {
             while unfinished() > 0 {
@@ -115,7 +150,10 @@ impl Running {
             tracing::warn!("cutting {} transfers that outlasted --drain-timeout", unfinished());
         }
         if let Some(membership) = &node.membership {
-            membership.leave().await;
+            membership.leave(&node).await;
+        }
+        if let Some(log) = &node.access_log {
+            let _ = timeout(FLUSH_PATIENCE, log.flush()).await;
         }
         if let Some(disk) = &node.fetcher.store.disk {
             let _ = timeout(FLUSH_PATIENCE, disk.flush()).await;

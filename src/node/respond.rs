@@ -8,13 +8,13 @@ use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt, stream};
 use http::header::{
     ACCEPT_RANGES, AGE, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE,
-    EXPIRES, VIA,
+    EXPIRES,
 };
-use http::{HeaderMap, HeaderValue, Response, StatusCode};
+use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::Node;
 use super::body::Body;
-use super::cache_status::{CACHE_STATUS, CacheStatus, Lack};
+use super::cache_status::{CacheStatus, Lack};
 use super::multipart::Multipart;
 use crate::fetch::{Inquiry, Passed, Reader, Stored, UpstreamError};
 use crate::semantics::{Head, Selection, Span, content_range, select};
@@ -24,6 +24,14 @@ use crate::telemetry::Source;
 /// Age, Accept-Ranges, Content-Length, Content-Range, Via and Cache-Status.
 const ADDED_FIELDS: usize = 6;
 
+/// A reply that has yet to get its route's fields, and to be counted.
+pub struct Answer {
+    pub status: StatusCode,
+    pub fields: HeaderMap,
+    pub body: Body,
+    pub how: CacheStatus,
+}
+
 impl Node {
     /// `None` unless the reply can be made without waiting.
     pub(super) fn respond_at_once(
@@ -32,14 +40,14 @@ impl Node {
         object: &Object,
         head: &Head,
         now: SystemTime,
-    ) -> Option<Response<Body>> {
+    ) -> Option<Answer> {
         let length = object.length().filter(|_| !inquiry.is_head() && !object.is_head_only)?;
         let selection = select(&inquiry.method, &inquiry.fields, head, Some(length));
         let span = selection.hull(Some(length)).filter(|_| !matches!(selection, Selection::Parts(_)))?;
-        let bytes = self.fetcher.store.read_at_once(object, &span, inquiry.viewer.into())?;
-        self.metrics.fetch.served_bytes[Source::Memory].inc_by(bytes.len() as u64);
+        let bytes = self.fetcher.store.read_at_once(object, &span, inquiry.sender.viewer.into())?;
+        self.metrics.fetch.tally.count_bytes(Source::Memory, bytes.len());
         let (status, fields) = describe(head, &selection, Some(length), now);
-        Some(self.finish(status, fields, Body::Whole(bytes), CacheStatus::Hit(Source::Memory)))
+        Some(Answer { status, fields, body: Body::Whole(bytes), how: CacheStatus::Hit(Source::Memory) })
     }
 
     /// Waits for the first bytes, so that a failure to get them can still be told in the status.
@@ -48,7 +56,7 @@ impl Node {
         inquiry: &Arc<Inquiry>,
         stored: Stored,
         how: CacheStatus,
-    ) -> Result<Response<Body>, Loss> {
+    ) -> Result<Answer, Loss> {
         let Stored { object, own_head, is_confirmed, .. } = stored;
         let head = own_head.unwrap_or_else(|| object.head().clone());
         let is_new = matches!(how, CacheStatus::Fetched { .. }) && !is_confirmed;
@@ -61,12 +69,12 @@ impl Node {
                 if inquiry.is_head() && selection == Selection::Whole && status != StatusCode::NO_CONTENT {
                     fields.extend(length.map(|length| (CONTENT_LENGTH, length.into())));
                 }
-                return Ok(self.finish(status, fields, Body::EMPTY, how));
+                return Ok(Answer { status, fields, body: Body::EMPTY, how });
             };
             let spans = if let Selection::Parts(spans) = selection { spans } else { vec![hull] };
             let is_here = spans.iter().all(|span| self.fetcher.store.has_bytes(&object, span));
             if !is_here && inquiry.directives.only_if_cached {
-                return Ok(self.not_cached());
+                return Ok(*Answer::not_cached());
             }
             let mut reader = Reader::new(&self.fetcher, inquiry, object.clone(), spans[0].clone(), is_new);
             let first = reader.peek().await?;
@@ -80,53 +88,42 @@ impl Node {
                 other => other,
             };
             let body = body_of(&mut fields, reader, spans, length);
-            return Ok(self.finish(status, fields, body, how));
+            return Ok(Answer { status, fields, body, how });
         }
     }
 
-    pub(super) fn relay(&self, mut passed: Passed, lack: Lack) -> Response<Body> {
+    pub(super) fn relay(&self, mut passed: Passed, lack: Lack) -> Answer {
         let (status, fields, how) =
             (passed.status, std::mem::take(&mut passed.fields), CacheStatus::Passed(lack, passed.refusal));
-        let served = self.metrics.fetch.served_bytes[Source::Origin].clone();
-        let bytes = passed.into_body().inspect_ok(move |bytes| served.inc_by(bytes.len() as u64));
-        self.finish(
-            status,
-            fields,
-            Body::stream(bytes.inspect_err(|error| tracing::warn!("cutting a reply: {error}")), None),
-            how,
-        )
+        let tally = self.metrics.fetch.tally.clone();
+        let bytes = passed.into_body().inspect_ok(move |bytes| tally.count_bytes(Source::Origin, bytes.len()));
+        let body = Body::stream(bytes.inspect_err(|error| tracing::warn!("cutting a reply: {error}")), None);
+        Answer { status, fields, body, how }
+    }
+}
+
+impl Answer {
+    pub fn error(status: StatusCode, cause: impl Display, how: CacheStatus) -> Self {
+        let fields = [(CONTENT_TYPE, "text/plain; charset=utf-8"), (CACHE_CONTROL, "no-store")];
+        let fields = fields.into_iter().map(|(name, value)| (name, HeaderValue::from_static(value))).collect();
+        Self { status, fields, body: Body::Whole(format!("{status}: {cause}\n").into()), how }
     }
 
-    pub(super) fn upstream_error(&self, error: UpstreamError, lack: Lack) -> Response<Body> {
+    pub fn refusal(status: StatusCode, cause: impl Display) -> Box<Self> {
+        Self::error(status, cause, CacheStatus::Refused).into()
+    }
+
+    pub fn upstream_error(error: UpstreamError, lack: Lack) -> Self {
         let status = match error {
             UpstreamError::Unreachable | UpstreamError::Broken => StatusCode::BAD_GATEWAY,
             UpstreamError::TimedOut => StatusCode::GATEWAY_TIMEOUT,
             UpstreamError::Trouble(status) => status,
         };
-        self.error(status, error, CacheStatus::Failed(lack))
+        Self::error(status, error, CacheStatus::Failed(lack))
     }
 
-    pub(super) fn not_cached(&self) -> Response<Body> {
-        self.error(
-            StatusCode::GATEWAY_TIMEOUT,
-            "it is not cached, and the request says only-if-cached",
-            CacheStatus::Refused,
-        )
-    }
-
-    pub(super) fn error(&self, status: StatusCode, cause: impl Display, how: CacheStatus) -> Response<Body> {
-        let fields = [(CONTENT_TYPE, "text/plain; charset=utf-8"), (CACHE_CONTROL, "no-store")];
-        let fields = fields.into_iter().map(|(name, value)| (name, HeaderValue::from_static(value))).collect();
-        self.finish(status, fields, Body::Whole(format!("{status}: {cause}\n").into()), how)
-    }
-
-    fn finish(&self, status: StatusCode, mut fields: HeaderMap, body: Body, how: CacheStatus) -> Response<Body> {
-        fields.append(VIA, self.fetcher.origin.identity.via.clone());
-        fields.append(CACHE_STATUS, how.field());
-        self.metrics.requests[how.outcome()].inc();
-        let mut response = Response::new(body);
-        (*response.status_mut(), *response.headers_mut()) = (status, fields);
-        response
+    pub fn not_cached() -> Box<Self> {
+        Self::refusal(StatusCode::GATEWAY_TIMEOUT, "it is not cached, and the request says only-if-cached")
     }
 }
 

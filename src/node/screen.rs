@@ -7,21 +7,19 @@ use http::{HeaderName, HeaderValue, Method, Response, StatusCode, Version};
 
 use super::Node;
 use super::body::Body;
-use super::cache_status::CacheStatus;
-use crate::semantics::climbs_out;
+use super::respond::Answer;
 use crate::wire::route;
 
 const MAX_TARGET: usize = 16 << 10;
 
 impl Node {
-    /// The target to serve, or else the reply. `stated_length` tells whether the head as it arrived
-    /// had a Content-Length.
-    pub(super) fn screen(&self, request: &Parts, stated_length: bool) -> Result<PathAndQuery, Box<Response<Body>>> {
+    /// The target to serve, or else the refusal.
+    pub(super) fn screen(&self, request: &Parts, stated_length: bool) -> Result<PathAndQuery, Box<Answer>> {
         let refuse = |status: StatusCode, cause: &str| {
-            let mut response = self.error(status, cause, CacheStatus::Refused);
+            let mut answer = Answer::refusal(status, cause);
             // Where such a request ends cannot be trusted.
-            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
-            Err(Box::new(response))
+            answer.fields.insert(CONNECTION, HeaderValue::from_static("close"));
+            Err(answer)
         };
         let Parts { method, headers, uri, .. } = request;
         let codings = headers.get_all(TRANSFER_ENCODING);
@@ -42,21 +40,12 @@ impl Node {
         if method == Method::CONNECT {
             return refuse(StatusCode::METHOD_NOT_ALLOWED, "this is not a forward proxy");
         }
-        let is_for_this_hop = || uri == "*" || headers.get(MAX_FORWARDS).is_some_and(|left| left == "0");
-        if method == Method::OPTIONS && is_for_this_hop() {
-            return Err(Box::new(no_content()));
-        }
         let Some(target) = uri.path_and_query().filter(|target| target.path().starts_with('/')) else {
             return refuse(StatusCode::BAD_REQUEST, "the target is not a path");
         };
-        let origin = &self.fetcher.origin;
         if target.as_str().len() > MAX_TARGET {
             refuse(StatusCode::URI_TOO_LONG, "the target is longer than 16 KiB")
-        } else if target.path() == route::PROBE {
-            Err(Box::new(no_content()))
-        } else if !origin.base.path().is_empty() && climbs_out(target.path()) {
-            refuse(StatusCode::BAD_REQUEST, "the path may not climb with ..")
-        } else if origin.identity.has_forwarded(headers) {
+        } else if self.origins.identity.has_forwarded(headers) {
             refuse(StatusCode::LOOP_DETECTED, "the request has come back to this node; check its --origin")
         } else if target.as_str().starts_with('/') {
             Ok(target.clone())
@@ -69,12 +58,16 @@ impl Node {
     }
 }
 
-/// A probe's reply, which any page may ask for and time.
-fn no_content() -> Response<Body> {
+/// The reply to a probe, which any page may ask for and time, or to an OPTIONS for this hop. Neither
+/// is counted or logged.
+pub fn own_reply(Parts { method, headers, uri, .. }: &Parts) -> Option<Response<Body>> {
+    let is_for_this_hop = || uri == "*" || headers.get(MAX_FORWARDS).is_some_and(|left| left == "0");
+    let is_own = uri.path() == route::PROBE || (method == Method::OPTIONS && is_for_this_hop());
+    (is_own && !headers.contains_key(TRANSFER_ENCODING)).then_some(())?;
     let mut response = Response::new(Body::EMPTY);
     *response.status_mut() = StatusCode::NO_CONTENT;
     let timing = HeaderName::from_static("timing-allow-origin");
     let fields = [(CACHE_CONTROL, "no-store"), (ACCESS_CONTROL_ALLOW_ORIGIN, "*"), (timing, "*")];
     response.headers_mut().extend(fields.map(|(name, value)| (name, HeaderValue::from_static(value))));
-    response
+    Some(response)
 }

@@ -13,21 +13,33 @@ use crate::telemetry::NodeMetrics;
 const DISK_FORMAT: u32 = 1;
 const DEFAULT_DISK_SIZE: u64 = 10 << 30;
 
-pub async fn open(settings: &NodeSettings, metrics: &NodeMetrics) -> Result<(Arc<Store>, Option<Folder>)> {
-    let NodeSettings { memory, slice_size, policy, .. } = *settings;
+pub fn check(settings: &NodeSettings) -> Result<()> {
+    let NodeSettings { memory, slice_size, disk_size, .. } = *settings;
     ensure!(
         memory >= 2 * slice_size,
         "--memory must hold at least two slices of --slice-size ({})",
         ByteSize(slice_size)
     );
+    if settings.disk.is_none() {
+        ensure!(disk_size.is_none(), "--disk-size needs --disk, the folder to use");
+        return Ok(());
+    }
+    ensure!(
+        disk_size.is_none_or(|size| size >= MIN_DISK_SIZE),
+        "--disk-size must be at least {}",
+        ByteSize(MIN_DISK_SIZE)
+    );
+    ensure!(slice_size <= MAX_SLICE_ON_DISK, "with --disk, --slice-size is at most {}", ByteSize(MAX_SLICE_ON_DISK));
+    Ok(())
+}
+
+pub async fn open(settings: &NodeSettings, metrics: &NodeMetrics) -> Result<(Arc<Store>, Option<Folder>)> {
+    let NodeSettings { memory, slice_size, policy, .. } = *settings;
     let memory = Memory::new(memory, Slicing { size: slice_size }, policy, metrics.store.clone());
     let Some(path) = &settings.disk else {
-        ensure!(settings.disk_size.is_none(), "--disk-size needs --disk, the folder to use");
         return Ok((Store::new(memory, Arc::new(Purges::in_memory(metrics.purges.clone())), None), None));
     };
     let size = settings.disk_size.unwrap_or(DEFAULT_DISK_SIZE);
-    ensure!(size >= MIN_DISK_SIZE, "--disk-size must be at least {}", ByteSize(MIN_DISK_SIZE));
-    ensure!(slice_size <= MAX_SLICE_ON_DISK, "with --disk, --slice-size is at most {}", ByteSize(MAX_SLICE_ON_DISK));
     let folder = Folder::open(path, "cache", DISK_FORMAT)?;
     let context = || format!("cannot use {} as the cache folder", path.display());
     let purges = Purges::open(folder.file("purges"), metrics.purges.clone()).with_context(context)?;

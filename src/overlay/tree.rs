@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::NodeName;
 use super::network::{Link, Network};
 
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, serde::Deserialize)]
 pub struct TreeLink {
     pub a: NodeName,
     pub b: NodeName,

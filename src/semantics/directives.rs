@@ -3,11 +3,12 @@
 
 use std::time::Duration;
 
-use http::HeaderMap;
-use http::header::CACHE_CONTROL;
+use http::header::{CACHE_CONTROL, EXPIRES};
+use http::{HeaderMap, StatusCode};
 use sfv::{BareItem, Dictionary, Item, ListEntry, Parser};
 
 use super::fields::{members, number, split_once};
+use super::lifetimes::Lifetimes;
 
 /// RFC 9111 §1.2.2: larger values count as this one.
 const MAX_SECONDS: u64 = 1 << 31;
@@ -89,6 +90,17 @@ impl ReplyDirectives {
             directives(headers).for_each(|(name, value)| found.set(&name, value));
             found
         })
+    }
+
+    pub fn amended(headers: &HeaderMap, status: StatusCode, lifetimes: &Lifetimes) -> Self {
+        let mut found = Self::of(headers);
+        lifetimes.amend(&mut found, status, headers.contains_key(EXPIRES));
+        found
+    }
+
+    /// Whether it may be stored although the request had Authorization (RFC 9111 §3.5).
+    pub fn is_shared_on_purpose(&self) -> bool {
+        self.public || self.must_revalidate || self.s_maxage.is_some()
     }
 
     /// `None` if the field is absent, empty or malformed (RFC 9213 §2.1).

@@ -50,7 +50,7 @@ impl Extent {
             let doubtful = match (stated, length) {
                 (Some((span, total)), _) => span.start > 0 || Some(span.end) != total,
                 (None, Some(length)) => length == room || (asked.start > 0 && length < room),
-                (None, None) => false,
+                (None, None) => asked.start > 0,
             };
             return if doubtful { Err(Bent::PartAsWhole) } else { Ok(Self::whole(length)) };
         }
@@ -92,7 +92,7 @@ mod tests {
         assert_eq!(read(206, "Content-Range: bytes 100-199/500\nContent-Length: 100"), part(100..200));
         assert_eq!(read(206, "Content-Range: bytes 50-149/500"), part(50..150));
         assert_eq!(read(200, "Content-Length: 500"), part(0..500));
-        assert_eq!(read(200, ""), Ok(Extent::whole(None)));
+        assert_eq!(Extent::of(StatusCode::OK, &HeaderMap::new(), Some(&(0..100))), Ok(Extent::whole(None)));
         assert_eq!(read(404, "Content-Length: 100"), Ok(Extent::whole(Some(100))));
     }
 
@@ -106,5 +106,6 @@ mod tests {
         assert_eq!(read(200, "Content-Range: bytes 100-199/500"), Err(Bent::PartAsWhole));
         assert_eq!(read(200, "Content-Length: 100"), Err(Bent::PartAsWhole));
         assert_eq!(read(200, "Content-Length: 30"), Err(Bent::PartAsWhole));
+        assert_eq!(read(200, ""), Err(Bent::PartAsWhole));
     }
 }

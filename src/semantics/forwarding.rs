@@ -1,13 +1,13 @@
 //! What a proxy removes from and adds to the messages it passes on (RFC 9110 §7.6, RFC 8586).
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use http::header::{
     CONNECTION, CONTENT_LENGTH, EXPECT, FORWARDED, HOST, IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE,
-    IF_UNMODIFIED_SINCE, LOCATION, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, RANGE, TE, TRAILER, TRANSFER_ENCODING,
-    UPGRADE, VIA,
+    IF_UNMODIFIED_SINCE, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, RANGE, TE, TRAILER, TRANSFER_ENCODING, UPGRADE, VIA,
 };
 use http::{HeaderMap, HeaderName, HeaderValue};
+use ipnet::IpNet;
 
 use super::fields::members;
 
@@ -71,20 +71,67 @@ pub enum Audience {
     OneViewer,
 }
 
+/// Who sent a request.
+#[derive(Clone, Copy)]
+pub struct Sender {
+    pub viewer: IpAddr,
+    /// The other end of the connection, which may be a proxy.
+    neighbour: IpAddr,
+    is_secure: bool,
+}
+
+impl Sender {
+    pub fn direct(address: IpAddr, is_secure: bool) -> Self {
+        Self { viewer: address.to_canonical(), neighbour: address.to_canonical(), is_secure }
+    }
+
+    /// Believes X-Forwarded-For from its end for as long as trusted proxies wrote it.
+    pub fn behind(mut self, trusted: &[IpNet], request: &HeaderMap) -> Self {
+        let is_trusted = |address: IpAddr| trusted.iter().any(|network| network.contains(&address));
+        if !is_trusted(self.neighbour) {
+            return self;
+        }
+        if let Some(scheme) = members(request, X_FORWARDED_PROTO).last() {
+            self.is_secure = scheme.eq_ignore_ascii_case(b"https");
+        }
+        let address = |hop: &str| hop.parse().or_else(|_| hop.parse().map(|it: SocketAddr| it.ip())).ok();
+        for hop in members(request, X_FORWARDED_FOR).collect::<Vec<_>>().into_iter().rev() {
+            match str::from_utf8(hop).ok().and_then(address) {
+                Some(earlier) if is_trusted(self.viewer) => self.viewer = IpAddr::to_canonical(&earlier),
+                _ => break,
+            }
+        }
+        self
+    }
+}
+
+/// Whether a request asks to become a WebSocket (RFC 6455 §4.1).
+pub fn wants_websocket(request: &HeaderMap) -> bool {
+    members(request, UPGRADE).any(|protocol| protocol.eq_ignore_ascii_case(b"websocket"))
+        && members(request, CONNECTION).any(|option| option.eq_ignore_ascii_case(b"upgrade"))
+}
+
+pub fn add_websocket_upgrade(fields: &mut HeaderMap) {
+    fields.insert(CONNECTION, HeaderValue::from_static("upgrade"));
+    fields.insert(UPGRADE, HeaderValue::from_static("websocket"));
+}
+
 /// How this node names itself in the messages it passes on.
 pub struct Identity {
     pub via: HeaderValue,
     /// Differs between processes, so that one spancast may stand before another.
     loop_mark: HeaderValue,
+    offers_tls: bool,
 }
 
 impl Identity {
-    pub fn new(name: &str, instance: u64) -> Result<Self, http::header::InvalidHeaderValue> {
+    pub fn new(name: &str, instance: u64, offers_tls: bool) -> Result<Self, http::header::InvalidHeaderValue> {
         // Kept for the life of the process: a static value is cloned without a shared counter.
         let via: &'static str = format!("1.1 {name} (spancast)").leak();
         Ok(Self {
             via: HeaderValue::from_maybe_shared(bytes::Bytes::from_static(via.as_bytes()))?,
             loop_mark: format!("spancast-{instance:016x}").try_into()?,
+            offers_tls,
         })
     }
 
@@ -93,12 +140,12 @@ impl Identity {
     }
 
     /// The fields to send upstream. Host is left for the origin's own.
-    pub fn upstream_fields(&self, request: &HeaderMap, viewer: IpAddr, audience: Audience) -> HeaderMap {
+    pub fn upstream_fields(&self, request: &HeaderMap, sender: Sender, audience: Audience) -> HeaderMap {
         let mut fields = request.clone();
         remove_hop_by_hop(&mut fields);
         let mut hops: Vec<&[u8]> = members(request, X_FORWARDED_FOR).collect();
-        let viewer = viewer.to_canonical().to_string();
-        hops.push(viewer.as_bytes());
+        let neighbour = sender.neighbour.to_string();
+        hops.push(neighbour.as_bytes());
 
         let claimed = |name: &&HeaderName| {
             // CGI gives `X_Host` and `X-Host` the same name.
@@ -114,28 +161,23 @@ impl Identity {
         if let Ok(hops) = HeaderValue::from_bytes(&hops.join(&b", "[..])) {
             fields.insert(X_FORWARDED_FOR, hops);
         }
-        fields.insert(X_FORWARDED_PROTO, HeaderValue::from_static("http"));
+        // The scheme is not in the key, so a reply for everyone must not depend on one viewer's.
+        let is_secure = if audience == Audience::Anyone { self.offers_tls } else { sender.is_secure };
+        fields.insert(X_FORWARDED_PROTO, HeaderValue::from_static(if is_secure { "https" } else { "http" }));
         fields.append(VIA, self.via.clone());
         fields.append(CDN_LOOP, self.loop_mark.clone());
         fields
     }
 }
 
-/// The target on this node that a URL in an origin's reply stands for, if it has one. `base` is
-/// the origin's URL without a final slash, and `base_path` the path within it.
-pub fn local_target<'a>(url: &'a HeaderValue, base: &str, base_path: &str) -> Option<&'a str> {
+/// What follows the origin's own path in a URL of its reply, if the URL lies within it. `roots` are
+/// the spellings of its scheme and host.
+pub fn within_origin<'a>(url: &'a HeaderValue, roots: &[String], base_path: &str) -> Option<&'a str> {
     let url = url.to_str().ok()?;
-    let target = url.strip_prefix(base).or_else(|| url.strip_prefix(base_path))?;
+    let path = roots.iter().find_map(|root| url.strip_prefix(root).filter(|rest| rest.starts_with('/'))).unwrap_or(url);
+    let target = path.strip_prefix(base_path)?;
     // `//host` and `/\host` would send a browser to another site.
     (target.starts_with('/') && !target[1..].starts_with(['/', '\\'])).then_some(target)
-}
-
-/// Points a redirect within the origin back at this node, which the viewer can reach.
-pub fn localise_redirect(reply: &mut HeaderMap, base: &str, base_path: &str) {
-    let target = reply.get(LOCATION).and_then(|url| local_target(url, base, base_path));
-    if let Some(target) = target.and_then(|target| HeaderValue::from_str(target).ok()) {
-        reply.insert(LOCATION, target);
-    }
 }
 
 #[cfg(test)]
@@ -144,7 +186,11 @@ mod tests {
     use crate::semantics::testing::headers;
 
     fn upstream(request: &str, audience: Audience) -> HeaderMap {
-        Identity::new("a", 7).unwrap().upstream_fields(&headers(request), [10, 0, 0, 2].into(), audience)
+        Identity::new("a", 7, false).unwrap().upstream_fields(
+            &headers(request),
+            Sender::direct([10, 0, 0, 2].into(), false),
+            audience,
+        )
     }
 
     #[test]
@@ -163,21 +209,28 @@ mod tests {
     #[test]
     fn a_node_knows_its_own_mark_only() {
         let sent = upstream("CDN-Loop: other; a=\"b,c\"", Audience::Anyone);
-        assert!(Identity::new("a", 7).unwrap().has_forwarded(&sent));
-        assert!(!Identity::new("a", 8).unwrap().has_forwarded(&sent));
+        assert!(Identity::new("a", 7, false).unwrap().has_forwarded(&sent));
+        assert!(!Identity::new("a", 8, false).unwrap().has_forwarded(&sent));
     }
 
     #[test]
-    fn only_redirects_within_the_origin_are_rewritten() {
-        let rewritten = |url: &str| {
-            let mut reply = headers(&format!("Location: {url}"));
-            localise_redirect(&mut reply, "http://o:81/vod", "/vod");
-            reply["location"].to_str().unwrap().to_owned()
-        };
-        assert_eq!(rewritten("http://o:81/vod/a?b"), "/a?b");
-        assert_eq!(rewritten("/vod/a"), "/a");
+    fn only_urls_within_the_origin_are_its_own() {
+        let own = |url: &str| within_origin(&url.parse().unwrap(), &["http://o:81".into()], "/vod").map(str::to_owned);
+        assert_eq!(own("http://o:81/vod/a?b").unwrap(), "/a?b");
+        assert_eq!(own("/vod/a").unwrap(), "/a");
         for url in ["http://o:81/vodka", "http://o:81/vod//evil", "http://other/vod/a", "a"] {
-            assert_eq!(rewritten(url), url);
+            assert_eq!(own(url), None, "{url}");
         }
+    }
+
+    #[test]
+    fn only_trusted_proxies_may_name_the_viewer() {
+        let viewer = |from: [u8; 4], hops: &str| {
+            let fields = headers(&format!("X-Forwarded-For: {hops}"));
+            Sender::direct(from.into(), false).behind(&["10.0.0.0/8".parse().unwrap()], &fields).viewer.to_string()
+        };
+        assert_eq!(viewer([192, 0, 2, 1], "192.0.2.9"), "192.0.2.1");
+        assert_eq!(viewer([10, 0, 0, 1], "192.0.2.8, 192.0.2.9:4000, 10.0.0.2"), "192.0.2.9");
+        assert_eq!(viewer([10, 0, 0, 1], "192.0.2.8, unknown"), "10.0.0.1");
     }
 }

@@ -4,9 +4,11 @@ use std::time::{Duration, SystemTime};
 
 use http::header::{AGE, DATE, EXPIRES, LAST_MODIFIED};
 use http::{HeaderMap, StatusCode};
+use serde::{Deserialize, Serialize};
 
 use super::directives::{ReplyDirectives, RequestDirectives, seconds};
 use super::fields::{date, members};
+use super::lifetimes::Lifetimes;
 
 const HEURISTIC_DIVISOR: u32 = 10;
 const MAX_HEURISTIC: Duration = Duration::from_secs(24 * 3600);
@@ -41,6 +43,12 @@ pub struct Freshness {
     /// When the origin was last asked about it, here or by a peer.
     pub checked: SystemTime,
     pub lifetime: Duration,
+    pub(super) grace: Grace,
+}
+
+/// How a reply may be used after its lifetime.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Grace {
     while_revalidating: Duration,
     if_error: Duration,
     never_stale: bool,
@@ -72,8 +80,8 @@ pub fn is_absence(status: StatusCode) -> bool {
 }
 
 impl Freshness {
-    pub fn of(status: StatusCode, headers: &HeaderMap, timing: Timing) -> Self {
-        let directives = ReplyDirectives::of(headers);
+    pub fn of(status: StatusCode, headers: &HeaderMap, timing: Timing, lifetimes: &Lifetimes) -> Self {
+        let directives = ReplyDirectives::amended(headers, status, lifetimes);
         let sent = date(headers, DATE).unwrap_or(timing.received);
         let guessed = || match date(headers, LAST_MODIFIED) {
             Some(modified) if allows_heuristics(status, &directives) => {
@@ -95,10 +103,12 @@ impl Freshness {
             born: timing.received.checked_sub(age).unwrap_or(SystemTime::UNIX_EPOCH),
             checked: timing.asked,
             lifetime,
-            while_revalidating: directives.stale_while_revalidate.unwrap_or_default(),
-            if_error: directives.stale_if_error.unwrap_or_default(),
-            never_stale: directives.no_cache || directives.must_revalidate || directives.proxy_revalidate,
-            shared_lifetime: directives.s_maxage.is_some(),
+            grace: Grace {
+                while_revalidating: directives.stale_while_revalidate.unwrap_or_default(),
+                if_error: directives.stale_if_error.unwrap_or_default(),
+                never_stale: directives.no_cache || directives.must_revalidate || directives.proxy_revalidate,
+                shared_lifetime: directives.s_maxage.is_some(),
+            },
         }
     }
 
@@ -119,11 +129,11 @@ impl Freshness {
         let Some(overdue) = age.checked_sub(self.lifetime) else {
             return if refused { Verdict::Refused } else { Verdict::Fresh };
         };
-        if refused || self.never_stale {
+        if refused || self.grace.never_stale {
             Verdict::Stale
-        } else if overdue < self.while_revalidating {
+        } else if overdue < self.grace.while_revalidating {
             Verdict::RevalidateBehind
-        } else if !self.shared_lifetime && request.max_stale.is_some_and(|most| overdue <= most) {
+        } else if !self.grace.shared_lifetime && request.max_stale.is_some_and(|most| overdue <= most) {
             Verdict::Tolerated
         } else {
             Verdict::Stale
@@ -132,9 +142,9 @@ impl Freshness {
 
     /// Whether the reply may stand in for an origin that fails (RFC 5861 §4).
     pub fn covers_errors(&self, request: &RequestDirectives, now: SystemTime) -> bool {
-        let asked = request.stale_if_error.filter(|_| !self.shared_lifetime).unwrap_or_default();
-        let grace = self.if_error.max(asked);
-        !self.never_stale && !grace.is_zero() && self.age(now) < self.lifetime + grace
+        let asked = request.stale_if_error.filter(|_| !self.grace.shared_lifetime).unwrap_or_default();
+        let grace = self.grace.if_error.max(asked);
+        !self.grace.never_stale && !grace.is_zero() && self.age(now) < self.lifetime.saturating_add(grace)
     }
 }
 
@@ -174,7 +184,9 @@ mod tests {
     #[test]
     fn age_counts_upstream_caches_and_the_time_in_transit() {
         let timing = Timing { asked: at(-2), received: at(0) };
-        let age = |lines: &str| Freshness::of(StatusCode::OK, &headers(lines), timing).age(at(10)).as_secs();
+        let age = |lines: &str| {
+            Freshness::of(StatusCode::OK, &headers(lines), timing, &Lifetimes::default()).age(at(10)).as_secs()
+        };
         assert_eq!(age("Age: 30"), 42);
         assert_eq!(age("Age: soon"), 12);
         assert_eq!(age(&format!("Date: {}", date(-101))), 110);

@@ -13,7 +13,8 @@ use serde::{Deserialize, Serialize};
 use super::conditional::weakly_equal;
 use super::fields::{PortableFields, date};
 use super::forwarding::remove_hop_by_hop;
-use super::freshness::{Freshness, Timing, elapsed};
+use super::freshness::{Freshness, Grace, Timing, elapsed};
+use super::lifetimes::Lifetimes;
 use super::vary::Selector;
 
 #[derive(Clone, Debug)]
@@ -37,8 +38,9 @@ pub struct PortableHead {
     selecting: PortableFields,
     age_ms: u64,
     checked_ms_ago: u64,
-    /// Less than the fields say, if the copy has been purged softly.
+    /// A route's settings or a soft purge may make these differ from what the fields say.
     lifetime_ms: u64,
+    grace: Grace,
 }
 
 /// Copies the values into one block. As parsed, they keep a connection's whole read buffer alive.
@@ -53,14 +55,20 @@ fn packed(headers: &HeaderMap) -> Box<[(HeaderName, HeaderValue)]> {
 }
 
 impl Head {
-    pub fn new(status: StatusCode, reply: &HeaderMap, request: &HeaderMap, timing: Timing) -> Self {
+    pub fn new(
+        status: StatusCode,
+        reply: &HeaderMap,
+        request: &HeaderMap,
+        timing: Timing,
+        lifetimes: &Lifetimes,
+    ) -> Self {
         let (mut status, mut kept) = (status, reply.clone());
         if status == StatusCode::PARTIAL_CONTENT {
             status = StatusCode::OK;
             kept.remove(CONTENT_RANGE);
         }
         remove_hop_by_hop(&mut kept);
-        let freshness = Freshness::of(status, &kept, timing);
+        let freshness = Freshness::of(status, &kept, timing, lifetimes);
         // Each reply to a viewer gets its own.
         for name in [AGE, CONTENT_LENGTH, ACCEPT_RANGES] {
             kept.remove(name);
@@ -140,6 +148,7 @@ impl Head {
             age_ms: ms_ago(self.freshness.born),
             checked_ms_ago: ms_ago(self.freshness.checked),
             lifetime_ms: self.freshness.lifetime.as_millis() as u64,
+            grace: self.freshness.grace,
         }
     }
 }
@@ -149,7 +158,9 @@ impl PortableHead {
     pub fn to_head(&self, made: SystemTime) -> Option<Head> {
         let status = StatusCode::from_u16(self.status).ok()?;
         let timing = Timing { asked: made, received: made };
-        let mut head = Head::new(status, &self.fields.to_headers()?, &self.selecting.to_headers()?, timing);
+        let mut head =
+            Head::new(status, &self.fields.to_headers()?, &self.selecting.to_headers()?, timing, &Lifetimes::default());
+        head.freshness.grace = self.grace;
         head.freshness.born = made.checked_sub(Duration::from_millis(self.age_ms))?;
         head.freshness.checked = made.checked_sub(Duration::from_millis(self.checked_ms_ago))?;
         head.freshness.lifetime = Duration::from_millis(self.lifetime_ms);

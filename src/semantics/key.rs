@@ -16,27 +16,73 @@ pub fn short_digest(bytes: &[u8]) -> [u64; 2] {
     [0, 1].map(|position| u64::from_le_bytes(words[position]))
 }
 
-fn parameter_name(parameter: &str) -> &str {
+pub(super) fn parameter_name(parameter: &str) -> &str {
     parameter.split_once('=').map_or(parameter, |(name, _)| name)
 }
 
-impl Key {
-    pub fn new(route: &str, target: &str) -> Self {
-        let mut key = String::with_capacity(route.len() + 1 + target.len());
-        key.push_str(route);
-        key.push(' ');
-        let Some((path, query)) = target.split_once('?') else {
-            key.push_str(target);
-            return Self(key);
-        };
-        key.push_str(path);
-        // CMCD (CTA-5004) differs on every request and selects nothing.
-        let kept = query.split('&').filter(|parameter| parameter_name(parameter) != "CMCD");
-        for (position, parameter) in kept.enumerate() {
-            key.push(if position == 0 { '?' } else { '&' });
-            key.push_str(parameter);
+/// Appends a target with only those of its query's parameters whose names are kept.
+pub(super) fn push_filtered(text: &mut String, target: &str, keeps: impl Fn(&str) -> bool) {
+    let Some((path, query)) = target.split_once('?') else { return text.push_str(target) };
+    text.push_str(path);
+    for (position, parameter) in query.split('&').filter(|parameter| keeps(parameter_name(parameter))).enumerate() {
+        text.push(if position == 0 { '?' } else { '&' });
+        text.push_str(parameter);
+    }
+}
+
+/// How one route makes keys.
+#[derive(Default)]
+pub struct Keying {
+    /// The route's name and, after a `?`, a digest of its rule for parameters if it has one.
+    route: String,
+    kept: Vec<String>,
+    ignored: Vec<String>,
+}
+
+impl Keying {
+    pub fn new(name: &str, mut kept: Vec<String>, mut ignored: Vec<String>) -> Self {
+        for names in [&mut kept, &mut ignored] {
+            names.iter_mut().for_each(|name| *name = name.trim().to_owned());
+            names.sort();
         }
-        Self(key)
+        let rule = format!("{}={}", kept.join("&"), ignored.join("&"));
+        let route =
+            if rule == "=" { name.to_owned() } else { format!("{name}?{:x}", short_digest(rule.as_bytes())[0]) };
+        Self { route, kept, ignored }
+    }
+
+    /// `host` is given if it reaches the origin. It holds no space.
+    pub fn key(&self, host: Option<&str>, target: &str) -> Key {
+        let mut key = String::with_capacity(self.route.len() + 1 + target.len());
+        key.push_str(&self.route);
+        host.into_iter().for_each(|host| key.extend(["@", host]));
+        key.push(' ');
+        push_filtered(&mut key, target, |name| self.keeps(name));
+        Key(key)
+    }
+
+    fn keeps(&self, name: &str) -> bool {
+        let matches =
+            |pattern: &String| pattern.strip_suffix('*').map_or(pattern == name, |start| name.starts_with(start));
+        let is_chosen = (self.kept.is_empty() || self.kept.iter().any(matches)) && !self.ignored.iter().any(matches);
+        // CMCD (CTA-5004) differs on every request and selects nothing.
+        name != "CMCD" && (is_chosen || name.starts_with("_HLS_"))
+    }
+}
+
+impl Key {
+    /// The key on a route with no name and no rule.
+    pub fn plain(target: &str) -> Self {
+        Keying::default().key(None, target)
+    }
+
+    /// Whether its route leaves chosen parameters out, so that it stands for other queries too.
+    pub(super) fn is_filtered(&self) -> bool {
+        self.0.split_once(' ').is_some_and(|(route, _)| route.contains('?'))
+    }
+
+    pub fn path(&self) -> &str {
+        self.target().split('?').next().unwrap_or_default()
     }
 
     pub fn target(&self) -> &str {
@@ -61,7 +107,7 @@ impl Key {
 /// Shows the path alone, since a query may hold a viewer's token.
 impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:?}", self.target().split('?').next().unwrap_or_default())
+        write!(f, "{:?}", self.path())
     }
 }
 
@@ -70,23 +116,13 @@ pub fn is_blocking_reload(query: &str) -> bool {
     query.split('&').any(|parameter| parameter.starts_with("_HLS_"))
 }
 
-/// Whether some origin could read `path` as climbing above its first segment. Origins differ on
-/// escapes, backslashes and `;` parameters, so any `..` segment in any of those readings counts.
-pub fn climbs_out(path: &str) -> bool {
-    let mut path = path.to_ascii_lowercase().replace("%25", "%");
-    for (escape, plain) in [("%2e", "."), ("%2f", "/"), ("%5c", "/"), ("\\", "/"), ("%3b", ";")] {
-        path = path.replace(escape, plain);
-    }
-    path.split('/').any(|segment| segment.split(';').next() == Some(".."))
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn player_telemetry_leaves_the_key_and_all_else_stays() {
-        let target = |typed| Key::new("o", typed).target().to_owned();
+        let target = |typed| Key::plain(typed).target().to_owned();
         assert_eq!(target("/a?CMCD=bl%3D1"), "/a");
         assert_eq!(target("/a?x=1&CMCD=bl%3D1&_HLS_msn=2"), "/a?x=1&_HLS_msn=2");
         for unchanged in ["/a?", "/a?b&&c", "/a?xCMCD=1", "/A/%2e/./b"] {
@@ -96,16 +132,16 @@ mod tests {
 
     #[test]
     fn a_key_is_logged_without_its_query() {
-        assert_eq!(Key::new("o", "/a\"b?token=secret").to_string(), r#""/a\"b""#);
+        assert_eq!(Key::plain("/a\"b?token=secret").to_string(), r#""/a\"b""#);
     }
 
     #[test]
-    fn every_spelling_of_a_parent_segment_is_seen() {
-        for path in ["/../a", "/a/%2E%2e/b", "/a/..%2fb", "/a\\..\\b", "/..;x/a", "/%252e%252e/a", "/a/.."] {
-            assert!(climbs_out(path), "{path}");
-        }
-        for path in ["/a..b/c", "/.../a", "/a/./b", "/..a"] {
-            assert!(!climbs_out(path), "{path}");
-        }
+    fn a_route_chooses_its_parameters_but_not_those_of_a_blocking_reload() {
+        let names = |names: &[&str]| names.iter().map(|&name| name.to_owned()).collect();
+        let key = |kept, ignored| Keying::new("", names(kept), names(ignored)).key(None, "/a?v=1&utm_x=2&_HLS_msn=3&u");
+        assert_eq!(key(&[], &["utm_*"]).target(), "/a?v=1&_HLS_msn=3&u");
+        assert_eq!(key(&[], &["*"]).target(), "/a?_HLS_msn=3");
+        assert_eq!(key(&["v", "u*"], &["utm_x"]).target(), "/a?v=1&_HLS_msn=3&u");
+        assert_ne!(key(&[], &["x"]), key(&[], &[]), "one rule's objects do not answer under another");
     }
 }

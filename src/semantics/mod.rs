@@ -9,11 +9,15 @@ pub mod forwarding;
 mod freshness;
 mod head;
 mod key;
+mod lifetimes;
+pub mod playlist;
 mod purge;
 mod purge_log;
 mod range;
+mod routing;
 mod rule_book;
 mod selection;
+pub mod signing;
 mod storable;
 mod vary;
 mod version;
@@ -23,10 +27,12 @@ pub use extent::Extent;
 pub use fields::PortableFields;
 pub use freshness::{Timing, Verdict};
 pub use head::{Head, PortableHead};
-pub use key::{Key, climbs_out, is_blocking_reload, short_digest};
+pub use key::{Key, Keying, is_blocking_reload, short_digest};
+pub use lifetimes::Lifetimes;
 pub use purge::{Purge, Rule};
 pub use purge_log::{Cursor, Fit, PurgeLog, Tail};
 pub use range::{RangeSpec, Span, content_range, parse_content_range, parse_range};
+pub use routing::{Router, climbs_out, host_name};
 pub use rule_book::{MAX_RULES, RuleBook, Severity, Stamp};
 pub use selection::{Selection, select};
 pub use storable::{Refusal, is_passing_trouble, refusal, retry_after};
@@ -68,6 +74,12 @@ pub mod testing {
     /// A reply to a bare GET, asked for and received at time zero.
     pub fn head(status: u16, lines: &str) -> Head {
         let timing = Timing { asked: at(0), received: at(0) };
-        Head::new(StatusCode::from_u16(status).unwrap(), &headers(lines), &HeaderMap::new(), timing)
+        Head::new(
+            StatusCode::from_u16(status).unwrap(),
+            &headers(lines),
+            &HeaderMap::new(),
+            timing,
+            &Default::default(),
+        )
     }
 }

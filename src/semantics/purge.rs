@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::head::Head;
 use super::key::{Key, short_digest};
+use super::signing::Token;
 
 const SURROGATE_KEY: HeaderName = HeaderName::from_static("surrogate-key");
 const CACHE_TAG: HeaderName = HeaderName::from_static("cache-tag");
@@ -58,6 +59,11 @@ pub(super) fn decoded(target: &str) -> Cow<'_, [u8]> {
     percent_decode_str(target).into()
 }
 
+/// A word for the path, and one for the whole target.
+pub(super) fn url_digest(key: &Key) -> [u64; 2] {
+    [key.path(), key.target()].map(|text| short_digest(&decoded(text))[0])
+}
+
 fn is_tag_separator(byte: &u8) -> bool {
     byte.is_ascii_whitespace() || *byte == b','
 }
@@ -68,20 +74,22 @@ pub(super) fn tags(head: &Head) -> impl Iterator<Item = &[u8]> {
 }
 
 /// The target in a path or a full URL. Every node has its own host, so the host is ignored.
-fn target_of(text: &str) -> Result<&str, BadPurge> {
-    match text.split_once("://").filter(|(scheme, _)| matches!(&*scheme.to_ascii_lowercase(), "http" | "https")) {
-        Some((_, rest)) => Ok(rest.find('/').map_or("/", |slash| &rest[slash..])),
-        None if text.starts_with('/') => Ok(text),
-        None => Err(BadPurge::Path),
-    }
+fn target_of(text: &str) -> Result<String, BadPurge> {
+    let target =
+        match text.split_once("://").filter(|(scheme, _)| matches!(&*scheme.to_ascii_lowercase(), "http" | "https")) {
+            Some((_, rest)) => rest.find('/').map_or("/", |slash| &rest[slash..]),
+            None if text.starts_with('/') => text,
+            None => return Err(BadPurge::Path),
+        };
+    Ok(Token::take_from(target).map_or_else(|| target.to_owned(), |(_, rest)| rest))
 }
 
 impl Purge {
     pub fn rule(&self) -> Result<Rule, BadPurge> {
         let (scope, digest) = match (&self.url, &self.prefix, &self.tag) {
-            (Some(url), None, None) => (Scope::Url, short_digest(&decoded(Key::new("", target_of(url)?).target()))),
+            (Some(url), None, None) => (Scope::Url, url_digest(&Key::plain(&target_of(url)?))),
             (None, Some(prefix), None) => {
-                let prefix = decoded(target_of(prefix)?);
+                let prefix = decoded(&target_of(prefix)?).into_owned();
                 (Scope::Prefix(prefix.len()), short_digest(&prefix))
             }
             (None, None, Some(tag)) if tag.is_empty() || tag.as_bytes().iter().any(is_tag_separator) => {

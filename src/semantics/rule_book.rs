@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::head::Head;
 use super::key::{Key, short_digest};
-use super::purge::{Rule, Scope, decoded, tags};
+use super::purge::{Rule, Scope, decoded, tags, url_digest};
 
 /// When a book or a log outgrows this, its oldest rule gives way to a purge of all that is older.
 pub const MAX_RULES: usize = 65_536;
@@ -27,6 +27,8 @@ pub enum Severity {
 #[derive(Default)]
 pub struct RuleBook {
     latest: HashMap<Rule, Stamp>,
+    /// The latest purge of each URL's path, hard and soft. It reaches keys that leave parameters out.
+    paths: HashMap<(u64, bool), Stamp>,
     order: BTreeMap<Stamp, Rule>,
     /// How many rules have a prefix of each length.
     prefix_lengths: BTreeMap<usize, u32>,
@@ -38,6 +40,9 @@ impl RuleBook {
         self.remove(rule);
         self.latest.insert(rule, stamp);
         self.order.insert(stamp, rule);
+        if rule.scope == Scope::Url {
+            self.paths.insert((rule.digest[0], rule.soft), stamp);
+        }
         if let Scope::Prefix(length) = rule.scope {
             *self.prefix_lengths.entry(length).or_default() += 1;
         }
@@ -57,6 +62,9 @@ impl RuleBook {
     fn remove(&mut self, rule: Rule) {
         let Some(stamp) = self.latest.remove(&rule) else { return };
         self.order.remove(&stamp);
+        if self.paths.get(&(rule.digest[0], rule.soft)) == Some(&stamp) {
+            self.paths.remove(&(rule.digest[0], rule.soft));
+        }
         if let Scope::Prefix(length) = rule.scope
             && let Some(count) = self.prefix_lengths.remove(&length).filter(|&count| count > 1)
         {
@@ -81,12 +89,15 @@ impl RuleBook {
         let target = decoded(key.target());
         let prefixes = self.prefix_lengths.range(..=target.len());
         let names = prefixes
-            .map(|(&length, _)| (Scope::Prefix(length), &target[..length]))
-            .chain([(Scope::Url, &*target)])
-            .chain(tags(head).map(|tag| (Scope::Tag, tag)));
-        let severity = |(scope, text)| {
-            let digest = short_digest(text);
-            let applies = |soft| self.latest.get(&Rule { scope, digest, soft }).is_some_and(|&stamp| stamp > since);
+            .map(|(&length, _)| (Scope::Prefix(length), short_digest(&target[..length])))
+            .chain([(Scope::Url, url_digest(key))])
+            .chain(tags(head).map(|tag| (Scope::Tag, short_digest(tag))));
+        let severity = |(scope, digest): (Scope, [u64; 2])| {
+            let latest = |soft| match scope {
+                Scope::Url if key.is_filtered() => self.paths.get(&(digest[0], soft)),
+                _ => self.latest.get(&Rule { scope, digest, soft }),
+            };
+            let applies = |soft| latest(soft).is_some_and(|&stamp| stamp > since);
             applies(false).then_some(Severity::Hard).or(applies(true).then_some(Severity::Soft))
         };
         names.filter_map(severity).max()
@@ -99,7 +110,7 @@ mod tests {
     use crate::semantics::testing::{head, rule};
 
     fn judged(book: &RuleBook, target: &str, fields: &str, since: u64) -> Option<Severity> {
-        book.judge(&Key::new("o", target), &head(200, fields), Stamp(since))
+        book.judge(&Key::plain(target), &head(200, fields), Stamp(since))
     }
 
     #[test]

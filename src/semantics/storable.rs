@@ -8,11 +8,14 @@ use http::{HeaderMap, StatusCode};
 use super::directives::{ReplyDirectives, RequestDirectives, seconds};
 use super::fields::{date, members};
 use super::freshness::{allows_heuristics, elapsed, explicit_lifetime, is_absence};
+use super::lifetimes::Lifetimes;
 
 /// Why a reply goes to one viewer and is not stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refusal {
     Method,
+    /// The route stores nothing.
+    Route,
     RequestNoStore,
     Authorization,
     Status,
@@ -29,6 +32,7 @@ impl Refusal {
     pub fn word(self) -> &'static str {
         match self {
             Self::Method => "method",
+            Self::Route => "route",
             Self::RequestNoStore => "request-no-store",
             Self::Authorization => "authorization",
             Self::Status => "status",
@@ -43,7 +47,7 @@ impl Refusal {
 
     /// Whether the next request for this URL is likely to be refused too.
     pub fn is_lasting(self) -> bool {
-        !matches!(self, Self::Method | Self::RequestNoStore | Self::Status | Self::Extent)
+        !matches!(self, Self::Method | Self::Route | Self::RequestNoStore | Self::Status | Self::Extent)
     }
 }
 
@@ -53,9 +57,8 @@ fn matches_no_request(name: &[u8]) -> bool {
     name == b"*" || http::HeaderName::from_bytes(name).ok().is_none_or(|name| name == "x-forwarded-for")
 }
 
-pub fn refusal(request: &HeaderMap, status: StatusCode, reply: &HeaderMap) -> Option<Refusal> {
-    let directives = ReplyDirectives::of(reply);
-    let shared_on_purpose = directives.public || directives.must_revalidate || directives.s_maxage.is_some();
+pub fn refusal(request: &HeaderMap, status: StatusCode, reply: &HeaderMap, lifetimes: &Lifetimes) -> Option<Refusal> {
+    let directives = ReplyDirectives::amended(reply, status, lifetimes);
     let stated = explicit_lifetime(reply, &directives, SystemTime::UNIX_EPOCH).is_some();
     let can_be_checked = reply.contains_key(ETAG) || reply.contains_key(LAST_MODIFIED);
     // These answer one request's conditions, range or rate; they say nothing of the resource.
@@ -73,7 +76,7 @@ pub fn refusal(request: &HeaderMap, status: StatusCode, reply: &HeaderMap) -> Op
         Refusal::SetCookie
     } else if members(reply, VARY).any(matches_no_request) {
         Refusal::VaryStar
-    } else if request.contains_key(AUTHORIZATION) && !shared_on_purpose {
+    } else if request.contains_key(AUTHORIZATION) && !directives.is_shared_on_purpose() {
         Refusal::Authorization
     } else if RequestDirectives::of(request).no_store {
         Refusal::RequestNoStore
@@ -104,7 +107,7 @@ mod tests {
     use crate::semantics::testing::headers;
 
     fn why(request: &str, status: u16, reply: &str) -> Option<Refusal> {
-        refusal(&headers(request), StatusCode::from_u16(status).unwrap(), &headers(reply))
+        refusal(&headers(request), StatusCode::from_u16(status).unwrap(), &headers(reply), &Lifetimes::default())
     }
 
     #[test]

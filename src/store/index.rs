@@ -162,6 +162,11 @@ impl Store {
     /// Retires an object, and forbids fetching more of it.
     pub fn void(&self, object: &Object) {
         object.make_void();
+        self.withdraw(object);
+    }
+
+    /// Retires an object from the disk too.
+    pub fn withdraw(&self, object: &Object) {
         self.disk.iter().for_each(|disk| disk.forget(&object.key, Some(object.copy)));
         self.retire(object);
     }

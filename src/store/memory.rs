@@ -69,6 +69,10 @@ impl Memory {
         self.residents.lock().slices.len()
     }
 
+    pub fn hot_and_cold(&self) -> (u64, u64) {
+        self.residents.lock().policy.hot_and_cold()
+    }
+
     pub fn arena(&self) -> Option<&Arc<Arena>> {
         self.arena.as_ref()
     }

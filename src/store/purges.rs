@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::journal::Journal;
 use super::object::Object;
-use crate::semantics::{Cursor, Fit, Head, MAX_RULES, PurgeLog, Rule, RuleBook, Severity, Stamp, Tail};
+use crate::semantics::{Cursor, Fit, Head, Key, MAX_RULES, PurgeLog, Rule, RuleBook, Severity, Stamp, Tail};
 
 /// Stamps may reach the disk in heads before they reach the journal. A restart skips this many.
 const RESTART_GAP: u64 = 1 << 32;
@@ -40,6 +40,8 @@ enum Entry {
 struct State {
     book: RuleBook,
     cluster: Option<PurgeLog>,
+    /// The stamp before the first purge of this node alone, and the time of the last.
+    unshared: Option<(Stamp, SystemTime)>,
     /// Entries that the journal lacks; `None` if it must be written anew, or if there is none.
     unsaved: Option<Vec<Entry>>,
 }
@@ -99,8 +101,19 @@ impl Purges {
         Stamp(self.latest.fetch_add(1, SeqCst) + 1)
     }
 
+    /// Applies a purge that no other node may have heard of.
     pub fn apply(&self, rule: Rule) {
-        self.add(&mut self.state.write(), rule);
+        let mut state = self.state.write();
+        state.unshared = Some((state.unshared.map_or(self.stamp(), |(before, _)| before), SystemTime::now()));
+        self.add(&mut state, rule);
+    }
+
+    /// Whether a peer's copy may be one that was purged on this node alone.
+    pub fn bars(&self, key: &Key, head: &Head) -> bool {
+        let state = self.state.read();
+        state.unshared.is_some_and(|(before, last)| {
+            head.freshness.checked <= last && state.book.judge(key, head, before).is_some()
+        })
     }
 
     fn add(&self, state: &mut State, rule: Rule) {

@@ -1,62 +1,12 @@
-//! Every metric, defined once. Labels are resolved here, so that counting is one atomic addition.
+//! Every metric, defined once.
 
-use std::marker::PhantomData;
-use std::ops::Index;
+use std::sync::Arc;
 
-use prometheus::core::Collector;
-use prometheus::{Gauge, IntCounter, IntCounterVec, IntGauge, Opts, Registry, Result, TextEncoder};
+use prometheus::{Gauge, GaugeVec, Histogram, IntCounter, IntCounterVec, IntGauge, Result};
 
-use super::words::{DiskFault, Outcome, QueryResult, Source, Word};
-
-/// One counter for each value of a label.
-#[derive(Clone)]
-pub struct Counters<W>(Vec<IntCounter>, PhantomData<W>);
-
-impl<W: Word> Index<W> for Counters<W> {
-    type Output = IntCounter;
-
-    fn index(&self, word: W) -> &IntCounter {
-        &self.0[word.position()]
-    }
-}
-
-/// The metrics of one node or manager. Several may share a process.
-#[derive(Clone)]
-pub struct Catalogue(Registry);
-
-impl Catalogue {
-    fn new() -> Result<Self> {
-        let catalogue = Self(Registry::new_custom(Some("spancast".to_owned()), None)?);
-        #[cfg(target_os = "linux")]
-        catalogue.0.register(Box::new(prometheus::process_collector::ProcessCollector::for_self()))?;
-        let build = Opts::new("build_info", "Always 1; the label gives the version.");
-        catalogue.add(IntGauge::with_opts(build.const_label("version", env!("CARGO_PKG_VERSION")))?)?.set(1);
-        Ok(catalogue)
-    }
-
-    fn add<C: Collector + Clone + 'static>(&self, metric: C) -> Result<C> {
-        self.0.register(Box::new(metric.clone()))?;
-        Ok(metric)
-    }
-
-    fn counter(&self, name: &str, help: &str) -> Result<IntCounter> {
-        self.add(IntCounter::new(name, help)?)
-    }
-
-    fn gauge(&self, name: &str, help: &str) -> Result<IntGauge> {
-        self.add(IntGauge::new(name, help)?)
-    }
-
-    fn counters<W: Word>(&self, name: &str, label: &str, help: &str) -> Result<Counters<W>> {
-        let family = self.add(IntCounterVec::new(Opts::new(name, help), &[label])?)?;
-        Ok(Counters(W::ALL.iter().map(|value| family.with_label_values(&[value.word()])).collect(), PhantomData))
-    }
-
-    /// The Prometheus text format.
-    pub fn render(&self) -> String {
-        TextEncoder::new().encode_to_string(&self.0.gather()).unwrap_or_default()
-    }
-}
+use super::catalogue::{Catalogue, Family};
+use super::tally::Tally;
+use super::words::{DiskFault, List, PrefetchResult, QueryResult};
 
 #[derive(Clone)]
 pub struct StoreMetrics {
@@ -66,7 +16,7 @@ pub struct StoreMetrics {
 #[derive(Clone)]
 pub struct DiskMetrics {
     pub healthy: IntGauge,
-    pub errors: Counters<DiskFault>,
+    pub errors: Family<DiskFault>,
     pub read_bytes: IntCounter,
     pub written_bytes: IntCounter,
     pub skipped_bytes: IntCounter,
@@ -74,7 +24,10 @@ pub struct DiskMetrics {
 
 #[derive(Clone)]
 pub struct FetchMetrics {
-    pub served_bytes: Counters<Source>,
+    pub tally: Arc<Tally>,
+    pub origin_wait: Histogram,
+    pub origin_failovers: IntCounter,
+    pub link_bytes: IntCounterVec,
     pub origin_requests: IntCounter,
     pub origin_errors: IntCounter,
     pub origin_bytes: IntCounter,
@@ -82,7 +35,7 @@ pub struct FetchMetrics {
     pub peer_errors: IntCounter,
     pub fills_active: IntGauge,
     pub fills_failed: IntCounter,
-    pub queries: Counters<QueryResult>,
+    pub queries: Family<QueryResult>,
     pub query_messages: IntCounter,
     pub supplied_bytes: IntCounter,
     pub relayed_bytes: IntCounter,
@@ -94,7 +47,18 @@ pub struct NodeMetrics {
     pub catalogue: Catalogue,
     pub store: StoreMetrics,
     pub fetch: FetchMetrics,
-    pub requests: Counters<Outcome>,
+    pub origin_up: GaugeVec,
+    pub link_rtt: GaugeVec,
+    pub neighbours: IntGauge,
+    pub policy_bytes: Family<List, IntGauge>,
+    pub prefetched_bytes: Family<PrefetchResult>,
+    pub reloads: IntCounter,
+    pub config_ok: IntGauge,
+    pub handshake_errors: IntCounter,
+    pub token_refusals: IntCounter,
+    pub unlogged: IntCounter,
+    pub max_connections: IntGauge,
+    pub draining: IntGauge,
     pub connections: IntGauge,
     pub memory_used: IntGauge,
     pub memory_limit: IntGauge,
@@ -111,10 +75,20 @@ impl NodeMetrics {
         Ok(Self {
             store: StoreMetrics { evictions: c.counter("evictions_total", "Slices evicted from memory.")? },
             fetch: FetchMetrics {
-                served_bytes: c.counters(
-                    "served_bytes_total",
-                    "source",
-                    "Body bytes handed to viewers' connections.",
+                tally: Arc::new(Tally::new(
+                    c.counters("requests_total", "outcome", "Viewers' requests.")?,
+                    c.counters("responses_total", "class", "Replies to viewers, by status.")?,
+                    c.counters("served_requests_total", "source", "Replies, by where their first byte came from.")?,
+                    c.counters("served_bytes_total", "source", "Body bytes handed to viewers' connections.")?,
+                    c.waits("first_byte_seconds", "source", "From a request's head to its reply's first byte.")?,
+                )),
+                origin_wait: c.wait("origin_first_byte_seconds", "How long origins take to answer a GET.")?,
+                origin_failovers: c
+                    .counter("origin_failovers_total", "Requests that were repeated on another origin.")?,
+                link_bytes: c.counters_by(
+                    "link_received_bytes_total",
+                    "peer",
+                    "Bytes that came over the link from a peer.",
                 )?,
                 origin_requests: c.counter("origin_requests_total", "Requests sent to the origin.")?,
                 origin_errors: c.counter("origin_errors_total", "Origin requests that got no reply or a cut body.")?,
@@ -130,7 +104,27 @@ impl NodeMetrics {
                 relayed_bytes: c.counter("peer_relayed_bytes_total", "Bytes passed on between two other nodes.")?,
                 epoch: c.gauge("epoch", "The epoch of the table in use; 0 if there is none.")?,
             },
-            requests: c.counters("requests_total", "outcome", "Viewers' requests.")?,
+            origin_up: c.gauges_by(
+                "origin_up",
+                "origin",
+                "1 unless the origin's last connection or health checks failed.",
+            )?,
+            link_rtt: c.gauges_by("link_rtt_seconds", "peer", "The round trip to a peer.")?,
+            neighbours: c.gauge("tree_neighbours", "This node's links in the tree.")?,
+            policy_bytes: c.gauges("policy_bytes", "list", "Bytes in the eviction policy's lists.")?,
+            prefetched_bytes: c.counters(
+                "prefetched_bytes_total",
+                "result",
+                "Bytes fetched ahead, by whether a viewer asked for them within a minute.",
+            )?,
+            reloads: c.counter("config_reloads_total", "Reloads that were tried.")?,
+            config_ok: c.gauge("config_ok", "0 while the last reload failed, and older settings are in use.")?,
+            handshake_errors: c.counter("tls_handshake_errors_total", "Viewers' TLS handshakes that failed.")?,
+            token_refusals: c
+                .counter("token_refusals_total", "Requests whose signed URL was missing, wrong or expired.")?,
+            unlogged: c.counter("access_log_dropped_total", "Access log lines that could not be written in time.")?,
+            max_connections: c.gauge("connections_limit", "The most connections that are taken from viewers.")?,
+            draining: c.gauge("draining", "1 once the node has been told to stop.")?,
             connections: c.gauge("connections", "Open connections from viewers.")?,
             memory_used: c.gauge("memory_used_bytes", "Bytes counted against the memory budget.")?,
             memory_limit: c.gauge("memory_limit_bytes", "The memory budget.")?,

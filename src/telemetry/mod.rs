@@ -1,9 +1,17 @@
-//! Metrics and the log, and the words that they share with response headers.
+//! Metrics and logs, and the words that they share with response headers.
 
+mod access;
+mod catalogue;
 mod log;
 mod metrics;
+#[cfg(test)]
+mod reference;
+mod tally;
 mod words;
 
+pub use access::{AccessFormat, AccessLog, Entry};
 pub use log::{Causes, LogLevel, start_log};
 pub use metrics::{DiskMetrics, FetchMetrics, ManagerMetrics, NodeMetrics, StoreMetrics};
-pub use words::{DiskFault, Outcome, QueryResult, Source};
+#[cfg(test)]
+pub use reference::expect_generated;
+pub use words::{DiskFault, List, Outcome, PrefetchResult, QueryResult, Source, Word};

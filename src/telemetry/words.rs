@@ -61,6 +61,8 @@ words! {
         Miss = "miss",
         /// Proxied and not stored.
         Pass = "pass",
+        /// A CORS preflight that the node answered.
+        Preflight = "preflight",
         /// Refused by this node, or failed upstream.
         Error = "error",
     }
@@ -84,5 +86,33 @@ words! {
         Write = "write",
         /// An operation took so long that the disk was passed over.
         Slow = "slow",
+    }
+}
+
+words! {
+    /// The first digit of a status.
+    Class {
+        Informational = "1xx",
+        Success = "2xx",
+        Redirect = "3xx",
+        ViewerError = "4xx",
+        ServerError = "5xx",
+    }
+}
+
+words! {
+    /// The part of an eviction policy that an entry is in.
+    List {
+        /// Protected, having proved popular.
+        Hot = "hot",
+        Cold = "cold",
+    }
+}
+
+words! {
+    /// What became of bytes that were fetched ahead.
+    PrefetchResult {
+        Used = "used",
+        Wasted = "wasted",
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -25,6 +26,7 @@ pub mod route {
     pub const SEARCH: &str = "/peer/search";
     pub const SUMMARY: &str = "/peer/summary";
     pub const FETCH: &str = "/peer/fetch";
+    pub const PREFETCH: &str = "/peer/prefetch";
     /// The seal's context for a datagram whose TTL tells the hop count.
     pub const HOPS: &str = "/peer/hops";
 }
@@ -77,6 +79,54 @@ pub struct Report {
     pub links: BTreeMap<NodeName, Measurement>,
     pub connections: u32,
     pub max_connections: u32,
+    pub vitals: Vitals,
+}
+
+/// How a node is doing. The counts run from its start.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Vitals {
+    pub version: String,
+    pub uptime_seconds: f64,
+    /// By outcome.
+    pub requests: BTreeMap<String, u64>,
+    /// By source.
+    pub served_bytes: BTreeMap<String, u64>,
+    pub origin_received_bytes: u64,
+    pub memory_used_bytes: u64,
+    pub memory_limit_bytes: u64,
+    /// What an operator should look into, in words.
+    pub troubles: Vec<String>,
+}
+
+/// The body of `POST /v1/prefetch`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Prefetch {
+    /// A path, or a URL whose host chooses the route.
+    pub url: String,
+    /// The offset to go on from.
+    #[serde(default)]
+    pub from: u64,
+    /// On a manager, the node to warm.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub node: Option<NodeName>,
+}
+
+/// The longest that a node works on one [`Prefetch`].
+pub const PREFETCH_PATIENCE: Duration = Duration::from_secs(600);
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Prefetched {
+    /// How many bytes this call has seen to.
+    pub bytes: u64,
+    pub length: Option<u64>,
+    /// The `from` of the next call, unless this one reached the end.
+    pub next: Option<u64>,
+    /// If it is a playlist, the files that it names.
+    pub urls: Vec<String>,
+    /// How many it names beside those, on other hosts or past the limit.
+    pub skipped: usize,
 }
 
 /// Manager to node: what the node lacks.

@@ -1,16 +1,20 @@
 //! TLS settings for both ends of a link.
 
-use std::path::Path;
-use std::sync::Arc;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, LazyLock};
 
 use anyhow::{Context, Result, bail, ensure};
+use arc_swap::ArcSwap;
+use rustls::client::verify_server_name;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio_rustls::TlsAcceptor;
 
-use crate::config::{Security, read_text};
+use crate::config::{Security, WATCH_INTERVAL, Watch, read_text};
 
 const MAX_PEM: u64 = 4 << 20;
 
@@ -28,28 +32,112 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
 
 /// Trusts the certificates in `ca`, or else the system's, which `SSL_CERT_FILE` can replace.
 pub fn client_config(ca: Option<&Path>) -> Result<ClientConfig> {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(match ca {
-        Some(path) => certificates(path)?,
-        None => rustls_native_certs::load_native_certs().certs,
-    });
+    static SYSTEM: LazyLock<Arc<RootCertStore>> =
+        LazyLock::new(|| roots(rustls_native_certs::load_native_certs().certs));
+    let roots = ca.map(certificates).transpose()?.map_or_else(|| SYSTEM.clone(), roots);
     let builder = ClientConfig::builder_with_provider(provider());
     Ok(builder.with_safe_default_protocol_versions()?.with_root_certificates(roots).with_no_client_auth())
 }
 
-/// `None` if no certificate is set.
-pub fn acceptor(security: &Security) -> Result<Option<TlsAcceptor>> {
-    let (chain, key) = match (&security.cluster_cert, &security.cluster_key) {
-        (Some(chain), Some(key)) => (chain, key),
-        (None, None) => return Ok(None),
+fn roots(certificates: Vec<CertificateDer<'static>>) -> Arc<RootCertStore> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(certificates);
+    roots.into()
+}
+
+pub type Chains = Vec<Arc<CertifiedKey>>;
+
+/// Without `keys`, each chain's file holds its key too.
+pub fn read_chains(chains: &[PathBuf], keys: &[PathBuf]) -> Result<Chains> {
+    let keys = if keys.is_empty() { chains } else { keys };
+    ensure!(
+        keys.len() == chains.len(),
+        "there are {} certificates and {} keys; give one key for each",
+        chains.len(),
+        keys.len()
+    );
+    let read = |(chain, key): (&PathBuf, &PathBuf)| {
+        let certificates = certificates(chain)?;
+        // The parser's own error may quote the file.
+        let Ok(secret) = PrivateKeyDer::from_pem_slice(read_text(key, MAX_PEM)?.as_bytes()) else {
+            bail!("{} holds no PEM private key, or an encrypted one", key.display());
+        };
+        let pair = CertifiedKey::from_der(certificates, secret, &provider());
+        Ok(Arc::new(pair.with_context(|| format!("{} is not the key of {}", key.display(), chain.display()))?))
+    };
+    chains.iter().zip(keys).map(read).collect()
+}
+
+/// A server's certificates, which can be replaced while it runs.
+#[derive(Debug)]
+pub struct Certificates(ArcSwap<Chains>);
+
+impl Certificates {
+    pub fn new(chains: Chains) -> Arc<Self> {
+        Arc::new(Self(ArcSwap::from_pointee(chains)))
+    }
+
+    pub fn replace(&self, chains: Chains) {
+        self.0.store(chains.into());
+    }
+
+    /// `protocols` are offered by ALPN, the preferred first.
+    pub fn acceptor(self: &Arc<Self>, protocols: &[&[u8]]) -> Result<TlsAcceptor> {
+        let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
+        let mut config = builder.with_no_client_auth().with_cert_resolver(self.clone());
+        config.alpn_protocols = protocols.iter().map(|protocol| protocol.to_vec()).collect();
+        config.ticketer = rustls::crypto::ring::Ticketer::new()?;
+        Ok(Arc::new(config).into())
+    }
+}
+
+impl ResolvesServerCert for Certificates {
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let chains = self.0.load();
+        let usable = || chains.iter().filter(|chain| chain.key.choose_scheme(hello.signature_schemes()).is_some());
+        let name = hello.server_name().filter(|_| chains.len() > 1).and_then(|name| ServerName::try_from(name).ok());
+        let covers = |chain: &CertifiedKey| {
+            verify_server_name(&ParsedCertificate::try_from(chain.cert.first()?).ok()?, name.as_ref()?).ok()
+        };
+        usable().find(|chain| name.is_some() && covers(chain).is_some()).or_else(|| usable().next()).cloned()
+    }
+}
+
+/// The chain's file and the key's, if they are set.
+fn cluster_files(security: &Security) -> Result<Option<Vec<PathBuf>>> {
+    match (security.cluster_cert.clone(), security.cluster_key.clone()) {
+        (Some(chain), Some(key)) => Ok(Some(vec![chain, key])),
+        (None, None) => Ok(None),
         _ => bail!("--cluster-cert and --cluster-key go together"),
-    };
-    // The parser's own error may quote the file.
-    let Ok(secret) = PrivateKeyDer::from_pem_slice(read_text(key, MAX_PEM)?.as_bytes()) else {
-        bail!("{} holds no PEM private key", key.display());
-    };
-    let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
-    let config = builder.with_no_client_auth().with_single_cert(certificates(chain)?, secret);
-    let config = config.with_context(|| format!("{} is not the key of {}", key.display(), chain.display()))?;
-    Ok(Some(Arc::new(config).into()))
+    }
+}
+
+fn read_pair(files: &[PathBuf]) -> Result<Chains> {
+    read_chains(&files[..1], &files[1..])
+}
+
+pub fn check_cluster(security: &Security) -> Result<()> {
+    cluster_files(security)?.as_deref().map(read_pair).transpose()?;
+    security.cluster_ca.as_deref().map(certificates).transpose().map(drop)
+}
+
+/// For a peer port or a manager; `None` if no certificate is set. It follows changes to the files.
+pub fn cluster_acceptor(security: &Security) -> Result<Option<TlsAcceptor>> {
+    let Some(mut watch) = cluster_files(security)?.map(Watch::new) else { return Ok(None) };
+    let certificates = Certificates::new(read_pair(watch.paths())?);
+    let acceptor = certificates.acceptor(&[])?;
+    std::thread::Builder::new().name("cluster-cert".to_owned()).spawn(move || {
+        while Arc::strong_count(&certificates) > 1 {
+            std::thread::sleep(WATCH_INTERVAL);
+            match watch.has_changed().then(|| read_pair(watch.paths())) {
+                Some(Ok(chains)) => {
+                    certificates.replace(chains);
+                    tracing::info!("reloaded the cluster certificate");
+                }
+                Some(Err(cause)) => tracing::error!("keeping the old cluster certificate: {cause:#}"),
+                None => {}
+            }
+        }
+    })?;
+    Ok(Some(acceptor))
 }

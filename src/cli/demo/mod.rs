@@ -8,16 +8,17 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use clap::{Args, Command, FromArgMatches};
+use clap::{Args, FromArgMatches};
 use tokio::runtime::Handle;
 
 use super::signals::StopSignals;
-use crate::config::{Secret, Secrets};
+use crate::config::{Secret, Secrets, command};
 use crate::telemetry::{LogLevel, start_log};
 use crate::wire::{Service, listen};
 use crate::{manager, node};
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
+const OPEN_TO_THE_PAGE: &str = "--cors-origin * --signed false";
 const SETTLE_PATIENCE: Duration = Duration::from_secs(20);
 
 #[derive(clap::Args)]
@@ -35,7 +36,7 @@ fn loopback(port: u16) -> SocketAddr {
 
 /// Settings from flags alone, so that the user's own variables do not reach the demo.
 fn settings<T: Args + FromArgMatches>(flags: &str) -> Result<T> {
-    let matches = T::augment_args(Command::new("demo").no_binary_name(true)).try_get_matches_from(flags.split(' '))?;
+    let matches = command::<T>("demo").try_get_matches_from(flags.split(' '))?;
     Ok(T::from_arg_matches(&matches)?)
 }
 
@@ -48,13 +49,16 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     tokio::spawn(Service { router, tls: None }.run(listener, vec![Handle::current()]));
 
     let secrets = Secrets { cluster: vec![Secret::random()], admin: None };
-    let manager = manager::start(settings(&format!("--listen {}", loopback(9000)))?, &secrets).await?;
+    let manager =
+        manager::start(settings(&format!("--listen {}", loopback(9000)))?, &secrets, Some(path.clone())).await?;
     let mut nodes = Vec::new();
     for (name, offset) in NAMES.into_iter().zip(0..) {
         let ports =
             format!("--listen {} --admin-listen {} --peer-listen 0", loopback(8080 + offset), loopback(9080 + offset));
-        let flags =
-            format!("--name {name} --origin http://{origin} --manager http://{} --threads 1 {ports}", manager.address);
+        let flags = format!(
+            "--name {name} --origin http://{origin} --manager http://{} --threads 1 {ports} {OPEN_TO_THE_PAGE}",
+            manager.address
+        );
         nodes.push(node::start(settings(&flags)?, &secrets).await?);
     }
     let began = Instant::now();
@@ -69,7 +73,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
 
 fn introduce(origin: SocketAddr, manager: SocketAddr, nodes: &[node::Running], path: &str) -> io::Result<()> {
     let mut out = io::stdout().lock();
-    writeln!(out, "origin   http://{origin}{path}\nmanager  http://{manager}/v1/topology")?;
+    writeln!(out, "origin   http://{origin}{path}\nmanager  http://{manager}/")?;
     for (name, node) in NAMES.into_iter().zip(nodes) {
         writeln!(out, "node {name}   http://{}{path}   metrics: http://{}/metrics", node.address, node.admin_address)?;
     }
@@ -82,6 +86,6 @@ fn introduce(origin: SocketAddr, manager: SocketAddr, nodes: &[node::Running], p
     for (node, story) in steps {
         writeln!(out, "\n  # {story}\n  curl -s -D - -o /dev/null http://{}{path}", nodes[node].address)?;
     }
-    writeln!(out, "\nTo play it, open http://{manager}/r{path} in a browser; the manager picks a node.")?;
+    writeln!(out, "\nOpen http://{manager}/ in a browser to see the tree and play the clip.")?;
     writeln!(out, "Press Ctrl-C to stop.")
 }

@@ -83,6 +83,10 @@ impl Peers {
         let others = view.members.into_iter().filter(|member| member.name != self.name);
         let others: BTreeMap<_, _> = others.map(|member| (member.name.clone(), member)).collect();
         self.links.retain(|name| others.get(name) == old.others.get(name));
+        for name in old.others.keys().filter(|name| !others.contains_key(*name)) {
+            let _ = self.metrics.link_bytes.remove_label_values(&[name.as_str()]);
+        }
+        others.keys().for_each(|name| self.metrics.link_bytes.with_label_values(&[name.as_str()]).inc_by(0));
         search.adopt(epoch, &view.table);
         self.chart.store(Arc::new(Chart { epoch, others, table: view.table, tree_rtt_ms: view.tree_rtt_ms }));
         self.summaries_changed.store(true, Relaxed);

@@ -33,7 +33,7 @@ pub struct Errand {
 }
 
 pub enum Found {
-    Peer(Box<Supplied>, Feed),
+    Peer(Box<Supplied>, Box<Feed>),
     /// This node is to ask the origin, for the bytes up to `until`.
     Nobody {
         until: u64,
@@ -43,10 +43,22 @@ pub enum Found {
 pub struct PeerBody {
     peers: Arc<Peers>,
     holder: NodeName,
-    response: reqwest::Response,
+    response: Inflow,
     frames: FrameReader,
     peeked: Option<Frame>,
     patience: Duration,
+}
+
+/// A reply that is coming over one link.
+struct Inflow {
+    response: reqwest::Response,
+    counter: prometheus::IntCounter,
+}
+
+impl Inflow {
+    async fn chunk(&mut self) -> reqwest::Result<Option<Bytes>> {
+        Ok(self.response.chunk().await?.inspect(|bytes| self.counter.inc_by(bytes.len() as u64)))
+    }
 }
 
 impl Peers {
@@ -88,7 +100,8 @@ impl Peers {
         let hop = chart.table.next_hop(holder).filter(|hop| !self.links.is_avoided(hop));
         let direct_ms = self.links.round_trip(holder).map(|rtt| rtt.as_secs_f64() * 1e3);
         let by_tree = self.settings.relay.takes_the_tree(direct_ms, hop.and(chart.tree_rtt_ms.get(holder).copied()));
-        let url = self.url_of(hop.filter(|_| by_tree).unwrap_or(holder))?;
+        let hop = hop.filter(|_| by_tree).unwrap_or(holder);
+        self.url_of(hop)?;
         let fetch = Fetch {
             id: rand::random(),
             holder: holder.clone(),
@@ -96,7 +109,12 @@ impl Peers {
             want: errand.want.clone(),
             pulse_ms: (self.settings.peer_timeout / PULSES).as_millis() as u64,
         };
-        let Some(response) = self.request(&url, &fetch).await else {
+        let mut taken = self.request(hop, &fetch).await;
+        // The fault may be the relay's, and the holder sound.
+        if taken.is_none() && hop != holder {
+            taken = self.request(holder, &fetch).await;
+        }
+        let Some(response) = taken else {
             self.blame(holder, "it did not take the fetch");
             return None;
         };
@@ -116,13 +134,14 @@ impl Peers {
         if !span.is_empty() && body.has_nothing().await {
             return None;
         }
-        Some(Found::Peer(supplied, Feed::new(Upstream::Peer(Box::new(body)), span)))
+        Some(Found::Peer(supplied, Feed::new(Upstream::Peer(Box::new(body)), span).into()))
     }
 
-    async fn request(&self, url: &str, fetch: &Fetch) -> Option<reqwest::Response> {
+    async fn request(&self, hop: &NodeName, fetch: &Fetch) -> Option<Inflow> {
         // A new connection takes round trips of its own.
         let patience = self.settings.peer_timeout + 3 * self.links.round_trip(&fetch.holder).unwrap_or_default();
-        timeout(patience, self.caller.open(url, route::FETCH, fetch)).await.ok()?.ok()
+        let response = timeout(patience, self.caller.open(&self.url_of(hop)?, route::FETCH, fetch)).await.ok()?.ok()?;
+        Some(Inflow { response, counter: self.metrics.link_bytes.with_label_values(&[hop.as_str()]) })
     }
 
     fn blame(&self, holder: &NodeName, cause: &str) {
@@ -136,8 +155,8 @@ impl Peers {
     /// Passes a fetch one hop toward its holder, and the reply back. `None` if there is no way.
     pub async fn relay(self: Arc<Self>, mut fetch: Fetch) -> Option<impl Stream<Item = reqwest::Result<Bytes>>> {
         fetch.hops_left = fetch.hops_left.checked_sub(1)?;
-        let hop = self.chart().table.next_hop(&fetch.holder).and_then(|hop| self.url_of(hop));
-        let response = self.request(&hop.or_else(|| self.url_of(&fetch.holder))?, &fetch).await?;
+        let hop = self.chart().table.next_hop(&fetch.holder).filter(|hop| !self.links.is_avoided(hop)).cloned();
+        let response = self.request(hop.as_ref().unwrap_or(&fetch.holder), &fetch).await?;
         Some(futures_util::stream::try_unfold((self, response), |(peers, mut response)| async move {
             let Some(bytes) = response.chunk().await? else { return Ok(None) };
             peers.metrics.relayed_bytes.inc_by(bytes.len() as u64);

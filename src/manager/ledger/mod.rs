@@ -6,7 +6,7 @@ mod local;
 
 use std::net::SocketAddr;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::Result;
 use parking_lot::Mutex;
 
 use self::etcd::Etcd;
@@ -29,14 +29,7 @@ impl Ledger {
         if settings.etcd.is_empty() {
             return Ok(Self::Local(Local::open(settings.state.as_deref())?));
         }
-        ensure!(settings.state.is_none(), "give --state or --etcd, not both");
-        let url = match &settings.advertise {
-            Some(url) => url.to_string(),
-            None if address.ip().is_unspecified() => {
-                bail!("give --advertise, the URL at which other managers reach this one")
-            }
-            None => format!("{scheme}://{address}"),
-        };
+        let url = settings.advertise.as_ref().map_or_else(|| format!("{scheme}://{address}"), ToString::to_string);
         Ok(Self::Etcd(Etcd::new(settings, url)?))
     }
 

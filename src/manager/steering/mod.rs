@@ -3,16 +3,17 @@
 
 mod ranking;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 
 use axum::Router;
-use axum::extract::{ConnectInfo, Query, State};
+use axum::extract::{ConnectInfo, FromRequestParts, Query, State};
 use axum::middleware::map_response;
 use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::{any, get, post};
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use http::request::Parts;
 use http::{HeaderValue, StatusCode, Uri};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -21,6 +22,7 @@ use tower_http::cors::{AllowHeaders, CorsLayer};
 pub use self::ranking::Steering;
 use super::Manager;
 use crate::semantics::Key;
+use crate::semantics::forwarding::Sender;
 use crate::wire::{ClientReport, Json, ListedNode, NodeList, Problem};
 
 /// How often a player asks for a manifest again, in seconds.
@@ -46,10 +48,22 @@ pub fn routes() -> Router<Arc<Manager>> {
         .route_layer(CorsLayer::permissive().allow_headers(AllowHeaders::mirror_request()))
 }
 
+/// The viewer's address, behind any trusted proxies.
+struct Viewer(IpAddr);
+
+impl FromRequestParts<Arc<Manager>> for Viewer {
+    type Rejection = StatusCode;
+
+    async fn from_request_parts(request: &mut Parts, manager: &Arc<Manager>) -> Result<Self, StatusCode> {
+        let from = request.extensions.get::<ConnectInfo<SocketAddr>>().ok_or(StatusCode::INTERNAL_SERVER_ERROR)?;
+        Ok(Self(Sender::direct(from.ip(), false).behind(&manager.trusted, &request.headers).viewer))
+    }
+}
+
 impl Manager {
     /// The ready nodes, the best for a viewer first.
-    fn ranked(&self, viewer: SocketAddr, current: Option<&str>) -> Vec<ListedNode> {
-        self.steering.rank(self.roster.lock().ready(Instant::now()), viewer.ip(), current)
+    fn ranked(&self, viewer: IpAddr, current: Option<&str>) -> Vec<ListedNode> {
+        self.steering.rank(self.roster.lock().ready(Instant::now()), viewer, current)
     }
 }
 
@@ -62,31 +76,23 @@ struct NodesQuery {
     path: Option<String>,
 }
 
-async fn nodes(
-    State(manager): Shared,
-    ConnectInfo(viewer): ConnectInfo<SocketAddr>,
-    Query(query): Query<NodesQuery>,
-) -> Response {
-    let content_id = query.path.map(|path| Key::new("", &path).content_id());
+async fn nodes(State(manager): Shared, Viewer(viewer): Viewer, Query(query): Query<NodesQuery>) -> Response {
+    let content_id = query.path.map(|path| Key::plain(&path).content_id());
     axum::Json(NodeList { nodes: manager.ranked(viewer, None), content_id }).into_response()
 }
 
 async fn hear_client(
     State(manager): Shared,
-    ConnectInfo(viewer): ConnectInfo<SocketAddr>,
+    Viewer(viewer): Viewer,
     Json(mut report): Json<ClientReport>,
 ) -> StatusCode {
     let roster = manager.roster.lock();
     report.rtt_ms.retain(|name, _| roster.get(name).is_some());
-    manager.steering.hear(viewer.ip(), report);
+    manager.steering.hear(viewer, report);
     StatusCode::NO_CONTENT
 }
 
-async fn redirect(
-    State(manager): Shared,
-    ConnectInfo(viewer): ConnectInfo<SocketAddr>,
-    uri: Uri,
-) -> Result<Redirect, Problem> {
+async fn redirect(State(manager): Shared, Viewer(viewer): Viewer, uri: Uri) -> Result<Redirect, Problem> {
     let target = uri.path_and_query().and_then(|target| target.as_str().strip_prefix("/r")).unwrap_or("/");
     let node = manager.ranked(viewer, None).into_iter().next().ok_or_else(no_node)?;
     Ok(Redirect::temporary(&format!("{}{target}", node.url)))
@@ -104,7 +110,7 @@ struct ManifestQuery {
 /// HLS and DASH share this format. A node's name is its pathway, or its service location.
 async fn manifest(
     State(manager): Shared,
-    ConnectInfo(viewer): ConnectInfo<SocketAddr>,
+    Viewer(viewer): Viewer,
     Query(query): Query<ManifestQuery>,
 ) -> Result<axum::Json<Value>, Problem> {
     let nodes = manager.ranked(viewer, query.current.as_deref().map(|pathway| pathway.trim_matches('"')));

@@ -82,7 +82,15 @@ mod tests {
         let report = |(name, connections): (&str, u32)| {
             let member = Member { name: name.into(), instance: 0, url: String::new(), peer_url: String::new() };
             let (progress, links) = Default::default();
-            Report { member, phase: Phase::Ready, progress, links, connections, max_connections: 1000 }
+            Report {
+                member,
+                phase: Phase::Ready,
+                progress,
+                links,
+                connections,
+                max_connections: 1000,
+                vitals: Default::default(),
+            }
         };
         let nodes: Vec<_> = ["a", "b", "c"].into_iter().zip(loads).map(report).collect();
         steering.rank(nodes.iter(), viewer.parse().unwrap(), current).iter().map(|node| node.name.as_str()).collect()

@@ -1,4 +1,5 @@
-//! The peer port. Every route takes a sealed message, and none can make this node ask the origin.
+//! The peer port. Every route takes a sealed message. Only an operator's prefetch, passed on by a
+//! manager, makes this node ask an origin, and it returns no content.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -13,21 +14,22 @@ use futures_util::{StreamExt, stream};
 use http::StatusCode;
 
 use super::Membership;
-use crate::fetch::Fetcher;
+use crate::node::Node;
 use crate::overlay::Message;
-use crate::wire::{Fetch, Gate, Ping, Pong, Problem, Sealed, SearchMessage, SummaryMessage, Update, route};
+use crate::wire::{Fetch, Gate, Ping, Pong, Prefetch, Problem, Sealed, SearchMessage, SummaryMessage, Update, route};
 
-type Shared = State<(Arc<Membership>, Arc<Fetcher>)>;
+type Shared = State<(Arc<Membership>, Arc<Node>)>;
 
-pub fn routes(membership: &Arc<Membership>, fetcher: &Arc<Fetcher>, gate: Arc<Gate>) -> Router {
+pub(super) fn routes(membership: &Arc<Membership>, node: &Arc<Node>, gate: Arc<Gate>) -> Router {
     Router::new()
         .route(route::UPDATE, post(update))
         .route(route::PING, post(ping))
         .route(route::SEARCH, post(search))
         .route(route::SUMMARY, post(summary))
         .route(route::FETCH, post(fetch))
+        .route(route::PREFETCH, post(prefetch))
         .layer(Extension(gate))
-        .with_state((membership.clone(), fetcher.clone()))
+        .with_state((membership.clone(), node.clone()))
 }
 
 async fn update(State((membership, _)): Shared, Sealed(update, replier): Sealed<Update>) -> Response {
@@ -44,9 +46,9 @@ async fn ping(State((membership, _)): Shared, Sealed(ping, replier): Sealed<Ping
     replier.reply(&Pong { instance: membership.member.instance, purges: membership.purges.cursor(), missed })
 }
 
-async fn search(State((membership, fetcher)): Shared, Sealed(letter, replier): Sealed<SearchMessage>) -> Response {
+async fn search(State((membership, node)): Shared, Sealed(letter, replier): Sealed<SearchMessage>) -> Response {
     let holds = match &letter.message {
-        Message::Query(query) => fetcher.holds(&query.want).await,
+        Message::Query(query) => node.fetcher.holds(&query.want).await,
         _ => false,
     };
     membership.peers.receive(letter, holds);
@@ -58,7 +60,7 @@ async fn summary(State((membership, _)): Shared, Sealed(summary, replier): Seale
     replier.reply(&())
 }
 
-async fn fetch(State((membership, fetcher)): Shared, Sealed(fetch, _): Sealed<Fetch>) -> Response {
+async fn fetch(State((membership, node)): Shared, Sealed(fetch, _): Sealed<Fetch>) -> Response {
     let peers = membership.peers.clone();
     if fetch.holder != peers.name {
         return match peers.relay(fetch).await {
@@ -66,7 +68,11 @@ async fn fetch(State((membership, fetcher)): Shared, Sealed(fetch, _): Sealed<Fe
             None => Problem::new(StatusCode::BAD_GATEWAY, "the holder cannot be reached from here").into_response(),
         };
     }
-    let frames = fetcher.supply(fetch.want, Duration::from_millis(fetch.pulse_ms));
+    let frames = node.fetcher.clone().supply(fetch.want, Duration::from_millis(fetch.pulse_ms));
     let pieces = frames.flat_map(move |frame| stream::iter(frame.encode(&peers.caller.keys, fetch.id)));
     Body::from_stream(pieces.map(Ok::<_, Infallible>)).into_response()
+}
+
+async fn prefetch(State((_, node)): Shared, Sealed(order, replier): Sealed<Prefetch>) -> Result<Response, Problem> {
+    Ok(replier.reply(&node.prefetch(order).await?))
 }

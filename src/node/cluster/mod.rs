@@ -13,15 +13,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
-use prometheus::IntGauge;
 use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, watch};
 use tokio_rustls::TlsAcceptor;
 
 use self::hops::HopMeter;
+use super::Node;
 use crate::config::{BaseUrl, NodeSettings, Secrets};
-use crate::fetch::{Fetcher, Peers};
+use crate::fetch::Peers;
 use crate::store::{Purges, Store};
 use crate::telemetry::NodeMetrics;
 use crate::wire::{Caller, Gate, Keys, Member, Phase, Service, listen, tls};
@@ -42,8 +42,6 @@ pub struct Membership {
     /// Whether the node has doubted its cache since then.
     has_doubted: AtomicBool,
     peer_timeout: Duration,
-    connections: IntGauge,
-    max_connections: u32,
 }
 
 pub struct PeerPort {
@@ -61,7 +59,6 @@ impl PeerPort {
             return Ok(None);
         }
         let wanted = settings.cluster.peer_listen;
-        secrets.guard_cluster_port(wanted)?;
         let bind = || {
             let listener = listen(wanted, "--peer-listen")?;
             let address = listener.local_addr()?;
@@ -75,7 +72,7 @@ impl PeerPort {
             listener,
             address,
             hops,
-            tls: tls::acceptor(&settings.security)?,
+            tls: tls::cluster_acceptor(&settings.security)?,
             keys: Keys::new(&secrets.cluster),
         }))
     }
@@ -111,26 +108,25 @@ impl Membership {
             led: Mutex::new(None),
             has_doubted: AtomicBool::new(false),
             peer_timeout: cluster.peer_timeout,
-            connections: metrics.connections.clone(),
-            max_connections: settings.limits.max_connections,
         }))
     }
 
     /// Starts the member's tasks. `threads` serve the peer port.
-    pub async fn join(self: &Arc<Self>, port: PeerPort, fetcher: &Arc<Fetcher>, threads: Vec<Handle>) {
+    pub(in crate::node) async fn join(self: &Arc<Self>, port: PeerPort, node: &Arc<Node>, threads: Vec<Handle>) {
+        let fetcher = &node.fetcher;
         let PeerPort { listener, address, hops, tls, keys } = port;
         let (gate, hops) = (Arc::new(Gate::new(keys)), Arc::new(hops));
         tracing::info!("peers connect at {address}");
         if fetcher.store.disk.is_some() {
             self.purges.doubt();
         }
-        tokio::spawn(Service { router: api::routes(self, fetcher, gate.clone()), tls }.run(listener, threads));
+        tokio::spawn(Service { router: api::routes(self, node, gate.clone()), tls }.run(listener, threads));
         tokio::spawn(hops.clone().listen(gate, self.peers.clone()));
         tokio::spawn(self.clone().probe_peers(hops));
         tokio::spawn(self.clone().notice_freezes());
         tokio::spawn(self.peers.clone().share_summaries(fetcher.store.clone()));
         for manager in &self.managers {
-            tokio::spawn(self.clone().keep_reporting(manager.clone()));
+            tokio::spawn(self.clone().keep_reporting(node.clone(), manager.clone()));
         }
         let began = Instant::now();
         while self.purges.doubt_mark().is_some() && began.elapsed() < CATCH_UP_PATIENCE {

@@ -9,6 +9,7 @@ use tokio::time::{sleep, timeout};
 
 use super::Membership;
 use crate::config::BaseUrl;
+use crate::node::Node;
 use crate::semantics::Rule;
 use crate::telemetry::Causes;
 use crate::wire::{CallError, Phase, Progress, Purged, Report, Update, route};
@@ -22,11 +23,11 @@ const FREEZE: Duration = Duration::from_secs(2);
 const LEADERLESS: Duration = Duration::from_secs(3);
 
 impl Membership {
-    pub(super) async fn keep_reporting(self: Arc<Self>, manager: BaseUrl) {
+    pub(super) async fn keep_reporting(self: Arc<Self>, node: Arc<Node>, manager: BaseUrl) {
         let (mut touched, mut trouble) = (self.phase.subscribe(), None);
         loop {
             touched.mark_unchanged();
-            let now = self.report(&manager).await.err().map(|cause| Causes(&cause).to_string());
+            let now = self.report(&node, &manager).await.err().map(|cause| Causes(&cause).to_string());
             match &now {
                 _ if now == trouble => {}
                 Some(cause) => tracing::warn!("cannot report to the manager at {manager}: {cause}"),
@@ -37,7 +38,7 @@ impl Membership {
         }
     }
 
-    async fn report(&self, manager: &BaseUrl) -> Result<(), CallError> {
+    async fn report(&self, node: &Node, manager: &BaseUrl) -> Result<(), CallError> {
         // Only an answer to a report that left after the doubt began can end it.
         let doubt = self.purges.doubt_mark();
         let report = Report {
@@ -45,8 +46,9 @@ impl Membership {
             phase: *self.phase.borrow(),
             progress: self.progress(),
             links: self.peers.links.measurements(),
-            connections: self.connections.get() as u32,
-            max_connections: self.max_connections,
+            connections: node.metrics.connections.get() as u32,
+            max_connections: node.settings.limits.max_connections,
+            vitals: node.vitals(),
         };
         let update: Option<Update> = self.peers.caller.call(manager.as_str(), route::REPORT, &report, PATIENCE).await?;
         let Some(update) = update else { return Ok(()) };
@@ -98,9 +100,9 @@ impl Membership {
         Err(causes.join("; "))
     }
 
-    pub async fn leave(&self) {
+    pub(in crate::node) async fn leave(&self, node: &Node) {
         self.enter(Phase::Gone);
-        let _ = timeout(INTERVAL, join_all(self.managers.iter().map(|manager| self.report(manager)))).await;
+        let _ = timeout(INTERVAL, join_all(self.managers.iter().map(|manager| self.report(node, manager)))).await;
     }
 
     pub(super) async fn notice_freezes(self: Arc<Self>) {

@@ -71,7 +71,7 @@ pub struct Engine(HybridCache<Name, Bytes>);
 impl Engine {
     /// foyer drops what is put beyond `buffer` bytes between two flushes.
     pub async fn open(path: &Path, size: u64, buffer: usize) -> foyer::Result<Self> {
-        let device = FileDeviceBuilder::new(path).with_capacity(size as usize).build()?;
+        let device = silently(|| FileDeviceBuilder::new(path).with_capacity(size as usize).build())??;
         let blocks = BlockEngineConfig::new(device)
             .with_block_size(BLOCK_SIZE)
             .with_buffer_pool_size(buffer)
@@ -106,4 +106,14 @@ impl Engine {
     pub async fn flush(&self) {
         self.0.storage().wait().await;
     }
+}
+
+/// foyer prints a line as it opens a file, and standard output may be the access log.
+fn silently<T>(action: impl FnOnce() -> T) -> std::io::Result<T> {
+    let stdout = std::io::stdout().lock();
+    let kept = nix::unistd::dup(&stdout)?;
+    nix::unistd::dup2_stdout(std::fs::File::options().write(true).open("/dev/null")?)?;
+    let outcome = action();
+    nix::unistd::dup2_stdout(kept)?;
+    Ok(outcome)
 }

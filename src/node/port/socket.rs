@@ -5,7 +5,7 @@ use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use socket2::SockRef;
@@ -13,7 +13,6 @@ use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
 use super::activity::{Activity, Stage};
-use super::framing::LengthWatch;
 use crate::store::{Arena, Conduit};
 
 /// Below this, a copy in the same call as the head is cheaper than a second call.
@@ -28,7 +27,6 @@ pub struct Socket {
     stream: TcpStream,
     arena: Option<Arc<Arena>>,
     activity: Arc<Activity>,
-    head: LengthWatch,
     resets_on_close: bool,
     /// The kernel is keeping the end of the last write, to fill a packet with what follows.
     holds_back: bool,
@@ -36,7 +34,7 @@ pub struct Socket {
 
 impl Socket {
     pub fn new(stream: TcpStream, arena: Option<Arc<Arena>>, activity: Arc<Activity>) -> Self {
-        Self { stream, arena, activity, head: LengthWatch::default(), resets_on_close: false, holds_back: false }
+        Self { stream, arena, activity, resets_on_close: false, holds_back: false }
     }
 
     /// Also tells whether the kernel was asked to wait for more.
@@ -72,17 +70,7 @@ impl AsyncRead for Socket {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let before = buffer.filled().len();
-        ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
-        if self.activity.is(Stage::Idle) {
-            self.activity.enter(Stage::Reading);
-            self.head = LengthWatch::default();
-        }
-        if self.activity.is(Stage::Reading) {
-            self.head.see(&buffer.filled()[before..]);
-            self.activity.stated_length.store(self.head.found, Relaxed);
-        }
-        Poll::Ready(Ok(()))
+        Pin::new(&mut self.stream).poll_read(context, buffer)
     }
 }
 
@@ -122,16 +110,11 @@ impl AsyncWrite for Socket {
         true
     }
 
-    /// hyper calls this whenever its buffer is empty.
     fn poll_flush(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
         if self.holds_back && (self.activity.is_starved.load(Relaxed) || !self.activity.is(Stage::Answering)) {
             self.holds_back = false;
             // Setting it again sends what is waiting.
             self.stream.set_nodelay(true)?;
-        }
-        if self.activity.is(Stage::Flushing) {
-            self.activity.enter(Stage::Idle);
-            self.activity.stated_length.store(false, Relaxed);
         }
         Poll::Ready(Ok(()))
     }

@@ -8,6 +8,10 @@ use std::time::{Duration, Instant};
 
 use crate::config::Limits;
 
+/// A socket is writable again only once much of its buffer has drained, which takes a slow viewer
+/// long. Linux sees each byte leave, and keeps the limit itself; this is only a backstop there.
+const BLOCKED_TIMEOUTS: u32 = if cfg!(target_os = "linux") { 10 } else { 1 };
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stage {
     /// Between requests.
@@ -29,6 +33,8 @@ pub struct Activity {
     busy: Arc<AtomicUsize>,
     /// The last head had a Content-Length, which hyper hides if it also had a Transfer-Encoding.
     pub stated_length: AtomicBool,
+    /// The last head was so large that the connection is not worth keeping.
+    pub is_bloated: AtomicBool,
     /// The body had nothing ready when it was last asked.
     pub is_starved: AtomicBool,
     /// The reply has no framing, so only a reset can tell the viewer that it is cut.
@@ -38,7 +44,7 @@ pub struct Activity {
 impl Activity {
     /// `busy` counts this connection while it is answering.
     pub fn new(busy: Arc<AtomicUsize>) -> Self {
-        let (is_blocked, since, stated_length, is_starved, must_reset) = Default::default();
+        let (is_blocked, since, stated_length, is_bloated, is_starved, must_reset) = Default::default();
         Self {
             stage: (Stage::Reading as u8).into(),
             is_blocked,
@@ -46,6 +52,7 @@ impl Activity {
             opened: Instant::now(),
             busy,
             stated_length,
+            is_bloated,
             is_starved,
             must_reset,
         }
@@ -90,7 +97,7 @@ impl Activity {
     /// How long no limit can be passed, whatever happens next; `None` if one has been.
     pub fn time_left(&self, limits: &Limits) -> Option<Duration> {
         let limit = match () {
-            () if self.is_blocked() => limits.send_timeout,
+            () if self.is_blocked() => BLOCKED_TIMEOUTS * limits.send_timeout,
             () if self.is(Stage::Reading) => limits.header_timeout,
             () if self.is(Stage::Idle) => limits.idle_timeout,
             () => Duration::MAX,

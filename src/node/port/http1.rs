@@ -1,53 +1,54 @@
-//! Serves one viewer's connection until it ends or overstays a limit.
+//! Serves an HTTP/1 connection until it ends or overstays a limit.
 
 use std::convert::Infallible;
-use std::net::IpAddr;
-use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use http::header::{CONNECTION, CONTENT_LENGTH};
 use http::{HeaderValue, Request, Version};
 use hyper::body::Incoming;
-use hyper::server::conn::http1;
+use hyper::server::conn::http1::Builder;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
-use tokio::net::TcpStream;
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::sleep;
 
-use super::Node;
+use super::MAX_HEAD;
 use super::activity::{Activity, Stage};
-use super::answer::answer;
-use super::body::Body;
-use super::socket::Socket;
+use super::staged::Staged;
+use crate::node::Node;
+use crate::node::answer::answer;
+use crate::node::body::Body;
+use crate::semantics::forwarding::Sender;
 
-/// The largest head of a request. hyper also stops taking a reply's body while this much is unsent.
-const MAX_HEAD: usize = 64 << 10;
-
-pub async fn serve(node: &Node, stream: std::net::TcpStream, viewer: IpAddr, busy: Arc<AtomicUsize>) {
-    let Ok(stream) = TcpStream::from_std(stream) else { return };
-    let activity = &Arc::new(Activity::new(busy));
-    let socket = Socket::new(stream, node.fetcher.store.memory.arena().cloned(), activity.clone());
+pub async fn serve(
+    node: &Arc<Node>,
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    sender: Sender,
+    activity: &Arc<Activity>,
+) {
+    let tunnel = &Mutex::new(None);
     let service = service_fn(|request: Request<Incoming>| async move {
         activity.enter(Stage::Answering);
         let is_old = request.version() == Version::HTTP_10;
-        let mut response = answer(node, request, viewer, activity.stated_length.load(Relaxed)).await;
-        if node.is_draining.load(Relaxed) {
+        let mut response = answer(node, request, sender, activity.stated_length.load(Relaxed)).await;
+        if let Some(opened) = response.body_mut().take_tunnel() {
+            *tunnel.lock() = Some(opened);
+        } else if node.is_draining.load(Relaxed) || activity.is_bloated.load(Relaxed) {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }
         let ends_by_closing = is_old && !response.headers().contains_key(CONTENT_LENGTH);
         match response.body_mut() {
-            Body::Whole(_) => activity.enter(Stage::Flushing),
             Body::Stream(streaming) => {
                 activity.must_reset.store(ends_by_closing && streaming.left.is_none(), Relaxed);
                 streaming.activity = Some(activity.clone());
             }
+            _ => activity.enter(Stage::Flushing),
         }
         Ok::<_, Infallible>(response)
     });
-    let mut connection =
-        pin!(http1::Builder::new().max_buf_size(MAX_HEAD).serve_connection(TokioIo::new(socket), service));
+    let stream = TokioIo::new(Staged::new(stream, activity.clone()));
     // One timer that seldom fires costs less than one for each request.
     let watchdog = async {
         while let Some(left) = activity.time_left(&node.settings.limits) {
@@ -56,7 +57,13 @@ pub async fn serve(node: &Node, stream: std::net::TcpStream, viewer: IpAddr, bus
     };
     tokio::select! {
         biased;
-        _ = &mut connection => {}
+        _ = Builder::new().max_buf_size(MAX_HEAD).serve_connection(stream, service).with_upgrades() => {}
         () = watchdog => {}
+    }
+    let opened = tunnel.lock().take();
+    if let Some(opened) = opened {
+        // A drain does not wait for it.
+        activity.enter(Stage::Idle);
+        Box::pin(opened.carry(node.settings.limits.idle_timeout)).await;
     }
 }

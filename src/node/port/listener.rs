@@ -8,9 +8,11 @@ use std::time::Duration;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
+use tokio_rustls::TlsAcceptor;
 
+use super::connection;
 use super::workers::Worker;
-use super::{Node, connection};
+use crate::node::Node;
 use crate::wire::accept;
 
 /// Descriptors for listeners, peers, the disk and refusals.
@@ -33,19 +35,24 @@ pub fn fit_descriptors(wanted: u32) -> u32 {
     fitting
 }
 
-pub async fn accept_viewers(node: Arc<Node>, listener: TcpListener, workers: Vec<Worker>) {
+pub async fn accept_viewers(node: Arc<Node>, listener: TcpListener, tls: Option<TlsAcceptor>, workers: Vec<Worker>) {
+    // Accepted sockets inherit it.
+    #[cfg(target_os = "linux")]
+    let _ = socket2::SockRef::from(&listener).set_tcp_user_timeout(Some(node.settings.limits.send_timeout));
     let lingering = Arc::new(Semaphore::new(MAX_LINGERING_REFUSALS));
     for worker in workers.iter().cycle() {
         let (stream, viewer) = accept(&listener).await;
         if node.metrics.connections.get() >= i64::from(node.settings.limits.max_connections) {
             node.metrics.connections_refused.inc();
-            refuse(stream, &lingering);
+            if tls.is_none() {
+                refuse(stream, &lingering);
+            }
             continue;
         }
         node.metrics.connections.inc();
-        let (node, busy) = (node.clone(), worker.busy.clone());
+        let (node, tls, busy) = (node.clone(), tls.clone(), worker.busy.clone());
         worker.runtime.spawn(async move {
-            connection::serve(&node, stream, viewer.ip(), busy).await;
+            connection::serve(&node, (stream, viewer.ip()), tls, busy).await;
             node.metrics.connections.dec();
         });
     }

@@ -1,0 +1,212 @@
+//! One route's origin: how requests are put to it, and by which rules its replies are kept.
+
+mod bodies;
+mod exchange;
+mod health;
+mod s3;
+mod server;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use http::header::{CONTENT_LENGTH, HOST, RANGE, SET_COOKIE, TRANSFER_ENCODING};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use http_body::Body;
+use hyper::body::Incoming;
+use hyper::upgrade::OnUpgrade;
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
+
+pub(super) use self::bodies::OriginBody;
+use self::health::Healths;
+use self::s3::Bucket;
+use self::server::Server;
+use super::inquiry::Inquiry;
+use crate::config::{Balance, Limits, RouteTable};
+use crate::overlay::OriginDelay;
+use crate::semantics::forwarding::{Audience, Identity, add_websocket_upgrade, remove_selectors};
+use crate::semantics::playlist::is_playlist;
+use crate::semantics::{Key, Keying, Lifetimes, Span, Timing, Validation, host_name};
+use crate::telemetry::FetchMetrics;
+
+const MAX_TROUBLED_BYTES: u64 = 1 << 20;
+const TROUBLE_MEMORY: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum UpstreamError {
+    #[error("the origin cannot be reached")]
+    Unreachable,
+    #[error("the origin's reply is cut or malformed")]
+    Broken,
+    #[error("the origin did not answer in time")]
+    TimedOut,
+    #[error("the origin answered {0}")]
+    Trouble(StatusCode),
+}
+
+/// What all of a node's origins share, and what is known of them across reloads.
+pub struct Origins {
+    pub identity: Identity,
+    pub healths: Healths,
+    limits: Limits,
+    /// The keys whose last reply was 429 or 502 to 504. Trouble that has lasted is not retried, which
+    /// would double the load on an origin that is failing.
+    troubled: Cache<Key, ()>,
+    metrics: FetchMetrics,
+}
+
+pub struct Origin {
+    pub(super) validation: Validation,
+    shared: Arc<Origins>,
+    servers: Vec<Server>,
+    balance: Balance,
+    host: Option<HeaderValue>,
+    forwards_host: bool,
+    /// The start of a target that the origin does not get. It has no final slash.
+    stripped: String,
+    added: Vec<(HeaderName, HeaderValue)>,
+    drops_cookies: bool,
+    bucket: Option<Bucket>,
+    keying: Keying,
+    lifetimes: Lifetimes,
+    playlist_lifetime: Option<Duration>,
+}
+
+pub(super) struct Reply {
+    pub status: StatusCode,
+    pub fields: HeaderMap,
+    pub body: OriginBody,
+    pub timing: Timing,
+    /// The targets that Location and Content-Location name on this route.
+    pub named: Vec<String>,
+    pub upgrade: Option<OnUpgrade>,
+}
+
+impl Origins {
+    pub fn new(identity: Identity, limits: Limits, metrics: FetchMetrics) -> Arc<Self> {
+        let troubled =
+            Cache::builder().weigher(|key: &Key, ()| 200 + key.as_str().len() as u32).max_capacity(MAX_TROUBLED_BYTES);
+        let troubled = troubled.eviction_policy(EvictionPolicy::lru()).time_to_live(TROUBLE_MEMORY).build();
+        Arc::new(Self { identity, healths: Healths::default(), limits, troubled, metrics })
+    }
+}
+
+impl Origin {
+    /// `name` is the route's name in keys.
+    pub fn new(shared: &Arc<Origins>, route: &RouteTable, name: &str) -> Result<Self> {
+        let (origin, caching) = (&route.settings.origin, &route.settings.caching);
+        let (bucket, forwards_host) = (Bucket::of(origin)?, origin.forward_host == Some(true));
+        ensure!(!origin.urls.is_empty(), "the route has no origin; add origin = \"http://…\"");
+        ensure!(!forwards_host || origin.origin_host.is_none(), "give origin_host or forward_host, not both");
+        ensure!(!forwards_host || bucket.is_none(), "forward_host would let a viewer choose the S3 bucket; remove it");
+        // A bucket gets no query, which could ask for more than an object.
+        let ignored = if bucket.is_some() { vec!["*".to_owned()] } else { caching.ignore_param.clone() };
+        Ok(Self {
+            validation: caching.validator,
+            shared: shared.clone(),
+            servers: origin.urls.iter().map(|url| Server::new(url, origin, shared)).collect::<Result<_>>()?,
+            balance: origin.balance,
+            host: origin.origin_host.clone(),
+            forwards_host,
+            stripped: if route.strip_prefix { route.prefix.trim_end_matches('/') } else { "" }.to_owned(),
+            added: origin.add_request_header.clone(),
+            drops_cookies: route.settings.delivery.remove_response_header.contains(&SET_COOKIE),
+            bucket,
+            keying: Keying::new(name, caching.keep_param.clone(), ignored),
+            lifetimes: Lifetimes {
+                default: caching.default_ttl,
+                forced: caching.force_ttl,
+                error: caching.error_ttl,
+                while_revalidating: caching.stale_while_revalidate,
+                if_error: caching.stale_if_error,
+            },
+            playlist_lifetime: caching.playlist_ttl,
+        })
+    }
+
+    /// What the origin gets of a target; `None` if the target spells the route's prefix in some other way.
+    pub fn part_of<'a>(&self, target: &'a str) -> Option<&'a str> {
+        target.strip_prefix(&self.stripped).filter(|rest| rest.is_empty() || rest.starts_with(['/', '?']))
+    }
+
+    fn viewers_host(&self, request: &HeaderMap) -> Option<String> {
+        Some(host_name(request.get(HOST).filter(|_| self.forwards_host)?.to_str().ok()?).into_owned())
+    }
+
+    pub fn key(&self, request: &HeaderMap, target: &str) -> Key {
+        self.keying.key(self.forwards_host.then(|| self.viewers_host(request)).flatten().as_deref(), target)
+    }
+
+    pub(super) fn lifetimes(&self, key: &Key) -> Lifetimes {
+        match self.playlist_lifetime.filter(|_| is_playlist(key.path())) {
+            Some(own) => {
+                Lifetimes { default: Some(own), forced: self.lifetimes.forced.and(Some(own)), ..self.lifetimes }
+            }
+            None => self.lifetimes,
+        }
+    }
+
+    /// How quick the server is that a key would be asked of.
+    pub(super) fn delay(&self, key: &Key) -> OriginDelay {
+        self.servers_for(key).first().map(|server| *server.health.delay.lock()).unwrap_or_default()
+    }
+
+    /// How long the origin may be silent.
+    pub(super) fn patience(&self) -> Duration {
+        self.shared.limits.origin_timeout
+    }
+
+    /// How long the origin may take over a request's head.
+    pub(super) fn patience_for(&self, inquiry: &Inquiry) -> Duration {
+        if inquiry.may_block() { 2 * self.patience() } else { self.patience() }
+    }
+
+    fn fields_for(&self, inquiry: &Inquiry, audience: Audience) -> HeaderMap {
+        let mut fields = self.shared.identity.upstream_fields(&inquiry.fields, inquiry.sender, audience);
+        fields.extend(self.viewers_host(&inquiry.fields).and_then(|host| Some((HOST, host.parse().ok()?))));
+        if self.bucket.is_some() {
+            s3::remove_amazon_fields(&mut fields);
+        }
+        self.add_own_fields(&mut fields);
+        fields
+    }
+
+    fn add_own_fields(&self, fields: &mut HeaderMap) {
+        fields.extend(self.host.clone().map(|host| (HOST, host)));
+        fields.extend(self.added.iter().cloned().collect::<HeaderMap>());
+    }
+
+    /// Asks on behalf of every viewer: with the cache's range and conditions in place of the viewer's.
+    pub(super) async fn ask(
+        &self,
+        inquiry: &Inquiry,
+        range: Option<&Span>,
+        conditions: HeaderMap,
+    ) -> Result<Reply, UpstreamError> {
+        let mut fields = self.fields_for(inquiry, Audience::Anyone);
+        remove_selectors(&mut fields);
+        fields.remove(CONTENT_LENGTH);
+        fields.extend(conditions);
+        let range = range.and_then(|span| HeaderValue::try_from(format!("bytes={}-{}", span.start, span.end - 1)).ok());
+        fields.extend(range.map(|range| (RANGE, range)));
+        self.exchange(inquiry, fields, None).await
+    }
+
+    /// Sends one viewer's request as it is.
+    pub(super) async fn forward(&self, inquiry: &Inquiry, body: Option<Incoming>) -> Result<Reply, UpstreamError> {
+        let mut fields = self.fields_for(inquiry, Audience::OneViewer);
+        match &body {
+            // The origin would take the start of the next request for the body that is not sent.
+            None => drop(fields.remove(CONTENT_LENGTH)),
+            Some(body) if body.size_hint().exact().is_none() && !body.is_end_stream() => {
+                fields.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+            }
+            Some(_) => {}
+        }
+        if inquiry.is_websocket {
+            add_websocket_upgrade(&mut fields);
+        }
+        self.exchange(inquiry, fields, body.filter(|body| !body.is_end_stream())).await
+    }
+}

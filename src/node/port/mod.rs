@@ -1,0 +1,22 @@
+//! The public ports: connections, their protocols and their limits. Requests leave here for `answer`.
+
+mod activity;
+mod connection;
+mod framing;
+mod http1;
+mod http2;
+mod listener;
+mod socket;
+mod staged;
+mod tunnel;
+mod workers;
+
+pub use activity::{Activity, Stage};
+pub use listener::{accept_viewers, fit_descriptors};
+pub use tunnel::Tunnel;
+pub use workers::Worker;
+
+/// What TLS offers by ALPN.
+pub const PROTOCOLS: [&[u8]; 2] = [b"h2", b"http/1.1"];
+/// The largest head of a request. hyper also stops taking a reply's body while this much is unsent.
+const MAX_HEAD: usize = 64 << 10;

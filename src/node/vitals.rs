@@ -1,0 +1,91 @@
+//! What a node tells of itself: to Prometheus, to an operator and to its managers.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use clap::ValueEnum;
+use serde_json::{Value, json};
+
+use super::Node;
+use crate::telemetry::{List, Word};
+use crate::wire::Vitals;
+
+impl Node {
+    /// Sets the gauges that nothing moves as it happens, and renders every metric.
+    pub(super) fn render_metrics(&self) -> String {
+        let (metrics, store) = (&self.metrics, &self.fetcher.store);
+        metrics.fetch.tally.gather();
+        self.lookahead.settle_accounts();
+        metrics.memory_used.set(store.memory.used() as i64);
+        metrics.memory_limit.set(store.memory.limit() as i64);
+        metrics.urls.set(store.urls() as i64);
+        metrics.slices.set(store.memory.slices() as i64);
+        let (hot, cold) = store.memory.hot_and_cold();
+        metrics.policy_bytes[List::Hot].set(hot as i64);
+        metrics.policy_bytes[List::Cold].set(cold as i64);
+        metrics.max_connections.set(self.settings.limits.max_connections.into());
+        metrics.draining.set(self.is_draining.load(Relaxed).into());
+        metrics.origin_up.reset();
+        for (url, is_up) in self.routes.load().origin_states() {
+            metrics.origin_up.with_label_values(&[url]).set(u8::from(is_up).into());
+        }
+        metrics.link_rtt.reset();
+        if let Some(peers) = &self.fetcher.peers {
+            metrics.neighbours.set(peers.chart().table.neighbours().count() as i64);
+            for (peer, link) in peers.links.measurements() {
+                metrics.link_rtt.with_label_values(&[peer.as_str()]).set(link.rtt_ms / 1e3);
+            }
+        }
+        metrics.catalogue.render()
+    }
+
+    pub(super) fn vitals(&self) -> Vitals {
+        let (counts, store, routes) = (self.metrics.fetch.tally.gather(), &self.fetcher.store, self.routes.load());
+        let down = routes
+            .origin_states()
+            .into_iter()
+            .filter(|(_, is_up)| !is_up)
+            .map(|(url, _)| format!("the origin {url} is down"));
+        let others = [
+            (store.disk.as_ref().is_some_and(|disk| !disk.is_healthy()), "the disk is failing or slow"),
+            (self.metrics.config_ok.get() == 0, "the last reload failed"),
+            (store.purges.doubt_mark().is_some(), "it may have missed a purge, and is refetching"),
+        ];
+        let others = others.into_iter().filter(|(applies, _)| *applies).map(|(_, trouble)| trouble.to_owned());
+        Vitals {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            uptime_seconds: self.started.elapsed().as_millis() as f64 / 1e3,
+            requests: counts.requests.iter().map(|(outcome, count)| (outcome.word().to_owned(), count.get())).collect(),
+            served_bytes: counts.bytes.iter().map(|(source, count)| (source.word().to_owned(), count.get())).collect(),
+            origin_received_bytes: self.metrics.fetch.origin_bytes.get(),
+            memory_used_bytes: store.memory.used(),
+            memory_limit_bytes: store.memory.limit(),
+            troubles: down.chain(others).collect(),
+        }
+    }
+
+    /// `GET /v1/status`.
+    pub(super) fn status(&self) -> Value {
+        let (store, peers, routes) = (&self.fetcher.store, self.fetcher.peers.as_ref(), self.routes.load());
+        let chart = peers.map(|peers| peers.chart()).unwrap_or_default();
+        json!({
+            "name": self.name,
+            "draining": self.is_draining.load(Relaxed),
+            "connections": self.metrics.connections.get(),
+            "policy": self.settings.policy.to_possible_value().as_ref().map(|value| value.get_name()),
+            "memory": {
+                "used_bytes": store.memory.used(),
+                "limit_bytes": store.memory.limit(),
+                "urls": store.urls(),
+                "slices": store.memory.slices(),
+            },
+            "disk": store.disk.as_ref().map(|disk| json!({"healthy": disk.is_healthy()})),
+            "routes": routes.all().map(|route| &route.description).collect::<Vec<_>>(),
+            "origins": routes.origin_states().iter().map(|(url, up)| json!({"url": url, "up": up})).collect::<Vec<_>>(),
+            "epoch": chart.epoch,
+            "neighbours": chart.table.neighbours().collect::<Vec<_>>(),
+            "avoided": peers.map(|peers| peers.links.avoided()).unwrap_or_default(),
+            "purges_current": store.purges.doubt_mark().is_none(),
+            "vitals": self.vitals(),
+        })
+    }
+}
