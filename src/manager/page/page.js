@@ -1,0 +1,367 @@
+// The status page: asks for /v1/topology each second, and shows it. Data enters the document only as text.
+
+import { startDemo } from "./player.js";
+import { drawTree } from "./tree.js";
+
+/** @typedef {Record<string, number>} Counts */
+/**
+ * @typedef {object} Vitals
+ * @property {string} version
+ * @property {number} uptime_seconds
+ * @property {Counts} requests
+ * @property {Counts} served_bytes
+ * @property {number} origin_received_bytes
+ * @property {number} memory_used_bytes
+ * @property {number} memory_limit_bytes
+ * @property {string[]} troubles
+ */
+/** @typedef {{ name: string, url: string, epoch: number, phase: string | null, vitals: Vitals | null }} Member */
+/** @typedef {{ epoch: number, nodes: Member[], tree: import("./tree.js").Link[], demo?: { path: string } }} Topology */
+/** @typedef {{ vitals: Vitals, at: number }} Sample */
+/** @typedef {{ member: Member, samples: Sample[], seenAt: number, hasLeft: boolean }} Tracked */
+/** @typedef {(vitals: Vitals) => number} Reading */
+/** @typedef {{ tone: "good" | "warn" | "bad", health: string, details: string[] }} Health */
+
+const POLL_MS = 1000;
+/** Longer than a manager waits for its leader. */
+const PATIENCE_MS = 4000;
+const RATE_WINDOW_MS = 5500;
+/** Nodes report each second. */
+const SILENT_MS = 2900;
+const REMEMBER_LEFT_MS = 300_000;
+const TOKEN_KEY = "spancast-admin-token";
+const SOURCES = { memory: "From memory", disk: "From disk", peer: "From peers", origin: "From origin" };
+const UNKNOWN = "–";
+
+/** @type {Map<string, Tracked>} */
+const tracked = new Map();
+const inOrder = new Intl.Collator("en", { numeric: true }).compare;
+let token = withStorage((storage) => storage.getItem(TOKEN_KEY)) ?? "";
+let shownAt = 0;
+let hasDemo = false;
+
+/**
+ * A browser may forbid storage; the token then lasts until a reload.
+ * @template T
+ * @param {(storage: Storage) => T} use
+ */
+function withStorage(use) {
+  try {
+    return use(sessionStorage);
+  } catch {
+    return undefined;
+  }
+}
+
+// Figures
+
+/** @param {number[]} numbers */
+const sum = (numbers) => numbers.reduce((a, b) => a + b, 0);
+/** @type {(...outcomes: string[]) => Reading} */
+const withOutcome = (...outcomes) => (vitals) => sum(outcomes.map((outcome) => vitals.requests[outcome] ?? 0));
+/** @type {(source: string) => Reading} */
+const servedFrom = (source) => (vitals) => vitals.served_bytes[source] ?? 0;
+const hits = withOutcome("hit", "stale");
+const lookups = withOutcome("hit", "stale", "revalidated", "partial", "miss");
+/** @type {Reading} */
+const requests = (vitals) => sum(Object.values(vitals.requests));
+/** @type {Reading} */
+const served = (vitals) => sum(Object.values(vitals.served_bytes));
+/** @type {Reading} */
+const fetched = (vitals) => vitals.origin_received_bytes;
+/** @type {Reading} */
+const memoryUsed = (vitals) => vitals.memory_used_bytes;
+/** @type {Reading} */
+const memoryLimit = (vitals) => vitals.memory_limit_bytes;
+
+/** @type {(nodes: Tracked[], read: Reading) => number} */
+const total = (nodes, read) => sum(nodes.map(({ member }) => (member.vitals ? read(member.vitals) : 0)));
+
+/**
+ * Growth per second, by each node's own clock. `NaN` until one has reported twice.
+ * @param {Tracked[]} nodes
+ * @param {Reading} read
+ */
+function rate(nodes, read) {
+  const rates = nodes.flatMap(({ samples }) => {
+    if (samples.length < 2) return [];
+    const [first, last] = [samples[0].vitals, samples[samples.length - 1].vitals];
+    return [(read(last) - read(first)) / (last.uptime_seconds - first.uptime_seconds)];
+  });
+  return rates.length ? sum(rates) : NaN;
+}
+
+/**
+ * @param {Sample[]} samples
+ * @param {Vitals | null} vitals
+ * @param {number} now
+ * @returns {Sample[]}
+ */
+function withSample(samples, vitals, now) {
+  if (!vitals) return [];
+  const last = samples.at(-1)?.vitals;
+  if (last?.uptime_seconds === vitals.uptime_seconds) return samples;
+  const hasRestarted =
+    last &&
+    (vitals.uptime_seconds < last.uptime_seconds ||
+      [requests, fetched, ...Object.keys(SOURCES).map(servedFrom)].some((read) => read(vitals) < read(last)));
+  return [...(hasRestarted ? [] : samples.filter(({ at }) => now - at < RATE_WINDOW_MS)), { vitals, at: now }];
+}
+
+/** @type {(members: Member[], now: number) => void} */
+function track(members, now) {
+  for (const [name, node] of tracked) {
+    node.hasLeft = true;
+    if (now - node.seenAt > REMEMBER_LEFT_MS) tracked.delete(name);
+  }
+  for (const member of members) {
+    const samples = withSample(tracked.get(member.name)?.samples ?? [], member.vitals, now);
+    tracked.set(member.name, { member, samples, seenAt: now, hasLeft: false });
+  }
+}
+
+/** @type {(node: Tracked, epoch: number) => Health} */
+function healthOf({ member, samples, seenAt, hasLeft }, epoch) {
+  if (hasLeft) return { tone: "bad", health: "Left", details: [`last seen at ${clock(seenAt)}`] };
+  const lag = epoch - member.epoch;
+  const troubles = member.vitals?.troubles ?? [];
+  const details = lag > 0 ? [`${counted(lag, "epoch")} behind`, ...troubles] : troubles;
+  if (seenAt - (samples.at(-1)?.at ?? 0) > SILENT_MS) return { tone: "bad", health: "Silent", details };
+  if (member.phase === "gone") return { tone: "bad", health: "Gone", details };
+  if (member.phase === "draining") return { tone: "warn", health: "Draining", details };
+  if (troubles.length) return { tone: "warn", health: "In trouble", details };
+  return lag > 0 ? { tone: "warn", health: "Behind", details } : { tone: "good", health: "Healthy", details };
+}
+
+// Words
+
+/**
+ * @param {number} amount
+ * @param {number} base
+ * @param {string[]} units
+ */
+function scaled(amount, base, units) {
+  if (!Number.isFinite(amount)) return UNKNOWN;
+  let unit = 0;
+  for (; amount >= 999.5 && unit < units.length - 1; unit++) amount /= base;
+  return Number(amount.toFixed(amount < 100 ? 1 : 0)) + units[unit];
+}
+
+/** @param {number} amount */
+const bytes = (amount) => scaled(amount, 1024, [" B", " KiB", " MiB", " GiB", " TiB", " PiB"]);
+/** @param {number} amount */
+const number = (amount) => scaled(amount, 1000, ["", "k", "M", "G", "T"]);
+/** @param {string} amount */
+const perSecond = (amount) => (amount === UNKNOWN ? amount : `${amount}/s`);
+/** @param {number} share */
+const percent = (share) => (Number.isFinite(share) ? `${(100 * share).toFixed(1)}%` : UNKNOWN);
+/** @type {(count: number, noun: string) => string} */
+const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
+/** @param {number} time */
+const clock = (time) => new Date(time).toLocaleTimeString();
+
+/** @param {number} seconds */
+function duration(seconds) {
+  const units = Object.entries({ d: 86400, h: 3600, min: 60 });
+  const [unit, size] = units.find(([, size]) => seconds >= 2 * size) ?? ["s", 1];
+  return `${Math.floor(seconds / size)} ${unit}`;
+}
+
+// The document
+
+/** @param {string} id */
+const part = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+
+/**
+ * @param {string} tag
+ * @param {string} className
+ * @param {(Node | string)[]} children
+ */
+function element(tag, className, ...children) {
+  const made = Object.assign(document.createElement(tag), className ? { className } : {});
+  made.append(...children);
+  return made;
+}
+
+/**
+ * Replaces only what differs, so that a selection, a tooltip or a screen reader's place outlasts an update.
+ * @param {Node} parent
+ * @param {(Node | string)[]} children
+ */
+function update(parent, children) {
+  children.forEach((child, index) => {
+    const [old, fresh] = [parent.childNodes[index], typeof child === "string" ? new Text(child) : child];
+    if (!old) parent.appendChild(fresh);
+    else if (old.cloneNode().isEqualNode(fresh.cloneNode())) update(old, [...fresh.childNodes]);
+    else old.replaceWith(fresh);
+  });
+  while (parent.childNodes.length > children.length) parent.lastChild?.remove();
+}
+
+/** @param {string} text */
+const small = (text) => element("small", "", text);
+
+/** @param {[tone: string, share: number][]} shares */
+function bar(shares) {
+  const parts = shares.map(([tone, share]) => {
+    const filled = element("span", tone);
+    filled.style.width = `${Math.min(100 * share || 0, 100).toFixed(1)}%`;
+    return filled;
+  });
+  return element("span", "bar", ...parts);
+}
+
+/** @type {(nodes: Tracked[], epoch: number) => HTMLElement[]} */
+function totals(nodes, epoch) {
+  /** @type {(title: string, figure: string, note: string, tone?: string, ...more: Node[]) => HTMLElement} */
+  const tile = (title, figure, note, tone = "", ...more) =>
+    element("div", "card", element("dt", "", title), element("dd", "", element("b", tone, figure), small(note), ...more));
+  const healthy = nodes.filter((node) => healthOf(node, epoch).tone === "good").length;
+  const left = tracked.size - nodes.length;
+  const [hit, asked, sent, used, limit] = [hits, lookups, served, memoryUsed, memoryLimit].map((it) => total(nodes, it));
+  const sources = bar(Object.keys(SOURCES).map((source) => [source, total(nodes, servedFrom(source)) / sent]));
+  const tone = !healthy ? "bad" : healthy < nodes.length ? "warn" : "";
+  return [
+    tile("Healthy nodes", `${healthy} of ${nodes.length}`, left ? `${left} left lately` : `at epoch ${epoch}`, tone),
+    tile("Hit ratio", percent(hit / asked), `${number(hit)} of ${number(asked)}`, "", bar([["", hit / asked]])),
+    tile("Requests", perSecond(number(rate(nodes, requests))), `${number(total(nodes, requests))} in all`),
+    tile("Sent to viewers", perSecond(bytes(rate(nodes, served))), `${bytes(sent)} in all`, "", sources),
+    tile("Fetched from origin", perSecond(bytes(rate(nodes, fetched))), `${bytes(total(nodes, fetched))} in all`),
+    tile("Memory used", bytes(used), `of ${bytes(limit)}`, "", bar([["", used / limit]])),
+  ];
+}
+
+/** @type {(node: Tracked, epoch: number) => HTMLElement} */
+function row(node, epoch) {
+  const { name, url } = node.member;
+  const vitals = node.hasLeft ? null : node.member.vitals;
+  const { tone, health, details } = healthOf(node, epoch);
+  const heading = Object.assign(element("th", "", name, small(url)), { scope: "row" });
+  const age = vitals ? [`up ${duration(vitals.uptime_seconds)}, v${vitals.version}`] : [];
+  const state = element("td", "", element("span", `state ${tone}`, health), ...[...details, ...age].map(small));
+  if (!vitals) return element("tr", "", heading, state);
+
+  /** @type {(label: string, isIdle: boolean, figure: string, note: string) => HTMLElement} */
+  const cell = (label, isIdle, figure, note) => {
+    const made = element("td", isIdle ? "idle" : "", figure, small(note));
+    made.dataset.label = label;
+    return made;
+  };
+  /** @type {(label: string, read: Reading, format: (amount: number) => string) => HTMLElement} */
+  const flow = (label, read, format) => {
+    const speed = rate([node], read);
+    return cell(label, !speed, perSecond(format(speed)), `${format(read(vitals))} in all`);
+  };
+  const [hit, asked] = [hits(vitals), lookups(vitals)];
+  const figures = [
+    cell("Hit ratio", !asked, percent(hit / asked), `${number(hit)} of ${number(asked)}`),
+    flow("Requests", requests, number),
+    ...Object.entries(SOURCES).map(([source, label]) => flow(label, servedFrom(source), bytes)),
+    cell("Memory used", false, bytes(memoryUsed(vitals)), `of ${bytes(memoryLimit(vitals))}`),
+  ];
+  return element("tr", "", heading, state, ...figures);
+}
+
+/** @type {(nodes: number, links: number) => string} */
+function treeSummary(nodes, links) {
+  if (nodes === 0) return "No node has joined. Start one with spancast serve --manager URL.";
+  if (nodes === 1) return "One node, so no links yet.";
+  const split = nodes - links > 1 ? ` They form ${nodes - links} separate trees, with no measured link between them.` : "";
+  return `${nodes} nodes, and each link's round trip.${split}`;
+}
+
+/** @param {Topology} topology */
+function show({ epoch, nodes: members, tree, demo }) {
+  shownAt = Date.now();
+  track(members, shownAt);
+  const known = [...tracked.values()].sort((a, b) => inOrder(a.member.name, b.member.name));
+  const nodes = known.filter((node) => !node.hasLeft);
+  part("cluster").hidden = false;
+  part("demo").hidden = !demo;
+  update(part("totals"), totals(nodes, epoch));
+  update(part("nodes"), known.map((node) => row(node, epoch)));
+  update(part("tree-summary"), [treeSummary(nodes.length, tree.length)]);
+  const vertices = nodes.map((node) => ({ name: node.member.name, ...healthOf(node, epoch) }));
+  update(part("tree"), nodes.length ? [drawTree(vertices, tree, part("tree").clientWidth)] : []);
+  if (demo && !hasDemo) startDemo(demo.path);
+  hasDemo ||= Boolean(demo);
+}
+
+/** @type {(tone: Health["tone"], connection: string, notice?: string) => void} */
+function announce(tone, connection, notice) {
+  part("connection").className = `state ${tone}`;
+  part("cluster").classList.toggle("stale", tone !== "good");
+  update(part("connection"), [connection]);
+  update(part("notice"), notice ? [notice] : []);
+}
+
+/** @type {(connection: string, cause: string) => void} */
+function announceFailure(connection, cause) {
+  const age = part("cluster").hidden ? "" : ` The figures below are from ${clock(shownAt)}.`;
+  announce("bad", connection, `${cause} This page keeps trying.${age}`);
+}
+
+// The manager
+
+/** @param {string} value */
+function setToken(value) {
+  token = value;
+  withStorage((storage) => (value ? storage.setItem(TOKEN_KEY, value) : storage.removeItem(TOKEN_KEY)));
+}
+
+/** Ends when the visitor has given one. */
+async function askForToken() {
+  const [form, field] = [part("login"), /** @type {HTMLInputElement} */ (part("token"))];
+  announce("warn", "Locked", token ? "The manager refused that token." : undefined);
+  setToken("");
+  part("cluster").hidden = true;
+  form.hidden = false;
+  field.focus();
+  await new Promise((submitted) => {
+    form.onsubmit = (event) => {
+      event.preventDefault();
+      submitted(undefined);
+    };
+  });
+  setToken(field.value.trim());
+  field.value = "";
+  form.hidden = true;
+}
+
+/** The manager's answer, or nothing if there was none. */
+async function ask() {
+  // A header is bytes, and `fetch` refuses any character that is not one.
+  const encoded = String.fromCharCode(...new TextEncoder().encode(token));
+  const headers = new Headers(token ? { Authorization: `Bearer ${encoded}` } : {});
+  try {
+    const reply = await fetch("v1/topology", { headers, cache: "no-store", signal: AbortSignal.timeout(PATIENCE_MS) });
+    return { status: reply.status, body: await reply.text() };
+  } catch {
+    return undefined;
+  }
+}
+
+async function poll() {
+  let pause = POLL_MS;
+  try {
+    const answer = await ask();
+    if (!answer) {
+      announceFailure("Unreachable", "The manager does not answer.");
+    } else if (answer.status === 401) {
+      await askForToken();
+      pause = 0;
+    } else if (answer.status === 503) {
+      announceFailure("No leader", "No manager leads the cluster at the moment. Nodes serve on their last table.");
+    } else if (answer.status !== 200) {
+      announceFailure("Error", `The manager answered with status ${answer.status}.`);
+    } else {
+      show(JSON.parse(answer.body));
+      announce("good", "Live");
+    }
+  } catch (failure) {
+    announceFailure("Error", `The manager's answer cannot be shown (${failure}).`);
+  }
+  setTimeout(poll, pause);
+}
+
+poll();

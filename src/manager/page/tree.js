@@ -1,0 +1,143 @@
+// Draws a tree, or a forest, in SVG. Each tree hangs from its centre and each leaf has a lane to
+// itself. A link's round trip is written in its child's lane, so no two labels meet.
+
+/** @typedef {{ a: string, b: string, rtt_ms: number }} Link */
+/** @typedef {{ name: string, tone: string, health: string }} Vertex */
+/** @typedef {{ vertex: Vertex, depth: number, lane: number, up?: { parent: Placed, rttMs: number } }} Placed */
+/** @typedef {Map<string, Map<string, number>>} Neighbours */
+
+const LONGEST_LABEL = 20;
+/** Sizes in the drawing's units, for the fonts that page.css gives it. */
+const [NAME_LETTER, RTT_LETTER, NODE_HEIGHT, RTT_HEIGHT, RTT_WIDTH, GAP] = [7.9, 6.7, 28, 16, 56, 12];
+/** Past these the drawing is not scaled: it would be clumsy, or too small to read. It scrolls instead. */
+const [LEAST_SCALE, MOST_SCALE] = [0.85, 1.35];
+
+/** @param {number} ms */
+export function milliseconds(ms) {
+  return `${ms.toFixed(ms < 1 ? 2 : ms < 100 ? 1 : 0)} ms`;
+}
+
+/**
+ * @param {string} tag
+ * @param {Record<string, string | number>} attributes
+ * @param {(Node | string)[]} children
+ */
+function shape(tag, attributes, ...children) {
+  const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, String(value));
+  made.append(...children);
+  return made;
+}
+
+/**
+ * Host names tend to differ at one end or the other, so the middle goes.
+ * @param {string} name
+ */
+function shortened(name) {
+  const [letters, half] = [[...name], LONGEST_LABEL / 2];
+  return letters.length > LONGEST_LABEL ? [...letters.slice(0, half), "…", ...letters.slice(1 - half)].join("") : name;
+}
+
+/**
+ * The way from a node to the one that is most links from it.
+ * @param {string} start
+ * @param {Neighbours} neighbours
+ */
+function longestWay(start, neighbours) {
+  const ways = new Map([[start, [start]]]);
+  let longest = [start];
+  for (const [name, way] of ways) {
+    longest = way;
+    for (const next of neighbours.get(name)?.keys() ?? []) if (!ways.has(next)) ways.set(next, [next, ...way]);
+  }
+  return longest;
+}
+
+/**
+ * @param {Vertex[]} vertices
+ * @param {Link[]} links
+ * @returns {Placed[]}
+ */
+function place(vertices, links) {
+  /** @type {Neighbours} */
+  const neighbours = new Map(vertices.map(({ name }) => [name, new Map()]));
+  for (const { a, b, rtt_ms } of links.filter(({ a, b }) => neighbours.has(a) && neighbours.has(b))) {
+    neighbours.get(a)?.set(b, rtt_ms);
+    neighbours.get(b)?.set(a, rtt_ms);
+  }
+  /** @type {Map<string, Placed>} */
+  const placed = new Map();
+  let lanes = 0;
+
+  /** @type {(vertex: Vertex, up?: Placed["up"]) => number} */
+  const hang = (vertex, up) => {
+    const here = { vertex, depth: up ? up.parent.depth + 1 : 0, lane: 0, up };
+    placed.set(vertex.name, here);
+    const below = vertices.flatMap((child) => {
+      const rttMs = neighbours.get(vertex.name)?.get(child.name);
+      return rttMs === undefined || placed.has(child.name) ? [] : [hang(child, { parent: here, rttMs })];
+    });
+    here.lane = below.length ? (below[0] + below[below.length - 1]) / 2 : lanes++;
+    return here.lane;
+  };
+
+  for (const vertex of vertices) {
+    if (placed.has(vertex.name)) continue;
+    const across = longestWay(longestWay(vertex.name, neighbours)[0], neighbours);
+    hang(vertices.find(({ name }) => name === across[across.length >> 1]) ?? vertex);
+  }
+  return [...placed.values()];
+}
+
+/**
+ * The drawing runs downward, unless that is too wide and it is narrower sideways.
+ * @param {Vertex[]} vertices At least one.
+ * @param {Link[]} links
+ * @param {number} room The width to fit, in pixels.
+ */
+export function drawTree(vertices, links, room) {
+  const placed = place(vertices, links);
+  const nodeWidth = Math.max(...vertices.map(({ name }) => shortened(name).length * NAME_LETTER + 20), 48);
+  const [lanes, depth] = [Math.max(...placed.map((it) => it.lane)), Math.max(...placed.map((it) => it.depth))];
+  const downward = { lane: Math.max(nodeWidth, RTT_WIDTH) + GAP, level: NODE_HEIGHT + RTT_HEIGHT + 3 * GAP };
+  const sideways = { lane: NODE_HEIGHT + GAP / 2, level: nodeWidth + RTT_WIDTH + 3 * GAP };
+  const isDownward =
+    (lanes + 1) * downward.lane * LEAST_SCALE <= room || lanes * downward.lane <= depth * sideways.level;
+  const step = isDownward ? downward : sideways;
+  /** @type {(lane: number, along: number) => [number, number]} */
+  const point = (lane, along) => (isDownward ? [lane * step.lane, along] : [along, lane * step.lane]);
+  const [nodeReach, rttReach] = isDownward ? [NODE_HEIGHT / 2, RTT_HEIGHT / 2] : [nodeWidth / 2, RTT_WIDTH / 2];
+
+  /** @type {(kind: string, at: [number, number], width: number, height: number, text: string, title: string) => Element} */
+  const label = (kind, at, width, height, text, title) =>
+    shape(
+      "g",
+      { class: kind, transform: `translate(${at})`, role: "img" },
+      shape("title", {}, title),
+      shape("rect", { x: -width / 2, y: -height / 2, width, height, rx: height / 2 }),
+      shape("text", {}, text),
+    );
+
+  const lines = [];
+  const labels = [];
+  for (const { vertex, depth, lane, up } of placed) {
+    const along = depth * step.level;
+    if (up) {
+      const start = along - step.level + nodeReach;
+      const corners = [point(up.parent.lane, start), point(up.parent.lane, start + GAP), point(lane, start + GAP)];
+      lines.push(shape("path", { d: `M${[...corners, point(lane, along - nodeReach)].join("L")}` }));
+      const [rtt, at] = [milliseconds(up.rttMs), point(lane, along - nodeReach - GAP - rttReach)];
+      const title = `${up.parent.vertex.name} to ${vertex.name}: ${rtt}`;
+      labels.push(label("rtt", at, rtt.length * RTT_LETTER + 6, RTT_HEIGHT, rtt, title));
+    }
+    const [text, title] = [shortened(vertex.name), `${vertex.name}: ${vertex.health}`];
+    labels.push(label(`node ${vertex.tone}`, point(lane, along), nodeWidth, NODE_HEIGHT, text, title));
+  }
+
+  const [right, bottom] = point(lanes, depth * step.level);
+  const [marginX, marginY] = [downward.lane / 2, (NODE_HEIGHT + GAP) / 2];
+  const [width, height] = [right + 2 * marginX, bottom + 2 * marginY];
+  const scale = Math.min(Math.max(room / width, LEAST_SCALE), depth > 3 || lanes > 7 ? 1 : MOST_SCALE);
+  const size = { width: Math.floor(width * scale), height: Math.floor(height * scale) };
+  return shape("svg", { viewBox: `${-marginX} ${-marginY} ${width} ${height}`, ...size }, ...lines, ...labels);
+}
