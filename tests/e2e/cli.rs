@@ -1,4 +1,4 @@
-//! `plan`, `demo`, and settings from flags, variables and files.
+//! `plan` and `demo`.
 
 use std::fs;
 use std::io::{BufRead, BufReader};
@@ -43,36 +43,6 @@ fn plan_names_the_line_and_the_cause_of_a_bad_row() {
     ];
     for (text, cause) in cases {
         let complaint = plan(text, "").unwrap_err();
-        assert!(complaint.contains(cause), "{complaint}");
-    }
-}
-
-#[test]
-fn a_flag_beats_a_variable_which_beats_the_file() {
-    let (origin, file) = (Origin::serving(film(9)), tempfile::NamedTempFile::new().unwrap());
-    let text = format!(
-        "origin = \"{}\"\nlisten = 0\nadmin_listen = 0\nname = \"file\"\nmemory = \"9 MB\"\npolicy = \"hc-lru-classic\"",
-        origin.url
-    );
-    fs::write(&file, text).unwrap();
-    let mut command = spancast(&format!("serve --config {} --name flag", file.path().display()));
-    let status = Node::spawn(command.env("SPANCAST_NAME", "variable").env("SPANCAST_POLICY", "lru")).status();
-    assert_eq!(
-        (&status["name"], &status["policy"], &status["memory"]["limit_bytes"]),
-        (&json!("flag"), &json!("lru"), &json!(9_000_000))
-    );
-}
-
-#[test]
-fn a_bad_file_is_refused_with_its_line_and_a_likely_fix() {
-    let file = tempfile::NamedTempFile::new().unwrap();
-    for (text, cause) in [
-        ("\nmemroy = \"1g\"", "line 2, key \"memroy\": unknown key; did you mean \"memory\"?"),
-        ("memory = \"lots\"", "512MiB"),
-        ("a = ", "line 1"),
-    ] {
-        fs::write(&file, text).unwrap();
-        let complaint = run(&mut spancast(&format!("serve --config {}", file.path().display()))).unwrap_err();
         assert!(complaint.contains(cause), "{complaint}");
     }
 }

@@ -27,6 +27,7 @@ fn a_purge_sent_to_one_member_reaches_all() {
 
     cluster.door.cut();
     assert!(a.purge(r#"{"url": "/kept"}"#).expect(503).text().contains("this node alone"));
+    a.get("/kept").expect_file(2, 99);
 }
 
 #[test]

@@ -110,3 +110,19 @@ fn a_crowd_does_not_descend_on_a_failing_origin() {
     all_at_once(&Node::before(&origin), &gate, |_| "A: b".to_owned()).iter().for_each(|reply| _ = reply.expect(503));
     assert_eq!(origin.count(), 2);
 }
+
+#[test]
+fn a_crowd_on_a_file_with_no_lifetime_is_checked_one_by_one_but_fetched_once() {
+    let gate = Gate::default();
+    let held = gate.clone();
+    let origin = Origin::start(move |x| {
+        held.wait();
+        x.file(&film(MIB).caching("no-cache"));
+    });
+    let node = Node::before(&origin);
+    let viewers: Vec<_> = (0..10).map(|_| node.open("/a", &[])).collect();
+    node.wait_for_viewers(10);
+    gate.open();
+    viewers.into_iter().for_each(|mut viewer| _ = viewer.reply().expect_file(1, MIB));
+    assert_eq!((origin.count(), origin.sent()), (10, MIB));
+}

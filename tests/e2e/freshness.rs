@@ -114,3 +114,12 @@ fn an_unsafe_method_that_succeeds_invalidates_its_url_and_its_location() {
     node.send("PUT /a", &[], "new").expect(201);
     assert_eq!(how(), [false, false, true]);
 }
+
+#[test]
+fn grace_ends_when_the_origin_makes_a_file_private() {
+    let origin = Origin::serving(film(9).caching("max-age=0, stale-while-revalidate=600"));
+    let node = Node::before(&origin);
+    node.get("/a").expect_file(1, 9);
+    origin.serve(film(9).version(2).caching("private"));
+    eventually("the old copy goes", || node.get("/a").body == content(2, 0..9));
+}

@@ -57,6 +57,14 @@ fn slow_headers_idle_connections_and_stalled_readers_are_each_closed() {
 }
 
 #[test]
+fn a_connection_that_took_a_large_head_is_not_kept() {
+    let node = Node::before(&Origin::serving(film(9)));
+    let closing =
+        |size| node.get_with("/a", &[&format!("Cookie: {}", "c".repeat(size))]).expect(200).field("connection");
+    assert_eq!([closing(8000), closing(40_000)], ["", "close"]);
+}
+
+#[test]
 fn a_slow_origin_is_not_held_against_the_viewer() {
     let origin = Origin::start(|x| {
         std::thread::sleep(std::time::Duration::from_millis(1500));

@@ -98,3 +98,20 @@ fn the_probe_and_the_metrics_tell_what_happened() {
     assert_eq!(names.map(|name| node.metric(name)), [2, 1, 999, 2997]);
     assert_eq!((node.status()["policy"].as_str(), origin.count()), (Some("lru"), 1));
 }
+
+#[test]
+fn the_body_of_a_get_does_not_spill_into_the_next_request() {
+    let origin = Origin::serving(film(9));
+    let node = Node::with(&origin, "--threads 1");
+    node.send("GET /a", &["Range: bytes=99000000-"], "a body").expect(416);
+    node.get("/b").expect_file(1, 9);
+    assert!(origin.requests().iter().all(|request| request.method == "GET" && request.body.is_empty()));
+}
+
+#[test]
+fn a_head_that_claims_no_length_does_not_empty_the_file() {
+    let origin = Origin::start(|x| x.file(&film(if x.request.method == "HEAD" { 0 } else { 99 })));
+    let node = Node::before(&origin);
+    node.send("HEAD /a", &[], "").expect(200);
+    node.get("/a").expect_file(1, 99);
+}

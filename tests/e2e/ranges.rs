@@ -185,3 +185,20 @@ fn a_range_of_an_uncacheable_file_is_exact_and_costs_one_request() {
     }
     assert_eq!(origin.last().fields.get("range"), format!("bytes={}-{}", MIB + 5, MIB + 49));
 }
+
+#[test]
+fn a_range_sent_as_a_chunked_200_is_never_taken_for_the_whole_or_the_start() {
+    let origin = Origin::start(|x| match x.range(SIZE) {
+        None => x.file(&film(SIZE)),
+        Some(span) => {
+            x.head(200, &[FRESH, "ETag: \"v1\"", "Transfer-Encoding: chunked"]);
+            x.chunk(&content(1, span));
+            x.chunk(b"");
+        }
+    });
+    let node = Node::before(&origin);
+    assert!(node.range("/start", 0..100).body == content(1, 0..100));
+    node.wait_for_fills();
+    node.get("/start").expect_file(1, SIZE);
+    node.range("/middle", 2 * MIB..2 * MIB + 9).expect_range(1, 2 * MIB..2 * MIB + 9, SIZE);
+}

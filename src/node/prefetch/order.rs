@@ -48,15 +48,15 @@ impl Node {
         if routed.route.bypasses {
             return Err(Problem::bad_request("its route stores nothing"));
         }
-        let (sender, rest) = (Sender::direct(Ipv4Addr::LOCALHOST.into(), false), (from > 0).then_some(from..u64::MAX));
-        let inquiry = speculative(&routed.route.origin, &fields, sender, routed.target, rest.as_ref());
+        let (sender, stretch) = (Sender::direct(Ipv4Addr::LOCALHOST.into(), false), from..from.saturating_add(STRETCH));
+        let inquiry = speculative(&routed.route.origin, &fields, sender, routed.target, Some(&stretch));
         let object = self.locate(&inquiry).await.map_err(|answer| problem_in(&answer))?.0.object;
         let head = object.head().clone();
         if !head.status.is_success() {
             return Err(failed(format_args!("the origin answered {}", head.status)));
         }
         // What cannot be taken up again midway is read in one go.
-        let end = if object.is_seekable() { from.saturating_add(STRETCH) } else { u64::MAX };
+        let end = if object.is_seekable() { stretch.end } else { u64::MAX };
         let (mut reader, mut done) =
             (Reader::new(&self.fetcher, &inquiry, object.clone(), from..end, false), Prefetched::default());
         while let Some(bytes) = reader.next().await.map_err(failed)? {

@@ -1,6 +1,7 @@
 //! What every test shares. Bodies depend on their offset and version, so a misplaced byte fails.
 
 mod cluster;
+mod config;
 #[cfg(target_os = "linux")]
 mod linux;
 mod origin;
@@ -14,6 +15,7 @@ use std::sync::{Arc, Condvar, LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
 pub use cluster::Cluster;
+pub use config::Config;
 pub use origin::{Exchange, File, Origin, film};
 pub use process::{Node, Process, SECRET, TOKEN, run, spancast};
 use rand::rngs::StdRng;

@@ -128,6 +128,15 @@ impl Exchange {
         self.request.fields.get(name)
     }
 
+    /// Sends back whatever comes, until the other side closes.
+    pub fn echo(&mut self) {
+        let mut buffer = [0; 4096];
+        while let Ok(count @ 1..) = self.link.read(&mut buffer) {
+            self.raw(&buffer[..count]);
+        }
+        self.close();
+    }
+
     pub fn close(&mut self) {
         self.is_closed = true;
     }

@@ -130,6 +130,10 @@ impl Node {
         self.open(path, lines).reply()
     }
 
+    pub fn get_at(&self, host: &str, path: &str) -> Reply {
+        Stream::raw(self.address, &format!("GET {path} HTTP/1.1\r\nHost: {host}\r\n\r\n")).reply()
+    }
+
     pub fn range(&self, path: &str, span: Range<u64>) -> Reply {
         self.get_with(path, &[&format!("Range: bytes={}-{}", span.start, span.end - 1)])
     }

@@ -130,6 +130,13 @@ impl Stream {
         Reply { is_whole: is_whole && reply.status > 0, ..reply }
     }
 
+    /// Bytes that follow a 101.
+    pub fn take(&mut self, count: usize) -> String {
+        let mut bytes = vec![0; count];
+        self.reader.read_exact(&mut bytes).unwrap();
+        String::from_utf8(bytes).unwrap()
+    }
+
     /// Waits for the server to close the connection.
     pub fn is_closed(&mut self) -> bool {
         !self.reader.read_to_end(&mut Vec::new()).is_err_and(|cause| cause.kind() == ErrorKind::WouldBlock)

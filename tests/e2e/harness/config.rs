@@ -1,0 +1,45 @@
+//! A folder with a node's TOML file.
+
+use std::path::PathBuf;
+
+use tempfile::TempDir;
+
+use super::{Node, eventually, run, spancast};
+
+pub struct Config(TempDir);
+
+impl Config {
+    pub fn new(text: impl AsRef<[u8]>) -> Self {
+        let config = Self(tempfile::tempdir().unwrap());
+        config.write("node.toml", text);
+        config
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    /// Replaces a file in one step.
+    pub fn write(&self, name: &str, bytes: impl AsRef<[u8]>) {
+        std::fs::write(self.path("new"), bytes).unwrap();
+        std::fs::rename(self.path("new"), self.path(name)).unwrap();
+    }
+
+    pub fn start(&self) -> Node {
+        Node::spawn(&mut spancast(&format!(
+            "serve --listen 0 --admin-listen 0 --config {}",
+            self.path("node.toml").display()
+        )))
+    }
+
+    pub fn check(&self) -> Result<String, String> {
+        run(&mut spancast(&format!("check --config {}", self.path("node.toml").display())))
+    }
+
+    /// Changes a file, and waits until the node has tried to take it.
+    pub fn change(&self, node: &Node, name: &str, bytes: impl AsRef<[u8]>) {
+        let before = node.metric("config_reloads_total");
+        self.write(name, bytes);
+        eventually("a reload", || node.metric("config_reloads_total") > before);
+    }
+}
