@@ -1,0 +1,304 @@
+# A series has one sample a minute. Each test has a case that fires, and like ones that must not.
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+
+tests:
+  - name: a node is down, but not a manager or another program
+    interval: 1m
+    input_series:
+      - {series: 'up{instance="a"}', values: 1 1 0x8 1x5}
+      - {series: 'spancast_memory_limit_bytes{instance="a"}', values: 1 1 stale}
+      - {series: 'up{instance="well"}', values: 1x15}
+      - {series: 'spancast_memory_limit_bytes{instance="well"}', values: 1x15}
+      - {series: 'up{instance="manager"}', values: 1 1 0x13}
+      - {series: 'spancast_manager_leader{instance="manager"}', values: 1 1 stale}
+      - {series: 'up{instance="other"}', values: 0x15}
+    alert_rule_test:
+      - {alertname: SpancastNodeDown, eval_time: 3m, exp_alerts: []}
+      - alertname: SpancastNodeDown
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations: {summary: "The node a cannot be scraped."}
+      - {alertname: SpancastNodeDown, eval_time: 12m, exp_alerts: []}
+
+  - name: server errors count above 5%, on a node with traffic
+    interval: 1m
+    input_series:
+      - {series: 'spancast_responses_total{instance="a", class="2xx"}', values: 0+900x20}
+      - {series: 'spancast_responses_total{instance="a", class="5xx"}', values: 0+100x20}
+      - {series: 'spancast_responses_total{instance="well", class="2xx"}', values: 0+460x20}
+      - {series: 'spancast_responses_total{instance="well", class="4xx"}', values: 0+500x20}
+      - {series: 'spancast_responses_total{instance="well", class="5xx"}', values: 0+40x20}
+      - {series: 'spancast_responses_total{instance="idle", class="5xx"}', values: 0+10x20}
+    alert_rule_test:
+      - {alertname: SpancastServerErrors, eval_time: 4m, exp_alerts: []}
+      - alertname: SpancastServerErrors
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations: {summary: "10% of the replies of a are 5xx."}
+
+  - name: slow hits count, but not a slow origin or an idle node
+    interval: 1m
+    input_series:
+      - {series: 'spancast_first_byte_seconds_bucket{instance="a", source="disk", le="0.25"}', values: 0+900x20}
+      - {series: 'spancast_first_byte_seconds_bucket{instance="a", source="disk", le="1"}', values: 0+1000x20}
+      - {series: 'spancast_first_byte_seconds_bucket{instance="a", source="disk", le="+Inf"}', values: 0+1000x20}
+      - {series: 'spancast_first_byte_seconds_count{instance="a", source="disk"}', values: 0+1000x20}
+      - {series: 'spancast_first_byte_seconds_bucket{instance="well", source="memory", le="0.25"}', values: 0+995x20}
+      - {series: 'spancast_first_byte_seconds_bucket{instance="well", source="memory", le="1"}', values: 0+1000x20}
+      - {series: 'spancast_first_byte_seconds_bucket{instance="well", source="memory", le="+Inf"}', values: 0+1000x20}
+      - {series: 'spancast_first_byte_seconds_count{instance="well", source="memory"}', values: 0+1000x20}
+      - {series: 'spancast_first_byte_seconds_bucket{instance="well", source="origin", le="0.25"}', values: 0+0x20}
+      - {series: 'spancast_first_byte_seconds_bucket{instance="well", source="origin", le="1"}', values: 0+1000x20}
+      - {series: 'spancast_first_byte_seconds_bucket{instance="well", source="origin", le="+Inf"}', values: 0+1000x20}
+      - {series: 'spancast_first_byte_seconds_count{instance="well", source="origin"}', values: 0+1000x20}
+      - {series: 'spancast_first_byte_seconds_bucket{instance="idle", source="disk", le="0.25"}', values: 0+0x20}
+      - {series: 'spancast_first_byte_seconds_bucket{instance="idle", source="disk", le="1"}', values: 0+10x20}
+      - {series: 'spancast_first_byte_seconds_bucket{instance="idle", source="disk", le="+Inf"}', values: 0+10x20}
+      - {series: 'spancast_first_byte_seconds_count{instance="idle", source="disk"}', values: 0+10x20}
+    alert_rule_test:
+      - {alertname: SpancastSlowHits, eval_time: 9m, exp_alerts: []}
+      - alertname: SpancastSlowHits
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "a is slow to answer from its own cache. Look at its CPU and disk."}
+
+  - name: connections stay above 90% of the limit
+    interval: 1m
+    input_series:
+      - {series: 'spancast_connections{instance="a"}', values: 95x10}
+      - {series: 'spancast_connections_limit{instance="a"}', values: 100x10}
+      - {series: 'spancast_connections{instance="well"}', values: 850x10}
+      - {series: 'spancast_connections_limit{instance="well"}', values: 1000x10}
+    alert_rule_test:
+      - {alertname: SpancastConnectionsNearLimit, eval_time: 4m, exp_alerts: []}
+      - alertname: SpancastConnectionsNearLimit
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "a is at 95% of its connections."}
+
+  - name: one origin of two is down
+    interval: 1m
+    input_series:
+      - {series: 'spancast_origin_up{instance="a", origin="x"}', values: 0x5 1x5}
+      - {series: 'spancast_origin_up{instance="a", origin="y"}', values: 1 0 1x9}
+    alert_rule_test:
+      - {alertname: SpancastOriginDown, eval_time: 1m, exp_alerts: []}
+      - alertname: SpancastOriginDown
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, origin: x}
+            exp_annotations: {summary: "a finds the origin x down."}
+      - {alertname: SpancastOriginDown, eval_time: 7m, exp_alerts: []}
+
+  - name: every origin is down
+    interval: 1m
+    input_series:
+      - {series: 'spancast_origin_up{instance="a", origin="x"}', values: 0x10}
+      - {series: 'spancast_origin_up{instance="a", origin="y"}', values: 1x4 0x5}
+      - {series: 'spancast_origin_up{instance="well", origin="x"}', values: 0x10}
+      - {series: 'spancast_origin_up{instance="well", origin="y"}', values: 1x10}
+    alert_rule_test:
+      - {alertname: SpancastAllOriginsDown, eval_time: 4m, exp_alerts: []}
+      - alertname: SpancastAllOriginsDown
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations: {summary: "a has no origin left."}
+
+  - name: origin errors count above 5%, on a node with traffic
+    interval: 1m
+    input_series:
+      - {series: 'spancast_origin_errors_total{instance="a"}', values: 0+20x20}
+      - {series: 'spancast_origin_requests_total{instance="a"}', values: 0+100x20}
+      - {series: 'spancast_origin_errors_total{instance="well"}', values: 0+4x20}
+      - {series: 'spancast_origin_requests_total{instance="well"}', values: 0+100x20}
+      - {series: 'spancast_origin_errors_total{instance="idle"}', values: 0+1x20}
+      - {series: 'spancast_origin_requests_total{instance="idle"}', values: 0+1x20}
+    alert_rule_test:
+      - {alertname: SpancastOriginErrors, eval_time: 9m, exp_alerts: []}
+      - alertname: SpancastOriginErrors
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "20% of the origin requests of a fail."}
+
+  - name: the hit ratio counts stale replies as hits, and leaves passes out
+    interval: 1m
+    input_series:
+      - {series: 'spancast_requests_total{instance="a", outcome="hit"}', values: 0+400x50}
+      - {series: 'spancast_requests_total{instance="a", outcome="revalidated"}', values: 0+200x50}
+      - {series: 'spancast_requests_total{instance="a", outcome="partial"}', values: 0+200x50}
+      - {series: 'spancast_requests_total{instance="a", outcome="miss"}', values: 0+200x50}
+      - {series: 'spancast_requests_total{instance="well", outcome="hit"}', values: 0+300x50}
+      - {series: 'spancast_requests_total{instance="well", outcome="stale"}', values: 0+300x50}
+      - {series: 'spancast_requests_total{instance="well", outcome="miss"}', values: 0+400x50}
+      - {series: 'spancast_requests_total{instance="well", outcome="pass"}', values: 0+5000x50}
+      - {series: 'spancast_requests_total{instance="idle", outcome="hit"}', values: 0+0x50}
+      - {series: 'spancast_requests_total{instance="idle", outcome="miss"}', values: 0+10x50}
+    alert_rule_test:
+      - {alertname: SpancastLowHitRatio, eval_time: 29m, exp_alerts: []}
+      - alertname: SpancastLowHitRatio
+        eval_time: 45m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "The hit ratio of a is 40%."}
+
+  - name: a disk fails, but not one that is absent or has recovered
+    interval: 1m
+    input_series:
+      - {series: 'spancast_disk_healthy{instance="a"}', values: 1 0x10}
+      - {series: 'spancast_disk_errors_total{instance="a", fault="write"}', values: 0 1x10}
+      - {series: 'spancast_disk_healthy{instance="diskless"}', values: 0x11}
+      - {series: 'spancast_disk_errors_total{instance="diskless", fault="write"}', values: 0x11}
+      - {series: 'spancast_disk_healthy{instance="recovered"}', values: 1 0 1x9}
+      - {series: 'spancast_disk_errors_total{instance="recovered", fault="write"}', values: 0 1x10}
+    alert_rule_test:
+      - {alertname: SpancastDiskFailing, eval_time: 5m, exp_alerts: []}
+      - alertname: SpancastDiskFailing
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "a is passing over its disk, which is full, slow or failing."}
+
+  - name: most of a large prefetch is wasted
+    interval: 1m
+    input_series:
+      - {series: 'spancast_prefetched_bytes_total{instance="a", result="used"}', values: 0+10000000x50}
+      - {series: 'spancast_prefetched_bytes_total{instance="a", result="wasted"}', values: 0+30000000x50}
+      - {series: 'spancast_prefetched_bytes_total{instance="well", result="used"}', values: 0+30000000x50}
+      - {series: 'spancast_prefetched_bytes_total{instance="well", result="wasted"}', values: 0+20000000x50}
+      - {series: 'spancast_prefetched_bytes_total{instance="idle", result="wasted"}', values: 0+1000000x50}
+    alert_rule_test:
+      - {alertname: SpancastPrefetchWasted, eval_time: 29m, exp_alerts: []}
+      - alertname: SpancastPrefetchWasted
+        eval_time: 45m
+        exp_alerts:
+          - exp_labels: {severity: info, instance: a}
+            exp_annotations: {summary: "a wastes 75% of what it prefetches."}
+
+  - name: a bad file stays until it is mended
+    interval: 1m
+    input_series:
+      - {series: 'spancast_config_ok{instance="a"}', values: 1 0x8 1x5}
+      - {series: 'spancast_config_ok{instance="well"}', values: 1x15}
+    alert_rule_test:
+      - {alertname: SpancastConfigRejected, eval_time: 5m, exp_alerts: []}
+      - alertname: SpancastConfigRejected
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "a rejected its new settings, and would not start with them."}
+      - {alertname: SpancastConfigRejected, eval_time: 11m, exp_alerts: []}
+
+  - name: three restarts count, but not an upgrade
+    interval: 1m
+    input_series:
+      - {series: 'spancast_process_start_time_seconds{instance="a"}', values: 0 60 120 180x40}
+      - {series: 'spancast_process_start_time_seconds{instance="upgraded"}', values: 0 60x42}
+    alert_rule_test:
+      - {alertname: SpancastRestarting, eval_time: 2m, exp_alerts: []}
+      - alertname: SpancastRestarting
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "a has restarted 3 times in 30 minutes."}
+      - {alertname: SpancastRestarting, eval_time: 40m, exp_alerts: []}
+
+  - name: log lines keep being dropped, and not just once
+    interval: 1m
+    input_series:
+      - {series: 'spancast_access_log_dropped_total{instance="a"}', values: 0+5x20}
+      - {series: 'spancast_access_log_dropped_total{instance="once"}', values: 0 500x19}
+    alert_rule_test:
+      - {alertname: SpancastAccessLogDropping, eval_time: 5m, exp_alerts: []}
+      - alertname: SpancastAccessLogDropping
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "a is dropping access log lines."}
+
+  - name: a manager is down, but not a node
+    interval: 1m
+    input_series:
+      - {series: 'up{instance="a"}', values: 1 1 0x8 1x5}
+      - {series: 'spancast_manager_leader{instance="a"}', values: 1 1 stale}
+      - {series: 'up{instance="standby"}', values: 1x15}
+      - {series: 'spancast_manager_leader{instance="standby"}', values: 0x15}
+      - {series: 'up{instance="node"}', values: 1 1 0x13}
+      - {series: 'spancast_memory_limit_bytes{instance="node"}', values: 1 1 stale}
+    alert_rule_test:
+      - {alertname: SpancastManagerDown, eval_time: 3m, exp_alerts: []}
+      - alertname: SpancastManagerDown
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "The manager a cannot be scraped."}
+      - {alertname: SpancastManagerDown, eval_time: 12m, exp_alerts: []}
+
+  - name: a cluster has no leader when its managers all follow or are all down
+    interval: 1m
+    input_series:
+      - {series: 'spancast_manager_leader{instance="a", cluster="following"}', values: 1 1 0x8}
+      - {series: 'spancast_manager_leader{instance="b", cluster="down"}', values: 1 1 stale}
+      - {series: 'up{instance="b", cluster="down"}', values: 1 1 0x8}
+      - {series: 'spancast_manager_leader{instance="c", cluster="well"}', values: 1 1 stale}
+      - {series: 'up{instance="c", cluster="well"}', values: 1 1 0x8}
+      - {series: 'spancast_manager_leader{instance="d", cluster="well"}', values: 0 0 0 1x7}
+    alert_rule_test:
+      - {alertname: SpancastNoLeader, eval_time: 3m, exp_alerts: []}
+      - alertname: SpancastNoLeader
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: critical, cluster: following}
+            exp_annotations: {summary: "No manager leads, so purges fail and the tree is not repaired."}
+          - exp_labels: {severity: critical, cluster: down}
+            exp_annotations: {summary: "No manager leads, so purges fail and the tree is not repaired."}
+
+  - name: a node is behind its own cluster, but not one that stands alone
+    interval: 1m
+    input_series:
+      - {series: 'spancast_manager_epoch{instance="leader"}', values: 7 8x10}
+      - {series: 'spancast_manager_epoch{instance="standby"}', values: 0x11}
+      - {series: 'spancast_epoch{instance="a"}', values: 7x11}
+      - {series: 'spancast_epoch{instance="well"}', values: 7 7 8x9}
+      - {series: 'spancast_epoch{instance="alone"}', values: 0x11}
+      - {series: 'spancast_manager_epoch{instance="leader", namespace="other"}', values: 2x11}
+      - {series: 'spancast_epoch{instance="b", namespace="other"}', values: 2x11}
+    alert_rule_test:
+      - {alertname: SpancastNodeBehind, eval_time: 5m, exp_alerts: []}
+      - alertname: SpancastNodeBehind
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "a has an old table. Can it and the manager reach each other?"}
+
+  - name: the tree keeps changing, and not just through a rollout
+    interval: 1m
+    input_series:
+      - {series: 'spancast_manager_rebuilds_total{instance="a"}', values: 0+1x50}
+      - {series: 'spancast_manager_rebuilds_total{instance="rollout"}', values: 0+4x15 60x35}
+    alert_rule_test:
+      - {alertname: SpancastTreeUnsettled, eval_time: 30m, exp_alerts: []}
+      - alertname: SpancastTreeUnsettled
+        eval_time: 45m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "The tree of a keeps changing. A node or a link is unsteady."}
+
+  - name: fetches from peers keep failing
+    interval: 1m
+    input_series:
+      - {series: 'spancast_peer_errors_total{instance="a"}', values: 0+30x20}
+      - {series: 'spancast_peer_errors_total{instance="well"}', values: 0+2x20}
+    alert_rule_test:
+      - {alertname: SpancastPeerErrors, eval_time: 9m, exp_alerts: []}
+      - alertname: SpancastPeerErrors
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "a keeps failing to fetch from its peers."}

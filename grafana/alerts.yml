@@ -1,0 +1,154 @@
+# No rule names a job. Rules about a whole cluster tell clusters apart by the labels `cluster` and `namespace`,
+# where targets have them. Test with `promtool test rules alerts.test.yml`.
+groups:
+  - name: spancast-viewers
+    rules:
+      # A target is known for a node by what it has exported in the last day.
+      - alert: SpancastNodeDown
+        expr: up == 0 and on (job, instance) last_over_time(spancast_memory_limit_bytes[1d])
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The node {{ $labels.instance }} cannot be scraped."
+
+      - alert: SpancastServerErrors
+        expr: |
+          sum without (class) (rate(spancast_responses_total{class="5xx"}[5m]))
+            / (sum without (class) (rate(spancast_responses_total[5m])) > 1) > 0.05
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the replies of {{ $labels.instance }} are 5xx."
+
+      - alert: SpancastSlowHits
+        expr: |
+          histogram_quantile(0.99,
+            sum without (source) (rate(spancast_first_byte_seconds_bucket{source=~"memory|disk"}[5m]))) > 0.25
+          and sum without (source) (rate(spancast_first_byte_seconds_count{source=~"memory|disk"}[5m])) > 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is slow to answer from its own cache. Look at its CPU and disk."
+
+      - alert: SpancastConnectionsNearLimit
+        expr: spancast_connections / spancast_connections_limit > 0.9
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is at {{ $value | humanizePercentage }} of its connections."
+
+  - name: spancast-origins
+    rules:
+      - alert: SpancastOriginDown
+        expr: spancast_origin_up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} finds the origin {{ $labels.origin }} down."
+
+      - alert: SpancastAllOriginsDown
+        expr: max without (origin) (spancast_origin_up) == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has no origin left."
+
+      - alert: SpancastOriginErrors
+        expr: rate(spancast_origin_errors_total[5m]) / (rate(spancast_origin_requests_total[5m]) > 0.1) > 0.05
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the origin requests of {{ $labels.instance }} fail."
+
+  - name: spancast-caches
+    rules:
+      - alert: SpancastLowHitRatio
+        expr: |
+          sum without (outcome) (rate(spancast_requests_total{outcome=~"hit|stale"}[15m]))
+            / (sum without (outcome) (
+                rate(spancast_requests_total{outcome=~"hit|stale|revalidated|partial|miss"}[15m])) > 1) < 0.5
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "The hit ratio of {{ $labels.instance }} is {{ $value | humanizePercentage }}."
+
+      # A node with no disk is never healthy, but has no errors either.
+      - alert: SpancastDiskFailing
+        expr: spancast_disk_healthy == 0 and sum without (fault) (spancast_disk_errors_total) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is passing over its disk, which is full, slow or failing."
+
+      - alert: SpancastPrefetchWasted
+        expr: |
+          sum without (result) (rate(spancast_prefetched_bytes_total{result="wasted"}[15m]))
+            / (sum without (result) (rate(spancast_prefetched_bytes_total[15m])) > 100e3) > 0.5
+        for: 30m
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.instance }} wastes {{ $value | humanizePercentage }} of what it prefetches."
+
+  - name: spancast-processes
+    rules:
+      - alert: SpancastConfigRejected
+        expr: spancast_config_ok == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} rejected its new settings, and would not start with them."
+
+      - alert: SpancastRestarting
+        expr: changes(spancast_process_start_time_seconds[30m]) > 2
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has restarted {{ $value }} times in 30 minutes."
+
+      - alert: SpancastAccessLogDropping
+        expr: rate(spancast_access_log_dropped_total[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is dropping access log lines."
+
+  - name: spancast-cluster
+    rules:
+      - alert: SpancastManagerDown
+        expr: up == 0 and on (job, instance) last_over_time(spancast_manager_leader[1d])
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The manager {{ $labels.instance }} cannot be scraped."
+
+      # The second part keeps a cluster in view when all its managers are down.
+      - alert: SpancastNoLeader
+        expr: |
+          max by (cluster, namespace) (spancast_manager_leader
+            or (up == 0 and on (job, instance) last_over_time(spancast_manager_leader[1d]))) == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "No manager leads, so purges fail and the tree is not repaired."
+
+      - alert: SpancastNodeBehind
+        expr: |
+          (spancast_epoch > 0)
+            < on (cluster, namespace) group_left () max by (cluster, namespace) (spancast_manager_epoch)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has an old table. Can it and the manager reach each other?"
+
+      - alert: SpancastTreeUnsettled
+        expr: increase(spancast_manager_rebuilds_total[10m]) > 5
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "The tree of {{ $labels.instance }} keeps changing. A node or a link is unsteady."
+
+      - alert: SpancastPeerErrors
+        expr: rate(spancast_peer_errors_total[5m]) > 0.1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps failing to fetch from its peers."
