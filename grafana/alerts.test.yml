@@ -152,11 +152,11 @@ tests:
     interval: 1m
     input_series:
       - {series: 'spancast_disk_healthy{instance="a"}', values: 1 0x10}
-      - {series: 'spancast_disk_errors_total{instance="a", fault="write"}', values: 0 1x10}
+      - {series: 'spancast_disk_limit_bytes{instance="a"}', values: 1000000000x11}
       - {series: 'spancast_disk_healthy{instance="diskless"}', values: 0x11}
-      - {series: 'spancast_disk_errors_total{instance="diskless", fault="write"}', values: 0x11}
+      - {series: 'spancast_disk_limit_bytes{instance="diskless"}', values: 0x11}
       - {series: 'spancast_disk_healthy{instance="recovered"}', values: 1 0 1x9}
-      - {series: 'spancast_disk_errors_total{instance="recovered", fault="write"}', values: 0 1x10}
+      - {series: 'spancast_disk_limit_bytes{instance="recovered"}', values: 1000000000x11}
     alert_rule_test:
       - {alertname: SpancastDiskFailing, eval_time: 5m, exp_alerts: []}
       - alertname: SpancastDiskFailing
@@ -194,6 +194,19 @@ tests:
           - exp_labels: {severity: warning, instance: a}
             exp_annotations: {summary: "a rejected its new settings, and would not start with them."}
       - {alertname: SpancastConfigRejected, eval_time: 11m, exp_alerts: []}
+
+  - name: a node stays in doubt of its purges, and another only while it starts
+    interval: 1m
+    input_series:
+      - {series: 'spancast_purges_current{instance="a"}', values: 1 0x8}
+      - {series: 'spancast_purges_current{instance="restarted"}', values: 1 1 1 1 0 1x4}
+    alert_rule_test:
+      - {alertname: SpancastPurgesInDoubt, eval_time: 2m, exp_alerts: []}
+      - alertname: SpancastPurgesInDoubt
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "a cannot ask a manager what was purged, and is refetching what it held."}
 
   - name: three restarts count, but not an upgrade
     interval: 1m

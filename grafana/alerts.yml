@@ -72,9 +72,8 @@ groups:
         annotations:
           summary: "The hit ratio of {{ $labels.instance }} is {{ $value | humanizePercentage }}."
 
-      # A node with no disk is never healthy, but has no errors either.
       - alert: SpancastDiskFailing
-        expr: spancast_disk_healthy == 0 and sum without (fault) (spancast_disk_errors_total) > 0
+        expr: spancast_disk_healthy == 0 and spancast_disk_limit_bytes > 0
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -97,6 +96,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} rejected its new settings, and would not start with them."
+
+      - alert: SpancastPurgesInDoubt
+        expr: spancast_purges_current == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot ask a manager what was purged, and is refetching what it held."
 
       - alert: SpancastRestarting
         expr: changes(spancast_process_start_time_seconds[30m]) > 2

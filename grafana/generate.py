@@ -89,9 +89,9 @@ class Scope:
         return self.fold("sum", f"1 - {self.series('origin_up')}")
 
     def disk_state(self) -> str:
-        """1 if healthy, -1 if failing, 0 with no disk: `disk_healthy` is 0 in both of the last cases."""
+        """1 if healthy, -1 if failing, 0 with no disk."""
         healthy = self.gauge("disk_healthy", "min")
-        return f"{healthy} - ({healthy} == bool 0) * ({self.gauge('disk_errors_total')} > bool 0)"
+        return f"{healthy} - ({healthy} == bool 0) * ({self.gauge('disk_limit_bytes')} > bool 0)"
 
 
 def thresholds(steps: Steps) -> Json:

@@ -40,6 +40,7 @@ pub async fn open(settings: &NodeSettings, metrics: &NodeMetrics) -> Result<(Arc
         return Ok((Store::new(memory, Arc::new(Purges::in_memory(metrics.purges.clone())), None), None));
     };
     let size = settings.disk_size.unwrap_or(DEFAULT_DISK_SIZE);
+    metrics.disk.limit.set(size as i64);
     let folder = Folder::open(path, "cache", DISK_FORMAT)?;
     let context = || format!("cannot use {} as the cache folder", path.display());
     let purges = Purges::open(folder.file("purges"), metrics.purges.clone()).with_context(context)?;

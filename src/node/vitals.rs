@@ -24,6 +24,8 @@ impl Node {
         metrics.policy_bytes[List::Cold].set(cold as i64);
         metrics.max_connections.set(self.settings.limits.max_connections.into());
         metrics.draining.set(self.is_draining.load(Relaxed).into());
+        metrics.purges_current.set(store.purges.doubt_mark().is_none().into());
+        metrics.info.with_label_values(&[&self.name]).set(1.0);
         metrics.origin_up.reset();
         for (url, is_up) in self.routes.load().origin_states() {
             metrics.origin_up.with_label_values(&[url]).set(u8::from(is_up).into());

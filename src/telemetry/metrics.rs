@@ -15,6 +15,7 @@ pub struct StoreMetrics {
 
 #[derive(Clone)]
 pub struct DiskMetrics {
+    pub limit: IntGauge,
     pub healthy: IntGauge,
     pub errors: Family<DiskFault>,
     pub read_bytes: IntCounter,
@@ -66,6 +67,8 @@ pub struct NodeMetrics {
     pub slices: IntGauge,
     pub connections_refused: IntCounter,
     pub purges: IntCounter,
+    pub purges_current: IntGauge,
+    pub info: GaugeVec,
     pub disk: DiskMetrics,
 }
 
@@ -132,7 +135,10 @@ impl NodeMetrics {
             slices: c.gauge("memory_slices", "Slices in memory.")?,
             connections_refused: c.counter("connections_refused_total", "Connections refused at the limit.")?,
             purges: c.counter("purges_total", "Purges applied on this node.")?,
+            purges_current: c.gauge("purges_current", "0 while the node may have missed a purge, and so refetches.")?,
+            info: c.gauges_by("node_info", "name", "Always 1; the label gives the node's name in the cluster.")?,
             disk: DiskMetrics {
+                limit: c.gauge("disk_limit_bytes", "The size of the disk tier; 0 if there is none.")?,
                 healthy: c.gauge("disk_healthy", "1 while the disk is in use and keeping up.")?,
                 errors: c.counters("disk_errors_total", "fault", "Disk operations that failed or took too long.")?,
                 read_bytes: c.counter("disk_read_bytes_total", "Slice bytes read from the disk.")?,

@@ -39,7 +39,9 @@ fn the_metrics_reference_is_current() {
     let node = NodeMetrics::new().unwrap();
     // A family with no series is not gathered.
     node.fetch.link_bytes.with_label_values(&["a"]).inc();
-    [&node.origin_up, &node.link_rtt].into_iter().for_each(|family| family.with_label_values(&["a"]).set(1.0));
+    for family in [&node.origin_up, &node.link_rtt, &node.info] {
+        family.with_label_values(&["a"]).set(1.0);
+    }
     let page = std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join(PAGE)).unwrap();
     let tables = table("A node", &node.catalogue) + &table("A manager", &ManagerMetrics::new().unwrap().catalogue);
     expect_generated(PAGE, &format!("{}{MARK}{tables}", page.split(MARK).next().unwrap()));
