@@ -28,15 +28,16 @@ function explain(name, reply) {
   const cacheStatus = reply.headers.get("Cache-Status") ?? "";
   const parameters = cacheStatus.split(/\s*;\s*/);
   const stories = [
+    ["fwd-status=304", "memory", "had a copy, and checked it"],
     ["detail=origin", "origin", "fetched it from the origin"],
     ["detail=peer", "peer", "fetched it from a peer"],
     ["detail=disk", "disk", "had it on disk"],
     ["hit", "memory", "had it in memory"],
-    ["fwd=stale", "memory", "had an old copy"],
+    ["detail=stale-if-error", "memory", "had a stale copy"],
   ];
-  if (!reply.ok) return { tone: "bad", story: `${name} answered with status ${reply.status}`, cacheStatus };
+  if (!reply.ok) return { tone: "bad", story: `Node ${name} answered with status ${reply.status}`, cacheStatus };
   const [, tone, story] = stories.find(([sign]) => parameters.includes(sign)) ?? ["", "origin", "passed it on"];
-  return { tone, story: `${name} ${story}`, cacheStatus };
+  return { tone, story: `Node ${name} ${story}`, cacheStatus };
 }
 
 /** @param {Play} play */
@@ -52,7 +53,8 @@ async function play({ name, url }, path) {
   current.abort();
   const { signal } = (current = new AbortController());
   try {
-    const headers = { Range: `bytes=0-${FIRST_BYTES - 1}` };
+    // The browser's cache is skipped. Unless given a Cache-Control, it would ask the node to skip its own too.
+    const headers = { Range: `bytes=0-${FIRST_BYTES - 1}`, "Cache-Control": "no-transform" };
     const reply = await fetch(url + path, { headers, cache: "no-store", signal });
     const length = Number(reply.headers.get("Content-Range")?.split("/")[1]);
     // A playlist's relative URLs need its own.
@@ -64,7 +66,7 @@ async function play({ name, url }, path) {
     URL.revokeObjectURL(video.src);
     video.src = whole ? URL.createObjectURL(whole) : url + path;
   } catch {
-    if (!signal.aborted) record({ tone: "bad", story: `${name} does not answer` });
+    if (!signal.aborted) record({ tone: "bad", story: `Node ${name} does not answer` });
   }
 }
 

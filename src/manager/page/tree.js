@@ -1,5 +1,5 @@
-// Draws a tree, or a forest, in SVG. Each tree hangs from its centre and each leaf has a lane to
-// itself. A link's round trip is written in its child's lane, so no two labels meet.
+// Draws a tree, or a forest, in SVG. Each tree hangs from its centre, and nodes of one depth are at
+// least a lane apart. A link's round trip is written in its child's lane, so no two labels meet.
 
 /** @typedef {{ a: string, b: string, rtt_ms: number }} Link */
 /** @typedef {{ name: string, tone: string, health: string }} Vertex */
@@ -54,6 +54,21 @@ function longestWay(start, neighbours) {
 }
 
 /**
+ * Moves each branch as near to those before it as leaves a lane between them at every depth. The first stays.
+ * @param {Placed[][]} branches
+ */
+function pack(branches) {
+  /** @type {number[]} */
+  const lastLanes = [];
+  for (const branch of branches) {
+    const overlaps = branch.filter((it) => it.depth in lastLanes).map((it) => lastLanes[it.depth] + 1 - it.lane);
+    const shift = overlaps.length ? Math.max(...overlaps) : 0;
+    for (const node of branch) lastLanes[node.depth] = node.lane += shift;
+  }
+  return branches.flat();
+}
+
+/**
  * @param {Vertex[]} vertices
  * @param {Link[]} links
  * @returns {Placed[]}
@@ -65,28 +80,27 @@ function place(vertices, links) {
     neighbours.get(a)?.set(b, rtt_ms);
     neighbours.get(b)?.set(a, rtt_ms);
   }
-  /** @type {Map<string, Placed>} */
-  const placed = new Map();
-  let lanes = 0;
+  const seen = new Set();
 
-  /** @type {(vertex: Vertex, up?: Placed["up"]) => number} */
+  /** @type {(vertex: Vertex, up?: Placed["up"]) => Placed[]} */
   const hang = (vertex, up) => {
     const here = { vertex, depth: up ? up.parent.depth + 1 : 0, lane: 0, up };
-    placed.set(vertex.name, here);
-    const below = vertices.flatMap((child) => {
+    seen.add(vertex.name);
+    const branches = vertices.flatMap((child) => {
       const rttMs = neighbours.get(vertex.name)?.get(child.name);
-      return rttMs === undefined || placed.has(child.name) ? [] : [hang(child, { parent: here, rttMs })];
+      return rttMs === undefined || seen.has(child.name) ? [] : [hang(child, { parent: here, rttMs })];
     });
-    here.lane = below.length ? (below[0] + below[below.length - 1]) / 2 : lanes++;
-    return here.lane;
+    const below = pack(branches);
+    if (below.length) here.lane = (branches[0][0].lane + branches[branches.length - 1][0].lane) / 2;
+    return [here, ...below];
   };
 
-  for (const vertex of vertices) {
-    if (placed.has(vertex.name)) continue;
+  const trees = vertices.flatMap((vertex) => {
+    if (seen.has(vertex.name)) return [];
     const across = longestWay(longestWay(vertex.name, neighbours)[0], neighbours);
-    hang(vertices.find(({ name }) => name === across[across.length >> 1]) ?? vertex);
-  }
-  return [...placed.values()];
+    return [hang(vertices.find(({ name }) => name === across[across.length >> 1]) ?? vertex)];
+  });
+  return pack(trees);
 }
 
 /**
@@ -97,6 +111,8 @@ function place(vertices, links) {
  */
 export function drawTree(vertices, links, room) {
   const placed = place(vertices, links);
+  const firstLane = Math.min(...placed.map((it) => it.lane));
+  for (const node of placed) node.lane -= firstLane;
   const nodeWidth = Math.max(...vertices.map(({ name }) => shortened(name).length * NAME_LETTER + 20), 48);
   const [lanes, depth] = [Math.max(...placed.map((it) => it.lane)), Math.max(...placed.map((it) => it.depth))];
   const downward = { lane: Math.max(nodeWidth, RTT_WIDTH) + GAP, level: NODE_HEIGHT + RTT_HEIGHT + 3 * GAP };
