@@ -91,7 +91,7 @@ export async function startDemo(path) {
     setTimeout(startDemo, RETRY_MS, path);
     return;
   }
-  part("picked").textContent = `Your browser probed the nodes and picked ${ranked[0].name}, the nearest. Try another.`;
+  part("picked").textContent = `Your browser's probes picked node ${ranked[0].name}, the nearest. Try another.`;
   video.autoplay = !matchMedia("(prefers-reduced-motion: reduce)").matches;
   video.onerror = () => record({ tone: "bad", story: `This browser cannot play ${path} by itself` });
   const choices = ranked.map((node) => choice(node, path));
