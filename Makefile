@@ -12,6 +12,7 @@ TYPESCRIPT_VERSION := 7.1.2
 LINTERS := target/linters-$(RUFF_VERSION)-$(MYPY_VERSION)
 TYPESCRIPT := target/typescript-$(TYPESCRIPT_VERSION)
 NEED := bench/install-missing
+TESTED := target/tested/spancast
 CLIP := src/cli/demo/clip.mp4
 SCRIPTS := src/manager/steering/spancast.js $(wildcard src/manager/page/*.js)
 
@@ -19,7 +20,7 @@ SCRIPTS := src/manager/steering/spancast.js $(wildcard src/manager/page/*.js)
 export PATH := $(PATH):/usr/sbin
 export PYTHONPYCACHEPREFIX := $(CURDIR)/target/pycache
 
-.PHONY: test lint lint-rust lint-python lint-script interop bench bench-cluster load docs clip release
+.PHONY: test lint lint-rust lint-python lint-script interop bench bench-cluster bench-policies load docs clip release tested
 
 test:
 	cargo test --locked
@@ -56,10 +57,18 @@ ifndef SPANCAST
 	cargo build --locked --release --target-dir target
 endif
 
-interop: release
+# The binary of `make test`, since a release build would double a first run. It is copied because the
+# packaging tests build in the same folder.
+tested:
+ifndef SPANCAST
+	cargo test --locked --no-run --target-dir target
+	install -D target/debug/spancast $(TESTED)
+endif
+
+interop: tested
 	$(NEED) python3 curl git ffmpeg nginx nodejs=node npm etcd-server=etcd \
 		chromium prometheus wrk nghttp2-client=nghttp openssl libnss-wrapper systemd=systemd-analyze
-	PYTHONPATH=bench python3 tests/interop/run.py $(ARGS)
+	SPANCAST="$${SPANCAST:-$(TESTED)}" PYTHONPATH=bench python3 tests/interop/run.py $(ARGS)
 
 bench: release
 	$(NEED) python3 wrk nginx varnish=varnishd trafficserver=traffic_server trafficserver-experimental-plugins
@@ -72,6 +81,10 @@ load: release
 bench-cluster: release
 	$(NEED) python3 nginx
 	python3 bench/cluster.py $(ARGS)
+
+bench-policies: release
+	$(NEED) python3
+	python3 bench/policies.py $(ARGS)
 
 # The references of settings and metrics are generated from the code.
 docs:

@@ -10,6 +10,7 @@ mod manager;
 mod node;
 mod overlay;
 mod semantics;
+mod sim;
 mod store;
 mod telemetry;
 mod wire;

@@ -5,6 +5,7 @@ mod demo;
 mod get;
 mod location;
 mod manager;
+mod measurements;
 mod operator;
 mod plan;
 mod prefetch;
@@ -12,6 +13,7 @@ mod purge;
 mod serve;
 mod sign;
 mod signals;
+mod sim;
 mod status;
 
 use std::io::{self, Write};
@@ -45,6 +47,9 @@ enum Command {
     Get(get::Arguments),
     /// Compute the tree and its tables from a CSV of round trips
     Plan(plan::Arguments),
+    /// Replay a trace, simulate a cluster, or rerun a paper's experiment
+    #[command(subcommand)]
+    Sim(sim::Command),
 }
 
 /// Runs the `spancast` program with the process's arguments.
@@ -94,6 +99,7 @@ fn run() -> Result<ExitCode> {
             Command::Sign(arguments) => sign::run(&arguments)?,
             Command::Get(arguments) => get::run(arguments).await?,
             Command::Plan(arguments) => plan::run(&arguments)?,
+            Command::Sim(command) => sim::run(command)?,
         }
         Ok(ExitCode::SUCCESS)
     });

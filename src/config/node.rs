@@ -11,9 +11,9 @@ use ipnet::IpNet;
 
 use super::route::{RouteSettings, RouteTable};
 use super::security::Security;
-use super::values::{BaseUrl, address, duration, network, node_name, size, size_within, timeout};
-use crate::eviction::PolicyKind;
-use crate::overlay::{Relay, Spread};
+use super::values::{BaseUrl, address, duration, network, node_name, policy, size, size_within, timeout};
+use crate::eviction::{DEFAULT_LIFETIME, PolicyKind};
+use crate::overlay::{DEFAULT_DEADLINES, Relay, Spread};
 use crate::telemetry::{AccessFormat, LogLevel};
 
 #[derive(Clone, Debug, clap::Args)]
@@ -61,8 +61,11 @@ pub struct NodeSettings {
     #[arg(help_heading = "Cache")]
     pub slice_size: u64,
     /// What leaves memory first
-    #[arg(long, default_value = "hc-lru", help_heading = "Cache")]
+    #[arg(long, default_value = "hc-lru", value_parser = policy(), help_heading = "Cache")]
     pub policy: PolicyKind,
+    /// Under rp-crp, how long a new slice stays without a hit; hits earn multiples of it
+    #[arg(long, value_name = "TIME", default_value = DEFAULT_LIFETIME, value_parser = timeout, help_heading = "Cache")]
+    pub rp_lifetime: Duration,
 
     #[command(flatten)]
     route: RouteSettings,
@@ -156,10 +159,10 @@ pub struct ClusterSettings {
     #[arg(long, default_value = "summaries")]
     pub query: Spread,
     /// The shortest deadline of a query, however quick the origin is
-    #[arg(long, value_name = "TIME", default_value = "25ms", value_parser = timeout)]
+    #[arg(long, value_name = "TIME", default_value = DEFAULT_DEADLINES[0], value_parser = timeout)]
     pub query_deadline_min: Duration,
     /// The longest deadline of a query, however slow the origin is
-    #[arg(long, value_name = "TIME", default_value = "250ms", value_parser = timeout)]
+    #[arg(long, value_name = "TIME", default_value = DEFAULT_DEADLINES[1], value_parser = timeout)]
     pub query_deadline_max: Duration,
     /// How long a peer may be silent before another source takes over
     #[arg(long, value_name = "TIME", default_value = "600ms", value_parser = timeout)]

@@ -6,8 +6,12 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use clap::ValueEnum;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use http::Uri;
 use ipnet::IpNet;
+
+use crate::eviction::PolicyKind;
 
 const LONGEST: Duration = Duration::from_secs(7 * 24 * 3600);
 const LONGEST_LIFETIME: Duration = Duration::from_secs(3653 * 24 * 3600);
@@ -42,6 +46,13 @@ pub fn lifetime(text: &str) -> Result<Duration, String> {
 
 pub fn duration(text: &str) -> Result<Duration, String> {
     Some(lifetime(text)?).filter(|&duration| duration <= LONGEST).ok_or_else(|| "the most is 7 days".to_owned())
+}
+
+/// The policies that a node can run.
+pub fn policy() -> impl TypedValueParser<Value = PolicyKind> {
+    let kinds = PolicyKind::value_variants().iter().filter(|kind| kind.runs_on_a_node());
+    PossibleValuesParser::new(kinds.filter_map(PolicyKind::to_possible_value))
+        .try_map(|name| PolicyKind::from_str(&name, true))
 }
 
 pub fn switch(text: &str) -> Result<bool, String> {

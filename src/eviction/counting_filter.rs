@@ -31,16 +31,15 @@ impl CountingFilter {
         cells.iter().fold(MAX_COUNT, |least, &cell| least.min(self.blocks[block][cell]))
     }
 
-    /// Adds a reference and returns the new count. Only the lowest counters rise, which keeps
+    /// Adds a reference. Only the lowest counters rise, which keeps
     /// entries that share a counter from inflating each other.
-    pub fn add(&mut self, id: EntryId) -> u8 {
+    pub fn add(&mut self, id: EntryId) {
         let count = (self.count(id) + 1).min(MAX_COUNT);
         let (block, cells) = self.place(id);
         for cell in cells {
             let counter = &mut self.blocks[block][cell];
             *counter = count.max(*counter);
         }
-        count
     }
 
     pub fn halve(&mut self) {
@@ -63,7 +62,8 @@ mod tests {
     #[test]
     fn counts_survive_growth_and_fade_by_halves() {
         let (mut filter, id) = (CountingFilter::default(), EntryId(0xfedc_ba98_7654_3210));
-        assert_eq!((0..20).map(|_| filter.add(id)).last(), Some(MAX_COUNT));
+        (0..20).for_each(|_| filter.add(id));
+        assert_eq!(filter.count(id), MAX_COUNT);
         filter.fit(100_000);
         filter.halve();
         assert_eq!((filter.count(id), filter.count(EntryId(1))), (7, 0));

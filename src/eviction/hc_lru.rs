@@ -1,90 +1,122 @@
-//! `hc-lru`, the default: the hot and cold lists and counting filter of HC_LRU, with counts that
-//! outlive eviction and fade, so that the cache follows popularity when it moves.
+//! `hc-lru`, the default: the hot and cold lists and counting filter of HC_LRU, made to follow
+//! popularity when it moves.
+//!
+//! Every entry begins in the cold list. At its old end, an entry leaves unless its count earns it a
+//! place in the hot list. Counts outlive eviction and fade. The hot list's share of the cache grows
+//! when what it has just lost is asked for again, and shrinks when that befalls the cold list.
 
-use super::counting_filter::CountingFilter;
-use super::recency::Recency;
-use super::{EntryId, Policy};
+use super::fading_counts::FadingCounts;
+use super::ghost::Ghost;
+use super::queues::{Place, Queues};
+use super::{EntryId, Policy, Provenance};
 
-const HOT_PERCENT: u64 = 80;
-const HOT_COUNT: u8 = 2;
-/// Counts halve each time that references add up to this many capacities.
-const AGEING_CAPACITIES: u64 = 8;
+const COLD: usize = 0;
+const HOT: usize = 1;
+const FIRST_HOT_SHARE: f64 = 0.8;
+const MAX_HOT_SHARE: f64 = 0.98;
+/// Each list remembers what it lost, up to one part in this many of the capacity.
+const GHOST_PARTS: u64 = 20;
+/// A miss on a remembered entry moves this many times its weight from one list's share to the other's.
+const SHARE_STEP: f64 = 4.0;
+/// The least count that takes free room in the hot list, and the least that may take another's.
+const COUNT_FOR_ROOM: u8 = 2;
+const COUNT_TO_CHALLENGE: u8 = 3;
+/// An entry's references count once until references to all add up to one part in this many of the
+/// capacity. So a crowd on a live segment does not pass for lasting demand.
+const BURST_PARTS: u64 = 7;
 
 pub struct HcLru {
-    cold: Recency,
-    hot: Recency,
-    counts: CountingFilter,
+    /// The note is the clock at the entry's last counted reference.
+    lists: Queues<u64, 2>,
+    ghosts: [Ghost; 2],
+    counts: FadingCounts,
     capacity: u64,
-    referenced: u64,
+    hot_share: f64,
+    /// The weight of all references so far. It wraps.
+    clock: u64,
 }
 
 impl HcLru {
     pub fn new(capacity: u64) -> Self {
-        let (cold, hot, counts) = Default::default();
-        Self { cold, hot, counts, capacity, referenced: 0 }
+        let ghosts = [COLD, HOT].map(|_| Ghost::new(capacity.div_ceil(GHOST_PARTS)));
+        let (lists, counts) = (Queues::default(), FadingCounts::new(capacity));
+        Self { lists, ghosts, counts, capacity, hot_share: FIRST_HOT_SHARE, clock: 0 }
     }
 
-    fn count_reference(&mut self, id: EntryId, weight: u64) -> u8 {
-        self.referenced += weight;
-        if self.referenced / AGEING_CAPACITIES >= self.capacity {
-            self.referenced = 0;
-            self.counts.halve();
-        }
-        self.counts.add(id)
+    fn pass_time(&mut self, id: EntryId, weight: u64) {
+        self.clock = self.clock.wrapping_add(weight);
+        self.counts.pass_time(id, weight);
     }
 
-    /// Moves a cold entry to the hot list if there is room, or if it out-counts the hot entry
-    /// that was used longest ago.
-    fn consider(&mut self, id: EntryId, weight: u64, count: u8) {
-        let limit = self.capacity / 100 * HOT_PERCENT + self.capacity % 100 * HOT_PERCENT / 100;
-        if count < HOT_COUNT || weight > limit {
-            return;
+    /// Sets a cold entry against the hot entry that has waited longest, and returns the loser. The
+    /// winner becomes the newest hot entry, so one old favourite cannot shield a list of stale ones.
+    fn duel(&mut self, challenger: Place, count: u8) -> Place {
+        let Some(defender) = self.lists.oldest(HOT) else { return challenger };
+        let defence = self.counts.filter.count(self.lists[defender].id);
+        if count == defence {
+            self.counts.watch(self.lists[challenger].id, self.lists[defender].id);
         }
-        if self.hot.weight() + weight > limit
-            && let Some(rival) = self.hot.oldest()
-            && self.counts.count(rival) >= count
+        let (winner, loser) = if count > defence { (challenger, defender) } else { (defender, challenger) };
+        self.lists.requeue(winner, HOT);
+        loser
+    }
+
+    fn victim(&mut self) -> Option<Place> {
+        // Of what is here and not of the capacity, some of which a node spends on heads and fills.
+        let hot_limit = (self.hot_share * self.weight() as f64) as u64;
+        while self.lists.weight(HOT) <= hot_limit
+            && let Some(oldest) = self.lists.oldest(COLD)
         {
-            // The rival defends its place once. The next challenger meets another entry, so one
-            // old favourite cannot shield a whole list that has gone out of use.
-            self.hot.refresh(rival);
-            return;
+            let count = self.counts.filter.count(self.lists[oldest].id);
+            let has_room = self.lists.weight(HOT) + self.lists[oldest].weight <= hot_limit;
+            match count {
+                COUNT_FOR_ROOM.. if has_room => self.lists.requeue(oldest, HOT),
+                COUNT_TO_CHALLENGE.. => return Some(self.duel(oldest, count)),
+                _ => return Some(oldest),
+            }
         }
-        self.cold.remove(id);
-        while self.hot.weight() + weight > limit
-            && let Some((demoted, weight)) = self.hot.pop_oldest()
-        {
-            self.cold.push(demoted, weight);
-        }
-        self.hot.push(id, weight);
+        self.lists.oldest(HOT)
     }
 }
 
 impl Policy for HcLru {
-    fn insert(&mut self, id: EntryId, weight: u64) {
-        self.cold.push(id, weight);
-        self.counts.fit(self.cold.len() + self.hot.len());
-        let count = self.count_reference(id, weight);
-        self.consider(id, weight, count);
+    fn insert(&mut self, id: EntryId, weight: u64, _: Provenance) {
+        let step = SHARE_STEP * weight as f64 / self.capacity as f64;
+        if self.ghosts[COLD].forget(id) {
+            self.hot_share = (self.hot_share - step).max(0.0);
+        } else if self.ghosts[HOT].forget(id) {
+            self.hot_share = (self.hot_share + step).min(MAX_HOT_SHARE);
+        }
+        self.pass_time(id, weight);
+        self.lists.push(COLD, id, weight, self.clock);
+        self.counts.filter.fit(self.lists.len());
+        self.counts.filter.add(id);
     }
 
-    fn touch(&mut self, id: EntryId) {
-        if let Some(weight) = self.hot.refresh(id) {
-            self.count_reference(id, weight);
-        } else if let Some(weight) = self.cold.refresh(id) {
-            let count = self.count_reference(id, weight);
-            self.consider(id, weight, count);
+    fn touch(&mut self, id: EntryId) -> bool {
+        let Some(place) = self.lists.find(id) else { return false };
+        self.lists.requeue(place, self.lists[place].queue());
+        self.pass_time(id, self.lists[place].weight);
+        let counted = self.lists.note(place);
+        if self.clock.wrapping_sub(*counted) > self.capacity / BURST_PARTS {
+            *counted = self.clock;
+            self.counts.filter.add(id);
         }
+        true
     }
 
     fn remove(&mut self, id: EntryId) {
-        self.cold.remove(id).or_else(|| self.hot.remove(id));
+        self.lists.remove(id);
     }
 
     fn evict(&mut self) -> Option<EntryId> {
-        self.cold.pop_oldest().or_else(|| self.hot.pop_oldest()).map(|(id, _)| id)
+        let victim = self.victim()?;
+        let entry = self.lists.take(victim);
+        self.ghosts[entry.queue()].remember(entry.id, entry.weight);
+        Some(entry.id)
     }
 
     fn hot_and_cold(&self) -> (u64, u64) {
-        (self.hot.weight(), self.cold.weight())
+        (self.lists.weight(HOT), self.lists.weight(COLD))
     }
 }

@@ -4,109 +4,74 @@
 //! holds at most half the capacity, and the cold list whatever it does not; a move between lists
 //! counts as a reference for recency.
 
-use std::collections::BTreeMap;
-
-use foldhash::HashMap;
-
-use super::{EntryId, Policy};
+use super::ranking::Ranking;
+use super::{EntryId, Policy, Provenance};
 
 const PROMOTION_COUNT: u64 = 4;
 const DEMOTED_COUNT: u64 = 3;
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum List {
-    Cold,
-    Hot,
-}
-
-/// Sorts in order of eviction: cold before hot, then by count, then by the last reference.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Rank {
-    list: List,
-    count: u64,
-    referenced: u64,
-}
-
 pub struct HcLruClassic {
-    entries: HashMap<EntryId, (Rank, u64)>,
-    order: BTreeMap<Rank, EntryId>,
-    weight: u64,
-    hot_weight: u64,
+    /// Both lists are ranked by count, then by the last reference.
+    cold: Ranking<(u64, u64)>,
+    hot: Ranking<(u64, u64)>,
     hot_limit: u64,
     clock: u64,
 }
 
 impl HcLruClassic {
     pub fn new(capacity: u64) -> Self {
-        Self {
-            entries: HashMap::default(),
-            order: BTreeMap::new(),
-            weight: 0,
-            hot_weight: 0,
-            hot_limit: capacity / 2,
-            clock: 0,
-        }
+        Self { cold: Ranking::default(), hot: Ranking::default(), hot_limit: capacity / 2, clock: 0 }
     }
 
-    fn put(&mut self, id: EntryId, weight: u64, list: List, count: u64) {
+    fn tick(&mut self) -> u64 {
         self.clock += 1;
-        let rank = Rank { list, count, referenced: self.clock };
-        self.entries.insert(id, (rank, weight));
-        self.order.insert(rank, id);
-        self.weight += weight;
-        if list == List::Hot {
-            self.hot_weight += weight;
-        }
+        self.clock
     }
 
-    fn take(&mut self, id: EntryId) -> Option<(Rank, u64)> {
-        let (rank, weight) = self.entries.remove(&id)?;
-        self.order.remove(&rank);
-        self.weight -= weight;
-        if rank.list == List::Hot {
-            self.hot_weight -= weight;
-        }
-        Some((rank, weight))
+    fn put_cold(&mut self, id: EntryId, weight: u64, count: u64) {
+        let now = self.tick();
+        self.cold.put(id, weight, (count, now));
     }
 
     fn promote(&mut self, id: EntryId, weight: u64) {
-        let lowest_hot = Rank { list: List::Hot, count: 0, referenced: 0 };
-        while self.hot_weight + weight > self.hot_limit
-            && let Some((_, &weakest)) = self.order.range(lowest_hot..).next()
-            && let Some((_, weight)) = self.take(weakest)
+        while self.hot.weight() + weight > self.hot_limit
+            && let Some((weakest, weight)) = self.hot.pop_lowest()
         {
-            self.put(weakest, weight, List::Cold, DEMOTED_COUNT);
+            self.put_cold(weakest, weight, DEMOTED_COUNT);
         }
-        self.put(id, weight, List::Hot, 0);
+        let now = self.tick();
+        self.hot.put(id, weight, (0, now));
     }
 }
 
 impl Policy for HcLruClassic {
-    fn insert(&mut self, id: EntryId, weight: u64) {
-        self.put(id, weight, List::Cold, 1);
+    fn insert(&mut self, id: EntryId, weight: u64, _: Provenance) {
+        self.put_cold(id, weight, 1);
     }
 
-    fn touch(&mut self, id: EntryId) {
-        let Some((Rank { list, count, .. }, weight)) = self.take(id) else { return };
-        if list == List::Cold && count + 1 >= PROMOTION_COUNT && weight <= self.hot_limit {
+    fn touch(&mut self, id: EntryId) -> bool {
+        let Some(((count, _), weight)) = self.cold.take(id) else {
+            let now = self.tick();
+            return self.hot.change(id, |(count, _)| (count + 1, now)).is_some();
+        };
+        if count + 1 >= PROMOTION_COUNT && weight <= self.hot_limit {
             self.promote(id, weight);
         } else {
-            self.put(id, weight, list, count + 1);
+            self.put_cold(id, weight, count + 1);
         }
+        true
     }
 
     fn remove(&mut self, id: EntryId) {
-        self.take(id);
+        self.cold.take(id).or_else(|| self.hot.take(id));
     }
 
     fn evict(&mut self) -> Option<EntryId> {
-        let (_, &id) = self.order.first_key_value()?;
-        self.take(id);
-        Some(id)
+        self.cold.pop_lowest().or_else(|| self.hot.pop_lowest()).map(|(id, _)| id)
     }
 
     fn hot_and_cold(&self) -> (u64, u64) {
-        (self.hot_weight, self.weight - self.hot_weight)
+        (self.hot.weight(), self.cold.weight())
     }
 }
 
@@ -118,7 +83,9 @@ mod tests {
     fn leaving_order(capacity: u64, story: &str) -> String {
         let mut policy = HcLruClassic::new(capacity);
         for id in story.bytes().map(|letter| EntryId(letter.into())) {
-            if policy.entries.contains_key(&id) { policy.touch(id) } else { policy.insert(id, 1) }
+            if !policy.touch(id) {
+                policy.insert(id, 1, Provenance::default());
+            }
         }
         std::iter::from_fn(|| policy.evict()).map(|EntryId(letter)| letter as u8 as char).collect()
     }

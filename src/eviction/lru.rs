@@ -1,18 +1,18 @@
 //! `lru`: the entry used longest ago leaves first.
 
-use super::recency::Recency;
-use super::{EntryId, Policy};
+use super::queues::Queues;
+use super::{EntryId, Policy, Provenance};
 
 #[derive(Default)]
-pub struct Lru(Recency);
+pub struct Lru(Queues);
 
 impl Policy for Lru {
-    fn insert(&mut self, id: EntryId, weight: u64) {
-        self.0.push(id, weight);
+    fn insert(&mut self, id: EntryId, weight: u64, _: Provenance) {
+        self.0.push(0, id, weight, ());
     }
 
-    fn touch(&mut self, id: EntryId) {
-        self.0.refresh(id);
+    fn touch(&mut self, id: EntryId) -> bool {
+        self.0.find(id).map(|place| self.0.requeue(place, 0)).is_some()
     }
 
     fn remove(&mut self, id: EntryId) {
@@ -20,23 +20,10 @@ impl Policy for Lru {
     }
 
     fn evict(&mut self) -> Option<EntryId> {
-        self.0.pop_oldest().map(|(id, _)| id)
+        self.0.pop_oldest(0).map(|entry| entry.id)
     }
 
     fn hot_and_cold(&self) -> (u64, u64) {
-        (0, self.0.weight())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_reference_moves_an_entry_to_the_back() {
-        let mut lru = Lru::default();
-        (1..=3).for_each(|id| lru.insert(EntryId(id), 1));
-        lru.touch(EntryId(1));
-        assert_eq!(std::iter::from_fn(|| lru.evict()).collect::<Vec<_>>(), [2, 3, 1].map(EntryId));
+        (0, self.0.weight(0))
     }
 }

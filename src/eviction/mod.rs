@@ -1,118 +1,136 @@
-//! Eviction policies, one a file, behind one trait. They are pure: they see names and weights,
-//! never the bytes.
+//! Eviction policies, one a file, behind one trait. They are pure: they see names, weights and the
+//! time that they are told, never the bytes.
 
+mod belady;
 mod counting_filter;
+mod fading_counts;
+mod fifo;
+mod ghost;
 mod hc_lru;
 mod hc_lru_classic;
+mod lfu;
 mod lru;
-mod recency;
+#[cfg(test)]
+mod models;
+mod queues;
+mod ranking;
+mod rp_crp;
+mod s3_fifo;
+mod sieve;
+
+use std::fmt;
+use std::time::Duration;
+
+use clap::ValueEnum;
+
+use self::rp_crp::{RpCrp, Terms};
 
 /// Names a cached entry. It is a well-mixed hash, and stays the same when the entry is evicted
 /// and fetched again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct EntryId(pub u64);
 
+/// The paper's base lifetime for `rp-crp`.
+pub const DEFAULT_LIFETIME: &str = "2s";
+
+/// Where an entry came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Provenance {
+    pub producer: u64,
+    pub hops: u32,
+}
+
+impl Default for Provenance {
+    fn default() -> Self {
+        Self { producer: 0, hops: 1 }
+    }
+}
+
 /// Decides the order in which entries leave. The caller decides when, and makes room before it
 /// inserts.
 pub trait Policy: Send {
     /// Adds an entry that is not present. This is its first reference.
-    fn insert(&mut self, id: EntryId, weight: u64);
-    /// Records a reference. An entry that is not present is ignored.
-    fn touch(&mut self, id: EntryId);
+    fn insert(&mut self, id: EntryId, weight: u64, provenance: Provenance);
+    /// Records a reference, if the entry is present. Tells whether it is.
+    fn touch(&mut self, id: EntryId) -> bool;
     /// Forgets an entry that left for another reason.
     fn remove(&mut self, id: EntryId);
     /// Removes and returns the entry that should leave next; `None` only if there is none.
     fn evict(&mut self) -> Option<EntryId>;
     /// The weight of the entries that are protected for their popularity, and of the rest.
     fn hot_and_cold(&self) -> (u64, u64);
+
+    /// Sets the clock, and removes and returns an entry that must leave although there is room.
+    fn expire(&mut self, _now: Duration) -> Option<EntryId> {
+        None
+    }
+
+    /// Tells when the entry of the coming reference will be referenced after that.
+    fn foresee(&mut self, _position: u64) {}
+
+    fn weight(&self) -> u64 {
+        let (hot, cold) = self.hot_and_cold();
+        hot + cold
+    }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, serde::Serialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum PolicyKind {
-    /// Hot and cold lists whose counts fade
+    /// Hot and cold lists that adapt to the traffic
     HcLru,
     /// HC_LRU exactly as published
     HcLruClassic,
+    /// LFU in which an entry also leaves when it has gone unused for a lifetime
+    RpCrp,
+    /// A small and a main queue, and a memory of what left
+    S3Fifo,
+    /// One queue, swept by a hand that spares what was used
+    Sieve,
     /// Least recently used
     Lru,
+    /// Least frequently used
+    Lfu,
+    /// First in, first out
+    Fifo,
+    /// Simulator only: rp-crp without the rank by hits
+    EqCrp,
+    /// Simulator only: rp-crp with one fixed lifetime
+    LfuTtl,
+    /// Simulator only: evicts what will be used last
+    Belady,
 }
 
 impl PolicyKind {
-    /// `capacity` is in the unit of the weights.
-    pub fn build(self, capacity: u64) -> Box<dyn Policy> {
+    /// `capacity` is in the unit of the weights; `lifetime` is the base of the policies that expire entries.
+    pub fn build(self, capacity: u64, lifetime: Duration) -> Box<dyn Policy> {
         match self {
             Self::HcLru => Box::new(hc_lru::HcLru::new(capacity)),
             Self::HcLruClassic => Box::new(hc_lru_classic::HcLruClassic::new(capacity)),
+            Self::RpCrp => Box::new(RpCrp::new(Terms::All, lifetime)),
+            Self::S3Fifo => Box::new(s3_fifo::S3Fifo::new(capacity)),
+            Self::Sieve => Box::new(sieve::Sieve::default()),
             Self::Lru => Box::new(lru::Lru::default()),
+            Self::Lfu => Box::new(lfu::Lfu::default()),
+            Self::Fifo => Box::new(fifo::Fifo::default()),
+            Self::EqCrp => Box::new(RpCrp::new(Terms::ShareAndDistance, lifetime)),
+            Self::LfuTtl => Box::new(RpCrp::new(Terms::None, lifetime)),
+            Self::Belady => Box::new(belady::Belady::default()),
         }
+    }
+
+    pub fn runs_on_a_node(self) -> bool {
+        !matches!(self, Self::EqCrp | Self::LfuTtl | Self::Belady)
+    }
+
+    /// Whether [`Policy::expire`] ever gives an entry.
+    pub fn expires(self) -> bool {
+        matches!(self, Self::RpCrp | Self::EqCrp | Self::LfuTtl)
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use std::collections::HashSet;
-
-    use clap::ValueEnum;
-    use rand::rngs::StdRng;
-    use rand::{RngExt, SeedableRng};
-
-    use super::*;
-
-    fn id(key: u64) -> EntryId {
-        EntryId(StdRng::seed_from_u64(key).random())
-    }
-
-    fn hit_ratio(kind: PolicyKind, capacity: usize, trace: &[u64]) -> f64 {
-        let (mut policy, mut held, mut hits) = (kind.build(capacity as u64), HashSet::new(), 0);
-        for entry in trace.iter().copied().map(id) {
-            if held.contains(&entry) {
-                policy.touch(entry);
-                hits += 1;
-                continue;
-            }
-            if held.len() == capacity {
-                held.remove(&policy.evict().unwrap());
-            }
-            policy.insert(entry, 1);
-            held.insert(entry);
-        }
-        f64::from(hits) / trace.len() as f64
-    }
-
-    #[test]
-    fn every_policy_gives_back_exactly_what_it_holds() {
-        for (seed, kind) in PolicyKind::value_variants().iter().enumerate() {
-            let mut random = StdRng::seed_from_u64(seed as u64);
-            let (mut policy, mut held) = (kind.build(2000), HashSet::new());
-            for _ in 0..20_000 {
-                let entry = id(random.random_range(0..150));
-                match random.random_range(0..10) {
-                    0 if held.remove(&entry) => policy.remove(entry),
-                    1 if !held.is_empty() => assert!(held.remove(&policy.evict().unwrap())),
-                    2..5 if held.insert(entry) => policy.insert(entry, random.random_range(1..3000)),
-                    _ => policy.touch(entry),
-                }
-            }
-            let rest: Vec<_> = std::iter::from_fn(|| policy.evict()).collect();
-            assert_eq!(rest.len(), held.len(), "{kind:?}");
-            assert_eq!(HashSet::from_iter(rest), held, "{kind:?}");
-        }
-    }
-
-    #[test]
-    fn hc_lru_keeps_popular_entries_through_scans() {
-        let trace: Vec<u64> = (0..40)
-            .flat_map(|round| (0..50).chain(0..50).chain(1000 * (round + 1)..1000 * (round + 1) + 100))
-            .collect();
-        assert!(hit_ratio(PolicyKind::Lru, 100, &trace) < 0.26);
-        assert!(hit_ratio(PolicyKind::HcLru, 100, &trace) > 0.48);
-    }
-
-    #[test]
-    fn only_the_aged_policy_follows_popularity_that_moves() {
-        let mut random = StdRng::seed_from_u64(1);
-        let trace: Vec<u64> = (0..40_000).map(|step| step / 10_000 * 1000 + random.random_range(0..80)).collect();
-        assert!(hit_ratio(PolicyKind::HcLruClassic, 100, &trace) < 0.4);
-        assert!(hit_ratio(PolicyKind::HcLru, 100, &trace) > 0.8);
+impl fmt::Display for PolicyKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.to_possible_value().map_or(Ok(()), |value| f.pad(value.get_name()))
     }
 }

@@ -109,7 +109,7 @@ impl Fill {
             && let Some(bytes) = disk.load_slice(&self.object, index).await
         {
             writer.append(&bytes, Source::Disk).map_err(|_| Loss::Failed)?;
-            writer.finish();
+            writer.finish(self.inquiry.origin.producer);
             return Ok(());
         }
         let mut has_ended = false;
@@ -147,7 +147,7 @@ impl Fill {
                 return Err(Halt::Done);
             }
         }
-        let bytes = writer.finish();
+        let bytes = writer.finish(self.inquiry.origin.producer);
         if let Some(disk) = &store.disk {
             disk.save_slice(&self.object, index, bytes).await;
         }

@@ -90,6 +90,9 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
     let open_log = |path| AccessLog::open(path, settings.access_log_format, metrics.unlogged.clone());
     let access_log = settings.access_log.as_deref().map(open_log).transpose()?;
     let (store, folder) = storage::open(&settings, &metrics).await?;
+    if settings.policy.expires() {
+        tokio::spawn(storage::keep_time(store.clone(), settings.rp_lifetime));
+    }
     let membership =
         peer_port.as_ref().map(|port| Membership::new(&settings, instance, port, &store, &metrics)).transpose()?;
     let peers = membership.as_ref().map(|membership| membership.peers.clone());

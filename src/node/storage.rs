@@ -1,6 +1,7 @@
 //! Opens a node's store as its settings describe it.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
@@ -12,6 +13,7 @@ use crate::telemetry::NodeMetrics;
 /// The version of all that a disk folder holds: slices, heads, the key list and the purge log.
 const DISK_FORMAT: u32 = 1;
 const DEFAULT_DISK_SIZE: u64 = 10 << 30;
+const TICKS_A_LIFETIME: u32 = 100;
 
 pub fn check(settings: &NodeSettings) -> Result<()> {
     let NodeSettings { memory, slice_size, disk_size, .. } = *settings;
@@ -34,7 +36,8 @@ pub fn check(settings: &NodeSettings) -> Result<()> {
 }
 
 pub async fn open(settings: &NodeSettings, metrics: &NodeMetrics) -> Result<(Arc<Store>, Option<Folder>)> {
-    let NodeSettings { memory, slice_size, policy, .. } = *settings;
+    let NodeSettings { memory, slice_size, policy, rp_lifetime, .. } = *settings;
+    let policy = policy.build(memory, rp_lifetime);
     let memory = Memory::new(memory, Slicing { size: slice_size }, policy, metrics.store.clone());
     let Some(path) = &settings.disk else {
         return Ok((Store::new(memory, Arc::new(Purges::in_memory(metrics.purges.clone())), None), None));
@@ -46,4 +49,13 @@ pub async fn open(settings: &NodeSettings, metrics: &NodeMetrics) -> Result<(Arc
     let purges = Purges::open(folder.file("purges"), metrics.purges.clone()).with_context(context)?;
     let disk = Disk::open(&folder, size, &memory, &purges, metrics.disk.clone()).await.with_context(context)?;
     Ok((Store::new(memory, Arc::new(purges), Some(disk)), Some(folder)))
+}
+
+/// Keeps the time for a policy that expires slices. Runs for ever.
+pub async fn keep_time(store: Arc<Store>, lifetime: Duration) {
+    let (started, tick) = (Instant::now(), (lifetime / TICKS_A_LIFETIME).max(Duration::from_millis(1)));
+    loop {
+        tokio::time::sleep(tick).await;
+        store.memory.expire(started.elapsed());
+    }
 }

@@ -2,7 +2,6 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use clap::ValueEnum;
 use serde_json::{Value, json};
 
 use super::Node;
@@ -73,7 +72,7 @@ impl Node {
             "name": self.name,
             "draining": self.is_draining.load(Relaxed),
             "connections": self.metrics.connections.get(),
-            "policy": self.settings.policy.to_possible_value().as_ref().map(|value| value.get_name()),
+            "policy": self.settings.policy,
             "memory": {
                 "used_bytes": store.memory.used(),
                 "limit_bytes": store.memory.limit(),

@@ -8,10 +8,11 @@ use std::time::Duration;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::NodeName;
+use super::{NodeName, OriginDelay};
 
 /// Far longer than a summary takes to cross the tree.
-pub const ARBITER_MEMORY: Duration = Duration::from_secs(60);
+const ARBITER_MEMORY: Duration = Duration::from_secs(60);
+const SURE_FOR: Duration = Duration::from_secs(2);
 const MAX_GRANTS: usize = 50_000;
 const MAX_GRANTS_A_KEY: usize = 64;
 
@@ -34,7 +35,30 @@ pub enum Ruling {
     Grant {
         until: u64,
     },
-    Refer(NodeName),
+    Refer(Referral),
+}
+
+/// Names the node that was last granted the bytes.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Referral {
+    pub node: NodeName,
+    /// The grant is so new that the node all but surely has them, or is fetching them.
+    pub is_sure: bool,
+}
+
+impl Referral {
+    /// A node that has the bytes is worth asking if it is nearer than the origin. One that may have
+    /// evicted them must be able to say so in what is `left` of the query's deadline.
+    pub fn is_worth_following(
+        &self,
+        round_trip: Duration,
+        left: Duration,
+        deadline: Duration,
+        origin: OriginDelay,
+    ) -> bool {
+        round_trip
+            <= if self.is_sure { deadline.max(origin.usual().unwrap_or(Duration::MAX)) } else { left + deadline / 10 }
+    }
 }
 
 struct Grant {
@@ -59,7 +83,7 @@ impl Arbiter {
         let serves =
             |grant: &&Grant| grant.node != *asker && !subject.shunned.contains(&grant.node) && is_recent(grant);
         if let Some(grant) = grants.iter().rev().filter(serves).find(|grant| grant.span.contains(&start)) {
-            return Ruling::Refer(grant.node.clone());
+            return Ruling::Refer(Referral { node: grant.node.clone(), is_sure: now - grant.made < SURE_FOR });
         }
         let later = grants.iter().filter(serves).map(|grant| grant.span.start).filter(|&later| later > start);
         let until = later.fold(end, u64::min);
@@ -89,6 +113,11 @@ impl Arbiter {
     }
 }
 
+/// Whether a node at this round trip can rule within a query's deadline.
+pub fn can_arbitrate(round_trip: Duration, deadline: Duration) -> bool {
+    round_trip < deadline * 4 / 5
+}
+
 /// The arbiter for a key, by rendezvous hashing: a node that joins or leaves moves only its own keys.
 pub fn arbiter_among<'a>(nodes: impl Iterator<Item = &'a NodeName>, key: u64) -> Option<&'a NodeName> {
     // FNV-1a and the finaliser of SplitMix64. Every node and release must agree on this.
@@ -112,13 +141,29 @@ mod tests {
         arbiter.rule(&asker.into(), &subject, Duration::from_secs(seconds))
     }
 
+    fn refer(node: &str, is_sure: bool) -> Ruling {
+        Ruling::Refer(Referral { node: node.into(), is_sure })
+    }
+
+    #[test]
+    fn a_referral_is_followed_only_where_that_costs_no_more_than_the_deadline() {
+        let (ms, mut origin) = (Duration::from_millis, OriginDelay::default());
+        (0..100).for_each(|_| origin.add(ms(400)));
+        let follows =
+            |is_sure, rtt| Referral { node: "a".into(), is_sure }.is_worth_following(ms(rtt), ms(50), ms(250), origin);
+        assert_eq!(
+            [follows(true, 390), follows(true, 410), follows(false, 70), follows(false, 80)],
+            [true, false, true, false]
+        );
+    }
+
     #[test]
     fn each_byte_is_granted_to_one_node() {
         let mut arbiter = Arbiter::default();
         assert_eq!(ask(&mut arbiter, "a", 50..60, &[], 0), Ruling::Grant { until: 60 });
         assert_eq!(ask(&mut arbiter, "b", 0..100, &[], 0), Ruling::Grant { until: 50 });
-        assert_eq!(ask(&mut arbiter, "b", 50..100, &[], 1), Ruling::Refer("a".into()));
-        assert_eq!(ask(&mut arbiter, "c", 10..20, &[], 59), Ruling::Refer("b".into()));
+        assert_eq!(ask(&mut arbiter, "b", 50..100, &[], 1), refer("a", true));
+        assert_eq!(ask(&mut arbiter, "c", 10..20, &[], 59), refer("b", false));
         assert_eq!(ask(&mut arbiter, "c", 10..99, &[], 60), Ruling::Grant { until: 99 });
         assert_eq!(arbiter.order.len(), 1);
     }
@@ -128,8 +173,8 @@ mod tests {
         let mut arbiter = Arbiter::default();
         ask(&mut arbiter, "a", 0..100, &[], 0);
         assert_eq!(ask(&mut arbiter, "b", 40..100, &["a"], 1), Ruling::Grant { until: 100 });
-        assert_eq!(ask(&mut arbiter, "c", 40..100, &["a"], 1), Ruling::Refer("b".into()));
-        assert_eq!(ask(&mut arbiter, "d", 0..100, &[], 1), Ruling::Refer("a".into()));
+        assert_eq!(ask(&mut arbiter, "c", 40..100, &["a"], 1), refer("b", true));
+        assert_eq!(ask(&mut arbiter, "d", 0..100, &[], 1), refer("a", true));
     }
 
     #[test]

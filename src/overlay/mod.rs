@@ -13,12 +13,12 @@ mod tree;
 
 use serde::{Deserialize, Serialize};
 
-pub use arbiter::{ARBITER_MEMORY, Subject, arbiter_among};
-pub use latency::{LinkDelay, OriginDelay};
+pub use arbiter::{Subject, arbiter_among, can_arbitrate};
+pub use latency::{DEFAULT_DEADLINES, LinkDelay, OriginDelay};
 pub use name::NodeName;
-pub use network::{DEFAULT_ALPHA, Measurement, Network};
-pub use search::{Action, Finding, Message, QueryId, Question, Search, Spread};
-pub use summary::Summary;
+pub use network::{DEFAULT_ALPHA, MAX_NODES, MAX_RTT_MS, Measurement, Network};
+pub use search::{Action, Finding, MAX_HOLDERS, Message, QueryId, Question, Search, Spread};
+pub use summary::{SUMMARY_LIFETIME, Summary, pause_after_summary};
 pub use tree::{Table, Tree, TreeLink};
 
 /// Numbers the trees that a manager has published. It only rises.

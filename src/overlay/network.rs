@@ -1,7 +1,5 @@
 //! Measured links between nodes, and what each weighs.
 
-use std::collections::BTreeMap;
-
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
@@ -9,6 +7,10 @@ use super::NodeName;
 
 /// The share of delay, against hop count, in a link's weight. The paper found this value best.
 pub const DEFAULT_ALPHA: f64 = 0.8;
+
+/// The most that is read from a file. The tables grow with the square of this.
+pub const MAX_NODES: usize = 2000;
+pub const MAX_RTT_MS: f64 = 3.6e6;
 
 /// What one node found of the way to another.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -57,7 +59,7 @@ pub(super) struct Link {
 
 #[derive(Default)]
 pub struct Network {
-    positions: BTreeMap<NodeName, usize>,
+    positions: HashMap<NodeName, usize>,
     pairs: HashMap<(usize, usize), Pair>,
 }
 
@@ -81,25 +83,31 @@ impl Network {
     }
 
     /// The nodes, sorted by name.
-    pub(super) fn names(&self) -> Vec<NodeName> {
-        self.positions.keys().cloned().collect()
+    pub fn names(&self) -> Vec<NodeName> {
+        let mut names: Vec<_> = self.positions.keys().cloned().collect();
+        names.sort_unstable();
+        names
     }
 
-    /// Every link, the two directions averaged, weighing α·delay + (1 − α)·hops. Each term is
-    /// divided by its largest value; a link of unknown hop count weighs its delay alone.
-    pub(super) fn links(&self, alpha: f64) -> Vec<Link> {
+    /// Each measured pair's positions in [`Self::names`], with its round trip and its hops, the two
+    /// directions averaged.
+    pub fn pairs(&self) -> impl Iterator<Item = ((usize, usize), f64, Option<f64>)> {
         let mut sorted = vec![0; self.positions.len()];
-        self.positions.values().enumerate().for_each(|(rank, &position)| sorted[position] = rank);
-        let largest = |of: fn(&Pair) -> [Mean; 2]| {
-            self.pairs.values().filter_map(|pair| both_ways(of(pair))).fold(f64::MIN_POSITIVE, f64::max)
-        };
-        let (most_delay, most_hops) = (largest(|pair| pair.rtt_ms), largest(|pair| pair.hops));
-        let link = |(&(a, b), pair): (&(usize, usize), &Pair)| {
-            let rtt_ms = both_ways(pair.rtt_ms)?;
+        self.names().iter().enumerate().for_each(|(rank, name)| sorted[self.positions[name]] = rank);
+        self.pairs.iter().filter_map(move |(&(a, b), pair)| {
+            Some(((sorted[a].min(sorted[b]), sorted[a].max(sorted[b])), both_ways(pair.rtt_ms)?, both_ways(pair.hops)))
+        })
+    }
+
+    /// Every link, weighing α·delay + (1 − α)·hops. Each term is divided by its largest value; a
+    /// link of unknown hop count weighs its delay alone.
+    pub(super) fn links(&self, alpha: f64) -> Vec<Link> {
+        let most_delay = self.pairs().map(|(_, rtt_ms, _)| rtt_ms).fold(f64::MIN_POSITIVE, f64::max);
+        let most_hops = self.pairs().filter_map(|(.., hops)| hops).fold(f64::MIN_POSITIVE, f64::max);
+        let link = |(ends, rtt_ms, hops): (_, f64, Option<f64>)| {
             let delay = rtt_ms / most_delay;
-            let weight = both_ways(pair.hops).map_or(delay, |hops| alpha * delay + (1.0 - alpha) * hops / most_hops);
-            Some(Link { ends: (sorted[a].min(sorted[b]), sorted[a].max(sorted[b])), rtt_ms, weight })
+            Link { ends, rtt_ms, weight: hops.map_or(delay, |hops| alpha * delay + (1.0 - alpha) * hops / most_hops) }
         };
-        self.pairs.iter().filter_map(link).collect()
+        self.pairs().map(link).collect()
     }
 }

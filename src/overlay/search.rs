@@ -1,19 +1,26 @@
 //! How a node finds content. A query spreads along the tree, past branches whose summaries rule the
 //! key out. A holder offers straight to the asker, and the first offer wins; a branch with no holder
 //! declines, so that a miss need not wait for the deadline. If nobody offers, the arbiter decides.
+//!
+//! In a large tree a popular key lies behind most links, and summaries alone would spare little. So
+//! branches that claim the key are asked in waves, the smallest first, each when the last has declined.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::arbiter::{Arbiter, Ruling, Subject};
+use super::arbiter::{Arbiter, Referral, Ruling, Subject};
 use super::summary::{Summaries, Summary};
 use super::{Epoch, NodeName, Table};
 
 /// The longest that a node remembers a query, whatever its asker says.
 const MAX_WAIT: Duration = Duration::from_secs(10);
+/// A wave is one branch, or several with at most this many nodes in all.
+const WAVE_NODES: usize = 8;
+/// How many holders are tried for one want.
+pub const MAX_HOLDERS: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct QueryId(pub u64);
@@ -55,7 +62,7 @@ pub enum Message<W> {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Finding {
     Offered(NodeName),
-    Referred(NodeName),
+    Referred(Referral),
     /// Nobody has the bytes up to `until`, or nobody said so in time.
     Origin {
         until: u64,
@@ -91,46 +98,82 @@ enum Role {
     Done,
 }
 
-struct Open {
+#[derive(Clone)]
+struct Branch {
+    neighbour: NodeName,
+    nodes: usize,
+}
+
+struct Open<W> {
     role: Role,
     /// The branches yet to decline.
     awaited: Vec<NodeName>,
+    /// The branches yet to be asked, smallest first, and what to ask them.
+    later: Option<Box<(Vec<Branch>, Query<W>)>>,
+}
+
+impl<W: Clone> Open<W> {
+    fn next_wave(&mut self) -> Vec<Action<W>> {
+        let Some((branches, query)) = self.later.as_deref_mut() else { return Vec::new() };
+        let mut nodes = 0;
+        let fitting = branches.iter().map(|branch| branch.nodes).take_while(|more| {
+            nodes += more;
+            nodes <= WAVE_NODES
+        });
+        let count = fitting.count().max(1).min(branches.len());
+        let wave = branches.drain(..count).map(|branch| branch.neighbour);
+        let send = |to: NodeName| {
+            self.awaited.push(to.clone());
+            Action::Send { to, message: Message::Query(query.clone()) }
+        };
+        let actions = wave.map(send).collect();
+        self.later.take_if(|later| later.0.is_empty());
+        actions
+    }
 }
 
 /// One node's part in all searches. Times are durations since any fixed moment.
-pub struct Search {
+pub struct Search<W> {
     name: NodeName,
     epoch: Epoch,
-    neighbours: Vec<NodeName>,
+    /// Smallest first.
+    branches: Vec<Branch>,
     /// No path in the tree is longer, which ends a query that circles between mixed epochs.
     hop_limit: u32,
-    open: HashMap<QueryId, Open>,
+    open: HashMap<QueryId, Open<W>>,
     deadlines: BTreeSet<(Duration, QueryId)>,
     arbiter: Arbiter,
     pub summaries: Summaries,
 }
 
-impl Search {
+impl<W: Clone> Search<W> {
     pub fn new(name: NodeName) -> Self {
-        let (epoch, neighbours, open, deadlines, arbiter, summaries) = Default::default();
-        Self { name, epoch, neighbours, hop_limit: 0, open, deadlines, arbiter, summaries }
+        let (epoch, branches, open, deadlines, arbiter, summaries) = Default::default();
+        Self { name, epoch, branches, hop_limit: 0, open, deadlines, arbiter, summaries }
     }
 
     pub fn adopt(&mut self, epoch: Epoch, table: &Table) {
         self.epoch = epoch;
-        self.neighbours = table.neighbours().cloned().collect();
+        let mut behind = BTreeMap::new();
+        table.routes().for_each(|(_, hop)| *behind.entry(hop).or_default() += 1);
+        self.branches = behind.into_iter().map(|(hop, nodes)| Branch { neighbour: hop.clone(), nodes }).collect();
+        self.branches.sort_by_key(|branch| branch.nodes);
         self.hop_limit = table.routes().len() as u32;
         self.summaries.forget_before(epoch);
     }
 
+    pub fn neighbours(&self) -> impl Iterator<Item = &NodeName> {
+        self.branches.iter().map(|branch| &branch.neighbour)
+    }
+
     /// What to tell a neighbour: all that lies on this side of the link, once that is known.
     pub fn summary_for(&self, neighbour: &NodeName) -> Option<(Epoch, Summary)> {
-        let others = self.neighbours.iter().filter(|other| *other != neighbour);
+        let others = self.neighbours().filter(|other| *other != neighbour);
         Some((self.epoch, self.summaries.joined(others, self.epoch)?))
     }
 
     /// Starts a query that ends in one [`Action::Finish`], at the latest on a [`Self::tick`] after its wait.
-    pub fn ask<W: Clone>(&mut self, question: Question<W>, now: Duration) -> Vec<Action<W>> {
+    pub fn ask(&mut self, question: Question<W>, now: Duration) -> Vec<Action<W>> {
         let Question { id, subject, want, spread, arbiter, wait } = question;
         let mut actions = Vec::new();
         let role = if arbiter == self.name {
@@ -154,25 +197,19 @@ impl Search {
     }
 
     /// `holds` tells whether this node can supply what a query wants.
-    pub fn receive<W: Clone>(
-        &mut self,
-        from: NodeName,
-        message: Message<W>,
-        holds: bool,
-        now: Duration,
-    ) -> Vec<Action<W>> {
+    pub fn receive(&mut self, from: NodeName, message: Message<W>, holds: bool, now: Duration) -> Vec<Action<W>> {
         match message {
             Message::Query(query) if self.open.contains_key(&query.id) || query.asker == self.name => {
                 vec![Action::Send { to: from, message: Message::Decline(query.id) }]
             }
             Message::Query(query) if holds && !query.subject.shunned.contains(&self.name) => {
-                self.remember(&query, Open { role: Role::Done, awaited: Vec::new() }, now);
+                self.remember(&query, Open { role: Role::Done, awaited: Vec::new(), later: None }, now);
                 vec![Action::Send { to: query.asker, message: Message::Offer(query.id) }]
             }
             Message::Query(query) => self.spread(Role::Relay { parent: from }, query, now),
             Message::Offer(id) => match self.open.get_mut(&id) {
-                Some(Open { role: role @ Role::Asker { .. }, .. }) => {
-                    *role = Role::Done;
+                Some(Open { role: role @ Role::Asker { .. }, later, .. }) => {
+                    (*role, *later) = (Role::Done, None);
                     vec![Action::Finish { id, finding: Finding::Offered(from) }]
                 }
                 _ => Vec::new(),
@@ -193,7 +230,7 @@ impl Search {
     }
 
     /// Notes that a message did not reach its node, so that no answer is waited for.
-    pub fn undelivered<W>(&mut self, to: &NodeName, message: &Message<W>) -> Vec<Action<W>> {
+    pub fn undelivered(&mut self, to: &NodeName, message: &Message<W>) -> Vec<Action<W>> {
         match message {
             Message::Query(query) => self.update(query.id, |open| open.awaited.retain(|branch| branch != to)),
             Message::Petition(id, _) => self.update(*id, |open| {
@@ -206,7 +243,7 @@ impl Search {
     }
 
     /// Ends the queries whose time is up.
-    pub fn tick<W>(&mut self, now: Duration) -> Vec<Action<W>> {
+    pub fn tick(&mut self, now: Duration) -> Vec<Action<W>> {
         let mut actions = Vec::new();
         while let Some(&(deadline, id)) = self.deadlines.first()
             && deadline <= now
@@ -220,9 +257,12 @@ impl Search {
     }
 
     /// Changes an open query, and settles it if nothing more is awaited.
-    fn update<W>(&mut self, id: QueryId, change: impl FnOnce(&mut Open)) -> Vec<Action<W>> {
+    fn update(&mut self, id: QueryId, change: impl FnOnce(&mut Open<W>)) -> Vec<Action<W>> {
         let Some(open) = self.open.get_mut(&id) else { return Vec::new() };
         change(open);
+        if open.awaited.is_empty() && open.later.is_some() {
+            return open.next_wave();
+        }
         if !open.awaited.is_empty() || matches!(open.role, Role::Asker { arbiter: Some(_), .. }) {
             return Vec::new();
         }
@@ -233,22 +273,33 @@ impl Search {
         }
     }
 
-    fn spread<W: Clone>(&mut self, role: Role, mut query: Query<W>, now: Duration) -> Vec<Action<W>> {
-        let is_onward = |name: &&NodeName| {
-            let is_behind = **name == query.asker || matches!(&role, Role::Relay { parent } if parent == *name);
-            let may_hold = || self.summaries.may_lie_behind(name, self.epoch, query.subject.key);
-            query.hops_left > 0 && !is_behind && (query.spread == Spread::Flood || may_hold())
-        };
-        let awaited: Vec<_> = self.neighbours.iter().filter(is_onward).cloned().collect();
+    fn spread(&mut self, role: Role, mut query: Query<W>, now: Duration) -> Vec<Action<W>> {
+        let (mut awaited, mut claimants) = (Vec::new(), Vec::new());
+        for branch in self.branches.iter().filter(|_| query.hops_left > 0) {
+            let name = &branch.neighbour;
+            if *name == query.asker || matches!(&role, Role::Relay { parent } if parent == name) {
+                continue;
+            }
+            let claim = || self.summaries.may_lie_behind(name, self.epoch, query.subject.key);
+            match (query.spread == Spread::Summaries).then(claim).flatten() {
+                Some(true) => claimants.push(branch.clone()),
+                Some(false) => {}
+                // Asked one by one, branches that may hold anything would outlast the deadline.
+                None => awaited.push(name.clone()),
+            }
+        }
         query.hops_left = query.hops_left.saturating_sub(1);
         let send = |to: &NodeName| Action::Send { to: to.clone(), message: Message::Query(query.clone()) };
         let mut actions: Vec<_> = awaited.iter().map(send).collect();
-        self.remember(&query, Open { role, awaited }, now);
+        let later = (!claimants.is_empty()).then(|| Box::new((claimants, query.clone())));
+        let mut open = Open { role, awaited, later };
+        actions.extend(open.next_wave());
+        self.remember(&query, open, now);
         actions.extend(self.update(query.id, |_| ()));
         actions
     }
 
-    fn remember<W>(&mut self, query: &Query<W>, open: Open, now: Duration) {
+    fn remember(&mut self, query: &Query<W>, open: Open<W>, now: Duration) {
         self.open.insert(query.id, open);
         self.deadlines.insert((now + Duration::from_millis(query.wait_ms).min(MAX_WAIT), query.id));
     }
@@ -261,7 +312,7 @@ impl Search {
 
 fn finish<W>(id: QueryId, ruling: Ruling, timed_out: bool) -> Action<W> {
     let finding = match ruling {
-        Ruling::Refer(node) => Finding::Referred(node),
+        Ruling::Refer(referral) => Finding::Referred(referral),
         Ruling::Grant { until } => Finding::Origin { until, timed_out },
     };
     Action::Finish { id, finding }

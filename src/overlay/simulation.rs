@@ -32,7 +32,7 @@ struct World {
     random: StdRng,
     weather: Weather,
     names: Vec<NodeName>,
-    nodes: Vec<Search>,
+    nodes: Vec<Search<()>>,
     holders: Vec<usize>,
     spread: Spread,
     events: BTreeMap<(u64, u64), Event>,
@@ -118,7 +118,9 @@ impl World {
                     let asked = self.asked.remove(&id).expect("a query ends once");
                     assert!(self.now <= asked + WAIT, "a query outlived its deadline");
                     self.finished_at.push(self.now - asked);
-                    let (Finding::Offered(source) | Finding::Referred(source)) = finding else {
+                    let (Finding::Offered(source) | Finding::Referred(super::arbiter::Referral { node: source, .. })) =
+                        finding
+                    else {
                         self.legs.insert(node, Leg::Origin);
                         continue;
                     };
@@ -245,4 +247,18 @@ fn a_silent_cluster_costs_one_deadline() {
     let mut world = World::new(1, 5, Weather { loss: 1.0, ..FAIR });
     assert_eq!(world.run([2]), 1);
     assert_eq!(world.finished_at, [WAIT]);
+}
+
+#[test]
+fn a_popular_key_costs_few_messages_and_a_stale_claim_does_not_hide_a_holder() {
+    for seed in 0..10 {
+        let mut world = World::new(seed, 40, Weather { most_delay: 0, ..FAIR });
+        world.holders = (1..40).step_by(3).collect();
+        world.exchange_summaries();
+        assert_eq!(world.run([0]), 0);
+        assert!(world.messages < 20, "seed {seed}: {} messages", world.messages);
+        world.holders = vec![37];
+        assert_eq!(world.run([3]), 0, "seed {seed}");
+        assert_eq!(world.follows[&3], 37, "seed {seed}");
+    }
 }

@@ -1,6 +1,8 @@
 //! Bloom summaries of the keys that lie behind each tree link.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Serialize};
@@ -11,17 +13,32 @@ const HASHES: u64 = 4;
 const BITS_A_KEY: usize = 12;
 const MIN_BYTES: usize = 512;
 const MAX_BYTES: usize = 2 << 20;
+/// Keys leave a Bloom filter only when it is made anew, which a node's own is this often.
+pub const SUMMARY_LIFETIME: Duration = Duration::from_secs(30);
+const LEAST_PAUSE: Duration = Duration::from_millis(250);
+const BYTES_A_SECOND: f64 = 256e3;
+
+/// A large summary is sent less often, which bounds the traffic on each link.
+pub fn pause_after_summary(bytes: usize) -> Duration {
+    LEAST_PAUSE.max(Duration::from_secs_f64(bytes as f64 / BYTES_A_SECOND))
+}
 
 /// A set of fingerprints that may claim one too many, never one too few. Its length is a power of
 /// two, so that summaries of different lengths can be joined.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
-pub struct Summary(Vec<u8>);
+pub struct Summary(Arc<Vec<u8>>);
 
 impl Summary {
-    /// An empty summary that stays sparse when it is joined into one of `keys` keys.
-    pub fn sized_for(keys: usize) -> Self {
-        Self(vec![0; (keys.saturating_mul(BITS_A_KEY) / 8).clamp(MIN_BYTES, MAX_BYTES).next_power_of_two()])
+    /// One node's summary. It stays sparse when it is joined with those of `nodes` that hold as much.
+    pub fn of(fingerprints: impl ExactSizeIterator<Item = u64>, nodes: usize) -> Self {
+        let mut summary = Self::sized_for(fingerprints.len().saturating_mul(nodes));
+        fingerprints.for_each(|fingerprint| summary.insert(fingerprint));
+        summary
+    }
+
+    fn sized_for(keys: usize) -> Self {
+        Self(vec![0; (keys.saturating_mul(BITS_A_KEY) / 8).clamp(MIN_BYTES, MAX_BYTES).next_power_of_two()].into())
     }
 
     pub fn bytes(&self) -> usize {
@@ -35,26 +52,28 @@ impl Summary {
     }
 
     pub fn insert(&mut self, fingerprint: u64) {
-        self.places(fingerprint).for_each(|(byte, bit)| self.0[byte] |= bit);
+        let (places, bytes) = (self.places(fingerprint), Arc::make_mut(&mut self.0));
+        places.for_each(|(byte, bit)| bytes[byte] |= bit);
     }
 
-    pub fn may_contain(&self, fingerprint: u64) -> bool {
+    fn may_contain(&self, fingerprint: u64) -> bool {
         self.places(fingerprint).all(|(byte, bit)| self.0[byte] & bit != 0)
     }
 
     fn join(&mut self, other: &Self) {
-        while self.0.len() < other.0.len() {
-            self.0.extend_from_within(..);
+        let bytes = Arc::make_mut(&mut self.0);
+        while bytes.len() < other.0.len() {
+            bytes.extend_from_within(..);
         }
-        for part in self.0.chunks_mut(other.0.len()) {
-            part.iter_mut().zip(&other.0).for_each(|(ours, theirs)| *ours |= theirs);
+        for part in bytes.chunks_mut(other.0.len()) {
+            part.iter_mut().zip(other.0.iter()).for_each(|(ours, theirs)| *ours |= theirs);
         }
     }
 }
 
 impl From<Summary> for String {
     fn from(summary: Summary) -> Self {
-        BASE64_STANDARD.encode(summary.0)
+        BASE64_STANDARD.encode(&*summary.0)
     }
 }
 
@@ -64,7 +83,7 @@ impl TryFrom<String> for Summary {
     fn try_from(text: String) -> Result<Self, Self::Error> {
         let bytes = BASE64_STANDARD.decode(text).map_err(|_| "a summary is not base64")?;
         let sound = bytes.len().is_power_of_two() && bytes.len() <= MAX_BYTES;
-        sound.then_some(Self(bytes)).ok_or("a summary has an impossible length")
+        sound.then_some(Self(bytes.into())).ok_or("a summary has an impossible length")
     }
 }
 
@@ -82,6 +101,15 @@ impl Default for Summaries {
 }
 
 impl Summaries {
+    /// Notes that this node now holds a key. Tells whether that changes its summary.
+    pub fn announce(&mut self, fingerprint: u64) -> bool {
+        let is_news = !self.own.may_contain(fingerprint);
+        if is_news {
+            self.own.insert(fingerprint);
+        }
+        is_news
+    }
+
     pub fn hear(&mut self, from: NodeName, epoch: Epoch, summary: Summary) {
         if self.heard.get(&from).is_none_or(|(known, _)| *known <= epoch) {
             self.heard.insert(from, (epoch, summary));
@@ -96,15 +124,16 @@ impl Summaries {
         self.heard.get(link).filter(|(heard, _)| *heard == epoch).map(|(_, summary)| summary)
     }
 
-    /// A link that has told nothing may hold anything.
-    pub(super) fn may_lie_behind(&self, link: &NodeName, epoch: Epoch, fingerprint: u64) -> bool {
-        self.behind(link, epoch).is_none_or(|summary| summary.may_contain(fingerprint))
+    /// `None` for a link that has told nothing.
+    pub(super) fn may_lie_behind(&self, link: &NodeName, epoch: Epoch, fingerprint: u64) -> Option<bool> {
+        self.behind(link, epoch).map(|summary| summary.may_contain(fingerprint))
     }
 
     /// This node's keys with those behind `links`, once all of them have told.
-    pub(super) fn joined<'a>(&self, mut links: impl Iterator<Item = &'a NodeName>, epoch: Epoch) -> Option<Summary> {
-        let mut joined = self.own.clone();
-        links.try_for_each(|link| self.behind(link, epoch).map(|summary| joined.join(summary)))?;
+    pub(super) fn joined<'a>(&self, links: impl Iterator<Item = &'a NodeName>, epoch: Epoch) -> Option<Summary> {
+        let (heard, mut joined) =
+            (links.map(|link| self.behind(link, epoch)).collect::<Option<Vec<_>>>()?, self.own.clone());
+        heard.into_iter().for_each(|summary| joined.join(summary));
         Some(joined)
     }
 }

@@ -116,11 +116,9 @@ impl Tree {
                 let onward = adjacent[node].iter().filter(|&&(next, _)| next != source && ways[next].is_none());
                 frontier.extend(onward.map(|&(next, rtt_ms)| (next, hop, so_far + rtt_ms)));
             }
-            let reached = self.names.iter().zip(ways).filter_map(|(name, way)| Some((name, way?)));
-            let (hops, round_trips) = reached
-                .map(|(name, (hop, rtt_ms))| ((name.clone(), self.names[hop].clone()), (name.clone(), rtt_ms)))
-                .unzip();
-            (name, Table(hops), round_trips)
+            let reached = || self.names.iter().zip(&ways).filter_map(|(name, &way)| Some((name.clone(), way?)));
+            let hops = reached().map(|(name, (hop, _))| (name, self.names[hop].clone()));
+            (name, Table(hops.collect()), reached().map(|(name, (_, rtt_ms))| (name, rtt_ms)).collect())
         })
     }
 }

@@ -18,7 +18,7 @@ use super::object::{BARE_HEAD, Lease, Object, Particulars};
 use super::purges::{Purges, Standing};
 use super::slice::{Slice, Viewer};
 use super::slicing::{SliceIndex, Slicing};
-use crate::eviction::EntryId;
+use crate::eviction::{EntryId, Provenance};
 use crate::semantics::{Head, Key, Selector, Span, Stamp};
 
 /// A further variant of a URL displaces its oldest.
@@ -149,7 +149,8 @@ impl Store {
         let (slice, id) = (Slice::awaited(RunId::default()), self.entry_id(object, BARE_HEAD));
         slice.complete(id, |_| Bytes::new());
         if object.table.write().slices.insert(BARE_HEAD, Arc::new(slice)).is_none() {
-            self.memory.admit(id, object, BARE_HEAD, (object.head().weight() + OBJECT_OVERHEAD) as u64);
+            let weight = (object.head().weight() + OBJECT_OVERHEAD) as u64;
+            self.memory.admit(id, object, BARE_HEAD, weight, Provenance::default());
         }
     }
 

@@ -5,6 +5,7 @@
 //! reference in a buffer of its own thread, which reaches the policy in batches.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
@@ -14,7 +15,7 @@ use super::arena::{Arena, SlotWriter};
 use super::budget::{Budget, Charge};
 use super::object::Object;
 use super::slicing::{SliceIndex, Slicing};
-use crate::eviction::{EntryId, Policy, PolicyKind};
+use crate::eviction::{EntryId, Policy, Provenance};
 use crate::telemetry::StoreMetrics;
 
 /// Below this size, a copy to the socket is cheaper than lending it the pages.
@@ -43,7 +44,7 @@ struct Residents {
 }
 
 impl Memory {
-    pub fn new(limit: u64, slicing: Slicing, policy: PolicyKind, metrics: StoreMetrics) -> Self {
+    pub fn new(limit: u64, slicing: Slicing, policy: Box<dyn Policy>, metrics: StoreMetrics) -> Self {
         let arena = Arena::new(slicing.size, limit / MIN_MAPPED as u64 + SPARE_SLOTS)
             .inspect_err(|cause| tracing::info!("zero-copy sending is off: {cause}"));
         Self {
@@ -51,7 +52,7 @@ impl Memory {
             budget: Budget::new(limit),
             read_ahead: Budget::new(limit / READ_AHEAD_SHARE),
             arena: arena.ok(),
-            residents: Mutex::new(Residents { policy: policy.build(limit), slices: HashMap::default() }),
+            residents: Mutex::new(Residents { policy, slices: HashMap::default() }),
             touches: ThreadLocal::new(),
             metrics,
         }
@@ -97,24 +98,32 @@ impl Memory {
     /// The caller must hold no object's lock.
     pub(super) fn reserve(&self, charge: &Charge, bytes: u64) {
         charge.add(bytes);
-        while self.budget.is_exceeded() {
-            let victim = {
-                let mut residents = self.residents.lock();
-                self.touches.iter().for_each(|touches| residents.apply(&mut touches.lock()));
-                residents.policy.evict().and_then(|id| residents.slices.remove(&id))
-            };
-            let Some((object, index)) = victim else { return };
-            self.metrics.evictions.inc();
-            object.drop_slice(index);
-        }
+        while self.budget.is_exceeded() && self.evict_one(|policy| policy.evict()) {}
     }
 
-    pub(super) fn admit(&self, id: EntryId, object: &Arc<Object>, index: SliceIndex, weight: u64) {
+    /// Tells the policy the time, and evicts the slices whose lifetime under it is over.
+    pub fn expire(&self, now: Duration) {
+        while self.evict_one(|policy| policy.expire(now)) {}
+    }
+
+    fn evict_one(&self, choose: impl FnOnce(&mut dyn Policy) -> Option<EntryId>) -> bool {
+        let victim = {
+            let mut residents = self.residents.lock();
+            self.touches.iter().for_each(|touches| residents.apply(&mut touches.lock()));
+            choose(&mut *residents.policy).and_then(|id| residents.slices.remove(&id))
+        };
+        let Some((object, index)) = victim else { return false };
+        self.metrics.evictions.inc();
+        object.drop_slice(index);
+        true
+    }
+
+    pub(super) fn admit(&self, id: EntryId, object: &Arc<Object>, index: SliceIndex, weight: u64, from: Provenance) {
         let displaced = {
             let mut residents = self.residents.lock();
             residents.apply(&mut self.touches.get_or_default().lock());
             residents.policy.remove(id);
-            residents.policy.insert(id, weight);
+            residents.policy.insert(id, weight, from);
             residents.slices.insert(id, (object.clone(), index))
         };
         // The same slice of an earlier copy of the object, which some viewer is still reading.
@@ -149,6 +158,8 @@ impl Memory {
 
 impl Residents {
     fn apply(&mut self, touches: &mut Vec<EntryId>) {
-        touches.drain(..).for_each(|id| self.policy.touch(id));
+        for id in touches.drain(..) {
+            self.policy.touch(id);
+        }
     }
 }

@@ -13,6 +13,7 @@ use super::index::Store;
 use super::object::Object;
 use super::slice::{Loss, Progress, Slice};
 use super::slicing::SliceIndex;
+use crate::eviction::Provenance;
 use crate::telemetry::Source;
 
 /// What a slice costs beside its bytes: its own struct, and its places in the object and the policy.
@@ -115,7 +116,8 @@ impl Writer {
         }
     }
 
-    pub fn finish(mut self) -> Bytes {
+    /// `producer` tells origins apart.
+    pub fn finish(mut self, producer: u64) -> Bytes {
         self.record_seen(true);
         if self.slot.is_none() {
             self.move_to_slot();
@@ -129,7 +131,13 @@ impl Writer {
             }
             (None, _) => Bytes::new(),
         });
-        self.store.memory.admit(id, &self.object, self.index, self.length as u64 + SLICE_OVERHEAD);
+        let hops = match self.slice.source() {
+            Some(Source::Origin) => 3,
+            Some(Source::Peer) => 2,
+            Some(Source::Disk | Source::Memory) | None => 1,
+        };
+        let weight = self.length as u64 + SLICE_OVERHEAD;
+        self.store.memory.admit(id, &self.object, self.index, weight, Provenance { producer, hops });
         self.slice.whole().cloned().unwrap_or_default()
     }
 

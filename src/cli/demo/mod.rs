@@ -19,6 +19,8 @@ use crate::{manager, node};
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
 const OPEN_TO_THE_PAGE: &str = "--cors-origin * --signed false";
+/// The story must hold on a busy machine too, and this origin is quicker than any real one.
+const PATIENT: &str = "--query-deadline-min 1s --query-deadline-max 1s";
 const SETTLE_PATIENCE: Duration = Duration::from_secs(20);
 
 #[derive(clap::Args)]
@@ -53,10 +55,13 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         manager::start(settings(&format!("--listen {}", loopback(9000)))?, &secrets, Some(path.clone())).await?;
     let mut nodes = Vec::new();
     for (name, offset) in NAMES.into_iter().zip(0..) {
-        let ports =
-            format!("--listen {} --admin-listen {} --peer-listen 0", loopback(8080 + offset), loopback(9080 + offset));
+        let ports = format!(
+            "--listen {} --admin-listen {} --peer-listen 0 --threads 1",
+            loopback(8080 + offset),
+            loopback(9080 + offset)
+        );
         let flags = format!(
-            "--name {name} --origin http://{origin} --manager http://{} --threads 1 {ports} {OPEN_TO_THE_PAGE}",
+            "--name {name} --origin http://{origin} --manager http://{} {ports} {OPEN_TO_THE_PAGE} {PATIENT}",
             manager.address
         );
         nodes.push(node::start(settings(&flags)?, &secrets).await?);

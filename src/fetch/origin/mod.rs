@@ -27,7 +27,7 @@ use crate::config::{Balance, Limits, RouteTable};
 use crate::overlay::OriginDelay;
 use crate::semantics::forwarding::{Audience, Identity, add_websocket_upgrade, remove_selectors};
 use crate::semantics::playlist::is_playlist;
-use crate::semantics::{Key, Keying, Lifetimes, Span, Timing, Validation, host_name};
+use crate::semantics::{Key, Keying, Lifetimes, Span, Timing, Validation, host_name, short_digest};
 use crate::telemetry::FetchMetrics;
 
 const MAX_TROUBLED_BYTES: u64 = 1 << 20;
@@ -58,6 +58,8 @@ pub struct Origins {
 
 pub struct Origin {
     pub(super) validation: Validation,
+    /// The same for all routes that have this origin.
+    pub(super) producer: u64,
     shared: Arc<Origins>,
     servers: Vec<Server>,
     balance: Balance,
@@ -104,6 +106,7 @@ impl Origin {
         let ignored = if bucket.is_some() { vec!["*".to_owned()] } else { caching.ignore_param.clone() };
         Ok(Self {
             validation: caching.validator,
+            producer: short_digest(origin.urls[0].to_string().as_bytes())[0],
             shared: shared.clone(),
             servers: origin.urls.iter().map(|url| Server::new(url, origin, shared)).collect::<Result<_>>()?,
             balance: origin.balance,

@@ -22,7 +22,7 @@ pub(super) use self::pull::{Errand, Found, PeerBody};
 use crate::config::ClusterSettings;
 use crate::overlay::{Epoch, Finding, NodeName, QueryId, Search, Table};
 use crate::telemetry::FetchMetrics;
-use crate::wire::{Caller, Member, View};
+use crate::wire::{Caller, Member, View, Want};
 
 pub struct Peers {
     pub name: NodeName,
@@ -30,7 +30,7 @@ pub struct Peers {
     pub links: Links,
     settings: ClusterSettings,
     chart: ArcSwap<Chart>,
-    search: Mutex<Search>,
+    search: Mutex<Search<Want>>,
     /// This node's own queries that have not ended.
     asked: Mutex<HashMap<QueryId, oneshot::Sender<Finding>>>,
     /// The keys that have arrived since the summary's last rebuild began.

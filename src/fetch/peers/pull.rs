@@ -10,11 +10,9 @@ use tokio::time::timeout;
 
 use super::Peers;
 use crate::fetch::feed::{Feed, Upstream};
-use crate::overlay::{Finding, Leg, NodeName, OriginDelay, Subject};
+use crate::overlay::{Finding, Leg, MAX_HOLDERS, NodeName, OriginDelay, Subject};
 use crate::wire::{Fetch, Frame, FrameReader, Supplied, Want, route};
 
-/// How many holders are tried for one want.
-const MAX_HOLDERS: usize = 3;
 /// The frames that a holder with nothing to send fits into one peer timeout.
 const PULSES: u32 = 4;
 
@@ -78,7 +76,15 @@ impl Peers {
             // Every node that has a stale object would offer it, so summaries cannot help with one.
             let spread = within.is_none().then_some(self.settings.query);
             let holder = match self.query(subject, want.clone(), spread, (deadline, wait)).await {
-                Finding::Offered(holder) | Finding::Referred(holder) => holder,
+                Finding::Offered(holder) => holder,
+                Finding::Referred(referral) => {
+                    let round_trip = self.links.round_trip(&referral.node).unwrap_or_default();
+                    let left = (deadline + failing).saturating_sub(began.elapsed());
+                    if !referral.is_worth_following(round_trip, left, deadline, errand.origin) {
+                        break;
+                    }
+                    referral.node
+                }
                 Finding::Origin { until, .. } => return Found::Nobody { until },
             };
             set_leg(Leg::Peer);

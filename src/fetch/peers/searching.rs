@@ -7,7 +7,9 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::Peers;
-use crate::overlay::{Action, Finding, Message, NodeName, QueryId, Question, Search, Spread, Subject, arbiter_among};
+use crate::overlay::{
+    Action, Finding, Message, NodeName, QueryId, Question, Search, Spread, Subject, arbiter_among, can_arbitrate,
+};
 use crate::telemetry::QueryResult;
 use crate::wire::{SearchMessage, Want, route};
 
@@ -45,7 +47,7 @@ impl Peers {
     /// Chosen among the nodes that can answer within the deadline. One that has not been measured counts.
     fn arbiter(&self, key: u64, deadline: Duration) -> NodeName {
         let chart = self.chart.load();
-        let is_near = |name: &NodeName| self.links.round_trip(name).is_none_or(|rtt| rtt < deadline * 4 / 5);
+        let is_near = |name: &NodeName| self.links.round_trip(name).is_none_or(|rtt| can_arbitrate(rtt, deadline));
         let near = chart.others.keys().filter(|name| is_near(name) && !self.links.is_avoided(name));
         arbiter_among(near.chain([&self.name]), key).unwrap_or(&self.name).clone()
     }
@@ -59,7 +61,7 @@ impl Peers {
         self.step(Search::tick);
     }
 
-    fn step(self: &Arc<Self>, event: impl FnOnce(&mut Search, Duration) -> Vec<Action<Want>>) {
+    fn step(self: &Arc<Self>, event: impl FnOnce(&mut Search<Want>, Duration) -> Vec<Action<Want>>) {
         // The clock is read under the lock, so that the search never sees it go back.
         let actions = event(&mut self.search.lock(), self.started.elapsed());
         for action in actions {

@@ -8,21 +8,17 @@ use std::time::{Duration, Instant};
 use futures_util::future::join_all;
 
 use super::Peers;
-use crate::overlay::{ARBITER_MEMORY, Epoch, NodeName, Summary};
+use crate::overlay::{Epoch, NodeName, SUMMARY_LIFETIME, Summary, pause_after_summary};
 use crate::store::Store;
 use crate::wire::{SummaryMessage, route};
 
-const TICK: Duration = Duration::from_millis(250);
-/// A large summary is sent less often, to stay near this many bytes a second on each link.
-const BYTES_A_SECOND: f64 = 256e3;
 const PATIENCE: Duration = Duration::from_secs(5);
 
 impl Peers {
     /// Notes that this node now holds a key.
     pub(in crate::fetch) fn announce(&self, fingerprint: u64) {
-        let own = &mut self.search.lock().summaries.own;
-        if !own.may_contain(fingerprint) {
-            own.insert(fingerprint);
+        let mut search = self.search.lock();
+        if search.summaries.announce(fingerprint) {
             self.summaries_changed.store(true, Relaxed);
         }
         self.announced.lock().push(fingerprint);
@@ -38,25 +34,19 @@ impl Peers {
         let (mut told, mut rebuilt) = (BTreeMap::new(), None::<Instant>);
         loop {
             self.tick();
-            // Keys leave a Bloom filter only when it is made anew.
-            if rebuilt.is_none_or(|rebuilt| rebuilt.elapsed() > ARBITER_MEMORY / 2) {
+            if rebuilt.is_none_or(|rebuilt| rebuilt.elapsed() > SUMMARY_LIFETIME) {
                 self.rebuild(store.clone()).await;
                 rebuilt = Some(Instant::now());
             }
             let sent = if self.summaries_changed.swap(false, Relaxed) { self.tell(&mut told).await } else { 0 };
-            tokio::time::sleep(TICK.max(Duration::from_secs_f64(sent as f64 / BYTES_A_SECOND))).await;
+            tokio::time::sleep(pause_after_summary(sent)).await;
         }
     }
 
     async fn rebuild(&self, store: Arc<Store>) {
         let nodes = self.chart().others.len() + 1;
         *self.announced.lock() = Vec::new();
-        let built = tokio::task::spawn_blocking(move || {
-            let keys = store.fingerprints();
-            let mut summary = Summary::sized_for(keys.len() * nodes);
-            keys.into_iter().for_each(|key| summary.insert(key));
-            summary
-        });
+        let built = tokio::task::spawn_blocking(move || Summary::of(store.fingerprints().into_iter(), nodes));
         if let Ok(mut summary) = built.await {
             let mut search = self.search.lock();
             // Keys that arrived during the scan.

@@ -1,7 +1,5 @@
 //! `spancast plan`.
 
-mod measurements;
-
 use std::collections::BTreeMap;
 use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
@@ -9,10 +7,9 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use serde::Serialize;
 
+use super::measurements::{self, MAX_FILE};
 use crate::config::{alpha, read_text};
 use crate::overlay::{DEFAULT_ALPHA, NodeName, Table, Tree, TreeLink};
-
-const MAX_FILE: u64 = 256 << 20;
 
 #[derive(clap::Args)]
 pub struct Arguments {

@@ -1,0 +1,70 @@
+//! Reads round trips from a CSV of `src,dst,rtt_ms[,hops]`.
+
+use anyhow::{Context, Result, bail, ensure};
+
+use crate::config::{Lines, Row, Rows, decimal, excerpt};
+use crate::overlay::{MAX_NODES, MAX_RTT_MS, Measurement, Network, NodeName};
+
+pub const MAX_FILE: u64 = 256 << 20;
+const COLUMNS: [&str; 4] = ["src", "dst", "rtt_ms", "hops"];
+const MAX_NAME: usize = 253;
+
+/// The position of each of [`COLUMNS`].
+struct Layout {
+    positions: [Option<usize>; 4],
+    width: usize,
+}
+
+pub fn read(text: &str) -> Result<Network> {
+    let mut rows = Rows::new(Lines::new(text.as_bytes())?)?;
+    let (mut network, mut layout, mut is_empty) = (Network::default(), None, true);
+    while let Some(row) = rows.next()? {
+        let line = || format!("line {}", row.line);
+        // A heading may come again where files were joined.
+        if let Some(heading) = Layout::of_heading(row).with_context(line)? {
+            layout = Some(heading);
+            continue;
+        }
+        let layout = layout.get_or_insert(Layout { positions: [0, 1, 2, 3].map(Some), width: COLUMNS.len() });
+        layout.add(row, &mut network).with_context(line)?;
+        is_empty = false;
+    }
+    ensure!(!is_empty, "it has no measurements; expected rows of src,dst,rtt_ms");
+    Ok(network)
+}
+
+impl Layout {
+    fn of_heading(row: Row) -> Result<Option<Self>> {
+        let mut positions = [None; 4];
+        for (position, name) in positions.iter_mut().zip(COLUMNS) {
+            *position = row.column(name)?;
+        }
+        if positions[..3].iter().any(Option::is_none) && (positions == [None; 4] || row.has_number()) {
+            return Ok(None);
+        }
+        for (name, position) in COLUMNS.into_iter().zip(positions) {
+            ensure!(position.is_some() || name == "hops", "there is no column {name:?}; expected src, dst and rtt_ms");
+        }
+        Ok(Some(Self { positions, width: row.width() }))
+    }
+
+    fn add(&self, row: Row, network: &mut Network) -> Result<()> {
+        row.expect_within(self.width)?;
+        let [from, to, rtt, hops] = self.positions.map(|position| position.map_or(&b""[..], |at| row.get(at)));
+        let mut node = |column: &str, name: &[u8]| {
+            ensure!(!name.is_empty(), "{column} is empty; expected src, dst and rtt_ms");
+            ensure!(name.len() <= MAX_NAME && !name.contains(&b'\n'), "{column} is not a name; is a quote left open?");
+            let name = NodeName::from(String::from_utf8_lossy(name).trim());
+            ensure!(network.add_node(&name) < MAX_NODES, "the most is {MAX_NODES} nodes");
+            Ok(name)
+        };
+        let (from, to) = (node("src", from)?, node("dst", to)?);
+        let Some(rtt_ms) = decimal(rtt).filter(|ms| (0.0..=MAX_RTT_MS).contains(ms)) else {
+            bail!("rtt_ms is {}; expected milliseconds, such as 12.5", excerpt(rtt));
+        };
+        let count = decimal(hops).filter(|count| count.fract() == 0.0 && (0.0..=255.0).contains(count));
+        ensure!(count.is_some() || hops.is_empty(), "hops is {}; expected a whole number up to 255", excerpt(hops));
+        network.add(&from, &to, Measurement { rtt_ms, hops: count.map(|count| count as u32) });
+        Ok(())
+    }
+}

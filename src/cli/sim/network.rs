@@ -1,0 +1,192 @@
+//! `spancast sim network`.
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use bytesize::ByteSize;
+use clap::value_parser;
+use serde::Serialize;
+
+use super::{capacity, name_of, print_json, progress, rate};
+use crate::cli::measurements::{self, MAX_FILE};
+use crate::config::{alpha, duration, policy, read_text, timeout};
+use crate::eviction::{DEFAULT_LIFETIME, PolicyKind};
+use crate::overlay::{DEFAULT_ALPHA, DEFAULT_DEADLINES, MAX_NODES, Relay};
+use crate::sim::network::{self, Load, Overlay, Report, Rules, Scheme, Shape, Topology};
+use crate::sim::{Capacity, Table, Workload};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// A CSV of src,dst,rtt_ms, a matrix of round trips, or node-link JSON, plain or .zst
+    /// [default: a generated transit-stub network]
+    file: Option<PathBuf>,
+    /// The schemes to compare [default: all]
+    #[arg(long, value_delimiter = ',', ignore_case = true)]
+    scheme: Vec<Scheme>,
+    /// The same seed gives the same figures
+    #[arg(long, default_value = "1")]
+    seed: u64,
+    /// Print JSON in place of the table
+    #[arg(long)]
+    json: bool,
+
+    /// The number of nodes in a generated network
+    #[arg(long, value_name = "N", default_value = "20", value_parser = value_parser!(u64).range(2..=MAX_NODES as u64))]
+    #[arg(conflicts_with = "file", help_heading = "The network")]
+    nodes: u64,
+    /// What each link carries in each direction
+    #[arg(long, default_value = "10Gbit", value_parser = bandwidth, help_heading = "The network")]
+    bandwidth: f64,
+    /// The node that the origin is beside [default: the one whose mean round trip is the median]
+    #[arg(long, value_name = "NODE", help_heading = "The network")]
+    origin: Option<String>,
+    /// How long the origin takes to begin a reply
+    #[arg(long, value_name = "TIME", default_value = "20ms", value_parser = duration, help_heading = "The network")]
+    origin_delay: Duration,
+
+    /// What viewers ask for
+    #[arg(long, default_value = "zipf", ignore_case = true, help_heading = "The load")]
+    workload: Workload,
+    /// Requests a second, over all nodes
+    #[arg(long, default_value = "500", value_parser = rate, help_heading = "The load")]
+    rate: f64,
+    /// Requests for each node that fill the caches first
+    #[arg(long, value_name = "N", default_value = "2000", value_parser = value_parser!(u64).range(..=10_000_000))]
+    #[arg(help_heading = "The load")]
+    warm_up: u64,
+    /// Requests that are measured, over all nodes
+    #[arg(long, value_name = "N", default_value = "50000", value_parser = value_parser!(u64).range(1..=100_000_000))]
+    #[arg(help_heading = "The load")]
+    requests: u64,
+
+    /// A number of objects, or a size
+    #[arg(long, value_name = "N", default_value = "256MiB", value_parser = capacity, help_heading = "Each node")]
+    capacity: Capacity,
+    /// What leaves the cache first
+    #[arg(long, default_value = "hc-lru", value_parser = policy(), ignore_case = true, help_heading = "Each node")]
+    policy: PolicyKind,
+    /// The base lifetime of rp-crp
+    #[arg(long, value_name = "TIME", default_value = DEFAULT_LIFETIME, value_parser = timeout, help_heading = "Each node")]
+    rp_lifetime: Duration,
+    /// The share of delay, against hop count, in a link's weight
+    #[arg(long, default_value_t = DEFAULT_ALPHA, value_parser = alpha, help_heading = "Each node")]
+    alpha: f64,
+    /// Which way data comes from a peer
+    #[arg(long, default_value = "auto", ignore_case = true, help_heading = "Each node")]
+    relay: Relay,
+    /// The shortest deadline of a query
+    #[arg(long, value_name = "TIME", default_value = DEFAULT_DEADLINES[0], value_parser = timeout, help_heading = "Each node")]
+    query_deadline_min: Duration,
+    /// The longest deadline of a query
+    #[arg(long, value_name = "TIME", default_value = DEFAULT_DEADLINES[1], value_parser = timeout, help_heading = "Each node")]
+    query_deadline_max: Duration,
+}
+
+#[derive(Serialize)]
+struct Row {
+    scheme: Scheme,
+    #[serde(flatten)]
+    report: Report,
+}
+
+/// In bits a second.
+fn bandwidth(text: &str) -> Result<f64, String> {
+    let text = text.trim();
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let (prefix, bits) = unit.split_at_checked(1).unwrap_or_default();
+    let power = "kmgt".find(&prefix.to_lowercase()).filter(|_| !prefix.is_empty());
+    let is_bits = ["", "bit", "bit/s", "bps", "b/s"].contains(&bits);
+    let rate =
+        number.trim().parse::<f64>().ok().zip(power).map(|(number, power)| number * 1e3_f64.powi(power as i32 + 1));
+    rate.filter(|rate| is_bits && (1e5..=1e15).contains(rate))
+        .ok_or_else(|| "expected a rate such as 100Mbit or 10Gbit, from 100kbit up".to_owned())
+}
+
+fn read_topology(path: &Path) -> Result<Topology> {
+    let text = read_text(path, MAX_FILE)?;
+    let topology = if text.trim_start().starts_with('{') {
+        network::read_node_link(&text)
+    } else if network::is_a_matrix(&text) {
+        network::read_matrix(&text)
+    } else {
+        measurements::read(&text).and_then(|network| Topology::of_measurements(&network))
+    };
+    topology.with_context(|| path.display().to_string())
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let Arguments { workload, rate, requests, seed, alpha, .. } = *arguments;
+    let deadline = arguments.query_deadline_min..=arguments.query_deadline_max;
+    ensure!(!deadline.is_empty(), "--query-deadline-min is longer than --query-deadline-max");
+    let topology = match &arguments.file {
+        Some(path) => read_topology(path)?,
+        None => network::transit_stub(arguments.nodes as usize, seed)?,
+    };
+    let origin =
+        match &arguments.origin {
+            Some(wanted) => topology.names.iter().position(|name| name.as_str() == wanted).with_context(|| {
+                format!("--origin: no node is named {wanted:?}; one is named {}", topology.names[0])
+            })?,
+            None => topology.typical_site(),
+        };
+    let began = Instant::now();
+    let spanning = Overlay::new(&topology, Shape::Spanning(alpha));
+    let (sites, took) = (topology.sites(), began.elapsed().as_secs_f64() * 1e3);
+    eprintln!(
+        "{sites} nodes, with the origin beside {}; the tree and its tables took {took:.0} ms",
+        topology.names[origin]
+    );
+
+    let load = Load { workload, rate, requests, seed, warm_up: arguments.warm_up * sites as u64 };
+    let schemes = if arguments.scheme.is_empty() { clap::ValueEnum::value_variants() } else { &arguments.scheme[..] };
+    let (bar, mut rows) = (progress(Some(requests * schemes.len() as u64))?, Vec::new());
+    for &scheme in schemes {
+        bar.set_message(name_of(&scheme));
+        let other = (scheme == Scheme::ShortestPaths).then(|| Overlay::new(&topology, Shape::ShortestPathsTo(origin)));
+        let rules = Rules {
+            upstream: scheme.upstream(),
+            policy: arguments.policy,
+            lifetime: arguments.rp_lifetime,
+            capacity: arguments.capacity,
+            deadline: deadline.clone(),
+            relay: arguments.relay,
+            origin,
+            origin_delay: arguments.origin_delay,
+            bits_a_second: arguments.bandwidth,
+            window: Duration::from_secs(1),
+            as_published: false,
+        };
+        rows.push(Row {
+            scheme,
+            report: load.run(&topology, other.as_ref().unwrap_or(&spanning), rules, || bar.inc(1)),
+        });
+    }
+    drop(bar);
+    if arguments.json { print_json(&rows) } else { Ok(write!(io::stdout(), "{}", table(&rows))?) }
+}
+
+fn table(rows: &[Row]) -> Table {
+    let mut table =
+        Table::new(["", "local", "hit", "origin", "mean", "p50", "p90", "p99", "", "messages", "summaries", "peak"]);
+    table.add(["scheme", "hits", "ratio", "bytes", "ms", "ms", "ms", "ms", "hops", "a miss", "a second", "link use"]);
+    for Row { scheme, report } in rows {
+        let (waits, percent) = (&report.first_byte_ms, |share: f64| format!("{:.1}%", 100.0 * share));
+        table.add([
+            name_of(scheme),
+            percent(report.local_hit_ratio),
+            percent(report.hit_ratio),
+            ByteSize(report.origin_bytes).to_string(),
+            format!("{:.1}", waits.mean),
+            format!("{:.1}", waits.p50),
+            format!("{:.1}", waits.p90),
+            format!("{:.1}", waits.p99),
+            format!("{:.2}", report.hops),
+            format!("{:.1}", report.messages_a_miss),
+            ByteSize(report.summary_bytes_a_second as u64).to_string(),
+            percent(report.peak_link_use),
+        ]);
+    }
+    table
+}

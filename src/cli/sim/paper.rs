@@ -1,0 +1,43 @@
+//! `spancast sim paper`.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::value_parser;
+
+use super::{name_of, progress, save_plot};
+use crate::sim::paper::{Extent, Findings, Paper};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Whose experiment to rerun
+    #[arg(ignore_case = true)]
+    name: Paper,
+    /// Where to draw the plots [default: NAME.svg]
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
+    /// How many runs each figure is the mean of [default: 10 for scrp, 20 for rp-crp]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1000))]
+    runs: Option<u32>,
+    /// How long each run lasts, in simulated time [default: 150 for scrp, 300 for rp-crp]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=86_400))]
+    seconds: Option<u32>,
+    /// The same seed gives the same figures
+    #[arg(long, default_value = "1")]
+    seed: u64,
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let Arguments { seed, runs, seconds, .. } = *arguments;
+    let bar = progress(Some(1))?.with_message("running");
+    let Findings { text, charts } = arguments.name.rerun(Extent { seed, runs, seconds }, &|done, runs| {
+        bar.set_length(runs as u64);
+        bar.set_position(done as u64);
+    })?;
+    drop(bar);
+    let path = arguments.svg.clone().unwrap_or_else(|| format!("{}.svg", name_of(&arguments.name)).into());
+    write!(io::stdout(), "{text}")?;
+    save_plot(&path, &charts)?;
+    Ok(writeln!(io::stdout(), "\nThe plots are in {}", path.display())?)
+}

@@ -1,0 +1,29 @@
+//! `fifo`: entries leave in the order that they came.
+
+use super::queues::Queues;
+use super::{EntryId, Policy, Provenance};
+
+#[derive(Default)]
+pub struct Fifo(Queues);
+
+impl Policy for Fifo {
+    fn insert(&mut self, id: EntryId, weight: u64, _: Provenance) {
+        self.0.push(0, id, weight, ());
+    }
+
+    fn touch(&mut self, id: EntryId) -> bool {
+        self.0.find(id).is_some()
+    }
+
+    fn remove(&mut self, id: EntryId) {
+        self.0.remove(id);
+    }
+
+    fn evict(&mut self) -> Option<EntryId> {
+        self.0.pop_oldest(0).map(|entry| entry.id)
+    }
+
+    fn hot_and_cold(&self) -> (u64, u64) {
+        (0, self.0.weight(0))
+    }
+}

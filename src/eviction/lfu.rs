@@ -1,0 +1,36 @@
+//! `lfu`: the entry with the fewest references since it came leaves first; among equals, the one
+//! referenced longest ago.
+
+use super::ranking::Ranking;
+use super::{EntryId, Policy, Provenance};
+
+#[derive(Default)]
+pub struct Lfu {
+    /// By count, then by the last reference.
+    entries: Ranking<(u64, u64)>,
+    clock: u64,
+}
+
+impl Policy for Lfu {
+    fn insert(&mut self, id: EntryId, weight: u64, _: Provenance) {
+        self.clock += 1;
+        self.entries.put(id, weight, (1, self.clock));
+    }
+
+    fn touch(&mut self, id: EntryId) -> bool {
+        self.clock += 1;
+        self.entries.change(id, |(count, _)| (count + 1, self.clock)).is_some()
+    }
+
+    fn remove(&mut self, id: EntryId) {
+        self.entries.take(id);
+    }
+
+    fn evict(&mut self) -> Option<EntryId> {
+        self.entries.pop_lowest().map(|(id, _)| id)
+    }
+
+    fn hot_and_cold(&self) -> (u64, u64) {
+        (0, self.entries.weight())
+    }
+}

@@ -1,0 +1,68 @@
+//! A tree over a topology, with each site's table as a manager would push it.
+
+use std::collections::BTreeMap;
+
+use foldhash::HashMap;
+
+use super::graph::Graph;
+use super::topology::Topology;
+use crate::overlay::{Network, NodeName, Table, Tree};
+
+/// Of two paths that are equally quick, this makes the one through more sites the quicker.
+const TIE_BREAK_MS: f64 = 1e-6;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Shape {
+    /// The minimum spanning tree, with this share of delay in a link's weight.
+    Spanning(f64),
+    /// The quickest path from every site to this one.
+    ShortestPathsTo(usize),
+}
+
+pub struct Overlay {
+    pub tables: Vec<Table>,
+    tree_rtt_ms: Vec<BTreeMap<NodeName, f64>>,
+    names: Vec<NodeName>,
+    sites: HashMap<NodeName, usize>,
+}
+
+impl Overlay {
+    pub fn new(topology: &Topology, shape: Shape) -> Self {
+        let (names, mut network) = (topology.names.clone(), Network::default());
+        let pairs = (0..names.len()).flat_map(|a| (0..a).map(move |b| (a, b)));
+        let add = |(a, b): (usize, usize)| network.add(&names[a], &names[b], topology.measurement(a, b));
+        let alpha = match shape {
+            Shape::Spanning(alpha) => {
+                pairs.for_each(add);
+                alpha
+            }
+            Shape::ShortestPathsTo(root) => {
+                let mut graph = Graph::new(names.len());
+                pairs.for_each(|(a, b)| graph.join(a, b, (topology.rtt_ms(a, b) - TIE_BREAK_MS).max(0.0)));
+                let arrivals = graph.paths_from(root).into_iter().enumerate();
+                arrivals.filter_map(|(site, arrival)| Some((site, arrival.from?.0))).for_each(add);
+                1.0
+            }
+        };
+        let sites: HashMap<_, _> = names.iter().cloned().zip(0..).collect();
+        let tree = Tree::spanning(&network, alpha);
+        let mut paths: Vec<_> = tree.paths().collect();
+        paths.sort_by_cached_key(|(name, ..)| sites[*name]);
+        let (tables, tree_rtt_ms) = paths.into_iter().map(|(_, table, round_trips)| (table, round_trips)).unzip();
+        Self { tables, tree_rtt_ms, names, sites }
+    }
+
+    pub fn site(&self, name: &NodeName) -> usize {
+        self.sites[name]
+    }
+
+    pub fn rtt_ms(&self, from: usize, to: usize) -> Option<f64> {
+        self.tree_rtt_ms[from].get(&self.names[to]).copied()
+    }
+
+    /// The sites along the tree, both ends included.
+    pub fn way(&self, from: usize, to: usize) -> Vec<usize> {
+        let next = |&site: &usize| self.tables[site].next_hop(&self.names[to]).map(|hop| self.site(hop));
+        std::iter::successors(Some(from), next).collect()
+    }
+}

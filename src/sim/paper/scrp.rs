@@ -1,0 +1,226 @@
+//! The experiment of "Content Delivery Network Based on MST Algorithm".
+//!
+//! Its 10 MB objects at 100 a second are 80 times what one of its links carries, so here they do not
+//! wait for links. The response time is that to the first byte, and link use is the load offered.
+
+use std::fmt::Write;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use anyhow::Result;
+use parking_lot::Mutex;
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+
+use super::{Extent, Findings};
+use crate::eviction::PolicyKind::{self, Fifo, HcLru, HcLruClassic, Lfu, Lru};
+use crate::overlay::{DEFAULT_ALPHA, Relay, Spread};
+use crate::sim::network::{Cluster, Overlay, Rules, Shape, Upstream, transit_stub};
+use crate::sim::request::numbered;
+use crate::sim::zipf::{Zipf, exponential};
+use crate::sim::{Capacity, Chart, Line, Request, Table};
+
+const OBJECTS: u64 = 1000;
+const OBJECTS_A_NODE: u64 = 100;
+const OBJECT_SIZE: u64 = 10_000_000;
+/// Every point is the mean over this many networks. The paper runs for 5,000 s.
+const NETWORKS: u32 = 10;
+const SECONDS: u32 = 150;
+/// The paper waits out every flood.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, PartialEq)]
+struct Point {
+    is_spanning: bool,
+    /// `None` caches nothing.
+    policy: Option<PolicyKind>,
+    alpha: f64,
+    nodes: usize,
+    clients: usize,
+    rate: f64,
+}
+
+const SCRP: Point =
+    Point { is_spanning: true, policy: Some(HcLruClassic), alpha: DEFAULT_ALPHA, nodes: 10, clients: 500, rate: 100.0 };
+const SCHEMES: [(&str, Point); 5] = [
+    ("SPT", Point { is_spanning: false, policy: None, ..SCRP }),
+    ("MST", Point { policy: None, ..SCRP }),
+    ("SPT+LRU", Point { is_spanning: false, policy: Some(Lru), ..SCRP }),
+    ("MST+LRU", Point { policy: Some(Lru), ..SCRP }),
+    ("SCRP+HC_LRU", SCRP),
+];
+const POLICIES: [(&str, Point); 5] = [
+    ("FIFO", Point { policy: Some(Fifo), ..SCRP }),
+    ("LRU", Point { policy: Some(Lru), ..SCRP }),
+    ("LFU", Point { policy: Some(Lfu), ..SCRP }),
+    ("HC_LRU", SCRP),
+    ("our hc-lru", Point { policy: Some(HcLru), ..SCRP }),
+];
+
+#[derive(Clone, Copy)]
+enum Figure {
+    ResponseTime,
+    LinkUse,
+    HitRatio,
+}
+
+/// A chart, before it is measured.
+struct Sweep {
+    figure: Figure,
+    lines: &'static [(&'static str, Point)],
+    x_name: &'static str,
+    xs: &'static [f64],
+    vary: fn(Point, f64) -> Point,
+}
+
+const BY_RATE: Sweep = Sweep {
+    figure: Figure::ResponseTime,
+    lines: &SCHEMES,
+    x_name: "requests a second",
+    xs: &[60.0, 80.0, 100.0],
+    vary: |point, rate| Point { rate, ..point },
+};
+const SWEEPS: [Sweep; 6] = [
+    Sweep {
+        lines: &[SCHEMES[4]],
+        x_name: "alpha",
+        xs: &[0.0, 0.2, 0.4, 0.6, 0.8, 1.0],
+        vary: |point, alpha| Point { alpha, ..point },
+        ..BY_RATE
+    },
+    Sweep { figure: Figure::HitRatio, lines: &POLICIES, ..BY_RATE },
+    Sweep {
+        x_name: "nodes",
+        xs: &[4.0, 7.0, 10.0, 20.0],
+        vary: |point, nodes| Point { nodes: nodes as usize, ..point },
+        ..BY_RATE
+    },
+    Sweep {
+        x_name: "clients",
+        xs: &[100.0, 500.0, 1000.0],
+        vary: |point, clients| Point { clients: clients as usize, ..point },
+        ..BY_RATE
+    },
+    BY_RATE,
+    Sweep { figure: Figure::LinkUse, ..BY_RATE },
+];
+
+impl Point {
+    /// Each [`Figure`] on one network.
+    fn run(self, seed: u64, seconds: u32) -> Result<[f64; 3]> {
+        let (topology, origin) = (transit_stub(self.nodes, seed)?, 0);
+        let shape = if self.is_spanning { Shape::Spanning(self.alpha) } else { Shape::ShortestPathsTo(origin) };
+        let rules = Rules {
+            upstream: self.policy.map_or(Upstream::Origin, |_| Upstream::Search(Spread::Flood)),
+            policy: self.policy.unwrap_or(Lru),
+            lifetime: Duration::ZERO,
+            capacity: Capacity::Objects(self.policy.map_or(0, |_| OBJECTS_A_NODE)),
+            deadline: PATIENCE..=PATIENCE,
+            relay: Relay::Tree,
+            origin,
+            origin_delay: Duration::ZERO,
+            bits_a_second: 100e6,
+            window: Duration::from_secs(10),
+            as_published: true,
+        };
+        let overlay = Overlay::new(&topology, shape);
+        let mut cluster = Cluster::new(&topology, &overlay, rules);
+        let parts = OBJECTS / OBJECTS_A_NODE;
+        for (site, place) in (0..self.nodes).flat_map(|site| (0..OBJECTS_A_NODE).map(move |place| (site, place))) {
+            cluster
+                .store(site, &Request::new(Duration::ZERO, numbered(place * parts + site as u64 % parts), OBJECT_SIZE));
+        }
+        cluster.begin();
+
+        let (mut random, routers) = (Xoshiro256PlusPlus::seed_from_u64(!seed), topology.nearest_sites());
+        let clients: Vec<_> = (0..self.clients).map(|_| routers[random.random_range(0..routers.len())]).collect();
+        let (popularity, mut to_nodes_ms) = (Zipf::new(OBJECTS as usize, 0.8, 5.0), 0.0);
+        while cluster.now().as_secs() < seconds.into() {
+            let time = cluster.now() + Duration::from_secs_f64(exponential(&mut random) / self.rate);
+            let (site, rtt_ms) = clients[random.random_range(0..clients.len())];
+            to_nodes_ms += rtt_ms;
+            cluster.view(site, Request::new(time, numbered(random.sample(&popularity)), OBJECT_SIZE));
+        }
+        let report = cluster.finish();
+        let response_ms = report.first_byte_ms.mean + to_nodes_ms / report.requests as f64;
+        Ok([response_ms, report.peak_link_use, 100.0 * report.local_hit_ratio])
+    }
+}
+
+/// Runs every point on every network, on all cores.
+fn measure(points: &[Point], extent: Extent, advance: &(dyn Fn(usize, usize) + Sync)) -> Result<Vec<[f64; 3]>> {
+    let (networks, seconds) = (extent.runs.unwrap_or(NETWORKS) as usize, extent.seconds.unwrap_or(SECONDS));
+    let (runs, next, ended) = (points.len() * networks, AtomicUsize::new(0), Mutex::new(Vec::new()));
+    let work = || {
+        for run in std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|&run| run < runs) {
+            let figures = points[run / networks].run(extent.seed_of(run % networks), seconds);
+            ended.lock().push((run, figures));
+            advance(run, runs);
+        }
+    };
+    let threads = std::thread::available_parallelism().map_or(1, usize::from);
+    std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
+    let (mut ended, mut means) = (ended.into_inner(), vec![[0.0; 3]; points.len()]);
+    ended.sort_by_key(|(run, _)| *run);
+    for (run, figures) in ended {
+        means[run / networks].iter_mut().zip(figures?).for_each(|(mean, figure)| *mean += figure / networks as f64);
+    }
+    Ok(means)
+}
+
+pub fn rerun(extent: Extent, advance: &(dyn Fn(usize, usize) + Sync)) -> Result<Findings> {
+    let mut points = Vec::new();
+    for Sweep { lines, xs, vary, .. } in SWEEPS {
+        for point in lines.iter().flat_map(|&(_, point)| xs.iter().map(move |&x| vary(point, x))) {
+            points.extend(Some(point).filter(|point| !points.contains(point)));
+        }
+    }
+    let means = measure(&points, extent, advance)?;
+    let of = |figure: Figure, point: Point| {
+        points.iter().position(|&known| known == point).map_or(f64::NAN, |at| means[at][figure as usize])
+    };
+    let charts = SWEEPS.map(|Sweep { figure, lines, x_name, xs, vary }| {
+        let (title, y_name) = match figure {
+            Figure::ResponseTime => ("Mean response time", "milliseconds"),
+            Figure::LinkUse => ("Peak link use", "load offered, in links of 100 Mbit/s"),
+            Figure::HitRatio => ("Hit ratio at the client's node", "percent"),
+        };
+        let line = |&(name, point): &(&str, _)| Line {
+            name: name.to_owned(),
+            ys: xs.iter().map(|&x| of(figure, vary(point, x))).collect(),
+        };
+        let [title, x_name, y_name] = [title, x_name, y_name].map(str::to_owned);
+        Chart {
+            title,
+            x_name,
+            y_name,
+            xs: xs.to_vec(),
+            is_x_logarithmic: false,
+            lines: lines.iter().map(line).collect(),
+        }
+    });
+    let mut text = String::new();
+    charts.iter().try_for_each(|chart| writeln!(text, "{}, {}\n{}", chart.title, chart.y_name, chart.table()))?;
+    write!(text, "The paper's figures are lost in our copy; its findings are not.\n{}", claims(of))?;
+    Ok(Findings { text, charts: charts.into() })
+}
+
+fn claims(of: impl Fn(Figure, Point) -> f64) -> Table {
+    let best = |candidates: Vec<(String, Point)>, figure, sign: f64| {
+        let mut scored: Vec<_> = candidates.into_iter().map(|(name, point)| (of(figure, point), name)).collect();
+        scored.sort_by(|a, b| (sign * a.0).total_cmp(&(sign * b.0)));
+        let [(first, winner), (second, next)] = [&scored[0], &scored[1]];
+        format!("{winner} ({first:.1}), then {next} ({second:.1})")
+    };
+    let named = |lines: &[(&str, Point)]| lines.iter().map(|&(name, point)| (name.to_owned(), point)).collect();
+    let alphas = SWEEPS[0].xs.iter().map(|&alpha| (alpha.to_string(), Point { alpha, ..SCRP })).collect();
+    let gain = 1.0 - of(Figure::ResponseTime, Point { nodes: 20, ..SCRP }) / of(Figure::ResponseTime, SCRP);
+    let mut table = Table::new(["finding", "paper", "ours"]);
+    table.add(["best alpha", "0.8", &best(alphas, Figure::ResponseTime, 1.0)]);
+    table.add(["best hit ratio of its four policies", "HC_LRU", &best(named(&POLICIES[..4]), Figure::HitRatio, -1.0)]);
+    table.add(["least response time", "SCRP+HC_LRU", &best(named(&SCHEMES), Figure::ResponseTime, 1.0)]);
+    table.add(["least peak link use", "SCRP+HC_LRU", &best(named(&SCHEMES), Figure::LinkUse, 1.0)]);
+    table.add(["response time saved from 10 to 20 nodes", "next to none", &format!("{:.0}%", 100.0 * gain)]);
+    table
+}

@@ -1,0 +1,111 @@
+//! Access logs, in the combined format or in spancast's JSON. A line counts if it is a GET that was
+//! answered with 200 or 206.
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use memchr::{memchr, memmem};
+use serde::Deserialize;
+
+use super::moment::{of_a_log, seconds_or_date};
+use super::{Record, Remarks, Sink};
+use crate::config::Lines;
+use crate::sim::request::named;
+
+#[derive(Deserialize)]
+struct JsonLine<'a> {
+    time: &'a str,
+    #[serde(borrow)]
+    method: Cow<'a, str>,
+    #[serde(borrow)]
+    target: Cow<'a, str>,
+    #[serde(borrow, default)]
+    range: Cow<'a, str>,
+    status: u16,
+    bytes: u64,
+    outcome: Option<&'a str>,
+}
+
+#[derive(Default)]
+struct Reader {
+    remarks: Remarks,
+    /// Many lines in a row have the same time.
+    last_time: Option<(Vec<u8>, Duration)>,
+}
+
+pub fn may_begin_with(line: &[u8]) -> bool {
+    line.starts_with(b"{\"") || split_combined(line).is_some()
+}
+
+pub fn read(mut lines: Lines, sink: &mut Sink) -> Result<Remarks> {
+    let mut reader = Reader::default();
+    while let Some(line) = lines.next_filled()? {
+        let record = if line.starts_with(b"{") { reader.json(line) } else { reader.combined(line) };
+        reader.remarks.uncacheable_lines += u64::from(matches!(record, Ok(None)));
+        record
+            .and_then(|record| record.map_or(Ok(()), &mut *sink))
+            .with_context(|| format!("line {}", lines.number()))?;
+    }
+    Ok(reader.remarks)
+}
+
+/// The time, the request, the status and the bytes.
+fn split_combined(line: &[u8]) -> Option<(&[u8], &[u8], u16, u64)> {
+    let time_end = memmem::find(line, b"] \"")?;
+    let time = &line[memchr::memrchr(b'[', &line[..time_end])? + 1..time_end];
+    let rest = &line[time_end + 3..];
+    // Apache escapes a quote with a backslash.
+    let mut end = memchr(b'"', rest)?;
+    while rest[..end].iter().rev().take_while(|&&byte| byte == b'\\').count() % 2 == 1 {
+        end += 1 + memchr(b'"', &rest[end + 1..])?;
+    }
+    let mut words = rest[end + 1..].split(|&byte| byte == b' ').skip(1).map(|word| str::from_utf8(word).ok());
+    let (status, bytes) = (words.next()??, words.next()??);
+    Some((time, &rest[..end], status.parse().ok()?, if bytes == "-" { 0 } else { bytes.parse().ok()? }))
+}
+
+impl Reader {
+    fn combined(&mut self, line: &[u8]) -> Result<Option<Record>> {
+        let (stamp, request, status, bytes) = split_combined(line).context("it is not in the combined log format")?;
+        let time = match &self.last_time {
+            Some((last, time)) if last == stamp => *time,
+            _ => {
+                let time = of_a_log(stamp).context("its time is not like 01/May/2026:12:00:00 +0000")?;
+                self.last_time.insert((stamp.to_vec(), time)).1
+            }
+        };
+        let target = request.strip_prefix(b"GET ").and_then(|rest| rest.split(|&byte| byte == b' ').next());
+        Ok(target.and_then(|target| self.record(time, target, status, bytes, None)))
+    }
+
+    fn json(&mut self, line: &[u8]) -> Result<Option<Record>> {
+        let JsonLine { time, method, target, range, status, bytes, outcome } =
+            serde_json::from_slice(line).context("it is not a line of spancast's JSON log")?;
+        let time = seconds_or_date(time.as_bytes()).context("its time is not like 2026-05-01T12:00:00Z")?;
+        if method != "GET" || outcome == Some("pass") {
+            return Ok(None);
+        }
+        let offset = range.strip_prefix("bytes=").and_then(|range| range.split('-').next()?.trim().parse().ok());
+        Ok(self.record(time, target.as_bytes(), status, bytes, offset))
+    }
+
+    fn record(
+        &mut self,
+        time: Duration,
+        target: &[u8],
+        status: u16,
+        bytes: u64,
+        offset: Option<u64>,
+    ) -> Option<Record> {
+        let offset = match status {
+            200 => None,
+            206 => {
+                self.remarks.unplaced_ranges += u64::from(offset.is_none());
+                offset.or(Some(0))
+            }
+            _ => return None,
+        };
+        Some(Record { time: Some(time), size: Some(bytes), offset, ..Record::of(named(target)) })
+    }
+}

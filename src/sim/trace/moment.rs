@@ -1,0 +1,60 @@
+//! Times as traces and logs write them, read as the time since 1970.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use crate::config::decimal;
+
+const MONTHS: [&str; 12] = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
+
+/// Seconds, or as in `2026-05-01 12:00:00.5+02:00`.
+pub fn seconds_or_date(field: &[u8]) -> Option<Duration> {
+    if let Some(seconds) = decimal(field) {
+        return Duration::try_from_secs_f64(seconds).ok();
+    }
+    let text = str::from_utf8(field).ok()?;
+    let zone = text.get(19..)?.find(['Z', '+', '-']).map_or(text.len(), |at| 19 + at);
+    in_zone(text[..zone].trim_end(), &text[zone..])
+}
+
+/// As in `01/May/2026:12:00:00 +0200`.
+pub fn of_a_log(field: &[u8]) -> Option<Duration> {
+    let text = str::from_utf8(field).ok()?;
+    let month = MONTHS.iter().position(|month| text.get(3..6) == Some(month))? + 1;
+    in_zone(
+        &format!("{}-{month:02}-{} {}", text.get(7..11)?, text.get(..2)?, text.get(12..20)?),
+        text.get(20..)?.trim(),
+    )
+}
+
+fn in_zone(local: &str, zone: &str) -> Option<Duration> {
+    let local = humantime::parse_rfc3339_weak(local).ok()?.duration_since(UNIX_EPOCH).ok()?;
+    if matches!(zone, "" | "Z") {
+        return Some(local);
+    }
+    let digits: u64 =
+        format!("{:0<4}", zone.get(1..)?.replace(':', "")).parse().ok().filter(|&digits| digits < 2400)?;
+    let offset = Duration::from_secs(digits / 100 * 3600 + digits % 100 * 60);
+    if zone.starts_with('-') { local.checked_add(offset) } else { local.checked_sub(offset) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_moment_reads_alike_in_every_spelling() {
+        let noon = Some(Duration::from_secs(1_777_636_800));
+        let spellings = [
+            "1777636800,0",
+            "2026-05-01T12:00:00Z",
+            "2026-05-01 12:00:00",
+            "2026-05-01T17:30:00.0+05:30",
+            "2026-05-01 09:00:00 -03",
+        ];
+        spellings.iter().for_each(|text| assert_eq!(seconds_or_date(text.as_bytes()), noon, "{text}"));
+        assert_eq!(of_a_log(b"01/May/2026:05:00:00 -0700"), noon);
+        ["-1", "NaN", "noon", "2026-05-01T12:00:00+99"]
+            .iter()
+            .for_each(|text| assert_eq!(seconds_or_date(text.as_bytes()), None));
+    }
+}
