@@ -38,7 +38,7 @@ def main() -> int:
     sources += [(workload, ["--workload", workload, "--seed", args.seed]) for workload in WORKLOADS]
 
     print("| |", " | ".join(f"`{policy}`" for policy in POLICIES), "| Worst margin |")
-    print("| ---" * (len(POLICIES) + 2), "|")
+    print("| --- " * (len(POLICIES) + 2) + "|")
     margins, gains = [], []
     for name, source in sources:
         ratios = hit_ratios(source)

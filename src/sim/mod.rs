@@ -13,7 +13,7 @@ mod zipf;
 
 pub use cache::Capacity;
 pub use plot::{Chart, Line, svg};
-pub use replay::{Outcome, Replay};
+pub use replay::{Outcome, replay};
 pub use request::Request;
 pub use table::Table;
 pub use workload::Workload;

@@ -14,7 +14,7 @@ use super::{capacity, print_json, progress, rate, save_plot};
 use crate::config::{size_within, timeout};
 use crate::eviction::{DEFAULT_LIFETIME, PolicyKind};
 use crate::sim::trace::{self, Format, Reading, Remarks};
-use crate::sim::{Capacity, Chart, Line, Outcome, Replay, Request, Table, Workload};
+use crate::sim::{Capacity, Chart, Line, Outcome, Request, Table, Workload, replay};
 
 const MAX_CAPACITIES: usize = 100;
 
@@ -83,13 +83,10 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let is_mixed = arguments.counts_bytes() && arguments.capacity.iter().any(|room| !room.is_in_bytes());
     ensure!(arguments.svg.is_none() || !is_mixed, "--svg needs capacities that are all in objects, or all in bytes");
     let policies = arguments.policies();
-    let mut replay = Replay::new(&policies, &arguments.capacities()?, arguments.rp_lifetime);
-    let Remarks { uncacheable_lines, unplaced_ranges } = arguments.read("replaying", |request| replay.feed(request))?;
-    let outcomes = replay.finish();
+    let (outcomes, Remarks { uncacheable_lines, unplaced_ranges }) =
+        replay(&policies, &arguments.capacities()?, arguments.rp_lifetime, |take| arguments.read("replaying", take))?;
     if uncacheable_lines > 0 {
-        eprintln!(
-            "note: {uncacheable_lines} lines are left out, as no cacheable GET that was answered with 200 or 206"
-        );
+        eprintln!("note: only a cacheable GET that got 200 or 206 counts; lines left out: {uncacheable_lines}");
     }
     if unplaced_ranges > 0 {
         eprintln!("warning: {unplaced_ranges} ranges have no offset in the log, and are taken to begin at 0");

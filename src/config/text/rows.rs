@@ -2,6 +2,7 @@
 
 use anyhow::{Result, bail, ensure};
 use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
+use memchr::{memchr, memchr_iter};
 
 use super::lines::{Lines, MAX_LINE};
 
@@ -9,6 +10,7 @@ const MAX_FIELDS: usize = 1 << 16;
 
 pub struct Rows<'a> {
     lines: Lines<'a>,
+    delimiter: u8,
     parser: Reader,
     text: Vec<u8>,
     ends: Vec<usize>,
@@ -51,7 +53,7 @@ impl<'a> Rows<'a> {
             }
         }
         let parser = ReaderBuilder::new().delimiter(delimiter).build();
-        Ok(Self { lines, parser, text: vec![0; MAX_LINE], ends: vec![0; MAX_FIELDS] })
+        Ok(Self { lines, delimiter, parser, text: vec![0; MAX_LINE], ends: vec![0; MAX_FIELDS] })
     }
 
     /// Passes over rows that are empty, and remarks: those that begin with `#` and hold no number.
@@ -72,6 +74,18 @@ impl<'a> Rows<'a> {
             return Ok(None);
         }
         let (first, mut written, mut fields) = (self.lines.number(), 0, 0);
+        // Most lines have no quote, and need only be split.
+        let line = self.lines.line();
+        if line.len() < MAX_FIELDS && memchr(b'"', line).is_none() {
+            for end in memchr_iter(self.delimiter, line).chain([line.len()]) {
+                let field = &line[written + fields..end];
+                self.text[written..][..field.len()].copy_from_slice(field);
+                written += field.len();
+                self.ends[fields] = written;
+                fields += 1;
+            }
+            return Ok(Some((first, fields)));
+        }
         loop {
             // The parser would take an empty input for the end of the file.
             for input in [self.lines.line(), b"\n"].into_iter().filter(|input| !input.is_empty()) {
