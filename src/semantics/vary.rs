@@ -47,6 +47,10 @@ impl Selector {
         Self(names.map(|name| (name.clone(), normalised(request, name))).collect())
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn matches(&self, request: &HeaderMap) -> bool {
         self.0.iter().all(|(name, value)| normalised(request, name) == *value)
     }

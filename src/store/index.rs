@@ -16,6 +16,7 @@ use super::disk::Disk;
 use super::memory::Memory;
 use super::object::{BARE_HEAD, Lease, Object, Particulars};
 use super::purges::{Purges, Standing};
+use super::shortcuts::Shortcuts;
 use super::slice::{Slice, Viewer};
 use super::slicing::{SliceIndex, Slicing};
 use crate::eviction::{EntryId, Provenance};
@@ -38,6 +39,7 @@ pub struct Store {
     /// Each key's variants, newest first. It has no capacity of its own: an object leaves with its
     /// last slice.
     index: Cache<Key, Arc<[Arc<Object>]>, Hasher>,
+    shortcuts: Shortcuts,
     /// For hashes of keys: copies that the origin confirmed before this time are known to be out of date.
     outdated: Cache<u64, SystemTime>,
     hasher: Hasher,
@@ -55,6 +57,7 @@ impl Store {
             purges,
             disk,
             index: Cache::builder().build_with_hasher(Hasher::default()),
+            shortcuts: Shortcuts::default(),
             outdated: outdated.build(),
             hasher: Hasher::default(),
         })
@@ -62,7 +65,8 @@ impl Store {
 
     /// The object in memory that answers a request, unless a purge has or may have reached it.
     pub fn find(&self, key: &Key, request: &HeaderMap) -> Option<Arc<Object>> {
-        let object = self.index.get(key)?.iter().find(|object| object.head().selector.matches(request))?.clone();
+        let look_up = || self.index.get(key)?.iter().find(|object| object.head().selector.matches(request)).cloned();
+        let object = self.shortcuts.find(key, self.hasher.hash_one(key), look_up)?;
         self.is_clear(&object).then_some(object)
     }
 

@@ -15,6 +15,7 @@ mod memory;
 mod object;
 mod purges;
 mod seen;
+mod shortcuts;
 mod slice;
 mod slicing;
 mod writer;

@@ -1,6 +1,7 @@
 //! A viewer's socket as hyper sees it. hyper hands over body buffers untouched, so one that lies in
 //! the arena is recognised here and sent without a copy.
 
+use std::cell::RefCell;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
@@ -17,11 +18,17 @@ use crate::store::{Arena, Conduit};
 
 /// Below this, a copy in the same call as the head is cheaper than a second call.
 const MIN_ZERO_COPY: usize = 16 << 10;
+/// Up to this, joining a reply's buffers is cheaper than having the kernel gather them.
+const MAX_JOINED: usize = 4 << 10;
 /// Keeps a head from leaving in a packet of its own.
 #[cfg(target_os = "linux")]
 const MORE_FOLLOWS: i32 = nix::libc::MSG_MORE;
 #[cfg(not(target_os = "linux"))]
 const MORE_FOLLOWS: i32 = 0;
+
+thread_local! {
+    static JOINED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+}
 
 pub struct Socket {
     stream: TcpStream,
@@ -53,6 +60,13 @@ impl Socket {
                 Ok((socket.send_vectored(&buffers[..position])?, false))
             }
             Some((_, position)) => Ok((socket.send_vectored_with_flags(&buffers[..position], MORE_FOLLOWS)?, true)),
+            None if buffers.iter().map(|buffer| buffer.len()).sum::<usize>() <= MAX_JOINED => {
+                JOINED.with_borrow_mut(|joined| {
+                    joined.clear();
+                    buffers.iter().for_each(|buffer| joined.extend_from_slice(buffer));
+                    Ok((socket.send(joined)?, false))
+                })
+            }
             None => Ok((socket.send_vectored(buffers)?, false)),
         }
     }
