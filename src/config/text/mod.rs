@@ -12,7 +12,7 @@ use bytesize::ByteSize;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 pub use self::lines::Lines;
-pub use self::rows::{Row, Rows, decimal, delimiter_of, excerpt};
+pub use self::rows::{Row, Rows, decimal, delimiter_of, digits, excerpt};
 
 /// Knows UTF-16 by the zero half of its first letter.
 fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {

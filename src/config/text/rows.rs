@@ -14,6 +14,8 @@ pub struct Rows<'a> {
     parser: Reader,
     text: Vec<u8>,
     ends: Vec<usize>,
+    /// Whether the last row's fields are in `text`. Otherwise they are still in its line.
+    was_quoted: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -21,6 +23,8 @@ pub struct Row<'a> {
     pub line: u64,
     text: &'a [u8],
     ends: &'a [usize],
+    /// The bytes between one field's end and the next one's start.
+    gap: usize,
 }
 
 /// Whichever of the usual delimiters a line has, and else a comma. A decimal comma does not mislead it.
@@ -34,6 +38,12 @@ pub fn delimiter_of(line: &[u8]) -> u8 {
 pub fn decimal(field: &[u8]) -> Option<f64> {
     let text = str::from_utf8(field).ok()?;
     text.parse().or_else(|_| text.replacen(',', ".", 1).parse()).ok()
+}
+
+/// A number of up to 19 digits and nothing else. It is several times quicker than `decimal`.
+pub fn digits(field: &[u8]) -> Option<u64> {
+    let push = |number: u64, byte: &u8| byte.is_ascii_digit().then(|| number * 10 + u64::from(byte - b'0'));
+    (1..=19).contains(&field.len()).then(|| field.iter().try_fold(0, push))?
 }
 
 /// The start of a field, for an error message.
@@ -53,19 +63,24 @@ impl<'a> Rows<'a> {
             }
         }
         let parser = ReaderBuilder::new().delimiter(delimiter).build();
-        Ok(Self { lines, delimiter, parser, text: vec![0; MAX_LINE], ends: vec![0; MAX_FIELDS] })
+        Ok(Self { lines, delimiter, parser, text: vec![0; MAX_LINE], ends: vec![0; MAX_FIELDS], was_quoted: false })
     }
 
     /// Passes over rows that are empty, and remarks: those that begin with `#` and hold no number.
     pub fn next(&mut self) -> Result<Option<Row<'_>>> {
         while let Some((line, fields)) = self.parse()? {
-            let row = Row { line, text: &self.text, ends: &self.ends[..fields] };
+            let row = self.row(line, fields);
             let is_remark = row.get(0).starts_with(b"#") && !row.has_number();
             if !is_remark && row.fields().any(|field| !field.is_empty()) {
-                return Ok(Some(Row { line, text: &self.text, ends: &self.ends[..fields] }));
+                return Ok(Some(self.row(line, fields)));
             }
         }
         Ok(None)
+    }
+
+    fn row(&self, line: u64, fields: usize) -> Row<'_> {
+        let (text, gap) = if self.was_quoted { (&self.text[..], 0) } else { (self.lines.line(), 1) };
+        Row { line, text, ends: &self.ends[..fields], gap }
     }
 
     /// The next row's first line, and its number of fields.
@@ -76,12 +91,10 @@ impl<'a> Rows<'a> {
         let (first, mut written, mut fields) = (self.lines.number(), 0, 0);
         // Most lines have no quote, and need only be split.
         let line = self.lines.line();
-        if line.len() < MAX_FIELDS && memchr(b'"', line).is_none() {
+        self.was_quoted = line.len() >= MAX_FIELDS || memchr(b'"', line).is_some();
+        if !self.was_quoted {
             for end in memchr_iter(self.delimiter, line).chain([line.len()]) {
-                let field = &line[written + fields..end];
-                self.text[written..][..field.len()].copy_from_slice(field);
-                written += field.len();
-                self.ends[fields] = written;
+                self.ends[fields] = end;
                 fields += 1;
             }
             return Ok(Some((first, fields)));
@@ -112,7 +125,7 @@ impl<'a> Row<'a> {
     /// A field without the white space around it; empty if the row is too short.
     pub fn get(self, position: usize) -> &'a [u8] {
         let Some(&end) = self.ends.get(position) else { return b"" };
-        self.text[position.checked_sub(1).map_or(0, |before| self.ends[before])..end].trim_ascii()
+        self.text[position.checked_sub(1).map_or(0, |before| self.ends[before] + self.gap)..end].trim_ascii()
     }
 
     pub fn fields(self) -> impl Iterator<Item = &'a [u8]> {

@@ -4,7 +4,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::moment::seconds_or_date;
 use super::{Record, Sink};
-use crate::config::{Lines, Row, Rows, decimal, delimiter_of, excerpt};
+use crate::config::{Lines, Row, Rows, decimal, delimiter_of, digits, excerpt};
 use crate::sim::request::named;
 
 /// Each column goes by the first of its names that the heading has.
@@ -58,10 +58,9 @@ pub fn read(lines: Lines, sink: &mut Sink) -> Result<()> {
 
 /// Spreadsheets write `1024.0` and `1E+06`.
 fn whole(field: &[u8]) -> Option<u64> {
-    let plain = str::from_utf8(field).ok()?.parse().ok();
     // `1,000` and `1.000` may be a thousand.
     let is_grouped = || field.len() > 4 && b".,".contains(&field[field.len() - 4]) && !field.contains(&b'E');
-    plain.or_else(|| {
+    digits(field).or_else(|| {
         decimal(field).filter(|size| size.fract() == 0.0 && *size >= 0.0 && !is_grouped()).map(|size| size as u64)
     })
 }

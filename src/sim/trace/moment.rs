@@ -2,18 +2,31 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
-use crate::config::decimal;
+use crate::config::{decimal, digits};
 
 const MONTHS: [&str; 12] = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
 
 /// Seconds, or as in `2026-05-01 12:00:00.5+02:00`.
 pub fn seconds_or_date(field: &[u8]) -> Option<Duration> {
+    if let Some(time) = plain_seconds(field) {
+        return Some(time);
+    }
     if let Some(seconds) = decimal(field) {
         return Duration::try_from_secs_f64(seconds).ok();
     }
     let text = str::from_utf8(field).ok()?;
     let zone = text.get(19..)?.find(['Z', '+', '-']).map_or(text.len(), |at| 19 + at);
     in_zone(text[..zone].trim_end(), &text[zone..])
+}
+
+/// The usual spelling, read without a float.
+fn plain_seconds(field: &[u8]) -> Option<Duration> {
+    let Some(point) = field.iter().position(|&byte| byte == b'.') else {
+        return digits(field).map(Duration::from_secs);
+    };
+    let fraction = &field[point + 1..];
+    let unit = 10_u64.pow(9_usize.checked_sub(fraction.len())? as u32);
+    Some(Duration::new(digits(&field[..point])?, (digits(fraction)? * unit) as u32))
 }
 
 /// As in `01/May/2026:12:00:00 +0200`.
@@ -45,6 +58,10 @@ mod tests {
     fn one_moment_reads_alike_in_every_spelling() {
         let noon = Some(Duration::from_secs(1_777_636_800));
         let spellings = [
+            "1777636800",
+            "1777636800.",
+            "1777636800.000",
+            "1777636800.0000000000",
             "1777636800,0",
             "2026-05-01T12:00:00Z",
             "2026-05-01 12:00:00",
@@ -52,6 +69,7 @@ mod tests {
             "2026-05-01 09:00:00 -03",
         ];
         spellings.iter().for_each(|text| assert_eq!(seconds_or_date(text.as_bytes()), noon, "{text}"));
+        assert_eq!(seconds_or_date(b"1.025"), Some(Duration::from_millis(1025)));
         assert_eq!(of_a_log(b"01/May/2026:05:00:00 -0700"), noon);
         ["-1", "NaN", "noon", "2026-05-01T12:00:00+99"]
             .iter()
