@@ -5,12 +5,12 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use memchr::{memchr, memmem};
+use memchr::{memchr, memchr_iter};
 use serde::Deserialize;
 
 use super::moment::{of_a_log, seconds_or_date};
 use super::{Record, Remarks, Sink};
-use crate::config::Lines;
+use crate::config::{Lines, digits};
 use crate::sim::request::named;
 
 #[derive(Deserialize)]
@@ -52,7 +52,7 @@ pub fn read(mut lines: Lines, sink: &mut Sink) -> Result<Remarks> {
 
 /// The time, the request, the status and the bytes.
 fn split_combined(line: &[u8]) -> Option<(&[u8], &[u8], u16, u64)> {
-    let time_end = memmem::find(line, b"] \"")?;
+    let time_end = memchr_iter(b']', line).find(|&at| line[at..].starts_with(b"] \""))?;
     let time = &line[memchr::memrchr(b'[', &line[..time_end])? + 1..time_end];
     let rest = &line[time_end + 3..];
     // Apache escapes a quote with a backslash.
@@ -60,9 +60,9 @@ fn split_combined(line: &[u8]) -> Option<(&[u8], &[u8], u16, u64)> {
     while rest[..end].iter().rev().take_while(|&&byte| byte == b'\\').count() % 2 == 1 {
         end += 1 + memchr(b'"', &rest[end + 1..])?;
     }
-    let mut words = rest[end + 1..].split(|&byte| byte == b' ').skip(1).map(|word| str::from_utf8(word).ok());
-    let (status, bytes) = (words.next()??, words.next()??);
-    Some((time, &rest[..end], status.parse().ok()?, if bytes == "-" { 0 } else { bytes.parse().ok()? }))
+    let mut words = rest[end + 1..].split(|&byte| byte == b' ').skip(1);
+    let (status, bytes) = (words.next()?, words.next()?);
+    Some((time, &rest[..end], digits(status)?.try_into().ok()?, if bytes == b"-" { 0 } else { digits(bytes)? }))
 }
 
 impl Reader {
