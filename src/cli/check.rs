@@ -37,11 +37,11 @@ pub fn run(Arguments { config, role, flags }: Arguments) -> Result<()> {
     let mut out = io::stdout().lock();
     if is_manager {
         let settings = layers.manager()?;
-        manager::check(&settings, &settings.security.secrets()?)?;
+        manager::check(&settings, &settings.security.secrets()?).map_err(|error| layers.locate(error))?;
         return Ok(writeln!(out, "{} is valid for a manager", config.display())?);
     }
     let settings = layers.node()?;
-    let routes = node::check(&settings, &settings.security.secrets()?)?;
+    let routes = node::check(&settings, &settings.security.secrets()?).map_err(|error| layers.locate(error))?;
     writeln!(out, "{} is valid for a node, which serves", config.display())?;
     Ok(routes.iter().try_for_each(|route| writeln!(out, "  {route}"))?)
 }

@@ -91,7 +91,7 @@ fn run() -> Result<ExitCode> {
         match command {
             Command::Demo(arguments) => demo::run(arguments).await?,
             Command::Serve => serve::run(&layers).await?,
-            Command::Manager => manager::run(layers.manager()?).await?,
+            Command::Manager => manager::run(&layers).await?,
             Command::Check(arguments) => check::run(arguments)?,
             Command::Status(arguments) => status::run(arguments).await?,
             Command::Purge(arguments) => return purge::run(arguments).await,

@@ -3,7 +3,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
+use http::StatusCode;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -11,6 +12,7 @@ use crate::config::{BaseUrl, Secret, Security};
 use crate::wire::{Problem, http_client};
 
 pub const USUAL_ADMIN: &str = "http://127.0.0.1:9080";
+const CHOICE_PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 pub struct Access {
@@ -33,6 +35,18 @@ impl Operator {
         Ok(Self { client: http_client(cluster_ca.as_deref())?.build()?, token })
     }
 
+    /// The first manager that answers; or else the last, so that its failure is the one reported.
+    pub async fn choose<'a>(&self, managers: &'a [BaseUrl]) -> Option<&'a BaseUrl> {
+        let (last, others) = managers.split_last()?;
+        for manager in others {
+            let health = self.client.get(format!("{manager}/healthz")).timeout(CHOICE_PATIENCE).send().await;
+            if health.is_ok_and(|reply| reply.status().is_success()) {
+                return Some(manager);
+            }
+        }
+        Some(last)
+    }
+
     pub async fn get<R: DeserializeOwned>(&self, base: &BaseUrl, route: &str, patience: Duration) -> Result<R> {
         self.send(self.client.get(format!("{base}{route}")), patience).await
     }
@@ -53,6 +67,11 @@ impl Operator {
         }
         let response = request.timeout(patience).send().await.map_err(reqwest::Error::without_url)?;
         let (status, body) = (response.status(), response.bytes().await?);
+        ensure!(
+            status != StatusCode::UNAUTHORIZED,
+            "the admin token is {}; set SPANCAST_ADMIN_TOKEN, or give --admin-token-file",
+            if self.token.is_some() { "wrong" } else { "missing" }
+        );
         let read = serde_json::from_slice(&body).ok().filter(|_| status.is_success());
         read.ok_or_else(|| anyhow!("{}", Problem::read(status, &body)))
     }

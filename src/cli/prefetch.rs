@@ -36,9 +36,9 @@ pub struct Arguments {
     /// A node's admin port; repeat it for each of several
     #[arg(long, value_name = "URL", value_delimiter = ',', default_value = USUAL_ADMIN, env = "SPANCAST_ADMIN")]
     admin: Vec<BaseUrl>,
-    /// A manager, whose nodes are warmed in place of --admin
-    #[arg(long, value_name = "URL")]
-    manager: Option<BaseUrl>,
+    /// A manager, whose nodes are warmed in place of --admin; of several, the first that answers
+    #[arg(long, value_name = "URL", value_delimiter = ',')]
+    manager: Vec<BaseUrl>,
     /// Only these of the manager's nodes [default: all that are ready]
     #[arg(long, value_name = "NAME", value_delimiter = ',', requires = "manager")]
     node: Vec<String>,
@@ -65,7 +65,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     files.extend(list.as_deref().map(read_list).transpose()?.into_iter().flatten());
     ensure!(!files.is_empty(), "the list names nothing");
     let operator = Operator::new(access)?;
-    let places: Vec<_> = match &manager {
+    let places: Vec<_> = match operator.choose(&manager).await {
         Some(manager) => {
             chosen(&operator, manager, &node).await?.into_iter().map(|name| (manager, Some(name))).collect()
         }

@@ -26,9 +26,9 @@ pub struct Arguments {
     /// A node's admin port; a member passes the purge to its whole cluster
     #[arg(long, value_name = "URL", default_value = USUAL_ADMIN, env = "SPANCAST_ADMIN")]
     admin: BaseUrl,
-    /// A manager, in place of --admin
-    #[arg(long, value_name = "URL")]
-    manager: Option<BaseUrl>,
+    /// A manager, in place of --admin; of several, the first that answers
+    #[arg(long, value_name = "URL", value_delimiter = ',')]
+    manager: Vec<BaseUrl>,
     #[command(flatten)]
     access: Access,
 }
@@ -52,10 +52,14 @@ struct What {
 
 pub async fn run(arguments: Arguments) -> Result<ExitCode> {
     let Arguments { what: What { target, url, prefix, tag }, soft, admin, manager, access } = arguments;
-    let (purge, base) = (Purge { url: url.or(target), prefix, tag, soft }, manager.unwrap_or(admin));
+    let (purge, operator) = (Purge { url: url.or(target), prefix, tag, soft }, Operator::new(access)?);
     purge.rule()?;
-    let purged = Operator::new(access)?.post(&base, "/v1/purge", &purge, PATIENCE).await;
-    let Purged { applied, pending } = purged.with_context(|| format!("cannot purge at {base}"))?;
+    if [&purge.url, &purge.prefix].into_iter().flatten().any(|text| text.contains('*')) {
+        eprintln!("warning: * matches only itself; to purge every URL that begins alike, give --prefix without it");
+    }
+    let base = operator.choose(&manager).await.unwrap_or(&admin);
+    let purged = operator.post(base, "/v1/purge", &purge, PATIENCE).await;
+    let Purged { applied, pending } = purged.with_context(|| format!("the purge at {base} is not complete"))?;
     let list = |names: &[NodeName]| names.iter().map(NodeName::to_string).collect::<Vec<_>>().join(", ");
     println!("{}", if applied.is_empty() { "stored".to_owned() } else { format!("purged on {}", list(&applied)) });
     if pending.is_empty() {

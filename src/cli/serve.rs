@@ -14,7 +14,7 @@ pub async fn run(layers: &Layers) -> Result<()> {
     start_log(settings.log_level);
     let (mut signals, mut hangups) = (StopSignals::catch()?, signal(SignalKind::hangup())?);
     let (secrets, mut watch) = (settings.security.secrets()?, Watch::new(settings.reloaded_files()));
-    let node = node::start(settings, &secrets).await?;
+    let node = node::start(settings, &secrets).await.map_err(|error| layers.locate(error))?;
     loop {
         tokio::select! {
             () = signals.next() => break,

@@ -20,9 +20,9 @@ pub struct Arguments {
     /// A node's admin port
     #[arg(long, value_name = "URL", default_value = USUAL_ADMIN, env = "SPANCAST_ADMIN")]
     admin: BaseUrl,
-    /// A manager, for the whole cluster in place of one node
-    #[arg(long, value_name = "URL")]
-    manager: Option<BaseUrl>,
+    /// A manager, for the whole cluster in place of one node; of several, the first that answers
+    #[arg(long, value_name = "URL", value_delimiter = ',')]
+    manager: Vec<BaseUrl>,
     /// Print the JSON of /v1/status or /v1/topology
     #[arg(long)]
     json: bool,
@@ -61,9 +61,10 @@ struct Member {
 }
 
 pub async fn run(Arguments { admin, manager, json, access }: Arguments) -> Result<()> {
-    let (base, route) = manager.as_ref().map_or((&admin, "/v1/status"), |manager| (manager, "/v1/topology"));
-    let reply: Value =
-        Operator::new(access)?.get(base, route, PATIENCE).await.with_context(|| format!("no status from {base}"))?;
+    let operator = Operator::new(access)?;
+    let manager = operator.choose(&manager).await;
+    let (base, route) = manager.map_or((&admin, "/v1/status"), |manager| (manager, "/v1/topology"));
+    let reply: Value = operator.get(base, route, PATIENCE).await.with_context(|| format!("no status from {base}"))?;
     let unknown = || format!("the status from {base} is not in a form that this version knows; try --json");
     let lines = match manager {
         _ if json => vec![serde_json::to_string_pretty(&reply)?],

@@ -52,6 +52,18 @@ impl File {
         Err(anyhow!("{}{key}: {}; {fix}", self.place(offset), error.message().trim_end()))
     }
 
+    /// Rewords a complaint about flags for the file, if it names one that the file sets and `is_overridden` denies.
+    pub fn locate(&self, complaint: &str, is_overridden: impl Fn(&str) -> bool) -> Option<String> {
+        let (table, is_in_a_name) = (self.table().ok()?, |c: char| c.is_ascii_alphanumeric() || "_-".contains(c));
+        let as_key = |name: &str| name.trim_start_matches('-').replace('-', "_");
+        let names = complaint.split(|c| !is_in_a_name(c)).filter(|word| word.starts_with("--") || word.contains('_'));
+        let mut keys = names.map(as_key).filter(|name| !is_overridden(name));
+        let key = keys.find_map(|name| table.keys().find(|key| as_key(key.get_ref()) == name))?;
+        let reword = |word: &str| if word.starts_with("--") { as_key(word) } else { word.to_owned() };
+        let complaint: String = complaint.split_inclusive(|c| !is_in_a_name(c)).map(reword).collect();
+        Some(format!("{}, key {:?}: {complaint}", self.place(key.span().start), key.get_ref()))
+    }
+
     /// Gives a command's flags the values in a table. `above` has the keys that belong at the top level.
     pub fn apply(&self, table: &DeTable, command: Command, above: Option<&Command>) -> Result<Command> {
         let mut entries: Vec<_> = table.iter().collect();

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Error, Result, bail, ensure};
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches};
 use toml::de::{DeTable, DeValue};
 
@@ -57,6 +57,18 @@ impl Layers {
         };
         let path = self.0.iter().enumerate().find_map(named).or_else(|| std::env::var_os("SPANCAST_CONFIG"));
         path.filter(|path| !path.is_empty()).map(PathBuf::from)
+    }
+
+    /// Adds the file's line and key to an error that comes of using the settings.
+    pub fn locate(&self, error: Error) -> Error {
+        let complaint = format!("{error:#}");
+        let is_overridden = |key: &str| {
+            let flag = format!("--{}", key.replace('_', "-"));
+            self.0.iter().any(|argument| argument.to_string_lossy().split('=').next() == Some(&flag))
+                || std::env::var_os(format!("SPANCAST_{}", key.to_uppercase())).is_some_and(|value| !value.is_empty())
+        };
+        let file = self.file().filter(|path| !complaint.starts_with(&format!("{}, line", path.display())));
+        file.and_then(|path| File::read(&path).ok()?.locate(&complaint, is_overridden)).map_or(error, Error::msg)
     }
 
     pub fn manager(&self) -> Result<ManagerSettings> {

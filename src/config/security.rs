@@ -98,18 +98,18 @@ impl Security {
 }
 
 impl Secrets {
-    pub fn guard_cluster_port(&self, address: SocketAddr) -> Result<()> {
-        require(!self.cluster.is_empty(), CLUSTER_SECRET, address)
+    pub fn guard_cluster_port(&self, address: SocketAddr, flag: &str) -> Result<()> {
+        require(!self.cluster.is_empty(), CLUSTER_SECRET, address, flag)
     }
 
-    pub fn guard_admin_port(&self, address: SocketAddr) -> Result<()> {
-        require(self.admin.is_some(), ADMIN_TOKEN, address)
+    pub fn guard_admin_port(&self, address: SocketAddr, flag: &str) -> Result<()> {
+        require(self.admin.is_some(), ADMIN_TOKEN, address, flag)
     }
 }
 
-fn require(is_set: bool, variable: &str, address: SocketAddr) -> Result<()> {
+fn require(is_set: bool, variable: &str, address: SocketAddr, flag: &str) -> Result<()> {
     if !is_set && !address.ip().to_canonical().is_loopback() {
-        bail!("{address} is not on loopback, so {variable} must be set (try `openssl rand -hex 24`)");
+        bail!("{flag} {address} is not on loopback, so {variable} must be set (try `openssl rand -hex 24`)");
     }
     Ok(())
 }

@@ -47,8 +47,8 @@ pub struct Running {
 
 /// Does all of starting that binds and writes nothing.
 pub fn check(settings: &ManagerSettings, secrets: &Secrets) -> Result<()> {
-    secrets.guard_cluster_port(settings.listen)?;
-    secrets.guard_admin_port(settings.listen)?;
+    secrets.guard_cluster_port(settings.listen, "--listen")?;
+    secrets.guard_admin_port(settings.listen, "--listen")?;
     if !settings.etcd.is_empty() {
         ensure!(settings.state.is_none(), "give --state or --etcd, not both");
         ensure!(

@@ -10,6 +10,8 @@ use super::body::Body;
 use super::respond::Answer;
 use crate::wire::route;
 
+/// hyper refuses only a head that outgrows its buffer, which may be twice this.
+pub(super) const MAX_HEAD: usize = 64 << 10;
 const MAX_TARGET: usize = 16 << 10;
 
 impl Node {
@@ -43,8 +45,11 @@ impl Node {
         let Some(target) = uri.path_and_query().filter(|target| target.path().starts_with('/')) else {
             return refuse(StatusCode::BAD_REQUEST, "the target is not a path");
         };
+        let fields: usize = headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
         if target.as_str().len() > MAX_TARGET {
             refuse(StatusCode::URI_TOO_LONG, "the target is longer than 16 KiB")
+        } else if target.as_str().len() + fields > MAX_HEAD {
+            refuse(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "the head is larger than 64 KiB")
         } else if self.origins.identity.has_forwarded(headers) {
             refuse(StatusCode::LOOP_DETECTED, "the request has come back to this node; check its --origin")
         } else if target.as_str().starts_with('/') {

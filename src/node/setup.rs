@@ -48,10 +48,10 @@ pub fn prepare(
     let (least, most) = (cluster.query_deadline_min, cluster.query_deadline_max);
     ensure!(least <= most, "--query-deadline-min ({least:?}) is above --query-deadline-max ({most:?})");
     storage::check(settings)?;
-    secrets.guard_admin_port(settings.admin_listen)?;
+    secrets.guard_admin_port(settings.admin_listen, "--admin-listen")?;
     let peer = (!cluster.manager.is_empty()).then_some(cluster.peer_listen);
     if let Some(peer) = peer {
-        secrets.guard_cluster_port(peer)?;
+        secrets.guard_cluster_port(peer, "--peer-listen")?;
         tls::check_cluster(&settings.security)?;
     }
     let addresses = [Some(settings.listen), Some(settings.admin_listen), tls_address(settings), peer];

@@ -68,6 +68,9 @@ impl Node {
     pub(super) fn status(&self) -> Value {
         let (store, peers, routes) = (&self.fetcher.store, self.fetcher.peers.as_ref(), self.routes.load());
         let chart = peers.map(|peers| peers.chart()).unwrap_or_default();
+        // These are left out of reports: one that arrives has outdated them.
+        let mut vitals = self.vitals();
+        vitals.troubles.extend(self.membership.iter().flat_map(|membership| membership.troubles()));
         json!({
             "name": self.name,
             "draining": self.is_draining.load(Relaxed),
@@ -86,7 +89,7 @@ impl Node {
             "neighbours": chart.table.neighbours().collect::<Vec<_>>(),
             "avoided": peers.map(|peers| peers.links.avoided()).unwrap_or_default(),
             "purges_current": store.purges.doubt_mark().is_none(),
-            "vitals": self.vitals(),
+            "vitals": vitals,
         })
     }
 }

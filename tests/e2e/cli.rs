@@ -62,3 +62,20 @@ fn the_demo_shows_a_miss_a_peer_hit_and_a_hit_of_a_folders_file() {
         ask(address.parse().unwrap(), &format!("GET {path}"), &[], "").reply().expect_file(1, MIB).by(how);
     }
 }
+
+#[test]
+fn status_tells_when_a_node_has_lost_its_manager_and_takes_a_list_of_managers() {
+    let mut cluster = Cluster::before(&Origin::serving(film(9)));
+    let [node] = cluster.form("");
+    let status = || run(&mut spancast(&format!("status --admin http://{}", node.admin))).unwrap();
+    assert!(!status().contains("TROUBLE"));
+    cluster.manager.process.kill();
+    eventually("a complaint", || status().contains("cannot report to the manager"));
+
+    let dead = cluster.manager.address;
+    cluster.restart_manager("state");
+    eventually("its end", || !status().contains("TROUBLE"));
+    let managers = format!("--manager http://{dead},http://{}", cluster.manager.address);
+    assert!(run(&mut spancast(&format!("status {managers}"))).unwrap().contains("Tree of epoch"));
+    assert!(run(&mut spancast(&format!("purge /a {managers}"))).unwrap().contains("purged on a"));
+}

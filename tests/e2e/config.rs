@@ -63,9 +63,11 @@ fn a_bad_file_is_refused_with_its_line_its_key_and_a_likely_fix() {
         ("[[route]]\nhost = \"a\"\nname = \"n\"\n[[route]]\nhost = \"b\"\nname = \"n\"", "would share its cache"),
         ("\n[[route]]\nsigned = true", "line 3: signed needs"),
         ("[[route]]\ns3_region = \"r\"", "needs AWS_ACCESS_KEY_ID"),
-        ("cors_origin = \"*\"\ncors_credentials = true", "to name its sites"),
+        ("cors_origin = \"*\"\ncors_credentials = true", "line 3, key \"cors_credentials\""),
         ("tls_cert = \"absent.pem\"", "absent.pem"),
-        ("tls_listen = 8443", "needs --tls-cert"),
+        ("tls_listen = 8443", "line 2, key \"tls_listen\": tls_listen needs tls_cert"),
+        ("\ndisk-size = \"1g\"", "line 3, key \"disk-size\": disk_size needs disk"),
+        ("admin_listen = \"0.0.0.0:1\"", "line 2, key \"admin_listen\""),
         ("admin_listen = 8080", "two listeners"),
         ("access_log = \"absent/log\"", "does not exist"),
     ] {

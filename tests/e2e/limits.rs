@@ -14,6 +14,7 @@ fn requests_that_are_too_large_or_ambiguous_never_reach_the_origin() {
     let refused = [
         (414, with(&format!("GET /{}", "a".repeat(17_000)), "")),
         (431, with("GET /", &format!("A: {}\r\n", "b".repeat(140_000)))),
+        (431, with("GET /", &format!("A: {}\r\n", "b".repeat(66_000)))),
         (431, with("GET /", &"A: b\r\n".repeat(101))),
         (400, with("POST /", "Content-Length: 5\r\nTransfer-Encoding: chunked\r\n")),
         (400, with("POST /", "Transfer-Encoding: chunked\r\nContent-Length: 5\r\n")),

@@ -17,7 +17,7 @@ fn hosts_and_prefixes_choose_the_origin_and_keep_their_caches_apart() {
            host = ["tv.test", "*.tv.test"]
            origin = "{1}/base"
            [[route]]
-           prefix = "/cut/"
+           prefix = "/cut"
            strip_prefix = true
            [[route]]
            prefix = "/any/"
@@ -30,6 +30,7 @@ fn hosts_and_prefixes_choose_the_origin_and_keep_their_caches_apart() {
         ("other", "/x", "a top.test /x".to_owned()),
         ("TV.test:80", "/x", format!("b {own} /base/x")),
         ("other", "/cut/x?q", "a top.test /x?q".into()),
+        ("other", "/cutlery", "a top.test /cutlery".into()),
         ("One.test:81", "/any/x", "b one.test /any/x".into()),
         ("two.test", "/any/x", "b two.test /any/x".into()),
         ("one.test", "/%61ny/x", "b one.test /%61ny/x".into()),

@@ -126,3 +126,13 @@ fn a_workload_gives_a_table_and_a_plot() {
     let svg = roxmltree::Document::parse(&text).unwrap();
     assert_eq!(svg.descendants().filter(|it| it.has_tag_name("circle")).count(), 2 * 3 * 5);
 }
+
+#[test]
+fn lines_of_an_unknown_format_do_not_pass_for_keys() {
+    let text = lines(|time, page| format!("{time} GET /{page} 200"));
+    assert!(replay("a.log", &text, "").unwrap_err().contains("line 1: it has fields"));
+    assert_eq!(
+        column(&replay("a.log", &text, "--format keys --capacity 3 --policy lru --json").unwrap(), "misses"),
+        [20]
+    );
+}

@@ -6,6 +6,7 @@ mod hops;
 mod probe;
 mod report;
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -41,6 +42,8 @@ pub struct Membership {
     led: Mutex<Option<(BaseUrl, Instant)>>,
     /// Whether the node has doubted its cache since then.
     has_doubted: AtomicBool,
+    /// Why the last report to a manager failed, by its URL.
+    complaints: Mutex<BTreeMap<String, String>>,
     peer_timeout: Duration,
 }
 
@@ -107,6 +110,7 @@ impl Membership {
             view_changed: Notify::new(),
             led: Mutex::new(None),
             has_doubted: AtomicBool::new(false),
+            complaints: Mutex::default(),
             peer_timeout: cluster.peer_timeout,
         }))
     }

@@ -24,18 +24,27 @@ const LEADERLESS: Duration = Duration::from_secs(3);
 
 impl Membership {
     pub(super) async fn keep_reporting(self: Arc<Self>, node: Arc<Node>, manager: BaseUrl) {
-        let (mut touched, mut trouble) = (self.phase.subscribe(), None);
+        let mut touched = self.phase.subscribe();
         loop {
             touched.mark_unchanged();
             let now = self.report(&node, &manager).await.err().map(|cause| Causes(&cause).to_string());
+            let before = match now.clone() {
+                Some(cause) => self.complaints.lock().insert(manager.to_string(), cause),
+                None => self.complaints.lock().remove(manager.as_str()),
+            };
             match &now {
-                _ if now == trouble => {}
+                _ if now == before => {}
                 Some(cause) => tracing::warn!("cannot report to the manager at {manager}: {cause}"),
                 None => tracing::info!("the manager at {manager} answers again"),
             }
-            trouble = now;
-            let _ = timeout(if trouble.is_some() { INTERVAL / 2 } else { INTERVAL }, touched.changed()).await;
+            let _ = timeout(if now.is_some() { INTERVAL / 2 } else { INTERVAL }, touched.changed()).await;
         }
+    }
+
+    /// One for each manager that did not take the last report.
+    pub fn troubles(&self) -> Vec<String> {
+        let trouble = |(manager, cause)| format!("it cannot report to the manager at {manager}: {cause}");
+        self.complaints.lock().iter().map(trouble).collect()
     }
 
     async fn report(&self, node: &Node, manager: &BaseUrl) -> Result<(), CallError> {

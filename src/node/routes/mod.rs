@@ -57,8 +57,10 @@ impl Routes {
             let mut hosts: Vec<_> = table.host.iter().map(String::as_str).collect();
             hosts.sort_unstable();
             hosts.dedup();
+            // Only whole segments can be stripped, so `/video` must not take `/videos.txt`.
+            let slash = if table.strip_prefix && !table.prefix.ends_with('/') { "/" } else { "" };
             for host in hosts.iter().copied().map(Some).chain(hosts.is_empty().then_some(None)) {
-                if let Err(&other) = router.add(host, &table.prefix, position) {
+                if let Err(&other) = router.add(host, &format!("{}{slash}", table.prefix), position) {
                     bail!(
                         "{}: the route at {} has the same host and prefix; change one",
                         place(table),

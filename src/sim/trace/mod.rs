@@ -8,11 +8,11 @@ mod oracle;
 use std::io::BufRead;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use bytesize::ByteSize;
 
 use super::request::{Request, named, numbered};
-use crate::config::{Lines, unpacked};
+use crate::config::{Lines, decimal, unpacked};
 use crate::eviction::EntryId;
 
 const MAX_SIZE: u64 = 1 << 40;
@@ -95,9 +95,15 @@ pub fn read(input: impl BufRead, name: &str, reading: Reading, mut take: impl Fn
 fn guess(lines: &mut Lines, name: &str) -> Result<Format> {
     let Some(line) = lines.next_filled()? else { return Ok(Format::Keys) };
     let is_csv = name.contains(".csv") || name.contains(".tsv") || columns::may_begin_with(line);
+    let words = || line.split(u8::is_ascii_whitespace);
+    let has_fields = words().count() > 2 && words().any(|word| decimal(word).is_some());
     let format = match (access_log::may_begin_with(line), is_csv) {
         (true, _) => Format::Log,
         (_, true) => Format::Csv,
+        _ if has_fields => bail!(
+            "line {}: it has fields, but is neither CSV nor a combined log; if each line is one key, give --format keys",
+            lines.number()
+        ),
         _ => Format::Keys,
     };
     lines.repeat();
