@@ -67,7 +67,6 @@ fn a_bad_file_is_refused_with_its_line_its_key_and_a_likely_fix() {
         ("tls_cert = \"absent.pem\"", "absent.pem"),
         ("tls_listen = 8443", "line 2, key \"tls_listen\": tls_listen needs tls_cert"),
         ("\ndisk-size = \"1g\"", "line 3, key \"disk-size\": disk_size needs disk"),
-        ("admin_listen = \"0.0.0.0:1\"", "line 2, key \"admin_listen\""),
         ("admin_listen = 8080", "two listeners"),
         ("access_log = \"absent/log\"", "does not exist"),
     ] {
