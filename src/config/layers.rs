@@ -28,8 +28,9 @@ pub fn command<T: Args>(name: &'static str) -> Command {
     command.long_about(None).bin_name(format!("spancast {name}")).no_binary_name(true)
 }
 
-pub fn variable_of(flag: &Arg) -> String {
-    format!("SPANCAST_{}", flag.get_long().unwrap_or_default().replace('-', "_").to_uppercase())
+/// `name` is a flag's or a key's.
+fn variable_of(name: &str) -> String {
+    format!("SPANCAST_{}", name.replace('-', "_").to_uppercase())
 }
 
 pub fn is_reloaded(flag: &Arg, route: &Command) -> bool {
@@ -38,7 +39,7 @@ pub fn is_reloaded(flag: &Arg, route: &Command) -> bool {
 
 fn with_variables(command: Command) -> Command {
     command.mut_args(|flag| {
-        let variable = variable_of(&flag);
+        let variable = variable_of(flag.get_long().unwrap_or_default());
         // Compose files and templates set variables to nothing when they mean them unset.
         let is_empty = std::env::var_os(&variable).is_some_and(|value| value.is_empty());
         if is_empty { flag } else { flag.env(variable).hide_env_values(true) }.ignore_case(true)
@@ -65,7 +66,7 @@ impl Layers {
         let is_overridden = |key: &str| {
             let flag = format!("--{}", key.replace('_', "-"));
             self.0.iter().any(|argument| argument.to_string_lossy().split('=').next() == Some(&flag))
-                || std::env::var_os(format!("SPANCAST_{}", key.to_uppercase())).is_some_and(|value| !value.is_empty())
+                || std::env::var_os(variable_of(key)).is_some_and(|value| !value.is_empty())
         };
         let file = self.file().filter(|path| !complaint.starts_with(&format!("{}, line", path.display())));
         file.and_then(|path| File::read(&path).ok()?.locate(&complaint, is_overridden)).map_or(error, Error::msg)

@@ -2,7 +2,7 @@
 
 use clap::{Arg, Command};
 
-use super::layers::{command, is_reloaded, variable_of};
+use super::layers::{command, is_reloaded};
 use super::route::{RouteSettings, RouteTable};
 use super::{ManagerSettings, NodeSettings};
 use crate::telemetry::expect_generated;
@@ -18,7 +18,7 @@ a reload; the others need a restart. [Configuration](configuration.md) explains 
 fn tables<'a>(title: &str, flags: impl Iterator<Item = &'a Arg>, reloads: impl Fn(&Arg) -> bool) -> String {
     let (mut text, mut headings) = (format!("\n## {title}\n"), Vec::<(Option<&str>, String)>::new());
     for flag in flags.filter(|flag| flag.get_id() != "config") {
-        let key = variable_of(flag).trim_start_matches("SPANCAST_").to_lowercase();
+        let key = flag.get_long().unwrap_or_default().replace('-', "_");
         let help = flag.get_help().unwrap().to_string().replace('*', "\\*");
         let (help, mut default) = match help.split_once(" [default: ") {
             Some((help, default)) => (help, default.trim_end_matches(']').to_owned()),

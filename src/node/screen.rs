@@ -10,7 +10,8 @@ use super::body::Body;
 use super::respond::Answer;
 use crate::wire::route;
 
-/// hyper refuses only a head that outgrows its buffer, which may be twice this.
+/// It is checked here too, since hyper's buffer may grow to twice this before it refuses a head. hyper
+/// also stops taking a reply's body while this much is unsent.
 pub(super) const MAX_HEAD: usize = 64 << 10;
 const MAX_TARGET: usize = 16 << 10;
 

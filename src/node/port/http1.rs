@@ -14,12 +14,12 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::sleep;
 
-use super::MAX_HEAD;
 use super::activity::{Activity, Stage};
 use super::staged::Staged;
 use crate::node::Node;
 use crate::node::answer::answer;
 use crate::node::body::Body;
+use crate::node::screen::MAX_HEAD;
 use crate::semantics::forwarding::Sender;
 
 pub async fn serve(

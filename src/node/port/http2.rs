@@ -20,12 +20,12 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{sleep, timeout};
 
-use super::MAX_HEAD;
 use super::activity::{Activity, Stage};
 use crate::config::Limits;
 use crate::node::Node;
 use crate::node::answer::answer;
 use crate::node::body::{Body, BrokenOff};
+use crate::node::screen::MAX_HEAD;
 use crate::semantics::forwarding::Sender;
 
 const MAX_STREAMS: u32 = 128;

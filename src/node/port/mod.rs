@@ -18,5 +18,3 @@ pub use workers::Worker;
 
 /// What TLS offers by ALPN.
 pub const PROTOCOLS: [&[u8]; 2] = [b"h2", b"http/1.1"];
-/// hyper's buffer holds the largest head. It also stops taking a reply's body while this much is unsent.
-const MAX_HEAD: usize = super::screen::MAX_HEAD;
