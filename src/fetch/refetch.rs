@@ -31,6 +31,11 @@ impl Fetcher {
     ) -> Result<Result<Feed, UpstreamError>, Loss> {
         let seen = (!object.version.is_validated()).then(|| object.seen());
         if let Some(seen) = &seen {
+            // Any file of that length would pass for the one that the head describes.
+            if seen.is_blank() {
+                self.store.void(object);
+                return Err(Loss::Unproven);
+            }
             // New bytes are believed only after all the old ones, in the same reply.
             let all_seen = lacking.end <= object.slicing.start(seen.frontier());
             let first = if all_seen { object.slicing.index(lacking.start) } else { seen.promised.start };

@@ -114,7 +114,7 @@ impl Node {
             };
             let (status, loss) = match self.respond(inquiry, stored, status).await {
                 Ok(answer) => return answer,
-                Err(Loss::Replaced | Loss::Purged) => continue,
+                Err(Loss::Replaced | Loss::Unproven | Loss::Purged) => continue,
                 Err(Loss::Refused) => break,
                 Err(loss @ Loss::TimedOut) => (StatusCode::GATEWAY_TIMEOUT, loss),
                 Err(loss @ (Loss::Failed | Loss::Abandoned)) => (StatusCode::BAD_GATEWAY, loss),

@@ -31,6 +31,11 @@ impl Seen {
         self.promised.start.plus(self.whole)
     }
 
+    /// Whether there is no byte for another reply to repeat.
+    pub fn is_blank(&self) -> bool {
+        self.length(self.promised.start) == 0
+    }
+
     fn position(&self, index: SliceIndex) -> Option<usize> {
         usize::try_from(index.0.checked_sub(self.promised.start.0)?).ok()
     }

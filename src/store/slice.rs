@@ -30,6 +30,8 @@ pub enum Loss {
     TimedOut,
     #[error("the object changed at the origin")]
     Replaced,
+    #[error("it has no validator, and its reply ended before the first byte")]
+    Unproven,
     #[error("the object was purged")]
     Purged,
     #[error("the origin refused the viewer who was fetching it")]

@@ -1,5 +1,8 @@
 //! A viewer gets one version, or a break that shows; the next request works without a purge.
 
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+
 use crate::harness::*;
 
 const SIZE: u64 = 6 * MIB;
@@ -76,6 +79,19 @@ fn a_cut_body_without_a_validator_resumes_only_if_its_bytes_repeat() {
             viewer.reply().expect_broken(1)
         }
         node.get("/a").expect_file(second, SIZE);
+    }
+}
+
+#[test]
+fn a_head_without_a_validator_or_a_byte_is_not_joined_to_another_reply() {
+    for lines in [&[][..], &["Range: bytes=2000000-"]] {
+        let plain = |version| film(SIZE).etag(None).secretly(version).with(&format!("X-Version: {version}"));
+        let (first, is_first) = (plain(1).cut_after(0), AtomicBool::new(true));
+        let origin =
+            Origin::start(move |x| x.file(&if is_first.swap(false, SeqCst) { first.clone() } else { plain(2) }));
+        let reply = Node::before(&origin).get_with("/a", lines);
+        assert!(reply.is_whole && reply.body == content(2, if lines.is_empty() { 0 } else { 2_000_000 }..SIZE));
+        assert_eq!(reply.field("x-version"), "2");
     }
 }
 
