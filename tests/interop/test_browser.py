@@ -167,6 +167,7 @@ class StatusPage(InBrowser):
         self.expect("#nodes .state", *["Healthy"] * 3)
         self.expect("#tree .rtt text", *[r"[\d.]+ ms$"] * 2)
         self.assertCountEqual(self.texts("#tree .node text"), "abc")
+        self.assertEqual(self.texts("#groups, #budget, .placement, .head"), [])
 
         for server in (a, a, a, a, b):
             get(server.port, "/file")
@@ -187,6 +188,32 @@ class StatusPage(InBrowser):
         self.expect("#tree .rtt text", r"[\d.]+ ms$")
         self.assertCountEqual(self.texts("#tree .node text"), "ab")
         self.assertEqual(self.servers(), {address(self.manager.port)})
+
+    def test_it_shows_a_group_and_the_node_that_it_leaves_out(self) -> None:
+        root = self.enterContext(scratch())
+        (root / "file").write_bytes(bytes(100 << 10))
+        origin = self.enterContext(static_origin(root)).port
+        port = self.enterContext(manager(free_port(), "--theta", "2")).port
+        self.browser("goto", url(port, "/"))
+        self.give_token(TOKEN)
+        nodes = {"a": self.enterContext(node(origin, "--placement", "group", *membership("a", port)))}
+        self.expect("#routes", "In no group, and caching alone: a$")
+
+        for name in "bc":
+            nodes[name] = self.enterContext(node(origin, "--placement", "group", *membership(name, port)))
+        wait_until(lambda: has_joined(port, nodes, BEARER), "a tree over the nodes")
+        self.expect("#routes h3", re.escape(f"/ from {url(origin)}"))
+        self.expect("#routes li", "[abc], [abc] head: [abc]$")
+        self.expect("#routes p", "In no group, and caching alone: [abc]$")
+        routes, head = self.browser("evaluate", "[routes.innerText, tree.querySelector('.head text').textContent]")
+        *members, named_head, alone = re.findall(r"\b[abc]\b", routes)
+        self.assertCountEqual([*members, alone], nodes)
+        self.assertEqual(head, named_head)
+
+        get(nodes[head].port, "/file")
+        self.expect("#nodes .placement", *[r"group, [\d.]+ (Ki)?B kept$"] * 3)
+        wait_until(lambda: "KiB kept" in " ".join(self.texts("#nodes .placement")), "the file to be kept")
+        self.assertEqual(self.texts("#budget"), [])
 
     def test_it_says_when_the_manager_is_unreachable_and_recovers(self) -> None:
         self.give_token(TOKEN)
@@ -209,9 +236,10 @@ def member(name: str, uptime: int = 100, hits: int = 0, troubles: tuple[str, ...
         "origin_received_bytes": 0,
         "memory_used_bytes": 0,
         "memory_limit_bytes": 1 << 20,
+        "kept_bytes": 0,
         "troubles": troubles,
     }
-    return {"name": name, "url": name, "epoch": 7, "phase": "ready", "vitals": vitals} | fields
+    return {"name": name, "url": name, "placement": "edge", "epoch": 7, "phase": "ready", "vitals": vitals} | fields
 
 
 class StatusPageOnMockedTopology(InBrowser):
@@ -222,7 +250,8 @@ class StatusPageOnMockedTopology(InBrowser):
 
     def answer(self, nodes: list[dict], links=(), status: int = 200) -> None:
         tree = [{"a": a, "b": b, "rtt_ms": 12.5} for a, b in links]
-        self.browser("mock", url(self.port, "/v1/topology"), status, {"epoch": 7, "nodes": nodes, "tree": tree})
+        topology = {"epoch": 7, "nodes": nodes, "tree": tree, "groups": [], "budget": None}
+        self.browser("mock", url(self.port, "/v1/topology"), status, topology)
 
     def show(self, nodes: list[dict], links=(), status: int = 200) -> None:
         self.answer(nodes, links, status)

@@ -13,10 +13,29 @@ import { drawTree } from "./tree.js";
  * @property {number} origin_received_bytes
  * @property {number} memory_used_bytes
  * @property {number} memory_limit_bytes
+ * @property {number} kept_bytes
  * @property {string[]} troubles
  */
-/** @typedef {{ name: string, url: string, epoch: number, phase: string | null, vitals: Vitals | null }} Member */
-/** @typedef {{ epoch: number, nodes: Member[], tree: import("./tree.js").Link[], demo?: { path: string } }} Topology */
+/**
+ * @typedef {object} Member
+ * @property {string} name
+ * @property {string} url
+ * @property {"edge" | "group" | "chain" | "budget"} placement
+ * @property {number} epoch
+ * @property {string | null} phase
+ * @property {Vitals | null} vitals
+ */
+/** @typedef {{ route: string, origin: string, head: string, members: string[] }} Group */
+/** @typedef {{ limit: number | null, spend: number, mean_spend: number, queue: number, slots: number }} Budget */
+/**
+ * @typedef {object} Topology
+ * @property {number} epoch
+ * @property {Member[]} nodes
+ * @property {import("./tree.js").Link[]} tree
+ * @property {Group[]} groups
+ * @property {Budget | null} budget
+ * @property {{ path: string }} [demo]
+ */
 /** @typedef {{ vitals: Vitals, at: number }} Sample */
 /** @typedef {{ member: Member, samples: Sample[], seenAt: number, hasLeft: boolean }} Tracked */
 /** @typedef {(vitals: Vitals) => number} Reading */
@@ -155,6 +174,9 @@ const number = (amount) => scaled(amount, 1000, ["", "k", "M", "G", "T"]);
 const perSecond = (amount) => (amount === UNKNOWN ? amount : `${amount}/s`);
 /** @param {number} share */
 const percent = (share) => (Number.isFinite(share) ? `${(100 * share).toFixed(1)}%` : UNKNOWN);
+const money = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 }).format;
+/** @param {string[]} names */
+const listed = (names) => [...names].sort(inOrder).join(", ");
 /** @type {(count: number, noun: string) => string} */
 const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
 /** @param {number} time */
@@ -231,12 +253,14 @@ function totals(nodes, epoch) {
   ];
 }
 
-/** @type {(node: Tracked, epoch: number) => HTMLElement} */
-function row(node, epoch) {
-  const { name, url } = node.member;
+/** @type {(node: Tracked, epoch: number, showsPlacement: boolean) => HTMLElement} */
+function row(node, epoch, showsPlacement) {
+  const { name, url, placement } = node.member;
   const vitals = node.hasLeft ? null : node.member.vitals;
   const { tone, health, details } = healthOf(node, epoch);
   const heading = Object.assign(element("th", "", name, small(url)), { scope: "row" });
+  const kept = vitals && placement !== "edge" ? `, ${bytes(vitals.kept_bytes)} kept` : "";
+  if (showsPlacement) heading.append(element("small", "placement", placement + kept));
   const age = vitals ? [`up ${duration(vitals.uptime_seconds)}, v${vitals.version}`] : [];
   const state = element("td", "", element("span", `state ${tone}`, health), ...[...details, ...age].map(small));
   if (!vitals) return element("tr", "", heading, state);
@@ -270,8 +294,36 @@ function treeSummary(nodes, links) {
   return `${nodes} nodes, and each link's round trip.${split}`;
 }
 
+/**
+ * Each route's groups, and the nodes that they leave out.
+ * @param {Group[]} groups
+ * @param {string[]} names The nodes whose placement is `group`.
+ */
+function routes(groups, names) {
+  /** @param {Group[]} among */
+  const leftOut = (among) => {
+    const alone = names.filter((name) => !among.some(({ members }) => members.includes(name)));
+    return alone.length ? [element("p", "", `In no group, and caching alone: ${listed(alone)}`)] : [];
+  };
+  /** @param {Group} group */
+  const title = ({ route, origin }) => `${route} from ${origin}`;
+  /** @param {Group} group */
+  const item = ({ head, members }) => element("li", "", listed(members), small(`head: ${head}`));
+  if (!groups.length) return leftOut([]);
+  return [...new Set(groups.map(title))].sort(inOrder).map((route) => {
+    const own = groups.filter((group) => title(group) === route);
+    return element("div", "", element("h3", "", route), element("ul", "", ...own.map(item)), ...leftOut(own));
+  });
+}
+
+/** @param {Budget} budget */
+function budgetSummary({ limit, spend, mean_spend, queue, slots }) {
+  const spent = `Nodes spend ${money(spend)} an hour now, and ${money(mean_spend)} on average over ${counted(slots, "slot")}.`;
+  return `${spent} ${limit === null ? "There is no limit." : `The budget is ${money(limit)}, and the queue ${money(queue)}.`}`;
+}
+
 /** @param {Topology} topology */
-function show({ epoch, nodes: members, tree, demo }) {
+function show({ epoch, nodes: members, tree, groups, budget, demo }) {
   shownAt = Date.now();
   track(members, shownAt);
   const known = [...tracked.values()].sort((a, b) => inOrder(a.member.name, b.member.name));
@@ -279,9 +331,18 @@ function show({ epoch, nodes: members, tree, demo }) {
   part("cluster").hidden = false;
   part("demo").hidden = !demo;
   update(part("totals"), totals(nodes, epoch));
-  update(part("nodes"), known.map((node) => row(node, epoch)));
+  const showsPlacement = members.some(({ placement }) => placement !== "edge");
+  update(part("nodes"), known.map((node) => row(node, epoch, showsPlacement)));
+  const grouping = members.filter(({ placement }) => placement === "group").map(({ name }) => name);
+  part("groups").hidden = !grouping.length;
+  update(part("routes"), routes(groups, grouping));
+  part("budget").hidden = !budget;
+  update(part("spend"), budget ? [budgetSummary(budget)] : []);
   update(part("tree-summary"), [treeSummary(nodes.length, tree.length)]);
-  const vertices = nodes.map((node) => ({ name: node.member.name, ...healthOf(node, epoch) }));
+  const vertices = nodes.map((node) => {
+    const { name } = node.member;
+    return { name, isHead: groups.some(({ head }) => head === name), ...healthOf(node, epoch) };
+  });
   update(part("tree"), nodes.length ? [drawTree(vertices, tree, part("tree").clientWidth)] : []);
   if (demo && !hasDemo) startDemo(demo.path);
   hasDemo ||= Boolean(demo);

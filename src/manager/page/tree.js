@@ -2,7 +2,7 @@
 // least a lane apart. A link's round trip is written in its child's lane, so no two labels meet.
 
 /** @typedef {{ a: string, b: string, rtt_ms: number }} Link */
-/** @typedef {{ name: string, tone: string, health: string }} Vertex */
+/** @typedef {{ name: string, tone: string, health: string, isHead: boolean }} Vertex */
 /** @typedef {{ vertex: Vertex, depth: number, lane: number, up?: { parent: Placed, rttMs: number } }} Placed */
 /** @typedef {Map<string, Map<string, number>>} Neighbours */
 
@@ -146,8 +146,9 @@ export function drawTree(vertices, links, room) {
       const title = `${up.parent.vertex.name} to ${vertex.name}: ${rtt}`;
       labels.push(label("rtt", at, rtt.length * RTT_LETTER + 6, RTT_HEIGHT, rtt, title));
     }
-    const [text, title] = [shortened(vertex.name), `${vertex.name}: ${vertex.health}`];
-    labels.push(label(`node ${vertex.tone}`, point(lane, along), nodeWidth, NODE_HEIGHT, text, title));
+    const [kind, role] = vertex.isHead ? ["node head", ", head of a group"] : ["node", ""];
+    const [text, title] = [shortened(vertex.name), `${vertex.name}: ${vertex.health}${role}`];
+    labels.push(label(`${kind} ${vertex.tone}`, point(lane, along), nodeWidth, NODE_HEIGHT, text, title));
   }
 
   const [right, bottom] = point(lanes, depth * step.level);
