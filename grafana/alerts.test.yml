@@ -315,3 +315,24 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
             exp_annotations: {summary: "a keeps failing to fetch from its peers."}
+
+  - name: a day's spend is over the budget across two leaders, and not just a little, briefly or with no limit
+    interval: 1m
+    input_series:
+      - {series: 'spancast_manager_budget{instance="a", cluster="over"}', values: 60x750 0x749}
+      - {series: 'spancast_manager_budget_spent_total{instance="a", cluster="over"}', values: 0+1.5x750 1125x749}
+      - {series: 'spancast_manager_budget{instance="b", cluster="over"}', values: 0x750 60x749}
+      - {series: 'spancast_manager_budget_spent_total{instance="b", cluster="over"}', values: 0x749 0+1.5x750}
+      - {series: 'spancast_manager_budget{cluster="near"}', values: 60x1500}
+      - {series: 'spancast_manager_budget_spent_total{cluster="near"}', values: 0+1.05x1500}
+      - {series: 'spancast_manager_budget{cluster="burst"}', values: 60x1500}
+      - {series: 'spancast_manager_budget_spent_total{cluster="burst"}', values: 0+1x1439 1440+2x60}
+      - {series: 'spancast_manager_budget{cluster="unlimited"}', values: 0x1500}
+      - {series: 'spancast_manager_budget_spent_total{cluster="unlimited"}', values: 0+9x1500}
+    alert_rule_test:
+      - {alertname: SpancastOverBudget, eval_time: 12h, exp_alerts: []}
+      - alertname: SpancastOverBudget
+        eval_time: 25h
+        exp_alerts:
+          - exp_labels: {severity: warning, cluster: over}
+            exp_annotations: {summary: "Over the last day, nodes spent 50% more than the budget."}

@@ -158,3 +158,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} keeps failing to fetch from its peers."
+
+      # The sum takes in each manager that has led during the day.
+      - alert: SpancastOverBudget
+        expr: |
+          sum by (cluster, namespace) (increase(spancast_manager_budget_spent_total[1d])) / 24
+            / (max by (cluster, namespace) (spancast_manager_budget) > 0) - 1 > 0.1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Over the last day, nodes spent {{ $value | humanizePercentage }} more than the budget."

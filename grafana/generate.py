@@ -19,12 +19,12 @@ GRID_WIDTH = 24
 
 # A word has one colour in every panel.
 COLOURS = {
-    "green": ["memory", "hit", "2xx", "used", "offered"],
+    "green": ["memory", "hit", "2xx", "used", "offered", "right"],
     "blue": ["disk", "revalidated", "3xx", "cold", "referred"],
     "purple": ["peer", "pass"],
     "yellow": ["stale", "4xx"],
     "light-orange": ["partial"],
-    "orange": ["origin", "miss", "hot", "wasted", "declined"],
+    "orange": ["origin", "miss", "hot", "wasted", "declined", "wrong"],
     "red": ["error", "5xx", "timed-out"],
 }
 PLAIN: Steps = [(None, "text")]
@@ -363,6 +363,46 @@ def links(of: Scope, legend: str) -> list[Json]:
     ]
 
 
+def kept(of: Scope, prefix: str = "") -> Json:
+    about = "What a placement other than edge keeps, against the most that it may (--keep-size)."
+    queries = {f"{prefix}{name}": of.gauge(f"placement_{name}_bytes") for name in ("kept", "limit")}
+    return graph("Kept", about, "bytes", queries)
+
+
+def pointers_and_moves(of: Scope) -> list[Json]:
+    return [
+        graph(
+            "Pointer look-ups",
+            "Pointers followed in place of a query, by whether the node that they named had the bytes.",
+            "ops",
+            {"{{result}}": of.per("result").rate("placement_lookups_total")},
+            stacked=True,
+        ),
+        graph(
+            "Moves",
+            "Blocks that moved to another member, each minute.",
+            "opm",
+            {"blocks": of.events("placement_moves_total")},
+        ),
+        graph(
+            "Taken",
+            "Bytes taken from other nodes, to be kept.",
+            "binBps",
+            {"taken": of.rate("placement_taken_bytes_total")},
+        ),
+    ]
+
+
+def pinned(of: Scope, legend: str) -> Json:
+    about = "What the budget placement has pinned for this slot, by route."
+    return graph("Pinned", about, "bytes", {legend: of.gauge("budget_pinned_bytes")}, stacked=True)
+
+
+def delay_saved(of: Scope) -> Json:
+    about = "The waiting that pinned blocks spare viewers each second, estimated from the rates of origins and hits."
+    return graph("Delay saved", about, "s", {"each second": of.rate("budget_delay_saved_seconds_total")})
+
+
 def node() -> Json:
     of = Scope('instance="$instance"')
     variable: Json = {
@@ -393,6 +433,10 @@ def node() -> Json:
     changes = {"purges": of.events("purges_total"), "reloads": of.events("config_reloads_total")}
     place = {"epoch": of.gauge("epoch", "max"), "neighbours": of.gauge("tree_neighbours", "max")}
     resident = {"resident": of.gauge("process_resident_memory_bytes"), "budget": of.gauge("memory_limit_bytes")}
+    rates = {
+        "origin of {{route}}": of.per("route").gauge("budget_origin_rate_bytes"),
+        "hits": of.gauge("budget_edge_rate_bytes"),
+    }
     rows = {
         "Overview": [headline(of), health],
         "Viewers": [
@@ -436,6 +480,19 @@ def node() -> Json:
                 graph("Epoch and neighbours", "The table in use (0 for none), and links in the tree.", "none", place),
             ],
             links(of.per("peer"), "{{peer}}"),
+        ],
+        "Placement": [
+            [kept(of), *pointers_and_moves(of)],
+            [
+                pinned(of.per("route"), "{{route}}"),
+                delay_saved(of),
+                graph(
+                    "Delivery rates",
+                    "Bytes for each second of waiting. A slow origin is worth more pins.",
+                    "binBps",
+                    rates,
+                ),
+            ],
         ],
         "Process": [
             [
@@ -495,6 +552,8 @@ def cluster() -> Json:
     purges = {"stored by managers": of.events("manager_purges_total"), "applied on nodes": of.events("purges_total")}
     messages = {"messages": f"{of.rate('query_messages_total')} / {of.rate('queries_total')}"}
     tree = {"round trips": of.gauge("manager_tree_rtt_seconds", "max")}
+    spend = {"spend": of.gauge("manager_budget_spend", "max"), "budget": of.gauge("manager_budget", "max")}
+    queue = {"queue": of.gauge("manager_budget_queue", "max")}
     versions = {"{{version}}": of.per("version").gauge("build_info")}
     rows = {
         "Overview": [headline(of), health, [table]],
@@ -536,6 +595,25 @@ def cluster() -> Json:
                 graph("Changes", "Each minute. A settled cluster has none.", "opm", changes),
                 graph("Tree length", "The sum of the round trips of the tree's links.", "s", tree),
             ]
+        ],
+        "Placement": [
+            [kept(each, "{{instance}} "), *pointers_and_moves(of)],
+            [
+                graph(
+                    "Spend",
+                    "Money an hour. --budget bounds its average; with no limit, that line is at 0.",
+                    "short",
+                    spend,
+                ),
+                graph(
+                    "Budget queue",
+                    "Hourly spend over the budget, summed over slots. As it grows, nodes pin less.",
+                    "short",
+                    queue,
+                ),
+                delay_saved(of),
+                pinned(of.per("instance, route"), "{{instance}} {{route}}"),
+            ],
         ],
         "Processes": [
             [

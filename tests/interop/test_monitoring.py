@@ -118,6 +118,7 @@ class LoadedCluster(unittest.TestCase):
         cls.start_prometheus()
         cls.load()
         wait_until(cls.is_scraped, "Prometheus to see the whole load")
+        wait_until(lambda: cls.values("spancast_budget_pinned_bytes"), "Prometheus to see a slot")
         # Queries are asked as of this moment, so that no test depends on another's traffic.
         cls.moment = cls.api("query", query="time()")["result"][0]
 
@@ -132,11 +133,13 @@ class LoadedCluster(unittest.TestCase):
         entries = "".join(f"#EXTINF:2,\n{index}.ts\n" for index in range(SEGMENTS))
         (root / "show.m3u8").write_text(f"#EXTM3U\n#EXT-X-TARGETDURATION:2\n{entries}#EXT-X-ENDLIST\n")
         cls.origin = cls.enterClassContext(static_origin(root, "location = /broken { return 500; }")).port
-        cls.manager = cls.enterClassContext(manager(free_port())).port
+        cls.manager = cls.enterClassContext(manager(free_port(), "--budget", "0.01", "--slot", "500ms")).port
         cls.nodes = []
         for name in NAMES:
             cache = ("--memory", MEMORY, "--disk", str(cls.home / name), "--disk-size", "256MiB", "--prefetch", "2")
-            cls.nodes.append(cls.enterClassContext(node(cls.origin, *cache, *membership(name, cls.manager))))
+            placement = ("--placement", "budget" if name == NAMES[-1] else "edge")
+            flags = (*cache, *placement, *membership(name, cls.manager))
+            cls.nodes.append(cls.enterClassContext(node(cls.origin, *flags)))
         wait_until(lambda: has_joined(cls.manager, NAMES, BEARER), "a tree over the nodes")
         cls.doomed = cls.enterClassContext(node(cls.origin))
 
@@ -209,8 +212,9 @@ class LoadedCluster(unittest.TestCase):
         return [float(series["value"][1]) for series in cls.api("query", query=query, **parameters)["result"]]
 
     def shown(self, query: str) -> list[float]:
-        """A panel's query, filled in as Grafana would for the first node."""
-        filled = query.replace("$instance", address(self.nodes[0].admin)).replace("$__rate_interval", "5m")
+        """A panel's query, filled in as Grafana would for the first node, or for the last if it is about pinning."""
+        chosen = self.nodes[-1 if "spancast_budget_" in query else 0]
+        filled = query.replace("$instance", address(chosen.admin)).replace("$__rate_interval", "5m")
         return self.values(filled, time=self.moment)
 
     def rules(self) -> list[dict]:
