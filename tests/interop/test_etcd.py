@@ -69,11 +69,19 @@ def status(member: Node) -> dict:
     return json.loads(get(member.admin, "/v1/status", BEARER))
 
 
+def slots(through: Server) -> int:
+    """How many slots the books cover; 0 until a leader has closed one."""
+    reply = ask(through.port, "/v1/topology", BEARER)
+    budget = reply.status == 200 and json.loads(reply.body)["budget"]
+    return budget["slots"] if budget else 0
+
+
 class Cluster:
     """An origin, etcd, three managers and the nodes that a test adds. Each can be killed and started again."""
 
-    def __init__(self, stack: contextlib.ExitStack) -> None:
+    def __init__(self, stack: contextlib.ExitStack, *manager_flags: str) -> None:
         self.stack = stack
+        self.manager_flags = manager_flags
         self.home: Path = stack.enter_context(scratch())
         self.root: Path = stack.enter_context(scratch())
         self.publish(OLD)
@@ -105,7 +113,7 @@ class Cluster:
         self.etcd.process.wait_until(lambda: ask(self.etcd_port, "/health").status == 200, "etcd to be healthy")
 
     def start_managers(self) -> None:
-        flags = ("--etcd", url(self.etcd_port))
+        flags = ("--etcd", url(self.etcd_port), *self.manager_flags)
         self.managers = [self.stack.enter_context(manager(port, *flags)) for port in self.manager_ports]
 
     def start_node(self, name: str, *flags: str) -> Node:
@@ -316,6 +324,22 @@ class SeveralManagers(unittest.TestCase):
 
             self.expect_the_disk_node_to_catch_up(cluster)
             self.expect_edition(OLD, cluster.nodes.values(), CLIPS[11:])
+
+    def test_a_new_leader_goes_on_with_the_budget_s_books(self) -> None:
+        with contextlib.ExitStack() as stack:
+            cluster = Cluster(stack, "--budget", "0.01", "--slot", "200ms")
+            for name in "ab":
+                cluster.start_node(name, "--placement", "budget")
+            old = cluster.leader()
+            # More than a leader that began again could count before it is asked.
+            wait_until(lambda: slots(old) >= 25, "25 slots to pass")
+            before = slots(old)
+
+            old.process.kill()
+            new = cluster.leader(among=cluster.others(old))
+            wait_until(lambda: slots(new), "the new leader to close a slot")
+
+            self.assertGreater(slots(new), before)
 
     def test_without_etcd_nodes_serve_and_purges_are_refused_until_it_returns(self) -> None:
         with warm_cluster("a", "b") as cluster:
