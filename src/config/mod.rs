@@ -17,8 +17,8 @@ mod watch;
 
 pub use credentials::s3_credentials;
 pub use layers::{Layers, command, is_for_a_manager};
-pub use manager::{ClientNetwork, ManagerSettings};
-pub use node::{ClusterSettings, Limits, NodeSettings};
+pub use manager::{ClientNetwork, ManagerSettings, PlacementTerms};
+pub use node::{ClusterSettings, Limits, NodeSettings, PlacementSettings};
 pub use route::{Balance, Delivery, OriginSettings, RouteTable};
 pub use security::{Secret, Secrets, Security, signing_keys};
 pub use text::{Lines, Row, Rows, decimal, delimiter_of, digits, excerpt, read_text, unpacked};

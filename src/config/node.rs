@@ -13,6 +13,7 @@ use super::route::{RouteSettings, RouteTable};
 use super::security::Security;
 use super::values::{BaseUrl, address, duration, network, node_name, policy, size, size_within, timeout};
 use crate::eviction::{DEFAULT_LIFETIME, PolicyKind};
+use crate::overlay::placement::Placement;
 use crate::overlay::{DEFAULT_DEADLINES, Relay, Spread};
 use crate::telemetry::{AccessFormat, LogLevel};
 
@@ -76,6 +77,8 @@ pub struct NodeSettings {
     #[command(flatten)]
     pub cluster: ClusterSettings,
     #[command(flatten)]
+    pub placement: PlacementSettings,
+    #[command(flatten)]
     pub security: Security,
 
     #[arg(skip)]
@@ -128,10 +131,21 @@ pub struct Limits {
     pub drain_timeout: Duration,
 }
 
-#[derive(Clone, Copy, Debug, clap::ValueEnum)]
-pub enum Placement {
-    /// Every node that is asked keeps a copy
-    Edge,
+#[derive(Clone, Copy, Debug, clap::Args)]
+#[command(next_help_heading = "Placement")]
+pub struct PlacementSettings {
+    /// Which nodes keep content; all but edge need a manager
+    #[arg(id = "placement", long, value_name = "PLACEMENT", default_value = "edge")]
+    pub kind: Placement,
+    /// The unit that is placed: so many slices of a file or, under chain, segments of a title
+    #[arg(long, value_name = "N", default_value = "16", value_parser = value_parser!(u32).range(1..=4096))]
+    pub block_slices: u32,
+    /// The memory for what only passes through [default: an eighth of --memory, and at least two slices]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    pub window: Option<u64>,
+    /// The most that the placement keeps here [default: the rest of the memory, or most of the disk]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    pub keep_size: Option<u64>,
 }
 
 #[derive(Clone, Debug, clap::Args)]
@@ -149,9 +163,6 @@ pub struct ClusterSettings {
     /// The host and port at which peers reach this node [default: from --peer-listen]
     #[arg(long, value_name = "ADDR", value_parser = host_and_port)]
     pub peer_advertise: Option<String>,
-    /// Which nodes keep content
-    #[arg(long, default_value = "edge")]
-    pub placement: Placement,
     /// Which way data comes from a peer
     #[arg(long, default_value = "auto")]
     pub relay: Relay,

@@ -23,6 +23,7 @@ use std::time::Duration;
 
 use clap::ValueEnum;
 
+pub use self::ranking::Ranking;
 use self::rp_crp::{RpCrp, Terms};
 
 /// Names a cached entry. It is a well-mixed hash, and stays the same when the entry is evicted

@@ -2,16 +2,16 @@
 //! and takes each slice from the first that has it: the disk, a peer, the origin.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
-use super::Fetcher;
 use super::feed::{Break, Feed};
 use super::inquiry::Inquiry;
 use super::origin::UpstreamError;
 use super::peers::Found;
+use super::{Fetcher, Placing};
 use crate::overlay::{Leg, NodeName};
 use crate::semantics::Span;
-use crate::store::{Claim, Loss, Object, SliceIndex, Standing, Step, Writer};
+use crate::store::{Claim, Loss, Object, SliceIndex, Standing, Step, Tenure, Writer};
 use crate::telemetry::Source;
 use crate::wire::WantedCopy;
 
@@ -104,15 +104,17 @@ impl Fill {
         if self.object.length().is_some_and(|length| writer.position() >= length) {
             return Err(Halt::Done);
         }
+        let began = Instant::now();
         if !self.feed.as_ref().is_some_and(|feed| feed.rest().contains(&writer.position()))
             && let Some(disk) = &store.disk
             && let Some(bytes) = disk.load_slice(&self.object, index).await
         {
             writer.append(&bytes, Source::Disk).map_err(|_| Loss::Failed)?;
-            writer.finish(self.inquiry.origin.producer);
+            self.fetcher.placing.iter().for_each(|placing| *placing.disk_wait.lock() += began.elapsed());
+            self.finish(writer, Source::Disk).await;
             return Ok(());
         }
-        let mut has_ended = false;
+        let (mut has_ended, mut source) = (false, Source::Peer);
         while writer.room() > 0 {
             let position = writer.position();
             let Some(feed) = self.feed.as_mut().filter(|feed| feed.rest().contains(&position)) else {
@@ -130,10 +132,11 @@ impl Fill {
                 }
                 continue;
             };
+            source = feed.source();
             match feed.read(position, writer.room()).await {
                 Ok(Some(bytes)) => {
                     self.spent.clear();
-                    writer.append(&bytes, feed.source()).map_err(|_| Loss::Failed)?;
+                    writer.append(&bytes, source).map_err(|_| Loss::Failed)?;
                 }
                 Ok(None) if self.object.length().is_none() => {
                     self.object.set_length(position);
@@ -147,11 +150,22 @@ impl Fill {
                 return Err(Halt::Done);
             }
         }
-        let bytes = writer.finish(self.inquiry.origin.producer);
-        if let Some(disk) = &store.disk {
+        self.finish(writer, source).await;
+        if has_ended { Err(Halt::Done) } else { Ok(()) }
+    }
+
+    /// Under a placement, only what it keeps goes to the disk.
+    async fn finish(&mut self, writer: Writer, source: Source) {
+        let (index, producer) = (writer.index(), self.inquiry.origin.producer);
+        if let Some(placing) = &self.fetcher.placing {
+            writer.finish(producer, Placing::first_tenure(&self.object));
+            placing.arrived(&self.inquiry, &self.object, index, source);
+            return placing.save().await;
+        }
+        let bytes = writer.finish(producer, Tenure::Kept);
+        if let Some(disk) = self.fetcher.store.disk.as_ref().filter(|_| source != Source::Disk) {
             disk.save_slice(&self.object, index, bytes).await;
         }
-        if has_ended { Err(Halt::Done) } else { Ok(()) }
     }
 
     /// Takes on the whole object if the origin has turned out to send nothing less. Tells whether it did.
@@ -191,6 +205,7 @@ impl Fill {
     /// Tries once to get a feed for the run from `position`, which lies in slice `index`.
     async fn connect(&mut self, index: SliceIndex, position: u64) -> Result<(), Loss> {
         self.ensure_unpurged()?;
+        self.claim.shorten(self.fetcher.run_limit(&self.object, index));
         self.feed = self.ask_peers(index, position).await;
         if self.feed.is_none() {
             self.claim.set_leg(Leg::Origin);
@@ -222,7 +237,8 @@ impl Fill {
         if !is_shared || self.claim.leg() == Leg::Origin {
             return None;
         }
-        let want = self.fetcher.want(&self.inquiry, self.lacking(index, position), WantedCopy::Of(self.object.version));
+        let (Inquiry { key, fields, .. }, copy) = (&*self.inquiry, WantedCopy::Of(self.object.version));
+        let want = self.fetcher.want(key, fields, self.lacking(index, position), copy);
         let peers = self.fetcher.peers.as_ref()?;
         let errand = self.fetcher.errand(&self.inquiry, want, self.spent.clone());
         match peers.find(errand, |leg| self.claim.set_leg(leg)).await {

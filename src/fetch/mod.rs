@@ -8,6 +8,7 @@ mod opening;
 mod origin;
 mod passing;
 mod peers;
+mod placing;
 mod reader;
 mod refetch;
 mod source;
@@ -24,11 +25,12 @@ pub use opening::{Opened, Stored};
 pub use origin::{Origin, Origins, UpstreamError};
 pub use passing::Passed;
 pub use peers::{Chart, Peers};
+pub use placing::{Address, Placing};
 pub use reader::Reader;
 
 use self::opening::Openings;
 use crate::semantics::Refusal;
-use crate::store::Store;
+use crate::store::{Object, SliceIndex, Store};
 use crate::telemetry::FetchMetrics;
 
 const MAX_UNCACHEABLE_MARKS: u64 = 50_000;
@@ -37,6 +39,7 @@ const UNCACHEABLE_MARK_LIFETIME: Duration = Duration::from_secs(60);
 pub struct Fetcher {
     pub store: Arc<Store>,
     pub peers: Option<Arc<Peers>>,
+    pub placing: Option<Arc<Placing>>,
     openings: Openings,
     /// The fingerprints of keys whose last reply could not be stored. Their requests wait neither
     /// for each other nor for the cluster.
@@ -45,9 +48,20 @@ pub struct Fetcher {
 }
 
 impl Fetcher {
-    pub fn new(store: Arc<Store>, peers: Option<Arc<Peers>>, metrics: FetchMetrics) -> Arc<Self> {
+    pub fn new(
+        store: Arc<Store>,
+        peers: Option<Arc<Peers>>,
+        placing: Option<Arc<Placing>>,
+        metrics: FetchMetrics,
+    ) -> Arc<Self> {
         let marks = Cache::builder().max_capacity(MAX_UNCACHEABLE_MARKS).eviction_policy(EvictionPolicy::lru());
         let uncacheable = marks.time_to_live(UNCACHEABLE_MARK_LIFETIME).build();
-        Arc::new(Self { store, peers, openings: Openings::default(), uncacheable, metrics })
+        Arc::new(Self { store, peers, placing, openings: Openings::default(), uncacheable, metrics })
+    }
+
+    /// Where a run from `index` ends at the latest: under a placement, the next block may lie elsewhere.
+    fn run_limit(&self, object: &Object, index: SliceIndex) -> SliceIndex {
+        let placing = self.placing.as_ref().filter(|_| object.is_seekable());
+        placing.map_or(SliceIndex(u64::MAX), |placing| placing.blocks.end_of(index))
     }
 }

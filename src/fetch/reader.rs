@@ -30,6 +30,8 @@ pub struct Reader {
     horizon: SliceIndex,
     window: u64,
     is_new: bool,
+    /// The last slice that a placement has been told of.
+    told: Option<SliceIndex>,
     peeked: Option<Bytes>,
     /// Where the last bytes came from.
     source: Source,
@@ -39,9 +41,9 @@ impl Reader {
     /// `is_new` says that the object was fetched for this request.
     pub fn new(fetcher: &Arc<Fetcher>, inquiry: &Arc<Inquiry>, object: Lease, span: Span, is_new: bool) -> Self {
         let (fetcher, inquiry) = (fetcher.clone(), inquiry.clone());
-        let (current, ahead, horizon, peeked) = Default::default();
+        let (current, ahead, horizon, told, peeked) = Default::default();
         let (window, source) = (FIRST_WINDOW, Source::Memory);
-        Self { fetcher, inquiry, object, rest: span, current, ahead, horizon, window, is_new, peeked, source }
+        Self { fetcher, inquiry, object, rest: span, current, ahead, horizon, window, is_new, told, peeked, source }
     }
 
     /// Goes on to another span of the same object.
@@ -104,8 +106,21 @@ impl Reader {
         if !self.inquiry.is_speculative {
             self.fetcher.store.note_read(&slice, self.inquiry.sender.viewer.into(), offset);
         }
+        self.tell_placement(index, must_wait);
         self.look_ahead(index.plus(1));
         (slice, self.is_new || was_ahead || must_wait)
+    }
+
+    fn tell_placement(&mut self, index: SliceIndex, is_coming: bool) {
+        let Some(placing) = self.fetcher.placing.as_ref().filter(|_| self.told != Some(index)) else { return };
+        let span = self.rest.start..self.rest.end.min(self.object.slicing.start(index.plus(1)));
+        let is_first = self.told.replace(index).is_none();
+        if !self.inquiry.is_speculative {
+            placing.viewed(&self.inquiry, &self.object, span, is_first);
+        } else if !is_coming {
+            // A prefetch wants it kept, and it may only be in the window.
+            placing.arrived(&self.inquiry, &self.object, index, Source::Memory);
+        }
     }
 
     fn look_ahead(&mut self, next: SliceIndex) {
@@ -124,6 +139,7 @@ impl Reader {
     fn want(&self, index: SliceIndex) -> Arc<Slice> {
         let slicing = self.object.slicing;
         let until = index.plus(slicing.count(LEAST_RUN.max(2 * self.window))).min(slicing.indices(&self.rest).end);
+        let until = until.min(self.fetcher.run_limit(&self.object, index));
         let (slice, claim) = self.fetcher.store.want(&self.object, index, until);
         if let Some(claim) = claim {
             self.fetcher.start_fill(&self.inquiry, claim, None);

@@ -34,8 +34,8 @@ impl Fetcher {
             let (stamp, asked) = (self.store.purges.stamp(), SystemTime::now());
             let held = stale.filter(|stale| inquiry.is_served_by(stale));
             let copy = WantedCopy::Fresh { held: held.map(|held| held.version) };
-            let mut errand =
-                self.errand(inquiry, self.want(inquiry, run.clone().unwrap_or(0..u64::MAX), copy), Vec::new());
+            let want = self.want(&inquiry.key, &inquiry.fields, run.clone().unwrap_or(0..u64::MAX), copy);
+            let mut errand = self.errand(inquiry, want, Vec::new());
             errand.within = held.map(|held| held.head().freshness.lifetime);
             match peers.find(errand, &set_leg).await {
                 Found::Peer(supplied, feed) => {
@@ -54,9 +54,11 @@ impl Fetcher {
                         }
                     }
                 }
-                // Another node has asked the origin for what follows.
+                // Another node has asked the origin for what follows, or keeps it.
                 Found::Nobody { until } => {
                     let Span { start, end } = run.clone().unwrap_or(0..u64::MAX);
+                    let kept = self.placing.as_ref().and_then(|placing| placing.next_held(&inquiry.key, start));
+                    let until = until.min(kept.unwrap_or(u64::MAX));
                     if start < until && until < end {
                         run = Some(self.store.slicing.aligned(&(start..until)));
                     }

@@ -6,13 +6,14 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use futures_util::stream::{self, Stream, StreamExt};
+use http::HeaderMap;
 use tokio::time::timeout;
 
 use super::Fetcher;
 use super::inquiry::Inquiry;
 use super::peers::Errand;
 use crate::overlay::{Leg, NodeName};
-use crate::semantics::{Extent, RequestDirectives, Selector, Span, Verdict};
+use crate::semantics::{Extent, Key, RequestDirectives, Selector, Span, Verdict};
 use crate::store::{Lease, SliceIndex, Trail};
 use crate::wire::{Frame, Supplied, Want, WantedCopy};
 
@@ -30,16 +31,25 @@ enum Supply {
     Over,
 }
 
+impl Errand {
+    /// For a peer that has said that it holds the bytes.
+    pub(super) fn for_bytes_at_hand(want: Want) -> Self {
+        let (spent, pointers, within, origin) = Default::default();
+        let [head_patience, body_patience, live_patience] = [BODY_PATIENCE; 3];
+        Self { want, spent, pointers, within, origin, head_patience, body_patience, live_patience }
+    }
+}
+
 impl Fetcher {
-    pub(super) fn want(&self, inquiry: &Inquiry, span: Span, copy: WantedCopy) -> Want {
+    pub(super) fn want(&self, key: &Key, fields: &HeaderMap, span: Span, copy: WantedCopy) -> Want {
         let since = |time: SystemTime| time.elapsed().unwrap_or_default().as_millis() as u64;
         Want {
-            key: inquiry.key.clone(),
-            fields: Selector::fields_for_peers(&inquiry.fields),
+            key: key.clone(),
+            fields: Selector::fields_for_peers(fields),
             span,
             copy,
             purges: self.store.purges.cursor(),
-            checked_within_ms: self.store.outdated_before(&inquiry.key).map(since),
+            checked_within_ms: self.store.outdated_before(key).map(since),
         }
     }
 
@@ -50,7 +60,8 @@ impl Fetcher {
         let head_patience =
             if inquiry.may_block() { inquiry.origin.patience_for(inquiry) } else { HEAD_PATIENCE + slack };
         let (body_patience, live_patience) = (BODY_PATIENCE + slack, inquiry.origin.patience());
-        Errand { want, spent, within: None, origin, head_patience, body_patience, live_patience }
+        let pointers = self.placing.as_ref().map(|it| it.pointers(&want.key, want.span.start)).unwrap_or_default();
+        Errand { want, spent, pointers, within: None, origin, head_patience, body_patience, live_patience }
     }
 
     /// Whether this node should offer what a query wants.

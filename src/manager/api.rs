@@ -120,6 +120,7 @@ impl Manager {
             json!({
                 "name": member.name,
                 "url": member.url,
+                "placement": member.placement,
                 "epoch": report.map(|report| report.progress.epoch).unwrap_or_default(),
                 "phase": report.map(|report| report.phase),
                 "connections": report.map(|report| report.connections),
@@ -129,7 +130,7 @@ impl Manager {
         });
         let nodes: Vec<_> = nodes.collect();
         let (tree, tables) = (published.tree.links(), published.tree.tables());
-        let mut topology = json!({"epoch": published.epoch, "nodes": nodes, "tree": tree, "tables": tables});
+        let mut topology = json!({"epoch": published.epoch, "nodes": nodes, "tree": tree, "tables": tables, "groups": published.groups.describe(), "budget": *reign.statement.lock()});
         self.clip.iter().for_each(|clip| topology["demo"] = json!({"path": clip}));
         topology
     }
@@ -145,6 +146,12 @@ impl Manager {
             .set(roster.reports().filter(|report| report.progress.epoch < published.epoch).count() as i64);
         metrics.epoch.set(published.epoch.0 as i64);
         metrics.tree_rtt.set(published.tree.links().iter().fold(0.0, |sum, link| sum + link.rtt_ms / 1e3));
+        metrics.groups.set(published.groups.all.len() as i64);
+        let statement = reign.and_then(|reign| reign.statement.lock().clone()).unwrap_or_default();
+        metrics.budget.set(statement.limit.unwrap_or(0.0));
+        metrics.spend.set(statement.spend);
+        metrics.queue.set(statement.queue);
+        metrics.v.set(statement.v);
         metrics.catalogue.render()
     }
 }

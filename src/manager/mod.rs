@@ -1,7 +1,9 @@
-//! The manager: membership, the tree and its tables, the purge log, and steering. Every manager
-//! hears from every node and steers viewers; only the one that leads publishes and purges.
+//! The manager: membership, the tree and its tables, the purge log, groups, accounts and steering.
+//! Every manager hears from every node and steers viewers; only the one that leads publishes and purges.
 
+mod accounting;
 mod api;
+mod groups;
 mod ledger;
 mod page;
 mod reign;
@@ -22,12 +24,13 @@ use self::ledger::Ledger;
 use self::reign::Reign;
 use self::roster::Roster;
 use self::steering::Steering;
-use crate::config::{ManagerSettings, Secrets};
+use crate::config::{ManagerSettings, PlacementTerms, Secrets};
 use crate::telemetry::ManagerMetrics;
 use crate::wire::{Caller, Gate, Keys, Service, listen, tls};
 
 struct Manager {
     alpha: f64,
+    terms: PlacementTerms,
     clip: Option<String>,
     trusted: Vec<IpNet>,
     roster: Mutex<Roster>,
@@ -68,6 +71,7 @@ pub async fn start(settings: ManagerSettings, secrets: &Secrets, clip: Option<St
     let scheme = if tls.is_some() { "https" } else { "http" };
     let manager = Arc::new(Manager {
         alpha: settings.alpha,
+        terms: settings.placement.clone(),
         clip,
         trusted: settings.trusted_proxy.clone(),
         roster: Mutex::default(),

@@ -11,6 +11,8 @@ use parking_lot::Mutex;
 use tokio::time::{sleep, sleep_until, timeout, timeout_at};
 
 use super::Manager;
+use super::accounting::Statement;
+use super::groups::Groups;
 use crate::overlay::{Epoch, NodeName, Table, Tree};
 use crate::semantics::{PurgeLog, Rule};
 use crate::wire::{Member, Problem, Progress, Purged, Update, View, route};
@@ -31,7 +33,8 @@ pub struct Reign {
     log: Mutex<PurgeLog>,
     /// Held while the ledger is written, which keeps it in the order of the log.
     writing: tokio::sync::Mutex<()>,
-    roll_call_ends: Instant,
+    pub roll_call_ends: Instant,
+    pub statement: Mutex<Option<Statement>>,
 }
 
 #[derive(Default)]
@@ -39,11 +42,12 @@ pub struct Published {
     pub epoch: Epoch,
     pub members: Vec<Member>,
     pub tree: Tree,
+    pub groups: Groups,
     paths: Arc<BTreeMap<NodeName, Paths>>,
 }
 
 /// A node's table, and its round trip along the tree to each destination.
-type Paths = (Table, BTreeMap<NodeName, f64>);
+pub type Paths = (Table, BTreeMap<NodeName, f64>);
 
 impl Reign {
     pub fn published(&self) -> Arc<Published> {
@@ -54,8 +58,12 @@ impl Reign {
     pub fn update_for(&self, member: &Member, progress: Progress) -> Update {
         let published = self.published();
         let paths = published.paths.get(&member.name).filter(|_| progress.epoch < published.epoch);
-        let view =
-            paths.cloned().map(|(table, tree_rtt_ms)| View { members: published.members.clone(), table, tree_rtt_ms });
+        let view = paths.cloned().map(|(table, tree_rtt_ms)| View {
+            members: published.members.clone(),
+            table,
+            tree_rtt_ms,
+            groups: published.groups.of(&member.name),
+        });
         Update { to: member.name.clone(), epoch: published.epoch, view, purges: self.log.lock().tail(progress.purges) }
     }
 }
@@ -70,14 +78,20 @@ impl Manager {
         let started = Instant::now();
         tokio::spawn(self.clone().watch_roster());
         loop {
-            let (epoch, log) = self.ledger.campaign().await;
+            let (epoch, log, books) = self.ledger.campaign().await;
             let published = ArcSwap::from_pointee(Published { epoch, ..Published::default() });
-            let reign =
-                Arc::new(Reign { published, log: log.into(), writing: ().into(), roll_call_ends: started + ROLL_CALL });
+            let reign = Arc::new(Reign {
+                published,
+                log: log.into(),
+                writing: ().into(),
+                roll_call_ends: started + ROLL_CALL,
+                statement: None.into(),
+            });
             self.reign.store(Some(reign.clone()));
             let cause = tokio::select! {
                 cause = self.ledger.hold() => cause,
                 cause = self.keep_tree(&reign) => cause,
+                cause = self.keep_accounts(&reign, books) => cause,
             };
             tracing::warn!("no longer leading: {cause:#}");
             self.reign.store(None);
@@ -117,8 +131,14 @@ impl Manager {
             return Ok(());
         }
         let tree = old.tree.revised(&network, self.alpha, MARGIN, SLACK_MS);
-        if members == old.members && tree.has_shape_of(&old.tree) && highest <= old.epoch {
-            reign.published.store(Arc::new(Published { epoch: old.epoch, members, tree, paths: old.paths.clone() }));
+        let is_same_tree = members == old.members && tree.has_shape_of(&old.tree) && highest <= old.epoch;
+        let paths = match is_same_tree {
+            true => old.paths.clone(),
+            false => Arc::new(tree.paths().map(|(name, table, rtt_ms)| (name.clone(), (table, rtt_ms))).collect()),
+        };
+        let groups = old.groups.revised(&self.roster.lock(), &paths, self.terms.theta);
+        if is_same_tree && groups.all == old.groups.all {
+            reign.published.store(Arc::new(Published { epoch: old.epoch, members, tree, groups, paths }));
             return Ok(());
         }
         // Above what any node holds, even if the ledger has been lost.
@@ -126,10 +146,9 @@ impl Manager {
         let writing = reign.writing.lock().await;
         self.ledger.save_epoch(epoch).await?;
         drop(writing);
-        let paths = Arc::new(tree.paths().map(|(name, table, rtt_ms)| (name.clone(), (table, rtt_ms))).collect());
         tracing::info!("epoch {}: {} nodes, {} links", epoch.0, members.len(), tree.links().len());
-        reign.published.store(Arc::new(Published { epoch, members: members.clone(), tree, paths }));
-        self.metrics.rebuilds.inc();
+        reign.published.store(Arc::new(Published { epoch, members: members.clone(), tree, groups, paths }));
+        self.metrics.rebuilds.inc_by((!is_same_tree).into());
         for member in members {
             let (manager, reign) = (self.clone(), reign.clone());
             tokio::spawn(async move { manager.push(&reign, &member).await });

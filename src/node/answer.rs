@@ -92,14 +92,14 @@ impl Node {
             Some(answer) => answer,
             None => Box::pin(self.answer_in_time(&inquiry)).await,
         };
-        if route.prefetch > 0 {
+        if route.prefetch > 0 || self.chain().is_some() {
             self.look_ahead(route, &inquiry, &answer);
         }
         answer
     }
 
     /// The usual hit: a fresh object whose wanted bytes lie in one slice in memory.
-    fn answer_at_once(&self, inquiry: &Inquiry) -> Option<Answer> {
+    fn answer_at_once(&self, inquiry: &Arc<Inquiry>) -> Option<Answer> {
         let object = self.fetcher.store.find(&inquiry.key, &inquiry.fields)?;
         let (head, now) = (object.head(), SystemTime::now());
         (head.freshness.verdict(&inquiry.directives, now) == Verdict::Fresh).then_some(())?;

@@ -35,7 +35,8 @@ use self::prefetch::Lookahead;
 use self::routes::Routes;
 use self::setup::Setup;
 use crate::config::{NodeSettings, Secrets};
-use crate::fetch::{Fetcher, Origins};
+use crate::fetch::{Fetcher, Origins, Placing};
+use crate::overlay::placement::Placement;
 use crate::store::Folder;
 use crate::telemetry::{AccessLog, NodeMetrics};
 use crate::wire::tls::Certificates;
@@ -90,12 +91,16 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
     let open_log = |path| AccessLog::open(path, settings.access_log_format, metrics.unlogged.clone());
     let access_log = settings.access_log.as_deref().map(open_log).transpose()?;
     let (store, folder) = storage::open(&settings, &metrics).await?;
-    if settings.policy.expires() {
+    // Under a placement, only the placement lets go of what it keeps.
+    if settings.policy.expires() && settings.placement.kind == Placement::Edge {
         tokio::spawn(storage::keep_time(store.clone(), settings.rp_lifetime));
     }
     let membership =
         peer_port.as_ref().map(|port| Membership::new(&settings, instance, port, &store, &metrics)).transpose()?;
     let peers = membership.as_ref().map(|membership| membership.peers.clone());
+    let placing = peers.clone().and_then(|peers| {
+        Placing::new(&settings, storage::keep_size(&settings), store.clone(), peers, metrics.placement.clone())
+    });
     let workers = Worker::spawn(settings.threads())?;
     routes.all().for_each(|route| route.origin.start_checks());
     metrics.config_ok.set(1);
@@ -105,7 +110,7 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
         routes: ArcSwap::from_pointee(routes),
         certificates: Certificates::new(chains),
         origins,
-        fetcher: Fetcher::new(store, peers, metrics.fetch.clone()),
+        fetcher: Fetcher::new(store, peers, placing, metrics.fetch.clone()),
         lookahead: Lookahead::new(&metrics),
         membership,
         metrics,

@@ -36,8 +36,8 @@ impl Node {
     /// `None` unless the reply can be made without waiting.
     pub(super) fn respond_at_once(
         &self,
-        inquiry: &Inquiry,
-        object: &Object,
+        inquiry: &Arc<Inquiry>,
+        object: &Arc<Object>,
         head: &Head,
         now: SystemTime,
     ) -> Option<Answer> {
@@ -46,6 +46,9 @@ impl Node {
         let span = selection.hull(Some(length)).filter(|_| !matches!(selection, Selection::Parts(_)))?;
         let bytes = self.fetcher.store.read_at_once(object, &span, inquiry.sender.viewer.into())?;
         self.metrics.fetch.tally.count_bytes(Source::Memory, bytes.len());
+        if let Some(placing) = &self.fetcher.placing {
+            placing.viewed(inquiry, object, span, true);
+        }
         let (status, fields) = describe(head, &selection, Some(length), now);
         Some(Answer { status, fields, body: Body::Whole(bytes), how: CacheStatus::Hit(Source::Memory) })
     }

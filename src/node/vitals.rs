@@ -14,6 +14,7 @@ impl Node {
         let (metrics, store) = (&self.metrics, &self.fetcher.store);
         metrics.fetch.tally.gather();
         self.lookahead.settle_accounts();
+        self.fetcher.placing.iter().for_each(|placing| placing.set_gauges());
         metrics.memory_used.set(store.memory.used() as i64);
         metrics.memory_limit.set(store.memory.limit() as i64);
         metrics.urls.set(store.urls() as i64);
@@ -60,6 +61,7 @@ impl Node {
             origin_received_bytes: self.metrics.fetch.origin_bytes.get(),
             memory_used_bytes: store.memory.used(),
             memory_limit_bytes: store.memory.limit(),
+            kept_bytes: self.fetcher.placing.as_ref().map_or(0, |placing| placing.kept_bytes()),
             troubles: down.chain(others).collect(),
         }
     }
@@ -76,6 +78,7 @@ impl Node {
             "draining": self.is_draining.load(Relaxed),
             "connections": self.metrics.connections.get(),
             "policy": self.settings.policy,
+            "placement": self.settings.placement.kind,
             "memory": {
                 "used_bytes": store.memory.used(),
                 "limit_bytes": store.memory.limit(),

@@ -1,4 +1,5 @@
-//! Estimates of delay: the origin's, which sets how long a query may take, and each link's.
+//! Estimates of delay: the origin's, which sets how long a query may take, and each link's;
+//! and of the rate at which bytes come.
 
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
@@ -12,10 +13,13 @@ const LINK_SAMPLES: usize = 8;
 #[derive(Clone, Copy, Default)]
 pub struct OriginDelay {
     mean_and_deviation: Option<(Duration, Duration)>,
+    /// The distance, without the origin's own work. It creeps up, since the way may lengthen.
+    pub least: Option<Duration>,
 }
 
 impl OriginDelay {
     pub fn add(&mut self, sample: Duration) {
+        self.least = Some(self.least.map_or(sample, |least| sample.min(least + least / 256)));
         self.mean_and_deviation = Some(match self.mean_and_deviation {
             None => (sample, sample / 4),
             Some((mean, deviation)) => ((mean * 7 + sample) / 8, (deviation * 3 + mean.abs_diff(sample)) / 4),
@@ -30,6 +34,29 @@ impl OriginDelay {
     /// Asking the cluster is worth about as long as asking the origin takes.
     pub fn deadline(&self, bounds: &RangeInclusive<Duration>) -> Duration {
         self.usual().unwrap_or(Duration::MAX).min(*bounds.end()).max(*bounds.start())
+    }
+}
+
+/// Bytes over the time that was spent waiting for them. The last few dozen replies count the most.
+#[derive(Clone, Copy, Default)]
+pub struct Rate {
+    bytes: f64,
+    seconds: f64,
+}
+
+impl Rate {
+    pub fn add_reply(&mut self, wait: Duration) {
+        (self.bytes, self.seconds) = (self.bytes * 0.98, self.seconds * 0.98 + wait.as_secs_f64());
+    }
+
+    pub fn add_bytes(&mut self, bytes: usize, wait: Duration) {
+        (self.bytes, self.seconds) = (self.bytes + bytes as f64, self.seconds + wait.as_secs_f64());
+    }
+
+    /// Over them all; `None` before the first byte.
+    pub fn seconds_a_byte(rates: impl Iterator<Item = Self>) -> Option<f64> {
+        let (bytes, seconds) = rates.fold((0.0, 0.0), |sum, rate| (sum.0 + rate.bytes, sum.1 + rate.seconds));
+        (bytes >= 1.0).then(|| seconds / bytes)
     }
 }
 

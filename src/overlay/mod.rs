@@ -1,10 +1,11 @@
 //! The overlay as pure logic: the tree, SCRP tables and query flood of "Content Delivery Network
-//! Based on MST Algorithm", with summaries and arbiters. Events and the time go in; actions come out.
+//! Based on MST Algorithm", with summaries, arbiters and placements. Events and the time go in; actions come out.
 
 mod arbiter;
 mod latency;
 mod name;
 mod network;
+pub mod placement;
 mod search;
 #[cfg(test)]
 mod simulation;
@@ -14,7 +15,7 @@ mod tree;
 use serde::{Deserialize, Serialize};
 
 pub use arbiter::{Subject, arbiter_among, can_arbitrate};
-pub use latency::{DEFAULT_DEADLINES, LinkDelay, OriginDelay};
+pub use latency::{DEFAULT_DEADLINES, LinkDelay, OriginDelay, Rate};
 pub use name::NodeName;
 pub use network::{DEFAULT_ALPHA, MAX_NODES, MAX_RTT_MS, Measurement, Network};
 pub use search::{Action, Finding, MAX_HOLDERS, Message, QueryId, Question, Search, Spread};

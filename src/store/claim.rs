@@ -206,6 +206,11 @@ impl Claim {
         self.leg.send_replace(leg);
     }
 
+    /// Makes the run go on to its end whether or not anybody reads it.
+    pub fn insist(&mut self) {
+        self.finishing = true;
+    }
+
     pub fn fail(mut self, loss: Loss) {
         self.loss = loss;
     }

@@ -16,6 +16,7 @@ use super::disk::Disk;
 use super::memory::Memory;
 use super::object::{BARE_HEAD, Lease, Object, Particulars};
 use super::purges::{Purges, Standing};
+use super::residents::Tenure;
 use super::shortcuts::Shortcuts;
 use super::slice::{Slice, Viewer};
 use super::slicing::{SliceIndex, Slicing};
@@ -124,11 +125,16 @@ impl Store {
         self.disk.iter().for_each(|disk| disk.save_head(object));
     }
 
+    /// The memory that an object takes beside its slices.
+    pub fn overhead_of(object: &Object) -> u64 {
+        (object.head().weight() + 2 * object.key.as_str().len() + OBJECT_OVERHEAD) as u64
+    }
+
     /// Puts an object in the index, in place of the variants that `request` would have found.
     /// Returns false if its URL was invalidated or purged while it was being fetched.
     pub fn list(&self, object: &Lease, request: &HeaderMap) -> bool {
         let charge = self.memory.empty_charge();
-        self.memory.reserve(&charge, (object.head().weight() + 2 * object.key.as_str().len() + OBJECT_OVERHEAD) as u64);
+        self.memory.reserve(&charge, Self::overhead_of(object));
         object.table.write().listing = Some(charge);
         let mut displaced = Vec::new();
         self.index.entry_by_ref(&object.key).and_upsert_with(|known| {
@@ -154,7 +160,8 @@ impl Store {
         slice.complete(id, |_| Bytes::new());
         if object.table.write().slices.insert(BARE_HEAD, Arc::new(slice)).is_none() {
             let weight = (object.head().weight() + OBJECT_OVERHEAD) as u64;
-            self.memory.admit(id, object, BARE_HEAD, weight, Provenance::default());
+            self.memory.admit(id, object, BARE_HEAD, weight, (Tenure::Sundry, Provenance::default()));
+            self.memory.trim();
         }
     }
 

@@ -3,18 +3,22 @@
 //! Everything counts against one budget for as long as it exists: heads, slices that are filling,
 //! and evicted slices that a slow viewer still holds. A hit takes no shared lock: it notes its
 //! reference in a buffer of its own thread, which reaches the policy in batches.
+//!
+//! Under a placement, only the slices that it keeps are the policy's. The others wait in short queues.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::HashMap;
+use bytes::Bytes;
 use parking_lot::Mutex;
 use thread_local::ThreadLocal;
 
 use super::arena::{Arena, SlotWriter};
 use super::budget::{Budget, Charge};
 use super::object::Object;
+use super::residents::{Residents, Tenure};
 use super::slicing::{SliceIndex, Slicing};
+use super::writer::SLICE_OVERHEAD;
 use crate::eviction::{EntryId, Policy, Provenance};
 use crate::telemetry::StoreMetrics;
 
@@ -38,21 +42,23 @@ pub struct Memory {
     metrics: StoreMetrics,
 }
 
-struct Residents {
-    policy: Box<dyn Policy>,
-    slices: HashMap<EntryId, (Arc<Object>, SliceIndex)>,
-}
-
 impl Memory {
-    pub fn new(limit: u64, slicing: Slicing, policy: Box<dyn Policy>, metrics: StoreMetrics) -> Self {
+    /// `window` is given under a placement: the room for slices that only pass through.
+    pub fn new(
+        limit: u64,
+        window: Option<u64>,
+        slicing: Slicing,
+        policy: Box<dyn Policy>,
+        metrics: StoreMetrics,
+    ) -> Self {
         let arena = Arena::new(slicing.size, limit / MIN_MAPPED as u64 + SPARE_SLOTS)
             .inspect_err(|cause| tracing::info!("zero-copy sending is off: {cause}"));
         Self {
             slicing,
             budget: Budget::new(limit),
-            read_ahead: Budget::new(limit / READ_AHEAD_SHARE),
+            read_ahead: Budget::new(window.map_or(u64::MAX, |window| window / 2).min(limit / READ_AHEAD_SHARE)),
             arena: arena.ok(),
-            residents: Mutex::new(Residents { policy, slices: HashMap::default() }),
+            residents: Mutex::new(Residents::new(policy, limit, window)),
             touches: ThreadLocal::new(),
             metrics,
         }
@@ -98,19 +104,24 @@ impl Memory {
     /// The caller must hold no object's lock.
     pub(super) fn reserve(&self, charge: &Charge, bytes: u64) {
         charge.add(bytes);
-        while self.budget.is_exceeded() && self.evict_one(|policy| policy.evict()) {}
+        while self.budget.is_exceeded() && self.evict_one(Residents::evict) {}
     }
 
     /// Tells the policy the time, and evicts the slices whose lifetime under it is over.
     pub fn expire(&self, now: Duration) {
-        while self.evict_one(|policy| policy.expire(now)) {}
+        while self.evict_one(|residents| residents.policy.expire(now)) {}
     }
 
-    fn evict_one(&self, choose: impl FnOnce(&mut dyn Policy) -> Option<EntryId>) -> bool {
+    /// Evicts until each queue is within its room. The caller must hold no object's lock.
+    pub fn trim(&self) {
+        while self.evict_one(Residents::overflow) {}
+    }
+
+    fn evict_one(&self, choose: impl FnOnce(&mut Residents) -> Option<EntryId>) -> bool {
         let victim = {
             let mut residents = self.residents.lock();
             self.touches.iter().for_each(|touches| residents.apply(&mut touches.lock()));
-            choose(&mut *residents.policy).and_then(|id| residents.slices.remove(&id))
+            choose(&mut residents).and_then(|id| residents.slices.remove(&id))
         };
         let Some((object, index)) = victim else { return false };
         self.metrics.evictions.inc();
@@ -118,12 +129,18 @@ impl Memory {
         true
     }
 
-    pub(super) fn admit(&self, id: EntryId, object: &Arc<Object>, index: SliceIndex, weight: u64, from: Provenance) {
+    pub(super) fn admit(
+        &self,
+        id: EntryId,
+        object: &Arc<Object>,
+        index: SliceIndex,
+        weight: u64,
+        (tenure, from): (Tenure, Provenance),
+    ) {
         let displaced = {
             let mut residents = self.residents.lock();
             residents.apply(&mut self.touches.get_or_default().lock());
-            residents.policy.remove(id);
-            residents.policy.insert(id, weight, from);
+            residents.enrol(id, weight, tenure, from);
             residents.slices.insert(id, (object.clone(), index))
         };
         // The same slice of an earlier copy of the object, which some viewer is still reading.
@@ -135,11 +152,21 @@ impl Memory {
     pub(super) fn forget(&self, object: &Object, ids: impl Iterator<Item = EntryId>) {
         let mut residents = self.residents.lock();
         for id in ids {
-            if residents.slices.get(&id).is_some_and(|(owner, _)| std::ptr::eq(&**owner, object)) {
+            if residents.is_of(id, object) {
                 residents.slices.remove(&id);
-                residents.policy.remove(id);
+                residents.dismiss(id);
             }
         }
+    }
+
+    /// Holds a slice in another way. Returns its bytes, if it is whole in memory.
+    pub fn set_tenure(&self, object: &Object, index: SliceIndex, tenure: Tenure) -> Option<Bytes> {
+        let slice = object.slice(index)?;
+        let (id, bytes, mut residents) = (slice.id()?, slice.whole()?, self.residents.lock());
+        if residents.is_of(id, object) {
+            residents.enrol(id, bytes.len() as u64 + SLICE_OVERHEAD, tenure, Provenance::default());
+        }
+        Some(bytes.clone())
     }
 
     pub(super) fn touch(&self, id: EntryId) {
@@ -152,14 +179,6 @@ impl Memory {
             && let Some(mut residents) = self.residents.try_lock()
         {
             residents.apply(&mut touches);
-        }
-    }
-}
-
-impl Residents {
-    fn apply(&mut self, touches: &mut Vec<EntryId>) {
-        for id in touches.drain(..) {
-            self.policy.touch(id);
         }
     }
 }

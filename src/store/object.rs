@@ -138,6 +138,10 @@ impl Object {
         self.void.store(true, SeqCst);
     }
 
+    pub fn is_listed(&self) -> bool {
+        self.table.read().listing.is_some()
+    }
+
     pub fn seen(&self) -> Seen {
         self.table.read().seen.clone()
     }

@@ -20,9 +20,8 @@ impl Shortcuts {
         let (slots, slot) =
             (self.0.get_or(|| RefCell::new((0..SLOTS).map(|_| Weak::new()).collect())), hash as usize % SLOTS);
         // An object that varies on nothing answers every request, so whatever is listed after it unlists it.
-        let is_the_answer = |object: &Arc<Object>| {
-            object.key == *key && object.head().selector.is_empty() && object.table.read().listing.is_some()
-        };
+        let is_the_answer =
+            |object: &Arc<Object>| object.key == *key && object.head().selector.is_empty() && object.is_listed();
         let known = slots.borrow()[slot].upgrade();
         known
             .filter(is_the_answer)

@@ -11,13 +11,14 @@ use super::arena::SlotWriter;
 use super::budget::Charge;
 use super::index::Store;
 use super::object::Object;
+use super::residents::Tenure;
 use super::slice::{Loss, Progress, Slice};
 use super::slicing::SliceIndex;
 use crate::eviction::Provenance;
 use crate::telemetry::Source;
 
 /// What a slice costs beside its bytes: its own struct, and its places in the object and the policy.
-const SLICE_OVERHEAD: u64 = 448;
+pub const SLICE_OVERHEAD: u64 = 448;
 
 pub struct Writer {
     store: Arc<Store>,
@@ -117,7 +118,7 @@ impl Writer {
     }
 
     /// `producer` tells origins apart.
-    pub fn finish(mut self, producer: u64) -> Bytes {
+    pub fn finish(mut self, producer: u64, tenure: Tenure) -> Bytes {
         self.record_seen(true);
         if self.slot.is_none() {
             self.move_to_slot();
@@ -137,7 +138,7 @@ impl Writer {
             Some(Source::Disk | Source::Memory) | None => 1,
         };
         let weight = self.length as u64 + SLICE_OVERHEAD;
-        self.store.memory.admit(id, &self.object, self.index, weight, Provenance { producer, hops });
+        self.store.memory.admit(id, &self.object, self.index, weight, (tenure, Provenance { producer, hops }));
         self.slice.whole().cloned().unwrap_or_default()
     }
 

@@ -5,8 +5,8 @@ use std::ops::Index;
 
 use prometheus::core::Collector;
 use prometheus::{
-    GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
-    Result, TextEncoder,
+    Counter, Gauge, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec,
+    Opts, Registry, Result, TextEncoder,
 };
 
 use super::words::Word;
@@ -66,6 +66,14 @@ impl Catalogue {
 
     pub(super) fn gauge(&self, name: &str, help: &str) -> Result<IntGauge> {
         self.add(IntGauge::new(name, help)?)
+    }
+
+    pub(super) fn real_counter(&self, name: &str, help: &str) -> Result<Counter> {
+        self.add(Counter::new(name, help)?)
+    }
+
+    pub(super) fn real_gauge(&self, name: &str, help: &str) -> Result<Gauge> {
+        self.add(Gauge::new(name, help)?)
     }
 
     pub(super) fn wait(&self, name: &str, help: &str) -> Result<Histogram> {

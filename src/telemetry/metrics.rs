@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use prometheus::{Gauge, GaugeVec, Histogram, IntCounter, IntCounterVec, IntGauge, Result};
+use prometheus::{Counter, Gauge, GaugeVec, Histogram, IntCounter, IntCounterVec, IntGauge, Result};
 
 use super::catalogue::{Catalogue, Family};
 use super::tally::Tally;
-use super::words::{DiskFault, List, PrefetchResult, QueryResult};
+use super::words::{DiskFault, List, PointerResult, PrefetchResult, QueryResult};
 
 #[derive(Clone)]
 pub struct StoreMetrics {
@@ -38,13 +38,32 @@ pub struct FetchMetrics {
     pub fills_failed: IntCounter,
     pub queries: Family<QueryResult>,
     pub query_messages: IntCounter,
+    pub pointers_followed: Family<PointerResult>,
     pub supplied_bytes: IntCounter,
     pub relayed_bytes: IntCounter,
     pub epoch: IntGauge,
 }
 
 #[derive(Clone)]
+pub struct PlacementMetrics {
+    pub kept_bytes: IntGauge,
+    pub room_bytes: IntGauge,
+    pub blocks: IntGauge,
+    pub pointers: IntGauge,
+    pub segments: IntGauge,
+    pub notices: IntCounter,
+    pub backlog: IntGauge,
+    pub moves: IntCounter,
+    pub taken_bytes: IntCounter,
+    pub pinned_bytes: GaugeVec,
+    pub origin_rate: GaugeVec,
+    pub edge_rate: Gauge,
+    pub seconds_saved: Counter,
+}
+
+#[derive(Clone)]
 pub struct NodeMetrics {
+    pub placement: PlacementMetrics,
     pub catalogue: Catalogue,
     pub store: StoreMetrics,
     pub fetch: FetchMetrics,
@@ -103,9 +122,37 @@ impl NodeMetrics {
                 queries: c.counters("queries_total", "result", "Queries that this node sent to the cluster.")?,
                 query_messages: c
                     .counter("query_messages_total", "Messages sent for this node's and others' queries.")?,
+                pointers_followed: c.counters(
+                    "placement_lookups_total",
+                    "result",
+                    "Pointers followed in place of a query.",
+                )?,
                 supplied_bytes: c.counter("peer_supplied_bytes_total", "Body bytes sent to peers from this cache.")?,
                 relayed_bytes: c.counter("peer_relayed_bytes_total", "Bytes passed on between two other nodes.")?,
                 epoch: c.gauge("epoch", "The epoch of the table in use; 0 if there is none.")?,
+            },
+            placement: PlacementMetrics {
+                kept_bytes: c.gauge("placement_kept_bytes", "What a placement other than edge keeps here.")?,
+                room_bytes: c.gauge("placement_limit_bytes", "The most that it may keep.")?,
+                blocks: c.gauge("placement_blocks", "The blocks that it keeps here.")?,
+                pointers: c.gauge("placement_pointers", "The blocks that this node knows others to hold.")?,
+                segments: c
+                    .gauge("placement_segments", "Under chain, the segments whose title a playlist has shown.")?,
+                notices: c.counter("placement_notices_total", "Notices sent to tell others what this node holds.")?,
+                backlog: c.gauge("placement_backlog", "Notices and blocks that have yet to reach another node.")?,
+                moves: c.counter("placement_moves_total", "Blocks that have moved from here to another member.")?,
+                taken_bytes: c.counter("placement_taken_bytes_total", "Bytes taken from other nodes, to keep here.")?,
+                pinned_bytes: c.gauges_by("budget_pinned_bytes", "route", "What is pinned for this slot.")?,
+                origin_rate: c.gauges_by(
+                    "budget_origin_rate_bytes",
+                    "route",
+                    "Bytes from the origin for each second of waiting.",
+                )?,
+                edge_rate: c.real_gauge("budget_edge_rate_bytes", "The same for hits.")?,
+                seconds_saved: c.real_counter(
+                    "budget_delay_saved_seconds_total",
+                    "The waiting that pinned blocks have spared viewers, by those rates.",
+                )?,
             },
             origin_up: c.gauges_by(
                 "origin_up",
@@ -160,6 +207,12 @@ pub struct ManagerMetrics {
     pub push_errors: IntCounter,
     pub leader: IntGauge,
     pub purges: IntCounter,
+    pub groups: IntGauge,
+    pub budget: Gauge,
+    pub spend: Gauge,
+    pub spent: Counter,
+    pub queue: Gauge,
+    pub v: Gauge,
 }
 
 impl ManagerMetrics {
@@ -169,12 +222,18 @@ impl ManagerMetrics {
             nodes: c.gauge("manager_nodes", "Nodes that are reporting.")?,
             nodes_behind: c.gauge("manager_nodes_behind", "Nodes that have not acknowledged the current epoch.")?,
             epoch: c.gauge("manager_epoch", "The current epoch.")?,
-            tree_rtt: c
-                .add(Gauge::new("manager_tree_rtt_seconds", "The sum of the round trips of the tree's links.")?)?,
+            tree_rtt: c.real_gauge("manager_tree_rtt_seconds", "The sum of the round trips of the tree's links.")?,
             rebuilds: c.counter("manager_rebuilds_total", "Times that the tree has changed.")?,
             push_errors: c.counter("manager_push_errors_total", "Pushes to a node that failed.")?,
             leader: c.gauge("manager_leader", "1 if this manager leads the cluster.")?,
             purges: c.counter("manager_purges_total", "Purges that this manager has stored.")?,
+            groups: c.gauge("manager_groups", "Groups, over all origins.")?,
+            budget: c.real_gauge("manager_budget", "What nodes may spend in an hour; 0 if there is no limit.")?,
+            spend: c.real_gauge("manager_budget_spend", "What they spend in an hour, in this slot.")?,
+            spent: c.real_counter("manager_budget_spent_total", "The money that they have spent.")?,
+            queue: c
+                .real_gauge("manager_budget_queue", "The virtual queue; it rises while spend is over the budget.")?,
+            v: c.real_gauge("manager_budget_v", "The V in use.")?,
             catalogue: c,
         })
     }

@@ -11,7 +11,7 @@ mod words;
 
 pub use access::{AccessFormat, AccessLog, Entry};
 pub use log::{Causes, LogLevel, start_log};
-pub use metrics::{DiskMetrics, FetchMetrics, ManagerMetrics, NodeMetrics, StoreMetrics};
+pub use metrics::{DiskMetrics, FetchMetrics, ManagerMetrics, NodeMetrics, PlacementMetrics, StoreMetrics};
 #[cfg(test)]
 pub use reference::expect_generated;
-pub use words::{DiskFault, List, Outcome, PrefetchResult, QueryResult, Source, Word};
+pub use words::{DiskFault, List, Outcome, PointerResult, PrefetchResult, QueryResult, Source, Word};

@@ -39,7 +39,9 @@ fn the_metrics_reference_is_current() {
     let node = NodeMetrics::new().unwrap();
     // A family with no series is not gathered.
     node.fetch.link_bytes.with_label_values(&["a"]).inc();
-    for family in [&node.origin_up, &node.link_rtt, &node.info] {
+    for family in
+        [&node.origin_up, &node.link_rtt, &node.info, &node.placement.pinned_bytes, &node.placement.origin_rate]
+    {
         family.with_label_values(&["a"]).set(1.0);
     }
     let page = std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join(PAGE)).unwrap();

@@ -16,7 +16,7 @@ pub struct Counts<C, H> {
     classes: Family<Class, C>,
     sources: Family<Source, C>,
     pub bytes: Family<Source, C>,
-    waits: Family<Source, H>,
+    pub waits: Family<Source, H>,
 }
 
 type Local = Counts<LocalIntCounter, LocalHistogram>;

@@ -116,3 +116,11 @@ words! {
         Wasted = "wasted",
     }
 }
+
+words! {
+    /// Whether the node that a pointer named had the bytes.
+    PointerResult {
+        Right = "right",
+        Wrong = "wrong",
+    }
+}

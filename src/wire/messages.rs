@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::overlay::placement::{Group, OriginId, Parcel, Placement, Terms};
 use crate::overlay::{Epoch, Measurement, Message, NodeName, Summary, Table};
 use crate::semantics::{Cursor, Extent, Key, PortableFields, PortableHead, Span, Tail, Version};
 
@@ -27,6 +28,9 @@ pub mod route {
     pub const SUMMARY: &str = "/peer/summary";
     pub const FETCH: &str = "/peer/fetch";
     pub const PREFETCH: &str = "/peer/prefetch";
+    pub const NOTICE: &str = "/peer/notice";
+    pub const GIFT: &str = "/peer/gift";
+    pub const SLOT: &str = "/peer/slot";
     /// The seal's context for a datagram whose TTL tells the hop count.
     pub const HOPS: &str = "/peer/hops";
 }
@@ -48,6 +52,8 @@ pub struct Member {
     pub instance: u64,
     pub url: String,
     pub peer_url: String,
+    #[serde(default)]
+    pub placement: Placement,
 }
 
 impl Member {
@@ -80,6 +86,18 @@ pub struct Report {
     pub connections: u32,
     pub max_connections: u32,
     pub vitals: Vitals,
+    /// Under the group placement, each route's origin.
+    #[serde(default)]
+    pub origins: Vec<OriginReport>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct OriginReport {
+    pub id: OriginId,
+    /// The route's hosts and prefix.
+    pub route: String,
+    pub url: String,
+    pub least_delay_ms: Option<f64>,
 }
 
 /// How a node is doing. The counts run from its start.
@@ -95,6 +113,8 @@ pub struct Vitals {
     pub origin_received_bytes: u64,
     pub memory_used_bytes: u64,
     pub memory_limit_bytes: u64,
+    /// What a placement other than edge keeps here.
+    pub kept_bytes: u64,
     /// What an operator should look into, in words.
     pub troubles: Vec<String>,
 }
@@ -145,6 +165,38 @@ pub struct View {
     pub table: Table,
     /// The round trip along the tree to each destination.
     pub tree_rtt_ms: BTreeMap<NodeName, f64>,
+    /// Those that the node is in.
+    #[serde(default)]
+    pub groups: Vec<Group>,
+}
+
+/// Manager to node, under the budget placement. The answer is a pledge.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Slot {
+    pub epoch: Epoch,
+    pub terms: Terms,
+}
+
+/// Asks a node to keep bytes of a block, and to fetch them from the sender.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Gift {
+    pub from: NodeName,
+    pub parcel: Parcel,
+    pub key: Key,
+    /// They choose the variant.
+    pub fields: PortableFields,
+    pub version: Version,
+    pub span: Span,
+}
+
+/// The answer to a [`Gift`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Receipt {
+    Taken,
+    /// It would keep the block, but did not get all of these bytes.
+    Lacking,
+    Refused,
 }
 
 /// The answer to a purge, on every route that takes one.

@@ -147,3 +147,13 @@ fn a_cluster() {
         });
     }
 }
+
+#[test]
+fn a_cluster_under_each_placement() {
+    for (seed, placement) in (7..).zip(["group", "chain", "budget"]) {
+        play(seed, |origin| {
+            let cluster = Cluster::with(origin, "--slot 100ms");
+            (cluster.form::<3>(&format!("{SMALL} --placement {placement} --block-slices 2")).into(), Some(cluster))
+        });
+    }
+}

@@ -101,9 +101,13 @@ fn a_link_that_is_offered_more_than_it_carries_makes_viewers_wait() {
 #[test]
 fn each_papers_experiment_prints_both_sets_of_figures_and_draws_its_plots() {
     let folder = tempfile::tempdir().unwrap();
-    for (paper, flags, theirs, lines) in
-        [("rp-crp", "--runs 1", "5.91%", 6), ("scrp", "--runs 1 --seconds 3", "next to none", 26)]
-    {
+    for (paper, flags, theirs, lines) in [
+        ("rp-crp", "--runs 1", "5.91%", 6),
+        ("scrp", "--runs 1 --seconds 3", "next to none", 26),
+        ("group", "--runs 1 --seconds 1", "+10", 27),
+        ("chain", "--runs 1 --seconds 900", "59%", 16),
+        ("procache", "--runs 1 --seconds 40000", "137.2", 36),
+    ] {
         let text = run(spancast(&format!("sim paper {paper} {flags}")).current_dir(&folder)).unwrap();
         assert!(text.contains(theirs) && !text.contains("NaN"), "{text}");
         let svg = fs::read_to_string(folder.path().join(format!("{paper}.svg"))).unwrap();

@@ -17,11 +17,11 @@ pub struct Arguments {
     /// Where to draw the plots [default: NAME.svg]
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
-    /// How many runs each figure is the mean of [default: 10 for scrp, 20 for rp-crp]
+    /// How many runs each figure is the mean of [default: 20 for rp-crp, 10 for scrp, 5 for the others]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1000))]
     runs: Option<u32>,
-    /// How long each run lasts, in simulated time [default: 150 for scrp, 300 for rp-crp]
-    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=86_400))]
+    /// How long each run lasts, in simulated time [default: 150 for scrp, 300 for rp-crp, 20 for group, 36000 for chain, 31 days for procache]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=31_622_400))]
     seconds: Option<u32>,
     /// The same seed gives the same figures
     #[arg(long, default_value = "1")]

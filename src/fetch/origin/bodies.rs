@@ -3,7 +3,7 @@
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
@@ -14,6 +14,7 @@ use prometheus::IntCounter;
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
+use super::health::Health;
 use super::{Origins, UpstreamError};
 
 pub struct OriginBody {
@@ -21,12 +22,14 @@ pub struct OriginBody {
     patience: Duration,
     received: IntCounter,
     errors: IntCounter,
+    /// The server whose rate this body tells of.
+    timed: Option<Arc<Health>>,
 }
 
 impl OriginBody {
-    pub(super) fn new(body: Incoming, shared: &Origins) -> Self {
+    pub(super) fn new(body: Incoming, shared: &Origins, timed: Option<Arc<Health>>) -> Self {
         let (received, errors) = (shared.metrics.origin_bytes.clone(), shared.metrics.origin_errors.clone());
-        Self { body: Some(body), patience: shared.limits.origin_timeout, received, errors }
+        Self { body: Some(body), patience: shared.limits.origin_timeout, received, errors, timed }
     }
 
     pub(super) fn discard(&mut self) {
@@ -36,12 +39,14 @@ impl OriginBody {
     /// The next bytes, or `None` at the end that the origin meant.
     pub async fn next(&mut self) -> Result<Option<Bytes>, UpstreamError> {
         let Some(body) = &mut self.body else { return Ok(None) };
+        let began = Instant::now();
         let error = loop {
             match timeout(self.patience, body.frame()).await {
                 Ok(None) => return Ok(None),
                 Ok(Some(Ok(frame))) => {
                     if let Some(bytes) = frame.into_data().ok().filter(|bytes| !bytes.is_empty()) {
                         self.received.inc_by(bytes.len() as u64);
+                        self.timed.iter().for_each(|it| it.rate.lock().add_bytes(bytes.len(), began.elapsed()));
                         return Ok(Some(bytes));
                     }
                 }

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use http::header::{CONTENT_LOCATION, LOCATION, SET_COOKIE};
 use http::{HeaderMap, HeaderValue, Method, Request, StatusCode, Uri};
+use http_body::Body;
 use hyper::body::Incoming;
 use tokio::time::sleep;
 
@@ -132,7 +133,12 @@ impl Origin {
             return Err(UpstreamError::Broken.into());
         }
         server.health.note_reply();
-        if inquiry.method == Method::GET && !inquiry.may_block() {
+        let is_prompt = inquiry.method == Method::GET && !inquiry.may_block();
+        // A body that is still being made comes at the encoder's pace.
+        let is_timed = is_prompt && head.status.is_success() && body.size_hint().exact().is_some();
+        let timed = is_timed.then(|| server.health.clone());
+        timed.iter().for_each(|health| health.rate.lock().add_reply(began.elapsed()));
+        if is_prompt {
             server.health.delay.lock().add(began.elapsed());
             metrics.origin_wait.observe(began.elapsed().as_secs_f64());
         }
@@ -148,7 +154,7 @@ impl Origin {
             status: head.status,
             named: self.localise(server, &mut head.headers),
             fields: head.headers,
-            body: OriginBody::new(body, &self.shared),
+            body: OriginBody::new(body, &self.shared, timed),
             timing: Timing { asked, received: SystemTime::now() },
             upgrade: head.extensions.remove(),
         };

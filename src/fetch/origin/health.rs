@@ -14,7 +14,7 @@ use super::Origin;
 use super::bodies::Upload;
 use super::server::{Connection, Server};
 use crate::config::{BaseUrl, OriginSettings};
-use crate::overlay::OriginDelay;
+use crate::overlay::{OriginDelay, Rate};
 
 const FAILED_CHECKS_TO_GO_DOWN: u32 = 2;
 
@@ -25,6 +25,7 @@ pub(super) struct Health {
     failed_checks: AtomicU32,
     next_check: Mutex<Instant>,
     pub delay: Mutex<OriginDelay>,
+    pub rate: Mutex<Rate>,
 }
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -45,8 +46,9 @@ impl Healths {
         let mut known = self.0.lock();
         known.retain(|_, health| health.strong_count() > 0);
         known.get(&check).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let (is_down, failed_checks, delay) = Default::default();
-            let health = Arc::new(Health { check, is_down, failed_checks, next_check: Instant::now().into(), delay });
+            let (is_down, failed_checks, delay, rate) = Default::default();
+            let health =
+                Arc::new(Health { check, is_down, failed_checks, next_check: Instant::now().into(), delay, rate });
             known.insert(health.check.clone(), Arc::downgrade(&health));
             health
         })

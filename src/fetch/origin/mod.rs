@@ -24,11 +24,13 @@ use self::s3::Bucket;
 use self::server::Server;
 use super::inquiry::Inquiry;
 use crate::config::{Balance, Limits, RouteTable};
-use crate::overlay::OriginDelay;
+use crate::overlay::placement::OriginId;
+use crate::overlay::{OriginDelay, Rate};
 use crate::semantics::forwarding::{Audience, Identity, add_websocket_upgrade, remove_selectors};
 use crate::semantics::playlist::is_playlist;
 use crate::semantics::{Key, Keying, Lifetimes, Span, Timing, Validation, host_name, short_digest};
 use crate::telemetry::FetchMetrics;
+use crate::wire::OriginReport;
 
 const MAX_TROUBLED_BYTES: u64 = 1 << 20;
 const TROUBLE_MEMORY: Duration = Duration::from_secs(10);
@@ -60,6 +62,9 @@ pub struct Origin {
     pub(super) validation: Validation,
     /// The same for all routes that have this origin.
     pub(super) producer: u64,
+    /// The same on all nodes, even where each has a replica of its own: it is made of the route.
+    pub id: OriginId,
+    pub(super) route: String,
     shared: Arc<Origins>,
     servers: Vec<Server>,
     balance: Balance,
@@ -107,6 +112,8 @@ impl Origin {
         Ok(Self {
             validation: caching.validator,
             producer: short_digest(origin.urls[0].to_string().as_bytes())[0],
+            id: OriginId(short_digest(format!("{name} {}", route.prefix).as_bytes())[0]),
+            route: format!("{}{}", route.host.join(","), route.prefix),
             shared: shared.clone(),
             servers: origin.urls.iter().map(|url| Server::new(url, origin, shared)).collect::<Result<_>>()?,
             balance: origin.balance,
@@ -153,6 +160,16 @@ impl Origin {
     /// How quick the server is that a key would be asked of.
     pub(super) fn delay(&self, key: &Key) -> OriginDelay {
         self.servers_for(key).first().map(|server| *server.health.delay.lock()).unwrap_or_default()
+    }
+
+    pub(super) fn rates(&self) -> impl Iterator<Item = Rate> {
+        self.servers.iter().map(|server| *server.health.rate.lock())
+    }
+
+    pub fn report(&self) -> OriginReport {
+        let least = self.servers.iter().filter_map(|server| server.health.delay.lock().least).min();
+        let (route, url) = (self.route.clone(), self.servers[0].base.to_string());
+        OriginReport { id: self.id, route, url, least_delay_ms: least.map(|least| least.as_secs_f64() * 1e3) }
     }
 
     /// How long the origin may be silent.

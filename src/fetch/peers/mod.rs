@@ -10,16 +10,19 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use foldhash::HashMap;
 use parking_lot::Mutex;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 
 use self::links::Links;
 pub(super) use self::pull::{Errand, Found, PeerBody};
 use crate::config::ClusterSettings;
+use crate::overlay::placement::Group;
 use crate::overlay::{Epoch, Finding, NodeName, QueryId, Search, Table};
 use crate::telemetry::FetchMetrics;
 use crate::wire::{Caller, Member, View, Want};
@@ -47,6 +50,8 @@ pub struct Chart {
     /// Every member but this node.
     pub others: BTreeMap<NodeName, Member>,
     pub table: Table,
+    /// Those that this node is in.
+    pub groups: Vec<Group>,
     tree_rtt_ms: BTreeMap<NodeName, f64>,
 }
 
@@ -88,10 +93,27 @@ impl Peers {
         }
         others.keys().for_each(|name| self.metrics.link_bytes.with_label_values(&[name.as_str()]).inc_by(0));
         search.adopt(epoch, &view.table);
-        self.chart.store(Arc::new(Chart { epoch, others, table: view.table, tree_rtt_ms: view.tree_rtt_ms }));
+        self.chart.store(Arc::new(Chart {
+            epoch,
+            others,
+            table: view.table,
+            groups: view.groups,
+            tree_rtt_ms: view.tree_rtt_ms,
+        }));
         self.summaries_changed.store(true, Relaxed);
         self.metrics.epoch.set(epoch.0 as i64);
         true
+    }
+
+    /// `None` if the member is being avoided, or gives no sound answer in time.
+    pub(super) async fn call<R: DeserializeOwned>(
+        &self,
+        name: &NodeName,
+        route: &str,
+        message: &impl Serialize,
+        patience: Duration,
+    ) -> Option<R> {
+        self.caller.call(&self.url_of(name)?, route, message, patience).await.ok()
     }
 
     /// Where to reach a member that is not being avoided.

@@ -11,6 +11,7 @@ use tokio::time::timeout;
 use super::Peers;
 use crate::fetch::feed::{Feed, Upstream};
 use crate::overlay::{Finding, Leg, MAX_HOLDERS, NodeName, OriginDelay, Subject};
+use crate::telemetry::PointerResult;
 use crate::wire::{Fetch, Frame, FrameReader, Supplied, Want, route};
 
 /// The frames that a holder with nothing to send fits into one peer timeout.
@@ -20,6 +21,8 @@ pub struct Errand {
     pub want: Want,
     /// Peers that have just run out of these bytes.
     pub spent: Vec<NodeName>,
+    /// Peers that a placement knows to hold their block.
+    pub pointers: Vec<NodeName>,
     /// For a revalidation: only a node that asked the origin within this time can help.
     pub within: Option<Duration>,
     pub origin: OriginDelay,
@@ -64,9 +67,21 @@ impl Peers {
     pub(in crate::fetch) async fn find(self: &Arc<Self>, errand: Errand, set_leg: impl Fn(Leg)) -> Found {
         let Errand { want, within, .. } = &errand;
         let deadline = errand.origin.deadline(&(self.settings.query_deadline_min..=self.settings.query_deadline_max));
-        let (mut shunned, began) = (self.links.avoided(), Instant::now());
+        let (began, mut failing) = (Instant::now(), Duration::ZERO);
+        if let Some(keeper) = self.worthwhile_pointer(&errand, deadline) {
+            set_leg(Leg::Peer);
+            let found = self.pull(keeper, &errand).await;
+            self.metrics.pointers_followed[if found.is_some() { PointerResult::Right } else { PointerResult::Wrong }]
+                .inc();
+            match found {
+                Some(found) => return found,
+                None if self.links.is_avoided(keeper) => failing += began.elapsed(),
+                // It is not shunned, since it may be the next to fetch the bytes.
+                None => {}
+            }
+        }
+        let mut shunned = self.links.avoided();
         shunned.extend(errand.spent.clone());
-        let mut failing = Duration::ZERO;
         for _ in errand.spent.len()..if self.chart.load().others.is_empty() { 0 } else { MAX_HOLDERS } {
             let Some(wait) = (deadline + failing).checked_sub(began.elapsed()) else { break };
             let within_ms = within.map(|within| within.as_millis() as u64);
@@ -101,7 +116,14 @@ impl Peers {
         Found::Nobody { until: u64::MAX }
     }
 
-    async fn pull(self: &Arc<Self>, holder: &NodeName, errand: &Errand) -> Option<Found> {
+    /// The nearest keeper, if being wrong about it would leave time for a query.
+    fn worthwhile_pointer<'a>(&self, errand: &'a Errand, deadline: Duration) -> Option<&'a NodeName> {
+        let pointers = errand.pointers.iter().filter(|name| errand.within.is_none() && !errand.spent.contains(name));
+        let distances = pointers.filter_map(|name| Some((self.links.round_trip(name)?, name)));
+        distances.min().filter(|(round_trip, _)| *round_trip <= deadline / 2).map(|(_, name)| name)
+    }
+
+    pub(in crate::fetch) async fn pull(self: &Arc<Self>, holder: &NodeName, errand: &Errand) -> Option<Found> {
         let chart = self.chart();
         let hop = chart.table.next_hop(holder).filter(|hop| !self.links.is_avoided(hop));
         let direct_ms = self.links.round_trip(holder).map(|rtt| rtt.as_secs_f64() * 1e3);

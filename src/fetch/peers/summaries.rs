@@ -64,7 +64,7 @@ impl Peers {
         let sends =
             news.filter(|(name, news)| told.get(*name) != Some(news)).map(|(name, (epoch, summary))| async move {
                 let message = SummaryMessage { from: self.name.clone(), epoch, summary };
-                self.caller.call::<()>(&self.url_of(name)?, route::SUMMARY, &message, PATIENCE).await.ok()?;
+                self.call::<()>(name, route::SUMMARY, &message, PATIENCE).await?;
                 Some((name.clone(), (epoch, message.summary)))
             });
         let outcomes = join_all(sends.collect::<Vec<_>>()).await;

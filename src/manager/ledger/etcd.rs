@@ -8,10 +8,11 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::time::sleep;
 
-use super::FORMAT;
 use super::gateway::{Gateway, Outcome, delete, get, list, number, put};
+use super::{FORMAT, Stored};
 use crate::config::ManagerSettings;
 use crate::overlay::Epoch;
+use crate::overlay::placement::Books;
 use crate::semantics::{Cursor, MAX_RULES, PurgeLog, Rule};
 use crate::wire::http_client;
 
@@ -61,7 +62,7 @@ impl Etcd {
         self.leader.lock().clone().filter(|leader| *leader != self.url)
     }
 
-    pub async fn campaign(&self) -> (Epoch, PurgeLog) {
+    pub async fn campaign(&self) -> Stored {
         let mut trouble = String::new();
         loop {
             match self.try_to_lead().await {
@@ -81,7 +82,7 @@ impl Etcd {
         }
     }
 
-    async fn try_to_lead(&self) -> Result<Option<(Epoch, PurgeLog)>> {
+    async fn try_to_lead(&self) -> Result<Option<Stored>> {
         let key = self.key("leader");
         let leader = self.gateway.transact((&key, 0), &[get(&key)], &[get(&key)], PATIENCE).await?.values(0)?.pop();
         self.leader.lock().clone_from(&leader);
@@ -98,15 +99,20 @@ impl Etcd {
         self.read().await.map(Some)
     }
 
-    async fn read(&self) -> Result<(Epoch, PurgeLog)> {
-        let reads =
-            [get(&self.key("format")), get(&self.key("epoch")), get(&self.key("origin")), list(&self.key("purges"))];
+    async fn read(&self) -> Result<Stored> {
+        let reads = [
+            get(&self.key("format")),
+            get(&self.key("epoch")),
+            get(&self.key("origin")),
+            list(&self.key("purges")),
+            get(&self.key("books")),
+        ];
         let stored = self.guarded(&reads).await?;
         let Some(format) = stored.values(0)?.pop() else {
             let origin = Cursor::origin(rand::random());
             let first = [("format", FORMAT.to_string()), ("origin", json!(origin).to_string())];
             self.guarded(&first.map(|(name, value)| put(&self.key(name), &value, 0))).await?;
-            return Ok((Epoch::default(), PurgeLog::at(origin)));
+            return Ok((Epoch::default(), PurgeLog::at(origin), Books::default()));
         };
         ensure!(
             format == FORMAT.to_string(),
@@ -123,7 +129,9 @@ impl Etcd {
             }
             log.push(rule);
         }
-        Ok((epoch, log))
+        let books =
+            stored.values(4)?.pop().map(|text| serde_json::from_str(&text)).transpose().with_context(damaged)?;
+        Ok((epoch, log, books.unwrap_or_default()))
     }
 
     pub async fn hold(&self) -> anyhow::Error {
@@ -175,6 +183,10 @@ impl Etcd {
 
     pub async fn save_epoch(&self, epoch: Epoch) -> Result<()> {
         self.guarded(&[put(&self.key("epoch"), &epoch.0.to_string(), 0)]).await.map(drop)
+    }
+
+    pub async fn save_books(&self, books: Books) -> Result<()> {
+        self.guarded(&[put(&self.key("books"), &json!(books).to_string(), 0)]).await.map(drop)
     }
 
     pub async fn save_purge(&self, rule: Rule, after: Cursor) -> Result<()> {

@@ -1,4 +1,4 @@
-//! The ledger of a lone manager: a journal in its state folder, or nothing.
+//! The ledger of a lone manager: two journals in its state folder, or nothing.
 
 use std::io;
 use std::path::Path;
@@ -6,10 +6,12 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::FORMAT;
+use super::{FORMAT, Stored};
 use crate::overlay::Epoch;
+use crate::overlay::placement::Books;
 use crate::semantics::{Cursor, MAX_RULES, PurgeLog, Rule};
 use crate::store::{Folder, Journal};
 
@@ -23,7 +25,27 @@ enum Entry {
 
 pub struct Local {
     found: Mutex<Vec<Entry>>,
-    stored: Option<(Arc<Mutex<Journal<Entry>>>, Folder)>,
+    stored: Option<(Shared<Entry>, Folder)>,
+    /// Its one entry is replaced in each slot.
+    books: Option<(Shared<Books>, Books)>,
+}
+
+type Shared<E> = Arc<Mutex<Journal<E>>>;
+
+/// `loss` says what starting without the file would mean.
+fn open_journal<E: Serialize + DeserializeOwned>(file: &Path, loss: &str) -> Result<(Journal<E>, Vec<E>)> {
+    let (journal, entries) =
+        Journal::open(file.to_owned()).with_context(|| format!("cannot read {}", file.display()))?;
+    let damaged = || format!("{} is damaged; move it away to start without it ({loss})", file.display());
+    Ok((journal, entries.with_context(damaged)?))
+}
+
+async fn write<E: 'static>(
+    journal: Option<&Shared<E>>,
+    write: impl FnOnce(&mut Journal<E>) -> io::Result<()> + Send + 'static,
+) -> io::Result<()> {
+    let Some(journal) = journal.cloned() else { return Ok(()) };
+    tokio::task::spawn_blocking(move || write(&mut journal.lock())).await?
 }
 
 impl Local {
@@ -31,27 +53,22 @@ impl Local {
         let start = Entry::Start(Cursor::origin(rand::random()));
         let Some(path) = path else {
             tracing::info!("without --state, a restart forgets purges that absent nodes have yet to hear of");
-            return Ok(Self { found: vec![start].into(), stored: None });
+            return Ok(Self { found: vec![start].into(), stored: None, books: None });
         };
         let folder = Folder::open(path, "manager", FORMAT)?;
         let file = folder.file("ledger");
-        let (mut journal, entries) =
-            Journal::open(file.clone()).with_context(|| format!("cannot read {}", file.display()))?;
-        let mut entries = entries.with_context(|| {
-            format!(
-                "{} is damaged; move it away to start without it (nodes that are away will empty their caches)",
-                file.display()
-            )
-        })?;
+        let (mut journal, mut entries) = open_journal(&file, "nodes that are away will empty their caches")?;
+        let (books, mut found) = open_journal(&folder.file("books"), "what the budget was overdrawn by is forgotten")?;
+        let books = Some((Arc::new(books.into()), found.pop().unwrap_or_default()));
         if entries.is_empty() {
             entries.push(start);
             journal.rewrite(&entries).with_context(|| format!("cannot write {}", file.display()))?;
         }
-        Ok(Self { found: entries.into(), stored: Some((Arc::new(journal.into()), folder)) })
+        Ok(Self { found: entries.into(), stored: Some((Arc::new(journal.into()), folder)), books })
     }
 
     /// Called once, since a lone manager never stops leading.
-    pub fn read(&self) -> (Epoch, PurgeLog) {
+    pub fn read(&self) -> Stored {
         let (mut epoch, mut log) = (Epoch::default(), PurgeLog::at(Cursor::origin(rand::random())));
         for entry in std::mem::take(&mut *self.found.lock()) {
             match entry {
@@ -60,19 +77,19 @@ impl Local {
                 Entry::Purge(rule) => log.push(rule),
             }
         }
-        (epoch, log)
+        (epoch, log, self.books.as_ref().map(|(_, found)| *found).unwrap_or_default())
     }
 
     /// A disk that fails must not freeze the tree, and the nodes' own epochs make up for a lost one.
     pub async fn save_epoch(&self, epoch: Epoch) {
-        if let Err(cause) = self.write(move |journal| journal.append(&[Entry::Epoch(epoch)])).await {
+        if let Err(cause) = write(self.ledger(), move |journal| journal.append(&[Entry::Epoch(epoch)])).await {
             tracing::error!("cannot store the epoch: {cause}");
         }
     }
 
     pub async fn save_purge(&self, rule: Rule, log: &Mutex<PurgeLog>, epoch: Epoch) -> Result<()> {
-        if self.stored.as_ref().is_none_or(|(journal, _)| journal.lock().entries() < 2 * MAX_RULES) {
-            return Ok(self.write(move |journal| journal.append(&[Entry::Purge(rule)])).await?);
+        if self.ledger().is_none_or(|journal| journal.lock().entries() < 2 * MAX_RULES) {
+            return Ok(write(self.ledger(), move |journal| journal.append(&[Entry::Purge(rule)])).await?);
         }
         let entries: Vec<_> = {
             let log = log.lock();
@@ -81,14 +98,18 @@ impl Local {
                 .chain(log.rules().chain([rule]).map(Entry::Purge))
                 .collect()
         };
-        Ok(self.write(move |journal| journal.rewrite(&entries)).await?)
+        Ok(write(self.ledger(), move |journal| journal.rewrite(&entries)).await?)
     }
 
-    async fn write(
-        &self,
-        write: impl FnOnce(&mut Journal<Entry>) -> io::Result<()> + Send + 'static,
-    ) -> io::Result<()> {
-        let Some(journal) = self.stored.as_ref().map(|(journal, _)| journal.clone()) else { return Ok(()) };
-        tokio::task::spawn_blocking(move || write(&mut journal.lock())).await?
+    /// A disk that fails must not stop the slots; the books in memory stay right.
+    pub async fn save_books(&self, books: Books) {
+        let journal = self.books.as_ref().map(|(journal, _)| journal);
+        if let Err(cause) = write(journal, move |journal| journal.rewrite(&[books])).await {
+            tracing::error!("cannot store the budget's books: {cause}");
+        }
+    }
+
+    fn ledger(&self) -> Option<&Shared<Entry>> {
+        self.stored.as_ref().map(|(journal, _)| journal)
     }
 }

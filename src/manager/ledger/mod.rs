@@ -1,4 +1,4 @@
-//! What must outlast a manager, the epoch and the purge log, and the right to write them.
+//! What must outlast a manager, the epoch, the purge log and the budget's books, and the right to write them.
 
 mod etcd;
 mod gateway;
@@ -13,10 +13,13 @@ use self::etcd::Etcd;
 use self::local::Local;
 use crate::config::ManagerSettings;
 use crate::overlay::Epoch;
+use crate::overlay::placement::Books;
 use crate::semantics::{PurgeLog, Rule};
 
 /// The version of the state folder, and of the keys in etcd.
 const FORMAT: u32 = 1;
+
+pub type Stored = (Epoch, PurgeLog, Books);
 
 pub enum Ledger {
     /// One manager, which always leads.
@@ -34,7 +37,7 @@ impl Ledger {
     }
 
     /// Waits until this manager leads, and gives what has been stored.
-    pub async fn campaign(&self) -> (Epoch, PurgeLog) {
+    pub async fn campaign(&self) -> Stored {
         match self {
             Self::Local(local) => local.read(),
             Self::Etcd(etcd) => etcd.campaign().await,
@@ -77,6 +80,16 @@ impl Ledger {
                 Ok(())
             }
             Self::Etcd(etcd) => etcd.save_epoch(epoch).await,
+        }
+    }
+
+    pub async fn save_books(&self, books: Books) -> Result<()> {
+        match self {
+            Self::Local(local) => {
+                local.save_books(books).await;
+                Ok(())
+            }
+            Self::Etcd(etcd) => etcd.save_books(books).await,
         }
     }
 

@@ -80,9 +80,16 @@ mod tests {
 
     fn order(steering: &Steering, loads: [u32; 3], viewer: &str, current: Option<&str>) -> String {
         let report = |(name, connections): (&str, u32)| {
-            let member = Member { name: name.into(), instance: 0, url: String::new(), peer_url: String::new() };
+            let member = Member {
+                name: name.into(),
+                instance: 0,
+                url: String::new(),
+                peer_url: String::new(),
+                placement: Default::default(),
+            };
             let (progress, links) = Default::default();
             Report {
+                origins: Vec::new(),
                 member,
                 phase: Phase::Ready,
                 progress,

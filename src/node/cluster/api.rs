@@ -1,5 +1,5 @@
-//! The peer port. Every route takes a sealed message. Only an operator's prefetch, passed on by a
-//! manager, makes this node ask an origin, and it returns no content.
+//! The peer port. Every route takes a sealed message. Only a manager's can make this node ask an
+//! origin, for an operator's prefetch or to pin what its own viewers asked for; neither returns content.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -16,7 +16,11 @@ use http::StatusCode;
 use super::Membership;
 use crate::node::Node;
 use crate::overlay::Message;
-use crate::wire::{Fetch, Gate, Ping, Pong, Prefetch, Problem, Sealed, SearchMessage, SummaryMessage, Update, route};
+use crate::overlay::placement::Notice;
+use crate::wire::{
+    Fetch, Gate, Gift, Ping, Pong, Prefetch, Problem, Receipt, Sealed, SearchMessage, Slot, SummaryMessage, Update,
+    route,
+};
 
 type Shared = State<(Arc<Membership>, Arc<Node>)>;
 
@@ -28,6 +32,9 @@ pub(super) fn routes(membership: &Arc<Membership>, node: &Arc<Node>, gate: Arc<G
         .route(route::SUMMARY, post(summary))
         .route(route::FETCH, post(fetch))
         .route(route::PREFETCH, post(prefetch))
+        .route(route::NOTICE, post(notice))
+        .route(route::GIFT, post(gift))
+        .route(route::SLOT, post(slot))
         .layer(Extension(gate))
         .with_state((membership.clone(), node.clone()))
 }
@@ -75,4 +82,22 @@ async fn fetch(State((membership, node)): Shared, Sealed(fetch, _): Sealed<Fetch
 
 async fn prefetch(State((_, node)): Shared, Sealed(order, replier): Sealed<Prefetch>) -> Result<Response, Problem> {
     Ok(replier.reply(&node.prefetch(order).await?))
+}
+
+async fn notice(State((_, node)): Shared, Sealed(notice, replier): Sealed<Notice>) -> Response {
+    replier.reply(&node.fetcher.placing.as_ref().is_some_and(|placing| placing.hear(&notice)))
+}
+
+async fn gift(State((_, node)): Shared, Sealed(gift, replier): Sealed<Gift>) -> Response {
+    // A task of its own, since a giver who hangs up must not stop it halfway through a slice.
+    replier.reply(&tokio::spawn(node.fetcher.clone().take_gift(gift)).await.unwrap_or(Receipt::Lacking))
+}
+
+async fn slot(State((membership, node)): Shared, Sealed(slot, replier): Sealed<Slot>) -> Result<Response, Problem> {
+    let origins: Vec<_> = node.routes.load().all().map(|route| route.origin.clone()).collect();
+    let is_current = slot.epoch >= membership.progress().epoch;
+    let plan = move || is_current.then(|| node.fetcher.plan_slot(&slot.terms, &origins)).flatten();
+    let pledge = tokio::task::spawn_blocking(plan).await.ok().flatten();
+    let refusal = || Problem::new(StatusCode::CONFLICT, "the slot is of an older epoch, or for another placement");
+    Ok(replier.reply(&pledge.ok_or_else(refusal)?))
 }

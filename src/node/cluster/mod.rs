@@ -99,6 +99,7 @@ impl Membership {
                 "{scheme}://{}",
                 cluster.peer_advertise.clone().unwrap_or_else(|| port.address.to_string())
             ),
+            placement: settings.placement.kind,
         };
         let caller = Caller::new(port.keys.clone(), settings.security.cluster_ca.as_deref())?;
         Ok(Arc::new(Self {
@@ -129,6 +130,10 @@ impl Membership {
         tokio::spawn(self.clone().probe_peers(hops));
         tokio::spawn(self.clone().notice_freezes());
         tokio::spawn(self.peers.clone().share_summaries(fetcher.store.clone()));
+        if let Some(placing) = &fetcher.placing {
+            tokio::spawn(placing.clone().run());
+            node.start_pinning(placing);
+        }
         for manager in &self.managers {
             tokio::spawn(self.clone().keep_reporting(node.clone(), manager.clone()));
         }

@@ -10,6 +10,7 @@ use tokio::time::{sleep, timeout};
 use super::Membership;
 use crate::config::BaseUrl;
 use crate::node::Node;
+use crate::overlay::placement::Placement;
 use crate::semantics::Rule;
 use crate::telemetry::Causes;
 use crate::wire::{CallError, Phase, Progress, Purged, Report, Update, route};
@@ -50,6 +51,7 @@ impl Membership {
     async fn report(&self, node: &Node, manager: &BaseUrl) -> Result<(), CallError> {
         // Only an answer to a report that left after the doubt began can end it.
         let doubt = self.purges.doubt_mark();
+        let (routes, forms_groups) = (node.routes.load_full(), self.member.placement == Placement::Group);
         let report = Report {
             member: self.member.clone(),
             phase: *self.phase.borrow(),
@@ -58,6 +60,11 @@ impl Membership {
             connections: node.metrics.connections.get() as u32,
             max_connections: node.settings.limits.max_connections,
             vitals: node.vitals(),
+            origins: routes
+                .all()
+                .filter(|route| forms_groups && !route.bypasses)
+                .map(|it| it.origin.report())
+                .collect(),
         };
         let update: Option<Update> = self.peers.caller.call(manager.as_str(), route::REPORT, &report, PATIENCE).await?;
         let Some(update) = update else { return Ok(()) };

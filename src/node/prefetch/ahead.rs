@@ -16,11 +16,12 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::speculative;
-use crate::fetch::{Inquiry, Reader};
+use crate::fetch::{Inquiry, Placing, Reader};
 use crate::node::Node;
 use crate::node::cache_status::CacheStatus;
 use crate::node::respond::Answer;
 use crate::node::routes::{Route, host_of};
+use crate::overlay::placement::Placement;
 use crate::semantics::playlist::{Listing, Piece, hinted, is_playlist, is_playlist_type};
 use crate::semantics::{Key, RangeSpec, parse_range};
 use crate::telemetry::{NodeMetrics, Outcome, PrefetchResult};
@@ -105,6 +106,11 @@ impl Lookahead {
 }
 
 impl Node {
+    /// The chain placement, which also learns from playlists.
+    pub(in crate::node) fn chain(&self) -> Option<&Arc<Placing>> {
+        self.fetcher.placing.as_ref().filter(|placing| placing.kind == Placement::Chain)
+    }
+
     pub(in crate::node) fn look_ahead(self: &Arc<Self>, route: &Arc<Route>, inquiry: &Arc<Inquiry>, answer: &Answer) {
         let ahead = &self.lookahead;
         if !answer.status.is_success() || inquiry.is_head() || answer.how.outcome() == Outcome::Pass {
@@ -113,6 +119,9 @@ impl Node {
         let is_typed = answer.fields.get(CONTENT_TYPE).is_some_and(|kind| is_playlist_type(kind.as_bytes()));
         if is_typed || is_playlist(inquiry.key.path()) {
             return self.learn_from(route, inquiry, answer);
+        }
+        if route.prefetch == 0 {
+            return;
         }
         let here = match inquiry.fields.get(RANGE).and_then(|range| parse_range(range.as_bytes())).as_deref() {
             Some(&[RangeSpec::From { start, .. }]) => ahead.place(&inquiry.key, start),
@@ -172,6 +181,16 @@ impl Node {
     }
 
     fn note_order(&self, like: &Inquiry, listing: Listing) -> Listing {
+        // A live playlist has no first block, and ranges are already parts of one file.
+        if let Some(chain) = self.chain().filter(|_| !listing.is_live) {
+            for track in
+                listing.tracks.iter().filter(|track| track.len() > 1 && track.iter().all(|it| it.span.is_none()))
+            {
+                chain
+                    .blocks
+                    .learn(&track.iter().map(|it| like.origin.key(&like.fields, &it.target)).collect::<Vec<_>>());
+            }
+        }
         for pair in listing.tracks.iter().flat_map(|track| track.windows(2)) {
             self.lookahead.successors.insert(self.lookahead.place_of(like, &pair[0]), pair[1].clone().into());
         }

@@ -1,8 +1,11 @@
-//! Fetches what no viewer has asked for yet: the segments that come next, and what an operator names.
+//! Fetches what no viewer has asked for yet: the segments that come next, what an operator names, and
+//! what a budget pins.
 
 mod ahead;
 mod order;
+mod pinned;
 
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use http::header::{CACHE_CONTROL, RANGE};
@@ -17,6 +20,11 @@ use crate::semantics::Span;
 use crate::semantics::forwarding::{Sender, remove_selectors};
 use crate::semantics::playlist::{self, Listing, MAX_PLAYLIST};
 use crate::store::Lease;
+
+/// For a request that no viewer is behind.
+fn own_sender() -> Sender {
+    Sender::direct(Ipv4Addr::LOCALHOST.into(), false)
+}
 
 /// A request like a viewer's, for another target.
 fn speculative(

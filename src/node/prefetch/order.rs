@@ -1,19 +1,17 @@
 //! Warms a file at an operator's order, a stretch at a time so that progress can be shown.
 
 use std::collections::HashSet;
-use std::net::Ipv4Addr;
 
 use http::header::{CONTENT_TYPE, HOST};
 use http::{HeaderMap, HeaderValue, StatusCode, Uri};
 use tokio::time::timeout;
 
-use super::speculative;
+use super::{own_sender, speculative};
 use crate::fetch::Reader;
 use crate::node::Node;
 use crate::node::body::Body;
 use crate::node::cache_status::CacheStatus;
 use crate::node::respond::Answer;
-use crate::semantics::forwarding::Sender;
 use crate::semantics::playlist::{is_playlist, is_playlist_type};
 use crate::wire::{PREFETCH_PATIENCE, Prefetch, Prefetched, Problem};
 
@@ -48,7 +46,7 @@ impl Node {
         if routed.route.bypasses {
             return Err(Problem::bad_request("its route stores nothing"));
         }
-        let (sender, stretch) = (Sender::direct(Ipv4Addr::LOCALHOST.into(), false), from..from.saturating_add(STRETCH));
+        let (sender, stretch) = (own_sender(), from..from.saturating_add(STRETCH));
         let inquiry = speculative(&routed.route.origin, &fields, sender, routed.target, Some(&stretch));
         let object = self.locate(&inquiry).await.map_err(|answer| problem_in(&answer))?.0.object;
         let head = object.head().clone();

@@ -13,6 +13,7 @@ mod transit_stub;
 mod tree;
 
 pub use cluster::Cluster;
+pub use graph::Graph;
 pub use import::{is_a_matrix, read_matrix, read_node_link};
 pub use report::Report;
 pub use scheme::{Load, Rules, Scheme, Upstream};

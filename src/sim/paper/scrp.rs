@@ -3,23 +3,19 @@
 //! Its 10 MB objects at 100 a second are 80 times what one of its links carries, so here they do not
 //! wait for links. The response time is that to the first byte, and link use is the load offered.
 
-use std::fmt::Write;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::Result;
-use parking_lot::Mutex;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use super::{Extent, Findings};
+use super::{Advance, Extent, Findings, Means, chart};
 use crate::eviction::PolicyKind::{self, Fifo, HcLru, HcLruClassic, Lfu, Lru};
 use crate::overlay::{DEFAULT_ALPHA, Relay, Spread};
 use crate::sim::network::{Cluster, Overlay, Rules, Shape, Upstream, transit_stub};
 use crate::sim::request::numbered;
 use crate::sim::zipf::{Zipf, exponential};
-use crate::sim::{Capacity, Chart, Line, Request, Table};
+use crate::sim::{Capacity, Request, Table};
 
 const OBJECTS: u64 = 1000;
 const OBJECTS_A_NODE: u64 = 100;
@@ -148,62 +144,27 @@ impl Point {
     }
 }
 
-/// Runs every point on every network, on all cores.
-fn measure(points: &[Point], extent: Extent, advance: &(dyn Fn(usize, usize) + Sync)) -> Result<Vec<[f64; 3]>> {
-    let (networks, seconds) = (extent.runs.unwrap_or(NETWORKS) as usize, extent.seconds.unwrap_or(SECONDS));
-    let (runs, next, ended) = (points.len() * networks, AtomicUsize::new(0), Mutex::new(Vec::new()));
-    let work = || {
-        for run in std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|&run| run < runs) {
-            let figures = points[run / networks].run(extent.seed_of(run % networks), seconds);
-            ended.lock().push((run, figures));
-            advance(run, runs);
-        }
-    };
-    let threads = std::thread::available_parallelism().map_or(1, usize::from);
-    std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
-    let (mut ended, mut means) = (ended.into_inner(), vec![[0.0; 3]; points.len()]);
-    ended.sort_by_key(|(run, _)| *run);
-    for (run, figures) in ended {
-        means[run / networks].iter_mut().zip(figures?).for_each(|(mean, figure)| *mean += figure / networks as f64);
-    }
-    Ok(means)
-}
-
-pub fn rerun(extent: Extent, advance: &(dyn Fn(usize, usize) + Sync)) -> Result<Findings> {
+pub fn rerun(extent: Extent, advance: Advance) -> Result<Findings> {
     let mut points = Vec::new();
     for Sweep { lines, xs, vary, .. } in SWEEPS {
         for point in lines.iter().flat_map(|&(_, point)| xs.iter().map(move |&x| vary(point, x))) {
             points.extend(Some(point).filter(|point| !points.contains(point)));
         }
     }
-    let means = measure(&points, extent, advance)?;
-    let of = |figure: Figure, point: Point| {
-        points.iter().position(|&known| known == point).map_or(f64::NAN, |at| means[at][figure as usize])
-    };
+    let (networks, seconds) = (extent.runs.unwrap_or(NETWORKS) as usize, extent.seconds.unwrap_or(SECONDS));
+    let runs = extent.run_all(&points, networks, advance, |point, seed| point.run(seed, seconds));
+    let means = Means::new(&points, &runs.into_iter().collect::<Result<Vec<_>>>()?);
+    let of = |figure: Figure, point: Point| means.of(point)[figure as usize];
     let charts = SWEEPS.map(|Sweep { figure, lines, x_name, xs, vary }| {
         let (title, y_name) = match figure {
             Figure::ResponseTime => ("Mean response time", "milliseconds"),
             Figure::LinkUse => ("Peak link use", "load offered, in links of 100 Mbit/s"),
             Figure::HitRatio => ("Hit ratio at the client's node", "percent"),
         };
-        let line = |&(name, point): &(&str, _)| Line {
-            name: name.to_owned(),
-            ys: xs.iter().map(|&x| of(figure, vary(point, x))).collect(),
-        };
-        let [title, x_name, y_name] = [title, x_name, y_name].map(str::to_owned);
-        Chart {
-            title,
-            x_name,
-            y_name,
-            xs: xs.to_vec(),
-            is_x_logarithmic: false,
-            lines: lines.iter().map(line).collect(),
-        }
+        chart([title, x_name, y_name], xs, lines, |point, x| of(figure, vary(point, x)))
     });
-    let mut text = String::new();
-    charts.iter().try_for_each(|chart| writeln!(text, "{}, {}\n{}", chart.title, chart.y_name, chart.table()))?;
-    write!(text, "The paper's figures are lost in our copy; its findings are not.\n{}", claims(of))?;
-    Ok(Findings { text, charts: charts.into() })
+    let verdict = format!("The paper's figures are lost in our copy; its findings are not.\n{}", claims(of));
+    Ok(Findings::tabled(charts.into(), verdict))
 }
 
 fn claims(of: impl Fn(Figure, Point) -> f64) -> Table {

@@ -113,6 +113,10 @@ impl Disk {
         health.is_well(Direction::Read)
     }
 
+    pub fn may_have(&self, key: &Key) -> bool {
+        self.may_contain(Name::heads(key.fingerprint()))
+    }
+
     async fn load(&self, name: Name) -> Option<Bytes> {
         self.may_contain(name).then_some(())?;
         self.runtime.spawn(read(self.shared.clone(), name)).await.ok()?

@@ -55,9 +55,13 @@ impl Cluster {
 
     /// Starts another manager process, on the folder `state`.
     pub fn restart_manager(&mut self, state: &str) {
+        self.restart_manager_with(state, "");
+    }
+
+    pub fn restart_manager_with(&mut self, state: &str, flags: &str) {
         self.manager.process.kill();
         self.manager = Manager::spawn(&mut spancast(&format!(
-            "manager --listen 0 --state {}/{state}",
+            "manager --listen 0 --state {}/{state} {flags}",
             self.home.path().display()
         )));
         self.door.aim(self.manager.address);

@@ -152,9 +152,22 @@ impl Node {
 
     /// The sum of the series whose names, after `spancast_`, begin so.
     pub fn metric(&self, name: &str) -> u64 {
-        let (text, name) = (ask(self.admin, "GET /metrics", &[], "").reply().text(), format!("spancast_{name}"));
-        let values = text.lines().filter(|line| line.starts_with(&name)).map(|line| line.rsplit(' ').next().unwrap());
-        values.map(|value| value.parse::<f64>().unwrap() as u64).reduce(|a, b| a + b).expect("no such metric")
+        self.metrics([name])[0]
+    }
+
+    /// Several such sums, from one scrape.
+    pub fn metrics<const N: usize>(&self, names: [&str; N]) -> [u64; N] {
+        self.real_metrics(names).map(|sum| sum as u64)
+    }
+
+    pub fn real_metrics<const N: usize>(&self, names: [&str; N]) -> [f64; N] {
+        let text = ask(self.admin, "GET /metrics", &[], "").reply().text();
+        names.map(|name| {
+            let lines =
+                text.lines().filter(|line| line.strip_prefix("spancast_").is_some_and(|it| it.starts_with(name)));
+            let values = lines.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap());
+            values.reduce(|a, b| a + b).expect("no such metric")
+        })
     }
 
     pub fn wait_for_fills(&self) {

@@ -1,0 +1,240 @@
+//! `group`: one member's part. A group keeps one copy of a block; the other members keep a pointer.
+//! A node that is in no group for an origin keeps all that it is asked for.
+
+use std::time::Duration;
+
+use foldhash::HashMap;
+
+use super::{Block, Chore, Fate, Group, Holdings, Kind, Notice, OriginId, Parcel, Placer, Visit};
+use crate::eviction::{EntryId, Policy, Provenance};
+use crate::overlay::{NodeName, arbiter_among};
+
+/// A copy's pulls are halved at this many, so that it follows its viewers when they move.
+const PULL_MEMORY: u32 = 32;
+/// The most of one notice's references to a block that the eviction policy hears of.
+const MAX_TOUCHES: u32 = 8;
+/// A younger copy may be the new end of a move, and so no duplicate.
+const SETTLING: Duration = Duration::from_secs(1);
+
+pub struct GroupMember {
+    holdings: Holdings,
+    policy: Box<dyn Policy>,
+    groups: HashMap<OriginId, Group>,
+    copies: HashMap<EntryId, Copy>,
+}
+
+struct Copy {
+    block: Block,
+    origin: OriginId,
+    since: Duration,
+    /// The requests that have come from each neighbour's side, and from this node's own viewers.
+    pulls: Vec<(NodeName, u32)>,
+}
+
+fn id(block: Block) -> EntryId {
+    EntryId(block.hash())
+}
+
+impl GroupMember {
+    pub fn new(holdings: Holdings, policy: Box<dyn Policy>) -> Self {
+        Self { holdings, policy, groups: HashMap::default(), copies: HashMap::default() }
+    }
+
+    pub fn group(&self, origin: OriginId) -> Option<&Group> {
+        self.groups.get(&origin)
+    }
+
+    /// The other member that keeps a block.
+    pub fn keeper(&self, block: Block, origin: OriginId) -> Option<&NodeName> {
+        let group = self.group(origin)?;
+        self.holdings.directory.pointers(block).find(|name| group.has(name))
+    }
+
+    /// Content comes down from the head, and stays at the first member whose next has no room. Any
+    /// member's free room is used before one evicts.
+    fn choose_keeper(&self, parcel: &Parcel) -> Option<NodeName> {
+        let (group, directory) = (self.group(parcel.origin)?, &self.holdings.directory);
+        let has_room = |name: &&NodeName| directory.room_of(name).is_some_and(|room| room >= parcel.size);
+        let way = || group.way_up(&directory.name);
+        let keeper = way().chain(group.members()).find(has_room);
+        let highest = || way().filter(|name| directory.room_of(name).is_some()).last();
+        keeper.or_else(highest).filter(|keeper| **keeper != directory.name).cloned()
+    }
+
+    /// Counts references from a member's viewers. A repeated request moves the copy one hop their way,
+    /// unless as many come from elsewhere.
+    fn pull(&mut self, block: Block, asker: &NodeName, count: u32) {
+        let Some(copy) = self.copies.get_mut(&id(block)) else { return };
+        (0..count.min(MAX_TOUCHES)).for_each(|_| _ = self.policy.touch(id(block)));
+        let Some(group) = self.groups.get(&copy.origin).filter(|group| group.has(asker)) else { return };
+        let directory = &self.holdings.directory;
+        let side = group.hop(&directory.name, asker).unwrap_or(&directory.name);
+        let before = copy.pulls.iter().position(|(name, _)| name == side).map_or(0, |at| copy.pulls.remove(at).1);
+        let pull = before + count.min(PULL_MEMORY);
+        let against: u32 = copy.pulls.iter().map(|(_, pull)| pull).sum();
+        if pull >= against + 2 && directory.is_present(side) {
+            copy.pulls.clear();
+            return self.holdings.chores.push(Chore::Move(block, side.clone()));
+        }
+        copy.pulls.push((side.clone(), pull));
+        if pull + against >= PULL_MEMORY {
+            copy.pulls.iter_mut().for_each(|(_, pull)| *pull /= 2);
+        }
+    }
+
+    fn give_up(&mut self, id: EntryId) {
+        self.copies.remove(&id).into_iter().for_each(|copy| self.holdings.release(copy.block));
+    }
+}
+
+impl Placer for GroupMember {
+    fn holdings(&mut self) -> &mut Holdings {
+        &mut self.holdings
+    }
+
+    fn view(&mut self, parcel: &Parcel, visit: Visit, _: Duration) {
+        if !visit.is_reference {
+            return;
+        }
+        if self.holdings.has(parcel.block) {
+            self.pull(parcel.block, &self.holdings.directory.name.clone(), 1);
+        } else if let Some(keeper) = self.keeper(parcel.block, parcel.origin).cloned() {
+            self.holdings.directory.refer(&keeper, parcel.block);
+        }
+    }
+
+    fn place(&mut self, parcel: &Parcel, is_from_origin: bool, now: Duration) -> Fate {
+        if self.holdings.has(parcel.block) {
+            return Fate::Keep;
+        }
+        if let Some(keeper) = self.keeper(parcel.block, parcel.origin) {
+            // Had the keeper had these bytes, they would have come from there.
+            return if is_from_origin { Fate::Give(keeper.clone()) } else { Fate::Pass };
+        }
+        match self.choose_keeper(parcel).filter(|_| parcel.is_portable) {
+            Some(keeper) => {
+                self.holdings.directory.assume(&keeper, parcel.block, parcel.size);
+                Fate::Give(keeper)
+            }
+            None if self.accept(parcel, now) => Fate::Keep,
+            None => Fate::Pass,
+        }
+    }
+
+    fn accept(&mut self, &Parcel { block, size, origin, .. }: &Parcel, now: Duration) -> bool {
+        let fits = size <= self.holdings.capacity();
+        if fits && !self.holdings.has(block) {
+            self.holdings.take(block, Kind::Kept);
+            self.policy.insert(id(block), self.holdings.weight_of(size), Provenance { producer: origin.0, hops: 1 });
+            self.copies.insert(id(block), Copy { block, origin, since: now, pulls: Vec::new() });
+        }
+        fits
+    }
+
+    fn weigh(&mut self, block: Block, bytes: u64) {
+        if bytes == 0 {
+            self.policy.remove(id(block));
+            return self.give_up(id(block));
+        }
+        if self.holdings.has(block) {
+            self.holdings.set_weight(block, bytes);
+        }
+        while self.holdings.is_overfull()
+            && let Some(victim) = self.policy.evict()
+        {
+            self.give_up(victim);
+        }
+    }
+
+    fn adopt(&mut self, _: Vec<NodeName>, groups: Vec<Group>) {
+        self.holdings.directory.set_fellows(groups.iter().flat_map(Group::members).cloned());
+        self.groups = groups.into_iter().map(|group| (group.origin, group)).collect();
+    }
+
+    fn hear(&mut self, notice: &Notice) -> bool {
+        let is_in_step = self.holdings.directory.hear(notice).is_some();
+        notice.references.iter().for_each(|&(block, count)| self.pull(block, &notice.from, count));
+        is_in_step
+    }
+
+    /// Two members that missed at once, or that were in different groups, both have a copy.
+    fn review(&mut self, block: Block, now: Duration) {
+        let Some(copy) = self.copies.get(&id(block)).filter(|copy| now >= copy.since + SETTLING) else { return };
+        let (Some(group), directory) = (self.group(copy.origin), &self.holdings.directory) else { return };
+        let keepers = directory.pointers(block).filter(|name| group.has(name)).chain([&directory.name]);
+        let winner = arbiter_among(keepers, block.hash()).filter(|winner| **winner != directory.name).cloned();
+        self.holdings.chores.extend(winner.map(|winner| Chore::Move(block, winner)));
+    }
+
+    fn tick(&mut self, now: Duration) {
+        while let Some(expired) = self.policy.expire(now) {
+            self.give_up(expired);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::eviction::PolicyKind;
+    use crate::overlay::placement::testing::{Fleet, parcel, parents};
+
+    /// The paper's first example, where each node has room for `blocks`.
+    fn group(blocks: u64, policy: PolicyKind) -> Fleet<GroupMember> {
+        let member = |holdings| GroupMember::new(holdings, policy.build(blocks, Duration::from_secs(2)));
+        let group = Group { origin: OriginId(0), head: "e".into(), parents: parents("ac bc ce de") };
+        Fleet::new("abcde", blocks, member, vec![group])
+    }
+
+    #[test]
+    fn content_stays_as_low_as_there_is_room_and_the_head_evicts_last() {
+        let mut fleet = group(1, PolicyKind::Lru);
+        (0..6).for_each(|title| fleet.ask("a", parcel(title, 0, 1)));
+        let keepers = [0, 1, 2, 3, 4, 5].map(|title| fleet.keepers(title, 0));
+        assert_eq!(keepers, ["a", "c", "", "b", "d", "e"]);
+        assert_eq!(fleet.node("b").keeper(parcel(2, 0, 1).block, OriginId(0)), None, "the notice clears the pointer");
+    }
+
+    #[test]
+    fn repeated_requests_draw_the_one_copy_hop_by_hop() {
+        let mut fleet = group(9, PolicyKind::Lru);
+        let mut after = |askers: &str| {
+            askers.chars().for_each(|asker| fleet.ask(&asker.to_string(), parcel(7, 0, 1)));
+            fleet.keepers(7, 0)
+        };
+        let journey = ["d", "a", "a", "aa", "abababab", "bb", "dbdbdb"].map(&mut after);
+        assert_eq!(journey, ["d", "d", "e", "c", "c", "b", "b"]);
+    }
+
+    #[test]
+    fn of_two_copies_one_goes() {
+        let mut fleet = group(9, PolicyKind::Lru);
+        let wanted = parcel(7, 0, 1);
+        ["a", "d"]
+            .into_iter()
+            .for_each(|name| assert_eq!(fleet.node(name).place(&wanted, true, Duration::ZERO), Fate::Keep));
+        fleet.settle();
+        assert_eq!(fleet.keepers(7, 0), "ad");
+        ["a", "d"].into_iter().for_each(|name| fleet.node(name).review(wanted.block, SETTLING));
+        fleet.settle();
+        assert_eq!(fleet.keepers(7, 0).len(), 1);
+    }
+
+    #[test]
+    fn expiry_clears_the_pointers() {
+        let mut fleet = group(9, PolicyKind::RpCrp);
+        fleet.ask("a", parcel(7, 0, 1));
+        assert_eq!(fleet.node("e").holdings.directory.pointer_count(), 1);
+        fleet.node("a").tick(Duration::from_secs(60));
+        fleet.settle();
+        assert_eq!(fleet.node("e").holdings.directory.pointer_count(), 0);
+    }
+
+    #[test]
+    fn a_member_that_cannot_be_reached_is_given_nothing() {
+        let mut fleet = group(1, PolicyKind::Lru);
+        fleet.node("a").holdings.directory.set_absent(&["b", "d", "e"].map(NodeName::from));
+        (0..3).for_each(|title| fleet.ask("a", parcel(title, 0, 1)));
+        assert_eq!([0, 1, 2].map(|title| fleet.keepers(title, 0)), ["a", "", "c"]);
+    }
+}

@@ -1,0 +1,111 @@
+//! Placers on nodes that are named by one letter, whose notices and gifts arrive at once. Every block weighs 1.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::{Block, Chore, Fate, Group, Holdings, OriginId, Parcel, Placer, Visit};
+use crate::overlay::NodeName;
+
+pub fn parcel(title: u64, number: u32, blocks: u32) -> Parcel {
+    Parcel { block: Block { title, number }, size: 1, blocks, origin: OriginId(0), is_portable: true }
+}
+
+/// From pairs such as `ab`, a child and its parent.
+pub fn parents(links: &str) -> BTreeMap<NodeName, NodeName> {
+    links.split(' ').map(|link| (link[..1].into(), link[1..].into())).collect()
+}
+
+pub struct Fleet<P> {
+    nodes: BTreeMap<NodeName, P>,
+    awaited: Vec<(String, Parcel)>,
+    now: Duration,
+    pub origin_blocks: u32,
+}
+
+impl<P: Placer> Fleet<P> {
+    pub fn new(names: &str, capacity: u64, make: impl Fn(Holdings) -> P, groups: Vec<Group>) -> Self {
+        let names: Vec<_> = names.chars().map(|name| NodeName::from(&*name.to_string())).collect();
+        let nodes = names.iter().map(|name| (name.clone(), make(Holdings::new(name.clone(), capacity)))).collect();
+        let mut fleet = Self { nodes, awaited: Vec::new(), now: Duration::ZERO, origin_blocks: 0 };
+        fleet.nodes.values_mut().for_each(|node| node.adopt(names.clone(), groups.clone()));
+        fleet.settle();
+        fleet
+    }
+
+    pub fn node(&mut self, name: &str) -> &mut P {
+        self.nodes.get_mut(&name.into()).unwrap()
+    }
+
+    pub fn lose(&mut self, name: &str) {
+        self.nodes.remove(&name.into());
+        let names: Vec<_> = self.nodes.keys().cloned().collect();
+        self.nodes.values_mut().for_each(|node| node.adopt(names.clone(), Vec::new()));
+    }
+
+    pub fn tick(&mut self, now: Duration) {
+        self.now = now;
+        self.nodes.values_mut().for_each(|node| node.tick(now));
+        self.settle();
+    }
+
+    pub fn keepers(&mut self, title: u64, number: u32) -> String {
+        let has =
+            |(name, node): (&NodeName, &mut P)| node.holdings().has(Block { title, number }).then(|| name.to_string());
+        self.nodes.iter_mut().filter_map(has).collect()
+    }
+
+    /// A viewer begins to read a block.
+    pub fn enter(&mut self, name: &str, parcel: Parcel) {
+        let now = self.now;
+        self.node(name).view(&parcel, Visit::WHOLE, now);
+        self.awaited.push((name.to_owned(), parcel));
+        self.settle();
+    }
+
+    /// The blocks that viewers have entered reach their nodes.
+    pub fn arrive(&mut self) {
+        for (name, parcel) in std::mem::take(&mut self.awaited) {
+            let (block, now) = (parcel.block, self.now);
+            let is_from_origin = self.nodes.values_mut().all(|node| node.holdings().weight(block) == 0);
+            self.origin_blocks += u32::from(is_from_origin);
+            match self.node(&name).place(&parcel, is_from_origin, now) {
+                Fate::Keep => self.node(&name).weigh(block, 1),
+                Fate::Give(keeper) => self.give(&keeper, &parcel),
+                Fate::Pass => {}
+            }
+            self.settle();
+        }
+    }
+
+    pub fn ask(&mut self, name: &str, parcel: Parcel) {
+        self.enter(name, parcel);
+        self.arrive();
+    }
+
+    fn give(&mut self, keeper: &NodeName, parcel: &Parcel) {
+        let keeper = self.nodes.get_mut(keeper).unwrap();
+        assert!(keeper.accept(parcel, self.now));
+        keeper.weigh(parcel.block, 1);
+    }
+
+    pub fn settle(&mut self) {
+        let mut is_settled = true;
+        for name in self.nodes.keys().cloned().collect::<Vec<_>>() {
+            for chore in std::mem::take(&mut self.node(name.as_str()).holdings().chores) {
+                is_settled = false;
+                if let Chore::Move(block, to) = chore {
+                    self.give(&to, &parcel(block.title, block.number, 1));
+                    self.node(name.as_str()).weigh(block, 0);
+                }
+            }
+            for (to, notice) in self.node(name.as_str()).holdings().directory.notices(true) {
+                is_settled = false;
+                let is_in_step = self.node(to.as_str()).hear(&notice);
+                self.node(name.as_str()).holdings().directory.answered(&to, is_in_step);
+            }
+        }
+        if !is_settled {
+            self.settle();
+        }
+    }
+}
