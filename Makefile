@@ -20,7 +20,7 @@ SCRIPTS := src/manager/steering/spancast.js $(wildcard src/manager/page/*.js)
 export PATH := $(PATH):/usr/sbin
 export PYTHONPYCACHEPREFIX := $(CURDIR)/target/pycache
 
-.PHONY: test lint lint-rust lint-python lint-script interop bench bench-cluster bench-policies load docs clip release tested
+.PHONY: test lint lint-rust lint-python lint-script interop bench bench-cluster bench-placements bench-policies load docs clip release tested
 
 test:
 	cargo test --locked
@@ -81,6 +81,10 @@ load: release
 bench-cluster: release
 	$(NEED) python3 nginx
 	python3 bench/cluster.py $(ARGS)
+
+bench-placements: release
+	$(NEED) python3 nginx
+	python3 bench/placements.py $(ARGS)
 
 bench-policies: release
 	$(NEED) python3

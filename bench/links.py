@@ -3,13 +3,15 @@
 A link holds each byte, and each close, for half its round trip. A new connection carries nothing
 for one further round trip, as TCP's handshake would have it.
 
-It has no bandwidth limit, slow start, loss or jitter, and it carries no UDP. `connect` itself returns
-at once, so a dead server shows as a connection that closes unanswered, not as one that is refused.
+It may limit each connection's rate. It has no slow start, loss or jitter, and it carries no UDP.
+`connect` itself returns at once, so a dead server shows as a connection that closes unanswered, not as
+one that is refused.
 """
 
 import asyncio
 import contextlib
 import json
+import math
 import sys
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass, field
@@ -27,6 +29,7 @@ class Link:
     target: int
     rtt: float  # In seconds.
     same_host: str = ""  # A connection from this address is the server's own host's, and is not delayed.
+    rate: float = math.inf  # In bytes a second.
     port: int = field(default_factory=free_port)
 
 
@@ -38,16 +41,20 @@ def relaying(*links: Link) -> Iterator[Process]:
         yield process
 
 
-async def _carry(source: asyncio.StreamReader, sink: asyncio.StreamWriter, delay: float, opens: float) -> None:
+async def _carry(
+    source: asyncio.StreamReader, sink: asyncio.StreamWriter, delay: float, opens: float, rate: float
+) -> None:
     """One direction of a connection, up to its end. Nothing sets out before `opens`."""
     clock = asyncio.get_running_loop().time
     in_flight: asyncio.Queue[tuple[float, bytes]] = asyncio.Queue(CHUNKS_IN_FLIGHT)
 
     async def take() -> None:
+        free = opens
         with contextlib.suppress(OSError):
             while chunk := await source.read(CHUNK):
-                await in_flight.put((max(clock(), opens) + delay, chunk))
-        await in_flight.put((max(clock(), opens) + delay, b""))
+                free = max(clock(), free) + len(chunk) / rate
+                await in_flight.put((free + delay, chunk))
+        await in_flight.put((max(clock(), free) + delay, b""))
 
     taking = asyncio.create_task(take())
     with contextlib.suppress(OSError):
@@ -74,7 +81,8 @@ async def _listen(link: Link) -> asyncio.Server:
                 return
             with contextlib.closing(to_server):
                 await asyncio.gather(
-                    _carry(from_client, to_server, rtt / 2, opens), _carry(from_server, to_client, rtt / 2, 0)
+                    _carry(from_client, to_server, rtt / 2, opens, link.rate),
+                    _carry(from_server, to_client, rtt / 2, 0, link.rate),
                 )
 
     return await asyncio.start_server(relay, "127.0.0.1", link.port, limit=CHUNK)

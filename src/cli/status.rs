@@ -36,6 +36,7 @@ struct Node {
     draining: bool,
     connections: u64,
     policy: String,
+    placement: String,
     disk: Option<Value>,
     routes: Vec<String>,
     epoch: u64,
@@ -49,6 +50,22 @@ struct Cluster {
     epoch: u64,
     nodes: Vec<Member>,
     tree: Vec<TreeLink>,
+    groups: Vec<Group>,
+    budget: Option<Budget>,
+}
+
+#[derive(Deserialize)]
+struct Group {
+    route: String,
+    head: String,
+    members: Vec<String>,
+}
+
+#[derive(Deserialize)]
+struct Budget {
+    limit: Option<f64>,
+    spend: f64,
+    mean_spend: f64,
 }
 
 #[derive(Deserialize)]
@@ -128,6 +145,8 @@ fn of_node(node: &Node) -> Vec<String> {
                 .to_owned(),
         ),
     ];
+    let kept = format!("{}, keeping {}", node.placement, ByteSize(vitals.kept_bytes));
+    rows.extend((node.placement != "edge").then_some(("placement", kept)));
     rows.extend(node.routes.iter().map(|route| ("route", route.clone())));
     let cluster =
         format!("epoch {}; neighbours: {}; avoided: {}", node.epoch, list(&node.neighbours), list(&node.avoided));
@@ -167,7 +186,15 @@ fn of_cluster(cluster: &Cluster) -> Vec<String> {
     let links =
         cluster.tree.iter().map(|link| [format!("  {} - {}", link.a, link.b), format!("{:.1} ms", link.rtt_ms)]);
     let heading = format!("\nTree of epoch {}, with {} links", cluster.epoch, cluster.tree.len());
-    [columns(rows), vec![heading], columns(links.collect()), troubles].concat()
+    let groups = cluster.groups.iter().map(|Group { route, head, members }| {
+        [format!("Group for {route}"), format!("headed by {head}"), members.join(", ")]
+    });
+    let budget = cluster.budget.iter().map(|Budget { limit, spend, mean_spend }| {
+        let limit = limit.map_or("no limit".to_owned(), |limit| format!("a budget of {limit}"));
+        format!("Spend an hour: {spend:.4} now and {mean_spend:.4} on average, under {limit}")
+    });
+    [columns(rows), vec![heading], columns(links.collect()), columns(groups.collect()), budget.collect(), troubles]
+        .concat()
 }
 
 fn columns<const N: usize>(rows: Vec<[String; N]>) -> Vec<String> {

@@ -120,6 +120,9 @@ fn nodes_of_every_placement_serve_each_other_in_one_cluster() {
         topology["groups"][0]["members"].as_array().unwrap().iter().map(|it| it.as_str()).collect();
     members.sort_unstable();
     assert_eq!(members, [Some("b"), Some("e")]);
+    let status = |flag: &str, address| run(&mut spancast(&format!("status --{flag} http://{address}"))).unwrap();
+    assert!(status("manager", cluster.manager.address).contains("Group for /  headed by "));
+    assert!(status("admin", nodes[2].admin).contains("chain, keeping "));
 }
 
 #[test]

@@ -97,7 +97,7 @@ fn staggered_viewers_cost_one_stream_for_each_prefix_of_stagger() {
 fn a_full_node_gives_up_a_last_block_and_keeps_a_first() {
     let origin = Title::origin();
     let cluster = Cluster::before(&origin);
-    let nodes = chained::<2>(&cluster, "--keep-size 600KiB");
+    let nodes = chained::<2>(&cluster, "--keep-size 300KiB");
     for (name, at) in [("first", 0), ("first", 1), ("last", 1), ("last", 0), ("new", 0)] {
         cost(Title::File, name, 0..3, at, &nodes, &origin);
     }

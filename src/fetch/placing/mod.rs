@@ -75,7 +75,7 @@ impl Placing {
             Placement::Group => {
                 Rule::Group(GroupMember::new(holdings, settings.policy.build(capacity, settings.rp_lifetime)))
             }
-            Placement::Chain => Rule::Chain(Chain::new(holdings, capacity / 2)),
+            Placement::Chain => Rule::Chain(Chain::new(holdings)),
             Placement::Budget => Rule::Budget(Pinning::new(holdings), Default::default()),
         };
         metrics.room_bytes.set(capacity as i64);

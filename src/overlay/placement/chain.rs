@@ -20,8 +20,6 @@ const MAX_WATCHED: usize = 10_000;
 
 pub struct Chain {
     holdings: Holdings,
-    /// The part of the capacity that links may take. Trails have what links leave.
-    prefix_capacity: u64,
     /// By title.
     links: HashMap<u64, Link>,
     /// The titles of the links, by place, references and last use.
@@ -53,9 +51,9 @@ enum Place {
 }
 
 impl Chain {
-    pub fn new(holdings: Holdings, prefix_capacity: u64) -> Self {
+    pub fn new(holdings: Holdings) -> Self {
         let (links, order, trails, watched) = Default::default();
-        Self { holdings, prefix_capacity, links, order, trails, watched, clock: 0 }
+        Self { holdings, links, order, trails, watched, clock: 0 }
     }
 
     /// The switching table: which node keeps a block.
@@ -82,7 +80,7 @@ impl Chain {
     }
 
     fn note_asking(&mut self, parcel: &Parcel) {
-        if parcel.block.number == 0 && parcel.size <= self.prefix_capacity {
+        if parcel.block.number == 0 && parcel.size <= self.holdings.capacity() / 2 {
             self.close_gap(parcel.block.title);
             self.claim(parcel.block.title, parcel.blocks);
         }
@@ -142,20 +140,24 @@ impl Chain {
     fn make_room(&mut self, arriving: Block) {
         let id = EntryId(arriving.title);
         let spared = (self.link_of(arriving.title) == Some(arriving)).then(|| self.order.take(id)).flatten();
-        while self.order.weight() + spared.map_or(0, |(_, weight)| weight) > self.prefix_capacity
-            && let Some((_, EntryId(title))) = self.order.lowest()
-        {
-            self.unlink(title);
+        while self.holdings.is_overfull() {
+            let link = self.order.lowest().filter(|_| self.trails.is_empty() || self.links_have_half());
+            let trail = self.trails.get_key_value(&arriving).or(self.trails.last_key_value());
+            match (link, trail) {
+                (Some((_, EntryId(title))), _) => drop(self.unlink(title)),
+                (None, Some((&trail, _))) => self.pass(trail, u32::MAX),
+                (None, None) => break,
+            }
         }
         spared.into_iter().for_each(|(rank, weight)| self.order.put(id, weight, rank));
-        if self.order.weight() > self.prefix_capacity {
+        if self.holdings.is_overfull() {
             self.unlink(arriving.title);
         }
-        while self.holdings.is_overfull()
-            && let Some((trail, _)) = self.trails.remove_entry(&arriving).or_else(|| self.trails.pop_last())
-        {
-            self.holdings.release(trail);
-        }
+    }
+
+    /// Links and trails may each use all the room, and each is sure of half.
+    fn links_have_half(&self) -> bool {
+        self.order.weight() > self.holdings.capacity() / 2
     }
 
     fn watch(&mut self, block: Block, change: i32, now: Option<Duration>) {
@@ -254,7 +256,7 @@ impl Placer for Chain {
             _ if !is_from_origin => Fate::Pass,
             Some(keeper) => Fate::Give(keeper.clone()),
             // One of the audience is the viewer who is fetching it.
-            None if audience > 1 && self.holdings.room() >= parcel.size => {
+            None if audience > 1 && (self.holdings.room() >= parcel.size || self.links_have_half()) => {
                 self.trails.insert(block, audience);
                 self.holdings.take(block, Kind::Trail);
                 Fate::Keep
@@ -310,8 +312,8 @@ mod tests {
 
     const LENGTH: u32 = 40;
 
-    fn chain(names: &str, links: u64) -> Fleet<Chain> {
-        Fleet::new(names, links + 20, |holdings| Chain::new(holdings, links), Vec::new())
+    fn chain(names: &str, capacity: u64) -> Fleet<Chain> {
+        Fleet::new(names, capacity, Chain::new, Vec::new())
     }
 
     fn start(fleet: &mut Fleet<Chain>, askers: &str, title: u64) {
@@ -374,7 +376,7 @@ mod tests {
     #[test]
     fn viewers_up_to_the_prefix_behind_a_stream_share_it() {
         // A viewer starts at every step, so each stream has a leader and four followers.
-        let (mut fleet, viewers) = (chain("abcd", 9), 20);
+        let (mut fleet, viewers) = (chain("abcd", 30), 20);
         start(&mut fleet, "abcd", 1);
         fleet.tick(WATCH_PATIENCE);
         let before = fleet.origin_blocks;

@@ -38,7 +38,7 @@ pub struct Notice {
     follows: Option<u64>,
     room: u64,
     /// A count of 0 takes a statement back.
-    pub statements: Vec<(Topic, u32)>,
+    pub(super) statements: Vec<(Topic, u32)>,
     /// How often the sender's viewers have asked for blocks that the recipient keeps, or left its trails.
     pub(super) references: Vec<(Block, u32)>,
 }

@@ -13,6 +13,7 @@ use crate::overlay::{NodeName, arbiter_among};
 const PULL_MEMORY: u32 = 32;
 /// The most of one notice's references to a block that the eviction policy hears of.
 const MAX_TOUCHES: u32 = 8;
+const ROUNDS_PASSED_OVER: u64 = 2;
 /// A younger copy may be the new end of a move, and so no duplicate.
 const SETTLING: Duration = Duration::from_secs(1);
 
@@ -21,6 +22,9 @@ pub struct GroupMember {
     policy: Box<dyn Policy>,
     groups: HashMap<OriginId, Group>,
     copies: HashMap<EntryId, Copy>,
+    /// Counts the times that any member has taken something on, and when each last did.
+    turn: u64,
+    turns: HashMap<NodeName, u64>,
 }
 
 struct Copy {
@@ -37,7 +41,14 @@ fn id(block: Block) -> EntryId {
 
 impl GroupMember {
     pub fn new(holdings: Holdings, policy: Box<dyn Policy>) -> Self {
-        Self { holdings, policy, groups: HashMap::default(), copies: HashMap::default() }
+        Self {
+            holdings,
+            policy,
+            groups: HashMap::default(),
+            copies: HashMap::default(),
+            turn: 0,
+            turns: HashMap::default(),
+        }
     }
 
     pub fn group(&self, origin: OriginId) -> Option<&Group> {
@@ -50,15 +61,26 @@ impl GroupMember {
         self.holdings.directory.pointers(block).find(|name| group.has(name))
     }
 
-    /// Content comes down from the head, and stays at the first member whose next has no room. Any
-    /// member's free room is used before one evicts.
+    /// Content comes down from the head as far as there is room, or else goes to any member that has some.
+    ///
+    /// When none has, the paper's rule would put all new content on the head, and what the others hold
+    /// would never leave. So the asker keeps it, unless some member has long been passed over.
     fn choose_keeper(&self, parcel: &Parcel) -> Option<NodeName> {
         let (group, directory) = (self.group(parcel.origin)?, &self.holdings.directory);
         let has_room = |name: &&NodeName| directory.room_of(name).is_some_and(|room| room >= parcel.size);
-        let way = || group.way_up(&directory.name);
-        let keeper = way().chain(group.members()).find(has_room);
-        let highest = || way().filter(|name| directory.room_of(name).is_some()).last();
-        keeper.or_else(highest).filter(|keeper| **keeper != directory.name).cloned()
+        let wait_of = |name: &NodeName| self.turn - self.turns.get(name).copied().unwrap_or(0);
+        let passed_over = || {
+            let present = group.members().filter(|name| directory.room_of(name).is_some());
+            let longest = present.max_by_key(|name| wait_of(name));
+            longest.filter(|name| wait_of(name) > ROUNDS_PASSED_OVER * group.members().count() as u64)
+        };
+        let keeper = group.way_up(&directory.name).chain(group.members()).find(has_room).or_else(passed_over);
+        keeper.filter(|keeper| **keeper != directory.name).cloned()
+    }
+
+    fn note_turn(&mut self, keeper: &NodeName) {
+        self.turn += 1;
+        self.turns.insert(keeper.clone(), self.turn);
     }
 
     /// Counts references from a member's viewers. A repeated request moves the copy one hop their way,
@@ -114,6 +136,7 @@ impl Placer for GroupMember {
         match self.choose_keeper(parcel).filter(|_| parcel.is_portable) {
             Some(keeper) => {
                 self.holdings.directory.assume(&keeper, parcel.block, parcel.size);
+                self.note_turn(&keeper);
                 Fate::Give(keeper)
             }
             None if self.accept(parcel, now) => Fate::Keep,
@@ -125,6 +148,7 @@ impl Placer for GroupMember {
         let fits = size <= self.holdings.capacity();
         if fits && !self.holdings.has(block) {
             self.holdings.take(block, Kind::Kept);
+            self.note_turn(&self.holdings.directory.name.clone());
             self.policy.insert(id(block), self.holdings.weight_of(size), Provenance { producer: origin.0, hops: 1 });
             self.copies.insert(id(block), Copy { block, origin, since: now, pulls: Vec::new() });
         }
@@ -148,11 +172,15 @@ impl Placer for GroupMember {
 
     fn adopt(&mut self, _: Vec<NodeName>, groups: Vec<Group>) {
         self.holdings.directory.set_fellows(groups.iter().flat_map(Group::members).cloned());
+        self.turns.retain(|name, _| groups.iter().any(|group| group.has(name)));
         self.groups = groups.into_iter().map(|group| (group.origin, group)).collect();
     }
 
     fn hear(&mut self, notice: &Notice) -> bool {
         let is_in_step = self.holdings.directory.hear(notice).is_some();
+        if is_in_step && notice.statements.iter().any(|&(_, count)| count > 0) {
+            self.note_turn(&notice.from);
+        }
         notice.references.iter().for_each(|&(block, count)| self.pull(block, &notice.from, count));
         is_in_step
     }
@@ -187,12 +215,19 @@ mod tests {
     }
 
     #[test]
-    fn content_stays_as_low_as_there_is_room_and_the_head_evicts_last() {
+    fn content_stays_as_low_as_there_is_room_and_then_the_asker_evicts() {
         let mut fleet = group(1, PolicyKind::Lru);
         (0..6).for_each(|title| fleet.ask("a", parcel(title, 0, 1)));
         let keepers = [0, 1, 2, 3, 4, 5].map(|title| fleet.keepers(title, 0));
-        assert_eq!(keepers, ["a", "c", "", "b", "d", "e"]);
-        assert_eq!(fleet.node("b").keeper(parcel(2, 0, 1).block, OriginId(0)), None, "the notice clears the pointer");
+        assert_eq!(keepers, ["", "c", "e", "b", "d", "a"]);
+        assert_eq!(fleet.node("b").keeper(parcel(0, 0, 1).block, OriginId(0)), None, "the notice clears the pointer");
+    }
+
+    #[test]
+    fn members_without_viewers_do_not_keep_old_content_for_good() {
+        let mut fleet = group(2, PolicyKind::Lru);
+        (0..60).for_each(|title| fleet.ask("a", parcel(title, 0, 1)));
+        assert!((0..10).all(|title| fleet.keepers(title, 0).is_empty()));
     }
 
     #[test]
@@ -235,6 +270,6 @@ mod tests {
         let mut fleet = group(1, PolicyKind::Lru);
         fleet.node("a").holdings.directory.set_absent(&["b", "d", "e"].map(NodeName::from));
         (0..3).for_each(|title| fleet.ask("a", parcel(title, 0, 1)));
-        assert_eq!([0, 1, 2].map(|title| fleet.keepers(title, 0)), ["a", "", "c"]);
+        assert_eq!([0, 1, 2].map(|title| fleet.keepers(title, 0)), ["", "c", "a"]);
     }
 }

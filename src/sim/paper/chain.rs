@@ -56,7 +56,7 @@ fn begins(stream: &mut f64, now: f64, reach: f64) -> bool {
 /// The first third of the time warms the caches.
 fn run(&(rate, titles): &(f64, f64), seed: u64, minutes: f64) -> [f64; 5] {
     let (mut random, popularity) = (Xoshiro256PlusPlus::seed_from_u64(seed), Zipf::new(titles as usize, 0.7, 0.0));
-    let mut nodes = Fellows::new(NODES, BLOCKS_A_NODE, &[], |holdings| Chain::new(holdings, BLOCKS_A_NODE));
+    let mut nodes = Fellows::new(NODES, BLOCKS_A_NODE, &[], Chain::new);
     let mut streams = vec![Streams { plain: f64::MIN, of_server: f64::MIN, of_nodes: f64::MIN }; titles as usize];
     let parcel_of = |block| Parcel { block, size: 1, blocks: BLOCKS_A_TITLE, origin: OriginId(0), is_portable: true };
     let (mut now, mut server, mut loads, length) = (0.0, [0.0; 3], [0.0; NODES], f64::from(BLOCKS_A_TITLE));

@@ -88,7 +88,7 @@ fn run(&(kind, cache, exponent): &(Kind, f64, f64), seed: u64, seconds: u32) -> 
         hops,
         1e6 * hops * 8.0 * (INTEREST_BYTES + DATA_BYTES) / LINK_BITS_A_SECOND,
         bytes * 8.0 * f64::from(REQUESTS_A_SECOND) / 1e6,
-        100.0 * notices * INTEREST_BYTES / bytes,
+        1e4 * notices * INTEREST_BYTES / bytes,
     ]
 }
 
@@ -109,7 +109,7 @@ pub fn rerun(extent: Extent, advance: Advance) -> Findings {
         by_cache("Requests that spare the server", "percent", Figure::Spared, &SCHEMES),
         by_cache("Mean latency", "microseconds on the wire", Figure::Latency, &SCHEMES),
         by_cache("Network load", "Mbit/s over all links", Figure::Load, &SCHEMES),
-        by_cache("Notices", "percent of the load", Figure::Notices, &SCHEMES[3..]),
+        by_cache("Notices", "bytes in 10,000 of the load", Figure::Notices, &SCHEMES[3..]),
         chart(
             ["Hits over look-ups, with a cache of 2%", "Zipf exponent", "percent"],
             &EXPONENTS,
@@ -140,7 +140,14 @@ pub fn rerun(extent: Extent, advance: Advance) -> Findings {
             table.add([&format!("{name}, θ = 3, cache {cache}%"), "lower", &format!("{change:+.1}%")]);
         }
     }
+    let [everywhere, ours] = [Kind::Everywhere, Kind::Grouped(3)].map(|kind| means.of((kind, CACHES[0], EXPONENTS[3])));
+    let ours = ours[Figure::HitRatio as usize] - everywhere[Figure::HitRatio as usize];
+    table.add(["points of hit ratio, θ = 3, Zipf 1.6", "higher", &format!("{ours:+.1}")]);
     let [two, three] = [2, 3].map(|theta| of(Figure::Notices, Kind::Grouped(theta), CACHES[0]));
-    table.add(["notices' share of the load, θ = 2 and 3", "rises", &format!("{two:.2}%, {three:.2}%")]);
+    table.add([
+        "notices' share of the load, θ = 2 and 3",
+        "rises",
+        &format!("{:.2}%, {:.2}%", two / 100.0, three / 100.0),
+    ]);
     Findings::tabled(charts, table)
 }
