@@ -54,7 +54,7 @@ fn cost(title: Title, name: &str, blocks: std::ops::Range<u64>, at: usize, nodes
         title.play(&nodes[at], name, block);
         come_to_rest(nodes);
     }
-    (origin.sent() - before).div_ceil(BLOCK)
+    ((origin.sent() - before) / SLICE).div_ceil(BLOCK / SLICE)
 }
 
 #[test]
