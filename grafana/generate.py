@@ -286,6 +286,7 @@ def traffic(of: Scope) -> list[list[Json]]:
 def faults(of: Scope) -> Json:
     counters = {
         "refused connections": "connections_refused_total",
+        "requests shed": "requests_shed_total",
         "failed TLS handshakes": "tls_handshake_errors_total",
         "refused signed URLs": "token_refusals_total",
         "failed fills": "fills_failed_total",

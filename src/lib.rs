@@ -6,6 +6,8 @@ mod client;
 mod config;
 mod eviction;
 mod fetch;
+#[cfg(test)]
+mod fuzz;
 mod manager;
 mod node;
 mod overlay;

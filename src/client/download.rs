@@ -13,7 +13,8 @@ use indicatif::{ProgressBar, ProgressStyle};
 use reqwest::{Client, Response};
 use tokio::time::timeout;
 
-use crate::semantics::{Head, RangeSpec, Span, Timing, Validation, Version, parse_content_range};
+use crate::config::Validation;
+use crate::semantics::{Head, RangeSpec, Span, Timing, Version, parse_content_range};
 use crate::wire::ListedNode;
 
 /// Longer than a node waits for its origin.

@@ -9,7 +9,7 @@ use ipnet::IpNet;
 
 use super::security::Security;
 use super::values::{BaseUrl, address, alpha, duration, network, node_name};
-use crate::overlay::{DEFAULT_ALPHA, NodeName};
+use super::{DEFAULT_ALPHA, NodeName};
 use crate::telemetry::LogLevel;
 
 #[derive(Clone, Debug, clap::Args)]

@@ -1,11 +1,13 @@
 //! Settings. Each is defined once, as a flag, and so gets a key in the file, a variable and a line
 //! in the reference.
 
+mod choices;
 mod credentials;
 mod file;
 mod headers;
 mod layers;
 mod manager;
+mod name;
 mod node;
 #[cfg(test)]
 mod reference;
@@ -15,9 +17,13 @@ mod text;
 mod values;
 mod watch;
 
+pub use choices::{
+    DEFAULT_ALPHA, DEFAULT_DEADLINES, DEFAULT_LIFETIME, Placement, PolicyKind, Relay, Spread, Validation,
+};
 pub use credentials::s3_credentials;
 pub use layers::{Layers, command, is_for_a_manager};
 pub use manager::{ClientNetwork, ManagerSettings, PlacementTerms};
+pub use name::NodeName;
 pub use node::{ClusterSettings, Limits, NodeSettings, PlacementSettings};
 pub use route::{Balance, Delivery, OriginSettings, RouteTable};
 pub use security::{Secret, Secrets, Security, signing_keys};

@@ -12,9 +12,7 @@ use ipnet::IpNet;
 use super::route::{RouteSettings, RouteTable};
 use super::security::Security;
 use super::values::{BaseUrl, address, duration, network, node_name, policy, size, size_within, timeout};
-use crate::eviction::{DEFAULT_LIFETIME, PolicyKind};
-use crate::overlay::placement::Placement;
-use crate::overlay::{DEFAULT_DEADLINES, Relay, Spread};
+use super::{DEFAULT_DEADLINES, DEFAULT_LIFETIME, Placement, PolicyKind, Relay, Spread};
 use crate::telemetry::{AccessFormat, LogLevel};
 
 #[derive(Clone, Debug, clap::Args)]
@@ -123,6 +121,10 @@ pub struct Limits {
     /// Viewers' connections past this many get 503; lowered to fit the file descriptor limit
     #[arg(long, value_name = "N", default_value = "65536", value_parser = value_parser!(u32).range(1..))]
     pub max_connections: u32,
+    /// While slow transfers hold more than this, all but the simplest hits get 503 [default: halfway from
+    /// --memory to the container's or the machine's]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    pub max_memory: Option<u64>,
     /// After SIGTERM, how long new connections are still taken while readiness fails
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = duration)]
     pub drain_delay: Duration,

@@ -11,7 +11,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use http::Uri;
 use ipnet::IpNet;
 
-use crate::eviction::PolicyKind;
+use super::PolicyKind;
 
 const LONGEST: Duration = Duration::from_secs(7 * 24 * 3600);
 const LONGEST_LIFETIME: Duration = Duration::from_secs(3653 * 24 * 3600);
@@ -176,6 +176,15 @@ mod tests {
             ["250ms", "1h 30m", "2M", "0"].map(|text| duration(text).unwrap().as_millis()),
             [250, 5_400_000, 120_000, 0]
         );
+    }
+
+    #[test]
+    fn fuzzing_values_gives_errors_and_no_panic() {
+        crate::fuzz::run(&["1.5 GiB", "1h 30m 5ms", "10.0.0.0/8", "https://[::1]:81/a/"], |input| {
+            let text = String::from_utf8_lossy(input);
+            let url = text.parse::<BaseUrl>().inspect(|url| assert_eq!(url.as_str().parse().as_ref(), Ok(url)));
+            [size(&text).is_ok(), duration(&text).is_ok(), network(&text).is_ok(), url.is_ok()].contains(&true)
+        });
     }
 
     #[test]

@@ -18,21 +18,16 @@ mod rp_crp;
 mod s3_fifo;
 mod sieve;
 
-use std::fmt;
 use std::time::Duration;
-
-use clap::ValueEnum;
 
 pub use self::ranking::Ranking;
 use self::rp_crp::{RpCrp, Terms};
+pub use crate::config::PolicyKind;
 
 /// Names a cached entry. It is a well-mixed hash, and stays the same when the entry is evicted
 /// and fetched again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct EntryId(pub u64);
-
-/// The paper's base lifetime for `rp-crp`.
-pub const DEFAULT_LIFETIME: &str = "2s";
 
 /// Where an entry came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,33 +70,6 @@ pub trait Policy: Send {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, serde::Serialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum PolicyKind {
-    /// Hot and cold lists that adapt to the traffic
-    HcLru,
-    /// HC_LRU exactly as published
-    HcLruClassic,
-    /// LFU in which an entry also leaves when it has gone unused for a lifetime
-    RpCrp,
-    /// A small and a main queue, and a memory of what left
-    S3Fifo,
-    /// One queue, swept by a hand that spares what was used
-    Sieve,
-    /// Least recently used
-    Lru,
-    /// Least frequently used
-    Lfu,
-    /// First in, first out
-    Fifo,
-    /// Simulator only: rp-crp without the rank by hits
-    EqCrp,
-    /// Simulator only: rp-crp with one fixed lifetime
-    LfuTtl,
-    /// Simulator only: evicts what will be used last
-    Belady,
-}
-
 impl PolicyKind {
     /// `capacity` is in the unit of the weights; `lifetime` is the base of the policies that expire entries.
     pub fn build(self, capacity: u64, lifetime: Duration) -> Box<dyn Policy> {
@@ -120,18 +88,8 @@ impl PolicyKind {
         }
     }
 
-    pub fn runs_on_a_node(self) -> bool {
-        !matches!(self, Self::EqCrp | Self::LfuTtl | Self::Belady)
-    }
-
     /// Whether [`Policy::expire`] ever gives an entry.
     pub fn expires(self) -> bool {
         matches!(self, Self::RpCrp | Self::EqCrp | Self::LfuTtl)
-    }
-}
-
-impl fmt::Display for PolicyKind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.to_possible_value().map_or(Ok(()), |value| f.pad(value.get_name()))
     }
 }

@@ -88,7 +88,7 @@ impl Node {
             let (lack, why) = if is_read { (Lack::Bypass, Refusal::Route) } else { (Lack::Method, Refusal::Method) };
             return Box::pin(self.pass(&inquiry, Some(body), lack, why)).await;
         }
-        let answer = match self.answer_at_once(&inquiry) {
+        let answer = match self.answer_at_once(&inquiry).or_else(|| self.shed()) {
             Some(answer) => answer,
             None => Box::pin(self.answer_in_time(&inquiry)).await,
         };

@@ -6,6 +6,7 @@ mod body;
 mod cache_status;
 mod cluster;
 mod multipart;
+mod overload;
 mod port;
 mod prefetch;
 mod reload;
@@ -49,6 +50,7 @@ struct Node {
     name: String,
     /// As they were at the start.
     settings: NodeSettings,
+    max_memory: u64,
     routes: ArcSwap<Routes>,
     certificates: Arc<Certificates>,
     origins: Arc<Origins>,
@@ -106,6 +108,7 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
     metrics.config_ok.set(1);
     let node = Arc::new(Node {
         name: settings.name(),
+        max_memory: overload::max_memory(&settings),
         settings,
         routes: ArcSwap::from_pointee(routes),
         certificates: Certificates::new(chains),

@@ -24,6 +24,11 @@ pub fn check(settings: &NodeSettings) -> Result<()> {
         "--memory must hold at least two slices of --slice-size ({})",
         ByteSize(slice_size)
     );
+    ensure!(
+        settings.limits.max_memory.is_none_or(|most| most > memory),
+        "--max-memory must be more than --memory ({})",
+        ByteSize(memory)
+    );
     check_placement(settings)?;
     if settings.disk.is_none() {
         ensure!(disk_size.is_none(), "--disk-size needs --disk, the folder to use");

@@ -5,8 +5,6 @@ use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-/// The bounds of a query's deadline, as settings.
-pub const DEFAULT_DEADLINES: [&str; 2] = ["25ms", "250ms"];
 const LINK_SAMPLES: usize = 8;
 
 /// The origin's time to first byte, smoothed as TCP smooths round trips (RFC 6298).

@@ -2,8 +2,9 @@
 //! Based on MST Algorithm", with summaries, arbiters and placements. Events and the time go in; actions come out.
 
 mod arbiter;
+#[cfg(test)]
+mod fuzzing;
 mod latency;
-mod name;
 mod network;
 pub mod placement;
 mod search;
@@ -15,12 +16,13 @@ mod tree;
 use serde::{Deserialize, Serialize};
 
 pub use arbiter::{Subject, arbiter_among, can_arbitrate};
-pub use latency::{DEFAULT_DEADLINES, LinkDelay, OriginDelay, Rate};
-pub use name::NodeName;
-pub use network::{DEFAULT_ALPHA, MAX_NODES, MAX_RTT_MS, Measurement, Network};
-pub use search::{Action, Finding, MAX_HOLDERS, Message, QueryId, Question, Search, Spread};
+pub use latency::{LinkDelay, OriginDelay, Rate};
+pub use network::{MAX_NODES, MAX_RTT_MS, Measurement, Network};
+pub use search::{Action, Finding, MAX_HOLDERS, Message, QueryId, Question, Search};
 pub use summary::{SUMMARY_LIFETIME, Summary, pause_after_summary};
 pub use tree::{Table, Tree, TreeLink};
+
+pub use crate::config::{DEFAULT_ALPHA, NodeName, Relay, Spread};
 
 /// Numbers the trees that a manager has published. It only rises.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -48,17 +50,6 @@ impl Leg {
     pub fn may_be_followed(self) -> bool {
         self == Self::Origin
     }
-}
-
-/// Which way data comes from the node that holds it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Relay {
-    /// Whichever of the other two has the shorter round trip
-    Auto,
-    /// Hop by hop along the SCRP path
-    Tree,
-    /// Straight from the holder
-    Direct,
 }
 
 impl Relay {

@@ -5,9 +5,6 @@ use serde::{Deserialize, Serialize};
 
 use super::NodeName;
 
-/// The share of delay, against hop count, in a link's weight. The paper found this value best.
-pub const DEFAULT_ALPHA: f64 = 0.8;
-
 /// The most that is read from a file. The tables grow with the square of this.
 pub const MAX_NODES: usize = 2000;
 pub const MAX_RTT_MS: f64 = 3.6e6;

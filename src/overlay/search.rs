@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::arbiter::{Arbiter, Referral, Ruling, Subject};
 use super::summary::{Summaries, Summary};
-use super::{Epoch, NodeName, Table};
+use super::{Epoch, NodeName, Spread, Table};
 
 /// The longest that a node remembers a query, whatever its asker says.
 const MAX_WAIT: Duration = Duration::from_secs(10);
@@ -24,16 +24,6 @@ pub const MAX_HOLDERS: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct QueryId(pub u64);
-
-/// Which branches a query goes down.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "snake_case")]
-pub enum Spread {
-    /// Those whose Bloom summaries may hold the key
-    Summaries,
-    /// All, as in the paper
-    Flood,
-}
 
 /// `W` says what is wanted; the search does not look into it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -7,6 +7,8 @@ mod extent;
 mod fields;
 pub mod forwarding;
 mod freshness;
+#[cfg(test)]
+mod fuzzing;
 mod head;
 mod key;
 mod lifetimes;
@@ -37,7 +39,7 @@ pub use rule_book::{MAX_RULES, RuleBook, Severity, Stamp};
 pub use selection::{Selection, select};
 pub use storable::{Refusal, is_passing_trouble, refusal, retry_after};
 pub use vary::Selector;
-pub use version::{Validation, Version};
+pub use version::Version;
 
 #[cfg(test)]
 pub mod testing {

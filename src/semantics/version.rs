@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::freshness::elapsed;
 use super::head::Head;
+use crate::config::Validation;
 
 /// Slices are joined only under one version, on one node or across nodes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -18,15 +19,6 @@ pub enum Version {
     Validated([u8; 16]),
     /// A random name for the bytes of a single reply.
     Single([u8; 16]),
-}
-
-/// Which field says that two replies are of one file.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Validation {
-    /// A strong ETag or, where there is no ETag, a strong Last-Modified
-    Strict,
-    /// Last-Modified before ETag, for weak ETags or replicas that give one file different ones
-    LastModified,
 }
 
 impl Version {

@@ -98,6 +98,17 @@ mod tests {
     use super::*;
 
     #[test]
+    fn fuzzing_a_journal_never_yields_an_entry_that_was_not_written() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("log");
+        crate::fuzz::run(&[encode(&[1, 22, 333]).unwrap()], |input| {
+            fs::write(&path, input).unwrap();
+            let entries = Journal::<u32>::open(path.clone()).unwrap().1;
+            entries.inspect(|entries| assert!(entries.iter().all(|entry| [1, 22, 333].contains(entry)))).is_some()
+        });
+    }
+
+    #[test]
     fn a_torn_write_is_dropped_and_damage_is_reported() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("log");

@@ -2,6 +2,8 @@
 
 mod caller;
 mod frames;
+#[cfg(test)]
+mod fuzzing;
 mod messages;
 mod replies;
 mod seal;

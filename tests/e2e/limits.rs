@@ -84,6 +84,22 @@ fn connections_past_the_limit_get_503_until_there_is_room() {
     eventually("room again", || node.get("/a").status == 200);
 }
 
+#[test]
+fn while_stalled_transfers_hold_too_much_memory_new_work_gets_503_and_then_it_recovers() {
+    let origin = Origin::serving(film(1 << 40));
+    let node = Node::with(&origin, "--memory 2MiB --max-memory 6MiB");
+    let stall = |number| Stream::raw(node.address, &format!("GET /{number} HTTP/1.1\r\nHost: a\r\n\r\n"));
+    let stalled: Vec<_> = (0..40).map(stall).collect();
+    let ask = || node.get_with("/other", &["Range: bytes=1048570-1048580"]);
+    eventually("shedding", || {
+        let reply = ask();
+        reply.status == 503 && reply.field("retry-after") == "1"
+    });
+    assert!(node.metric("requests_shed_total ") > 0);
+    drop(stalled);
+    eventually("recovery", || ask().status == 206);
+}
+
 #[cfg(target_os = "linux")]
 #[test]
 fn running_out_of_descriptors_neither_spins_nor_crashes() {

@@ -11,9 +11,9 @@ use serde::Serialize;
 
 use super::{capacity, name_of, print_json, progress, rate};
 use crate::cli::measurements::{self, MAX_FILE};
-use crate::config::{alpha, duration, policy, read_text, timeout};
-use crate::eviction::{DEFAULT_LIFETIME, PolicyKind};
-use crate::overlay::{DEFAULT_ALPHA, DEFAULT_DEADLINES, MAX_NODES, Relay};
+use crate::config::{DEFAULT_DEADLINES, DEFAULT_LIFETIME, alpha, duration, policy, read_text, timeout};
+use crate::eviction::PolicyKind;
+use crate::overlay::{DEFAULT_ALPHA, MAX_NODES, Relay};
 use crate::sim::network::{self, Load, Overlay, Report, Rules, Scheme, Shape, Topology};
 use crate::sim::{Capacity, Table, Workload};
 

@@ -11,8 +11,8 @@ use clap::value_parser;
 use foldhash::HashSet;
 
 use super::{capacity, print_json, progress, rate, save_plot};
-use crate::config::{size_within, timeout};
-use crate::eviction::{DEFAULT_LIFETIME, PolicyKind};
+use crate::config::{DEFAULT_LIFETIME, size_within, timeout};
+use crate::eviction::PolicyKind;
 use crate::sim::trace::{self, Format, Reading, Remarks};
 use crate::sim::{Capacity, Chart, Line, Outcome, Request, Table, Workload, replay};
 

@@ -23,12 +23,12 @@ use self::health::Healths;
 use self::s3::Bucket;
 use self::server::Server;
 use super::inquiry::Inquiry;
-use crate::config::{Balance, Limits, RouteTable};
+use crate::config::{Balance, Limits, RouteTable, Validation};
 use crate::overlay::placement::OriginId;
 use crate::overlay::{OriginDelay, Rate};
 use crate::semantics::forwarding::{Audience, Identity, add_websocket_upgrade, remove_selectors};
 use crate::semantics::playlist::is_playlist;
-use crate::semantics::{Key, Keying, Lifetimes, Span, Timing, Validation, host_name, short_digest};
+use crate::semantics::{Key, Keying, Lifetimes, Span, Timing, host_name, short_digest};
 use crate::telemetry::FetchMetrics;
 use crate::wire::OriginReport;
 

@@ -9,7 +9,7 @@ mod group;
 mod grouping;
 mod holdings;
 #[cfg(test)]
-mod testing;
+pub mod testing;
 
 use std::time::Duration;
 
@@ -22,20 +22,7 @@ pub use self::group::GroupMember;
 pub use self::grouping::{Group, nearest};
 pub use self::holdings::{Chore, Holdings};
 use super::NodeName;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "snake_case")]
-pub enum Placement {
-    /// Every node that is asked keeps a copy
-    #[default]
-    Edge,
-    /// Neighbours form groups, and each group keeps one copy
-    Group,
-    /// The nodes keep the start of each title between them, and late viewers share a stream of the rest
-    Chain,
-    /// Each node pins what saves the most waiting for the money that the manager allows
-    Budget,
-}
+pub use crate::config::Placement;
 
 /// The unit that is placed: a stretch of a file, or a run of a title's segments.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

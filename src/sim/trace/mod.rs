@@ -130,3 +130,40 @@ impl Reading {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod fuzzing {
+    use super::*;
+
+    fn traces(name: &str, seeds: &[&[u8]]) {
+        let reading =
+            Reading { format: None, interval: Duration::from_secs(1), object_size: Some(1), slice_size: Some(1 << 36) };
+        let check = |request: Request| assert!(request.size <= MAX_SIZE);
+        crate::fuzz::run(seeds, |input| read(input, name, reading, check).is_ok());
+    }
+
+    #[test]
+    fn keys_and_csv() {
+        let seeds: [&[u8]; _] = [
+            b"a\r\nb\n",
+            b"\xff\xfea\0\n\0",
+            b"sep=;\ntime;object;size\n1,5;\"a;\n\"\"b\";1E+03\n# remark\n",
+            b"1.25,a,10\n2026-05-01T17:30:00.0+05:30,b,1024.0\n",
+        ];
+        traces("", &seeds);
+    }
+
+    #[test]
+    fn logs() {
+        let seeds: [&[u8]; _] = [
+            br#"::1 - - [01/May/2026:05:00:00 -0700] "GET /a\"b HTTP/1.1" 206 512 "-" "ua""#,
+            br#"{"time":"2026-05-01T12:00:00.5Z","method":"GET","target":"/a","range":"bytes=5-","status":206,"bytes":9}"#,
+        ];
+        traces("", &seeds);
+    }
+
+    #[test]
+    fn oracle_general() {
+        traces("oracleGeneral", &[&[1; 48]]);
+    }
+}

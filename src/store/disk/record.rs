@@ -99,3 +99,37 @@ impl Variant {
         Arc::new(object)
     }
 }
+
+#[cfg(test)]
+mod fuzzing {
+    use super::*;
+    use crate::semantics::testing::{at, head};
+    use crate::store::slicing::SliceIndex;
+
+    #[test]
+    fn records() {
+        let (key, setting) = (Key::plain("/a"), Setting { journal: 1, slice_size: 4096 });
+        let variant = |vary: u64| Variant {
+            copy: [1, vary],
+            version: Version::Single([3; 16]),
+            saved: at(1),
+            head: head(200, &format!("Cache-Control: max-age=5\nVary: a{vary}")).to_portable(at(1)),
+            length: 5000,
+            stamp: Stamp(4),
+            ranges_work: true,
+            seen: Seen::new(SliceIndex(0)..SliceIndex(2)),
+        };
+        let mut record = Record::read(None, &key, setting);
+        [1, 2].into_iter().for_each(|vary| record.add(variant(vary)));
+        crate::fuzz::run(&[serde_json::to_vec(&record).unwrap()], |input| {
+            let mut record = Record::read(Some(input), &key, setting);
+            let is_sound = !record.variants.is_empty();
+            record.add(variant(3));
+            for Variant { seen, .. } in &record.variants {
+                assert!(seen.frontier() >= seen.promised.start && !seen.matches(seen.frontier(), b""));
+            }
+            assert!(record.variants.iter().all(|variant| variant.head().is_some()) && !record.variants.is_empty());
+            is_sound
+        });
+    }
+}
