@@ -29,7 +29,7 @@ impl Fetcher {
         stale: Option<&Lease>,
         set_leg: impl Fn(Leg),
     ) -> Result<Opened, UpstreamError> {
-        let mut run = inquiry.first_run(self.store.slicing);
+        let (mut run, mut borrowed) = (inquiry.first_run(self.store.slicing), None);
         if let Some(peers) = self.peers.as_ref().filter(|_| !inquiry.is_head()) {
             let (stamp, asked) = (self.store.purges.stamp(), SystemTime::now());
             let held = stale.filter(|stale| inquiry.is_served_by(stale));
@@ -41,16 +41,19 @@ impl Fetcher {
                 Found::Peer(supplied, feed) => {
                     let is_fresh = |head: &Head| head.freshness.verdict(&inquiry.directives, asked) == Verdict::Fresh;
                     let head = supplied.head.to_head(asked).filter(|head| head.selector.matches(&inquiry.fields));
-                    if let Some(head) =
-                        head.filter(|head| is_fresh(head) && !self.store.purges.bars(&inquiry.key, head))
-                    {
-                        if let Some(held) = held.filter(|held| held.version == supplied.version) {
+                    if let Some(head) = head.filter(|head| !self.store.purges.bars(&inquiry.key, head)) {
+                        let (key, version, extent) = (inquiry.key.clone(), supplied.version, supplied.extent);
+                        let is_fresh = is_fresh(&head);
+                        if let Some(held) = held.filter(|held| is_fresh && held.version == version) {
                             return Ok(Opened::Stored(self.confirm(held, head, stamp, Source::Peer)));
                         }
-                        let (key, version, extent) = (inquiry.key.clone(), supplied.version, supplied.extent);
                         let particulars = Particulars { key, head, version, extent, stamp, is_head_only: false };
-                        if shortfall(inquiry, &particulars).is_none() {
+                        if is_fresh && shortfall(inquiry, &particulars).is_none() {
                             return Ok(Opened::Stored(self.adopt(inquiry, particulars, *feed, stale)));
+                        }
+                        // A keeper's stale head lets the origin confirm the keeper's bytes, and not send them.
+                        if stale.is_none() && version.is_validated() && particulars.extent.span.is_empty() {
+                            borrowed = Some(self.adopt(inquiry, particulars, *feed, None).object);
                         }
                     }
                 }
@@ -66,7 +69,7 @@ impl Fetcher {
             }
         }
         set_leg(Leg::Origin);
-        self.open_at_origin(inquiry, stale, run).await
+        self.open_at_origin(inquiry, stale.or(borrowed.as_ref()), run).await
     }
 
     pub(super) async fn open_at_origin(

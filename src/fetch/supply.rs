@@ -50,6 +50,7 @@ impl Fetcher {
             copy,
             purges: self.store.purges.cursor(),
             checked_within_ms: self.store.outdated_before(key).map(since),
+            takes_stale_head: false,
         }
     }
 
@@ -82,7 +83,7 @@ impl Fetcher {
         let object = self.store.recall(&want.key, &want.fields.to_headers()?).await?;
         let (head, now) = (object.head(), SystemTime::now());
         let is_wanted = match want.copy {
-            WantedCopy::Fresh { .. } => head.freshness.verdict(&RequestDirectives::default(), now) == Verdict::Fresh,
+            WantedCopy::Fresh { .. } => is_fresh(&object) || (want.takes_stale_head && object.version.is_validated()),
             WantedCopy::Of(version) => version == object.version,
         };
         let unchecked_ms = now.duration_since(head.freshness.checked).unwrap_or_default().as_millis() as u64;
@@ -157,10 +158,18 @@ impl Fetcher {
     }
 }
 
+fn is_fresh(object: &Lease) -> bool {
+    object.head().freshness.verdict(&RequestDirectives::default(), SystemTime::now()) == Verdict::Fresh
+}
+
 /// The bytes of an object that answer a want.
 fn span_for(object: &Lease, want: &Want) -> Span {
     match (want.copy, object.length()) {
-        (WantedCopy::Fresh { held }, _) if held == Some(object.version) => 0..0,
+        (WantedCopy::Fresh { held }, _)
+            if held == Some(object.version) || (want.takes_stale_head && !is_fresh(object)) =>
+        {
+            0..0
+        }
         (WantedCopy::Fresh { .. }, None) => 0..u64::MAX,
         // Only a 200 is served in ranges.
         (WantedCopy::Fresh { .. }, Some(length)) if object.head().status != http::StatusCode::OK => 0..length,

@@ -32,7 +32,7 @@ pub fn max_memory(settings: &NodeSettings) -> u64 {
 impl Node {
     /// The refusal of a request that may need more memory, if there is none to give.
     pub(super) fn shed(&self) -> Option<Answer> {
-        (self.fetcher.store.memory.used() > self.max_memory).then_some(())?;
+        self.fetcher.store.memory.is_held_past(self.max_memory).then_some(())?;
         self.metrics.requests_shed.inc();
         let mut answer = Answer::refusal(StatusCode::SERVICE_UNAVAILABLE, "slow transfers hold all of --max-memory");
         answer.fields.insert(RETRY_AFTER, HeaderValue::from_static("1"));

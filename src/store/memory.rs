@@ -104,7 +104,19 @@ impl Memory {
     /// The caller must hold no object's lock.
     pub(super) fn reserve(&self, charge: &Charge, bytes: u64) {
         charge.add(bytes);
+        self.make_room();
+    }
+
+    fn make_room(&self) {
         while self.budget.is_exceeded() && self.evict_one(Residents::evict) {}
+    }
+
+    /// Whether more than `bytes` are in use after all has been evicted that can be.
+    pub fn is_held_past(&self, bytes: u64) -> bool {
+        self.used() > bytes && {
+            self.make_room();
+            self.used() > bytes
+        }
     }
 
     /// Tells the policy the time, and evicts the slices whose lifetime under it is over.

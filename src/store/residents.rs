@@ -10,7 +10,7 @@ use super::slicing::SliceIndex;
 use super::writer::SLICE_OVERHEAD;
 use crate::eviction::{EntryId, Policy, PolicyKind, Provenance};
 
-/// Under a placement, what it does not place may take one part in this many of the memory.
+/// Under a placement, what it does not place is sure of one part in this many of the memory.
 const SUNDRY_SHARE: u64 = 32;
 
 /// On what terms a slice is in memory. Without a placement, all are kept.
@@ -34,6 +34,7 @@ pub(super) struct Residents {
     pub policy: Box<dyn Policy>,
     pub slices: HashMap<EntryId, (Arc<Object>, SliceIndex)>,
     room_to_keep: u64,
+    sundry_share: u64,
     /// A queue with its room for each tenure but the last; none without a placement.
     queues: Vec<(Box<dyn Policy>, u64)>,
 }
@@ -41,9 +42,15 @@ pub(super) struct Residents {
 impl Residents {
     pub fn new(policy: Box<dyn Policy>, limit: u64, window: Option<u64>) -> Self {
         // A window of one slice must hold that slice.
-        let rooms = window.into_iter().flat_map(|window| [window + SLICE_OVERHEAD, limit, limit / SUNDRY_SHARE]);
+        let rooms = window.into_iter().flat_map(|window| [window + SLICE_OVERHEAD, limit, limit]);
         let queues = rooms.map(|room| (PolicyKind::Lru.build(room, Duration::ZERO), room)).collect();
-        Self { policy, slices: HashMap::default(), room_to_keep: room_beside(window, limit), queues }
+        Self {
+            policy,
+            slices: HashMap::default(),
+            room_to_keep: room_beside(window, limit),
+            sundry_share: limit / SUNDRY_SHARE,
+            queues,
+        }
     }
 
     pub fn is_of(&self, id: EntryId, object: &Object) -> bool {
@@ -70,6 +77,11 @@ impl Residents {
 
     /// Kept slices leave last, unless there are more than memory has room for, as there are with a disk.
     pub fn evict(&mut self) -> Option<EntryId> {
+        if let Some((sundry, _)) = self.queues.get_mut(Tenure::Sundry as usize)
+            && sundry.weight() > self.sundry_share
+        {
+            return sundry.evict();
+        }
         let spares_kept = self.policy.weight() <= self.room_to_keep;
         let queued = self.queues.iter_mut().filter(|_| spares_kept).find_map(|(queue, _)| queue.evict());
         queued.or_else(|| self.policy.evict())

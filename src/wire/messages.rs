@@ -252,6 +252,9 @@ pub struct Want {
     pub purges: Option<Cursor>,
     /// If set, the origin must have confirmed the copy within this time.
     pub checked_within_ms: Option<u64>,
+    /// The head alone of a stale copy is of use too: the asker revalidates it, and comes back for the bytes.
+    #[serde(default)]
+    pub takes_stale_head: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -126,6 +126,46 @@ fn nodes_of_every_placement_serve_each_other_in_one_cluster() {
 }
 
 #[test]
+fn what_has_expired_at_its_keeper_is_confirmed_and_not_sent_again() {
+    for placement in ["group", "chain"] {
+        let origin = Origin::serving(film(SLICE).caching("max-age=1"));
+        let cluster = Cluster::before(&origin);
+        let nodes = cluster.form::<2>(&format!("--placement {placement} {SLICES}"));
+        come_to_rest(&nodes);
+        nodes[0].get("/a").expect_file(1, SLICE);
+        come_to_rest(&nodes);
+        eventually("it expires", || nodes[0].get_with("/a", &["Cache-Control: only-if-cached"]).status == 504);
+        nodes[1].get("/a").expect_file(1, SLICE).by("fwd-status=304");
+        assert_eq!(origin.sent(), SLICE);
+    }
+}
+
+#[test]
+fn a_file_that_cannot_be_given_is_kept_again_after_a_purge_by_whoever_is_asked() {
+    for placement in ["group", "chain"] {
+        let origin = Origin::serving(film(SIZE).etag(None));
+        let cluster = Cluster::before(&origin);
+        let [a, b] = cluster.form(&format!("--placement {placement} {SLICES} --window 128KiB"));
+        a.get("/a").expect_file(1, SIZE);
+        cluster.manager.purge(r#"{"url": "/a"}"#).expect(200);
+        eventually("the other node keeps it", || {
+            let sent = origin.sent();
+            b.get("/a").expect_file(1, SIZE);
+            origin.sent() == sent
+        });
+    }
+}
+
+#[test]
+fn a_personal_reply_may_use_the_memory_that_is_free() {
+    let origin = Origin::serving(film(MIB).with("Vary: Cookie"));
+    let cluster = Cluster::before(&origin);
+    let [node] = cluster.form(&format!("--placement group {SLICES} --memory 4MiB"));
+    (0..2).for_each(|_| _ = node.get_with("/a", &["Cookie: a"]).expect_file(1, MIB));
+    assert_eq!(origin.sent(), MIB);
+}
+
+#[test]
 fn a_stream_does_not_wash_a_playlist_out() {
     let origin = Origin::start(|x| x.file(&film(if x.request.target == "/a" { 4 * MIB } else { 300 })));
     let cluster = Cluster::before(&origin);

@@ -33,6 +33,20 @@ fn a_node_prefetches_and_pins_what_is_asked_for_and_releases_it_when_it_is_not()
 }
 
 #[test]
+fn a_pin_costs_the_origin_no_request_that_it_would_refuse_and_at_most_one_for_each_view() {
+    let origin = Origin::serving(film(3 * SLICE).etag(None).caching("max-age=1"));
+    let cluster = Cluster::with(&origin, "--slot 200ms");
+    let [node] = cluster.form(&format!("--placement budget {SLICES} --window 64KiB --ignore-param key"));
+    ["/brief", "/locked?key=1"].into_iter().for_each(|target| _ = node.get(target).expect_file(1, 3 * SLICE));
+    let slots = account(&cluster, "slots");
+    eventually("both expire a few times", || account(&cluster, "slots") > slots + 20.0);
+    let count = |target| origin.requests().iter().filter(|request| request.target == target).count();
+    assert!(count("/locked") == 0 && count("/brief") <= 3, "{} {}", count("/locked"), count("/brief"));
+    let refusal = run(&mut spancast(&format!("prefetch /brief --admin http://{}", node.admin))).unwrap_err();
+    assert!(refusal.contains("only what its viewers ask for"), "{refusal}");
+}
+
+#[test]
 fn spend_meets_the_budget_and_favours_busy_nodes_and_slow_origins() {
     const BUDGET: f64 = 2.0;
     let (quick, slow) = (library(SLICE), library(SLICE));

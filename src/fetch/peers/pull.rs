@@ -17,6 +17,7 @@ use crate::wire::{Fetch, Frame, FrameReader, Supplied, Want, route};
 /// The frames that a holder with nothing to send fits into one peer timeout.
 const PULSES: u32 = 4;
 
+#[derive(Clone)]
 pub struct Errand {
     pub want: Want,
     /// Peers that have just run out of these bytes.
@@ -70,7 +71,8 @@ impl Peers {
         let (began, mut failing) = (Instant::now(), Duration::ZERO);
         if let Some(keeper) = self.worthwhile_pointer(&errand, deadline) {
             set_leg(Leg::Peer);
-            let found = self.pull(keeper, &errand).await;
+            let want = Want { takes_stale_head: true, ..want.clone() };
+            let found = self.pull(keeper, &Errand { want, ..errand.clone() }).await;
             self.metrics.pointers_followed[if found.is_some() { PointerResult::Right } else { PointerResult::Wrong }]
                 .inc();
             match found {

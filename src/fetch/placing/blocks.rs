@@ -27,6 +27,8 @@ pub struct Blocks {
 struct Segment {
     block: Block,
     blocks: u32,
+    /// How many its block has.
+    segments: u32,
     begins_block: bool,
     ends_title: bool,
 }
@@ -61,7 +63,8 @@ impl Blocks {
         for (fingerprint, ordinal) in fingerprints.into_iter().zip(0..) {
             let block = Block { title, number: ordinal / self.slices };
             let (begins_block, ends_title) = (ordinal % self.slices == 0, ordinal as usize + 1 == segments.len());
-            self.segments.insert(fingerprint, Segment { block, blocks, begins_block, ends_title });
+            let segments = self.slices.min(segments.len() as u32 - block.number * self.slices);
+            self.segments.insert(fingerprint, Segment { block, blocks, segments, begins_block, ends_title });
         }
     }
 
@@ -102,7 +105,7 @@ impl Blocks {
         let span = start..length.min(start.saturating_add(step));
         let size = weight_of(object, self.slicing.indices(&span));
         let (blocks, size) = match segment {
-            Some(segment) => (segment.blocks, size.saturating_mul(self.slices.into())),
+            Some(segment) => (segment.blocks, size.saturating_mul(segment.segments.into())),
             None => (u32::try_from(length.div_ceil(step)).ok()?, size),
         };
         let is_portable = object.is_seekable() || length <= self.slicing.size;

@@ -27,6 +27,10 @@ pub(super) enum Rule {
 }
 
 impl Rule {
+    pub fn addresses(&mut self) -> Option<&mut Addresses> {
+        if let Self::Budget(_, addresses) = self { Some(addresses) } else { None }
+    }
+
     pub fn placer(&mut self) -> &mut dyn Placer {
         match self {
             Self::Group(member) => member,
@@ -93,7 +97,7 @@ impl Shelf {
     ) {
         let (block, index) = (spot.parcel.block, object.slicing.index(read.start));
         self.rule.placer().view(&spot.parcel, visit, now);
-        if let Rule::Budget(_, addresses) = &mut self.rule {
+        if let Some(addresses) = self.rule.addresses() {
             addresses.note(spot, inquiry, object);
         }
         // The slice may have been in the window since before its block was taken on.

@@ -13,7 +13,7 @@ use super::shelf::Rule;
 use crate::fetch::{Fetcher, Inquiry, Origin};
 use crate::overlay::Rate;
 use crate::overlay::placement::{Block, Placer, Pledge, Terms};
-use crate::semantics::Span;
+use crate::semantics::{Key, Span};
 use crate::store::Object;
 use crate::telemetry::Source;
 
@@ -24,7 +24,6 @@ const ADDRESS_OVERHEAD: usize = 400;
 const UNTIMED_SECONDS_A_BYTE: f64 = 8.0 / 11.4e6;
 
 /// How to ask for a block. It has nothing of a viewer's but the host and what chooses the variant.
-#[derive(Clone)]
 pub struct Address {
     pub target: String,
     pub fields: HeaderMap,
@@ -45,6 +44,10 @@ impl Addresses {
             return;
         }
         let (selector, target) = (&object.head().selector, object.key.target().to_owned());
+        // The origin may need a parameter that the key leaves out.
+        if Key::plain(inquiry.target.as_str()).target() != target {
+            return;
+        }
         let mut fields = selector.least_request();
         // Copied, since a field shares the buffer that its whole request was read into.
         fields.extend(inquiry.fields.get(HOST).and_then(|host| Some((HOST, host.as_bytes().try_into().ok()?))));
@@ -106,11 +109,11 @@ impl Placing {
     fn pop_unfetched(&self) -> Option<Address> {
         loop {
             let mut shelf = self.shelf.lock();
-            let Rule::Budget(_, addresses) = &mut shelf.rule else { return None };
-            let block = addresses.unfetched.pop()?;
-            let address = addresses.known.get(&block).map(|(address, _)| address.clone());
-            if let Some(address) = address.filter(|it| shelf.weight(block) <= it.span.end - it.span.start) {
-                return Some(address);
+            let block = shelf.rule.addresses()?.unfetched.pop()?;
+            let (weight, known) = (shelf.weight(block), &mut shelf.rule.addresses()?.known);
+            // An address is used once, so that what keeps expiring is not fetched again and again for nobody.
+            if known.get(&block).is_some_and(|(address, _)| weight <= address.span.end - address.span.start) {
+                return known.remove(&block).map(|(address, _)| address);
             }
         }
     }

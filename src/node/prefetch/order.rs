@@ -7,6 +7,7 @@ use http::{HeaderMap, HeaderValue, StatusCode, Uri};
 use tokio::time::timeout;
 
 use super::{own_sender, speculative};
+use crate::config::Placement;
 use crate::fetch::Reader;
 use crate::node::Node;
 use crate::node::body::Body;
@@ -45,6 +46,9 @@ impl Node {
         let routed = routes.find(&fields, target).map_err(|answer| problem_in(&answer))?;
         if routed.route.bypasses {
             return Err(Problem::bad_request("its route stores nothing"));
+        }
+        if self.settings.placement.kind == Placement::Budget {
+            return Err(Problem::bad_request("the budget placement keeps only what its viewers ask for"));
         }
         let (sender, stretch) = (own_sender(), from..from.saturating_add(STRETCH));
         let inquiry = speculative(&routed.route.origin, &fields, sender, routed.target, Some(&stretch));

@@ -17,7 +17,7 @@ impl Node {
         for (node, placing) in std::iter::repeat_n((self.clone(), placing.clone()), AT_ONCE) {
             tokio::spawn(async move {
                 loop {
-                    // One that fails is tried again in the next slot.
+                    // One that fails is tried again once a viewer has asked for it.
                     let _ = timeout(PATIENCE, node.fetch_pinned(placing.next_unfetched().await)).await;
                 }
             });

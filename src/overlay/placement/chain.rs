@@ -37,6 +37,7 @@ struct Link {
     number: u32,
     /// How many the title has.
     blocks: u32,
+    is_portable: bool,
     references: u64,
     used: u64,
 }
@@ -80,20 +81,20 @@ impl Chain {
     }
 
     fn note_asking(&mut self, parcel: &Parcel) {
-        if parcel.block.number == 0 && parcel.size <= self.holdings.capacity() / 2 {
+        if parcel.block.number == 0 && parcel.size <= self.holdings.capacity() {
             self.close_gap(parcel.block.title);
-            self.claim(parcel.block.title, parcel.blocks);
+            self.claim(parcel.block.title, parcel.blocks, parcel.is_portable);
         }
     }
 
-    fn claim(&mut self, title: u64, blocks: u32) {
+    fn claim(&mut self, title: u64, blocks: u32, is_portable: bool) {
         let block = Block { title, number: self.prefix(title) };
         if self.links.contains_key(&title) || block.number >= blocks {
             return;
         }
         self.clock += 1;
         self.trails.remove(&block);
-        self.links.insert(title, Link { number: block.number, blocks, references: 1, used: self.clock });
+        self.links.insert(title, Link { number: block.number, blocks, is_portable, references: 1, used: self.clock });
         let weight = self.holdings.take(block, Kind::Kept);
         self.order.put(EntryId(title), weight, (Place::Last, 0, 0));
         self.rank(title);
@@ -107,7 +108,7 @@ impl Chain {
     }
 
     fn claim_anew(&mut self, title: u64) {
-        self.unlink(title).into_iter().for_each(|link| self.claim(title, link.blocks));
+        self.unlink(title).into_iter().for_each(|link| self.claim(title, link.blocks, link.is_portable));
     }
 
     /// When a block's keeper has gone, the keeper of the last takes its place.
@@ -265,13 +266,17 @@ impl Placer for Chain {
         }
     }
 
-    /// A link that has lost its bytes stays, and is filled by whoever next fetches them.
+    /// A link that has lost its bytes stays, and is filled by whoever next fetches them, if they can be given.
     fn weigh(&mut self, block: Block, bytes: u64) {
         if !self.holdings.has(block) {
             return;
         }
         let (id, weight) = (EntryId(block.title), self.holdings.set_weight(block, bytes));
         if !self.trails.contains_key(&block) {
+            if bytes == 0 && self.links.get(&block.title).is_some_and(|link| !link.is_portable) {
+                self.unlink(block.title);
+                return;
+            }
             self.order.take(id).into_iter().for_each(|(rank, _)| self.order.put(id, weight, rank));
         } else if bytes == 0 {
             self.pass(block, u32::MAX);
