@@ -1,8 +1,9 @@
 # `make test` needs only Rust and a C compiler. The other targets install what else they lack.
 #
 #   make interop ARGS='-k dash'          run some of the tests
-#   make bench ARGS='--work playlist'    run part of the race
+#   make bench-race ARGS='--work tls'    run part of the race
 #   make bench-cluster ARGS='--seed 2'   compare clusters on another workload
+#   make fuzz FUZZ_SECONDS=600           fuzz each parser for that long
 #   SPANCAST=/path/to/spancast           use that binary instead of building one
 
 RUFF_VERSION := 0.17.8
@@ -13,6 +14,7 @@ LINTERS := target/linters-$(RUFF_VERSION)-$(MYPY_VERSION)
 TYPESCRIPT := target/typescript-$(TYPESCRIPT_VERSION)
 NEED := bench/install-missing
 TESTED := target/tested/spancast
+FUZZ_SECONDS := 30
 CLIP := src/cli/demo/clip.mp4
 SCRIPTS := src/manager/steering/spancast.js $(wildcard src/manager/page/*.js)
 
@@ -20,7 +22,8 @@ SCRIPTS := src/manager/steering/spancast.js $(wildcard src/manager/page/*.js)
 export PATH := $(PATH):/usr/sbin
 export PYTHONPYCACHEPREFIX := $(CURDIR)/target/pycache
 
-.PHONY: test lint lint-rust lint-python lint-script interop bench bench-cluster bench-placements bench-policies load docs clip release tested
+.PHONY: test lint lint-rust lint-python lint-script interop soak fuzz load
+.PHONY: bench bench-race bench-scale bench-cluster bench-placements bench-policies docs clip release tested
 
 test:
 	cargo test --locked
@@ -30,6 +33,8 @@ lint: lint-rust lint-python lint-script
 lint-rust:
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
+	rustfmt --check --edition 2024 bench/bare.rs
+	clippy-driver --edition 2024 -D warnings --emit metadata --out-dir target bench/bare.rs
 
 lint-python: $(LINTERS)/installed
 	$(LINTERS)/bin/ruff check .
@@ -70,9 +75,29 @@ interop: tested
 		chromium prometheus wrk nghttp2-client=nghttp openssl libnss-wrapper systemd=systemd-analyze
 	SPANCAST="$${SPANCAST:-$(TESTED)}" PYTHONPATH=bench python3 tests/interop/run.py $(ARGS)
 
-bench: release
-	$(NEED) python3 wrk nginx varnish=varnishd trafficserver=traffic_server trafficserver-experimental-plugins
+soak: release
+	$(NEED) python3
+	PYTHONPATH=bench python3 -m soak $(ARGS)
+
+# The flags make the compiler mark each branch that runs, which src/fuzz.rs follows.
+fuzz:
+	FUZZ_SECONDS=$(FUZZ_SECONDS) "$$(cargo rustc --locked --lib --profile test -- -Copt-level=1 -Cpasses=sancov-module \
+		-Cllvm-args=-sanitizer-coverage-level=3 -Cllvm-args=-sanitizer-coverage-inline-bool-flag \
+		--emit link=target/fuzz >&2 && echo target/fuzz)" fuzz --test-threads 1 --nocapture $(ARGS)
+
+bench: bench-scale bench-race
+
+bench-race: release target/bare
+	$(NEED) python3 openssl wrk nghttp2-client=h2load nginx varnish=varnishd trafficserver=traffic_server \
+		trafficserver-experimental-plugins
 	python3 bench/race.py $(ARGS)
+
+target/bare: bench/bare.rs
+	rustc --edition 2024 -O --out-dir target $<
+
+bench-scale: release
+	$(NEED) python3 wrk nginx
+	python3 bench/scale.py $(ARGS)
 
 load: release
 	$(NEED) python3 wrk

@@ -34,8 +34,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fleets import FLEETS, SITES, Fleet, Network, spancast_node
-from race import KIB, some_of
-from servers import connect, logged_origin, scratch, static_origin, unwind_on_sigterm
+from servers import KIB, connect, logged_origin, scratch, some_of, static_origin, unwind_on_sigterm
 
 SECONDS, REQUESTS_A_SECOND = 9, 70
 LIBRARY, ZIPF_EXPONENT = 200, 0.9

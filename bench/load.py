@@ -19,9 +19,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from servers import get, scratch, spancast_binary, started, unwind_on_sigterm, url
+from servers import KIB, MIB, get, scratch, spancast_binary, started, unwind_on_sigterm, url
 
-KIB, MIB = 1 << 10, 1 << 20
 PATIENCE_SECONDS = 10
 
 # The script's arguments are the number of segments and a seed. A rank of n^u, for a uniform u, follows Zipf's law.

@@ -27,8 +27,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from links import Link, relaying
-from race import KIB, some_of
 from servers import (
+    KIB,
+    MIB,
     address,
     connect,
     free_port,
@@ -39,12 +40,12 @@ from servers import (
     node_command,
     scratch,
     serving,
+    some_of,
     unwind_on_sigterm,
     url,
     wait_until,
 )
 
-MIB = KIB * KIB
 NODES, MEMORY, SLICE, BLOCK_SLICES = 5, 24 * MIB, 128 * KIB, 4
 SITE_RTT = 0.010
 # Each origin's round trip, and its rate in bytes a second.

@@ -1,5 +1,6 @@
 """Start and stop servers on loopback, for the benchmarks and the interop tests."""
 
+import argparse
 import contextlib
 import http.client
 import json
@@ -14,6 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 CHECKOUT = Path(__file__).resolve().parent.parent
+KIB, MIB = 1 << 10, 1 << 20
 
 _ports_given: set[int] = set()
 
@@ -85,6 +87,16 @@ def environment(extra: Mapping[str, str] | None = None) -> dict[str, str]:
     return kept | dict(extra or {})
 
 
+def some_of(choices: Collection[str]) -> Callable[[str], list[str]]:
+    def parse(text: str) -> list[str]:
+        names = text.split(",")
+        if not set(names) <= set(choices):
+            raise argparse.ArgumentTypeError(f"choose from {','.join(choices)}")
+        return names
+
+    return parse
+
+
 def unwind_on_sigterm() -> None:
     """Treat SIGTERM as Ctrl-C. Servers run in sessions of their own, so only unwinding stops them."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -104,6 +116,7 @@ class Process:
 
     leader: subprocess.Popen[bytes]
     stdout: Path
+    stderr: Path
 
     def pids(self) -> list[int]:
         session = []
@@ -120,6 +133,13 @@ class Process:
                 fields = Path(f"/proc/{pid}/stat").read_text().rsplit(")", 1)[1].split()
                 ticks += int(fields[11]) + int(fields[12])  # utime and stime in proc(5)
         return ticks / os.sysconf("SC_CLK_TCK")
+
+    def resident(self) -> int:
+        """The leader's, in bytes."""
+        return int(Path(f"/proc/{self.leader.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
+    def descriptors(self) -> int:
+        return len(list(Path(f"/proc/{self.leader.pid}/fd").iterdir()))
 
     def wait_until(self, holds: Callable[[], object], what: str) -> None:
         """Wait for a condition, but not past the program's death."""
@@ -162,7 +182,7 @@ def started(command: Sequence[str], cpu: int | None = None, env: Mapping[str, st
                 env=environment(env),
                 start_new_session=True,
             )
-        process = Process(leader, stdout)
+        process = Process(leader, stdout, stderr)
         try:
             yield process
         except Exception as failure:

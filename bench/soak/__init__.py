@@ -1,0 +1,1 @@
+"""Five nodes with disks under mixed load, while everything around them fails. See `__main__`."""

@@ -1,0 +1,40 @@
+"""Abuse a cluster of five nodes with disks, and verify every byte that it serves.
+
+    make soak ARGS='--seconds 60 --seed 2'
+
+Viewers ask for films, segments and a live channel, while nodes and the manager are killed, frozen and
+restarted, a node is overloaded, a disk fills, the origin fails and replaces files, purges land and
+the config reloads. A request may fail, visibly, only if its own node or the origin was failing or its
+file was replaced. The exit status is 1 if any promise was broken.
+"""
+
+import argparse
+
+from servers import some_of, unwind_on_sigterm
+
+from .run import PLACEMENTS, soak
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser("soak", description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--seconds", type=int, default=600, help="default: %(default)s")
+    parser.add_argument("--seed", type=int, default=1, help="default: %(default)s")
+    parser.add_argument(
+        "--placements",
+        type=some_of(sorted(set(PLACEMENTS))),
+        default=",".join(PLACEMENTS),
+        help="one for each node; the first two are never restarted; default: %(default)s",
+    )
+    args = parser.parse_args()
+    if args.seconds < 2 or len(args.placements) < 3:
+        parser.error("give at least 2 seconds and 3 placements")
+    unwind_on_sigterm()
+    ledger, uses = soak(args.seconds, args.seed, args.placements)
+    print(*(f"{count:>15,} {what}" for what, count in sorted(ledger.counts.items())), sep="\n")
+    print(f"{ledger.longest_wait:>13.1f} s the longest request\n", *uses, "", *ledger.details, sep="\n")
+    print(", ".join(f"{count} x {promise}" for promise, count in ledger.violations.items()) or "clean")
+    return int(bool(ledger.violations))
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

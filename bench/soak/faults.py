@@ -1,0 +1,137 @@
+"""What is done to the cluster. Each fault mends what it broke, and checks the recovery where it can."""
+
+import contextlib
+import http.client
+import json
+import random
+import resource
+import signal
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+from servers import MIB, Reply, ask, connect, get, wait_until
+
+from .ledger import Ledger
+from .members import MAX_CONNECTIONS, Cluster, Member
+from .origin import LIVE_PLAYLIST, SHOWS, TROUBLES, Library
+
+# These first nodes are never restarted, so that a leak has time to show.
+SURVIVORS = 2
+
+
+class Faults:
+    def __init__(self, cluster: Cluster, library: Library, ledger: Ledger) -> None:
+        self.cluster, self.library, self.ledger = cluster, library, ledger
+        self.origin_turn, self.files_turn = threading.Lock(), threading.Lock()
+        nodes, mortals, manager = cluster.nodes, cluster.nodes[SURVIVORS:], [cluster.manager]
+        self.kinds: dict[str, Callable[[random.Random], None]] = {
+            "node killed": partial(self.restart, mortals, signal.SIGKILL),
+            "node drained": partial(self.restart, mortals, signal.SIGTERM),
+            "node frozen": partial(self.freeze, nodes),
+            "node overloaded": self.overload,
+            "manager killed": partial(self.restart, manager, signal.SIGKILL),
+            "manager frozen": partial(self.freeze, manager),
+            "disk full": self.fill_disk,
+            "origin failed": self.fail_origin,
+            "files replaced": self.replace_files,
+            "config reloaded": self.reload,
+            **{f"purge by {scope}": partial(self.purge, scope) for scope in ("url", "prefix", "tag")},
+        }
+
+    def inflict(self, kind: str, chance: random.Random) -> None:
+        try:
+            self.kinds[kind](chance)
+            self.ledger.count(kind)
+        except Exception as failure:
+            self.ledger.violate("no recovery", f"{kind}: {failure!r} {getattr(failure, '__notes__', '')}")
+
+    @contextlib.contextmanager
+    def one_of(self, members: Sequence[Member], chance: random.Random) -> Iterator[Member]:
+        member = chance.choice(members)
+        with member.turn:
+            yield member
+
+    def restart(self, members: Sequence[Member], how: signal.Signals, chance: random.Random) -> None:
+        with self.one_of(members, chance) as member, self.ledger.disturbing(member.name):
+            member.stop(how)
+            time.sleep(chance.uniform(0, 6))
+            member.start()
+
+    def freeze(self, members: Sequence[Member], chance: random.Random) -> None:
+        with self.one_of(members, chance) as member, self.ledger.disturbing(member.name):
+            member.process.leader.send_signal(signal.SIGSTOP)
+            time.sleep(chance.uniform(0.2, 6))
+            member.process.leader.send_signal(signal.SIGCONT)
+
+    def overload(self, chance: random.Random) -> None:
+        with self.one_of(self.cluster.nodes, chance) as node, self.ledger.disturbing(node.name):
+            with contextlib.ExitStack() as crowd:
+                for _ in range(MAX_CONNECTIONS + 50):
+                    crowd.enter_context(socket.create_connection(("127.0.0.1", node.port), 10))
+                wait_until(lambda: _probe(node) == 503, f"{node.name} to shed")
+                time.sleep(chance.uniform(0, 2))
+            wait_until(lambda: _probe(node) == 204, f"{node.name} to take viewers again")
+
+    def fill_disk(self, chance: random.Random) -> None:
+        """Past a limit on the size of files, a write fails as it does on a full disk."""
+        with self.one_of(self.cluster.nodes[:1], chance) as node:
+            usual = resource.prlimit(node.process.leader.pid, resource.RLIMIT_FSIZE)
+            for limit, health in (((MIB, usual[1]), 0), (usual, 1)):
+                resource.prlimit(node.process.leader.pid, resource.RLIMIT_FSIZE, limit)
+                wait_until(partial(_shows, node, f"disk_healthy {health}"), f"the disk's health to be {health}", 60)
+
+    def fail_origin(self, chance: random.Random) -> None:
+        with self.origin_turn, self.ledger.disturbing("origin"):
+            self.library.trouble = chance.choice(TROUBLES)
+            time.sleep(chance.uniform(0.5, 2))
+            self.library.trouble = None
+
+    def replace(self, paths: Sequence[str]) -> dict[str, int]:
+        with self.files_turn:
+            for path in paths:
+                self.library.files[path].generation += 1
+            return {path: self.library.files[path].generation for path in paths}
+
+    def replace_files(self, chance: random.Random) -> None:
+        self.replace(chance.sample(list(self.library.files), 30))
+
+    def purge(self, scope: str, chance: random.Random) -> None:
+        """Sends it to the manager or a node, and again until one acknowledges it."""
+        show = chance.randrange(SHOWS)
+        paths = [path for path, file in self.library.files.items() if file.show == show]
+        paths = [chance.choice(paths)] if scope == "url" else paths
+        floors, text = self.replace(paths), {"url": paths[0], "prefix": f"/{show}/", "tag": f"show-{show}"}[scope]
+
+        def is_acknowledged() -> bool:
+            member = chance.choice([self.cluster.manager, *self.cluster.nodes])
+            with contextlib.suppress(OSError, http.client.HTTPException), connect(member.admin) as connection:
+                connection.request("POST", "/v1/purge", json.dumps({scope: text}))
+                return Reply.read(connection).status in (200, 202)
+            return False
+
+        wait_until(is_acknowledged, "a purge to be acknowledged", 60)
+        with self.files_turn:
+            self.ledger.floors |= {path: max(floor, self.ledger.floors.get(path, 0)) for path, floor in floors.items()}
+
+    def reload(self, chance: random.Random) -> None:
+        with self.one_of(self.cluster.nodes, chance) as node:
+            edition = str(chance.getrandbits(32))
+            sound = f"prefetch = 1\nadd_response_header = 'Edition: {edition}'"
+            for text, is_sound in (("prefetch = [", 0), (sound, 1)):
+                self.cluster.config_of(node).write_text(text)
+                node.process.leader.send_signal(signal.SIGHUP)
+                wait_until(partial(_shows, node, f"config_ok {is_sound}"), f"{node.name} to read its file")
+            wait_until(lambda: ask(node.port, LIVE_PLAYLIST).headers["Edition"] == edition, "the new settings")
+
+
+def _probe(node: Member) -> int | None:
+    with contextlib.suppress(OSError, http.client.HTTPException):
+        return ask(node.port, "/.well-known/spancast/ping").status
+    return None
+
+
+def _shows(node: Member, metric: str) -> bool:
+    return f"\nspancast_{metric}\n".encode() in get(node.admin, "/metrics")
