@@ -143,7 +143,8 @@ CACHES: dict[str, Callable[[Path, int, int, Setup], list[str]]] = {
 
 
 def can_run(name: str, setup: Setup) -> bool:
-    return not (name == "varnish" and setup.is_secure)
+    """Varnish has no TLS, and Traffic Server has HTTP/2 only with it."""
+    return name != ("varnish" if setup.is_secure else "ats" if setup.is_http2 else None)
 
 
 @contextlib.contextmanager

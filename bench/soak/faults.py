@@ -112,7 +112,8 @@ class Faults:
                 return Reply.read(connection).status in (200, 202)
             return False
 
-        wait_until(is_acknowledged, "a purge to be acknowledged", 60)
+        with self.ledger.disturbing(*paths):
+            wait_until(is_acknowledged, "a purge to be acknowledged", 60)
         with self.files_turn:
             self.ledger.floors |= {path: max(floor, self.ledger.floors.get(path, 0)) for path, floor in floors.items()}
 

@@ -21,6 +21,7 @@ class Ledger:
         self.longest_wait = 0.0
         # For each path, the oldest generation that has not been purged.
         self.floors: dict[str, int] = {}
+        self._faults: Counter[str] = Counter()
         self._disturbed_until: defaultdict[str, float] = defaultdict(lambda: -math.inf)
         self._lock = threading.Lock()
 
@@ -35,13 +36,16 @@ class Ledger:
                 self.details.append(f"at {time.monotonic() - self.began:.1f} s, {promise}: {detail}")
 
     @contextlib.contextmanager
-    def disturbing(self, subject: str) -> Iterator[None]:
-        """`subject` is a node's name or "origin". It has one fault at a time."""
-        self._disturbed_until[subject] = math.inf
+    def disturbing(self, *subjects: str) -> Iterator[None]:
+        """A subject is a node's name, a path or "origin"."""
+        with self._lock:
+            self._faults.update(subjects)
         try:
             yield
         finally:
-            self._disturbed_until[subject] = time.monotonic() + AFTERMATH_SECONDS
+            with self._lock:
+                self._disturbed_until.update(dict.fromkeys(subjects, time.monotonic() + AFTERMATH_SECONDS))
+                self._faults.subtract(subjects)
 
     def was_disturbed(self, subject: str, since: float) -> bool:
-        return self._disturbed_until[subject] >= since
+        return self._faults[subject] > 0 or self._disturbed_until[subject] >= since

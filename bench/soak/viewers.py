@@ -64,7 +64,7 @@ class Viewer:
         except (OSError, http.client.HTTPException) as failure:
             # A peer's fate, or the manager's, excuses nothing.
             is_replaced = file is not None and file.generation > generation
-            if is_replaced or self.ledger.was_disturbed(node, began) or self.ledger.was_disturbed("origin", began):
+            if is_replaced or any(self.ledger.was_disturbed(subject, began) for subject in (node, "origin", path)):
                 self.ledger.count("requests that failed visibly, with cause")
             else:
                 self.ledger.violate("failure without cause", f"{what}: {failure!r}")
