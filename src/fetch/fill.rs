@@ -1,8 +1,13 @@
 //! The task that fills a run of slices. It belongs to the cache, not to the viewer who caused it,
 //! and takes each slice from the first that has it: the disk, a peer, the origin.
 
+use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::{Duration, Instant, SystemTime};
+
+use bytes::Bytes;
 
 use super::feed::{Break, Feed};
 use super::inquiry::Inquiry;
@@ -118,6 +123,7 @@ impl Fill {
         while writer.room() > 0 {
             let position = writer.position();
             let Some(feed) = self.feed.as_mut().filter(|feed| feed.rest().contains(&position)) else {
+                writer.show();
                 writer.record_seen(false);
                 if !self.claim.is_covered(index) {
                     self.connect(index, position).await?;
@@ -133,7 +139,7 @@ impl Fill {
                 continue;
             };
             source = feed.source();
-            match feed.read(position, writer.room()).await {
+            match read_for(&mut writer, feed).await {
                 Ok(Some(bytes)) => {
                     self.spent.clear();
                     writer.append(&bytes, source).map_err(|_| Loss::Failed)?;
@@ -259,4 +265,23 @@ impl Fill {
             }
         }
     }
+}
+
+/// The writer's next bytes. Its readers are woken only once the feed has nothing more at hand, since
+/// one large write to a viewer costs much less than several small ones.
+async fn read_for(writer: &mut Writer, feed: &mut Feed) -> Result<Option<Bytes>, Break> {
+    let (mut read, mut has_had_a_turn) = (pin!(feed.read(writer.position(), writer.room())), false);
+    poll_fn(|context| {
+        let polled = read.as_mut().poll(context);
+        match polled {
+            Poll::Ready(Ok(Some(_))) => {}
+            // The feed's connection is another task, which is given one turn to read its socket.
+            Poll::Pending if writer.has_unshown() && !std::mem::replace(&mut has_had_a_turn, true) => {
+                context.waker().wake_by_ref();
+            }
+            Poll::Pending | Poll::Ready(_) => writer.show(),
+        }
+        polled
+    })
+    .await
 }

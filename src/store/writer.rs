@@ -19,6 +19,7 @@ use crate::telemetry::Source;
 
 /// What a slice costs beside its bytes: its own struct, and its places in the object and the policy.
 pub const SLICE_OVERHEAD: u64 = 448;
+const MAX_UNSHOWN: usize = 1 << 20;
 
 pub struct Writer {
     store: Arc<Store>,
@@ -26,6 +27,7 @@ pub struct Writer {
     index: SliceIndex,
     slice: Arc<Slice>,
     length: usize,
+    unshown: usize,
     slot: Option<SlotWriter>,
     /// For the heap and the overhead; a slot has its own.
     charge: Option<Charge>,
@@ -56,7 +58,7 @@ impl Writer {
             slice.advance(|progress| *progress = Progress::Heap(Vec::with_capacity(capacity)));
         }
         let hasher = (!object.version.is_validated()).then(|| Box::new(Context::new(&SHA256)));
-        Self { store, object, index, slice, length: 0, slot, charge: Some(charge), hasher }
+        Self { store, object, index, slice, length: 0, unshown: 0, slot, charge: Some(charge), hasher }
     }
 
     pub fn index(&self) -> SliceIndex {
@@ -73,6 +75,7 @@ impl Writer {
         self.object.slice_length(self.index).unwrap_or(self.object.slicing.size as usize).saturating_sub(self.length)
     }
 
+    /// Readers may not see the bytes until [`Self::show`] is called or the slice is whole.
     pub fn append(&mut self, bytes: &[u8], source: Source) -> io::Result<()> {
         self.slice.begin(source);
         let length = self.length + bytes.len();
@@ -85,8 +88,9 @@ impl Writer {
         self.length = length;
         if let Some(slot) = &mut self.slot {
             slot.append(bytes)?;
-            if !is_last {
-                self.slice.advance(|progress| *progress = Progress::Mapped(slot.bytes()));
+            self.unshown += bytes.len();
+            if self.unshown >= MAX_UNSHOWN {
+                self.show();
             }
             return Ok(());
         }
@@ -108,6 +112,18 @@ impl Writer {
             self.store.memory.reserve(charge, grown as u64);
         }
         Ok(())
+    }
+
+    pub fn has_unshown(&self) -> bool {
+        self.unshown > 0
+    }
+
+    /// Wakes the readers for what has been appended.
+    pub fn show(&mut self) {
+        if let Some(slot) = self.slot.as_ref().filter(|_| self.has_unshown() && self.room() > 0) {
+            self.slice.advance(|progress| *progress = Progress::Mapped(slot.bytes()));
+        }
+        self.unshown = 0;
     }
 
     /// Notes what readers may have seen of the slice so far.

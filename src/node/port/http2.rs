@@ -21,6 +21,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{sleep, timeout};
 
 use super::activity::{Activity, Stage};
+use super::gathering::Gathering;
 use crate::config::Limits;
 use crate::node::Node;
 use crate::node::answer::answer;
@@ -70,7 +71,8 @@ pub async fn serve(node: &Arc<Node>, io: impl AsyncRead + AsyncWrite + Unpin, se
     });
     let mut builder = Builder::new(TokioExecutor::new());
     builder.max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEAD as u32).max_send_buf_size(PIECE);
-    let (mut connection, limits) = (pin!(builder.serve_connection(TokioIo::new(io), service)), &node.settings.limits);
+    let (mut connection, limits) =
+        (pin!(builder.serve_connection(TokioIo::new(Gathering::new(io)), service)), &node.settings.limits);
     let mut door = node.door_closed.subscribe();
     tokio::select! {
         biased;

@@ -3,6 +3,7 @@
 mod activity;
 mod connection;
 mod framing;
+mod gathering;
 mod http1;
 mod http2;
 mod listener;

@@ -20,11 +20,6 @@ use crate::store::{Arena, Conduit};
 const MIN_ZERO_COPY: usize = 16 << 10;
 /// Up to this, joining a reply's buffers is cheaper than having the kernel gather them.
 const MAX_JOINED: usize = 4 << 10;
-/// Keeps a head from leaving in a packet of its own.
-#[cfg(target_os = "linux")]
-const MORE_FOLLOWS: i32 = nix::libc::MSG_MORE;
-#[cfg(not(target_os = "linux"))]
-const MORE_FOLLOWS: i32 = 0;
 
 thread_local! {
     static JOINED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
@@ -55,11 +50,8 @@ impl Socket {
                 let more_follows = buffers.len() > 1 || self.activity.is(Stage::Answering);
                 Ok((Conduit::send(arena, &self.stream, &buffers[0], more_follows)?, more_follows))
             }
-            // The head of a body of several slices leaves at once; beside such a body, its packet costs nothing.
-            Some((_, position)) if self.activity.is(Stage::Answering) => {
-                Ok((socket.send_vectored(&buffers[..position])?, false))
-            }
-            Some((_, position)) => Ok((socket.send_vectored_with_flags(&buffers[..position], MORE_FOLLOWS)?, true)),
+            // The head leaves at once. Holding it back for the body saves a packet, but measures dearer.
+            Some((_, position)) => Ok((socket.send_vectored(&buffers[..position])?, false)),
             None if buffers.iter().map(|buffer| buffer.len()).sum::<usize>() <= MAX_JOINED => {
                 JOINED.with_borrow_mut(|joined| {
                     joined.clear();
