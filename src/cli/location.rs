@@ -31,3 +31,11 @@ impl Location {
         self.target.split('?').next().unwrap_or_default()
     }
 }
+
+#[test]
+fn fuzz_locations() {
+    crate::fuzz::run(&["/a b.mp4?c=1#d", "HTTPS://[::1]:81?x"], |input| {
+        let parsed = Location::parse(&String::from_utf8_lossy(input));
+        parsed.inspect(|it| assert!(it.path().starts_with('/') && it.target.is_ascii())).is_ok()
+    });
+}

@@ -68,3 +68,10 @@ impl Layout {
         Ok(())
     }
 }
+
+#[test]
+fn fuzz_measurements() {
+    crate::fuzz::run(&["src,dst,rtt_ms,hops\na,b,1.5,3\n\"b\",c,20,\n", "a;b;1,5\r\n"], |input| {
+        read(&String::from_utf8_lossy(input)).is_ok()
+    });
+}

@@ -48,4 +48,17 @@ mod tests {
             assert!(!found("POST / HTTP/1.1\r\nX-Content-Length: 3\r\n\r\ncontent-length: 3\r\n", piece));
         }
     }
+
+    #[test]
+    fn fuzz_heads_in_pieces() {
+        crate::fuzz::run(&["POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 3\r\n\r\nabc"], |input| {
+            let [whole, bytewise] = [input.len().max(1), 1].map(|piece| {
+                let mut watch = LengthWatch::default();
+                input.chunks(piece).for_each(|piece| watch.see(piece));
+                watch.found
+            });
+            assert!(whole == bytewise || input.starts_with(b"GET "));
+            whole
+        });
+    }
 }

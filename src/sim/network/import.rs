@@ -110,3 +110,13 @@ pub fn read_matrix(text: &str) -> Result<Topology> {
     ensure!(sources.len() == 0, "the matrix has {width} columns and only {} rows", width - sources.len());
     Topology::of_measurements(&network)
 }
+
+#[test]
+fn fuzz_networks() {
+    let json = r#"{"nodes":[{"id":0,"name":"a"},{"id":"b"},{"id":2}],
+        "links":[{"source":0,"target":"b","rtt_ms":1.5},{"source":2,"target":0,"dist":300}]}"#;
+    crate::fuzz::run(&[json, "0 1.5 20\n2 0 NaN\n20 3 0\n", "0;1,5\n2;0\n"], |input| {
+        let text = String::from_utf8_lossy(input);
+        if is_a_matrix(&text) { read_matrix(&text).is_ok() } else { read_node_link(&text).is_ok() }
+    });
+}
