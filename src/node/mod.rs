@@ -14,6 +14,7 @@ mod respond;
 mod routes;
 mod screen;
 mod setup;
+mod sizes;
 mod storage;
 mod vitals;
 
@@ -101,7 +102,7 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
         peer_port.as_ref().map(|port| Membership::new(&settings, instance, port, &store, &metrics)).transpose()?;
     let peers = membership.as_ref().map(|membership| membership.peers.clone());
     let placing = peers.clone().and_then(|peers| {
-        Placing::new(&settings, storage::keep_size(&settings), store.clone(), peers, metrics.placement.clone())
+        Placing::new(&settings, sizes::keep_size(&settings), store.clone(), peers, metrics.placement.clone())
     });
     let workers = Worker::spawn(settings.threads())?;
     routes.all().for_each(|route| route.origin.start_checks());

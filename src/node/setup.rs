@@ -7,7 +7,7 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 
 use super::routes::Routes;
-use super::storage;
+use super::sizes;
 use crate::config::{NodeSettings, Secrets};
 use crate::fetch::Origins;
 use crate::semantics::forwarding::Identity;
@@ -47,7 +47,7 @@ pub fn prepare(
     let setup = Setup::new(settings, &origins)?;
     let (least, most) = (cluster.query_deadline_min, cluster.query_deadline_max);
     ensure!(least <= most, "--query-deadline-min ({least:?}) is above --query-deadline-max ({most:?})");
-    storage::check(settings)?;
+    sizes::check(settings)?;
     secrets.guard_admin_port(settings.admin_listen, "--admin-listen")?;
     let peer = (!cluster.manager.is_empty()).then_some(cluster.peer_listen);
     if let Some(peer) = peer {

@@ -1,5 +1,5 @@
 //! Memory for large slices, whose pages a socket can be given in place of a copy. This module
-//! and the conduit hold all the `unsafe` code.
+//! and the conduit hold all the `unsafe` code outside tests.
 //!
 //! A socket holds the pages that it was given until the viewer has read them, so no page is ever
 //! written twice: a slot that is freed gives its pages back to the kernel, and its addresses get new

@@ -157,7 +157,7 @@ fn new_run(object: &Object, table: &Table, index: SliceIndex, until: SliceIndex)
         return if index < frontier { index..frontier } else { frontier..table.seen.promised.end.max(index.plus(1)) };
     }
     if !object.is_seekable() {
-        return index..SliceIndex(object.slicing.count(object.length().unwrap_or(u64::MAX)));
+        return index..object.end_index();
     }
     let present = table.slices.range(index..).next().map(|(&present, _)| present);
     let claimed = table.runs.iter().filter(|run| run.next < run.end).map(|run| run.next).filter(|&next| next > index);
@@ -180,13 +180,13 @@ impl Claim {
 
     /// Extends the run to the whole object, because the origin is sending all of it anyway.
     pub fn widen(&mut self) {
-        let end = SliceIndex(self.object.slicing.count(self.object.length().unwrap_or(u64::MAX)));
+        let end = self.object.end_index();
         self.with_run(|run| (run.next, run.end) = (SliceIndex(0), end));
     }
 
     /// Whether another run will pass `index` on its way through an object that has no ranges.
     pub fn is_covered(&self, index: SliceIndex) -> bool {
-        let end = SliceIndex(self.object.slicing.count(self.object.length().unwrap_or(u64::MAX)));
+        let end = self.object.end_index();
         let covers = |run: &Run| run.id != self.id && run.next <= index && run.end == end;
         !self.object.ranges_work()
             && self.object.version.is_validated()

@@ -108,6 +108,11 @@ impl Object {
         Some(self.length.load(SeqCst)).filter(|&length| length != UNKNOWN)
     }
 
+    /// The index past its last slice; very large while the length is unknown.
+    pub fn end_index(&self) -> SliceIndex {
+        SliceIndex(self.slicing.count(self.length().unwrap_or(u64::MAX)))
+    }
+
     pub fn set_length(&self, length: u64) {
         self.length.store(length, SeqCst);
     }

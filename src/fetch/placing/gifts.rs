@@ -183,6 +183,7 @@ async fn write_out(feed: &mut Feed, writer: &mut Writer) -> Option<()> {
     while writer.room() > 0 {
         feed.rest().contains(&writer.position()).then_some(())?;
         writer.append(&feed.read(writer.position(), writer.room()).await.ok()??, Source::Peer).ok()?;
+        writer.show();
     }
     Some(())
 }

@@ -1,5 +1,5 @@
-//! The disk tier. Every slice is written as it arrives, and read back when memory has lost it. The
-//! disk has threads of its own, and nobody waits for it for longer than [`PATIENCE`].
+//! The disk tier. A slice that is kept is written as it arrives, and read back when memory has lost it.
+//! The disk has threads of its own, and nobody waits for it for longer than [`PATIENCE`].
 
 mod catalogue;
 mod engine;
