@@ -36,7 +36,9 @@ from servers import (
 SECONDS, ROUNDS = 3, 3
 SMALL = Work("small", 1000, KIB)
 OBJECTS = (100_000, 1_000_000)
-CROWD = 10_000
+MOST_FILES = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+# A node takes a connection for each two files that it may open, beyond those that it keeps back.
+CROWD = min(10_000, MOST_FILES // 2 - 200)
 # Enough requests in each write that the node, and not wrk, is the limit.
 PIPELINE = 32
 
@@ -170,8 +172,7 @@ def main() -> None:
     parser.add_argument("--only", type=some_of(CHECKS), default=",".join(CHECKS), help="default: %(default)s")
     args = parser.parse_args()
     unwind_on_sigterm()
-    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    resource.setrlimit(resource.RLIMIT_NOFILE, (MOST_FILES, MOST_FILES))
     for name in args.only:
         with scratch() as root, static_origin(root, cpu=two_cpus()[1]) as origin:
             CHECKS[name](origin.port, root)
