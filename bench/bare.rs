@@ -5,6 +5,7 @@ use std::io::{self, IoSlice, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::os::fd::AsRawFd;
 
+const PAGE: usize = 4 << 10;
 const HUGE_PAGE: usize = 2 << 20;
 const MOST_COPIED: usize = 16 << 10;
 const PIPE_SIZE: i32 = 1 << 20;
@@ -48,7 +49,10 @@ impl Viewer {
             if reply.len() <= MOST_COPIED {
                 return self.socket.write_all(reply);
             }
-            self.unpiped = reply;
+            // A long reply measures cheaper if it begins with a small packet.
+            let opening =
+                if reply.len() > PIPE_SIZE as usize { self.socket.write(&reply[..reply.len() % PAGE])? } else { 0 };
+            self.unpiped = &reply[opening..];
         }
         let count = |result: isize| usize::try_from(result).map_err(|_| io::Error::last_os_error());
         while self.piped + self.unpiped.len() > 0 {

@@ -158,10 +158,11 @@ def peer(origin: int, root: Path) -> None:
         wait_until(lambda: has_joined(manager, ("holder", "asker")), "a tree")
         warm(holder, work, root, times=1)
         before = holder.process.cpu_seconds()
-        compare({"fetched from the origin": (alone, work, None), "fetched from a peer": (asker, work, None)})
+        compare({"a lone node's misses": (alone, work, None), "a member's peer hits": (asker, work, None)})
         supplied, strayed = (metric(admin, f"{source}_received_bytes_total") / MIB for source in ("peer", "origin"))
         rate = supplied / (holder.process.cpu_seconds() - before)
         print(f"    the holder supplied {rate:,.0f} /cpu-s; {strayed / supplied:.2%} came from the origin instead")
+        compare({"a member's misses": (asker, replace(work, cold=True), None)})
 
 
 CHECKS: dict[str, Callable[[int, Path], None]] = {it.__name__: it for it in (objects, connections, threads, peer)}

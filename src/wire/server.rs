@@ -64,23 +64,38 @@ pub struct Service {
 impl Service {
     /// Serves for ever, giving connections to `threads` in turn.
     pub async fn run(self, listener: TcpListener, threads: Vec<Handle>) {
+        self.run_over(listener, threads, std::convert::identity).await
+    }
+
+    /// The same, writing to each connection by way of what `wrap` makes of it.
+    pub async fn run_over<S: AsyncRead + AsyncWrite + Unpin + Send + 'static>(
+        self,
+        listener: TcpListener,
+        threads: Vec<Handle>,
+        wrap: impl Fn(TcpStream) -> S + Clone + Send + 'static,
+    ) {
         let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
         for thread in threads.iter().cycle() {
             let permit = room.clone().acquire_owned().await;
             let (stream, address) = accept(&listener).await;
-            let service = self.clone();
+            let (service, wrap) = (self.clone(), wrap.clone());
             thread.spawn(async move {
-                let _ = service.serve(stream, address).await;
+                let _ = service.serve(stream, address, wrap).await;
                 drop(permit);
             });
         }
     }
 
-    async fn serve(self, stream: std::net::TcpStream, address: SocketAddr) -> io::Result<()> {
+    async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
+        self,
+        stream: std::net::TcpStream,
+        address: SocketAddr,
+        wrap: impl FnOnce(TcpStream) -> S,
+    ) -> io::Result<()> {
         // Ends a reply that the other side has stopped reading.
         #[cfg(target_os = "linux")]
         socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(4 * IDLE_TIMEOUT))?;
-        let stream = TcpStream::from_std(stream)?;
+        let stream = wrap(TcpStream::from_std(stream)?);
         match &self.tls {
             Some(tls) => {
                 serve_http(self.router, tokio::time::timeout(IDLE_TIMEOUT, tls.accept(stream)).await??, address).await

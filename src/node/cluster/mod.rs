@@ -21,6 +21,7 @@ use tokio_rustls::TlsAcceptor;
 
 use self::hops::HopMeter;
 use super::Node;
+use super::port::Socket;
 use crate::config::{BaseUrl, NodeSettings, Secrets};
 use crate::fetch::Peers;
 use crate::store::{Purges, Store};
@@ -125,7 +126,9 @@ impl Membership {
         if fetcher.store.disk.is_some() {
             self.purges.doubt();
         }
-        tokio::spawn(Service { router: api::routes(self, node, gate.clone()), tls }.run(listener, threads));
+        let service = Service { router: api::routes(self, node, gate.clone()), tls };
+        let arena = node.fetcher.store.memory.arena().cloned();
+        tokio::spawn(service.run_over(listener, threads, move |stream| Socket::to_peer(stream, arena.clone())));
         tokio::spawn(hops.clone().listen(gate, self.peers.clone()));
         tokio::spawn(self.clone().probe_peers(hops));
         tokio::spawn(self.clone().notice_freezes());

@@ -14,6 +14,7 @@ mod workers;
 
 pub use activity::{Activity, Stage};
 pub use listener::{accept_viewers, fit_descriptors};
+pub use socket::Socket;
 pub use tunnel::Tunnel;
 pub use workers::Worker;
 

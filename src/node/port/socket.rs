@@ -1,5 +1,5 @@
-//! A viewer's socket as hyper sees it. hyper hands over body buffers untouched, so one that lies in
-//! the arena is recognised here and sent without a copy.
+//! A viewer's or a peer's socket as hyper sees it. hyper hands over body buffers untouched, so one that
+//! lies in the arena is recognised here and sent without a copy.
 
 use std::cell::RefCell;
 use std::io::{self, IoSlice};
@@ -37,6 +37,11 @@ pub struct Socket {
 impl Socket {
     pub fn new(stream: TcpStream, arena: Option<Arc<Arena>>, activity: Arc<Activity>) -> Self {
         Self { stream, arena, activity, resets_on_close: false, holds_back: false }
+    }
+
+    /// The peer port keeps its own time, so nothing reads this socket's activity.
+    pub fn to_peer(stream: TcpStream, arena: Option<Arc<Arena>>) -> Self {
+        Self::new(stream, arena, Arc::new(Activity::new(Arc::default())))
     }
 
     /// Also tells whether the kernel was asked to wait for more.
