@@ -28,13 +28,15 @@ fn target(text: &[u8]) -> Option<http::uri::PathAndQuery> {
 
 #[test]
 fn request_fields_and_ranges() {
-    let head = testing::head(200, &format!("ETag: \"1\"\nLast-Modified: {DATE}\nCache-Control: max-age=9\nVary: a, b"));
+    let reply = format!("ETag: \"1\"\nLast-Modified: {DATE}\nCache-Control: max-age=9\nVary: a, b, accept-encoding");
+    let head = testing::head(200, &reply);
     let identity = Identity::new("node", 1, false).unwrap();
     let seeds = [
         "Range: bytes=0-9, 5-20, -7, 900-\nIf-Range: \"1\"\nIf-Match: W/\"2\", \"1\"".to_owned(),
         format!("Range: bytes=3-\nIf-Range: {DATE}\nIf-Modified-Since: {DATE}\nIf-None-Match: \"a\\\"b\""),
         "Cache-Control: max-age=\"5\", min-fresh=1, max-stale, stale-if-error=7\nA: x, \"y,z\"\nRange: bytes=-5".into(),
         "Connection: upgrade, b\nUpgrade: websocket\nX-Forwarded-For: 10.0.0.1, [::1]:80\nCDN-Loop: a; b=1".into(),
+        "Accept-Encoding: GZIP, br;q=0.5\nAccept-Encoding: identity\nA: 1\nA: 2".into(),
     ];
     run(&seeds, |input| {
         let mut request = fields(input);

@@ -3,22 +3,24 @@
 use http::header::{ACCEPT_CHARSET, ACCEPT_ENCODING, ACCEPT_LANGUAGE, AUTHORIZATION, COOKIE, VARY};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::fields::{PortableFields, members};
+use super::fields::{PortableFields, members, split_list};
 
 /// The request fields that a reply varies on, with the values they had when it was fetched.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Selector(Box<[(HeaderName, Option<Vec<u8>>)]>);
 
-/// A field's value with the differences that carry no meaning removed.
+/// A field's value with the differences that carry no meaning removed. Doing it twice changes nothing more,
+/// since the disk and peers keep only the result.
 fn normalised(request: &HeaderMap, name: &HeaderName) -> Option<Vec<u8>> {
     request.get(name)?;
-    let mut parts: Vec<Vec<u8>> = members(request, name).map(<[u8]>::to_vec).collect();
-    if [ACCEPT_ENCODING, ACCEPT_LANGUAGE, ACCEPT_CHARSET].contains(name) {
-        for part in &mut parts {
-            part.make_ascii_lowercase();
-            part.retain(|byte| !byte.is_ascii_whitespace());
-        }
-    }
+    let mut value = request.get_all(name).iter().map(HeaderValue::as_bytes).collect::<Vec<_>>().join(&b',');
+    let mut parts: Vec<_> = if [ACCEPT_ENCODING, ACCEPT_LANGUAGE, ACCEPT_CHARSET].contains(name) {
+        value.make_ascii_lowercase();
+        value.retain(|byte| !byte.is_ascii_whitespace());
+        value.split(|&byte| byte == b',').filter(|part| !part.is_empty()).collect()
+    } else {
+        split_list(&value).collect()
+    };
     // The order of languages is a preference to many origins; the order of codings is not.
     if name == ACCEPT_ENCODING {
         parts.sort();
@@ -107,7 +109,11 @@ mod tests {
     #[test]
     fn a_selector_can_be_rebuilt_from_its_least_request() {
         let reply = headers("Vary: A, B, Accept-Encoding");
-        let selector = Selector::new(&reply, &headers("A: 1, 2\nAccept-Encoding: GZIP, br\nC: 3"));
-        assert_eq!(Selector::new(&reply, &selector.least_request()), selector);
+        let unclosed_quotes =
+            ["A: \"x\nA: \"y, z", "Accept-Encoding: gzip, \"b, a", "Accept-Encoding: \"\\ \", \"b,,a"];
+        for request in ["A: 1, 2\nAccept-Encoding: GZIP, br\nC: 3"].into_iter().chain(unclosed_quotes) {
+            let selector = Selector::new(&reply, &headers(request));
+            assert_eq!(Selector::new(&reply, &selector.least_request()), selector, "{request}");
+        }
     }
 }
