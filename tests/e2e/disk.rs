@@ -119,6 +119,36 @@ fn a_disk_that_stops_taking_writes_leaves_the_node_serving_and_shows() {
     ask(node.admin, "GET /readyz", &[], "").reply().expect(200);
 }
 
+#[cfg(target_os = "linux")]
+#[test]
+fn a_disk_that_fills_at_the_end_of_a_block_recovers_with_all_that_it_had() {
+    let (origin, folder) = (Origin::serving(film(MIB)), tempfile::tempdir().unwrap());
+    let node = Node::with(&origin, &flags(folder.path()));
+    let store = |path: String| {
+        let settled = || node.metric("disk_written_bytes") + node.metric("disk_skipped_bytes");
+        let before = settled();
+        node.get(&path).expect_file(1, MIB);
+        eventually("the write", || settled() > before);
+    };
+    node.process.limit_file_size(16 * MIB);
+    (0..16).for_each(|number| store(format!("/before/{number}")));
+    eventually("the disk shows as failing", || node.metric("disk_healthy") == 0);
+    assert_eq!(node.metric("disk_written_bytes"), 15 * MIB);
+
+    node.process.limit_file_size(u64::MAX);
+    let mut trials = 0..;
+    eventually("the disk works again", || {
+        store(format!("/trial/{}", trials.next().unwrap()));
+        std::thread::sleep(std::time::Duration::from_millis(200));
+        node.metric("disk_healthy") == 1
+    });
+    (0..40).for_each(|number| store(format!("/after/{number}")));
+    let asked = origin.count();
+    (0..15).for_each(|number| _ = node.get(&format!("/before/{number}")).expect_file(1, MIB));
+    (0..40).for_each(|number| _ = node.get(&format!("/after/{number}")).expect_file(1, MIB));
+    assert_eq!(origin.count(), asked);
+}
+
 #[test]
 fn a_folder_that_is_foreign_newer_or_in_use_is_refused_untouched() {
     let (origin, folder) = (Origin::serving(film(9)), tempfile::tempdir().unwrap());

@@ -1,21 +1,27 @@
 //! foyer, used as a lossy store of values under our own names. Nothing else imports it.
 
+use std::fs::{self, File};
 use std::hash::{Hash, Hasher};
 use std::io::{Read, Write};
-use std::path::Path;
+use std::path::PathBuf;
+use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use bytes::Bytes;
 use foyer::{
     BlockEngineConfig, Code, DeviceBuilder, FifoPicker, FileDeviceBuilder, HybridCache, HybridCacheBuilder,
-    HybridCachePolicy, Load, PsyncIoEngineConfig, RecoverMode,
+    HybridCachePolicy, Load, PsyncIoEngineConfig, RecoverMode, Spawner,
 };
-use tokio::runtime::Handle;
+use nix::fcntl::posix_fallocate;
+use tokio::runtime;
+use tokio::task::spawn_blocking;
 
 use crate::store::object::CopyId;
 use crate::store::slicing::SliceIndex;
 
 /// Part of the format. The disk is filled and reclaimed a block at a time, oldest first.
 const BLOCK_SIZE: usize = 16 << 20;
+const IO_THREADS: usize = 16;
 const PAGE: usize = 4096;
 /// More than foyer's header and our name.
 const ENTRY_OVERHEAD: usize = 128;
@@ -65,33 +71,78 @@ pub fn footprint(length: usize) -> usize {
     (length + ENTRY_OVERHEAD).next_multiple_of(PAGE)
 }
 
-#[derive(Clone)]
-pub struct Engine(HybridCache<Name, Bytes>);
+pub struct Engine {
+    file: Arc<SliceFile>,
+    opened: ArcSwap<Opened>,
+}
 
-impl Engine {
-    /// foyer drops what is put beyond `buffer` bytes between two flushes.
-    pub async fn open(path: &Path, size: u64, buffer: usize) -> foyer::Result<Self> {
-        let device = silently(|| FileDeviceBuilder::new(path).with_capacity(size as usize).build())??;
-        let blocks = BlockEngineConfig::new(device)
+struct SliceFile {
+    path: PathBuf,
+    size: u64,
+    buffer: usize,
+}
+
+struct Opened {
+    cache: HybridCache<Name, Bytes>,
+    /// foyer's tasks end only with their runtime. This one does not wait for a disk that may be hung.
+    _threads: Spawner,
+}
+
+impl SliceFile {
+    async fn open(self: Arc<Self>) -> anyhow::Result<Opened> {
+        let mut builder = runtime::Builder::new_multi_thread();
+        let runtime =
+            builder.worker_threads(1).max_blocking_threads(IO_THREADS).thread_name("disk").enable_time().build()?;
+        let (handle, _threads) = (runtime.handle().clone(), Spawner::from(runtime));
+        let device = FileDeviceBuilder::new(&self.path).with_capacity(self.size as usize);
+        let blocks = BlockEngineConfig::new(spawn_blocking(|| silently(|| device.build())).await???)
             .with_block_size(BLOCK_SIZE)
-            .with_buffer_pool_size(buffer)
-            .with_submit_queue_size_threshold(2 * buffer)
+            .with_buffer_pool_size(self.buffer)
+            .with_submit_queue_size_threshold(2 * self.buffer)
             // Strictly oldest first, so that an overwritten value never outlives its successor.
             .with_eviction_pickers(vec![Box::<FifoPicker>::default()]);
         let builder =
             HybridCacheBuilder::new().with_policy(HybridCachePolicy::WriteOnInsertion).with_flush_on_close(false);
-        let storage = builder.memory(1).with_shards(1).storage().with_spawner(Handle::current().into());
+        let storage = builder.memory(1).with_shards(1).storage().with_spawner(handle.into());
         let storage = storage.with_io_engine_config(PsyncIoEngineConfig::new()).with_engine_config(blocks);
-        Ok(Self(storage.with_recover_mode(RecoverMode::Quiet).build().await?))
+        Ok(Opened { cache: storage.with_recover_mode(RecoverMode::Quiet).build().await?, _threads })
+    }
+
+    /// Whether a file beside it can be given a block, as far in as its own last one.
+    fn has_room(&self) -> bool {
+        let path = self.path.with_extension("trial");
+        let Ok(trial) = File::create(&path) else { return false };
+        let _ = fs::remove_file(path);
+        posix_fallocate(&trial, self.size as i64 - BLOCK_SIZE as i64, BLOCK_SIZE as i64).is_ok()
+    }
+}
+
+impl Engine {
+    /// foyer drops what is put beyond `buffer` bytes between two flushes.
+    pub async fn open(path: PathBuf, size: u64, buffer: usize) -> anyhow::Result<Self> {
+        let file = Arc::new(SliceFile { path, size, buffer });
+        Ok(Self { opened: ArcSwap::from_pointee(file.clone().open().await?), file })
+    }
+
+    pub async fn has_room(&self) -> bool {
+        let file = self.file.clone();
+        spawn_blocking(move || file.has_room()).await.unwrap_or(false)
+    }
+
+    /// Needed after a write has failed, and before any other. If that write reached into a new block, foyer
+    /// has lost the block, and would go on to overwrite the one before it and then panic. Reads go on meanwhile.
+    pub async fn reopen(&self) -> anyhow::Result<()> {
+        self.opened.store(Arc::new(self.file.clone().open().await?));
+        Ok(())
     }
 
     pub fn may_contain(&self, name: Name) -> bool {
-        self.0.storage().may_contains(&name)
+        self.opened.load().cache.storage().may_contains(&name)
     }
 
     /// A damaged value is a miss.
     pub async fn get(&self, name: Name) -> foyer::Result<Option<Bytes>> {
-        Ok(match self.0.storage().load(&name).await? {
+        Ok(match self.opened.load_full().cache.storage().load(&name).await? {
             Load::Entry { value, .. } => Some(value),
             Load::Piece { piece, .. } => Some(piece.value().clone()),
             Load::Miss | Load::Throttled => None,
@@ -99,12 +150,12 @@ impl Engine {
     }
 
     pub fn put(&self, name: Name, value: Bytes) {
-        self.0.storage_writer(name).force().insert(value);
+        self.opened.load().cache.storage_writer(name).force().insert(value);
     }
 
     /// Waits until all that was put has been handed to the kernel, or has failed.
     pub async fn flush(&self) {
-        self.0.storage().wait().await;
+        self.opened.load_full().cache.storage().wait().await;
     }
 }
 
@@ -112,7 +163,7 @@ impl Engine {
 fn silently<T>(action: impl FnOnce() -> T) -> std::io::Result<T> {
     let stdout = std::io::stdout().lock();
     let kept = nix::unistd::dup(&stdout)?;
-    nix::unistd::dup2_stdout(std::fs::File::options().write(true).open("/dev/null")?)?;
+    nix::unistd::dup2_stdout(File::options().write(true).open("/dev/null")?)?;
     let outcome = action();
     nix::unistd::dup2_stdout(kept)?;
     Ok(outcome)

@@ -37,7 +37,6 @@ pub const MAX_SLICE_ON_DISK: u64 = 8 << 20;
 const PATIENCE: Duration = Duration::from_millis(500);
 /// The bytes that may wait to be written, unless a slice is larger.
 const QUEUE: usize = 6 << 20;
-const IO_THREADS: usize = 16;
 
 struct Shared {
     engine: Engine,
@@ -66,23 +65,20 @@ impl Disk {
         metrics: DiskMetrics,
     ) -> Result<Self> {
         let mut builder = runtime::Builder::new_multi_thread();
-        builder.worker_threads(1).max_blocking_threads(IO_THREADS).thread_name("disk").enable_time();
+        builder.worker_threads(1).thread_name("disk").enable_time();
         // Never shut down, since that would wait for a disk that may be hung.
         let runtime = Box::leak(Box::new(builder.build()?)).handle().clone();
         let capacity = QUEUE.max(footprint(memory.slicing.size as usize));
         let (slices, keys) = (folder.file("slices"), folder.file("keys"));
         let opened = runtime.spawn(async move {
-            let engine = Engine::open(&slices, size, capacity).await?;
+            let engine = Engine::open(slices, size, capacity).await?;
             anyhow::Ok((Catalogue::open(keys, &engine), engine))
         });
         let (catalogue, engine) = opened.await?.context("cannot open its file of slices")?;
         let setting = Setting { journal: purges.id, slice_size: memory.slicing.size };
         let shared = Arc::new(Shared { engine, catalogue, health: Health::new(metrics), setting });
         let (queue, jobs) = mpsc::unbounded_channel();
-        let (index_charge, index_limit) = (memory.empty_charge(), memory.limit() / 2);
-        runtime.spawn(
-            Scribe { shared: shared.clone(), buffer: capacity, buffered: 0, index_charge, index_limit }.run(jobs),
-        );
+        runtime.spawn(Scribe::new(shared.clone(), capacity, memory).run(jobs));
         Ok(Self {
             shared,
             runtime,

@@ -1,8 +1,9 @@
 //! The one task that writes to the disk. It works in batches that fit the engine's buffer, and
 //! writes an object's head after its slices, so that the head is the last to be reclaimed.
 
+use std::fmt::Display;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use foldhash::HashMap;
@@ -14,12 +15,16 @@ use super::record::{Record, Variant};
 use super::{PATIENCE, Shared};
 use crate::semantics::Key;
 use crate::store::budget::Charge;
+use crate::store::memory::Memory;
 use crate::store::object::{CopyId, Object};
 use crate::store::slicing::SliceIndex;
 use crate::telemetry::DiskFault;
 
 /// The memory that the engine's index and the catalogue take for one URL, about.
 const INDEX_COST: u64 = 256;
+/// Between reopenings of the engine, each of which reads its whole index. It doubles until a write works.
+const LEAST_PAUSE: Duration = Duration::from_secs(4);
+const MOST_PAUSE: Duration = Duration::from_secs(3600);
 
 pub enum Job {
     Slice(Arc<Object>, SliceIndex, Bytes),
@@ -35,16 +40,31 @@ enum Change {
     Forget(Option<CopyId>),
 }
 
+struct Revision {
+    fingerprint: u64,
+    has_variants: bool,
+    /// The new record, if an older one would pass for it in the index.
+    replacement: Option<Bytes>,
+}
+
 pub struct Scribe {
-    pub shared: Arc<Shared>,
-    pub buffer: usize,
-    pub buffered: usize,
+    shared: Arc<Shared>,
+    buffer: usize,
+    buffered: usize,
     /// Counts the index against the memory budget, up to `index_limit`.
-    pub index_charge: Charge,
-    pub index_limit: u64,
+    index_charge: Charge,
+    index_limit: u64,
+    /// Once a write has failed, nothing is written until the engine has been reopened, at this time or later.
+    reopen_at: Option<Instant>,
+    pause: Duration,
 }
 
 impl Scribe {
+    pub fn new(shared: Arc<Shared>, buffer: usize, memory: &Memory) -> Self {
+        let (index_charge, index_limit) = (memory.empty_charge(), memory.limit() / 2);
+        Self { shared, buffer, buffered: 0, index_charge, index_limit, reopen_at: None, pause: LEAST_PAUSE }
+    }
+
     pub async fn run(mut self, mut queue: mpsc::UnboundedReceiver<Queued>) {
         let (mut batch, mut charged) = (Vec::new(), 0);
         loop {
@@ -55,8 +75,28 @@ impl Scribe {
                 return;
             }
             let (jobs, _room): (Vec<_>, Vec<_>) = batch.drain(..).unzip();
-            self.write(jobs).await;
+            if self.may_write().await {
+                self.write(jobs).await;
+                continue;
+            }
+            let lengths = jobs.iter().map(|job| if let Job::Slice(.., bytes) = job { bytes.len() as u64 } else { 0 });
+            self.shared.health.metrics.skipped_bytes.inc_by(lengths.sum());
         }
+    }
+
+    async fn may_write(&mut self) -> bool {
+        if self.reopen_at.is_some_and(|time| time <= Instant::now()) && self.shared.engine.has_room().await {
+            match self.shared.engine.reopen().await {
+                Ok(()) => self.reopen_at = None,
+                Err(cause) => self.fail(format_args!("it cannot be reopened: {cause}")),
+            }
+        }
+        self.reopen_at.is_none()
+    }
+
+    fn fail(&mut self, cause: impl Display) {
+        self.shared.health.failed(Direction::Write, DiskFault::Write, cause);
+        (self.reopen_at, self.pause) = (Some(Instant::now() + self.pause), (2 * self.pause).min(MOST_PAUSE));
     }
 
     async fn write(&mut self, jobs: Vec<Job>) {
@@ -74,11 +114,12 @@ impl Scribe {
             };
             changes.entry(key).or_default().push(change);
         }
-        let mut listed = Vec::new();
+        let mut revisions = Vec::new();
         for (key, changes) in changes {
-            listed.extend(self.revise(&key, changes).await);
+            revisions.extend(self.revise(&key, changes).await);
         }
         self.flush().await;
+        let listed = revisions.iter().filter(|it| it.has_variants).map(|it| it.fingerprint).collect();
         let shared = self.shared.clone();
         // The catalogue is a hint; a disk that fails shows in the slices below.
         let _ = tokio::task::spawn_blocking(move || shared.catalogue.add(listed, &shared.engine)).await;
@@ -88,15 +129,27 @@ impl Scribe {
         let (kept, lost): (Vec<_>, Vec<_>) = written.into_iter().partition(|&(name, _)| engine.may_contain(name));
         health.metrics.written_bytes.inc_by(kept.iter().map(|&(_, length)| length as u64).sum());
         health.metrics.skipped_bytes.inc_by(lost.iter().map(|&(_, length)| length as u64).sum());
-        if !lost.is_empty() {
-            health.failed(Direction::Write, DiskFault::Write, "a write failed; it may be full");
-        } else if !kept.is_empty() && began.elapsed() < PATIENCE {
+        let is_quick = began.elapsed() < PATIENCE;
+        if !lost.is_empty() || !self.are_written(revisions).await {
+            self.fail("a write failed; it may be full");
+        } else if !kept.is_empty() && is_quick {
             health.worked(Direction::Write);
+            self.pause = LEAST_PAUSE;
         }
     }
 
-    /// Rewrites a URL's record. Returns its fingerprint if it has any variant.
-    async fn revise(&mut self, key: &Key, mut changes: Vec<Change>) -> Option<u64> {
+    async fn are_written(&self, revisions: Vec<Revision>) -> bool {
+        for Revision { fingerprint, replacement, .. } in revisions {
+            let (engine, name) = (&self.shared.engine, Name::heads(fingerprint));
+            if !engine.may_contain(name) || replacement.is_some() && engine.get(name).await.ok() != Some(replacement) {
+                return false;
+            }
+        }
+        true
+    }
+
+    /// Rewrites a URL's record, unless there is none and none is needed.
+    async fn revise(&mut self, key: &Key, mut changes: Vec<Change>) -> Option<Revision> {
         let fingerprint = key.fingerprint();
         let stored = self.shared.engine.get(Name::heads(fingerprint)).await.ok().flatten();
         let mut record = Record::read(stored.as_deref(), key, self.shared.setting);
@@ -115,8 +168,9 @@ impl Scribe {
             bytes = serde_json::to_vec(&record).ok()?;
         }
         // An empty record is written too: what the engine deletes comes back after a restart.
-        self.put(Name::heads(fingerprint), bytes.into()).await;
-        (!record.variants.is_empty()).then_some(fingerprint)
+        let bytes = Bytes::from(bytes);
+        self.put(Name::heads(fingerprint), bytes.clone()).await;
+        Some(Revision { fingerprint, has_variants: !record.variants.is_empty(), replacement: stored.and(Some(bytes)) })
     }
 
     async fn put(&mut self, name: Name, value: Bytes) {

@@ -30,16 +30,16 @@ impl Process {
     }
 
     pub fn limit_descriptors(&self, most: u64) {
-        self.limit(libc::RLIMIT_NOFILE as _, most);
+        self.limit(libc::RLIMIT_NOFILE as _, most, most);
     }
 
     /// Writes past this offset of any file then fail, as on a full disk.
     pub fn limit_file_size(&self, most: u64) {
-        self.limit(libc::RLIMIT_FSIZE as _, most);
+        self.limit(libc::RLIMIT_FSIZE as _, most, libc::RLIM_INFINITY);
     }
 
-    fn limit(&self, resource: i64, most: u64) {
-        let limit = libc::rlimit { rlim_cur: most, rlim_max: most };
+    fn limit(&self, resource: i64, most: u64, ceiling: u64) {
+        let limit = libc::rlimit { rlim_cur: most, rlim_max: ceiling };
         // SAFETY: the one pointer that is read is to a live value.
         assert_eq!(unsafe { libc::prlimit(self.id() as _, resource as _, &limit, std::ptr::null_mut()) }, 0);
     }
