@@ -19,8 +19,10 @@ from .viewers import Viewer
 PLACEMENTS = ("edge", "group", "group", "chain", "budget")
 VIEWERS, LIVE_VIEWERS = 16, 4
 FAULT_SECONDS = 1.5
+# About as many as a node has open to its peers and the origin in a busy moment.
+UPSTREAM_CONNECTIONS = 64
 # The bound in docs/operating.md, were every viewer stalled at one node.
-MOST_RESIDENT = MEMORY + 64 * MIB + VIEWERS * (SLICE + 256 * KIB)
+MOST_RESIDENT = MEMORY + 64 * MIB + VIEWERS * (SLICE + 256 * KIB) + UPSTREAM_CONNECTIONS * 512 * KIB
 # In a shorter run, the caches and pools are still filling.
 LEAST_SECONDS_FOR_A_TREND = 240
 RESIDENT_SLACK, DESCRIPTOR_SLACK = 8 * MIB, 25
