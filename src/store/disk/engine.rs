@@ -85,7 +85,7 @@ struct SliceFile {
 struct Opened {
     cache: HybridCache<Name, Bytes>,
     /// foyer's tasks end only with their runtime. This one does not wait for a disk that may be hung.
-    _threads: Spawner,
+    threads: Spawner,
 }
 
 impl SliceFile {
@@ -93,7 +93,7 @@ impl SliceFile {
         let mut builder = runtime::Builder::new_multi_thread();
         let runtime =
             builder.worker_threads(1).max_blocking_threads(IO_THREADS).thread_name("disk").enable_time().build()?;
-        let (handle, _threads) = (runtime.handle().clone(), Spawner::from(runtime));
+        let (handle, threads) = (runtime.handle().clone(), Spawner::from(runtime));
         let device = FileDeviceBuilder::new(&self.path).with_capacity(self.size as usize);
         let blocks = BlockEngineConfig::new(spawn_blocking(|| silently(|| device.build())).await???)
             .with_block_size(BLOCK_SIZE)
@@ -105,7 +105,7 @@ impl SliceFile {
             HybridCacheBuilder::new().with_policy(HybridCachePolicy::WriteOnInsertion).with_flush_on_close(false);
         let storage = builder.memory(1).with_shards(1).storage().with_spawner(handle.into());
         let storage = storage.with_io_engine_config(PsyncIoEngineConfig::new()).with_engine_config(blocks);
-        Ok(Opened { cache: storage.with_recover_mode(RecoverMode::Quiet).build().await?, _threads })
+        Ok(Opened { cache: storage.with_recover_mode(RecoverMode::Quiet).build().await?, threads })
     }
 
     /// Whether a file beside it can be given a block, as far in as its own last one.
@@ -118,7 +118,7 @@ impl SliceFile {
 }
 
 impl Engine {
-    /// foyer drops what is put beyond `buffer` bytes between two flushes.
+    /// foyer drops what one write holds beyond `buffer` bytes.
     pub async fn open(path: PathBuf, size: u64, buffer: usize) -> anyhow::Result<Self> {
         let file = Arc::new(SliceFile { path, size, buffer });
         Ok(Self { opened: ArcSwap::from_pointee(file.clone().open().await?), file })
@@ -149,13 +149,16 @@ impl Engine {
         })
     }
 
-    pub fn put(&self, name: Name, value: Bytes) {
-        self.opened.load().cache.storage_writer(name).force().insert(value);
-    }
-
-    /// Waits until all that was put has been handed to the kernel, or has failed.
-    pub async fn flush(&self) {
-        self.opened.load_full().cache.storage().wait().await;
+    /// Waits until the values have been handed to the kernel, or have failed. foyer keeps its errors to itself.
+    pub async fn write(&self, values: Vec<(Name, Bytes)>) {
+        let opened = self.opened.load_full();
+        let cache = opened.cache.clone();
+        // On foyer's one thread, so that it takes them as one write and none can follow a part that failed.
+        let writing = opened.threads.spawn(async move {
+            values.into_iter().for_each(|(name, value)| drop(cache.storage_writer(name).force().insert(value)));
+            cache.storage().wait().await;
+        });
+        let _ = writing.await;
     }
 }
 

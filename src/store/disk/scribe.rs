@@ -40,17 +40,22 @@ enum Change {
     Forget(Option<CopyId>),
 }
 
-struct Revision {
-    fingerprint: u64,
-    has_variants: bool,
-    /// The new record, if an older one would pass for it in the index.
-    replacement: Option<Bytes>,
+struct Entry {
+    name: Name,
+    bytes: Bytes,
+    kind: Kind,
+}
+
+#[derive(PartialEq)]
+enum Kind {
+    Slice,
+    FirstRecord,
+    LaterRecord,
 }
 
 pub struct Scribe {
     shared: Arc<Shared>,
     buffer: usize,
-    buffered: usize,
     /// Counts the index against the memory budget, up to `index_limit`.
     index_charge: Charge,
     index_limit: u64,
@@ -62,7 +67,7 @@ pub struct Scribe {
 impl Scribe {
     pub fn new(shared: Arc<Shared>, buffer: usize, memory: &Memory) -> Self {
         let (index_charge, index_limit) = (memory.empty_charge(), memory.limit() / 2);
-        Self { shared, buffer, buffered: 0, index_charge, index_limit, reopen_at: None, pause: LEAST_PAUSE }
+        Self { shared, buffer, index_charge, index_limit, reopen_at: None, pause: LEAST_PAUSE }
     }
 
     pub async fn run(mut self, mut queue: mpsc::UnboundedReceiver<Queued>) {
@@ -101,12 +106,11 @@ impl Scribe {
 
     async fn write(&mut self, jobs: Vec<Job>) {
         let began = Instant::now();
-        let (mut changes, mut written) = (HashMap::<Key, Vec<Change>>::default(), Vec::new());
+        let (mut changes, mut entries) = (HashMap::<Key, Vec<Change>>::default(), Vec::new());
         for job in jobs {
             let (key, change) = match job {
                 Job::Slice(object, index, bytes) => {
-                    written.push((Name::slice(object.copy, index), bytes.len()));
-                    self.put(Name::slice(object.copy, index), bytes).await;
+                    entries.push(Entry { name: Name::slice(object.copy, index), bytes, kind: Kind::Slice });
                     (object.key.clone(), Change::Save(object))
                 }
                 Job::Head(object) => (object.key.clone(), Change::Save(object)),
@@ -114,42 +118,57 @@ impl Scribe {
             };
             changes.entry(key).or_default().push(change);
         }
-        let mut revisions = Vec::new();
+        let mut listed = Vec::new();
         for (key, changes) in changes {
-            revisions.extend(self.revise(&key, changes).await);
+            entries.extend(self.revise(&key, changes, &mut listed).await);
         }
-        self.flush().await;
-        let listed = revisions.iter().filter(|it| it.has_variants).map(|it| it.fingerprint).collect();
+        let (written, lost) = entries.split_at(self.commit(&entries).await);
         let shared = self.shared.clone();
-        // The catalogue is a hint; a disk that fails shows in the slices below.
+        // The catalogue is a hint, whose failure does not matter.
         let _ = tokio::task::spawn_blocking(move || shared.catalogue.add(listed, &shared.engine)).await;
 
-        let Shared { engine, health, .. } = &*self.shared;
-        // The engine keeps its errors to itself, but it indexes only what it wrote.
-        let (kept, lost): (Vec<_>, Vec<_>) = written.into_iter().partition(|&(name, _)| engine.may_contain(name));
-        health.metrics.written_bytes.inc_by(kept.iter().map(|&(_, length)| length as u64).sum());
-        health.metrics.skipped_bytes.inc_by(lost.iter().map(|&(_, length)| length as u64).sum());
-        let is_quick = began.elapsed() < PATIENCE;
-        if !lost.is_empty() || !self.are_written(revisions).await {
+        let slice_bytes = |entries: &[Entry]| {
+            entries.iter().filter(|entry| entry.kind == Kind::Slice).map(|entry| entry.bytes.len() as u64).sum()
+        };
+        let health = &self.shared.health;
+        health.metrics.written_bytes.inc_by(slice_bytes(written));
+        health.metrics.skipped_bytes.inc_by(slice_bytes(lost));
+        if !lost.is_empty() {
             self.fail("a write failed; it may be full");
-        } else if !kept.is_empty() && is_quick {
+        } else if slice_bytes(written) > 0 && began.elapsed() < PATIENCE {
             health.worked(Direction::Write);
             self.pause = LEAST_PAUSE;
         }
     }
 
-    async fn are_written(&self, revisions: Vec<Revision>) -> bool {
-        for Revision { fingerprint, replacement, .. } in revisions {
-            let (engine, name) = (&self.shared.engine, Name::heads(fingerprint));
-            if !engine.may_contain(name) || replacement.is_some() && engine.get(name).await.ok() != Some(replacement) {
-                return false;
+    /// Writes a buffer at a time, until one fails. Returns how many entries are on the disk.
+    async fn commit(&self, entries: &[Entry]) -> usize {
+        let (engine, mut done) = (&self.shared.engine, 0);
+        while done < entries.len() {
+            let mut size = 0;
+            let fitting = entries[done..].iter().take_while(|entry| {
+                size += footprint(entry.bytes.len());
+                size <= self.buffer
+            });
+            let part = &entries[done..done + fitting.count().max(1)];
+            engine.write(part.iter().map(|entry| (entry.name, entry.bytes.clone())).collect()).await;
+            for Entry { name, bytes, kind } in part {
+                // The engine indexes only what it wrote, but an older record would pass for its replacement.
+                let is_written = match kind {
+                    Kind::Slice | Kind::FirstRecord => engine.may_contain(*name),
+                    Kind::LaterRecord => engine.get(*name).await.is_ok_and(|stored| stored.as_ref() == Some(bytes)),
+                };
+                if !is_written {
+                    return done;
+                }
+                done += 1;
             }
         }
-        true
+        done
     }
 
-    /// Rewrites a URL's record, unless there is none and none is needed.
-    async fn revise(&mut self, key: &Key, mut changes: Vec<Change>) -> Option<Revision> {
+    /// A URL's new record, unless it has none and needs none. Its fingerprint is `listed` if it has any variant.
+    async fn revise(&self, key: &Key, mut changes: Vec<Change>, listed: &mut Vec<u64>) -> Option<Entry> {
         let fingerprint = key.fingerprint();
         let stored = self.shared.engine.get(Name::heads(fingerprint)).await.ok().flatten();
         let mut record = Record::read(stored.as_deref(), key, self.shared.setting);
@@ -167,22 +186,9 @@ impl Scribe {
         while footprint(bytes.len()) > self.buffer && record.variants.pop().is_some() {
             bytes = serde_json::to_vec(&record).ok()?;
         }
+        listed.extend((!record.variants.is_empty()).then_some(fingerprint));
+        let kind = if stored.is_some() { Kind::LaterRecord } else { Kind::FirstRecord };
         // An empty record is written too: what the engine deletes comes back after a restart.
-        let bytes = Bytes::from(bytes);
-        self.put(Name::heads(fingerprint), bytes.clone()).await;
-        Some(Revision { fingerprint, has_variants: !record.variants.is_empty(), replacement: stored.and(Some(bytes)) })
-    }
-
-    async fn put(&mut self, name: Name, value: Bytes) {
-        if self.buffered + footprint(value.len()) > self.buffer {
-            self.flush().await;
-        }
-        self.buffered += footprint(value.len());
-        self.shared.engine.put(name, value);
-    }
-
-    async fn flush(&mut self) {
-        self.shared.engine.flush().await;
-        self.buffered = 0;
+        Some(Entry { name: Name::heads(fingerprint), bytes: bytes.into(), kind })
     }
 }
