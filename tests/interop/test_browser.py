@@ -199,16 +199,15 @@ class StatusPage(InBrowser):
         nodes = {"a": self.enterContext(node(origin, "--placement", "group", *membership("a", port)))}
         self.expect("#routes", "In no group, and caching alone: a$")
 
-        for name in "bc":
-            nodes[name] = self.enterContext(node(origin, "--placement", "group", *membership(name, port)))
+        # Alone before its origin, c is left out whatever the tree's shape.
+        for name, its_origin in (("b", origin), ("c", self.enterContext(static_origin(root)).port)):
+            nodes[name] = self.enterContext(node(its_origin, "--placement", "group", *membership(name, port)))
         wait_until(lambda: has_joined(port, nodes, BEARER), "a tree over the nodes")
         self.expect("#routes h3", re.escape(f"/ from {url(origin)}"))
-        self.expect("#routes li", "[abc], [abc] head: [abc]$")
-        self.expect("#routes p", "In no group, and caching alone: [abc]$")
+        self.expect("#routes li", "a, b head: [ab]$")
+        self.expect("#routes p", "In no group, and caching alone: c$")
         routes, head = self.browser("evaluate", "[routes.innerText, tree.querySelector('.head text').textContent]")
-        *members, named_head, alone = re.findall(r"\b[abc]\b", routes)
-        self.assertCountEqual([*members, alone], nodes)
-        self.assertEqual(head, named_head)
+        self.assertIn(f"head: {head}", routes)
 
         get(nodes[head].port, "/file")
         self.expect("#nodes .placement", *[r"group, [\d.]+ (Ki)?B kept$"] * 3)
