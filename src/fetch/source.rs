@@ -49,10 +49,13 @@ impl Fetcher {
                         }
                         let particulars = Particulars { key, head, version, extent, stamp, is_head_only: false };
                         if is_fresh && shortfall(inquiry, &particulars).is_none() {
-                            return Ok(Opened::Stored(self.adopt(inquiry, particulars, *feed, stale)));
-                        }
-                        // A keeper's stale head lets the origin confirm the keeper's bytes, and not send them.
-                        if stale.is_none() && version.is_validated() && particulars.extent.span.is_empty() {
+                            // A peer may run out midway, and no more can be fetched of a copy that is void.
+                            let stored = self.adopt(inquiry, particulars, *feed, stale);
+                            if !stored.object.is_void() {
+                                return Ok(Opened::Stored(stored));
+                            }
+                        } else if stale.is_none() && version.is_validated() && particulars.extent.span.is_empty() {
+                            // A keeper's stale head lets the origin confirm the keeper's bytes, and not send them.
                             borrowed = Some(self.adopt(inquiry, particulars, *feed, None).object);
                         }
                     }
@@ -78,7 +81,7 @@ impl Fetcher {
         stale: Option<&Lease>,
         mut range: Option<Span>,
     ) -> Result<Opened, UpstreamError> {
-        let mut held = stale.filter(|stale| inquiry.is_served_by(stale));
+        let mut held = stale.filter(|stale| !stale.is_void() && inquiry.is_served_by(stale));
         let (mut ranges_work, mut why) = (true, Refusal::Extent);
         for _ in 0..MAX_REQUESTS {
             let stamp = self.store.purges.stamp();
@@ -137,7 +140,13 @@ impl Fetcher {
                 self.begin_fill(inquiry, held, &particulars.extent, feed);
                 return Ok(Opened::Stored(self.confirm(held, particulars.head, stamp, Source::Origin)));
             }
+            let has_all = uncovered(inquiry, &particulars).is_none();
             let stored = self.adopt(inquiry, particulars, feed, stale);
+            // Purged or outdated on its way here, it would break off where this reply ends.
+            if stored.object.is_void() && !has_all {
+                held = None;
+                continue;
+            }
             if !ranges_work || (range.is_some() && !is_partial) {
                 stored.object.distrust_ranges();
             }
@@ -225,9 +234,12 @@ impl Fetcher {
     }
 }
 
-/// The bytes of the answer, if the reply lacks some and has no validator to fetch them by.
+/// The bytes of the answer, if the reply lacks some.
+fn uncovered(inquiry: &Inquiry, reply: &Particulars) -> Option<Span> {
+    inquiry.hull(&reply.head, reply.extent.total).filter(|hull| !reply.extent.covers(hull))
+}
+
+/// The same, if it also has no validator to fetch them by.
 fn shortfall(inquiry: &Inquiry, reply: &Particulars) -> Option<Span> {
-    inquiry
-        .hull(&reply.head, reply.extent.total)
-        .filter(|hull| !reply.version.is_validated() && !reply.extent.covers(hull))
+    uncovered(inquiry, reply).filter(|_| !reply.version.is_validated())
 }

@@ -185,17 +185,22 @@ impl Store {
 
     /// Voids an object whose version the origin no longer has, and refuses peers' copies of it.
     pub fn mark_replaced(&self, object: &Object, when: SystemTime) {
-        self.outdated.insert(self.hasher.hash_one(&object.key), when);
+        self.outdate(&object.key, when);
         self.void(object);
     }
 
     /// Drops every variant of a URL, and any that is being fetched (RFC 9111 §4.4).
     pub fn invalidate(&self, key: &Key, now: SystemTime) {
-        self.outdated.insert(self.hasher.hash_one(key), now);
+        self.outdate(key, now);
         self.disk.iter().for_each(|disk| disk.forget(key, None));
         for object in self.index.get(key).iter().flat_map(|variants| variants.iter()) {
             self.void(object);
         }
+    }
+
+    fn outdate(&self, key: &Key, when: SystemTime) {
+        let entry = self.outdated.entry(self.hasher.hash_one(key));
+        entry.and_upsert_with(|known| known.map_or(when, |known| when.max(known.into_value())));
     }
 
     pub fn outdated_before(&self, key: &Key) -> Option<SystemTime> {

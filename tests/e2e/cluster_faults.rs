@@ -42,6 +42,27 @@ fn a_holder_that_has_lost_the_bytes_is_passed_over_and_not_blamed() {
 }
 
 #[test]
+fn a_holders_copy_that_is_outdated_on_arrival_is_not_begun() {
+    let gate = Gate::default();
+    let held = gate.clone();
+    let origin = Origin::start(move |x| {
+        if x.number == 1 {
+            held.wait();
+        }
+        x.file(&film(SIZE));
+    });
+    let cluster = Cluster::before(&origin);
+    let [a, b] = cluster.form(BRISK);
+    let _first_slice = a.open("/a", &["Range: bytes=0-9"]);
+    eventually("the request arrives", || origin.count() == 1);
+    let mut whole = b.open("/a", &[]);
+    eventually("b turns to a", || b.metric("queries_total") > 0);
+    b.send("POST /a", &[], "").expect(200);
+    gate.open();
+    whole.reply().expect_file(1, SIZE);
+}
+
+#[test]
 fn a_holder_whose_own_origin_request_hangs_does_not_hang_its_peers() {
     let never = Gate::default();
     let origin = Origin::start(move |x| if x.number == 1 { never.wait() } else { x.file(&film(99)) });

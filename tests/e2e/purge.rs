@@ -72,6 +72,22 @@ fn a_reply_that_was_asked_for_before_a_purge_is_not_given_to_a_later_viewer() {
 }
 
 #[test]
+fn a_purge_that_lands_before_the_head_does_not_break_a_long_range() {
+    let gate = Gate::default();
+    let held = gate.clone();
+    let origin = Origin::start(move |x| {
+        held.wait();
+        x.file(&film(3 * SIZE).secretly(x.number.min(2) as u64));
+    });
+    let node = Node::before(&origin);
+    let mut early = node.open("/a", &["Range: bytes=1-"]);
+    eventually("the request arrives", || origin.count() == 1);
+    node.purge(r#"{"url": "/a"}"#).expect(200);
+    gate.open();
+    early.reply().expect_range(2, 1..3 * SIZE, 3 * SIZE);
+}
+
+#[test]
 fn a_viewer_midway_never_gets_new_bytes_joined_to_purged_ones() {
     let origin = Origin::serving(film(200 * MIB));
     let node = Node::before(&origin);
