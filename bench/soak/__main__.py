@@ -12,6 +12,7 @@ import argparse
 
 from servers import some_of, unwind_on_sigterm
 
+from .faults import FAMILIES
 from .run import PLACEMENTS, soak
 
 
@@ -25,11 +26,17 @@ def main() -> int:
         default=",".join(PLACEMENTS),
         help="one for each node; the first two are never restarted; default: %(default)s",
     )
+    parser.add_argument(
+        "--faults",
+        type=some_of(FAMILIES),
+        default=",".join(FAMILIES),
+        help="with fewer, they meet more often and excuse less; default: %(default)s",
+    )
     args = parser.parse_args()
     if args.seconds < 2 or len(args.placements) < 3:
         parser.error("give at least 2 seconds and 3 placements")
     unwind_on_sigterm()
-    ledger, uses = soak(args.seconds, args.seed, args.placements)
+    ledger, uses = soak(args.seconds, args.seed, args.placements, args.faults)
     print(*(f"{count:>15,} {what}" for what, count in sorted(ledger.counts.items())), sep="\n")
     print(f"{ledger.longest_wait:>13.1f} s the longest request\n", *uses, "", *ledger.details, sep="\n")
     print(", ".join(f"{count} x {promise}" for promise, count in ledger.violations.items()) or "clean")

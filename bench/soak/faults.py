@@ -20,6 +20,8 @@ from .origin import LIVE_PLAYLIST, SHOWS, TROUBLES, Library
 
 # These first nodes are never restarted, so that a leak has time to show.
 SURVIVORS = 2
+# The first word of each kind of fault.
+FAMILIES = ("node", "manager", "disk", "origin", "files", "config", "purge")
 
 
 class Faults:

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from servers import KIB, MIB, has_joined, scratch, wait_until
 
-from .faults import SURVIVORS, Faults
+from .faults import FAMILIES, SURVIVORS, Faults
 from .ledger import Ledger
 from .members import MEMORY, SLICE, Cluster, Member, cluster_before
 from .origin import Library, serving_library
@@ -33,7 +33,9 @@ def shuffled_rounds(kinds: Sequence[str], chance: random.Random) -> Iterator[str
         yield from chance.sample(kinds, len(kinds))
 
 
-def soak(seconds: float, seed: int, placements: Sequence[str] = PLACEMENTS) -> tuple[Ledger, list[str]]:
+def soak(
+    seconds: float, seed: int, placements: Sequence[str] = PLACEMENTS, families: Sequence[str] = FAMILIES
+) -> tuple[Ledger, list[str]]:
     """Also gives a line on each process's memory and descriptors."""
     chance, ledger, over = random.Random(seed), Ledger(), threading.Event()
     library = Library(chance)
@@ -48,7 +50,7 @@ def soak(seconds: float, seed: int, placements: Sequence[str] = PLACEMENTS) -> t
         viewers = [Viewer(library, ledger, random.Random(chance.random())) for _ in range(VIEWERS)]
         watching = [audience.submit(it.watch, cluster.nodes, at < LIVE_VIEWERS, over) for at, it in enumerate(viewers)]
         try:
-            abuse(cluster, Faults(cluster, library, ledger), seconds, chance)
+            abuse(cluster, Faults(cluster, library, ledger), families, seconds, chance)
             wait_until(lambda: has_joined(cluster.manager.port, names), "the tree to form again")
         finally:
             over.set()
@@ -58,10 +60,11 @@ def soak(seconds: float, seed: int, placements: Sequence[str] = PLACEMENTS) -> t
     return ledger, [judge_use(member, member in watched, ledger) for member in (cluster.manager, *cluster.nodes)]
 
 
-def abuse(cluster: Cluster, faults: Faults, seconds: float, chance: random.Random) -> None:
+def abuse(cluster: Cluster, faults: Faults, families: Sequence[str], seconds: float, chance: random.Random) -> None:
     """Faults begin at a steady pace, and overlap."""
+    kinds = [kind for kind in faults.kinds if kind.split()[0] in families]
     with ThreadPoolExecutor(2 * len(faults.kinds)) as pool:
-        for kind in itertools.islice(shuffled_rounds(list(faults.kinds), chance), int(seconds / FAULT_SECONDS)):
+        for kind in itertools.islice(shuffled_rounds(kinds, chance), int(seconds / FAULT_SECONDS)):
             time.sleep(FAULT_SECONDS)
             pool.submit(faults.inflict, kind, random.Random(chance.random()))
             for member in (cluster.manager, *cluster.nodes):
