@@ -32,7 +32,7 @@ impl Manager {
     pub(super) async fn keep_accounts(&self, reign: &Reign, books: Books) -> anyhow::Error {
         let settings = &self.terms;
         let mut accounts = Accounts::new(books, settings.budget, settings.budget_v, settings.slot);
-        let (mut slots, mut pledges) = (interval_at(reign.roll_call_ends.into(), settings.slot), BTreeMap::new());
+        let (mut slots, mut pledges) = (interval_at(self.roll_call_ends().into(), settings.slot), BTreeMap::new());
         slots.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             slots.tick().await;

@@ -12,6 +12,7 @@ mod steering;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use arc_swap::ArcSwapOption;
@@ -74,7 +75,7 @@ pub async fn start(settings: ManagerSettings, secrets: &Secrets, clip: Option<St
         terms: settings.placement.clone(),
         clip,
         trusted: settings.trusted_proxy.clone(),
-        roster: Mutex::default(),
+        roster: Roster::new(Instant::now()).into(),
         stirred: Notify::new(),
         ledger: Ledger::open(&settings, scheme, address)?,
         reign: ArcSwapOption::empty(),

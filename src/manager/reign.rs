@@ -13,6 +13,7 @@ use tokio::time::{sleep, sleep_until, timeout, timeout_at};
 use super::Manager;
 use super::accounting::Statement;
 use super::groups::Groups;
+use super::roster::STALL;
 use crate::overlay::{Epoch, NodeName, Table, Tree};
 use crate::semantics::{PurgeLog, Rule};
 use crate::wire::{Member, Problem, Progress, Purged, Update, View, route};
@@ -20,9 +21,9 @@ use crate::wire::{Member, Problem, Progress, Purged, Update, View, route};
 const TICK: Duration = Duration::from_millis(500);
 /// News is gathered for this long, so that nodes which start together cost few epochs.
 const GATHER: Duration = Duration::from_millis(20);
-/// After a manager starts, every live node reports within this time.
-const ROLL_CALL: Duration = Duration::from_millis(1500);
 const PURGE_PATIENCE: Duration = Duration::from_millis(2500);
+/// A node that cannot take a push in this time has paused for long enough to catch up by itself.
+const LAST_PUSH: Duration = Duration::from_millis(750);
 const PUSH_PATIENCE: Duration = Duration::from_secs(2);
 /// A link stays in the tree unless another is better by this share, and by this many milliseconds.
 const MARGIN: f64 = 0.2;
@@ -33,7 +34,6 @@ pub struct Reign {
     log: Mutex<PurgeLog>,
     /// Held while the ledger is written, which keeps it in the order of the log.
     writing: tokio::sync::Mutex<()>,
-    pub roll_call_ends: Instant,
     pub statement: Mutex<Option<Statement>>,
 }
 
@@ -75,18 +75,11 @@ impl Manager {
     }
 
     pub(super) async fn govern(self: Arc<Self>) {
-        let started = Instant::now();
         tokio::spawn(self.clone().watch_roster());
         loop {
             let (epoch, log, books) = self.ledger.campaign().await;
             let published = ArcSwap::from_pointee(Published { epoch, ..Published::default() });
-            let reign = Arc::new(Reign {
-                published,
-                log: log.into(),
-                writing: ().into(),
-                roll_call_ends: started + ROLL_CALL,
-                statement: None.into(),
-            });
+            let reign = Arc::new(Reign { published, log: log.into(), writing: ().into(), statement: None.into() });
             self.reign.store(Some(reign.clone()));
             let cause = tokio::select! {
                 cause = self.ledger.hold() => cause,
@@ -102,11 +95,13 @@ impl Manager {
 
     async fn watch_roster(self: Arc<Self>) {
         loop {
-            let before = Instant::now();
-            sleep(TICK / 2).await;
-            let (mut roster, now) = (self.roster.lock(), Instant::now());
-            if now - before > 2 * TICK { roster.forgive_silence(now) } else { roster.drop_silent(now) }
+            sleep(STALL / 4).await;
+            self.roster.lock().tick(Instant::now());
         }
+    }
+
+    pub(super) fn roll_call_ends(&self) -> Instant {
+        self.roster.lock().roll_call_ends(Instant::now())
     }
 
     async fn keep_tree(self: &Arc<Self>, reign: &Arc<Reign>) -> anyhow::Error {
@@ -127,7 +122,7 @@ impl Manager {
             (roster.network(), members, roster.reports().map(|report| report.progress.epoch).max().unwrap_or_default())
         };
         // Nodes with tables from before this manager started keep them until all have been heard.
-        if old.members.is_empty() && highest > Epoch(0) && Instant::now() < reign.roll_call_ends {
+        if old.members.is_empty() && highest > Epoch(0) && Instant::now() < self.roll_call_ends() {
             return Ok(());
         }
         let tree = old.tree.revised(&network, self.alpha, MARGIN, SLACK_MS);
@@ -185,19 +180,31 @@ impl Manager {
             }
             _ => return Err(Problem::unavailable("the purge could not be stored in time; send it again")),
         }
+        loop {
+            let roll_call_ends = self.roll_call_ends();
+            let purged = self.spread(&reign, roll_call_ends, deadline.max((roll_call_ends + LAST_PUSH).into())).await;
+            // If the manager stalled meanwhile, it cannot tell who is live or who was slow.
+            if self.roll_call_ends() == roll_call_ends {
+                return Ok(purged);
+            }
+        }
+    }
+
+    /// Pushes the log to the nodes that are listed now, and then to those that the roll call adds.
+    async fn spread(&self, reign: &Reign, roll_call_ends: Instant, deadline: tokio::time::Instant) -> Purged {
         let mut outcomes = BTreeMap::new();
-        for wait in [Instant::now(), reign.roll_call_ends] {
+        for wait in [Instant::now(), roll_call_ends] {
             sleep_until(wait.into()).await;
             let members: Vec<_> = self.roster.lock().reports().map(|report| report.member.clone()).collect();
             let pushes = members.iter().filter(|member| !outcomes.contains_key(&member.name)).map(async |member| {
-                (member.name.clone(), timeout_at(deadline, self.push(&reign, member)).await.unwrap_or(false))
+                (member.name.clone(), timeout_at(deadline, self.push(reign, member)).await.unwrap_or(false))
             });
             let pushed = join_all(pushes.collect::<Vec<_>>()).await;
             outcomes.extend(pushed);
         }
         let names =
             |applied: bool| outcomes.iter().filter(|(_, it)| **it == applied).map(|(name, _)| name.clone()).collect();
-        Ok(Purged { applied: names(true), pending: names(false) })
+        Purged { applied: names(true), pending: names(false) }
     }
 
     async fn store(self: Arc<Self>, reign: Arc<Reign>, rule: Rule) -> Result<()> {

@@ -37,6 +37,9 @@ pub async fn answer(
     if let Some(response) = own_reply(&request) {
         return response;
     }
+    if let Some(membership) = node.membership.as_ref().filter(|membership| membership.has_overslept(began)) {
+        Box::pin(membership.wake(node, began)).await;
+    }
     let sender = sender.behind(&routes.trusted, &request.headers);
     let mut entry = node.access_log.as_ref().map(|log| begin_entry(log, &request, sender.viewer));
     let routed = node.screen(&request, stated_length).and_then(|target| routes.find(&request.headers, target));

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::SystemTime;
 
 use parking_lot::{Mutex, RwLock};
 use prometheus::IntCounter;
@@ -17,7 +17,6 @@ use crate::semantics::{Cursor, Fit, Head, Key, MAX_RULES, PurgeLog, Rule, RuleBo
 
 /// Stamps may reach the disk in heads before they reach the journal. A restart skips this many.
 const RESTART_GAP: u64 = 1 << 32;
-const FOR_EVER: u64 = u64::MAX;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
@@ -52,9 +51,6 @@ pub struct Purges {
     /// Raised only under the write lock of `state`.
     latest: AtomicU64,
     doubted_before: AtomicU64,
-    /// In milliseconds since `started`.
-    trusted_until: AtomicU64,
-    started: Instant,
     state: RwLock<State>,
     journal: Mutex<Option<Journal<Entry>>>,
     applied: IntCounter,
@@ -63,8 +59,7 @@ pub struct Purges {
 impl Purges {
     pub fn in_memory(applied: IntCounter) -> Self {
         let (latest, doubted_before, state, journal) = Default::default();
-        let (id, trusted_until) = (rand::random(), AtomicU64::new(FOR_EVER));
-        Self { id, latest, doubted_before, trusted_until, started: Instant::now(), state, journal, applied }
+        Self { id: rand::random(), latest, doubted_before, state, journal, applied }
     }
 
     /// Reads a journal. If it is missing or damaged, nothing on the disk will be trusted.
@@ -184,23 +179,7 @@ impl Purges {
         let _ = self.doubted_before.compare_exchange(mark.0, 0, SeqCst, SeqCst);
     }
 
-    /// A member calls this often. If it stops for longer than `term`, the process was frozen, and
-    /// the first request after it wakes finds that out before anything is served.
-    pub fn renew(&self, term: Duration) {
-        self.notice_lapse();
-        self.trusted_until.store((self.started.elapsed() + term).as_millis() as u64, SeqCst);
-    }
-
-    fn notice_lapse(&self) {
-        let until = self.trusted_until.load(SeqCst);
-        if until != FOR_EVER && self.started.elapsed().as_millis() as u64 > until {
-            self.doubt();
-            let _ = self.trusted_until.compare_exchange(until, FOR_EVER, SeqCst, SeqCst);
-        }
-    }
-
     pub(super) fn vet(&self, object: &Object) -> Standing {
-        self.notice_lapse();
         if object.is_void() {
             return Standing::Purged;
         }

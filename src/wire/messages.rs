@@ -203,7 +203,7 @@ pub enum Receipt {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Purged {
     pub applied: Vec<NodeName>,
-    /// Live nodes that have not confirmed it. They apply it before they serve again.
+    /// Live nodes that have not confirmed it. One that is frozen or down applies it before it serves again.
     pub pending: Vec<NodeName>,
 }
 

@@ -1,5 +1,7 @@
 //! A purge reaches every node, also one that is away when it is made.
 
+use std::time::Duration;
+
 use nix::sys::signal::Signal;
 
 use crate::cluster::behind_relays;
@@ -43,6 +45,68 @@ fn a_frozen_node_is_named_and_catches_up_before_it_serves() {
     waiting.reply().expect_file(2, 99);
     eventually("a has caught up", || a.status()["purges_current"] == true);
     a.get("/kept").expect_file(1, 99).by("hit");
+}
+
+#[test]
+fn a_node_that_the_manager_forgot_while_it_was_frozen_joins_again_before_it_serves() {
+    let origin = Origin::serving(film(99));
+    let cluster = Cluster::before(&origin);
+    let [a] = cluster.form("");
+    a.process.signal(Signal::SIGSTOP);
+    eventually("a is forgotten", || cluster.topology()["nodes"] == serde_json::json!([]));
+    cluster.door.delay(Duration::from_millis(40));
+    let mut waiting = a.open("/purged", &[]);
+    a.process.signal(Signal::SIGCONT);
+    waiting.reply().expect_file(1, 99);
+    origin.serve(film(99).secretly(2));
+    assert_eq!(cluster.manager.purge(PURGE).expect(200).json()["applied"], serde_json::json!(["a"]));
+    a.get("/purged").expect_file(2, 99);
+}
+
+#[test]
+fn a_node_catches_up_after_a_short_freeze_too_and_serves_on_if_no_manager_answers() {
+    let origin = Origin::serving(film(99));
+    let cluster = Cluster::before(&origin);
+    let [a] = cluster.form("");
+    warm(&origin, &a);
+    let after_a_freeze = |meanwhile: &dyn Fn()| {
+        a.process.signal(Signal::SIGSTOP);
+        meanwhile();
+        std::thread::sleep(Duration::from_millis(900));
+        let mut waiting = a.open("/purged", &[]);
+        a.process.signal(Signal::SIGCONT);
+        waiting.reply().expect_file(2, 99);
+    };
+    cluster.door.cut();
+    eventually("a is forgotten", || cluster.topology()["nodes"] == serde_json::json!([]));
+    after_a_freeze(&|| {
+        cluster.manager.purge(PURGE).expect(200);
+        cluster.door.aim(cluster.manager.address);
+    });
+    after_a_freeze(&|| cluster.manager.process.signal(Signal::SIGSTOP));
+}
+
+#[test]
+fn a_new_manager_that_is_frozen_before_or_during_a_purge_still_waits_for_its_nodes() {
+    for is_asked_first in [true, false] {
+        let origin = Origin::serving(film(99));
+        let mut cluster = Cluster::before(&origin);
+        let [a] = cluster.form("");
+        warm(&origin, &a);
+        cluster.restart_manager("state");
+        cluster.door.cut();
+        let purge = || ask(cluster.manager.address, "POST /v1/purge", &[TOKEN], PURGE);
+        let early = is_asked_first.then(purge);
+        let stored = || cluster.manager.get("/metrics").text().contains("spancast_manager_purges_total 1");
+        eventually("the purge is stored", || !is_asked_first || stored());
+        cluster.manager.process.signal(Signal::SIGSTOP);
+        std::thread::sleep(Duration::from_secs(3));
+        let mut answer = early.unwrap_or_else(purge);
+        cluster.door.aim(cluster.manager.address);
+        cluster.manager.process.signal(Signal::SIGCONT);
+        assert_eq!(answer.reply().expect(200).json()["applied"], serde_json::json!(["a"]));
+        a.get("/purged").expect_file(2, 99);
+    }
 }
 
 #[test]

@@ -5,6 +5,7 @@ mod api;
 mod hops;
 mod probe;
 mod report;
+mod waking;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -20,6 +21,7 @@ use tokio::sync::{Notify, watch};
 use tokio_rustls::TlsAcceptor;
 
 use self::hops::HopMeter;
+use self::waking::Pulse;
 use super::Node;
 use super::port::Socket;
 use crate::config::{BaseUrl, NodeSettings, Secrets};
@@ -28,14 +30,12 @@ use crate::store::{Purges, Store};
 use crate::telemetry::NodeMetrics;
 use crate::wire::{Caller, Gate, Keys, Member, Phase, Service, listen, tls};
 
-/// How long a node that is starting waits to hear of purges that it missed, before it serves without.
-const CATCH_UP_PATIENCE: Duration = Duration::from_millis(500);
-
 pub struct Membership {
     pub peers: Arc<Peers>,
     member: Member,
     managers: Vec<BaseUrl>,
     purges: Arc<Purges>,
+    pulse: Pulse,
     /// Reports go out at once when it is touched.
     phase: watch::Sender<Phase>,
     view_changed: Notify,
@@ -108,6 +108,7 @@ impl Membership {
             member,
             managers: cluster.manager.clone(),
             purges: store.purges.clone(),
+            pulse: Pulse::new(),
             phase: watch::Sender::new(Phase::Ready),
             view_changed: Notify::new(),
             led: Mutex::new(None),
@@ -131,7 +132,6 @@ impl Membership {
         tokio::spawn(service.run_over(listener, threads, move |stream| Socket::to_peer(stream, arena.clone())));
         tokio::spawn(hops.clone().listen(gate, self.peers.clone()));
         tokio::spawn(self.clone().probe_peers(hops));
-        tokio::spawn(self.clone().notice_freezes());
         tokio::spawn(self.peers.clone().share_summaries(fetcher.store.clone()));
         if let Some(placing) = &fetcher.placing {
             tokio::spawn(placing.clone().run());
@@ -140,10 +140,7 @@ impl Membership {
         for manager in &self.managers {
             tokio::spawn(self.clone().keep_reporting(node.clone(), manager.clone()));
         }
-        let began = Instant::now();
-        while self.purges.doubt_mark().is_some() && began.elapsed() < CATCH_UP_PATIENCE {
-            tokio::time::sleep(CATCH_UP_PATIENCE / 100).await;
-        }
+        self.start_pulse(node).await;
     }
 
     pub fn enter(&self, phase: Phase) {

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use super::Membership;
 use crate::config::BaseUrl;
@@ -18,10 +18,16 @@ use crate::wire::{CallError, Phase, Progress, Purged, Report, Update, route};
 const INTERVAL: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(2);
 const PURGE_PATIENCE: Duration = Duration::from_millis(3500);
-/// A process that has not run for this long may have been passed over by a purge.
-const FREEZE: Duration = Duration::from_secs(2);
 /// After this long without a manager, a node that may have missed a purge stops trusting its cache.
 const LEADERLESS: Duration = Duration::from_secs(3);
+
+/// What the answer to a report brought.
+pub(super) enum Heard {
+    /// That manager does not lead.
+    Nothing,
+    SomePurges,
+    AllPurges,
+}
 
 impl Membership {
     pub(super) async fn keep_reporting(self: Arc<Self>, node: Arc<Node>, manager: BaseUrl) {
@@ -48,7 +54,7 @@ impl Membership {
         self.complaints.lock().iter().map(trouble).collect()
     }
 
-    async fn report(&self, node: &Node, manager: &BaseUrl) -> Result<(), CallError> {
+    pub(super) async fn report(&self, node: &Node, manager: &BaseUrl) -> Result<Heard, CallError> {
         // Only an answer to a report that left after the doubt began can end it.
         let doubt = self.purges.doubt_mark();
         let (routes, forms_groups) = (node.routes.load_full(), self.member.placement == Placement::Group);
@@ -67,18 +73,19 @@ impl Membership {
                 .collect(),
         };
         let update: Option<Update> = self.peers.caller.call(manager.as_str(), route::REPORT, &report, PATIENCE).await?;
-        let Some(update) = update else { return Ok(()) };
+        let Some(update) = update else { return Ok(Heard::Nothing) };
         let is_whole = update.purges.is_last;
-        if self.take(update).await {
-            *self.led.lock() = Some((manager.clone(), Instant::now()));
-            self.has_doubted.store(false, Relaxed);
-            match doubt {
-                _ if !is_whole => self.report_now(),
-                Some(mark) => self.purges.settle(mark),
-                None => {}
-            }
+        if !self.take(update).await {
+            return Ok(Heard::Nothing);
         }
-        Ok(())
+        *self.led.lock() = Some((manager.clone(), Instant::now()));
+        self.has_doubted.store(false, Relaxed);
+        if !is_whole {
+            self.report_now();
+            return Ok(Heard::SomePurges);
+        }
+        doubt.into_iter().for_each(|mark| self.purges.settle(mark));
+        Ok(Heard::AllPurges)
     }
 
     pub(super) fn progress(&self) -> Progress {
@@ -119,13 +126,6 @@ impl Membership {
     pub(in crate::node) async fn leave(&self, node: &Node) {
         self.enter(Phase::Gone);
         let _ = timeout(INTERVAL, join_all(self.managers.iter().map(|manager| self.report(node, manager)))).await;
-    }
-
-    pub(super) async fn notice_freezes(self: Arc<Self>) {
-        loop {
-            self.purges.renew(FREEZE);
-            sleep(FREEZE / 8).await;
-        }
     }
 
     /// Called when the peers cannot show that this node has every purge. If no manager can either,
