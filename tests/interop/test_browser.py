@@ -189,7 +189,7 @@ class StatusPage(InBrowser):
         self.assertCountEqual(self.texts("#tree .node text"), "ab")
         self.assertEqual(self.servers(), {address(self.manager.port)})
 
-    def test_it_shows_a_group_and_the_node_that_it_leaves_out(self) -> None:
+    def test_it_shows_a_node_alone_and_then_in_a_group(self) -> None:
         root = self.enterContext(scratch())
         (root / "file").write_bytes(bytes(100 << 10))
         origin = self.enterContext(static_origin(root)).port
@@ -199,18 +199,17 @@ class StatusPage(InBrowser):
         nodes = {"a": self.enterContext(node(origin, "--placement", "group", *membership("a", port)))}
         self.expect("#routes", "In no group, and caching alone: a$")
 
-        # Alone before its origin, c is left out whatever the tree's shape.
-        for name, its_origin in (("b", origin), ("c", self.enterContext(static_origin(root)).port)):
-            nodes[name] = self.enterContext(node(its_origin, "--placement", "group", *membership(name, port)))
+        # With a third node, the group would depend on the shape of the tree.
+        nodes["b"] = self.enterContext(node(origin, "--placement", "group", *membership("b", port)))
         wait_until(lambda: has_joined(port, nodes, BEARER), "a tree over the nodes")
         self.expect("#routes h3", re.escape(f"/ from {url(origin)}"))
         self.expect("#routes li", "a, b head: [ab]$")
-        self.expect("#routes p", "In no group, and caching alone: c$")
+        self.assertEqual(self.texts("#routes p"), [])
         routes, head = self.browser("evaluate", "[routes.innerText, tree.querySelector('.head text').textContent]")
         self.assertIn(f"head: {head}", routes)
 
         get(nodes[head].port, "/file")
-        self.expect("#nodes .placement", *[r"group, [\d.]+ (Ki)?B kept$"] * 3)
+        self.expect("#nodes .placement", *[r"group, [\d.]+ (Ki)?B kept$"] * 2)
         wait_until(lambda: "KiB kept" in " ".join(self.texts("#nodes .placement")), "the file to be kept")
         self.assertEqual(self.texts("#budget"), [])
 
@@ -247,13 +246,13 @@ class StatusPageOnMockedTopology(InBrowser):
         super().setUpClass()
         cls.port = cls.enterClassContext(manager(free_port())).port
 
-    def answer(self, nodes: list[dict], links=(), status: int = 200) -> None:
+    def answer(self, nodes: list[dict], links=(), status: int = 200, groups=()) -> None:
         tree = [{"a": a, "b": b, "rtt_ms": 12.5} for a, b in links]
-        topology = {"epoch": 7, "nodes": nodes, "tree": tree, "groups": [], "budget": None}
+        topology = {"epoch": 7, "nodes": nodes, "tree": tree, "groups": list(groups), "budget": None}
         self.browser("mock", url(self.port, "/v1/topology"), status, topology)
 
-    def show(self, nodes: list[dict], links=(), status: int = 200) -> None:
-        self.answer(nodes, links, status)
+    def show(self, nodes: list[dict], links=(), status: int = 200, groups=()) -> None:
+        self.answer(nodes, links, status, groups)
         self.browser("goto", url(self.port, "/"))
 
     def test_names_and_troubles_stay_text(self) -> None:
@@ -296,6 +295,13 @@ class StatusPageOnMockedTopology(InBrowser):
         self.expect(rates, "\N{EN DASH} 10 in all", "\N{EN DASH}")
         self.answer([member("a", uptime=3, hits=24)])
         self.expect(rates, "7/s", "7 KiB/s")
+
+    def test_it_names_the_node_that_a_group_leaves_out(self) -> None:
+        group = {"route": "/", "origin": "http://o", "root": "c", "head": "b", "members": ["b", "a"]}
+        nodes = [member(name, placement="group") for name in "abc"] + [member("d")]
+        self.show(nodes, itertools.pairwise("abcd"), groups=[group | {"parents": {"a": "b"}}])
+        self.expect("#routes li", "a, b head: b$")
+        self.expect("#routes p", "In no group, and caching alone: c$")
 
     def test_it_says_when_no_manager_leads(self) -> None:
         self.show([], status=503)
