@@ -113,9 +113,10 @@ impl Disk {
         self.may_contain(Name::heads(key.fingerprint()))
     }
 
+    /// The disk's threads only read the file. The checksum runs on the caller's, which saves two hand-overs.
     async fn load(&self, name: Name) -> Option<Bytes> {
         self.may_contain(name).then_some(())?;
-        self.runtime.spawn(read(self.shared.clone(), name)).await.ok()?
+        read(self.shared.clone(), name).await
     }
 
     pub async fn load_slice(&self, object: &Object, index: SliceIndex) -> Option<Bytes> {
