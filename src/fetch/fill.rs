@@ -24,6 +24,9 @@ use crate::wire::WantedCopy;
 const RETRY_PAUSES: [Duration; 3] = [Duration::ZERO, Duration::from_millis(100), Duration::from_millis(400)];
 /// This much progress renews those retries, if resuming costs no more than the bytes that are lacking.
 const PROGRESS: u64 = 16 << 10;
+/// How far ahead a request looks for a slice that the disk has. A run that began while its object was
+/// growing has no end of its own.
+const SLICES_IN_SIGHT: u64 = 4096;
 
 struct Fill {
     fetcher: Arc<Fetcher>,
@@ -233,6 +236,7 @@ impl Fill {
         let (store, next) = (&self.fetcher.store, index.plus(1));
         let mut end = self.claim.rest().end.max(next);
         if store.disk.is_some() && self.object.is_seekable() {
+            end = end.min(next.plus(SLICES_IN_SIGHT));
             end = (next.0..end.0).map(SliceIndex).find(|&later| store.is_on_disk(&self.object, later)).unwrap_or(end);
         }
         position..store.slicing.start(end).min(self.object.length().unwrap_or(u64::MAX))

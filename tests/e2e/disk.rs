@@ -36,6 +36,32 @@ fn a_burst_larger_than_memory_survives_a_kill() {
     assert_eq!(origin.count(), 5);
 }
 
+/// The late viewer's fill begins with no end. A personal reply stays off the disk, so nothing there gives it one.
+#[test]
+fn a_fill_resumes_after_its_object_has_stopped_growing() {
+    const GROWN: u64 = 24 * MIB;
+    let (gate, folder) = (Gate::default(), tempfile::tempdir().unwrap());
+    let (steps, growing) = (gate.clone(), [FRESH, "ETag: \"a\"", "Vary: Cookie", "Transfer-Encoding: chunked"]);
+    let origin = Origin::start(move |x| {
+        x.head(200, &growing);
+        x.chunk(&content(1, 0..if x.number == 1 { GROWN } else { 100 }));
+        steps.wait_for(x.number as u64);
+        if x.number == 1 { x.chunk(b"") } else { x.close() }
+    });
+    let node = Node::with(&origin, &format!("{} --policy lru", flags(folder.path())));
+    let mut early = node.open("/a", &["Cookie: a"]);
+    early.expect_start(0..GROWN);
+    let mut late = node.open("/a", &["Cookie: a"]);
+    late.expect_start(0..100);
+    assert_eq!(origin.count(), 2);
+    gate.open_to(1);
+    early.reply().expect_file(1, GROWN);
+
+    origin.serve(film(GROWN).etag(Some("\"a\"")).with("Vary: Cookie"));
+    gate.open();
+    late.reply().expect_file(1, GROWN);
+}
+
 #[test]
 fn a_purge_survives_a_kill_and_spares_the_rest() {
     let (origin, folder) = (Origin::serving(film(SIZE)), tempfile::tempdir().unwrap());
