@@ -14,7 +14,7 @@ use reqwest::{Client, Response};
 use tokio::time::timeout;
 
 use crate::config::Validation;
-use crate::semantics::{Head, RangeSpec, Span, Timing, Version, parse_content_range};
+use crate::semantics::{Coverage, Head, RangeSpec, Span, Timing, Version, parse_content_range};
 use crate::wire::ListedNode;
 
 /// Longer than a node waits for its origin.
@@ -194,8 +194,14 @@ impl Download {
 
 fn strong_validator(fields: &HeaderMap) -> Option<HeaderValue> {
     let now = SystemTime::now();
-    let head =
-        Head::new(StatusCode::OK, fields, &HeaderMap::new(), Timing { asked: now, received: now }, &Default::default());
+    let head = Head::new(
+        StatusCode::OK,
+        fields,
+        &HeaderMap::new(),
+        Coverage::Whole,
+        Timing { asked: now, received: now },
+        &Default::default(),
+    );
     Version::validated(&head, Validation::Strict)?;
     head.etag.or_else(|| fields.get(http::header::LAST_MODIFIED).cloned())
 }

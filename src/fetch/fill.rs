@@ -257,7 +257,8 @@ impl Fill {
                 let head = supplied.head.to_head(SystemTime::now())?;
                 let is_same =
                     supplied.version == self.object.version && !self.fetcher.store.purges.bars(&self.object.key, &head);
-                (is_same && lengths_agree && feed.rest().contains(&position)).then_some(())?;
+                let may_share = !self.object.head().freshness.visibility.is_wider_than(head.freshness.visibility);
+                (is_same && may_share && lengths_agree && feed.rest().contains(&position)).then_some(())?;
                 supplied.extent.total.into_iter().for_each(|length| self.object.set_length(length));
                 Some(*feed)
             }

@@ -9,7 +9,8 @@ use http::{HeaderMap, Method, StatusCode};
 use super::origin::Origin;
 use crate::semantics::forwarding::Sender;
 use crate::semantics::{
-    Head, Key, RangeSpec, Refusal, RequestDirectives, Span, Timing, is_blocking_reload, parse_range, refusal, select,
+    Coverage, Head, Key, RangeSpec, Refusal, RequestDirectives, Span, Timing, is_blocking_reload, parse_range, refusal,
+    select,
 };
 use crate::store::{Object, Slicing};
 
@@ -36,8 +37,10 @@ impl Inquiry {
         Self { method, target, key, fields, directives, sender, origin, is_websocket: false, is_speculative: false }
     }
 
-    pub(super) fn head_of(&self, status: StatusCode, reply: &HeaderMap, timing: Timing) -> Head {
-        Head::new(status, reply, &self.fields, timing, &self.origin.lifetimes(&self.key))
+    /// `range` is what the origin was asked for.
+    pub(super) fn head_of(&self, status: StatusCode, reply: &HeaderMap, range: Option<&Span>, timing: Timing) -> Head {
+        let coverage = if self.is_head() || range.is_some() { Coverage::Part } else { Coverage::Whole };
+        Head::new(status, reply, &self.fields, coverage, timing, &self.origin.lifetimes(&self.key))
     }
 
     /// Why the origin's reply may not be stored.

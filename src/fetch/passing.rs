@@ -42,7 +42,7 @@ impl Passed {
 
     /// Cuts the reply to the cache's request down to what the viewer asked for, if it holds that.
     pub(super) fn tailored(reply: Reply, extent: &Extent, inquiry: &Inquiry, refusal: Refusal) -> Option<Self> {
-        let head = inquiry.head_of(reply.status, &reply.fields, reply.timing);
+        let head = inquiry.head_of(reply.status, &reply.fields, None, reply.timing);
         match select(&inquiry.method, &inquiry.fields, &head, extent.total) {
             Selection::Whole if reply.status != StatusCode::PARTIAL_CONTENT => Some(Self::whole(reply, refusal)),
             Selection::Part(span) if extent.total.is_some() && extent.covers(&span) => {

@@ -1,6 +1,7 @@
 //! Asks the origin for more of an object, and checks that the reply is of the same version before
 //! a byte of it is stored.
 
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use http::header::CONTENT_ENCODING;
@@ -10,7 +11,7 @@ use super::Fetcher;
 use super::feed::{Feed, Upstream};
 use super::inquiry::Inquiry;
 use super::origin::{Reply, UpstreamError};
-use crate::semantics::{Extent, Span, Version, is_passing_trouble};
+use crate::semantics::{Extent, Head, Span, Version, is_passing_trouble};
 use crate::store::{Loss, Object};
 
 enum Likeness {
@@ -26,7 +27,7 @@ impl Fetcher {
     pub(super) async fn refetch(
         &self,
         inquiry: &Inquiry,
-        object: &Object,
+        object: &Arc<Object>,
         mut lacking: Span,
     ) -> Result<Result<Feed, UpstreamError>, Loss> {
         let seen = (!object.version.is_validated()).then(|| object.seen());
@@ -57,8 +58,12 @@ impl Fetcher {
             if matches!(reply.status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
                 return Err(Loss::Refused);
             }
-            match likeness(inquiry, object, &reply, range) {
+            let theirs = inquiry.head_of(reply.status, &reply.fields, range, reply.timing);
+            match likeness(inquiry, object, &reply, &theirs, range) {
                 Likeness::Same(span) => {
+                    if object.head().freshness.visibility.is_wider_than(theirs.freshness.visibility) {
+                        self.store.restrict(object);
+                    }
                     if is_part && reply.status != StatusCode::PARTIAL_CONTENT {
                         object.distrust_ranges();
                     }
@@ -80,8 +85,8 @@ impl Fetcher {
     }
 }
 
-fn likeness(inquiry: &Inquiry, object: &Object, reply: &Reply, range: Option<&Span>) -> Likeness {
-    let (ours, theirs) = (object.head(), inquiry.head_of(reply.status, &reply.fields, reply.timing));
+fn likeness(inquiry: &Inquiry, object: &Object, reply: &Reply, theirs: &Head, range: Option<&Span>) -> Likeness {
+    let ours = object.head();
     let Ok(extent) = Extent::of(reply.status, &reply.fields, range) else { return Likeness::Unusable };
     if theirs.status != ours.status || !theirs.field(CONTENT_ENCODING).eq(ours.field(CONTENT_ENCODING)) {
         return Likeness::Unusable;
@@ -98,7 +103,7 @@ fn likeness(inquiry: &Inquiry, object: &Object, reply: &Reply, range: Option<&Sp
         let is_exact = reply.status != StatusCode::PARTIAL_CONTENT || range.is_none_or(|range| *range == span);
         return if is_exact { Likeness::Same(span) } else { Likeness::Unusable };
     }
-    match Version::validated(&theirs, inquiry.origin.validation) {
+    match Version::validated(theirs, inquiry.origin.validation) {
         Some(version) if version == object.version => Likeness::Same(span),
         Some(_) => Likeness::Other,
         None => Likeness::Unusable,

@@ -88,7 +88,7 @@ impl Fetcher {
             let conditions = held.map(|held| held.head().conditions()).unwrap_or_default();
             let reply = inquiry.origin.ask(inquiry, range.as_ref(), conditions).await?;
             if let Some(held) = held.take_if(|_| reply.status == StatusCode::NOT_MODIFIED) {
-                match self.revalidated(inquiry, held, &reply, stamp) {
+                match self.revalidated(inquiry, held, &reply, range.as_ref(), stamp) {
                     Some(stored) => return Ok(Opened::Stored(stored)),
                     None => continue,
                 }
@@ -163,7 +163,7 @@ impl Fetcher {
         range: Option<&Span>,
         stamp: Stamp,
     ) -> Particulars {
-        let head = inquiry.head_of(reply.status, &reply.fields, reply.timing);
+        let head = inquiry.head_of(reply.status, &reply.fields, range, reply.timing);
         let validated = Version::validated(&head, inquiry.origin.validation);
         let mut extent = extent.clone();
         if let Some(range) = range.filter(|_| reply.status == StatusCode::PARTIAL_CONTENT) {
@@ -180,10 +180,17 @@ impl Fetcher {
     }
 
     /// Applies a 304, unless it is about some other reply.
-    fn revalidated(&self, inquiry: &Inquiry, held: &Lease, reply: &Reply, stamp: Stamp) -> Option<Stored> {
+    fn revalidated(
+        &self,
+        inquiry: &Inquiry,
+        held: &Lease,
+        reply: &Reply,
+        range: Option<&Span>,
+        stamp: Stamp,
+    ) -> Option<Stored> {
         let old = held.head();
         let fields = old.is_confirmed_by(&reply.fields).then(|| old.updated_by(&reply.fields))?;
-        let head = inquiry.head_of(old.status, &fields, reply.timing);
+        let head = inquiry.head_of(old.status, &fields, range, reply.timing);
         Some(match inquiry.refusal(old.status, &fields) {
             None => self.confirm(held, head, stamp, Source::Origin),
             Some(_) => {

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::directives::{ReplyDirectives, RequestDirectives, seconds};
 use super::fields::{date, members};
 use super::lifetimes::Lifetimes;
+use super::visibility::Visibility;
 
 const HEURISTIC_DIVISOR: u32 = 10;
 const MAX_HEURISTIC: Duration = Duration::from_secs(24 * 3600);
@@ -43,6 +44,7 @@ pub struct Freshness {
     /// When the origin was last asked about it, here or by a peer.
     pub checked: SystemTime,
     pub lifetime: Duration,
+    pub visibility: Visibility,
     pub(super) grace: Grace,
 }
 
@@ -80,7 +82,14 @@ pub fn is_absence(status: StatusCode) -> bool {
 }
 
 impl Freshness {
-    pub fn of(status: StatusCode, headers: &HeaderMap, timing: Timing, lifetimes: &Lifetimes) -> Self {
+    /// `if_unstated` is how the response is shared if neither the origin nor the operator gave it a lifetime.
+    pub fn of(
+        status: StatusCode,
+        headers: &HeaderMap,
+        timing: Timing,
+        lifetimes: &Lifetimes,
+        if_unstated: Visibility,
+    ) -> Self {
         let directives = ReplyDirectives::amended(headers, status, lifetimes);
         let sent = date(headers, DATE).unwrap_or(timing.received);
         let guessed = || match date(headers, LAST_MODIFIED) {
@@ -90,26 +99,38 @@ impl Freshness {
             None if is_absence(status) => ABSENCE_LIFETIME,
             _ => Duration::ZERO,
         };
-        let lifetime = match directives.no_cache {
-            true => Duration::ZERO,
-            false => explicit_lifetime(headers, &directives, sent).unwrap_or_else(guessed),
-        };
+        let explicit = explicit_lifetime(headers, &directives, sent);
+        let lifetime = if directives.no_cache { Duration::ZERO } else { explicit.unwrap_or_else(guessed) };
+        let visibility = if explicit.is_some() { Visibility::Public } else { if_unstated };
         // Date is rounded down to a second, so up to a second of the apparent age is not real.
         // Counting it would halve the life of a live playlist with max-age=1.
         let apparent = elapsed(sent, timing.received).saturating_sub(Duration::from_secs(1));
         let stated = members(headers, AGE).next().and_then(seconds).unwrap_or_default();
         let age = apparent.max(stated + elapsed(timing.asked, timing.received));
-        Self {
+        let mut freshness = Self {
             born: timing.received.checked_sub(age).unwrap_or(SystemTime::UNIX_EPOCH),
             checked: timing.asked,
             lifetime,
+            visibility,
             grace: Grace {
                 while_revalidating: directives.stale_while_revalidate.unwrap_or_default(),
                 if_error: directives.stale_if_error.unwrap_or_default(),
                 never_stale: directives.no_cache || directives.must_revalidate || directives.proxy_revalidate,
                 shared_lifetime: directives.s_maxage.is_some(),
             },
+        };
+        if visibility == Visibility::PerViewer {
+            freshness.restrict();
         }
+        freshness
+    }
+
+    /// Makes the origin decide on every request. An older node knows nothing of [`Visibility`], and obeys
+    /// the lifetime and grace that are set here.
+    pub fn restrict(&mut self) {
+        self.visibility = Visibility::PerViewer;
+        self.lifetime = Duration::ZERO;
+        self.grace.never_stale = true;
     }
 
     pub fn age(&self, now: SystemTime) -> Duration {
@@ -185,7 +206,9 @@ mod tests {
     fn age_counts_upstream_caches_and_the_time_in_transit() {
         let timing = Timing { asked: at(-2), received: at(0) };
         let age = |lines: &str| {
-            Freshness::of(StatusCode::OK, &headers(lines), timing, &Lifetimes::default()).age(at(10)).as_secs()
+            Freshness::of(StatusCode::OK, &headers(lines), timing, &Lifetimes::default(), Visibility::Public)
+                .age(at(10))
+                .as_secs()
         };
         assert_eq!(age("Age: 30"), 42);
         assert_eq!(age("Age: soon"), 12);

@@ -81,8 +81,14 @@ fn reply_fields_and_content_ranges() {
                 assert!(span.start <= asked.start && total.is_none_or(|total| span.end <= total));
             }
             let _ = (refusal(&none, status, &reply, &Lifetimes::default()), is_passing_trouble(status, &reply));
-            let head =
-                Head::new(status, &reply, &none, Timing { asked: at(0), received: at(1) }, &Lifetimes::default());
+            let head = Head::new(
+                status,
+                &reply,
+                &none,
+                super::Coverage::Whole,
+                Timing { asked: at(0), received: at(1) },
+                &Lifetimes::default(),
+            );
             let copy = head.to_portable(at(2)).to_head(at(2)).unwrap();
             let version = |head| Version::validated(head, Validation::Strict);
             assert_eq!((head.headers(0), version(&head)), (copy.headers(0), version(&copy)));

@@ -16,6 +16,11 @@ use super::forwarding::remove_hop_by_hop;
 use super::freshness::{Freshness, Grace, Timing, elapsed};
 use super::lifetimes::Lifetimes;
 use super::vary::Selector;
+use super::visibility::{Coverage, Visibility};
+
+/// A response that came without a Date was given one, rounded down to a second. That moves its guessed
+/// lifetime by a tenth of a second at most.
+const GUESS_TOLERANCE: Duration = Duration::from_millis(101);
 
 #[derive(Clone, Debug)]
 pub struct Head {
@@ -41,6 +46,9 @@ pub struct PortableHead {
     /// A route's settings or a soft purge may make these differ from what the fields say.
     lifetime_ms: u64,
     grace: Grace,
+    /// Absent in what release 0.1.0 stored or sends.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    visibility: Option<Visibility>,
 }
 
 /// Copies the values into one block. As parsed, they keep a connection's whole read buffer alive.
@@ -59,6 +67,7 @@ impl Head {
         status: StatusCode,
         reply: &HeaderMap,
         request: &HeaderMap,
+        coverage: Coverage,
         timing: Timing,
         lifetimes: &Lifetimes,
     ) -> Self {
@@ -68,7 +77,9 @@ impl Head {
             kept.remove(CONTENT_RANGE);
         }
         remove_hop_by_hop(&mut kept);
-        let freshness = Freshness::of(status, &kept, timing, lifetimes);
+        let selector = Selector::new(reply, request);
+        let if_unstated = Visibility::without_lifetime(request, &selector, coverage);
+        let freshness = Freshness::of(status, &kept, timing, lifetimes, if_unstated);
         // Each reply to a viewer gets its own.
         for name in [AGE, CONTENT_LENGTH, ACCEPT_RANGES] {
             kept.remove(name);
@@ -83,7 +94,7 @@ impl Head {
         Self {
             status,
             freshness,
-            selector: Selector::new(reply, request),
+            selector,
             etag: fields.iter().find(|(name, _)| name == ETAG).map(|(_, value)| value.clone()),
             last_modified: date(&kept, LAST_MODIFIED),
             date: sent.unwrap_or(timing.received),
@@ -149,6 +160,7 @@ impl Head {
             checked_ms_ago: ms_ago(self.freshness.checked),
             lifetime_ms: self.freshness.lifetime.as_millis() as u64,
             grace: self.freshness.grace,
+            visibility: Some(self.freshness.visibility),
         }
     }
 }
@@ -158,19 +170,71 @@ impl PortableHead {
     pub fn to_head(&self, made: SystemTime) -> Option<Head> {
         let status = StatusCode::from_u16(self.status).ok()?;
         let timing = Timing { asked: made, received: made };
-        let mut head =
-            Head::new(status, &self.fields.to_headers()?, &self.selecting.to_headers()?, timing, &Lifetimes::default());
+        let headers = self.fields.to_headers()?;
+        let request = self.selecting.to_headers()?;
+        let mut head = Head::new(status, &headers, &request, Coverage::Part, timing, &Lifetimes::default());
+        let lifetime = Duration::from_millis(self.lifetime_ms);
+        let is_guessed = head.freshness.visibility != Visibility::Public
+            && (lifetime.abs_diff(head.freshness.lifetime) <= GUESS_TOLERANCE);
         head.freshness.grace = self.grace;
         head.freshness.born = made.checked_sub(Duration::from_millis(self.age_ms))?;
         head.freshness.checked = made.checked_sub(Duration::from_millis(self.checked_ms_ago))?;
-        head.freshness.lifetime = Duration::from_millis(self.lifetime_ms);
+        head.freshness.lifetime = lifetime;
+        head.freshness.visibility = self.visibility.unwrap_or(Visibility::Public);
+        // Release 0.1.0 guessed a lifetime even for a request with a cookie, and kept no note of it.
+        if self.visibility.is_none() && is_guessed {
+            head.freshness.restrict();
+        }
         Some(head)
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use super::*;
     use crate::semantics::testing::{at, date, head, headers};
+    use crate::semantics::{RequestDirectives, Verdict};
+
+    fn fetched_with(request: &str, response: &str, lifetimes: Lifetimes) -> Head {
+        let response = headers(&format!("Last-Modified: {}\n{response}", date(-9000)));
+        let timing = Timing { asked: at(0), received: at(0) };
+        Head::new(StatusCode::OK, &response, &headers(request), Coverage::Whole, timing, &lifetimes)
+    }
+
+    #[test]
+    fn credentials_take_away_a_guessed_lifetime_and_no_other() {
+        let operators = Lifetimes { default: Some(Duration::from_secs(7)), ..Lifetimes::default() };
+        let lifetime =
+            |request, response, lifetimes| fetched_with(request, response, lifetimes).freshness.lifetime.as_secs();
+        assert_eq!(lifetime("", "", Lifetimes::default()), 900);
+        assert_eq!(lifetime("Cookie: a", "", Lifetimes::default()), 0);
+        assert_eq!(lifetime("Cookie: a", "Cache-Control: public", Lifetimes::default()), 0);
+        assert_eq!(lifetime("Authorization: a", "Cache-Control: public", Lifetimes::default()), 0);
+        assert_eq!(lifetime("Cookie: a", "Vary: Cookie", Lifetimes::default()), 900);
+        assert_eq!(lifetime("Cookie: a", "Cache-Control: max-age=5", Lifetimes::default()), 5);
+        assert_eq!(lifetime("Cookie: a", "", operators), 7);
+    }
+
+    #[test]
+    fn no_grace_applies_to_a_response_that_is_checked_for_each_viewer() {
+        let grace = "Cache-Control: stale-while-revalidate=60, stale-if-error=60";
+        let copy = fetched_with("Cookie: a", grace, Lifetimes::default()).to_portable(at(0)).to_head(at(0)).unwrap();
+        let request = RequestDirectives::of(&headers("Cache-Control: max-stale, stale-if-error=60"));
+        assert_eq!(copy.freshness.verdict(&request, at(1)), Verdict::Stale);
+        assert!(!copy.freshness.covers_errors(&request, at(1)));
+    }
+
+    #[test]
+    fn a_lifetime_that_release_0_1_0_guessed_is_not_trusted() {
+        let as_released = |head: Head| {
+            let portable = PortableHead { visibility: None, ..head.to_portable(at(1)) };
+            portable.to_head(at(1)).unwrap().freshness.lifetime.as_secs()
+        };
+        let operators = Lifetimes { default: Some(Duration::from_secs(7)), ..Lifetimes::default() };
+        assert_eq!(as_released(fetched_with("", "", Lifetimes::default())), 0);
+        assert_eq!(as_released(fetched_with("", "", operators)), 7);
+        assert_eq!(as_released(fetched_with("", "Cache-Control: max-age=900", Lifetimes::default())), 900);
+    }
 
     #[test]
     fn a_head_keeps_what_describes_the_whole_object() {

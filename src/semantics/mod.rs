@@ -23,6 +23,7 @@ pub mod signing;
 mod storable;
 mod vary;
 mod version;
+mod visibility;
 
 pub use directives::RequestDirectives;
 pub use extent::Extent;
@@ -40,6 +41,7 @@ pub use selection::{Selection, select};
 pub use storable::{Refusal, is_passing_trouble, refusal, retry_after};
 pub use vary::Selector;
 pub use version::Version;
+pub use visibility::{Coverage, Visibility};
 
 #[cfg(test)]
 pub mod testing {
@@ -80,6 +82,7 @@ pub mod testing {
             StatusCode::from_u16(status).unwrap(),
             &headers(lines),
             &HeaderMap::new(),
+            super::Coverage::Whole,
             timing,
             &Default::default(),
         )

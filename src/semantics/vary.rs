@@ -57,6 +57,10 @@ impl Selector {
         self.0.iter().all(|(name, value)| normalised(request, name) == *value)
     }
 
+    pub(super) fn varies_on(&self, header: &HeaderName) -> bool {
+        self.0.iter().any(|(name, _)| name == header)
+    }
+
     /// Whether the reply varies on credentials, which never travel between nodes.
     pub fn is_personal(&self) -> bool {
         self.0.iter().any(|(name, _)| is_credential(name))

@@ -117,12 +117,23 @@ impl Store {
 
     /// Gives an object the head of a reply that was asked for at `stamp`. Freshness belongs to the
     /// head, so this refreshes every slice.
-    pub fn refresh(&self, object: &Arc<Object>, head: Head, stamp: Stamp) {
+    pub fn refresh(&self, object: &Arc<Object>, mut head: Head, stamp: Stamp) {
         let table = object.table.write();
+        if head.freshness.visibility.is_wider_than(object.head().freshness.visibility) {
+            head.freshness.restrict();
+        }
         object.set_head(head);
         object.stamp.fetch_min(stamp.0, SeqCst);
         drop(table);
         self.disk.iter().for_each(|disk| disk.save_head(object));
+    }
+
+    /// Has the origin decide on every later request for an object, which is about to take bytes that
+    /// were fetched with a viewer's credentials.
+    pub fn restrict(&self, object: &Arc<Object>) {
+        let mut head = Head::clone(&object.head());
+        head.freshness.restrict();
+        self.refresh(object, head, object.stamp());
     }
 
     /// The memory that an object takes beside its slices.

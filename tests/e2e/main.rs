@@ -15,6 +15,7 @@ mod freshness;
 mod harness;
 mod limits;
 mod live;
+mod members;
 mod memory;
 mod model;
 mod observing;

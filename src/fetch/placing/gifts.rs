@@ -104,6 +104,8 @@ impl Placing {
             {
                 if is_newer {
                     store.refresh(&held, particulars.head, particulars.stamp);
+                } else if held.head().freshness.visibility.is_wider_than(particulars.head.freshness.visibility) {
+                    store.restrict(&held);
                 }
                 return Some(held);
             }

@@ -247,6 +247,11 @@ impl File {
         Self { caching: format!("Cache-Control: {directives}"), ..self }
     }
 
+    /// As a plain web server sends an old file: with Last-Modified, and no Cache-Control.
+    pub fn without_lifetime(self) -> Self {
+        Self { caching: "Last-Modified: Mon, 01 Jan 2024 00:00:00 GMT".to_owned(), ..self }
+    }
+
     pub fn with(mut self, line: &str) -> Self {
         self.lines.push(line.to_owned());
         self
