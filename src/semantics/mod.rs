@@ -9,6 +9,8 @@ pub mod forwarding;
 mod freshness;
 #[cfg(test)]
 mod fuzzing;
+#[cfg(test)]
+pub mod golden;
 mod head;
 mod key;
 mod lifetimes;

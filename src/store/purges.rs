@@ -267,3 +267,13 @@ mod tests {
         assert!(reopened.state.read().book.rules().eq(purges.state.read().book.rules()));
     }
 }
+
+#[cfg(test)]
+mod golden {
+    use crate::semantics::golden::expect_journal_round_trip;
+
+    #[test]
+    fn the_purge_log_is_read_and_written_as_released() {
+        expect_journal_round_trip::<super::Entry>(include_str!("../../tests/golden/v1/cache/purges"));
+    }
+}

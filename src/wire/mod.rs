@@ -4,6 +4,8 @@ mod caller;
 mod frames;
 #[cfg(test)]
 mod fuzzing;
+#[cfg(test)]
+mod golden;
 mod messages;
 mod replies;
 mod seal;

@@ -28,6 +28,7 @@ mod protocols;
 mod proxying;
 mod purge;
 mod ranges;
+mod released;
 mod routes;
 mod security;
 mod signing;

@@ -4,6 +4,8 @@
 
 mod blocks;
 mod gifts;
+#[cfg(test)]
+mod golden;
 mod notices;
 mod shelf;
 mod slots;

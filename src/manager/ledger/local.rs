@@ -113,3 +113,14 @@ impl Local {
         self.stored.as_ref().map(|(journal, _)| journal)
     }
 }
+
+#[cfg(test)]
+mod golden {
+    use crate::semantics::golden::expect_journal_round_trip;
+
+    #[test]
+    fn the_state_folder_is_read_and_written_as_released() {
+        expect_journal_round_trip::<super::Entry>(include_str!("../../../tests/golden/v1/state/ledger"));
+        expect_journal_round_trip::<super::Books>(include_str!("../../../tests/golden/v1/state/books"));
+    }
+}

@@ -133,3 +133,15 @@ mod fuzzing {
         });
     }
 }
+
+#[cfg(test)]
+mod golden {
+    use crate::semantics::golden::expect_round_trip;
+
+    #[test]
+    fn records_are_read_and_written_as_released() {
+        for record in include_str!("../../../tests/golden/v1/cache-records.jsonl").lines() {
+            expect_round_trip::<super::Record>(record);
+        }
+    }
+}
