@@ -8,10 +8,10 @@ mod eviction;
 mod fetch;
 #[cfg(test)]
 mod fuzz;
+mod http_cache;
 mod manager;
 mod node;
 mod overlay;
-mod semantics;
 mod sim;
 mod store;
 mod telemetry;

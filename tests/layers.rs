@@ -14,7 +14,7 @@ const ROWS: [&[&str]; 7] = [
     &["config", "telemetry"],
     &["fuzz"],
 ];
-const PURE: &[&str] = &["semantics", "eviction", "overlay"];
+const PURE: &[&str] = &["http_cache", "eviction", "overlay"];
 const SIDEWAYS: [(&str, &str); 2] = [("overlay", "eviction"), ("config", "telemetry")];
 const IMPURE: [&str; 9] =
     ["tokio", "hyper", "reqwest", "axum", "std::fs", "TcpStream", "UdpSocket", "::now()", ".elapsed()"];

@@ -10,7 +10,7 @@ use reqwest::redirect::Policy;
 use super::signals::StopSignals;
 use crate::client::{Download, Output, nearest_first};
 use crate::config::BaseUrl;
-use crate::semantics::{RangeSpec, parse_range};
+use crate::http_cache::{RangeSpec, parse_range};
 use crate::wire::http_client;
 
 const MAX_REDIRECTS: usize = 5;

@@ -12,7 +12,7 @@ use crate::config::{BaseUrl, Secret, Security};
 use crate::wire::{Problem, http_client};
 
 pub const USUAL_ADMIN: &str = "http://127.0.0.1:9080";
-const CHOICE_PATIENCE: Duration = Duration::from_secs(2);
+const CHOICE_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 pub struct Access {
@@ -39,16 +39,16 @@ impl Operator {
     pub async fn choose<'a>(&self, managers: &'a [BaseUrl]) -> Option<&'a BaseUrl> {
         let (last, others) = managers.split_last()?;
         for manager in others {
-            let health = self.client.get(format!("{manager}/healthz")).timeout(CHOICE_PATIENCE).send().await;
-            if health.is_ok_and(|reply| reply.status().is_success()) {
+            let health = self.client.get(format!("{manager}/healthz")).timeout(CHOICE_TIMEOUT).send().await;
+            if health.is_ok_and(|response| response.status().is_success()) {
                 return Some(manager);
             }
         }
         Some(last)
     }
 
-    pub async fn get<R: DeserializeOwned>(&self, base: &BaseUrl, route: &str, patience: Duration) -> Result<R> {
-        self.send(self.client.get(format!("{base}{route}")), patience).await
+    pub async fn get<R: DeserializeOwned>(&self, base: &BaseUrl, route: &str, timeout: Duration) -> Result<R> {
+        self.send(self.client.get(format!("{base}{route}")), timeout).await
     }
 
     pub async fn post<R: DeserializeOwned>(
@@ -56,16 +56,16 @@ impl Operator {
         base: &BaseUrl,
         route: &str,
         body: &impl Serialize,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<R> {
-        self.send(self.client.post(format!("{base}{route}")).json(body), patience).await
+        self.send(self.client.post(format!("{base}{route}")).json(body), timeout).await
     }
 
-    async fn send<R: DeserializeOwned>(&self, mut request: reqwest::RequestBuilder, patience: Duration) -> Result<R> {
+    async fn send<R: DeserializeOwned>(&self, mut request: reqwest::RequestBuilder, timeout: Duration) -> Result<R> {
         if let Some(token) = &self.token {
             request = request.bearer_auth(token.expose());
         }
-        let response = request.timeout(patience).send().await.map_err(reqwest::Error::without_url)?;
+        let response = request.timeout(timeout).send().await.map_err(reqwest::Error::without_url)?;
         let (status, body) = (response.status(), response.bytes().await?);
         ensure!(
             status != StatusCode::UNAUTHORIZED,

@@ -14,11 +14,11 @@ use super::location::Location;
 use super::operator::{Access, Operator, USUAL_ADMIN};
 use crate::config::{BaseUrl, read_text};
 use crate::overlay::NodeName;
-use crate::wire::{NodeList, PREFETCH_PATIENCE, Prefetch, Prefetched};
+use crate::wire::{NodeList, PREFETCH_TIMEOUT, Prefetch, Prefetched};
 
 const MAX_LIST: u64 = 64 << 20;
 const MAX_FILES: usize = 1_000_000;
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 /// A node that cannot be reached this many times in a row is given up.
 const MAX_SILENCES: usize = 8;
 
@@ -93,7 +93,7 @@ fn read_list(path: &Path) -> Result<Vec<Location>> {
 
 async fn chosen(operator: &Operator, manager: &BaseUrl, wanted: &[String]) -> Result<Vec<NodeName>> {
     let listed: NodeList =
-        operator.get(manager, "/v1/nodes", PATIENCE).await.with_context(|| format!("no node list from {manager}"))?;
+        operator.get(manager, "/v1/nodes", TIMEOUT).await.with_context(|| format!("no node list from {manager}"))?;
     let mut names: Vec<_> = listed.nodes.into_iter().map(|node| node.name).collect();
     names.sort();
     let ready = names.iter().map(NodeName::as_str).collect::<Vec<_>>();
@@ -163,6 +163,6 @@ impl Errand<'_> {
 
     async fn warm(&self, file: Location, from: u64) -> (Location, Result<Prefetched>) {
         let order = Prefetch { url: format!("{}{}", file.root, file.target), from, node: self.node.clone() };
-        (file, self.operator.post(self.base, "/v1/prefetch", &order, PREFETCH_PATIENCE + PATIENCE).await)
+        (file, self.operator.post(self.base, "/v1/prefetch", &order, PREFETCH_TIMEOUT + TIMEOUT).await)
     }
 }

@@ -7,11 +7,11 @@ use anyhow::{Context, Result};
 
 use super::operator::{Access, Operator, USUAL_ADMIN};
 use crate::config::BaseUrl;
+use crate::http_cache::Purge;
 use crate::overlay::NodeName;
-use crate::semantics::Purge;
 use crate::wire::Purged;
 
-const PATIENCE: Duration = Duration::from_secs(15);
+const TIMEOUT: Duration = Duration::from_secs(15);
 /// The purge is stored, and some nodes have yet to apply it.
 const PENDING: u8 = 3;
 
@@ -45,7 +45,7 @@ struct What {
     /// Every URL whose path begins so
     #[arg(long, value_name = "PATH")]
     prefix: Option<String>,
-    /// Every reply with this word in Surrogate-Key or Cache-Tag
+    /// Every response with this word in Surrogate-Key or Cache-Tag
     #[arg(long)]
     tag: Option<String>,
 }
@@ -58,7 +58,7 @@ pub async fn run(arguments: Arguments) -> Result<ExitCode> {
         eprintln!("warning: * matches only itself; to purge every URL that begins alike, give --prefix without it");
     }
     let base = operator.choose(&manager).await.unwrap_or(&admin);
-    let purged = operator.post(base, "/v1/purge", &purge, PATIENCE).await;
+    let purged = operator.post(base, "/v1/purge", &purge, TIMEOUT).await;
     let Purged { applied, pending } = purged.with_context(|| format!("the purge at {base} is not complete"))?;
     let list = |names: &[NodeName]| names.iter().map(NodeName::to_string).collect::<Vec<_>>().join(", ");
     println!("{}", if applied.is_empty() { "stored".to_owned() } else { format!("purged on {}", list(&applied)) });

@@ -8,8 +8,8 @@ use anyhow::{Context, Result, ensure};
 
 use super::location::Location;
 use crate::config::{Secret, lifetime, signing_keys};
-use crate::semantics::playlist::is_playlist;
-use crate::semantics::signing::{SigningKeys, Token};
+use crate::http_cache::playlist::is_playlist;
+use crate::http_cache::signing::{SigningKeys, Token};
 
 #[derive(clap::Args)]
 pub struct Arguments {

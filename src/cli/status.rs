@@ -11,9 +11,9 @@ use serde_json::Value;
 use super::operator::{Access, Operator, USUAL_ADMIN};
 use crate::config::BaseUrl;
 use crate::overlay::TreeLink;
-use crate::wire::{Phase, Vitals};
+use crate::wire::{NodeStats, Phase};
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -42,7 +42,8 @@ struct Node {
     epoch: u64,
     neighbours: Vec<String>,
     avoided: Vec<String>,
-    vitals: Vitals,
+    #[serde(rename = "vitals")]
+    stats: NodeStats,
 }
 
 #[derive(Deserialize)]
@@ -74,19 +75,20 @@ struct Member {
     url: String,
     phase: Option<Phase>,
     connections: Option<u64>,
-    vitals: Option<Vitals>,
+    #[serde(rename = "vitals")]
+    stats: Option<NodeStats>,
 }
 
 pub async fn run(Arguments { admin, manager, json, access }: Arguments) -> Result<()> {
     let operator = Operator::new(access)?;
     let manager = operator.choose(&manager).await;
     let (base, route) = manager.map_or((&admin, "/v1/status"), |manager| (manager, "/v1/topology"));
-    let reply: Value = operator.get(base, route, PATIENCE).await.with_context(|| format!("no status from {base}"))?;
+    let response: Value = operator.get(base, route, TIMEOUT).await.with_context(|| format!("no status from {base}"))?;
     let unknown = || format!("the status from {base} is not in a form that this version knows; try --json");
     let lines = match manager {
-        _ if json => vec![serde_json::to_string_pretty(&reply)?],
-        Some(_) => of_cluster(&serde_json::from_value(reply).with_context(unknown)?),
-        None => of_node(&serde_json::from_value(reply).with_context(unknown)?),
+        _ if json => vec![serde_json::to_string_pretty(&response)?],
+        Some(_) => of_cluster(&serde_json::from_value(response).with_context(unknown)?),
+        None => of_node(&serde_json::from_value(response).with_context(unknown)?),
     };
     Ok(lines.iter().try_for_each(|line| writeln!(io::stdout(), "{}", line.trim_end()))?)
 }
@@ -96,30 +98,30 @@ fn percent(part: u64, whole: u64) -> String {
 }
 
 /// Of the requests that the cache could have answered.
-fn hit_ratio(vitals: &Vitals) -> String {
-    let sum = |outcomes: &[&str]| outcomes.iter().filter_map(|&outcome| vitals.requests.get(outcome)).sum::<u64>();
+fn hit_ratio(stats: &NodeStats) -> String {
+    let sum = |outcomes: &[&str]| outcomes.iter().filter_map(|&outcome| stats.requests.get(outcome)).sum::<u64>();
     let hits = sum(&["hit", "stale"]);
     percent(hits, hits + sum(&["revalidated", "partial", "miss"]))
 }
 
-fn served(vitals: &Vitals) -> u64 {
-    vitals.served_bytes.values().sum()
+fn served(stats: &NodeStats) -> u64 {
+    stats.served_bytes.values().sum()
 }
 
-fn memory(vitals: &Vitals) -> String {
-    format!("{} of {}", ByteSize(vitals.memory_used_bytes), ByteSize(vitals.memory_limit_bytes))
+fn memory(stats: &NodeStats) -> String {
+    format!("{} of {}", ByteSize(stats.memory_used_bytes), ByteSize(stats.memory_limit_bytes))
 }
 
 fn of_node(node: &Node) -> Vec<String> {
-    let vitals = &node.vitals;
-    let uptime = humantime::format_duration(Duration::from_secs(vitals.uptime_seconds as u64));
+    let stats = &node.stats;
+    let uptime = humantime::format_duration(Duration::from_secs(stats.uptime_seconds as u64));
     let outcomes =
-        vitals.requests.iter().filter(|(_, count)| **count > 0).map(|(outcome, count)| format!(", {count} {outcome}"));
+        stats.requests.iter().filter(|(_, count)| **count > 0).map(|(outcome, count)| format!(", {count} {outcome}"));
     let share = |source: &str| {
-        format!(", {} {source}", percent(vitals.served_bytes.get(source).copied().unwrap_or(0), served(vitals)))
+        format!(", {} {source}", percent(stats.served_bytes.get(source).copied().unwrap_or(0), served(stats)))
     };
     let sources =
-        if served(vitals) > 0 { ["memory", "disk", "peer", "origin"].map(share).concat() } else { String::new() };
+        if served(stats) > 0 { ["memory", "disk", "peer", "origin"].map(share).concat() } else { String::new() };
     let list = |names: &[String]| if names.is_empty() { "none".to_owned() } else { names.join(", ") };
     let mut rows = vec![
         (
@@ -128,15 +130,15 @@ fn of_node(node: &Node) -> Vec<String> {
                 "{}, {}, version {}, up {uptime}",
                 node.name,
                 if node.draining { "draining" } else { "ready" },
-                vitals.version
+                stats.version
             ),
         ),
         ("connections", node.connections.to_string()),
-        ("requests", format!("{} in all{}", vitals.requests.values().sum::<u64>(), outcomes.collect::<String>())),
-        ("hit ratio", hit_ratio(vitals)),
-        ("served", format!("{}{sources}", ByteSize(served(vitals)))),
-        ("from origins", ByteSize(vitals.origin_received_bytes).to_string()),
-        ("memory", format!("{}, under {}", memory(vitals), node.policy)),
+        ("requests", format!("{} in all{}", stats.requests.values().sum::<u64>(), outcomes.collect::<String>())),
+        ("hit ratio", hit_ratio(stats)),
+        ("served", format!("{}{sources}", ByteSize(served(stats)))),
+        ("from origins", ByteSize(stats.origin_received_bytes).to_string()),
+        ("memory", format!("{}, under {}", memory(stats), node.policy)),
         (
             "disk",
             node.disk
@@ -145,13 +147,13 @@ fn of_node(node: &Node) -> Vec<String> {
                 .to_owned(),
         ),
     ];
-    let kept = format!("{}, keeping {}", node.placement, ByteSize(vitals.kept_bytes));
+    let kept = format!("{}, keeping {}", node.placement, ByteSize(stats.kept_bytes));
     rows.extend((node.placement != "edge").then_some(("placement", kept)));
     rows.extend(node.routes.iter().map(|route| ("route", route.clone())));
     let cluster =
         format!("epoch {}; neighbours: {}; avoided: {}", node.epoch, list(&node.neighbours), list(&node.avoided));
     rows.extend((node.epoch > 0).then_some(("cluster", cluster)));
-    rows.extend(vitals.troubles.iter().map(|trouble| ("TROUBLE", trouble.clone())));
+    rows.extend(stats.warnings.iter().map(|trouble| ("TROUBLE", trouble.clone())));
     columns(rows.into_iter().map(|(label, text)| [label.to_owned(), text]).collect())
 }
 
@@ -159,29 +161,28 @@ fn of_cluster(cluster: &Cluster) -> Vec<String> {
     let mut rows = vec![
         ["NODE", "STATE", "CONNECTIONS", "HIT RATIO", "SERVED", "FROM ORIGINS", "MEMORY", "URL"].map(String::from),
     ];
-    let mut troubles = Vec::new();
-    for Member { name, url, phase, connections, vitals } in &cluster.nodes {
-        let vitals = vitals.clone().unwrap_or_default();
+    let mut warnings = Vec::new();
+    for Member { name, url, phase, connections, stats } in &cluster.nodes {
+        let stats = stats.clone().unwrap_or_default();
         let state = match phase {
-            Some(Phase::Ready) if vitals.troubles.is_empty() => "ready",
+            Some(Phase::Ready) if stats.warnings.is_empty() => "ready",
             Some(Phase::Ready) => "troubled",
             Some(Phase::Draining) => "draining",
             Some(Phase::Gone) | None => "gone",
         };
-        let [served, fetched] =
-            [served(&vitals), vitals.origin_received_bytes].map(|bytes| ByteSize(bytes).to_string());
+        let [served, fetched] = [served(&stats), stats.origin_received_bytes].map(|bytes| ByteSize(bytes).to_string());
         let connections = connections.unwrap_or(0).to_string();
         rows.push([
             name.clone(),
             state.to_owned(),
             connections,
-            hit_ratio(&vitals),
+            hit_ratio(&stats),
             served,
             fetched,
-            memory(&vitals),
+            memory(&stats),
             url.clone(),
         ]);
-        troubles.extend(vitals.troubles.iter().map(|trouble| format!("TROUBLE on {name}: {trouble}")));
+        warnings.extend(stats.warnings.iter().map(|trouble| format!("TROUBLE on {name}: {trouble}")));
     }
     let links =
         cluster.tree.iter().map(|link| [format!("  {} - {}", link.a, link.b), format!("{:.1} ms", link.rtt_ms)]);
@@ -193,7 +194,7 @@ fn of_cluster(cluster: &Cluster) -> Vec<String> {
         let limit = limit.map_or("no limit".to_owned(), |limit| format!("a budget of {limit}"));
         format!("Spend an hour: {spend:.4} now and {mean_spend:.4} on average, under {limit}")
     });
-    [columns(rows), vec![heading], columns(links.collect()), columns(groups.collect()), budget.collect(), troubles]
+    [columns(rows), vec![heading], columns(links.collect()), columns(groups.collect()), budget.collect(), warnings]
         .concat()
 }
 

@@ -14,12 +14,12 @@ use reqwest::{Client, Response};
 use tokio::time::timeout;
 
 use crate::config::Validation;
-use crate::semantics::{Coverage, Head, RangeSpec, Span, Timing, Version, parse_content_range};
+use crate::http_cache::{Coverage, Head, RangeSpec, Span, Timing, Version, parse_content_range};
 use crate::wire::ListedNode;
 
 /// Longer than a node waits for its origin.
-const HEAD_PATIENCE: Duration = Duration::from_secs(35);
-const BODY_PATIENCE: Duration = Duration::from_secs(10);
+const HEAD_TIMEOUT: Duration = Duration::from_secs(35);
+const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 /// How often each node is tried without progress.
 const ROUNDS: usize = 2;
 
@@ -132,11 +132,11 @@ impl Download {
     async fn fetch_from(&mut self, node: &ListedNode) -> Result<(), Failure> {
         let failed = |cause: reqwest::Error| Failure::Node(cause.without_url().into());
         let silent = |_| Failure::Node(anyhow!("it fell silent"));
-        let request = self.client.get(format!("{}{}", node.url, self.target)).headers(self.request_fields());
-        let mut response = timeout(HEAD_PATIENCE, request.send()).await.map_err(silent)?.map_err(failed)?;
+        let request = self.client.get(format!("{}{}", node.url, self.target)).headers(self.request_headers());
+        let mut response = timeout(HEAD_TIMEOUT, request.send()).await.map_err(silent)?.map_err(failed)?;
         let (mut position, wanted) = self.place(&response)?;
         while position < wanted.end {
-            let Some(bytes) = timeout(BODY_PATIENCE, response.chunk()).await.map_err(silent)?.map_err(failed)? else {
+            let Some(bytes) = timeout(BODY_TIMEOUT, response.chunk()).await.map_err(silent)?.map_err(failed)? else {
                 break;
             };
             let within = |offset: u64| offset.saturating_sub(position).min(bytes.len() as u64) as usize;
@@ -150,7 +150,7 @@ impl Download {
         Ok(())
     }
 
-    fn request_fields(&self) -> HeaderMap {
+    fn request_headers(&self) -> HeaderMap {
         let range =
             self.rest.as_ref().map(|(rest, _)| RangeSpec::From { start: rest.start, end: rest.end }).or(self.range);
         let range = range.and_then(|range| HeaderValue::try_from(format!("bytes={range}")).ok());
@@ -158,7 +158,7 @@ impl Download {
         range.map(|range| (RANGE, range)).into_iter().chain(condition).collect()
     }
 
-    /// Where a reply's body begins in the object, and which of its bytes are wanted.
+    /// Where a response's body begins in the object, and which of its bytes are wanted.
     fn place(&mut self, response: &Response) -> Result<(u64, Span), Failure> {
         let status = response.status();
         let stated = response.headers().get(CONTENT_RANGE).and_then(|value| parse_content_range(value.as_bytes()));
@@ -192,16 +192,16 @@ impl Download {
     }
 }
 
-fn strong_validator(fields: &HeaderMap) -> Option<HeaderValue> {
+fn strong_validator(headers: &HeaderMap) -> Option<HeaderValue> {
     let now = SystemTime::now();
     let head = Head::new(
         StatusCode::OK,
-        fields,
+        headers,
         &HeaderMap::new(),
         Coverage::Whole,
         Timing { asked: now, received: now },
         &Default::default(),
     );
     Version::validated(&head, Validation::Strict)?;
-    head.etag.or_else(|| fields.get(http::header::LAST_MODIFIED).cloned())
+    head.etag.or_else(|| headers.get(http::header::LAST_MODIFIED).cloned())
 }

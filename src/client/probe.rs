@@ -12,8 +12,8 @@ use reqwest::Client;
 use crate::config::BaseUrl;
 use crate::wire::{ClientReport, ListedNode, NodeList, Problem, route};
 
-const MANAGER_PATIENCE: Duration = Duration::from_secs(5);
-const PROBE_PATIENCE: Duration = Duration::from_secs(2);
+const MANAGER_TIMEOUT: Duration = Duration::from_secs(5);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 const PARALLEL_PROBES: usize = 3;
 /// Once one node has answered, the others get this long, so that a frozen one costs little.
 const GRACE: Duration = Duration::from_millis(200);
@@ -24,7 +24,7 @@ pub async fn nearest_first(client: &Client, managers: &[BaseUrl]) -> Result<Vec<
     let mut round_trips = vec![None; nodes.len()];
     let probe = async |(position, node)| (position, round_trip(client, node).await);
     let mut probes: FuturesUnordered<_> = nodes.iter().enumerate().map(probe).collect();
-    let mut deadline = Instant::now() + 2 * PROBE_PATIENCE;
+    let mut deadline = Instant::now() + 2 * PROBE_TIMEOUT;
     while let Ok(Some((position, measured))) = tokio::time::timeout_at(deadline.into(), probes.next()).await {
         round_trips[position] = measured;
         deadline = measured.map_or(deadline, |_| deadline.min(Instant::now() + GRACE));
@@ -43,7 +43,7 @@ async fn list_nodes<'a>(client: &Client, managers: &'a [BaseUrl]) -> Result<(&'a
     let mut failure = anyhow!("give a manager with --manager");
     for manager in managers {
         let listed = async {
-            let response = client.get(format!("{manager}/v1/nodes")).timeout(MANAGER_PATIENCE).send().await?;
+            let response = client.get(format!("{manager}/v1/nodes")).timeout(MANAGER_TIMEOUT).send().await?;
             let (status, body) = (response.status(), response.bytes().await?);
             let list: NodeList =
                 serde_json::from_slice(&body).map_err(|_| anyhow!("{}", Problem::read(status, &body)))?;
@@ -62,7 +62,7 @@ async fn list_nodes<'a>(client: &Client, managers: &'a [BaseUrl]) -> Result<(&'a
 async fn round_trip(client: &Client, node: &ListedNode) -> Option<Duration> {
     let ping = async || {
         let began = Instant::now();
-        let response = client.get(format!("{}{}", node.url, route::PROBE)).timeout(PROBE_PATIENCE).send().await.ok()?;
+        let response = client.get(format!("{}{}", node.url, route::PROBE)).timeout(PROBE_TIMEOUT).send().await.ok()?;
         (response.status() == StatusCode::NO_CONTENT).then(|| began.elapsed())
     };
     let probe = async |_| Some(ping().await?.min(ping().await?));

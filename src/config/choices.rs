@@ -54,7 +54,7 @@ impl fmt::Display for PolicyKind {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
 #[serde(rename_all = "snake_case")]
-pub enum Placement {
+pub enum PlacementMode {
     /// Every node that is asked keeps a copy
     #[default]
     Edge,
@@ -80,14 +80,14 @@ pub enum Relay {
 /// Which branches a query goes down.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
 #[serde(rename_all = "snake_case")]
-pub enum Spread {
+pub enum QueryMode {
     /// Those whose Bloom summaries may hold the key
     Summaries,
     /// All, as in the paper
     Flood,
 }
 
-/// Which field says that two replies are of one file.
+/// Which field says that two responses are of one file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Validation {
     /// A strong ETag or, where there is no ETag, a strong Last-Modified

@@ -1,11 +1,11 @@
-//! Header fields, hosts and web origins as people type them.
+//! Header headers, hosts and web origins as people type them.
 
 use http::uri::Authority;
 use http::{HeaderName, HeaderValue};
 
 use super::values::BaseUrl;
 
-/// Fields that say where a message ends, or which bytes it holds.
+/// Headers that say where a message ends, or which bytes it holds.
 const RESERVED: [&str; 8] = [
     "connection",
     "content-encoding",

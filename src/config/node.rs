@@ -12,7 +12,7 @@ use ipnet::IpNet;
 use super::route::{RouteSettings, RouteTable};
 use super::security::Security;
 use super::values::{BaseUrl, address, duration, network, node_name, policy, size, size_within, timeout};
-use super::{DEFAULT_DEADLINES, DEFAULT_LIFETIME, Placement, PolicyKind, Relay, Spread};
+use super::{DEFAULT_DEADLINES, DEFAULT_LIFETIME, PlacementMode, PolicyKind, QueryMode, Relay};
 use crate::telemetry::{AccessFormat, LogLevel};
 
 #[derive(Clone, Debug, clap::Args)]
@@ -112,7 +112,7 @@ pub struct Limits {
     /// How long a viewer may take to send a request's head
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = timeout)]
     pub header_timeout: Duration,
-    /// How long a viewer may read nothing of a reply
+    /// How long a viewer may read nothing of a response
     #[arg(long, value_name = "TIME", default_value = "60s", value_parser = timeout)]
     pub send_timeout: Duration,
     /// How long a connection is kept between requests
@@ -138,7 +138,7 @@ pub struct Limits {
 pub struct PlacementSettings {
     /// Which nodes keep content; all but edge need a manager
     #[arg(id = "placement", long, value_name = "PLACEMENT", default_value = "edge")]
-    pub kind: Placement,
+    pub kind: PlacementMode,
     /// The unit that is placed: so many slices of a file or, under chain, segments of a title
     #[arg(long, value_name = "N", default_value = "16", value_parser = value_parser!(u32).range(1..=4096))]
     pub block_slices: u32,
@@ -170,7 +170,7 @@ pub struct ClusterSettings {
     pub relay: Relay,
     /// Which branches of the tree a query goes down
     #[arg(long, default_value = "summaries")]
-    pub query: Spread,
+    pub query: QueryMode,
     /// The shortest deadline of a query, however quick the origin is
     #[arg(long, value_name = "TIME", default_value = DEFAULT_DEADLINES[0], value_parser = timeout)]
     pub query_deadline_min: Duration,

@@ -100,10 +100,10 @@ pub struct OriginSettings {
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Caching")]
 pub struct Caching {
-    /// The lifetime of a reply that states none [default: a tenth of its age]
+    /// The lifetime of a response that states none [default: a tenth of its age]
     #[arg(long, value_name = "TIME", value_parser = lifetime)]
     pub default_ttl: Option<Duration>,
-    /// The lifetime of a reply whatever it states, even no-store; private and Set-Cookie still count
+    /// The lifetime of a response whatever it states, even no-store; private and Set-Cookie still count
     #[arg(long, value_name = "TIME", value_parser = lifetime)]
     pub force_ttl: Option<Duration>,
     /// For .m3u8 and .mpd files, a lifetime in place of those two
@@ -112,10 +112,10 @@ pub struct Caching {
     /// The lifetime of a 404, 410 or 5xx that states none [default: 1s for 404 and 410]
     #[arg(long, value_name = "TIME", value_parser = lifetime)]
     pub error_ttl: Option<Duration>,
-    /// How long a stale reply is served while it is revalidated, if it does not say
+    /// How long a stale response is served while it is revalidated, if it does not say
     #[arg(long, value_name = "TIME", value_parser = lifetime)]
     pub stale_while_revalidate: Option<Duration>,
-    /// How long a stale reply stands in for a failing origin, if it does not say
+    /// How long a stale response stands in for a failing origin, if it does not say
     #[arg(long, value_name = "TIME", value_parser = lifetime)]
     pub stale_if_error: Option<Duration>,
     /// The only query parameters in the key; a final * matches any ending
@@ -124,7 +124,7 @@ pub struct Caching {
     /// Query parameters to leave out of the key, such as utm_* or * for all
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     pub ignore_param: Vec<String>,
-    /// What shows that two of the origin's replies are of one file
+    /// What shows that two of the origin's responses are of one file
     #[arg(long, default_value = "strict")]
     pub validator: Validation,
     /// Proxy every request, and store nothing
@@ -138,7 +138,7 @@ pub struct Caching {
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Delivery")]
 pub struct Delivery {
-    /// A site whose pages may read replies, such as https://tv.example, or * for all
+    /// A site whose pages may read responses, such as https://tv.example, or * for all
     #[arg(long, value_name = "ORIGIN", value_delimiter = ',', value_parser = web_origin)]
     pub cors_origin: Vec<HeaderValue>,
     /// Let those pages send cookies
@@ -150,7 +150,7 @@ pub struct Delivery {
     /// A field for viewers, as "Name: value", in place of the origin's; repeatable
     #[arg(long, value_name = "FIELD", value_delimiter = '\n', value_parser = added_header)]
     pub add_response_header: Vec<(HeaderName, HeaderValue)>,
-    /// A field to take out of replies; without Set-Cookie, a reply can be stored
+    /// A field to take out of responses; without Set-Cookie, a response can be stored
     #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = editable_header)]
     pub remove_response_header: Vec<HeaderName>,
     /// Serve only signed URLs [default: if there is a signing key]

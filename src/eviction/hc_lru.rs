@@ -5,7 +5,7 @@
 //! place in the hot list. Counts outlive eviction and fade. The hot list's share of the cache grows
 //! when what it has just lost is asked for again, and shrinks when that befalls the cold list.
 
-use super::fading_counts::FadingCounts;
+use super::decaying_counts::DecayingCounts;
 use super::ghost::Ghost;
 use super::queues::{Place, Queues};
 use super::{EntryId, Policy, Provenance};
@@ -29,7 +29,7 @@ pub struct HcLru {
     /// The note is the clock at the entry's last counted reference.
     lists: Queues<u64, 2>,
     ghosts: [Ghost; 2],
-    counts: FadingCounts,
+    counts: DecayingCounts,
     capacity: u64,
     hot_share: f64,
     /// The weight of all references so far. It wraps.
@@ -39,7 +39,7 @@ pub struct HcLru {
 impl HcLru {
     pub fn new(capacity: u64) -> Self {
         let ghosts = [COLD, HOT].map(|_| Ghost::new(capacity.div_ceil(GHOST_PARTS)));
-        let (lists, counts) = (Queues::default(), FadingCounts::new(capacity));
+        let (lists, counts) = (Queues::default(), DecayingCounts::new(capacity));
         Self { lists, ghosts, counts, capacity, hot_share: FIRST_HOT_SHARE, clock: 0 }
     }
 

@@ -3,7 +3,7 @@
 
 mod belady;
 mod counting_filter;
-mod fading_counts;
+mod decaying_counts;
 mod fifo;
 mod ghost;
 mod hc_lru;

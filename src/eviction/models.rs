@@ -7,7 +7,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::PolicyKind::{self, *};
-use super::fading_counts::FadingCounts;
+use super::decaying_counts::DecayingCounts;
 use super::{EntryId, Provenance};
 
 const CAPACITY: u64 = 400;
@@ -33,7 +33,7 @@ struct Model {
     ghosts: Vec<Item>,
     hand: Option<EntryId>,
     now: Duration,
-    counts: FadingCounts,
+    counts: DecayingCounts,
     hot_share: f64,
     clock: u64,
 }
@@ -191,7 +191,7 @@ fn compare(kind: PolicyKind, seed: u64) {
     let ids: Vec<_> = (0..150).map(|_| EntryId(random.random())).collect();
     let (items, ghosts, hand, now, clock) = Default::default();
     let mut model =
-        Model { kind, items, ghosts, hand, now, counts: FadingCounts::new(CAPACITY), hot_share: 0.8, clock };
+        Model { kind, items, ghosts, hand, now, counts: DecayingCounts::new(CAPACITY), hot_share: 0.8, clock };
     let (mut policy, mut evictions) = (kind.build(CAPACITY, LIFETIME), 0);
     for step in 0..4000 {
         let place = format!("{kind:?}, seed {seed}, step {step}");

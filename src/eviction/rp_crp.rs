@@ -33,13 +33,13 @@ pub struct RpCrp {
     /// Each entry's count of references.
     entries: HashMap<EntryId, (usize, Provenance)>,
     entries_by_producer: HashMap<u64, usize>,
-    census: Census,
+    census: CountHistogram,
 }
 
 impl RpCrp {
     pub fn new(terms: Terms, base: Duration) -> Self {
         let (now, lfu, deadlines, entries, entries_by_producer) = Default::default();
-        Self { terms, base, now, lfu, deadlines, entries, entries_by_producer, census: Census(vec![0; 2]) }
+        Self { terms, base, now, lfu, deadlines, entries, entries_by_producer, census: CountHistogram(vec![0; 2]) }
     }
 
     /// The paper's base is 2 s and its rank counts seconds, so a rank is worth half a base. An entry
@@ -104,9 +104,9 @@ impl Policy for RpCrp {
 }
 
 /// How many entries have each count, as a Fenwick tree from 1 to a power of two.
-struct Census(Vec<u32>);
+struct CountHistogram(Vec<u32>);
 
-impl Census {
+impl CountHistogram {
     fn add(&mut self, mut count: usize, change: i32) {
         while count >= self.0.len() {
             let last = self.0.len() - 1;

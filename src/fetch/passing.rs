@@ -1,4 +1,4 @@
-//! Replies that go to one viewer and are not stored.
+//! Responses that go to one viewer and are not stored.
 
 use std::time::SystemTime;
 
@@ -10,47 +10,54 @@ use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 
 use super::Fetcher;
-use super::feed::{Break, Feed, Upstream};
-use super::inquiry::Inquiry;
-use super::origin::{Reply, UpstreamError};
-use crate::semantics::forwarding::remove_hop_by_hop;
-use crate::semantics::{Extent, Refusal, Selection, Span, content_range, select};
+use super::feed::{BodyError, Upstream, UpstreamBody};
+use super::origin::{OriginError, OriginResponse};
+use super::request::CacheRequest;
+use crate::http_cache::forwarding::remove_hop_by_hop;
+use crate::http_cache::{BodyRange, NoCacheReason, RangeOutcome, Span, content_range, select};
 
-pub struct Passed {
+pub struct PassThrough {
     pub status: StatusCode,
-    pub fields: HeaderMap,
-    pub refusal: Refusal,
+    pub headers: HeaderMap,
+    pub refusal: NoCacheReason,
     /// The connection that a 101 hands over.
     pub upgrade: Option<OnUpgrade>,
-    feed: Feed,
+    feed: UpstreamBody,
     span: Span,
 }
 
-impl Passed {
-    pub(super) fn whole(reply: Reply, refusal: Refusal) -> Self {
-        let Reply { status, mut fields, body, upgrade, .. } = reply;
-        remove_hop_by_hop(&mut fields);
+impl PassThrough {
+    pub(super) fn whole(response: OriginResponse, refusal: NoCacheReason) -> Self {
+        let OriginResponse { status, mut headers, body, upgrade, .. } = response;
+        remove_hop_by_hop(&mut headers);
         Self {
             status,
-            fields,
+            headers,
             refusal,
             upgrade,
-            feed: Feed::new(Upstream::Origin(body), 0..u64::MAX),
+            feed: UpstreamBody::new(Upstream::Origin(body), 0..u64::MAX),
             span: 0..u64::MAX,
         }
     }
 
-    /// Cuts the reply to the cache's request down to what the viewer asked for, if it holds that.
-    pub(super) fn tailored(reply: Reply, extent: &Extent, inquiry: &Inquiry, refusal: Refusal) -> Option<Self> {
-        let head = inquiry.head_of(reply.status, &reply.fields, None, reply.timing);
-        match select(&inquiry.method, &inquiry.fields, &head, extent.total) {
-            Selection::Whole if reply.status != StatusCode::PARTIAL_CONTENT => Some(Self::whole(reply, refusal)),
-            Selection::Part(span) if extent.total.is_some() && extent.covers(&span) => {
-                let mut passed = Self::whole(reply, refusal);
+    /// Cuts the response to the cache's request down to what the viewer asked for, if it holds that.
+    pub(super) fn tailored(
+        response: OriginResponse,
+        body_range: &BodyRange,
+        request: &CacheRequest,
+        refusal: NoCacheReason,
+    ) -> Option<Self> {
+        let head = request.head_of(response.status, &response.headers, None, response.timing);
+        match select(&request.method, &request.headers, &head, body_range.total) {
+            RangeOutcome::Whole if response.status != StatusCode::PARTIAL_CONTENT => {
+                Some(Self::whole(response, refusal))
+            }
+            RangeOutcome::Part(span) if body_range.total.is_some() && body_range.covers(&span) => {
+                let mut passed = Self::whole(response, refusal);
                 passed.status = StatusCode::PARTIAL_CONTENT;
-                passed.fields.insert(CONTENT_RANGE, content_range(Some(&span), extent.total));
-                passed.fields.insert(CONTENT_LENGTH, (span.end - span.start).into());
-                passed.span = span.start - extent.span.start..span.end - extent.span.start;
+                passed.headers.insert(CONTENT_RANGE, content_range(Some(&span), body_range.total));
+                passed.headers.insert(CONTENT_LENGTH, (span.end - span.start).into());
+                passed.span = span.start - body_range.span.start..span.end - body_range.span.start;
                 Some(passed)
             }
             _ => None,
@@ -58,7 +65,7 @@ impl Passed {
     }
 
     /// The body, read from the origin only as fast as it is taken.
-    pub fn into_body(self) -> impl Stream<Item = Result<Bytes, UpstreamError>> {
+    pub fn into_body(self) -> impl Stream<Item = Result<Bytes, OriginError>> {
         futures_util::stream::try_unfold((self.feed, self.span), |(mut feed, span)| async move {
             if span.is_empty() {
                 return Ok(None);
@@ -67,8 +74,8 @@ impl Passed {
                 Ok(bytes) => Ok(bytes
                     .map(|bytes| (bytes.len() as u64, bytes))
                     .map(|(count, bytes)| (bytes, (feed, span.start + count..span.end)))),
-                Err(Break::Origin(error)) => Err(error),
-                Err(_) => Err(UpstreamError::Broken),
+                Err(BodyError::Origin(error)) => Err(error),
+                Err(_) => Err(OriginError::Broken),
             }
         })
     }
@@ -76,15 +83,20 @@ impl Passed {
 
 impl Fetcher {
     /// Proxies a request as it is.
-    pub async fn pass(&self, inquiry: &Inquiry, body: Option<Incoming>, why: Refusal) -> Result<Passed, UpstreamError> {
-        let reply = inquiry.origin.forward(inquiry, body).await?;
-        if !inquiry.method.is_safe() && (reply.status.is_success() || reply.status.is_redirection()) {
+    pub async fn pass(
+        &self,
+        request: &CacheRequest,
+        body: Option<Incoming>,
+        why: NoCacheReason,
+    ) -> Result<PassThrough, OriginError> {
+        let response = request.origin.forward(request, body).await?;
+        if !request.method.is_safe() && (response.status.is_success() || response.status.is_redirection()) {
             // What the method may have changed (RFC 9111 §4.4).
-            let named = reply.named.iter().map(|target| inquiry.origin.key(&inquiry.fields, target));
-            named.chain([inquiry.key.clone()]).for_each(|key| self.store.invalidate(&key, SystemTime::now()));
-        } else if why.is_lasting() && inquiry.refusal(reply.status, &reply.fields).is_none() {
-            self.uncacheable.invalidate(&inquiry.key.fingerprint());
+            let named = response.named.iter().map(|target| request.origin.key(&request.headers, target));
+            named.chain([request.key.clone()]).for_each(|key| self.store.invalidate(&key, SystemTime::now()));
+        } else if why.is_lasting() && request.refusal(response.status, &response.headers).is_none() {
+            self.uncacheable.invalidate(&request.key.fingerprint());
         }
-        Ok(Passed::whole(reply, why))
+        Ok(PassThrough::whole(response, why))
     }
 }

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::Fetcher;
-use super::inquiry::{Inquiry, LEAST_RUN};
-use crate::semantics::Span;
-use crate::store::{Charge, Lease, Loss, Slice, SliceIndex};
+use super::request::{CacheRequest, LEAST_RUN};
+use crate::http_cache::{SliceIndex, Span};
+use crate::store::{Charge, FillError, ObjectPin, Slice};
 use crate::telemetry::Source;
 
 const FIRST_WINDOW: u64 = 2 << 20;
@@ -19,8 +19,8 @@ const MAX_ABANDONED: u32 = 8;
 
 pub struct Reader {
     fetcher: Arc<Fetcher>,
-    inquiry: Arc<Inquiry>,
-    object: Lease,
+    request: Arc<CacheRequest>,
+    object: ObjectPin,
     rest: Span,
     /// The slice being read, and whether this viewer had a part in fetching it.
     current: Option<(Arc<Slice>, bool)>,
@@ -39,11 +39,17 @@ pub struct Reader {
 
 impl Reader {
     /// `is_new` says that the object was fetched for this request.
-    pub fn new(fetcher: &Arc<Fetcher>, inquiry: &Arc<Inquiry>, object: Lease, span: Span, is_new: bool) -> Self {
-        let (fetcher, inquiry) = (fetcher.clone(), inquiry.clone());
+    pub fn new(
+        fetcher: &Arc<Fetcher>,
+        request: &Arc<CacheRequest>,
+        object: ObjectPin,
+        span: Span,
+        is_new: bool,
+    ) -> Self {
+        let (fetcher, request) = (fetcher.clone(), request.clone());
         let (current, ahead, horizon, told, peeked) = Default::default();
         let (window, source) = (FIRST_WINDOW, Source::Memory);
-        Self { fetcher, inquiry, object, rest: span, current, ahead, horizon, window, is_new, told, peeked, source }
+        Self { fetcher, request, object, rest: span, current, ahead, horizon, window, is_new, told, peeked, source }
     }
 
     /// Goes on to another span of the same object.
@@ -53,24 +59,24 @@ impl Reader {
     }
 
     /// Waits for the next bytes without taking them, and tells where they came from.
-    pub async fn peek(&mut self) -> Result<Source, Loss> {
+    pub async fn peek(&mut self) -> Result<Source, FillError> {
         self.peeked = self.read().await?;
         Ok(self.source)
     }
 
     /// The next bytes; `None` at the end of the span, or of an object that proved shorter.
-    pub async fn next(&mut self) -> Result<Option<Bytes>, Loss> {
+    pub async fn next(&mut self) -> Result<Option<Bytes>, FillError> {
         let bytes = match self.peeked.take() {
             None => self.read().await?,
             peeked => peeked,
         };
-        if let Some(bytes) = bytes.as_ref().filter(|_| !self.inquiry.is_speculative) {
-            self.fetcher.metrics.tally.count_bytes(self.source, bytes.len());
+        if let Some(bytes) = bytes.as_ref().filter(|_| !self.request.is_prefetch) {
+            self.fetcher.metrics.counters.count_bytes(self.source, bytes.len());
         }
         Ok(bytes)
     }
 
-    async fn read(&mut self) -> Result<Option<Bytes>, Loss> {
+    async fn read(&mut self) -> Result<Option<Bytes>, FillError> {
         let slicing = self.object.slicing;
         for _ in 0..MAX_ABANDONED {
             self.rest.end = self.rest.end.min(self.object.length().unwrap_or(u64::MAX));
@@ -82,7 +88,7 @@ impl Reader {
             let (slice, is_fetched) = self.current.take().unwrap_or_else(|| self.enter(index, offset));
             let mut bytes = match slice.read(offset).await {
                 Ok(bytes) if !bytes.is_empty() => bytes,
-                Ok(_) | Err(Loss::Abandoned) => continue,
+                Ok(_) | Err(FillError::Abandoned) => continue,
                 Err(loss) => return Err(loss),
             };
             bytes.truncate((self.rest.end - self.rest.start).min(bytes.len() as u64) as usize);
@@ -91,7 +97,7 @@ impl Reader {
             self.current = (slicing.index(self.rest.start) == index).then_some((slice, is_fetched));
             return Ok(Some(bytes));
         }
-        Err(Loss::Failed)
+        Err(FillError::Failed)
     }
 
     fn enter(&mut self, index: SliceIndex, offset: usize) -> (Arc<Slice>, bool) {
@@ -103,8 +109,8 @@ impl Reader {
             self.window = (self.window + self.object.slicing.size).min(MAX_WINDOW);
         }
         let slice = whole.unwrap_or_else(|| self.want(index));
-        if !self.inquiry.is_speculative {
-            self.fetcher.store.note_read(&slice, self.inquiry.sender.viewer.into(), offset);
+        if !self.request.is_prefetch {
+            self.fetcher.store.note_read(&slice, self.request.client.viewer.into(), offset);
         }
         self.tell_placement(index, must_wait);
         self.look_ahead(index.plus(1));
@@ -112,14 +118,14 @@ impl Reader {
     }
 
     fn tell_placement(&mut self, index: SliceIndex, is_coming: bool) {
-        let Some(placing) = self.fetcher.placing.as_ref().filter(|_| self.told != Some(index)) else { return };
+        let Some(placement) = self.fetcher.placement.as_ref().filter(|_| self.told != Some(index)) else { return };
         let span = self.rest.start..self.rest.end.min(self.object.slicing.start(index.plus(1)));
         let is_first = self.told.replace(index).is_none();
-        if !self.inquiry.is_speculative {
-            placing.viewed(&self.inquiry, &self.object, span, is_first);
+        if !self.request.is_prefetch {
+            placement.viewed(&self.request, &self.object, span, is_first);
         } else if !is_coming {
             // A prefetch wants it kept, and it may only be in the window.
-            placing.arrived(&self.inquiry, &self.object, index, Source::Memory);
+            placement.arrived(&self.request, &self.object, index, Source::Memory);
         }
     }
 
@@ -140,9 +146,9 @@ impl Reader {
         let slicing = self.object.slicing;
         let until = index.plus(slicing.count(LEAST_RUN.max(2 * self.window))).min(slicing.indices(&self.rest).end);
         let until = until.min(self.fetcher.run_limit(&self.object, index));
-        let (slice, claim) = self.fetcher.store.want(&self.object, index, until);
+        let (slice, claim) = self.fetcher.store.get_or_claim(&self.object, index, until);
         if let Some(claim) = claim {
-            self.fetcher.start_fill(&self.inquiry, claim, None);
+            self.fetcher.start_fill(&self.request, claim, None);
         }
         slice
     }

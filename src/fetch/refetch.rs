@@ -1,4 +1,4 @@
-//! Asks the origin for more of an object, and checks that the reply is of the same version before
+//! Asks the origin for more of an object, and checks that the response is of the same version before
 //! a byte of it is stored.
 
 use std::sync::Arc;
@@ -8,13 +8,13 @@ use http::header::CONTENT_ENCODING;
 use http::{HeaderMap, StatusCode};
 
 use super::Fetcher;
-use super::feed::{Feed, Upstream};
-use super::inquiry::Inquiry;
-use super::origin::{Reply, UpstreamError};
-use crate::semantics::{Extent, Head, Span, Version, is_passing_trouble};
-use crate::store::{Loss, Object};
+use super::feed::{Upstream, UpstreamBody};
+use super::origin::{OriginError, OriginResponse};
+use super::request::CacheRequest;
+use crate::http_cache::{BodyRange, Head, Span, Version, is_transient_error};
+use crate::store::{FillError, Object};
 
-enum Likeness {
+enum VersionMatch {
     Same(Span),
     /// It is of another version.
     Other,
@@ -26,18 +26,18 @@ impl Fetcher {
     /// A feed that holds the start of `lacking`. The inner error is one that may pass.
     pub(super) async fn refetch(
         &self,
-        inquiry: &Inquiry,
+        request: &CacheRequest,
         object: &Arc<Object>,
         mut lacking: Span,
-    ) -> Result<Result<Feed, UpstreamError>, Loss> {
-        let seen = (!object.version.is_validated()).then(|| object.seen());
+    ) -> Result<Result<UpstreamBody, OriginError>, FillError> {
+        let seen = (!object.version.is_validated()).then(|| object.digests());
         if let Some(seen) = &seen {
             // Any file of that length would pass for the one that the head describes.
             if seen.is_blank() {
-                self.store.void(object);
-                return Err(Loss::Unproven);
+                self.store.invalidate_object(object);
+                return Err(FillError::Unproven);
             }
-            // New bytes are believed only after all the old ones, in the same reply.
+            // New bytes are believed only after all the old ones, in the same response.
             let all_seen = lacking.end <= object.slicing.start(seen.frontier());
             let first = if all_seen { object.slicing.index(lacking.start) } else { seen.promised.start };
             lacking.start = object.slicing.start(first);
@@ -46,66 +46,75 @@ impl Fetcher {
         let mut range =
             Some(&lacking).filter(|_| is_part && object.ranges_work() && object.head().status == StatusCode::OK);
         loop {
-            let reply = match inquiry.origin.ask(inquiry, range, HeaderMap::new()).await {
-                Ok(reply) => reply,
+            let response = match request.origin.ask(request, range, HeaderMap::new()).await {
+                Ok(response) => response,
                 Err(error) => return Ok(Err(error)),
             };
-            let is_range_refused = range.is_some() && reply.status == StatusCode::NOT_IMPLEMENTED;
-            let is_trouble = reply.status.is_server_error() || is_passing_trouble(reply.status, &reply.fields);
-            if is_trouble && !is_range_refused && reply.status != object.head().status {
-                return Ok(Err(UpstreamError::Trouble(reply.status)));
+            let is_range_refused = range.is_some() && response.status == StatusCode::NOT_IMPLEMENTED;
+            let is_trouble =
+                response.status.is_server_error() || is_transient_error(response.status, &response.headers);
+            if is_trouble && !is_range_refused && response.status != object.head().status {
+                return Ok(Err(OriginError::Trouble(response.status)));
             }
-            if matches!(reply.status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
-                return Err(Loss::Refused);
+            if matches!(response.status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
+                return Err(FillError::Refused);
             }
-            let theirs = inquiry.head_of(reply.status, &reply.fields, range, reply.timing);
-            match likeness(inquiry, object, &reply, &theirs, range) {
-                Likeness::Same(span) => {
+            let theirs = request.head_of(response.status, &response.headers, range, response.timing);
+            match likeness(request, object, &response, &theirs, range) {
+                VersionMatch::Same(span) => {
                     if object.head().freshness.visibility.is_wider_than(theirs.freshness.visibility) {
                         self.store.restrict(object);
                     }
-                    if is_part && reply.status != StatusCode::PARTIAL_CONTENT {
+                    if is_part && response.status != StatusCode::PARTIAL_CONTENT {
                         object.distrust_ranges();
                     }
-                    let mut feed = Feed::new(Upstream::Origin(reply.body), span);
+                    let mut feed = UpstreamBody::new(Upstream::Origin(response.body), span);
                     seen.into_iter().for_each(|seen| feed.expect(seen, object.slicing));
                     return Ok(Ok(feed));
                 }
-                Likeness::Unusable if range.take().is_some() => {}
-                Likeness::Unusable | Likeness::Other => return Err(self.replaced(object)),
+                VersionMatch::Unusable if range.take().is_some() => {}
+                VersionMatch::Unusable | VersionMatch::Other => return Err(self.replaced(object)),
             }
         }
     }
 
-    pub(super) fn replaced(&self, object: &Object) -> Loss {
-        if !object.is_void() {
+    pub(super) fn replaced(&self, object: &Object) -> FillError {
+        if !object.is_invalidated() {
             self.store.mark_replaced(object, SystemTime::now());
         }
-        Loss::Replaced
+        FillError::Replaced
     }
 }
 
-fn likeness(inquiry: &Inquiry, object: &Object, reply: &Reply, theirs: &Head, range: Option<&Span>) -> Likeness {
+fn likeness(
+    request: &CacheRequest,
+    object: &Object,
+    response: &OriginResponse,
+    theirs: &Head,
+    range: Option<&Span>,
+) -> VersionMatch {
     let ours = object.head();
-    let Ok(extent) = Extent::of(reply.status, &reply.fields, range) else { return Likeness::Unusable };
-    if theirs.status != ours.status || !theirs.field(CONTENT_ENCODING).eq(ours.field(CONTENT_ENCODING)) {
-        return Likeness::Unusable;
+    let Ok(body_range) = BodyRange::of(response.status, &response.headers, range) else {
+        return VersionMatch::Unusable;
+    };
+    if theirs.status != ours.status || !theirs.header(CONTENT_ENCODING).eq(ours.header(CONTENT_ENCODING)) {
+        return VersionMatch::Unusable;
     }
-    if extent.total.zip(object.length()).is_some_and(|(theirs, ours)| theirs != ours) {
-        return Likeness::Other;
+    if body_range.total.zip(object.length()).is_some_and(|(theirs, ours)| theirs != ours) {
+        return VersionMatch::Other;
     }
     let span = match object.length() {
-        Some(length) => extent.span.start..extent.span.end.min(length),
+        Some(length) => body_range.span.start..body_range.span.end.min(length),
         None => 0..u64::MAX,
     };
     if !object.version.is_validated() {
-        // Digests are of whole slices, and a reply that stops short would have to be joined to another.
-        let is_exact = reply.status != StatusCode::PARTIAL_CONTENT || range.is_none_or(|range| *range == span);
-        return if is_exact { Likeness::Same(span) } else { Likeness::Unusable };
+        // Digests are of whole slices, and a response that stops short would have to be joined to another.
+        let is_exact = response.status != StatusCode::PARTIAL_CONTENT || range.is_none_or(|range| *range == span);
+        return if is_exact { VersionMatch::Same(span) } else { VersionMatch::Unusable };
     }
-    match Version::validated(theirs, inquiry.origin.validation) {
-        Some(version) if version == object.version => Likeness::Same(span),
-        Some(_) => Likeness::Other,
-        None => Likeness::Unusable,
+    match Version::validated(theirs, request.origin.validation) {
+        Some(version) if version == object.version => VersionMatch::Same(span),
+        Some(_) => VersionMatch::Other,
+        None => VersionMatch::Unusable,
     }
 }

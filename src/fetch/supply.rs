@@ -10,42 +10,42 @@ use http::HeaderMap;
 use tokio::time::timeout;
 
 use super::Fetcher;
-use super::inquiry::Inquiry;
-use super::peers::Errand;
-use crate::overlay::{Leg, NodeName};
-use crate::semantics::{Extent, Key, RequestDirectives, Selector, Span, Verdict};
-use crate::store::{Lease, SliceIndex, Trail};
-use crate::wire::{Frame, Supplied, Want, WantedCopy};
+use super::peers::PeerFetchOptions;
+use super::request::CacheRequest;
+use crate::http_cache::{BodyRange, Key, RequestDirectives, SliceIndex, Span, Usability, VaryKey, WantedCopy};
+use crate::overlay::{FillSource, NodeName};
+use crate::store::{ObjectPin, SliceState};
+use crate::wire::{Frame, ObjectRequest, PeerResponseHead};
 
 const LEAST_PULSE: Duration = Duration::from_millis(10);
 /// How long a fill's query is waited for, to see whether the fill turns to the origin.
-const DECISION_PATIENCE: Duration = Duration::from_millis(500);
+const DECISION_TIMEOUT: Duration = Duration::from_millis(500);
 /// Beyond a few times the origin's usual delay: how long a live peer may go without giving a head.
-const HEAD_PATIENCE: Duration = Duration::from_millis(750);
+const HEAD_TIMEOUT: Duration = Duration::from_millis(750);
 /// The same for the next bytes of a body whose length is known.
-const BODY_PATIENCE: Duration = Duration::from_secs(3);
+const BODY_TIMEOUT: Duration = Duration::from_secs(3);
 
 enum Supply {
-    Asked(Box<Want>),
-    Sending(Lease, Span),
+    Asked(Box<ObjectRequest>),
+    Sending(ObjectPin, Span),
     Over,
 }
 
-impl Errand {
+impl PeerFetchOptions {
     /// For a peer that has said that it holds the bytes.
-    pub(super) fn for_bytes_at_hand(want: Want) -> Self {
+    pub(super) fn for_bytes_at_hand(want: ObjectRequest) -> Self {
         let (spent, pointers, within, origin) = Default::default();
-        let [head_patience, body_patience, live_patience] = [BODY_PATIENCE; 3];
-        Self { want, spent, pointers, within, origin, head_patience, body_patience, live_patience }
+        let [head_timeout, body_timeout, live_timeout] = [BODY_TIMEOUT; 3];
+        Self { want, spent, pointers, within, origin, head_timeout, body_timeout, live_timeout }
     }
 }
 
 impl Fetcher {
-    pub(super) fn want(&self, key: &Key, fields: &HeaderMap, span: Span, copy: WantedCopy) -> Want {
+    pub(super) fn want(&self, key: &Key, headers: &HeaderMap, span: Span, copy: WantedCopy) -> ObjectRequest {
         let since = |time: SystemTime| time.elapsed().unwrap_or_default().as_millis() as u64;
-        Want {
+        ObjectRequest {
             key: key.clone(),
-            fields: Selector::fields_for_peers(fields),
+            headers: VaryKey::headers_for_peers(headers),
             span,
             copy,
             purges: self.store.purges.cursor(),
@@ -55,32 +55,36 @@ impl Fetcher {
     }
 
     /// Sets the deadlines for a want by how quick the origin is.
-    pub(super) fn errand(&self, inquiry: &Inquiry, want: Want, spent: Vec<NodeName>) -> Errand {
-        let origin = inquiry.origin.delay(&inquiry.key);
-        let slack = 3 * origin.usual().unwrap_or(HEAD_PATIENCE);
-        let head_patience =
-            if inquiry.may_block() { inquiry.origin.patience_for(inquiry) } else { HEAD_PATIENCE + slack };
-        let (body_patience, live_patience) = (BODY_PATIENCE + slack, inquiry.origin.patience());
-        let pointers = self.placing.as_ref().map(|it| it.pointers(&want.key, want.span.start)).unwrap_or_default();
-        Errand { want, spent, pointers, within: None, origin, head_patience, body_patience, live_patience }
+    pub(super) fn options(
+        &self,
+        request: &CacheRequest,
+        want: ObjectRequest,
+        spent: Vec<NodeName>,
+    ) -> PeerFetchOptions {
+        let origin = request.origin.delay(&request.key);
+        let slack = 3 * origin.usual().unwrap_or(HEAD_TIMEOUT);
+        let head_timeout = if request.may_block() { request.origin.timeout_for(request) } else { HEAD_TIMEOUT + slack };
+        let (body_timeout, live_timeout) = (BODY_TIMEOUT + slack, request.origin.timeout());
+        let pointers = self.placement.as_ref().map(|it| it.pointers(&want.key, want.span.start)).unwrap_or_default();
+        PeerFetchOptions { want, spent, pointers, within: None, origin, head_timeout, body_timeout, live_timeout }
     }
 
     /// Whether this node should offer what a query wants.
-    pub async fn holds(&self, want: &Want) -> bool {
+    pub async fn holds(&self, want: &ObjectRequest) -> bool {
         let Some(object) = self.copy_for(want).await else { return false };
         let span = span_for(&object, want);
         let first = object.slicing.index(span.start);
-        let is_at_hand = || match object.trail(first) {
-            Trail::Whole => true,
-            Trail::Coming(leg) if leg.borrow().may_be_followed() => true,
-            Trail::Coming(_) | Trail::Absent => self.store.is_on_disk(&object, first),
+        let is_at_hand = || match object.slice_state(first) {
+            SliceState::Present => true,
+            SliceState::InFlight(fill_source) if fill_source.borrow().may_be_followed() => true,
+            SliceState::InFlight(_) | SliceState::Absent => self.store.is_on_disk(&object, first),
         };
         span.is_empty() || is_at_hand()
     }
 
-    async fn copy_for(&self, want: &Want) -> Option<Lease> {
+    async fn copy_for(&self, want: &ObjectRequest) -> Option<ObjectPin> {
         self.store.purges.has_reached(want.purges).then_some(())?;
-        let object = self.store.recall(&want.key, &want.fields.to_headers()?).await?;
+        let object = self.store.get(&want.key, &want.headers.to_headers()?).await?;
         let (head, now) = (object.head(), SystemTime::now());
         let is_wanted = match want.copy {
             WantedCopy::Fresh { .. } => is_fresh(&object) || (want.takes_stale_head && object.version.is_validated()),
@@ -88,12 +92,12 @@ impl Fetcher {
         };
         let unchecked_ms = now.duration_since(head.freshness.checked).unwrap_or_default().as_millis() as u64;
         let is_current = want.checked_within_ms.is_none_or(|most| unchecked_ms <= most);
-        let is_shared = !object.is_head_only && !head.selector.is_personal();
+        let is_shared = !object.is_head_only && !head.vary_key.is_personal();
         (is_wanted && is_current && is_shared && object.can_supply(&span_for(&object, want))).then_some(object)
     }
 
     /// The frames that answer a fetch, with no gap longer than `pulse`.
-    pub fn supply(self: Arc<Self>, want: Want, pulse: Duration) -> impl Stream<Item = Frame> {
+    pub fn supply(self: Arc<Self>, want: ObjectRequest, pulse: Duration) -> impl Stream<Item = Frame> {
         let frames = stream::unfold((self, Supply::Asked(Box::new(want))), |(fetcher, supply)| async move {
             let (frame, next) = match supply {
                 Supply::Asked(want) => fetcher.begin_supply(&want).await.unwrap_or((Frame::End, Supply::Over)),
@@ -108,23 +112,24 @@ impl Fetcher {
         })
     }
 
-    async fn begin_supply(&self, want: &Want) -> Option<(Frame, Supply)> {
+    async fn begin_supply(&self, want: &ObjectRequest) -> Option<(Frame, Supply)> {
         let object = match self.copy_for(want).await {
             Some(object) => object,
             None => {
-                let _kept = self.follow_opening(&want.key, &want.fields.to_headers()?).await;
+                let _kept = self.follow_opening(&want.key, &want.headers.to_headers()?).await;
                 self.copy_for(want).await?
             }
         };
-        let extent = Extent { span: span_for(&object, want), total: object.length() };
+        let body_range = BodyRange { span: span_for(&object, want), total: object.length() };
         // The length may have become known in between.
-        let span = extent.span.start..extent.span.end.min(extent.total.unwrap_or(u64::MAX));
-        let (head, extent) = (object.head().to_portable(SystemTime::now()), Extent { span: span.clone(), ..extent });
-        let frame = Frame::Head(Box::new(Supplied { head, version: object.version, extent }));
+        let span = body_range.span.start..body_range.span.end.min(body_range.total.unwrap_or(u64::MAX));
+        let (head, body_range) =
+            (object.head().to_portable(SystemTime::now()), BodyRange { span: span.clone(), ..body_range });
+        let frame = Frame::Head(Box::new(PeerResponseHead { head, version: object.version, body_range }));
         Some((frame, if span.is_empty() { Supply::Over } else { Supply::Sending(object, span) }))
     }
 
-    async fn continue_supply(&self, object: Lease, span: Span) -> (Frame, Supply) {
+    async fn continue_supply(&self, object: ObjectPin, span: Span) -> (Frame, Supply) {
         let is_complete = || object.length().is_some_and(|length| span.start >= length);
         let bytes = if is_complete() { None } else { self.bytes_for_peer(&object, &span).await };
         let Some(mut bytes) = bytes.filter(|bytes| !bytes.is_empty()) else {
@@ -136,18 +141,20 @@ impl Fetcher {
         (Frame::Data(bytes), if rest.is_empty() { Supply::Over } else { Supply::Sending(object, rest) })
     }
 
-    async fn bytes_for_peer(&self, object: &Lease, span: &Span) -> Option<Bytes> {
+    async fn bytes_for_peer(&self, object: &ObjectPin, span: &Span) -> Option<Bytes> {
         let index = object.slicing.index(span.start);
         let offset = (span.start - object.slicing.start(index)) as usize;
-        let trail = object.trail(index);
-        if !matches!(trail, Trail::Whole)
+        let trail = object.slice_state(index);
+        if !matches!(trail, SliceState::Present)
             && let Some(disk) = &self.store.disk
             && let Some(bytes) = disk.load_slice(object, index).await
         {
             return Some(bytes.slice(offset.min(bytes.len())..));
         }
-        if let Trail::Coming(mut leg) = trail {
-            let _ = timeout(DECISION_PATIENCE, leg.wait_for(|leg| *leg != Leg::Undecided)).await;
+        if let SliceState::InFlight(mut fill_source) = trail {
+            let _ =
+                timeout(DECISION_TIMEOUT, fill_source.wait_for(|fill_source| *fill_source != FillSource::Undecided))
+                    .await;
         }
         let slice = object.follow(index)?;
         // Asked for now, the next slice arrives while this one is sent.
@@ -158,12 +165,12 @@ impl Fetcher {
     }
 }
 
-fn is_fresh(object: &Lease) -> bool {
-    object.head().freshness.verdict(&RequestDirectives::default(), SystemTime::now()) == Verdict::Fresh
+fn is_fresh(object: &ObjectPin) -> bool {
+    object.head().freshness.usability(&RequestDirectives::default(), SystemTime::now()) == Usability::Fresh
 }
 
 /// The bytes of an object that answer a want.
-fn span_for(object: &Lease, want: &Want) -> Span {
+fn span_for(object: &ObjectPin, want: &ObjectRequest) -> Span {
     match (want.copy, object.length()) {
         (WantedCopy::Fresh { held }, _)
             if held == Some(object.version) || (want.takes_stale_head && !is_fresh(object)) =>

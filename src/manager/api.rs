@@ -14,21 +14,21 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::reign::Reign;
+use super::leader::LeaderState;
 use super::{Manager, page, steering};
 use crate::config::Secret;
-use crate::semantics::{Purge, Rule};
+use crate::http_cache::{Purge, Rule};
 use crate::telemetry::Causes;
 use crate::wire::{
-    CallError, Gate, Json, PREFETCH_PATIENCE, Prefetch, Prefetched, Problem, Purged, Report, Sealed, health_routes,
-    require_token, route,
+    CallError, Heartbeat, Json, PREFETCH_TIMEOUT, Prefetch, Prefetched, Problem, Purged, Signed, Verifier,
+    health_routes, require_token, route,
 };
 
-const FORWARD_PATIENCE: Duration = Duration::from_millis(2900);
+const FORWARD_TIMEOUT: Duration = Duration::from_millis(2900);
 
 type Shared = State<Arc<Manager>>;
 
-pub fn routes(manager: &Arc<Manager>, gate: Arc<Gate>, token: Option<Secret>) -> Router {
+pub fn routes(manager: &Arc<Manager>, gate: Arc<Verifier>, token: Option<Secret>) -> Router {
     let for_operators = Router::new()
         .route("/v1/topology", get(topology))
         .route("/v1/purge", post(purge))
@@ -50,34 +50,34 @@ pub fn routes(manager: &Arc<Manager>, gate: Arc<Gate>, token: Option<Secret>) ->
 async fn report(
     State(manager): Shared,
     ConnectInfo(from): ConnectInfo<SocketAddr>,
-    Sealed(mut report, replier): Sealed<Report>,
+    Signed(mut report, signer): Signed<Heartbeat>,
 ) -> Result<Response, Problem> {
     report.member.seen_at(from.ip());
     let (member, progress) = (report.member.clone(), report.progress);
-    if manager.roster.lock().hear(report, Instant::now()).map_err(|cause| Problem::new(StatusCode::CONFLICT, cause))? {
+    if manager.members.lock().hear(report, Instant::now()).map_err(|cause| Problem::new(StatusCode::CONFLICT, cause))? {
         manager.stirred.notify_one();
     }
-    Ok(replier.reply(&manager.reign().map(|reign| reign.update_for(&member, progress))))
+    Ok(signer.sign(&manager.leader().map(|leader| leader.update_for(&member, progress))))
 }
 
 async fn purge(State(manager): Shared, Json(purge): Json<Purge>) -> Result<Purged, Problem> {
     manager.purge_anywhere(purge.rule().map_err(Problem::bad_request)?).await
 }
 
-async fn purge_from_node(State(manager): Shared, Sealed(rule, replier): Sealed<Rule>) -> Result<Response, Problem> {
-    Ok(replier.reply(&manager.purge_anywhere(rule).await?))
+async fn purge_from_node(State(manager): Shared, Signed(rule, signer): Signed<Rule>) -> Result<Response, Problem> {
+    Ok(signer.sign(&manager.purge_anywhere(rule).await?))
 }
 
-async fn purge_at_leader(State(manager): Shared, Sealed(rule, replier): Sealed<Rule>) -> Result<Response, Problem> {
-    Ok(replier.reply(&manager.purge(manager.reign().ok_or_else(leaderless)?, rule).await?))
+async fn purge_at_leader(State(manager): Shared, Signed(rule, signer): Signed<Rule>) -> Result<Response, Problem> {
+    Ok(signer.sign(&manager.purge(manager.leader().ok_or_else(leaderless)?, rule).await?))
 }
 
 async fn prefetch(State(manager): Shared, Json(order): Json<Prefetch>) -> Result<axum::Json<Prefetched>, Problem> {
     let name =
         order.node.as_ref().ok_or_else(|| Problem::bad_request("give \"node\", the name of the node to warm"))?;
-    let url = manager.roster.lock().get(name).map(|report| report.member.peer_url.clone());
+    let url = manager.members.lock().get(name).map(|report| report.member.peer_url.clone());
     let url = url.ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, format_args!("no node is named {name}")))?;
-    match manager.caller.call(&url, route::PREFETCH, &order, PREFETCH_PATIENCE).await {
+    match manager.caller.call(&url, route::PREFETCH, &order, PREFETCH_TIMEOUT).await {
         Ok(done) => Ok(axum::Json(done)),
         Err(CallError::Refused(problem)) => Err(problem),
         Err(cause) => Err(Problem::unavailable(Causes(&cause))),
@@ -85,14 +85,14 @@ async fn prefetch(State(manager): Shared, Json(order): Json<Prefetch>) -> Result
 }
 
 async fn topology(State(manager): Shared) -> Result<axum::Json<Value>, Problem> {
-    Ok(axum::Json(match manager.reign() {
-        Some(reign) => manager.topology(&reign),
+    Ok(axum::Json(match manager.leader() {
+        Some(leader) => manager.topology(&leader),
         None => manager.ask_leader(route::TOPOLOGY_AT_LEADER, &()).await?,
     }))
 }
 
-async fn topology_at_leader(State(manager): Shared, Sealed((), replier): Sealed<()>) -> Result<Response, Problem> {
-    Ok(replier.reply(&manager.topology(&*manager.reign().ok_or_else(leaderless)?)))
+async fn topology_at_leader(State(manager): Shared, Signed((), signer): Signed<()>) -> Result<Response, Problem> {
+    Ok(signer.sign(&manager.topology(&*manager.leader().ok_or_else(leaderless)?)))
 }
 
 fn leaderless() -> Problem {
@@ -101,22 +101,22 @@ fn leaderless() -> Problem {
 
 impl Manager {
     async fn purge_anywhere(self: &Arc<Self>, rule: Rule) -> Result<Purged, Problem> {
-        match self.reign() {
-            Some(reign) => self.purge(reign, rule).await,
+        match self.leader() {
+            Some(leader) => self.purge(leader, rule).await,
             None => self.ask_leader(route::PURGE_AT_LEADER, &rule).await,
         }
     }
 
     async fn ask_leader<R: DeserializeOwned>(&self, route: &str, message: &impl Serialize) -> Result<R, Problem> {
-        let leader = self.ledger.leader().ok_or_else(leaderless)?;
-        let answer = self.caller.call(&leader, route, message, FORWARD_PATIENCE).await;
+        let leader = self.state_store.leader().ok_or_else(leaderless)?;
+        let answer = self.caller.call(&leader, route, message, FORWARD_TIMEOUT).await;
         answer.map_err(|cause| Problem::unavailable(format_args!("the leading manager, {leader}: {}", Causes(&cause))))
     }
 
-    fn topology(&self, reign: &Reign) -> Value {
-        let (published, roster) = (reign.published(), self.roster.lock());
+    fn topology(&self, leader: &LeaderState) -> Value {
+        let (published, members) = (leader.published(), self.members.lock());
         let nodes = published.members.iter().map(|member| {
-            let report = roster.get(&member.name).filter(|report| report.member == *member);
+            let report = members.get(&member.name).filter(|report| report.member == *member);
             json!({
                 "name": member.name,
                 "url": member.url,
@@ -125,29 +125,29 @@ impl Manager {
                 "phase": report.map(|report| report.phase),
                 "connections": report.map(|report| report.connections),
                 "links": report.map(|report| &report.links),
-                "vitals": report.map(|report| &report.vitals),
+                "vitals": report.map(|report| &report.stats),
             })
         });
         let nodes: Vec<_> = nodes.collect();
         let (tree, tables) = (published.tree.links(), published.tree.tables());
-        let mut topology = json!({"epoch": published.epoch, "nodes": nodes, "tree": tree, "tables": tables, "groups": published.groups.describe(), "budget": *reign.statement.lock()});
+        let mut topology = json!({"epoch": published.epoch, "nodes": nodes, "tree": tree, "tables": tables, "groups": published.groups.describe(), "budget": *leader.statement.lock()});
         self.clip.iter().for_each(|clip| topology["demo"] = json!({"path": clip}));
         topology
     }
 
     fn render_metrics(&self) -> String {
-        let (metrics, reign) = (&self.metrics, self.reign());
-        let (published, roster) =
-            (reign.as_ref().map(|reign| reign.published()).unwrap_or_default(), self.roster.lock());
-        metrics.leader.set(reign.is_some().into());
-        metrics.nodes.set(roster.reports().count() as i64);
+        let (metrics, leader) = (&self.metrics, self.leader());
+        let (published, members) =
+            (leader.as_ref().map(|leader| leader.published()).unwrap_or_default(), self.members.lock());
+        metrics.leader.set(leader.is_some().into());
+        metrics.nodes.set(members.reports().count() as i64);
         metrics
             .nodes_behind
-            .set(roster.reports().filter(|report| report.progress.epoch < published.epoch).count() as i64);
+            .set(members.reports().filter(|report| report.progress.epoch < published.epoch).count() as i64);
         metrics.epoch.set(published.epoch.0 as i64);
         metrics.tree_rtt.set(published.tree.links().iter().fold(0.0, |sum, link| sum + link.rtt_ms / 1e3));
         metrics.groups.set(published.groups.all.len() as i64);
-        let statement = reign.and_then(|reign| reign.statement.lock().clone()).unwrap_or_default();
+        let statement = leader.and_then(|leader| leader.statement.lock().clone()).unwrap_or_default();
         metrics.budget.set(statement.limit.unwrap_or(0.0));
         metrics.spend.set(statement.spend);
         metrics.queue.set(statement.queue);

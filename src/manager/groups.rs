@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use super::reign::Paths;
-use super::roster::Roster;
+use super::leader::Paths;
+use super::members::Members;
 use crate::overlay::NodeName;
-use crate::overlay::placement::{Group, OriginId, Placement, nearest};
-use crate::wire::{OriginReport, Phase, Report};
+use crate::overlay::placement::{Group, OriginId, PlacementMode, nearest};
+use crate::wire::{Heartbeat, OriginReport, Phase};
 
 const DEFAULT_THETA: usize = 5;
 
@@ -21,10 +21,11 @@ pub struct Groups {
 }
 
 impl Groups {
-    pub fn revised(&self, roster: &Roster, paths: &BTreeMap<NodeName, Paths>, theta: Option<u32>) -> Self {
-        let takes_part = |report: &&Report| report.member.placement == Placement::Group && report.phase == Phase::Ready;
+    pub fn revised(&self, members: &Members, paths: &BTreeMap<NodeName, Paths>, theta: Option<u32>) -> Self {
+        let takes_part =
+            |report: &&Heartbeat| report.member.placement == PlacementMode::Group && report.phase == Phase::Ready;
         let mut edges = BTreeMap::<_, BTreeMap<_, _>>::new();
-        for report in roster.reports().filter(takes_part) {
+        for report in members.reports().filter(takes_part) {
             for origin in &report.origins {
                 edges.entry(origin.id).or_default().insert(&report.member.name, origin);
             }

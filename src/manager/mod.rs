@@ -4,10 +4,10 @@
 mod accounting;
 mod api;
 mod groups;
-mod ledger;
+mod leader;
+mod members;
 mod page;
-mod reign;
-mod roster;
+mod state_store;
 mod steering;
 
 use std::net::SocketAddr;
@@ -21,26 +21,26 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
-use self::ledger::Ledger;
-use self::reign::Reign;
-use self::roster::Roster;
+use self::leader::LeaderState;
+use self::members::Members;
+use self::state_store::StateStore;
 use self::steering::Steering;
 use crate::config::{ManagerSettings, PlacementTerms, Secrets};
 use crate::telemetry::ManagerMetrics;
-use crate::wire::{Caller, Gate, Keys, Service, listen, tls};
+use crate::wire::{Keys, RpcClient, Service, Verifier, listen, tls};
 
 struct Manager {
     alpha: f64,
     terms: PlacementTerms,
     clip: Option<String>,
     trusted: Vec<IpNet>,
-    roster: Mutex<Roster>,
+    members: Mutex<Members>,
     /// Set off by a report that may change the tree.
     stirred: Notify,
-    ledger: Ledger,
-    reign: ArcSwapOption<Reign>,
+    state_store: StateStore,
+    leader: ArcSwapOption<LeaderState>,
     steering: Steering,
-    caller: Caller,
+    caller: RpcClient,
     metrics: ManagerMetrics,
 }
 
@@ -75,16 +75,16 @@ pub async fn start(settings: ManagerSettings, secrets: &Secrets, clip: Option<St
         terms: settings.placement.clone(),
         clip,
         trusted: settings.trusted_proxy.clone(),
-        roster: Roster::new(Instant::now()).into(),
+        members: Members::new(Instant::now()).into(),
         stirred: Notify::new(),
-        ledger: Ledger::open(&settings, scheme, address)?,
-        reign: ArcSwapOption::empty(),
+        state_store: StateStore::open(&settings, scheme, address)?,
+        leader: ArcSwapOption::empty(),
         steering: Steering::new(settings.client_network),
-        caller: Caller::new(keys.clone(), settings.security.cluster_ca.as_deref())?,
+        caller: RpcClient::new(keys.clone(), settings.security.cluster_ca.as_deref())?,
         metrics: ManagerMetrics::new()?,
     });
-    tokio::spawn(manager.clone().govern());
-    let router = api::routes(&manager, Arc::new(Gate::new(keys)), secrets.admin.clone());
+    tokio::spawn(manager.clone().run_leader());
+    let router = api::routes(&manager, Arc::new(Verifier::new(keys)), secrets.admin.clone());
     tokio::spawn(Service { router, tls }.run(listener, vec![Handle::current()]));
     tracing::info!("manager at {scheme}://{address}");
     Ok(Running { address, manager })
@@ -93,15 +93,15 @@ pub async fn start(settings: ManagerSettings, secrets: &Secrets, clip: Option<St
 impl Running {
     /// Lets another manager lead at once.
     pub async fn stop(self) {
-        self.manager.ledger.resign().await;
+        self.manager.state_store.resign().await;
     }
 
     /// Whether `count` nodes are in one tree and have all taken its tables.
     pub fn has_settled(&self, count: usize) -> bool {
-        self.manager.reign().is_some_and(|reign| {
-            let published = reign.published();
+        self.manager.leader().is_some_and(|leader| {
+            let published = leader.published();
             let is_whole = published.tree.nodes().len() == count && published.tree.parts() == 1;
-            is_whole && self.manager.roster.lock().reports().all(|report| report.progress.epoch == published.epoch)
+            is_whole && self.manager.members.lock().reports().all(|report| report.progress.epoch == published.epoch)
         })
     }
 }

@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use super::Node;
 use crate::config::Secret;
-use crate::semantics::Purge;
+use crate::http_cache::Purge;
 use crate::wire::{Json, Prefetch, Prefetched, Problem, Purged, health_routes, require_token};
 
 pub fn routes(node: &Arc<Node>, token: Option<Secret>) -> Router {

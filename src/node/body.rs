@@ -1,4 +1,4 @@
-//! The body of a reply to a viewer.
+//! The body of a response to a viewer.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -9,13 +9,13 @@ use bytes::Bytes;
 use futures_util::stream::{BoxStream, Stream, StreamExt, TryStreamExt};
 use http_body::{Frame, SizeHint};
 
-use super::port::{Activity, Stage, Tunnel};
+use super::server::{ConnState, Stage, Tunnel};
 use crate::telemetry::Entry;
 
-/// Makes hyper drop the connection without finishing the reply, so the viewer sees that it is cut.
+/// Makes hyper drop the connection without finishing the response, so the viewer sees that it is cut.
 #[derive(Debug, thiserror::Error)]
 #[error("the body broke off")]
-pub struct BrokenOff;
+pub struct BodyAborted;
 
 pub enum Body {
     Whole(Bytes),
@@ -25,11 +25,11 @@ pub enum Body {
 }
 
 pub struct Streaming {
-    stream: BoxStream<'static, Result<Bytes, BrokenOff>>,
+    stream: BoxStream<'static, Result<Bytes, BodyAborted>>,
     /// The bytes still to come, if that is known.
     pub left: Option<u64>,
     /// The connection, which is told when the body waits and when it ends.
-    pub activity: Option<Arc<Activity>>,
+    pub activity: Option<Arc<ConnState>>,
     entry: Option<Box<Entry>>,
 }
 
@@ -38,7 +38,7 @@ impl Body {
 
     pub fn stream<E>(stream: impl Stream<Item = Result<Bytes, E>> + Send + 'static, length: Option<u64>) -> Self {
         Self::Stream(Streaming {
-            stream: stream.map_err(|_| BrokenOff).boxed(),
+            stream: stream.map_err(|_| BodyAborted).boxed(),
             left: length,
             activity: None,
             entry: None,
@@ -63,18 +63,18 @@ impl Body {
 
 impl http_body::Body for Body {
     type Data = Bytes;
-    type Error = BrokenOff;
+    type Error = BodyAborted;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, BrokenOff>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, BodyAborted>>> {
         match &mut *self {
             Self::Whole(bytes) => Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes))))),
             Self::Tunnel(_) => Poll::Ready(None),
             Self::Stream(Streaming { stream, left, activity, entry }) => {
                 let polled = stream.poll_next_unpin(context);
-                activity.iter().for_each(|activity| activity.is_starved.store(polled.is_pending(), Relaxed));
+                activity.iter().for_each(|activity| activity.body_pending.store(polled.is_pending(), Relaxed));
                 polled.map_ok(|bytes| {
                     *left = left.map(|left| left.saturating_sub(bytes.len() as u64));
                     entry.iter_mut().for_each(|entry| entry.sent(bytes.len()));

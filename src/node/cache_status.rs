@@ -1,24 +1,24 @@
-//! How a request was answered, for the Cache-Status field (RFC 9211) and for the metrics.
+//! How a request was answered, for the Cache-Status header (RFC 9211) and for the metrics.
 
 use http::{HeaderName, HeaderValue};
 
-use crate::semantics::Refusal;
+use crate::http_cache::NoCacheReason;
 use crate::telemetry::{Outcome, Source};
 
 pub const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
 /// Why the cache could not answer alone.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Lack {
+pub enum ForwardReason {
     Method,
     /// The route stores nothing.
     Bypass,
-    Uri,
-    Variant,
+    UriMiss,
+    VaryMiss,
     Stale,
-    /// The request asked for a newer reply.
+    /// The request asked for a newer response.
     Request,
-    Bytes,
+    Partial,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,35 +27,35 @@ pub enum CacheStatus {
     /// Past its lifetime, by leave of the origin or the viewer.
     Stale,
     /// Stale, in place of an origin that fails.
-    StandIn,
+    StaleIfError,
     /// The head was here. `source` brought the first bytes.
     Partial {
         source: Source,
     },
     Fetched {
-        lack: Lack,
+        forward: ForwardReason,
         source: Source,
-        is_confirmed: bool,
+        revalidated: bool,
         is_collapsed: bool,
     },
-    Passed(Lack, Refusal),
-    Failed(Lack),
+    Passed(ForwardReason, NoCacheReason),
+    Failed(ForwardReason),
     /// By this node, without asking anyone.
     Refused,
     /// A CORS preflight, which the node answers for the origin.
     Preflight,
 }
 
-impl Lack {
-    fn word(self) -> &'static str {
+impl ForwardReason {
+    fn label(self) -> &'static str {
         match self {
             Self::Method => "method",
             Self::Bypass => "bypass",
-            Self::Uri => "uri-miss",
-            Self::Variant => "vary-miss",
+            Self::UriMiss => "uri-miss",
+            Self::VaryMiss => "vary-miss",
             Self::Stale => "stale",
             Self::Request => "request",
-            Self::Bytes => "partial",
+            Self::Partial => "partial",
         }
     }
 }
@@ -64,9 +64,9 @@ impl CacheStatus {
     pub fn outcome(self) -> Outcome {
         match self {
             Self::Hit(_) => Outcome::Hit,
-            Self::Stale | Self::StandIn => Outcome::Stale,
+            Self::Stale | Self::StaleIfError => Outcome::Stale,
             Self::Partial { .. } => Outcome::Partial,
-            Self::Fetched { is_confirmed: true, .. } => Outcome::Revalidated,
+            Self::Fetched { revalidated: true, .. } => Outcome::Revalidated,
             Self::Fetched { .. } => Outcome::Miss,
             Self::Passed(..) => Outcome::Pass,
             Self::Failed(_) | Self::Refused => Outcome::Error,
@@ -74,30 +74,34 @@ impl CacheStatus {
         }
     }
 
-    /// Where the reply's first byte came from, unless this node made it.
+    /// Where the response's first byte came from, unless this node made it.
     pub fn source(self) -> Option<Source> {
         match self {
             Self::Hit(source) | Self::Partial { source } | Self::Fetched { source, .. } => Some(source),
-            Self::Stale | Self::StandIn => Some(Source::Memory),
+            Self::Stale | Self::StaleIfError => Some(Source::Memory),
             Self::Passed(..) => Some(Source::Origin),
             Self::Failed(_) | Self::Refused | Self::Preflight => None,
         }
     }
 
-    pub fn field(self) -> HeaderValue {
+    pub fn header(self) -> HeaderValue {
         let parameters = match self {
             Self::Hit(Source::Memory) => return HeaderValue::from_static("spancast; hit"),
             Self::Hit(source) => format!("hit; detail={source}"),
             Self::Stale => "hit; detail=stale".to_owned(),
-            Self::StandIn => "fwd=stale; detail=stale-if-error".to_owned(),
+            Self::StaleIfError => "fwd=stale; detail=stale-if-error".to_owned(),
             Self::Partial { source: Source::Memory | Source::Disk } => "fwd=partial".to_owned(),
             Self::Partial { source } => format!("fwd=partial; detail={source}"),
-            Self::Fetched { lack, source, is_confirmed, is_collapsed } => {
-                let kept = if is_confirmed { "fwd-status=304" } else { "stored" };
-                format!("fwd={}; {kept}{}; detail={source}", lack.word(), if is_collapsed { "; collapsed" } else { "" })
+            Self::Fetched { forward, source, revalidated, is_collapsed } => {
+                let kept = if revalidated { "fwd-status=304" } else { "stored" };
+                format!(
+                    "fwd={}; {kept}{}; detail={source}",
+                    forward.label(),
+                    if is_collapsed { "; collapsed" } else { "" }
+                )
             }
-            Self::Passed(lack, refusal) => format!("fwd={}; detail={}", lack.word(), refusal.word()),
-            Self::Failed(lack) => format!("fwd={}; detail=error", lack.word()),
+            Self::Passed(forward, refusal) => format!("fwd={}; detail={}", forward.label(), refusal.label()),
+            Self::Failed(forward) => format!("fwd={}; detail=error", forward.label()),
             Self::Refused => "detail=refused".to_owned(),
             Self::Preflight => "detail=preflight".to_owned(),
         };

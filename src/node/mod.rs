@@ -1,22 +1,22 @@
 //! A supernode: the public ports, the admin port and, with a manager, its place in a cluster.
 
 mod admin;
-mod answer;
 mod body;
 mod cache_status;
 mod cluster;
+mod handler;
 mod multipart;
 mod overload;
-mod port;
 mod prefetch;
 mod reload;
 mod respond;
 mod routes;
-mod screen;
+mod server;
 mod setup;
 mod sizes;
+mod stats;
 mod storage;
-mod vitals;
+mod validate;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -32,20 +32,20 @@ use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
 use self::cluster::Membership;
-use self::port::Worker;
 use self::prefetch::Lookahead;
 use self::routes::Routes;
+use self::server::Worker;
 use self::setup::Setup;
 use crate::config::{NodeSettings, Secrets};
-use crate::fetch::{Fetcher, Origins, Placing};
-use crate::overlay::placement::Placement;
-use crate::store::Folder;
+use crate::fetch::{Fetcher, Origins, PlacementDriver};
+use crate::overlay::placement::PlacementMode;
+use crate::store::DataDir;
 use crate::telemetry::{AccessLog, NodeMetrics};
 use crate::wire::tls::Certificates;
 use crate::wire::{Phase, Service, listen};
 
 const DRAIN_POLL: Duration = Duration::from_millis(20);
-const FLUSH_PATIENCE: Duration = Duration::from_secs(3);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(3);
 
 struct Node {
     name: String,
@@ -62,9 +62,9 @@ struct Node {
     access_log: Option<AccessLog>,
     is_draining: AtomicBool,
     /// Set once a drain has stopped taking connections.
-    door_closed: watch::Sender<bool>,
+    shutdown: watch::Sender<bool>,
     started: Instant,
-    _folder: Option<Folder>,
+    _folder: Option<DataDir>,
 }
 
 /// A node that is serving. Its control tasks run on the runtime that started it.
@@ -88,21 +88,21 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
     let secure = setup::tls_address(&settings).map(|address| listen(address, "--tls-listen")).transpose()?;
     let (address, admin_address) = (public.local_addr()?, admin.local_addr()?);
     settings.listen = address;
-    settings.limits.max_connections = port::fit_descriptors(settings.limits.max_connections);
+    settings.limits.max_connections = server::fit_descriptors(settings.limits.max_connections);
 
     let peer_port = cluster::PeerPort::bind(&settings, secrets)?;
     let open_log = |path| AccessLog::open(path, settings.access_log_format, metrics.unlogged.clone());
     let access_log = settings.access_log.as_deref().map(open_log).transpose()?;
     let (store, folder) = storage::open(&settings, &metrics).await?;
     // Under a placement, only the placement lets go of what it keeps.
-    if settings.policy.expires() && settings.placement.kind == Placement::Edge {
+    if settings.policy.expires() && settings.placement.kind == PlacementMode::Edge {
         tokio::spawn(storage::keep_time(store.clone(), settings.rp_lifetime));
     }
     let membership =
         peer_port.as_ref().map(|port| Membership::new(&settings, instance, port, &store, &metrics)).transpose()?;
     let peers = membership.as_ref().map(|membership| membership.peers.clone());
-    let placing = peers.clone().and_then(|peers| {
-        Placing::new(&settings, sizes::keep_size(&settings), store.clone(), peers, metrics.placement.clone())
+    let placement = peers.clone().and_then(|peers| {
+        PlacementDriver::new(&settings, sizes::keep_size(&settings), store.clone(), peers, metrics.placement.clone())
     });
     let workers = Worker::spawn(settings.threads())?;
     routes.all().for_each(|route| route.origin.start_checks());
@@ -114,13 +114,13 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
         routes: ArcSwap::from_pointee(routes),
         certificates: Certificates::new(chains),
         origins,
-        fetcher: Fetcher::new(store, peers, placing, metrics.fetch.clone()),
+        fetcher: Fetcher::new(store, peers, placement, metrics.fetch.clone()),
         lookahead: Lookahead::new(&metrics),
         membership,
         metrics,
         access_log,
         is_draining: AtomicBool::new(false),
-        door_closed: watch::Sender::new(false),
+        shutdown: watch::Sender::new(false),
         started: Instant::now(),
         _folder: folder,
     });
@@ -131,12 +131,12 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
     tokio::spawn(
         Service { router: admin::routes(&node, secrets.admin.clone()), tls: None }.run(admin, vec![Handle::current()]),
     );
-    let mut accepting = vec![tokio::spawn(port::accept_viewers(node.clone(), public, None, workers.clone()))];
+    let mut accepting = vec![tokio::spawn(server::accept_viewers(node.clone(), public, None, workers.clone()))];
     node.routes.load().all().for_each(|route| tracing::info!("serving {}", route.description));
     if let Some(secure) = secure {
         tracing::info!("TLS at https://{}", secure.local_addr()?);
-        let tls = node.certificates.acceptor(&port::PROTOCOLS)?;
-        accepting.push(tokio::spawn(port::accept_viewers(node.clone(), secure, Some(tls), workers.clone())));
+        let tls = node.certificates.acceptor(&server::PROTOCOLS)?;
+        accepting.push(tokio::spawn(server::accept_viewers(node.clone(), secure, Some(tls), workers.clone())));
     }
     tracing::info!("node {}: viewers connect at http://{address}, admin at http://{admin_address}", node.name);
     Ok(Running { address, admin_address, node, workers, accepting })
@@ -151,7 +151,7 @@ impl Running {
         node.membership.iter().for_each(|membership| membership.enter(Phase::Draining));
         sleep(node.settings.limits.drain_delay).await;
         accepting.iter().for_each(JoinHandle::abort);
-        node.door_closed.send_replace(true);
+        node.shutdown.send_replace(true);
         let unfinished = || workers.iter().map(|worker| worker.busy.load(Relaxed)).sum::<usize>();
         let finished = async {
             while unfinished() > 0 {
@@ -165,10 +165,10 @@ impl Running {
             membership.leave(&node).await;
         }
         if let Some(log) = &node.access_log {
-            let _ = timeout(FLUSH_PATIENCE, log.flush()).await;
+            let _ = timeout(FLUSH_TIMEOUT, log.flush()).await;
         }
         if let Some(disk) = &node.fetcher.store.disk {
-            let _ = timeout(FLUSH_PATIENCE, disk.flush()).await;
+            let _ = timeout(FLUSH_TIMEOUT, disk.flush()).await;
         }
     }
 }

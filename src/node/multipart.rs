@@ -1,12 +1,12 @@
-//! Several ranges in one reply (RFC 9110 §14.6).
+//! Several ranges in one response (RFC 9110 §14.6).
 
 use bytes::Bytes;
 use futures_util::{Stream, stream};
 use http::HeaderValue;
 
 use crate::fetch::Reader;
-use crate::semantics::{Span, content_range};
-use crate::store::Loss;
+use crate::http_cache::{Span, content_range};
+use crate::store::FillError;
 
 pub struct Multipart {
     boundary: String,
@@ -38,7 +38,7 @@ impl Multipart {
         self.parts.iter().map(|(heading, span)| heading.len() as u64 + (span.end - span.start)).sum()
     }
 
-    pub fn stream(self, mut reader: Reader) -> impl Stream<Item = Result<Bytes, Loss>> {
+    pub fn stream(self, mut reader: Reader) -> impl Stream<Item = Result<Bytes, FillError>> {
         reader.seek(0..0);
         stream::try_unfold((reader, self.parts.into_iter()), |(mut reader, mut parts)| async move {
             let bytes = reader.next().await?.or_else(|| {

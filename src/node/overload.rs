@@ -7,7 +7,7 @@ use http::header::RETRY_AFTER;
 use http::{HeaderValue, StatusCode};
 
 use super::Node;
-use super::respond::Answer;
+use super::respond::ProxyResponse;
 use crate::config::NodeSettings;
 
 const LEAST_HEADROOM: u64 = 32 << 20;
@@ -31,11 +31,12 @@ pub fn max_memory(settings: &NodeSettings) -> u64 {
 
 impl Node {
     /// The refusal of a request that may need more memory, if there is none to give.
-    pub(super) fn shed(&self) -> Option<Answer> {
+    pub(super) fn shed(&self) -> Option<ProxyResponse> {
         self.fetcher.store.memory.is_held_past(self.max_memory).then_some(())?;
         self.metrics.requests_shed.inc();
-        let mut answer = Answer::refusal(StatusCode::SERVICE_UNAVAILABLE, "slow transfers hold all of --max-memory");
-        answer.fields.insert(RETRY_AFTER, HeaderValue::from_static("1"));
+        let mut answer =
+            ProxyResponse::rejection(StatusCode::SERVICE_UNAVAILABLE, "slow transfers hold all of --max-memory");
+        answer.headers.insert(RETRY_AFTER, HeaderValue::from_static("1"));
         Some(*answer)
     }
 }

@@ -10,7 +10,7 @@ use super::routes::Routes;
 use super::sizes;
 use crate::config::{NodeSettings, Secrets};
 use crate::fetch::Origins;
-use crate::semantics::forwarding::Identity;
+use crate::http_cache::forwarding::Identity;
 use crate::telemetry::NodeMetrics;
 use crate::wire::tls::{self, Chains};
 

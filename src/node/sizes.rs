@@ -4,8 +4,8 @@ use anyhow::{Result, ensure};
 use bytesize::ByteSize;
 
 use crate::config::{NodeSettings, PlacementSettings};
-use crate::overlay::placement::Placement;
-use crate::store::{MAX_SLICE_ON_DISK, MIN_DISK_SIZE, room_beside};
+use crate::overlay::placement::PlacementMode;
+use crate::store::{MAX_SLICE_ON_DISK, MIN_DISK_SIZE, placed_capacity};
 
 const DEFAULT_DISK_SIZE: u64 = 10 << 30;
 const WINDOW_SHARE: u64 = 8;
@@ -65,13 +65,13 @@ fn check_placement(settings: &NodeSettings) -> Result<()> {
 /// The room for slices that only pass through; `None` if all are kept.
 pub fn window(settings: &NodeSettings) -> Option<u64> {
     let usual = (settings.memory / WINDOW_SHARE).max(2 * settings.slice_size);
-    (settings.placement.kind != Placement::Edge).then(|| settings.placement.window.unwrap_or(usual))
+    (settings.placement.kind != PlacementMode::Edge).then(|| settings.placement.window.unwrap_or(usual))
 }
 
 fn room_to_keep(settings: &NodeSettings) -> u64 {
     // The disk also holds what has been released, until that is overwritten.
     let on_disk = settings.disk.as_ref().map_or(0, |_| disk_size(settings) / 4 * 3);
-    room_beside(window(settings), settings.memory).max(on_disk)
+    placed_capacity(window(settings), settings.memory).max(on_disk)
 }
 
 /// The most that a placement keeps.

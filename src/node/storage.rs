@@ -7,14 +7,15 @@ use anyhow::{Context, Result};
 
 use super::sizes;
 use crate::config::NodeSettings;
-use crate::store::{Disk, Folder, Memory, Purges, Slicing, Store};
+use crate::http_cache::Slicing;
+use crate::store::{DataDir, Disk, Memory, Purges, Store};
 use crate::telemetry::NodeMetrics;
 
 /// The version of all that a disk folder holds: slices, heads, the key list and the purge log.
 const DISK_FORMAT: u32 = 1;
 const TICKS_A_LIFETIME: u32 = 100;
 
-pub async fn open(settings: &NodeSettings, metrics: &NodeMetrics) -> Result<(Arc<Store>, Option<Folder>)> {
+pub async fn open(settings: &NodeSettings, metrics: &NodeMetrics) -> Result<(Arc<Store>, Option<DataDir>)> {
     let NodeSettings { memory, slice_size, policy, rp_lifetime, .. } = *settings;
     let (policy, window) = (policy.build(memory, rp_lifetime), sizes::window(settings));
     let memory = Memory::new(memory, window, Slicing { size: slice_size }, policy, metrics.store.clone());
@@ -23,7 +24,7 @@ pub async fn open(settings: &NodeSettings, metrics: &NodeMetrics) -> Result<(Arc
     };
     let size = sizes::disk_size(settings);
     metrics.disk.limit.set(size as i64);
-    let folder = Folder::open(path, "cache", DISK_FORMAT)?;
+    let folder = DataDir::open(path, "cache", DISK_FORMAT)?;
     let context = || format!("cannot use {} as the cache folder", path.display());
     let purges = Purges::open(folder.file("purges"), metrics.purges.clone()).with_context(context)?;
     let disk = Disk::open(&folder, size, &memory, &purges, metrics.disk.clone()).await.with_context(context)?;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::placement::{Chain, Holdings, Notice, Placer};
+use super::placement::{Chain, DirectoryUpdate, Inventory, PlacementStrategy};
 use super::*;
 use crate::fuzz::run;
 
@@ -20,15 +20,18 @@ fn searches_and_summaries() {
             return false;
         };
         let mut search = Search::new("b".into());
-        search.adopt(Epoch(1), &table);
-        search.summaries.hear("c".into(), Epoch(1), summary);
+        search.install_table(Epoch(1), &table);
+        search.summaries.handle_summary("c".into(), Epoch(1), summary);
         assert!(search.summary_for(&"a".into()).is_some());
         for message in messages {
             for from in ["a", "c"] {
                 search.receive(from.into(), message.clone(), false, Duration::from_secs(1));
             }
         }
-        assert_eq!(search.tick(Duration::from_secs(60)).iter().find(|it| matches!(it, Action::Finish { .. })), None);
+        assert_eq!(
+            search.tick(Duration::from_secs(60)).iter().find(|it| matches!(it, SearchAction::Finish { .. })),
+            None
+        );
         true
     });
 }
@@ -43,19 +46,19 @@ fn placement_notices() {
         block(0)
     );
     run(&[seed], |input| {
-        let Ok(notice) = serde_json::from_slice::<Notice>(input) else { return false };
-        let holdings = || Holdings::new("b".into(), 4);
+        let Ok(notice) = serde_json::from_slice::<DirectoryUpdate>(input) else { return false };
+        let inventory = || Inventory::new("b".into(), 4);
         let (names, policy) = (vec!["a".into(), "b".into()], crate::eviction::PolicyKind::Lru.build(4, Duration::ZERO));
-        let placers: [Box<dyn Placer>; 2] =
-            [Box::new(Chain::new(holdings())), Box::new(placement::GroupMember::new(holdings(), policy))];
-        placers.map(|mut placer| {
-            placer.adopt(names.clone(), Vec::new());
-            let parcel = placement::testing::parcel(1, 0, 4);
-            placer.view(&parcel, placement::Visit::WHOLE, Duration::ZERO);
-            placer.place(&parcel, true, Duration::ZERO);
-            placer.weigh(parcel.block, 1);
-            let is_heard = placer.hear(&notice) & placer.hear(&notice);
-            placer.tick(Duration::from_secs(600));
+        let placers: [Box<dyn PlacementStrategy>; 2] =
+            [Box::new(Chain::new(inventory())), Box::new(placement::GroupMember::new(inventory(), policy))];
+        placers.map(|mut strategy| {
+            strategy.set_members(names.clone(), Vec::new());
+            let info = placement::testing::info(1, 0, 4);
+            strategy.view(&info, placement::BlockAccess::WHOLE, Duration::ZERO);
+            strategy.place(&info, true, Duration::ZERO);
+            strategy.set_size(info.block, 1);
+            let is_heard = strategy.handle_update(&notice) & strategy.handle_update(&notice);
+            strategy.tick(Duration::from_secs(600));
             is_heard
         })[0]
     });

@@ -35,7 +35,7 @@ impl OriginDelay {
     }
 }
 
-/// Bytes over the time that was spent waiting for them. The last few dozen replies count the most.
+/// Bytes over the time that was spent waiting for them. The last few dozen responses count the most.
 #[derive(Clone, Copy, Default)]
 pub struct Rate {
     bytes: f64,
@@ -43,7 +43,7 @@ pub struct Rate {
 }
 
 impl Rate {
-    pub fn add_reply(&mut self, wait: Duration) {
+    pub fn add_response(&mut self, wait: Duration) {
         (self.bytes, self.seconds) = (self.bytes * 0.98, self.seconds * 0.98 + wait.as_secs_f64());
     }
 

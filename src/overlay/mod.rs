@@ -1,7 +1,7 @@
 //! The overlay as pure logic: the tree, SCRP tables and query flood of "Content Delivery Network
-//! Based on MST Algorithm", with summaries, arbiters and placements. Events and the time go in; actions come out.
+//! Based on MST Algorithm", with summaries, coordinators and placements. Events and the time go in; actions come out.
 
-mod arbiter;
+mod coordinator;
 #[cfg(test)]
 mod fuzzing;
 mod latency;
@@ -15,14 +15,14 @@ mod tree;
 
 use serde::{Deserialize, Serialize};
 
-pub use arbiter::{Subject, arbiter_among, can_arbitrate};
+pub use coordinator::{QueryTarget, can_coordinate, coordinator_among};
 pub use latency::{LinkDelay, OriginDelay, Rate};
 pub use network::{MAX_NODES, MAX_RTT_MS, Measurement, Network};
-pub use search::{Action, Finding, MAX_HOLDERS, Message, QueryId, Question, Search};
+pub use search::{MAX_HOLDERS, Message, QueryId, QueryOutcome, QueryParams, Search, SearchAction};
 pub use summary::{SUMMARY_LIFETIME, Summary, pause_after_summary};
 pub use tree::{Table, Tree, TreeLink};
 
-pub use crate::config::{DEFAULT_ALPHA, NodeName, Relay, Spread};
+pub use crate::config::{DEFAULT_ALPHA, NodeName, QueryMode, Relay};
 
 /// Numbers the trees that a manager has published. It only rises.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -36,7 +36,7 @@ impl Epoch {
 
 /// Where a fill gets its bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Leg {
+pub enum FillSource {
     /// Its query is under way. A query waits for no fill, so this ends by a deadline.
     Undecided,
     Peer,
@@ -44,7 +44,7 @@ pub enum Leg {
     Origin,
 }
 
-impl Leg {
+impl FillSource {
     /// Whether a peer may wait on the fill. Only fills that wait on no peer qualify, so no fill can
     /// come to wait on itself, whatever the nodes believe about the tree.
     pub fn may_be_followed(self) -> bool {

@@ -1,6 +1,6 @@
 //! How a node finds content. A query spreads along the tree, past branches whose summaries rule the
 //! key out. A holder offers straight to the asker, and the first offer wins; a branch with no holder
-//! declines, so that a miss need not wait for the deadline. If nobody offers, the arbiter decides.
+//! declines, so that a miss need not wait for the deadline. If nobody offers, the coordinator decides.
 //!
 //! In a large tree a popular key lies behind most links, and summaries alone would spare little. So
 //! branches that claim the key are asked in waves, the smallest first, each when the last has declined.
@@ -11,9 +11,9 @@ use std::time::Duration;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::arbiter::{Arbiter, Referral, Ruling, Subject};
+use super::coordinator::{FetchCoordinator, LeaseReply, QueryTarget, Redirect};
 use super::summary::{Summaries, Summary};
-use super::{Epoch, NodeName, Spread, Table};
+use super::{Epoch, NodeName, QueryMode, Table};
 
 /// The longest that a node remembers a query, whatever its asker says.
 const MAX_WAIT: Duration = Duration::from_secs(10);
@@ -33,9 +33,11 @@ pub struct Query<W> {
     pub epoch: Epoch,
     pub hops_left: u32,
     pub wait_ms: u64,
-    pub spread: Spread,
-    pub subject: Subject,
-    pub want: W,
+    #[serde(rename = "spread")]
+    pub mode: QueryMode,
+    #[serde(rename = "subject")]
+    pub target: QueryTarget,
+    pub request: W,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -44,15 +46,17 @@ pub enum Message<W> {
     Query(Query<W>),
     Offer(QueryId),
     Decline(QueryId),
-    Petition(QueryId, Subject),
-    Ruling(QueryId, Ruling),
+    #[serde(rename = "petition")]
+    LeaseRequest(QueryId, QueryTarget),
+    #[serde(rename = "ruling")]
+    LeaseReply(QueryId, LeaseReply),
 }
 
 /// How a query of our own ended.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Finding {
+pub enum QueryOutcome {
     Offered(NodeName),
-    Referred(Referral),
+    Redirected(Redirect),
     /// Nobody has the bytes up to `until`, or nobody said so in time.
     Origin {
         until: u64,
@@ -61,25 +65,25 @@ pub enum Finding {
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Action<W> {
+pub enum SearchAction<W> {
     Send { to: NodeName, message: Message<W> },
-    Finish { id: QueryId, finding: Finding },
+    Finish { id: QueryId, outcome: QueryOutcome },
 }
 
-pub struct Question<W> {
+pub struct QueryParams<W> {
     pub id: QueryId,
-    pub subject: Subject,
-    pub want: W,
-    /// `None` asks the arbiter alone.
-    pub spread: Option<Spread>,
-    pub arbiter: NodeName,
-    pub wait: Duration,
+    pub target: QueryTarget,
+    pub request: W,
+    /// `None` asks the coordinator alone.
+    pub mode: Option<QueryMode>,
+    pub coordinator: NodeName,
+    pub timeout: Duration,
 }
 
 enum Role {
     Asker {
-        arbiter: Option<NodeName>,
-        ruling: Ruling,
+        coordinator: Option<NodeName>,
+        lease_reply: LeaseReply,
     },
     Relay {
         parent: NodeName,
@@ -103,7 +107,7 @@ struct Open<W> {
 }
 
 impl<W: Clone> Open<W> {
-    fn next_wave(&mut self) -> Vec<Action<W>> {
+    fn next_wave(&mut self) -> Vec<SearchAction<W>> {
         let Some((branches, query)) = self.later.as_deref_mut() else { return Vec::new() };
         let mut nodes = 0;
         let fitting = branches.iter().map(|branch| branch.nodes).take_while(|more| {
@@ -114,7 +118,7 @@ impl<W: Clone> Open<W> {
         let wave = branches.drain(..count).map(|branch| branch.neighbour);
         let send = |to: NodeName| {
             self.awaited.push(to.clone());
-            Action::Send { to, message: Message::Query(query.clone()) }
+            SearchAction::Send { to, message: Message::Query(query.clone()) }
         };
         let actions = wave.map(send).collect();
         self.later.take_if(|later| later.0.is_empty());
@@ -132,17 +136,17 @@ pub struct Search<W> {
     hop_limit: u32,
     open: HashMap<QueryId, Open<W>>,
     deadlines: BTreeSet<(Duration, QueryId)>,
-    arbiter: Arbiter,
+    coordinator: FetchCoordinator,
     pub summaries: Summaries,
 }
 
 impl<W: Clone> Search<W> {
     pub fn new(name: NodeName) -> Self {
-        let (epoch, branches, open, deadlines, arbiter, summaries) = Default::default();
-        Self { name, epoch, branches, hop_limit: 0, open, deadlines, arbiter, summaries }
+        let (epoch, branches, open, deadlines, coordinator, summaries) = Default::default();
+        Self { name, epoch, branches, hop_limit: 0, open, deadlines, coordinator, summaries }
     }
 
-    pub fn adopt(&mut self, epoch: Epoch, table: &Table) {
+    pub fn install_table(&mut self, epoch: Epoch, table: &Table) {
         self.epoch = epoch;
         let mut behind = BTreeMap::new();
         table.routes().for_each(|(_, hop)| *behind.entry(hop).or_default() += 1);
@@ -162,15 +166,18 @@ impl<W: Clone> Search<W> {
         Some((self.epoch, self.summaries.joined(others, self.epoch)?))
     }
 
-    /// Starts a query that ends in one [`Action::Finish`], at the latest on a [`Self::tick`] after its wait.
-    pub fn ask(&mut self, question: Question<W>, now: Duration) -> Vec<Action<W>> {
-        let Question { id, subject, want, spread, arbiter, wait } = question;
+    /// Starts a query that ends in one [`SearchAction::Finish`], at the latest on a [`Self::tick`] after its wait.
+    pub fn start_query(&mut self, question: QueryParams<W>, now: Duration) -> Vec<SearchAction<W>> {
+        let QueryParams { id, target: subject, request: want, mode: spread, coordinator, timeout: wait } = question;
         let mut actions = Vec::new();
-        let role = if arbiter == self.name {
-            Role::Asker { arbiter: None, ruling: self.arbiter.rule(&self.name, &subject, now) }
+        let role = if coordinator == self.name {
+            Role::Asker { coordinator: None, lease_reply: self.coordinator.rule(&self.name, &subject, now) }
         } else {
-            actions.push(Action::Send { to: arbiter.clone(), message: Message::Petition(id, subject.clone()) });
-            Role::Asker { arbiter: Some(arbiter), ruling: Ruling::Grant { until: subject.span.end } }
+            actions.push(SearchAction::Send {
+                to: coordinator.clone(),
+                message: Message::LeaseRequest(id, subject.clone()),
+            });
+            Role::Asker { coordinator: Some(coordinator), lease_reply: LeaseReply::Grant { until: subject.span.end } }
         };
         let query = Query {
             id,
@@ -178,100 +185,100 @@ impl<W: Clone> Search<W> {
             epoch: self.epoch,
             hops_left: spread.map_or(0, |_| self.hop_limit),
             wait_ms: wait.as_millis() as u64,
-            spread: spread.unwrap_or(Spread::Summaries),
-            subject,
-            want,
+            mode: spread.unwrap_or(QueryMode::Summaries),
+            target: subject,
+            request: want,
         };
         actions.extend(self.spread(role, query, now));
         actions
     }
 
     /// `holds` tells whether this node can supply what a query wants.
-    pub fn receive(&mut self, from: NodeName, message: Message<W>, holds: bool, now: Duration) -> Vec<Action<W>> {
+    pub fn receive(&mut self, from: NodeName, message: Message<W>, holds: bool, now: Duration) -> Vec<SearchAction<W>> {
         match message {
             Message::Query(query) if self.open.contains_key(&query.id) || query.asker == self.name => {
-                vec![Action::Send { to: from, message: Message::Decline(query.id) }]
+                vec![SearchAction::Send { to: from, message: Message::Decline(query.id) }]
             }
-            Message::Query(query) if holds && !query.subject.shunned.contains(&self.name) => {
+            Message::Query(query) if holds && !query.target.excluded.contains(&self.name) => {
                 self.remember(&query, Open { role: Role::Done, awaited: Vec::new(), later: None }, now);
-                vec![Action::Send { to: query.asker, message: Message::Offer(query.id) }]
+                vec![SearchAction::Send { to: query.asker, message: Message::Offer(query.id) }]
             }
             Message::Query(query) => self.spread(Role::Relay { parent: from }, query, now),
             Message::Offer(id) => match self.open.get_mut(&id) {
                 Some(Open { role: role @ Role::Asker { .. }, later, .. }) => {
                     (*role, *later) = (Role::Done, None);
-                    vec![Action::Finish { id, finding: Finding::Offered(from) }]
+                    vec![SearchAction::Finish { id, outcome: QueryOutcome::Offered(from) }]
                 }
                 _ => Vec::new(),
             },
             Message::Decline(id) => self.update(id, |open| open.awaited.retain(|branch| *branch != from)),
-            Message::Petition(id, subject) => {
-                let message = Message::Ruling(id, self.arbiter.rule(&from, &subject, now));
-                vec![Action::Send { to: from, message }]
+            Message::LeaseRequest(id, subject) => {
+                let message = Message::LeaseReply(id, self.coordinator.rule(&from, &subject, now));
+                vec![SearchAction::Send { to: from, message }]
             }
-            Message::Ruling(id, given) => self.update(id, |open| {
-                if let Role::Asker { arbiter, ruling } = &mut open.role
-                    && arbiter.take_if(|arbiter| *arbiter == from).is_some()
+            Message::LeaseReply(id, given) => self.update(id, |open| {
+                if let Role::Asker { coordinator, lease_reply } = &mut open.role
+                    && coordinator.take_if(|coordinator| *coordinator == from).is_some()
                 {
-                    *ruling = given;
+                    *lease_reply = given;
                 }
             }),
         }
     }
 
     /// Notes that a message did not reach its node, so that no answer is waited for.
-    pub fn undelivered(&mut self, to: &NodeName, message: &Message<W>) -> Vec<Action<W>> {
+    pub fn undelivered(&mut self, to: &NodeName, message: &Message<W>) -> Vec<SearchAction<W>> {
         match message {
             Message::Query(query) => self.update(query.id, |open| open.awaited.retain(|branch| branch != to)),
-            Message::Petition(id, _) => self.update(*id, |open| {
-                if let Role::Asker { arbiter, .. } = &mut open.role {
-                    *arbiter = None;
+            Message::LeaseRequest(id, _) => self.update(*id, |open| {
+                if let Role::Asker { coordinator, .. } = &mut open.role {
+                    *coordinator = None;
                 }
             }),
-            Message::Offer(_) | Message::Decline(_) | Message::Ruling(..) => Vec::new(),
+            Message::Offer(_) | Message::Decline(_) | Message::LeaseReply(..) => Vec::new(),
         }
     }
 
     /// Ends the queries whose time is up.
-    pub fn tick(&mut self, now: Duration) -> Vec<Action<W>> {
+    pub fn tick(&mut self, now: Duration) -> Vec<SearchAction<W>> {
         let mut actions = Vec::new();
         while let Some(&(deadline, id)) = self.deadlines.first()
             && deadline <= now
         {
             self.deadlines.pop_first();
-            if let Some(Open { role: Role::Asker { ruling, .. }, .. }) = self.open.remove(&id) {
-                actions.push(finish(id, ruling, true));
+            if let Some(Open { role: Role::Asker { lease_reply, .. }, .. }) = self.open.remove(&id) {
+                actions.push(finish(id, lease_reply, true));
             }
         }
         actions
     }
 
     /// Changes an open query, and settles it if nothing more is awaited.
-    fn update(&mut self, id: QueryId, change: impl FnOnce(&mut Open<W>)) -> Vec<Action<W>> {
+    fn update(&mut self, id: QueryId, change: impl FnOnce(&mut Open<W>)) -> Vec<SearchAction<W>> {
         let Some(open) = self.open.get_mut(&id) else { return Vec::new() };
         change(open);
         if open.awaited.is_empty() && open.later.is_some() {
             return open.next_wave();
         }
-        if !open.awaited.is_empty() || matches!(open.role, Role::Asker { arbiter: Some(_), .. }) {
+        if !open.awaited.is_empty() || matches!(open.role, Role::Asker { coordinator: Some(_), .. }) {
             return Vec::new();
         }
         match std::mem::replace(&mut open.role, Role::Done) {
-            Role::Asker { ruling, .. } => vec![finish(id, ruling, false)],
-            Role::Relay { parent } => vec![Action::Send { to: parent, message: Message::Decline(id) }],
+            Role::Asker { lease_reply, .. } => vec![finish(id, lease_reply, false)],
+            Role::Relay { parent } => vec![SearchAction::Send { to: parent, message: Message::Decline(id) }],
             Role::Done => Vec::new(),
         }
     }
 
-    fn spread(&mut self, role: Role, mut query: Query<W>, now: Duration) -> Vec<Action<W>> {
+    fn spread(&mut self, role: Role, mut query: Query<W>, now: Duration) -> Vec<SearchAction<W>> {
         let (mut awaited, mut claimants) = (Vec::new(), Vec::new());
         for branch in self.branches.iter().filter(|_| query.hops_left > 0) {
             let name = &branch.neighbour;
             if *name == query.asker || matches!(&role, Role::Relay { parent } if parent == name) {
                 continue;
             }
-            let claim = || self.summaries.may_lie_behind(name, self.epoch, query.subject.key);
-            match (query.spread == Spread::Summaries).then(claim).flatten() {
+            let claim = || self.summaries.may_lie_behind(name, self.epoch, query.target.key);
+            match (query.mode == QueryMode::Summaries).then(claim).flatten() {
                 Some(true) => claimants.push(branch.clone()),
                 Some(false) => {}
                 // Asked one by one, branches that may hold anything would outlast the deadline.
@@ -279,7 +286,7 @@ impl<W: Clone> Search<W> {
             }
         }
         query.hops_left = query.hops_left.saturating_sub(1);
-        let send = |to: &NodeName| Action::Send { to: to.clone(), message: Message::Query(query.clone()) };
+        let send = |to: &NodeName| SearchAction::Send { to: to.clone(), message: Message::Query(query.clone()) };
         let mut actions: Vec<_> = awaited.iter().map(send).collect();
         let later = (!claimants.is_empty()).then(|| Box::new((claimants, query.clone())));
         let mut open = Open { role, awaited, later };
@@ -300,10 +307,10 @@ impl<W: Clone> Search<W> {
     }
 }
 
-fn finish<W>(id: QueryId, ruling: Ruling, timed_out: bool) -> Action<W> {
-    let finding = match ruling {
-        Ruling::Refer(referral) => Finding::Referred(referral),
-        Ruling::Grant { until } => Finding::Origin { until, timed_out },
+fn finish<W>(id: QueryId, lease_reply: LeaseReply, timed_out: bool) -> SearchAction<W> {
+    let outcome = match lease_reply {
+        LeaseReply::Redirect(redirect) => QueryOutcome::Redirected(redirect),
+        LeaseReply::Grant { until } => QueryOutcome::Origin { until, timed_out },
     };
-    Action::Finish { id, finding }
+    SearchAction::Finish { id, outcome }
 }

@@ -12,7 +12,7 @@ const WAIT: u64 = 250;
 const KEY: u64 = 0x1234_5678_9abc_def0;
 
 #[derive(Clone, Copy, Default)]
-struct Weather {
+struct Faults {
     loss: f64,
     duplication: f64,
     most_delay: u64,
@@ -30,24 +30,24 @@ enum Event {
 
 struct World {
     random: StdRng,
-    weather: Weather,
+    faults: Faults,
     names: Vec<NodeName>,
     nodes: Vec<Search<()>>,
     holders: Vec<usize>,
-    spread: Spread,
+    spread: QueryMode,
     events: BTreeMap<(u64, u64), Event>,
     now: u64,
     messages: usize,
     asked: BTreeMap<QueryId, u64>,
-    legs: BTreeMap<usize, Leg>,
-    shunned: BTreeMap<usize, Vec<NodeName>>,
+    legs: BTreeMap<usize, FillSource>,
+    excluded: BTreeMap<usize, Vec<NodeName>>,
     /// Who streams from whom.
     follows: BTreeMap<usize, usize>,
     finished_at: Vec<u64>,
 }
 
 impl World {
-    fn new(seed: u64, size: usize, weather: Weather) -> Self {
+    fn new(seed: u64, size: usize, faults: Faults) -> Self {
         let mut random = StdRng::seed_from_u64(seed);
         let names: Vec<NodeName> = (0..size).map(|number| number.to_string().as_str().into()).collect();
         let trees = [1, 2].map(|_| {
@@ -58,16 +58,16 @@ impl World {
             Tree::spanning(&network, DEFAULT_ALPHA).tables()
         });
         let node = |name: &NodeName| {
-            let (mut search, tree) = (Search::new(name.clone()), usize::from(weather.mixed_epochs && random.random()));
-            search.adopt(Epoch(tree as u64 + 1), &trees[tree][name]);
+            let (mut search, tree) = (Search::new(name.clone()), usize::from(faults.mixed_epochs && random.random()));
+            search.install_table(Epoch(tree as u64 + 1), &trees[tree][name]);
             search
         };
         let nodes = names.iter().map(node).collect();
-        let (holders, events, asked, legs, shunned, follows, finished_at) = Default::default();
-        let (spread, now, messages) = (Spread::Summaries, 0, 0);
+        let (holders, events, asked, legs, excluded, follows, finished_at) = Default::default();
+        let (spread, now, messages) = (QueryMode::Summaries, 0, 0);
         Self {
             random,
-            weather,
+            faults,
             names,
             nodes,
             holders,
@@ -77,7 +77,7 @@ impl World {
             messages,
             asked,
             legs,
-            shunned,
+            excluded,
             follows,
             finished_at,
         }
@@ -92,7 +92,7 @@ impl World {
         self.holders.iter().for_each(|&holder| self.nodes[holder].summaries.own.insert(KEY));
         for (from, to) in (0..size.pow(3)).map(|n| (n / size % size, n % size)) {
             if let Some((epoch, summary)) = self.nodes[from].summary_for(&self.names[to]) {
-                self.nodes[to].summaries.hear(self.names[from].clone(), epoch, summary);
+                self.nodes[to].summaries.handle_summary(self.names[from].clone(), epoch, summary);
             }
         }
     }
@@ -102,53 +102,60 @@ impl World {
         self.events.insert((at, self.random.random()), event);
     }
 
-    fn act(&mut self, node: usize, actions: Vec<Action<()>>) {
+    fn act(&mut self, node: usize, actions: Vec<SearchAction<()>>) {
         for action in actions {
             match action {
-                Action::Send { to, message } => {
+                SearchAction::Send { to, message } => {
                     self.messages += 1;
-                    let (to, Weather { loss, duplication, most_delay, partition, .. }) =
-                        (Self::number(&to), self.weather);
+                    let (to, Faults { loss, duplication, most_delay, partition, .. }) =
+                        (Self::number(&to), self.faults);
                     let arrives = (node < partition) == (to < partition) && !self.random.random_bool(loss);
                     for _ in 0..usize::from(arrives) * (1 + usize::from(self.random.random_bool(duplication))) {
                         self.schedule(most_delay, Event::Deliver(node, to, message.clone()));
                     }
                 }
-                Action::Finish { id, finding } => {
+                SearchAction::Finish { id, outcome } => {
                     let asked = self.asked.remove(&id).expect("a query ends once");
                     assert!(self.now <= asked + WAIT, "a query outlived its deadline");
                     self.finished_at.push(self.now - asked);
-                    let (Finding::Offered(source) | Finding::Referred(super::arbiter::Referral { node: source, .. })) =
-                        finding
+                    let (QueryOutcome::Offered(source)
+                    | QueryOutcome::Redirected(super::coordinator::Redirect { node: source, .. })) = outcome
                     else {
-                        self.legs.insert(node, Leg::Origin);
+                        self.legs.insert(node, FillSource::Origin);
                         continue;
                     };
-                    self.legs.insert(node, Leg::Peer);
-                    self.schedule(self.weather.most_delay, Event::Fetch(node, Self::number(&source)));
+                    self.legs.insert(node, FillSource::Peer);
+                    self.schedule(self.faults.most_delay, Event::Fetch(node, Self::number(&source)));
                 }
             }
         }
     }
 
     fn can_supply(&self, node: usize) -> bool {
-        self.holders.contains(&node) || self.legs.get(&node).is_some_and(|leg| leg.may_be_followed())
+        self.holders.contains(&node) || self.legs.get(&node).is_some_and(|fill_source| fill_source.may_be_followed())
     }
 
     fn handle(&mut self, event: Event) {
         let now = Duration::from_millis(self.now);
         match event {
             Event::Ask(node) => {
-                // Under mixed epochs, nodes also disagree on who the arbiter is.
-                let known = self.names.iter().filter(|_| !self.weather.mixed_epochs || self.random.random_bool(0.7));
-                let arbiter = arbiter_among(known, KEY).unwrap_or(&self.names[node]).clone();
-                let shunned = self.shunned.get(&node).cloned().unwrap_or_default();
-                let subject = Subject { key: KEY, span: 0..100, within_ms: None, shunned };
+                // Under mixed epochs, nodes also disagree on who the coordinator is.
+                let known = self.names.iter().filter(|_| !self.faults.mixed_epochs || self.random.random_bool(0.7));
+                let coordinator = coordinator_among(known, KEY).unwrap_or(&self.names[node]).clone();
+                let excluded = self.excluded.get(&node).cloned().unwrap_or_default();
+                let subject = QueryTarget { key: KEY, span: 0..100, within_ms: None, excluded };
                 let (id, wait) = (QueryId(self.random.random()), Duration::from_millis(WAIT));
                 self.asked.insert(id, self.now);
-                self.legs.insert(node, Leg::Undecided);
-                let question = Question { id, subject, want: (), spread: Some(self.spread), arbiter, wait };
-                let actions = self.nodes[node].ask(question, now);
+                self.legs.insert(node, FillSource::Undecided);
+                let question = QueryParams {
+                    id,
+                    target: subject,
+                    request: (),
+                    mode: Some(self.spread),
+                    coordinator,
+                    timeout: wait,
+                };
+                let actions = self.nodes[node].start_query(question, now);
                 self.act(node, actions);
             }
             Event::Deliver(from, to, message) => {
@@ -157,14 +164,16 @@ impl World {
                 self.act(to, actions);
             }
             Event::Fetch(node, source) if self.can_supply(source) => drop(self.follows.insert(node, source)),
-            Event::Fetch(_, source) if self.legs.get(&source) == Some(&Leg::Undecided) => self.schedule(0, event),
+            Event::Fetch(_, source) if self.legs.get(&source) == Some(&FillSource::Undecided) => {
+                self.schedule(0, event)
+            }
             Event::Fetch(node, source) => {
-                let shunned = self.shunned.entry(node).or_default();
-                shunned.push(self.names[source].clone());
-                if shunned.len() < 3 {
+                let excluded = self.excluded.entry(node).or_default();
+                excluded.push(self.names[source].clone());
+                if excluded.len() < 3 {
                     self.handle(Event::Ask(node))
                 } else {
-                    self.legs.insert(node, Leg::Origin);
+                    self.legs.insert(node, FillSource::Origin);
                 }
             }
         }
@@ -186,25 +195,25 @@ impl World {
             }
         }
         assert!(self.asked.is_empty(), "a query never ended");
-        self.legs.values().filter(|&&leg| leg == Leg::Origin).count()
+        self.legs.values().filter(|&&fill_source| fill_source == FillSource::Origin).count()
     }
 }
 
-const FAIR: Weather = Weather { loss: 0.0, duplication: 0.0, most_delay: 5, partition: 0, mixed_epochs: false };
+const FAIR: Faults = Faults { loss: 0.0, duplication: 0.0, most_delay: 5, partition: 0, mixed_epochs: false };
 
 #[test]
-fn in_any_weather_every_query_ends_nothing_loops_and_no_fill_waits_on_itself() {
+fn in_any_faults_every_query_ends_nothing_loops_and_no_fill_waits_on_itself() {
     for seed in 0..300 {
         let mut random = StdRng::seed_from_u64(seed);
         let size = random.random_range(2..12);
-        let weather = Weather {
+        let faults = Faults {
             loss: random.random_range(0.0..0.4),
             duplication: random.random_range(0.0..0.2),
             most_delay: random.random_range(0..300),
             partition: random.random_range(0..size),
             mixed_epochs: random.random(),
         };
-        let mut world = World::new(seed, size, weather);
+        let mut world = World::new(seed, size, faults);
         world.holders = (0..size).filter(|_| random.random_bool(0.1)).collect();
         let askers: Vec<_> = (0..size).filter(|node| !world.holders.contains(node)).collect();
         world.run(askers.clone());
@@ -238,13 +247,13 @@ fn summaries_find_what_a_flood_finds_with_fewer_messages() {
         assert_eq!(world.run([0]), usize::from(holders.is_empty()));
         world.messages
     };
-    assert_eq!((messages(Spread::Flood, &[]), messages(Spread::Summaries, &[])), (2 * 39 + 2, 2));
-    assert!(messages(Spread::Summaries, &[17]) * 3 < messages(Spread::Flood, &[17]));
+    assert_eq!((messages(QueryMode::Flood, &[]), messages(QueryMode::Summaries, &[])), (2 * 39 + 2, 2));
+    assert!(messages(QueryMode::Summaries, &[17]) * 3 < messages(QueryMode::Flood, &[17]));
 }
 
 #[test]
 fn a_silent_cluster_costs_one_deadline() {
-    let mut world = World::new(1, 5, Weather { loss: 1.0, ..FAIR });
+    let mut world = World::new(1, 5, Faults { loss: 1.0, ..FAIR });
     assert_eq!(world.run([2]), 1);
     assert_eq!(world.finished_at, [WAIT]);
 }
@@ -252,7 +261,7 @@ fn a_silent_cluster_costs_one_deadline() {
 #[test]
 fn a_popular_key_costs_few_messages_and_a_stale_claim_does_not_hide_a_holder() {
     for seed in 0..10 {
-        let mut world = World::new(seed, 40, Weather { most_delay: 0, ..FAIR });
+        let mut world = World::new(seed, 40, Faults { most_delay: 0, ..FAIR });
         world.holders = (1..40).step_by(3).collect();
         world.exchange_summaries();
         assert_eq!(world.run([0]), 0);

@@ -110,7 +110,7 @@ impl Summaries {
         is_news
     }
 
-    pub fn hear(&mut self, from: NodeName, epoch: Epoch, summary: Summary) {
+    pub fn handle_summary(&mut self, from: NodeName, epoch: Epoch, summary: Summary) {
         if self.heard.get(&from).is_none_or(|(known, _)| *known <= epoch) {
             self.heard.insert(from, (epoch, summary));
         }

@@ -1,5 +1,5 @@
 //! Memory for large slices, whose pages a socket can be given in place of a copy. This module
-//! and the conduit hold all the `unsafe` code outside tests.
+//! and the splice pipe hold all the `unsafe` code outside tests.
 //!
 //! A socket holds the pages that it was given until the viewer has read them, so no page is ever
 //! written twice: a slot that is freed gives its pages back to the kernel, and its addresses get new
@@ -37,7 +37,7 @@ struct Region {
     start: usize,
 }
 
-struct Dealing {
+struct AllocCursor {
     /// The region in use, and the offset of its next slot.
     current: Option<(Arc<Region>, usize)>,
     untouched: Range<usize>,
@@ -45,7 +45,7 @@ struct Dealing {
 
 pub struct Arena {
     space: Arc<Space>,
-    dealing: Mutex<Dealing>,
+    dealing: Mutex<AllocCursor>,
     page: usize,
 }
 
@@ -60,7 +60,8 @@ impl Arena {
         let _ = mapping.advise_range(Advice::PopulateWrite, 0, 1);
         let page = sysconf(SysconfVar::PAGE_SIZE)?.ok_or(io::ErrorKind::Unsupported)? as usize;
         let first = mapping.as_ptr().addr().wrapping_neg() % HUGE_PAGE;
-        let dealing = Mutex::new(Dealing { current: None, untouched: first..first + size / region_size * region_size });
+        let dealing =
+            Mutex::new(AllocCursor { current: None, untouched: first..first + size / region_size * region_size });
         Ok(Arc::new(Self {
             space: Arc::new(Space { mapping, returned: Mutex::default(), region_size }),
             dealing,
@@ -206,7 +207,7 @@ mod tests {
     use std::net::{TcpListener, TcpStream};
 
     use super::*;
-    use crate::store::Conduit;
+    use crate::store::SplicePipe;
     use crate::store::budget::Budget;
 
     #[test]
@@ -221,7 +222,7 @@ mod tests {
             assert!(take(1).is_none());
             slot.append(&[filler; 8192]).unwrap();
             assert!(arena.holds(&slot.bytes()) && !arena.holds(&[filler]));
-            assert_eq!(Conduit::send(&arena, &socket, &slot.bytes(), false).unwrap(), 8192);
+            assert_eq!(SplicePipe::send(&arena, &socket, &slot.bytes(), false).unwrap(), 8192);
             slot.bytes().as_ptr()
         });
         let mut received = [0; 16384];

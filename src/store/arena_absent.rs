@@ -10,7 +10,7 @@ use super::budget::Charge;
 
 pub enum Arena {}
 pub enum SlotWriter {}
-pub enum Conduit {}
+pub enum SplicePipe {}
 
 impl Arena {
     pub fn new(_slot_size: u64, _slots: u64) -> io::Result<Arc<Self>> {
@@ -26,7 +26,7 @@ impl Arena {
     }
 }
 
-impl Conduit {
+impl SplicePipe {
     pub fn send(_: &Arena, socket: &impl AsFd, bytes: &[u8], _more_follows: bool) -> io::Result<usize> {
         socket2::SockRef::from(socket).send(bytes)
     }

@@ -11,17 +11,16 @@ use moka::ops::compute::Op;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
-use super::claim::RunId;
 use super::disk::Disk;
+use super::fill_range::FillId;
+use super::local_cache::LocalIndexCache;
 use super::memory::Memory;
-use super::object::{BARE_HEAD, Lease, Object, Particulars};
-use super::purges::{Purges, Standing};
-use super::residents::Tenure;
-use super::shortcuts::Shortcuts;
+use super::object::{BARE_HEAD, Object, ObjectMeta, ObjectPin};
+use super::purges::{PurgeState, Purges};
+use super::queues::Retention;
 use super::slice::{Slice, Viewer};
-use super::slicing::{SliceIndex, Slicing};
 use crate::eviction::{EntryId, Provenance};
-use crate::semantics::{Head, Key, Selector, Span, Stamp};
+use crate::http_cache::{Head, Key, PurgeSeq, SliceIndex, Slicing, Span, VaryKey};
 
 /// A further variant of a URL displaces its oldest.
 pub(super) const MAX_VARIANTS: usize = 32;
@@ -40,7 +39,7 @@ pub struct Store {
     /// Each key's variants, newest first. It has no capacity of its own: an object leaves with its
     /// last slice.
     index: Cache<Key, Arc<[Arc<Object>]>, Hasher>,
-    shortcuts: Shortcuts,
+    local_cache: LocalIndexCache,
     /// For hashes of keys: copies that the origin confirmed before this time are known to be out of date.
     outdated: Cache<u64, SystemTime>,
     hasher: Hasher,
@@ -58,21 +57,21 @@ impl Store {
             purges,
             disk,
             index: Cache::builder().build_with_hasher(Hasher::default()),
-            shortcuts: Shortcuts::default(),
+            local_cache: LocalIndexCache::default(),
             outdated: outdated.build(),
             hasher: Hasher::default(),
         })
     }
 
     /// The object in memory that answers a request, unless a purge has or may have reached it.
-    pub fn find(&self, key: &Key, request: &HeaderMap) -> Option<Arc<Object>> {
-        let look_up = || self.index.get(key)?.iter().find(|object| object.head().selector.matches(request)).cloned();
-        let object = self.shortcuts.find(key, self.hasher.hash_one(key), look_up)?;
-        self.is_clear(&object).then_some(object)
+    pub fn get_in_memory(&self, key: &Key, request: &HeaderMap) -> Option<Arc<Object>> {
+        let look_up = || self.index.get(key)?.iter().find(|object| object.head().vary_key.matches(request)).cloned();
+        let object = self.local_cache.find(key, self.hasher.hash_one(key), look_up)?;
+        self.is_valid(&object).then_some(object)
     }
 
-    pub fn is_clear(&self, object: &Object) -> bool {
-        self.standing(object) == Standing::Clear
+    pub fn is_valid(&self, object: &Object) -> bool {
+        self.purge_state(object) == PurgeState::Valid
     }
 
     /// Whether every byte of `span` is in memory or on disk.
@@ -85,10 +84,10 @@ impl Store {
     }
 
     /// Applies the purges that an object has not met yet.
-    pub fn standing(&self, object: &Object) -> Standing {
-        let standing = self.purges.vet(object);
-        if standing == Standing::Purged && !object.is_void() {
-            self.void(object);
+    pub fn purge_state(&self, object: &Object) -> PurgeState {
+        let standing = self.purges.check(object);
+        if standing == PurgeState::Purged && !object.is_invalidated() {
+            self.invalidate_object(object);
         }
         standing
     }
@@ -99,9 +98,9 @@ impl Store {
         self.index.iter().map(|(key, _)| key.fingerprint()).chain(on_disk).collect()
     }
 
-    /// The values in `request` of the fields that this URL was last seen to vary on.
-    pub fn likely_selector(&self, key: &Key, request: &HeaderMap) -> Option<Selector> {
-        Some(self.index.get(key)?.first()?.head().selector.for_request(request))
+    /// The values in `request` of the headers that this URL was last seen to vary on.
+    pub fn likely_vary_key(&self, key: &Key, request: &HeaderMap) -> Option<VaryKey> {
+        Some(self.index.get(key)?.first()?.head().vary_key.for_request(request))
     }
 
     /// The number of URLs that have a head here.
@@ -111,19 +110,19 @@ impl Store {
     }
 
     /// An object that only the caller knows of, until it is [listed](Self::list).
-    pub fn create(self: &Arc<Self>, particulars: Particulars) -> Lease {
-        Arc::new(Object::new(self, particulars, rand::random())).lease()
+    pub fn create(self: &Arc<Self>, meta: ObjectMeta) -> ObjectPin {
+        Arc::new(Object::new(self, meta, rand::random())).pin()
     }
 
-    /// Gives an object the head of a reply that was asked for at `stamp`. Freshness belongs to the
+    /// Gives an object the head of a response that was asked for at `purge_seq`. Freshness belongs to the
     /// head, so this refreshes every slice.
-    pub fn refresh(&self, object: &Arc<Object>, mut head: Head, stamp: Stamp) {
+    pub fn refresh(&self, object: &Arc<Object>, mut head: Head, purge_seq: PurgeSeq) {
         let table = object.table.write();
         if head.freshness.visibility.is_wider_than(object.head().freshness.visibility) {
             head.freshness.restrict();
         }
         object.set_head(head);
-        object.stamp.fetch_min(stamp.0, SeqCst);
+        object.purge_seq.fetch_min(purge_seq.0, SeqCst);
         drop(table);
         self.disk.iter().for_each(|disk| disk.save_head(object));
     }
@@ -133,7 +132,7 @@ impl Store {
     pub fn restrict(&self, object: &Arc<Object>) {
         let mut head = Head::clone(&object.head());
         head.freshness.restrict();
-        self.refresh(object, head, object.stamp());
+        self.refresh(object, head, object.purge_seq());
     }
 
     /// The memory that an object takes beside its slices.
@@ -143,61 +142,61 @@ impl Store {
 
     /// Puts an object in the index, in place of the variants that `request` would have found.
     /// Returns false if its URL was invalidated or purged while it was being fetched.
-    pub fn list(&self, object: &Lease, request: &HeaderMap) -> bool {
+    pub fn insert(&self, object: &ObjectPin, request: &HeaderMap) -> bool {
         let charge = self.memory.empty_charge();
         self.memory.reserve(&charge, Self::overhead_of(object));
-        object.table.write().listing = Some(charge);
+        object.table.write().index_charge = Some(charge);
         let mut displaced = Vec::new();
         self.index.entry_by_ref(&object.key).and_upsert_with(|known| {
             let mut variants = vec![Arc::clone(object)];
             for other in known.iter().flat_map(|known| known.value().iter()) {
-                let stays = variants.len() < MAX_VARIANTS && !other.head().selector.matches(request);
+                let stays = variants.len() < MAX_VARIANTS && !other.head().vary_key.matches(request);
                 if stays { &mut variants } else { &mut displaced }.push(other.clone());
             }
             variants.into()
         });
-        displaced.iter().for_each(|other| self.retire(other));
+        displaced.iter().for_each(|other| self.remove_from_memory(other));
         // Checked after the insertion, so that an invalidation either sees the object or is seen here.
         let current = self.outdated_before(&object.key).is_none_or(|time| object.head().freshness.checked >= time);
         if !current {
-            self.void(object);
+            self.invalidate_object(object);
         }
-        current && self.standing(object) != Standing::Purged
+        current && self.purge_state(object) != PurgeState::Purged
     }
 
     /// Keeps an object in the index although it has no bytes to store.
-    pub fn keep_bare(&self, object: &Lease) {
-        let (slice, id) = (Slice::awaited(RunId::default()), self.entry_id(object, BARE_HEAD));
+    pub fn insert_metadata_only(&self, object: &ObjectPin) {
+        let (slice, id) = (Slice::awaited(FillId::default()), self.entry_id(object, BARE_HEAD));
         slice.complete(id, |_| Bytes::new());
         if object.table.write().slices.insert(BARE_HEAD, Arc::new(slice)).is_none() {
             let weight = (object.head().weight() + OBJECT_OVERHEAD) as u64;
-            self.memory.admit(id, object, BARE_HEAD, weight, (Tenure::Sundry, Provenance::default()));
+            self.memory.admit(id, object, BARE_HEAD, weight, (Retention::Unmanaged, Provenance::default()));
             self.memory.trim();
         }
     }
 
     /// Takes an object out of the index. Those who are reading it may finish.
-    pub fn retire(&self, object: &Object) {
-        self.unlist(object);
-        object.settle();
+    pub fn remove_from_memory(&self, object: &Object) {
+        self.remove_from_index(object);
+        object.release_if_unused();
     }
 
     /// Retires an object, and forbids fetching more of it.
-    pub fn void(&self, object: &Object) {
-        object.make_void();
-        self.withdraw(object);
+    pub fn invalidate_object(&self, object: &Object) {
+        object.mark_invalidated();
+        self.remove(object);
     }
 
     /// Retires an object from the disk too.
-    pub fn withdraw(&self, object: &Object) {
+    pub fn remove(&self, object: &Object) {
         self.disk.iter().for_each(|disk| disk.forget(&object.key, Some(object.copy)));
-        self.retire(object);
+        self.remove_from_memory(object);
     }
 
     /// Voids an object whose version the origin no longer has, and refuses peers' copies of it.
     pub fn mark_replaced(&self, object: &Object, when: SystemTime) {
         self.outdate(&object.key, when);
-        self.void(object);
+        self.invalidate_object(object);
     }
 
     /// Drops every variant of a URL, and any that is being fetched (RFC 9111 §4.4).
@@ -205,7 +204,7 @@ impl Store {
         self.outdate(key, now);
         self.disk.iter().for_each(|disk| disk.forget(key, None));
         for object in self.index.get(key).iter().flat_map(|variants| variants.iter()) {
-            self.void(object);
+            self.invalidate_object(object);
         }
     }
 
@@ -218,8 +217,8 @@ impl Store {
         self.outdated.get(&self.hasher.hash_one(key))
     }
 
-    pub(super) fn unlist(&self, object: &Object) {
-        let Some(_charge) = object.table.write().listing.take() else { return };
+    pub(super) fn remove_from_index(&self, object: &Object) {
+        let Some(_charge) = object.table.write().index_charge.take() else { return };
         self.index.entry_by_ref(&object.key).and_compute_with(|known| {
             let Some(known) = known else { return Op::Nop };
             let others = known.value().iter().filter(|other| !std::ptr::eq(&***other, object));
@@ -263,7 +262,7 @@ impl Store {
         let is_small = object.length().is_some_and(|length| length <= self.slicing.size);
         let version = Some(object.version).filter(|_| !is_small);
         // A copy that has left the index must not displace the slices of its successor.
-        let retired = object.table.read().listing.is_none().then_some(object.copy);
-        EntryId(self.hasher.hash_one((&object.key, &object.head().selector, version, retired, index)))
+        let retired = object.table.read().index_charge.is_none().then_some(object.copy);
+        EntryId(self.hasher.hash_one((&object.key, &object.head().vary_key, version, retired, index)))
     }
 }

@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::semantics::short_digest;
+use crate::http_cache::short_digest;
 
 pub struct Journal<E> {
     path: PathBuf,

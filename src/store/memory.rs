@@ -16,10 +16,10 @@ use thread_local::ThreadLocal;
 use super::arena::{Arena, SlotWriter};
 use super::budget::{Budget, Charge};
 use super::object::Object;
-use super::residents::{Residents, Tenure};
-use super::slicing::{SliceIndex, Slicing};
+use super::queues::{EvictionQueues, Retention};
 use super::writer::SLICE_OVERHEAD;
 use crate::eviction::{EntryId, Policy, Provenance};
+use crate::http_cache::{SliceIndex, Slicing};
 use crate::telemetry::StoreMetrics;
 
 /// Below this size, a copy to the socket is cheaper than lending it the pages.
@@ -37,7 +37,7 @@ pub struct Memory {
     budget: Arc<Budget>,
     read_ahead: Arc<Budget>,
     arena: Option<Arc<Arena>>,
-    residents: Mutex<Residents>,
+    queues: Mutex<EvictionQueues>,
     touches: ThreadLocal<Mutex<Vec<EntryId>>>,
     metrics: StoreMetrics,
 }
@@ -58,7 +58,7 @@ impl Memory {
             budget: Budget::new(limit),
             read_ahead: Budget::new(window.map_or(u64::MAX, |window| window / 2).min(limit / READ_AHEAD_SHARE)),
             arena: arena.ok(),
-            residents: Mutex::new(Residents::new(policy, limit, window)),
+            queues: Mutex::new(EvictionQueues::new(policy, limit, window)),
             touches: ThreadLocal::new(),
             metrics,
         }
@@ -73,11 +73,11 @@ impl Memory {
     }
 
     pub fn slices(&self) -> usize {
-        self.residents.lock().slices.len()
+        self.queues.lock().slices.len()
     }
 
     pub fn hot_and_cold(&self) -> (u64, u64) {
-        self.residents.lock().policy.hot_and_cold()
+        self.queues.lock().policy.hot_and_cold()
     }
 
     pub fn arena(&self) -> Option<&Arc<Arena>> {
@@ -108,7 +108,7 @@ impl Memory {
     }
 
     fn make_room(&self) {
-        while self.budget.is_exceeded() && self.evict_one(Residents::evict) {}
+        while self.budget.is_exceeded() && self.evict_one(EvictionQueues::evict) {}
     }
 
     /// Whether more than `bytes` are in use after all has been evicted that can be.
@@ -121,19 +121,19 @@ impl Memory {
 
     /// Tells the policy the time, and evicts the slices whose lifetime under it is over.
     pub fn expire(&self, now: Duration) {
-        while self.evict_one(|residents| residents.policy.expire(now)) {}
+        while self.evict_one(|queues| queues.policy.expire(now)) {}
     }
 
     /// Evicts until each queue is within its room. The caller must hold no object's lock.
     pub fn trim(&self) {
-        while self.evict_one(Residents::overflow) {}
+        while self.evict_one(EvictionQueues::overflow) {}
     }
 
-    fn evict_one(&self, choose: impl FnOnce(&mut Residents) -> Option<EntryId>) -> bool {
+    fn evict_one(&self, choose: impl FnOnce(&mut EvictionQueues) -> Option<EntryId>) -> bool {
         let victim = {
-            let mut residents = self.residents.lock();
-            self.touches.iter().for_each(|touches| residents.apply(&mut touches.lock()));
-            choose(&mut residents).and_then(|id| residents.slices.remove(&id))
+            let mut queues = self.queues.lock();
+            self.touches.iter().for_each(|touches| queues.apply(&mut touches.lock()));
+            choose(&mut queues).and_then(|id| queues.slices.remove(&id))
         };
         let Some((object, index)) = victim else { return false };
         self.metrics.evictions.inc();
@@ -147,13 +147,13 @@ impl Memory {
         object: &Arc<Object>,
         index: SliceIndex,
         weight: u64,
-        (tenure, from): (Tenure, Provenance),
+        (retention, from): (Retention, Provenance),
     ) {
         let displaced = {
-            let mut residents = self.residents.lock();
-            residents.apply(&mut self.touches.get_or_default().lock());
-            residents.enrol(id, weight, tenure, from);
-            residents.slices.insert(id, (object.clone(), index))
+            let mut queues = self.queues.lock();
+            queues.apply(&mut self.touches.get_or_default().lock());
+            queues.insert(id, weight, retention, from);
+            queues.slices.insert(id, (object.clone(), index))
         };
         // The same slice of an earlier copy of the object, which some viewer is still reading.
         if let Some((earlier, index)) = displaced {
@@ -162,21 +162,21 @@ impl Memory {
     }
 
     pub(super) fn forget(&self, object: &Object, ids: impl Iterator<Item = EntryId>) {
-        let mut residents = self.residents.lock();
+        let mut queues = self.queues.lock();
         for id in ids {
-            if residents.is_of(id, object) {
-                residents.slices.remove(&id);
-                residents.dismiss(id);
+            if queues.is_of(id, object) {
+                queues.slices.remove(&id);
+                queues.remove(id);
             }
         }
     }
 
     /// Holds a slice in another way. Returns its bytes, if it is whole in memory.
-    pub fn set_tenure(&self, object: &Object, index: SliceIndex, tenure: Tenure) -> Option<Bytes> {
+    pub fn set_retention(&self, object: &Object, index: SliceIndex, retention: Retention) -> Option<Bytes> {
         let slice = object.slice(index)?;
-        let (id, bytes, mut residents) = (slice.id()?, slice.whole()?, self.residents.lock());
-        if residents.is_of(id, object) {
-            residents.enrol(id, bytes.len() as u64 + SLICE_OVERHEAD, tenure, Provenance::default());
+        let (id, bytes, mut queues) = (slice.id()?, slice.whole()?, self.queues.lock());
+        if queues.is_of(id, object) {
+            queues.insert(id, bytes.len() as u64 + SLICE_OVERHEAD, retention, Provenance::default());
         }
         Some(bytes.clone())
     }
@@ -188,9 +188,9 @@ impl Memory {
         }
         // Only a try: an evicting thread takes these two locks in the other order.
         if touches.len() >= TOUCH_BATCH
-            && let Some(mut residents) = self.residents.try_lock()
+            && let Some(mut queues) = self.queues.try_lock()
         {
-            residents.apply(&mut touches);
+            queues.apply(&mut touches);
         }
     }
 }

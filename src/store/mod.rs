@@ -4,39 +4,37 @@
 #[cfg_attr(not(target_os = "linux"), path = "arena_absent.rs")]
 mod arena;
 mod budget;
-mod claim;
-#[cfg(target_os = "linux")]
-mod conduit;
+mod data_dir;
+mod digests;
 mod disk;
-mod folder;
+mod fill_range;
 mod index;
 mod journal;
+mod local_cache;
 mod memory;
 mod object;
 mod purges;
-mod residents;
-mod seen;
-mod shortcuts;
+mod queues;
 mod slice;
-mod slicing;
+#[cfg(target_os = "linux")]
+mod splice_pipe;
 mod writer;
 
 pub use arena::Arena;
 #[cfg(not(target_os = "linux"))]
-pub use arena::Conduit;
+pub use arena::SplicePipe;
 pub use budget::Charge;
-pub use claim::{Claim, Step, Trail};
-#[cfg(target_os = "linux")]
-pub use conduit::Conduit;
+pub use data_dir::DataDir;
+pub use digests::SliceDigests;
 pub use disk::{Disk, MAX_SLICE_ON_DISK, MIN_DISK_SIZE};
-pub use folder::Folder;
+pub use fill_range::{FillGuard, SliceState, Step};
 pub use index::Store;
 pub use journal::Journal;
 pub use memory::Memory;
-pub use object::{Lease, Object, Particulars};
-pub use purges::{Purges, Standing};
-pub use residents::{Tenure, room_beside};
-pub use seen::Seen;
-pub use slice::{Loss, Slice};
-pub use slicing::{SliceIndex, Slicing};
-pub use writer::{SLICE_OVERHEAD, Writer};
+pub use object::{Object, ObjectMeta, ObjectPin};
+pub use purges::{PurgeState, Purges};
+pub use queues::{Retention, placed_capacity};
+pub use slice::{FillError, Slice};
+#[cfg(target_os = "linux")]
+pub use splice_pipe::SplicePipe;
+pub use writer::{SLICE_OVERHEAD, SliceWriter};

@@ -10,26 +10,25 @@ use arc_swap::{ArcSwap, Guard};
 use parking_lot::RwLock;
 
 use super::budget::Charge;
-use super::claim::{Run, RunId};
+use super::digests::SliceDigests;
+use super::fill_range::{FillId, FillRange};
 use super::index::Store;
-use super::seen::Seen;
 use super::slice::Slice;
-use super::slicing::{SliceIndex, Slicing};
-use crate::semantics::{Extent, Head, Key, Span, Stamp, Version};
+use crate::http_cache::{BodyRange, Head, Key, PurgeSeq, SliceIndex, Slicing, Span, Version};
 
 const UNKNOWN: u64 = u64::MAX;
 /// An object stays in the index for as long as it has a slice. One that has no bytes to store gets
 /// an empty slice here, so that the policy governs it too.
 pub(super) const BARE_HEAD: SliceIndex = SliceIndex(u64::MAX);
 
-/// What the reply that begins an object tells of it.
-pub struct Particulars {
+/// What the response that begins an object tells of it.
+pub struct ObjectMeta {
     pub key: Key,
     pub head: Head,
     pub version: Version,
-    pub extent: Extent,
-    /// The last purge that was known before the reply was asked for.
-    pub stamp: Stamp,
+    pub body_range: BodyRange,
+    /// The last purge that was known before the response was asked for.
+    pub purge_seq: PurgeSeq,
     /// It answered a HEAD, and has no validator to fetch its bytes by.
     pub is_head_only: bool,
 }
@@ -44,15 +43,15 @@ pub struct Object {
     pub is_head_only: bool,
     pub(super) copy: CopyId,
     /// No purge up to this one applies. Changed only under the table's lock.
-    pub(super) stamp: AtomicU64,
+    pub(super) purge_seq: AtomicU64,
     pub slicing: Slicing,
     head: ArcSwap<Head>,
     length: AtomicU64,
     /// Cleared once the origin has ignored or bent a range of this object.
     ranges_work: AtomicBool,
     /// Set when the bytes at the origin may differ from these even under the same validator.
-    void: AtomicBool,
-    leases: AtomicUsize,
+    invalidated: AtomicBool,
+    pins: AtomicUsize,
     pub(super) table: RwLock<Table>,
     store: Weak<Store>,
 }
@@ -61,32 +60,35 @@ pub struct Object {
 pub(super) struct Table {
     /// Whole slices, and those that a run is to fill.
     pub slices: BTreeMap<SliceIndex, Arc<Slice>>,
-    pub runs: Vec<Run>,
-    pub last_run: RunId,
-    pub seen: Seen,
+    pub fills: Vec<FillRange>,
+    pub last_run: FillId,
+    pub digests: SliceDigests,
     /// The cost of the head, present while the object is in the index.
-    pub listing: Option<Charge>,
+    pub index_charge: Option<Charge>,
 }
 
 /// Keeps an object's slices and fills for a reader, even after the object has left the index.
-pub struct Lease(Arc<Object>);
+pub struct ObjectPin(Arc<Object>);
 
 impl Object {
-    pub(super) fn new(store: &Arc<Store>, particulars: Particulars, copy: CopyId) -> Self {
-        let Particulars { key, head, version, extent, stamp, is_head_only } = particulars;
+    pub(super) fn new(store: &Arc<Store>, meta: ObjectMeta, copy: CopyId) -> Self {
+        let ObjectMeta { key, head, version, body_range, purge_seq, is_head_only } = meta;
         Self {
             key,
             version,
             is_head_only,
             copy,
-            stamp: AtomicU64::new(stamp.0),
+            purge_seq: AtomicU64::new(purge_seq.0),
             slicing: store.slicing,
             head: ArcSwap::from_pointee(head),
-            length: AtomicU64::new(extent.total.unwrap_or(UNKNOWN)),
+            length: AtomicU64::new(body_range.total.unwrap_or(UNKNOWN)),
             ranges_work: AtomicBool::new(true),
-            void: AtomicBool::new(false),
-            leases: AtomicUsize::new(0),
-            table: RwLock::new(Table { seen: Seen::new(store.slicing.indices(&extent.span)), ..Table::default() }),
+            invalidated: AtomicBool::new(false),
+            pins: AtomicUsize::new(0),
+            table: RwLock::new(Table {
+                digests: SliceDigests::new(store.slicing.indices(&body_range.span)),
+                ..Table::default()
+            }),
             store: Arc::downgrade(store),
         }
     }
@@ -99,8 +101,8 @@ impl Object {
         self.head.store(Arc::new(head));
     }
 
-    pub(super) fn stamp(&self) -> Stamp {
-        Stamp(self.stamp.load(SeqCst))
+    pub(super) fn purge_seq(&self) -> PurgeSeq {
+        PurgeSeq(self.purge_seq.load(SeqCst))
     }
 
     /// `None` while the object is still growing.
@@ -135,20 +137,20 @@ impl Object {
     }
 
     /// Whether nothing more may be fetched into this object.
-    pub fn is_void(&self) -> bool {
-        self.void.load(SeqCst)
+    pub fn is_invalidated(&self) -> bool {
+        self.invalidated.load(SeqCst)
     }
 
-    pub(super) fn make_void(&self) {
-        self.void.store(true, SeqCst);
+    pub(super) fn mark_invalidated(&self) {
+        self.invalidated.store(true, SeqCst);
     }
 
-    pub fn is_listed(&self) -> bool {
-        self.table.read().listing.is_some()
+    pub fn is_indexed(&self) -> bool {
+        self.table.read().index_charge.is_some()
     }
 
-    pub fn seen(&self) -> Seen {
-        self.table.read().seen.clone()
+    pub fn digests(&self) -> SliceDigests {
+        self.table.read().digests.clone()
     }
 
     /// The slice at `index`, if it is whole or on its way.
@@ -169,7 +171,7 @@ impl Object {
     }
 
     /// Whether a new reader can count on getting `span`. Without a strong validator that means
-    /// from this node or from the reply that is still arriving.
+    /// from this node or from the response that is still arriving.
     pub fn can_supply(&self, span: &Span) -> bool {
         if self.version.is_validated() {
             return true;
@@ -177,41 +179,41 @@ impl Object {
         let end = span.end.min(self.length().unwrap_or(UNKNOWN)).max(span.start);
         let wanted = self.slicing.indices(&(span.start..end));
         let table = self.table.read();
-        let coming = table.runs.iter().filter(|run| run.end >= wanted.end).map(|run| run.next).min();
+        let coming = table.fills.iter().filter(|run| run.end >= wanted.end).map(|run| run.next).min();
         let on_disk = |index| self.store.upgrade().is_some_and(|store| store.is_on_disk(self, index));
         let mut needed = (wanted.start.0..coming.unwrap_or(wanted.end).min(wanted.end).0).map(SliceIndex);
         needed.all(|index| table.slices.contains_key(&index) || on_disk(index))
     }
 
-    pub fn lease(self: &Arc<Self>) -> Lease {
-        self.leases.fetch_add(1, SeqCst);
-        Lease(self.clone())
+    pub fn pin(self: &Arc<Self>) -> ObjectPin {
+        self.pins.fetch_add(1, SeqCst);
+        ObjectPin(self.clone())
     }
 
-    pub(super) fn is_leased(&self) -> bool {
-        self.leases.load(SeqCst) > 0
+    pub(super) fn is_pinned(&self) -> bool {
+        self.pins.load(SeqCst) > 0
     }
 
     pub(super) fn drop_slice(&self, index: SliceIndex) {
         let slice = self.table.write().slices.remove(&index);
         drop(slice);
-        self.settle();
+        self.release_if_unused();
     }
 
     /// Once nobody reads or fills it, an object with no slices leaves the index, and one that has
     /// left the index gives up its slices.
-    pub(super) fn settle(&self) {
+    pub(super) fn release_if_unused(&self) {
         let table = self.table.read();
-        if self.is_leased() {
+        if self.is_pinned() {
             return;
         }
-        table.runs.iter().for_each(Run::wake);
-        let is_over = table.runs.is_empty() && table.listing.is_some() == table.slices.is_empty();
+        table.fills.iter().for_each(FillRange::wake);
+        let is_over = table.fills.is_empty() && table.index_charge.is_some() == table.slices.is_empty();
         drop(table);
         if let Some(store) = is_over.then(|| self.store.upgrade()).flatten() {
-            store.unlist(self);
+            store.remove_from_index(self);
             let mut table = self.table.write();
-            if !self.is_leased() && table.runs.is_empty() {
+            if !self.is_pinned() && table.fills.is_empty() {
                 let slices = std::mem::take(&mut table.slices);
                 drop(table);
                 store.memory.forget(self, slices.values().filter_map(|slice| slice.id()));
@@ -220,7 +222,7 @@ impl Object {
     }
 }
 
-impl Deref for Lease {
+impl Deref for ObjectPin {
     type Target = Arc<Object>;
 
     fn deref(&self) -> &Arc<Object> {
@@ -228,16 +230,16 @@ impl Deref for Lease {
     }
 }
 
-impl Clone for Lease {
+impl Clone for ObjectPin {
     fn clone(&self) -> Self {
-        self.0.lease()
+        self.0.pin()
     }
 }
 
-impl Drop for Lease {
+impl Drop for ObjectPin {
     fn drop(&mut self) {
-        if self.0.leases.fetch_sub(1, SeqCst) == 1 {
-            self.0.settle();
+        if self.0.pins.fetch_sub(1, SeqCst) == 1 {
+            self.0.release_if_unused();
         }
     }
 }

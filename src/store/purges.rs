@@ -13,34 +13,40 @@ use serde::{Deserialize, Serialize};
 
 use super::journal::Journal;
 use super::object::Object;
-use crate::semantics::{Cursor, Fit, Head, Key, MAX_RULES, PurgeLog, Rule, RuleBook, Severity, Stamp, Tail};
+use crate::http_cache::{
+    Continuity, Cursor, Head, Key, MAX_RULES, PurgeList, PurgeLog, PurgeMode, PurgeSeq, Rule, Tail,
+};
 
 /// Stamps may reach the disk in heads before they reach the journal. A restart skips this many.
 const RESTART_GAP: u64 = 1 << 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
-    Clear,
+pub enum PurgeState {
+    Valid,
     /// The node may have missed a purge since it got the object.
-    Doubted,
+    Unverified,
     Purged,
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Entry {
-    Opened { id: u64, stamp: Stamp },
-    Floor(Stamp),
-    Rule(Stamp, Rule),
+    Opened {
+        id: u64,
+        #[serde(rename = "stamp")]
+        purge_seq: PurgeSeq,
+    },
+    Floor(PurgeSeq),
+    Rule(PurgeSeq, Rule),
     Followed(Cursor),
 }
 
 #[derive(Default)]
 struct State {
-    book: RuleBook,
+    book: PurgeList,
     cluster: Option<PurgeLog>,
     /// The stamp before the first purge of this node alone, and the time of the last.
-    unshared: Option<(Stamp, SystemTime)>,
+    unshared: Option<(PurgeSeq, SystemTime)>,
     /// Entries that the journal lacks; `None` if it must be written anew, or if there is none.
     unsaved: Option<Vec<Entry>>,
 }
@@ -69,71 +75,71 @@ impl Purges {
             tracing::warn!("the purge log is damaged, so the disk cache starts empty");
         }
         let mut purges = Self::in_memory(applied);
-        let (state, mut last) = (purges.state.get_mut(), Stamp(0));
+        let (state, mut last) = (purges.state.get_mut(), PurgeSeq(0));
         for entry in entries.into_iter().flatten() {
             match entry {
-                Entry::Opened { id, stamp } => {
-                    (purges.id, last, state.unsaved) = (id, last.max(stamp), Some(Vec::new()))
+                Entry::Opened { id, purge_seq } => {
+                    (purges.id, last, state.unsaved) = (id, last.max(purge_seq), Some(Vec::new()))
                 }
-                Entry::Floor(stamp) => state.book.raise_floor(stamp),
-                Entry::Rule(stamp, rule) => state.book.add(stamp, rule),
+                Entry::Floor(purge_seq) => state.book.raise_floor(purge_seq),
+                Entry::Rule(purge_seq, rule) => state.book.add(purge_seq, rule),
                 Entry::Followed(cursor) => state.cluster = Some(PurgeLog::at(cursor)),
             }
         }
-        let stamp = Stamp(last.0 + RESTART_GAP);
-        state.record(Entry::Opened { id: purges.id, stamp });
-        (purges.latest, purges.journal) = (stamp.0.into(), Some(journal).into());
+        let purge_seq = PurgeSeq(last.0 + RESTART_GAP);
+        state.record(Entry::Opened { id: purges.id, purge_seq });
+        (purges.latest, purges.journal) = (purge_seq.0.into(), Some(journal).into());
         purges.save_now()?;
         Ok(purges)
     }
 
-    /// To be read before a request goes upstream: its reply is subject to every later purge.
-    pub fn stamp(&self) -> Stamp {
-        Stamp(self.latest.load(SeqCst))
+    /// To be read before a request goes upstream: its response is subject to every later purge.
+    pub fn purge_seq(&self) -> PurgeSeq {
+        PurgeSeq(self.latest.load(SeqCst))
     }
 
-    fn next_stamp(&self) -> Stamp {
-        Stamp(self.latest.fetch_add(1, SeqCst) + 1)
+    fn next_purge_seq(&self) -> PurgeSeq {
+        PurgeSeq(self.latest.fetch_add(1, SeqCst) + 1)
     }
 
     /// Applies a purge that no other node may have heard of.
     pub fn apply(&self, rule: Rule) {
         let mut state = self.state.write();
-        state.unshared = Some((state.unshared.map_or(self.stamp(), |(before, _)| before), SystemTime::now()));
+        state.unshared = Some((state.unshared.map_or(self.purge_seq(), |(before, _)| before), SystemTime::now()));
         self.add(&mut state, rule);
     }
 
     /// Whether a peer's copy may be one that was purged on this node alone.
-    pub fn bars(&self, key: &Key, head: &Head) -> bool {
+    pub fn rejects_peer_copy(&self, key: &Key, head: &Head) -> bool {
         let state = self.state.read();
         state.unshared.is_some_and(|(before, last)| {
-            head.freshness.checked <= last && state.book.judge(key, head, before).is_some()
+            head.freshness.checked <= last && state.book.matches(key, head, before).is_some()
         })
     }
 
     fn add(&self, state: &mut State, rule: Rule) {
-        let stamp = self.next_stamp();
-        state.book.add(stamp, rule);
-        state.record(Entry::Rule(stamp, rule));
+        let purge_seq = self.next_purge_seq();
+        state.book.add(purge_seq, rule);
+        state.record(Entry::Rule(purge_seq, rule));
         self.applied.inc();
     }
 
     /// Applies the cluster's purges that are new here. Returns whether anything changed.
     pub fn follow(&self, tail: &Tail) -> bool {
         let mut state = self.state.write();
-        let (mut log, known) = match state.cluster.take().map(|log| (log.fit(tail), log)) {
-            Some((Fit::Continues(known), log)) if known == tail.rules.len() => {
+        let (mut log, known) = match state.cluster.take().map(|log| (log.continuity(tail), log)) {
+            Some((Continuity::Contiguous(known), log)) if known == tail.rules.len() => {
                 state.cluster = Some(log);
                 return false;
             }
-            Some((Fit::Continues(known), log)) => (log, known),
+            Some((Continuity::Contiguous(known), log)) => (log, known),
             other => {
                 // Purges are lost for good if the tail skips some, or if the log that this node
                 // followed ended while it was away.
-                if tail.after.sequence > 0 || (other.is_some() && self.doubt_mark().is_some()) {
-                    let stamp = self.next_stamp();
-                    state.book.raise_floor(stamp);
-                    state.record(Entry::Floor(stamp));
+                if tail.after.sequence > 0 || (other.is_some() && self.unsynced_since().is_some()) {
+                    let purge_seq = self.next_purge_seq();
+                    state.book.raise_floor(purge_seq);
+                    state.record(Entry::Floor(purge_seq));
                 }
                 (PurgeLog::at(tail.after), 0)
             }
@@ -165,40 +171,40 @@ impl Purges {
     }
 
     /// Hides all that the node holds now, until it has caught up.
-    pub fn doubt(&self) {
+    pub fn mark_unsynced(&self) {
         let _state = self.state.write();
-        self.doubted_before.store(self.next_stamp().0, SeqCst);
+        self.doubted_before.store(self.next_purge_seq().0, SeqCst);
     }
 
-    pub fn doubt_mark(&self) -> Option<Stamp> {
-        Some(Stamp(self.doubted_before.load(SeqCst))).filter(|mark| mark.0 > 0)
+    pub fn unsynced_since(&self) -> Option<PurgeSeq> {
+        Some(PurgeSeq(self.doubted_before.load(SeqCst))).filter(|mark| mark.0 > 0)
     }
 
     /// Ends the doubt that was marked before the node asked the manager, but no later one.
-    pub fn settle(&self, mark: Stamp) {
+    pub fn mark_synced(&self, mark: PurgeSeq) {
         let _ = self.doubted_before.compare_exchange(mark.0, 0, SeqCst, SeqCst);
     }
 
-    pub(super) fn vet(&self, object: &Object) -> Standing {
-        if object.is_void() {
-            return Standing::Purged;
+    pub(super) fn check(&self, object: &Object) -> PurgeState {
+        if object.is_invalidated() {
+            return PurgeState::Purged;
         }
-        if object.stamp() == self.stamp() {
-            return Standing::Clear;
+        if object.purge_seq() == self.purge_seq() {
+            return PurgeState::Valid;
         }
         let (state, _table) = (self.state.read(), object.table.write());
-        match state.book.judge(&object.key, &object.head(), object.stamp()) {
-            Some(Severity::Hard) => return Standing::Purged,
-            _ if self.doubt_mark().is_some_and(|mark| object.stamp() < mark) => return Standing::Doubted,
-            Some(Severity::Soft) => {
+        match state.book.matches(&object.key, &object.head(), object.purge_seq()) {
+            Some(PurgeMode::Hard) => return PurgeState::Purged,
+            _ if self.unsynced_since().is_some_and(|mark| object.purge_seq() < mark) => return PurgeState::Unverified,
+            Some(PurgeMode::Soft) => {
                 let mut head = Head::clone(&object.head());
                 head.freshness.expire(SystemTime::now());
                 object.set_head(head);
             }
             None => {}
         }
-        object.stamp.store(self.stamp().0, SeqCst);
-        Standing::Clear
+        object.purge_seq.store(self.purge_seq().0, SeqCst);
+        PurgeState::Valid
     }
 
     /// Makes every purge so far survive a crash.
@@ -213,7 +219,7 @@ impl Purges {
         let mut state = self.state.write();
         let unsaved =
             state.unsaved.replace(Vec::new()).filter(|unsaved| journal.entries() + unsaved.len() < 2 * MAX_RULES);
-        let snapshot = unsaved.is_none().then(|| state.snapshot(self.id, self.stamp()));
+        let snapshot = unsaved.is_none().then(|| state.snapshot(self.id, self.purge_seq()));
         drop(state);
         let written = match snapshot {
             Some(snapshot) => journal.rewrite(&snapshot),
@@ -235,10 +241,10 @@ impl State {
         }
     }
 
-    fn snapshot(&self, id: u64, stamp: Stamp) -> Vec<Entry> {
-        let rules = self.book.rules().map(|(stamp, rule)| Entry::Rule(stamp, rule));
+    fn snapshot(&self, id: u64, purge_seq: PurgeSeq) -> Vec<Entry> {
+        let rules = self.book.rules().map(|(purge_seq, rule)| Entry::Rule(purge_seq, rule));
         let followed = self.cluster.as_ref().map(|log| Entry::Followed(log.end()));
-        [Entry::Opened { id, stamp }, Entry::Floor(self.book.floor())]
+        [Entry::Opened { id, purge_seq }, Entry::Floor(self.book.floor())]
             .into_iter()
             .chain(rules)
             .chain(followed)
@@ -249,7 +255,7 @@ impl State {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::semantics::testing::rule;
+    use crate::http_cache::testing::rule;
 
     #[test]
     fn the_journal_stays_bounded_and_keeps_its_rules() {
@@ -263,14 +269,14 @@ mod tests {
             assert!(purges.journal.lock().as_ref().unwrap().entries() < 2 * MAX_RULES);
         }
         let reopened = open();
-        assert!(reopened.id == purges.id && reopened.stamp() > purges.stamp());
+        assert!(reopened.id == purges.id && reopened.purge_seq() > purges.purge_seq());
         assert!(reopened.state.read().book.rules().eq(purges.state.read().book.rules()));
     }
 }
 
 #[cfg(test)]
 mod golden {
-    use crate::semantics::golden::expect_journal_round_trip;
+    use crate::http_cache::golden::expect_journal_round_trip;
 
     #[test]
     fn the_purge_log_is_read_and_written_as_released() {

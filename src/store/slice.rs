@@ -11,7 +11,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::claim::RunId;
+use super::fill_range::FillId;
 use crate::eviction::EntryId;
 use crate::telemetry::Source;
 
@@ -20,7 +20,7 @@ const MAX_COPY: usize = 64 << 10;
 
 /// Why a slice will never be whole.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Loss {
+pub enum FillError {
     /// Another fill may supply it.
     #[error("the fill stopped")]
     Abandoned,
@@ -53,11 +53,11 @@ pub(super) enum Progress {
     Mapped(Bytes),
     /// All the bytes are here, and the slice is about to be whole.
     Full(Vec<u8>),
-    Lost(Loss),
+    Lost(FillError),
 }
 
 pub struct Slice {
-    pub(super) run: RunId,
+    pub(super) run: FillId,
     whole: OnceLock<(Bytes, EntryId)>,
     source: OnceLock<Source>,
     progress: Mutex<Progress>,
@@ -67,7 +67,7 @@ pub struct Slice {
 }
 
 impl Slice {
-    pub(super) fn awaited(run: RunId) -> Self {
+    pub(super) fn awaited(run: FillId) -> Self {
         let (whole, source, changed, last_read) = Default::default();
         Self { run, whole, source, progress: Mutex::new(Progress::Heap(Vec::new())), changed, last_read }
     }
@@ -86,7 +86,7 @@ impl Slice {
     }
 
     /// Waits for bytes at `offset` and returns all there are. They are empty if the slice ended before.
-    pub async fn read(&self, offset: usize) -> Result<Bytes, Loss> {
+    pub async fn read(&self, offset: usize) -> Result<Bytes, FillError> {
         loop {
             let changed = self.changed.notified();
             if let Some(read) = self.try_read(offset) {
@@ -96,7 +96,7 @@ impl Slice {
         }
     }
 
-    fn try_read(&self, offset: usize) -> Option<Result<Bytes, Loss>> {
+    fn try_read(&self, offset: usize) -> Option<Result<Bytes, FillError>> {
         // Locked first: `complete` takes the progress away only under this lock.
         let progress = self.whole().is_none().then(|| self.progress.lock());
         if let Some(whole) = self.whole() {
@@ -140,7 +140,7 @@ impl Slice {
         });
     }
 
-    pub(super) fn lose(&self, loss: Loss) {
+    pub(super) fn lose(&self, loss: FillError) {
         self.advance(|progress| *progress = Progress::Lost(loss));
     }
 }
@@ -151,7 +151,7 @@ mod tests {
 
     #[test]
     fn one_viewers_successive_reads_are_one_reference() {
-        let slice = Slice::awaited(RunId::default());
+        let slice = Slice::awaited(FillId::default());
         let reads = [(1, 0), (1, 100), (1, 200), (2, 300), (2, 400), (2, 0), (2, 0)];
         let counted = reads.map(|(viewer, offset)| slice.note_read(Viewer(viewer), offset));
         assert_eq!(counted, [false, false, false, true, false, true, true]);

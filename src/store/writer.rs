@@ -11,23 +11,23 @@ use super::arena::SlotWriter;
 use super::budget::Charge;
 use super::index::Store;
 use super::object::Object;
-use super::residents::Tenure;
-use super::slice::{Loss, Progress, Slice};
-use super::slicing::SliceIndex;
+use super::queues::Retention;
+use super::slice::{FillError, Progress, Slice};
 use crate::eviction::Provenance;
+use crate::http_cache::SliceIndex;
 use crate::telemetry::Source;
 
 /// What a slice costs beside its bytes: its own struct, and its places in the object and the policy.
 pub const SLICE_OVERHEAD: u64 = 448;
-const MAX_UNSHOWN: usize = 1 << 20;
+const MAX_UNPUBLISHED: usize = 1 << 20;
 
-pub struct Writer {
+pub struct SliceWriter {
     store: Arc<Store>,
     object: Arc<Object>,
     index: SliceIndex,
     slice: Arc<Slice>,
     length: usize,
-    unshown: usize,
+    unpublished: usize,
     slot: Option<SlotWriter>,
     /// For the heap and the overhead; a slot has its own.
     charge: Option<Charge>,
@@ -47,7 +47,7 @@ impl AsRef<[u8]> for Charged {
     }
 }
 
-impl Writer {
+impl SliceWriter {
     pub(super) fn new(store: Arc<Store>, object: Arc<Object>, index: SliceIndex, slice: Arc<Slice>) -> Self {
         let expected = object.slice_length(index);
         let slot = expected.and_then(|length| store.memory.slot_for(length, SLICE_OVERHEAD));
@@ -58,7 +58,7 @@ impl Writer {
             slice.advance(|progress| *progress = Progress::Heap(Vec::with_capacity(capacity)));
         }
         let hasher = (!object.version.is_validated()).then(|| Box::new(Context::new(&SHA256)));
-        Self { store, object, index, slice, length: 0, unshown: 0, slot, charge: Some(charge), hasher }
+        Self { store, object, index, slice, length: 0, unpublished: 0, slot, charge: Some(charge), hasher }
     }
 
     pub fn index(&self) -> SliceIndex {
@@ -71,7 +71,7 @@ impl Writer {
     }
 
     /// How many more bytes it takes, at most.
-    pub fn room(&self) -> usize {
+    pub fn remaining(&self) -> usize {
         self.object.slice_length(self.index).unwrap_or(self.object.slicing.size as usize).saturating_sub(self.length)
     }
 
@@ -88,9 +88,9 @@ impl Writer {
         self.length = length;
         if let Some(slot) = &mut self.slot {
             slot.append(bytes)?;
-            self.unshown += bytes.len();
-            if self.unshown >= MAX_UNSHOWN {
-                self.show();
+            self.unpublished += bytes.len();
+            if self.unpublished >= MAX_UNPUBLISHED {
+                self.publish();
             }
             return Ok(());
         }
@@ -114,28 +114,28 @@ impl Writer {
         Ok(())
     }
 
-    pub fn has_unshown(&self) -> bool {
-        self.unshown > 0
+    pub fn has_unpublished(&self) -> bool {
+        self.unpublished > 0
     }
 
     /// Wakes the readers for what has been appended.
-    pub fn show(&mut self) {
-        if let Some(slot) = self.slot.as_ref().filter(|_| self.has_unshown() && self.room() > 0) {
+    pub fn publish(&mut self) {
+        if let Some(slot) = self.slot.as_ref().filter(|_| self.has_unpublished() && self.remaining() > 0) {
             self.slice.advance(|progress| *progress = Progress::Mapped(slot.bytes()));
         }
-        self.unshown = 0;
+        self.unpublished = 0;
     }
 
     /// Notes what readers may have seen of the slice so far.
-    pub fn record_seen(&self, whole: bool) {
+    pub fn record_digest(&self, whole: bool) {
         if let Some(hasher) = &self.hasher {
-            self.object.table.write().seen.record(self.index, self.length, hasher, whole);
+            self.object.table.write().digests.record(self.index, self.length, hasher, whole);
         }
     }
 
     /// `producer` tells origins apart.
-    pub fn finish(mut self, producer: u64, tenure: Tenure) -> Bytes {
-        self.record_seen(true);
+    pub fn finish(mut self, producer: u64, retention: Retention) -> Bytes {
+        self.record_digest(true);
         if self.slot.is_none() {
             self.move_to_slot();
         }
@@ -154,7 +154,7 @@ impl Writer {
             Some(Source::Disk | Source::Memory) | None => 1,
         };
         let weight = self.length as u64 + SLICE_OVERHEAD;
-        self.store.memory.admit(id, &self.object, self.index, weight, (tenure, Provenance { producer, hops }));
+        self.store.memory.admit(id, &self.object, self.index, weight, (retention, Provenance { producer, hops }));
         self.slice.whole().cloned().unwrap_or_default()
     }
 
@@ -170,8 +170,8 @@ impl Writer {
 
     /// Gives the slice up. It may be claimed again.
     pub fn abandon(self) {
-        self.record_seen(false);
+        self.record_digest(false);
         self.object.table.write().slices.remove(&self.index);
-        self.slice.lose(Loss::Abandoned);
+        self.slice.lose(FillError::Abandoned);
     }
 }

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use prometheus::{Counter, Gauge, GaugeVec, Histogram, IntCounter, IntCounterVec, IntGauge, Result};
 
-use super::catalogue::{Catalogue, Family};
-use super::tally::Tally;
-use super::words::{DiskFault, List, PointerResult, PrefetchResult, QueryResult};
+use super::counters::LocalCounters;
+use super::labels::{DiskFault, List, PointerResult, PrefetchResult, QueryResult};
+use super::registry::{Family, MetricsRegistry};
 
 #[derive(Clone)]
 pub struct StoreMetrics {
@@ -25,7 +25,7 @@ pub struct DiskMetrics {
 
 #[derive(Clone)]
 pub struct FetchMetrics {
-    pub tally: Arc<Tally>,
+    pub counters: Arc<LocalCounters>,
     pub origin_wait: Histogram,
     pub origin_failovers: IntCounter,
     pub link_bytes: IntCounterVec,
@@ -64,7 +64,7 @@ pub struct PlacementMetrics {
 #[derive(Clone)]
 pub struct NodeMetrics {
     pub placement: PlacementMetrics,
-    pub catalogue: Catalogue,
+    pub catalogue: MetricsRegistry,
     pub store: StoreMetrics,
     pub fetch: FetchMetrics,
     pub origin_up: GaugeVec,
@@ -94,11 +94,11 @@ pub struct NodeMetrics {
 
 impl NodeMetrics {
     pub fn new() -> Result<Self> {
-        let c = Catalogue::new()?;
+        let c = MetricsRegistry::new()?;
         Ok(Self {
             store: StoreMetrics { evictions: c.counter("evictions_total", "Slices evicted from memory.")? },
             fetch: FetchMetrics {
-                tally: Arc::new(Tally::new(
+                counters: Arc::new(LocalCounters::new(
                     c.counters("requests_total", "outcome", "Viewers' requests.")?,
                     c.counters("responses_total", "class", "Replies to viewers, by status.")?,
                     c.counters("served_requests_total", "source", "Replies, by where their first byte came from.")?,
@@ -200,7 +200,7 @@ impl NodeMetrics {
 }
 
 pub struct ManagerMetrics {
-    pub catalogue: Catalogue,
+    pub catalogue: MetricsRegistry,
     pub nodes: IntGauge,
     pub nodes_behind: IntGauge,
     pub epoch: IntGauge,
@@ -219,7 +219,7 @@ pub struct ManagerMetrics {
 
 impl ManagerMetrics {
     pub fn new() -> Result<Self> {
-        let c = Catalogue::new()?;
+        let c = MetricsRegistry::new()?;
         Ok(Self {
             nodes: c.gauge("manager_nodes", "Nodes that are reporting.")?,
             nodes_behind: c.gauge("manager_nodes_behind", "Nodes that have not acknowledged the current epoch.")?,

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::catalogue::Catalogue;
+use super::registry::MetricsRegistry;
 use super::{ManagerMetrics, NodeMetrics};
 
 const PAGE: &str = "docs/metrics.md";
@@ -16,7 +16,7 @@ pub fn expect_generated(page: &str, text: &str) {
     assert!(std::fs::read_to_string(path).unwrap() == text, "{page} is out of date; run `make docs`");
 }
 
-fn table(title: &str, catalogue: &Catalogue) -> String {
+fn table(title: &str, catalogue: &MetricsRegistry) -> String {
     let mut text =
         format!("\n## {title}\n\n| After `spancast_` | Type | Label | Meaning |\n| --- | --- | --- | --- |\n");
     for family in catalogue.0.gather().iter().filter(|family| !family.name().starts_with("spancast_process_")) {

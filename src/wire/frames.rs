@@ -1,9 +1,9 @@
-//! How a peer's reply to a fetch is framed: a kind byte, a 32-bit big-endian length, and a payload.
+//! How a peer's response to a fetch is framed: a kind byte, a 32-bit big-endian length, and a payload.
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use super::messages::Supplied;
-use super::seal::Keys;
+use super::auth::Keys;
+use super::messages::PeerResponseHead;
 
 const PREFIX: usize = 5;
 const MAX_HEAD: usize = 1 << 20;
@@ -11,7 +11,7 @@ const MAX_HEAD: usize = 1 << 20;
 #[derive(Debug)]
 pub enum Frame {
     /// A seal, a line break and JSON.
-    Head(Box<Supplied>),
+    Head(Box<PeerResponseHead>),
     Data(Bytes),
     /// The holder is alive, and is waiting for the origin.
     Idle,
@@ -46,7 +46,7 @@ impl Frame {
     }
 }
 
-/// Turns the chunks of a reply back into frames. Data comes out in whatever pieces it came in.
+/// Turns the chunks of a response back into frames. Data comes out in whatever pieces it came in.
 pub struct FrameReader {
     keys: Keys,
     fetch: u64,
@@ -109,13 +109,13 @@ impl FrameReader {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::semantics::testing::{at, head};
-    use crate::semantics::{Extent, Version};
+    use crate::http_cache::testing::{at, head};
+    use crate::http_cache::{BodyRange, Version};
 
     fn decode(fetch: u64, piece: usize) -> Result<String, BadFrame> {
         let keys = Keys::new(&[]);
         let (head, version) = (head(200, "").to_portable(at(0)), Version::Single([0; 16]));
-        let head = Frame::Head(Box::new(Supplied { head, version, extent: Extent::whole(None) }));
+        let head = Frame::Head(Box::new(PeerResponseHead { head, version, body_range: BodyRange::whole(None) }));
         let frames =
             [Frame::Idle, head, Frame::Data("abc".into()), Frame::Data("".into()), Frame::Data("d".into()), Frame::End];
         let stream = frames.map(|frame| frame.encode(&keys, 7)).as_flattened().concat();

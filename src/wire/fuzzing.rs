@@ -4,12 +4,12 @@ use bytes::Bytes;
 
 use super::*;
 use crate::fuzz::run;
-use crate::semantics::testing::{at, head, rule};
-use crate::semantics::{Cursor, Extent, PurgeLog, RequestDirectives, Version};
+use crate::http_cache::testing::{at, head, rule};
+use crate::http_cache::{BodyRange, Cursor, PurgeLog, RequestDirectives, Version};
 
-fn supplied() -> Supplied {
+fn supplied() -> PeerResponseHead {
     let head = head(200, "ETag: \"1\"\nCache-Control: max-age=5, stale-if-error=9\nVary: a").to_portable(at(1));
-    Supplied { head, version: Version::Single([7; 16]), extent: Extent::whole(Some(9)) }
+    PeerResponseHead { head, version: Version::Single([7; 16]), body_range: BodyRange::whole(Some(9)) }
 }
 
 #[test]
@@ -40,7 +40,7 @@ fn frames_read_alike_in_any_pieces() {
 #[test]
 fn only_the_seal_that_was_made_is_admitted() {
     let keys = Keys::new(&[]);
-    let gate = Gate::new(keys.clone());
+    let gate = Verifier::new(keys.clone());
     let seal = keys.seal(route::PING, &gate.ticket(), 5, b"{}");
     run(&[seal], |input| {
         let admitted = gate.admit(route::PING, &String::from_utf8_lossy(input));
@@ -52,11 +52,11 @@ fn only_the_seal_that_was_made_is_admitted() {
 #[test]
 fn supplied_heads() {
     run(&[serde_json::to_vec(&supplied()).unwrap()], |input| {
-        let head = serde_json::from_slice(input).ok().and_then(|it: Supplied| it.head.to_head(at(5)));
+        let head = serde_json::from_slice(input).ok().and_then(|it: PeerResponseHead| it.head.to_head(at(5)));
         let patient =
-            RequestDirectives::of(&crate::semantics::testing::headers("Cache-Control: min-fresh=1, max-stale"));
+            RequestDirectives::of(&crate::http_cache::testing::headers("Cache-Control: min-fresh=1, max-stale"));
         head.inspect(|head| {
-            let _ = (head.freshness.verdict(&patient, at(9)), head.freshness.covers_errors(&patient, at(9)));
+            let _ = (head.freshness.usability(&patient, at(9)), head.freshness.allows_stale_if_error(&patient, at(9)));
             assert_eq!(head.to_portable(at(5)).to_head(at(5)).map(|copy| copy.headers(0)), Some(head.headers(0)));
         })
         .is_some()
@@ -65,18 +65,19 @@ fn supplied_heads() {
 
 #[test]
 fn purges_from_a_peer() {
-    let mut log = PurgeLog::at(Cursor::origin(1));
+    let mut log = PurgeLog::at(Cursor::initial(1));
     [r#"{"tag": "a"}"#, r#"{"prefix": "/b"}"#].into_iter().for_each(|purge| log.push(rule(purge)));
     let pong = Pong { instance: 1, purges: Some(log.end()), missed: Some(log.tail(None)) };
     run(&[serde_json::to_vec(&pong).unwrap()], |input| {
         let Ok(Pong { purges, missed: Some(tail), .. }) = serde_json::from_slice(input) else { return false };
         assert!(log.contains(log.tail(purges).after));
-        let (mut follower, mut book) = (PurgeLog::at(tail.after), crate::semantics::RuleBook::default());
+        let (mut follower, mut book) = (PurgeLog::at(tail.after), crate::http_cache::PurgeList::default());
         for &rule in &tail.rules {
             follower.push(rule);
-            book.add(crate::semantics::Stamp(follower.end().sequence), rule);
+            book.add(crate::http_cache::PurgeSeq(follower.end().sequence), rule);
         }
-        let _ = (log.fit(&tail), follower.fit(&log.tail(None)), purges.map(|cursor| log.has_reached(cursor)));
+        let _ =
+            (log.continuity(&tail), follower.continuity(&log.tail(None)), purges.map(|cursor| log.has_reached(cursor)));
         true
     });
 }

@@ -6,15 +6,15 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::seal::{Denial, reply_context};
-use super::sealed::{SEAL, TICKET};
+use super::auth::{Denial, response_context};
+use super::signed::{SEAL, TICKET};
 use super::*;
 use crate::config::{NodeName, Security, Validation};
-use crate::overlay::placement::{Notice, Pledge};
-use crate::overlay::{Summary, arbiter_among};
-use crate::semantics::golden::{expect_fields, expect_round_trip};
-use crate::semantics::testing::at;
-use crate::semantics::{Key, Rule, Version};
+use crate::http_cache::golden::{expect_fields, expect_round_trip};
+use crate::http_cache::testing::at;
+use crate::http_cache::{Key, Rule, Version};
+use crate::overlay::placement::{DirectoryUpdate, SlotPlan};
+use crate::overlay::{Summary, coordinator_among};
 
 const EXCHANGES: &str = include_str!("../../tests/golden/v1/wire/exchanges.jsonl");
 const CONSTRUCTED: &str = include_str!("../../tests/golden/v1/wire/constructed.jsonl");
@@ -41,7 +41,8 @@ struct Exchange {
 struct Hashes {
     nodes: Vec<NodeName>,
     /// A key's fingerprint, and the node that was asked about it.
-    arbiters: Vec<(u64, NodeName)>,
+    #[serde(rename = "arbiters")]
+    coordinators: Vec<(u64, NodeName)>,
     summary: BTreeMap<String, String>,
 }
 
@@ -67,7 +68,7 @@ fn expect_seal(route: &str, seal: &str, body: &str) -> u64 {
     let nonce = parts[2].parse().unwrap();
     assert_eq!(keys.seal(route, parts[1], nonce, body.as_bytes()), seal);
     // The signature is checked before the ticket, which was another process's.
-    assert_eq!(Gate::new(keys).admit(route, seal).err(), Some(Denial::Expired));
+    assert_eq!(Verifier::new(keys).admit(route, seal).err(), Some(Denial::Expired));
     nonce
 }
 
@@ -103,7 +104,7 @@ fn read_frame(fetch: u64, bytes: &[u8]) -> Frame {
 fn every_message_is_read_and_written_as_released() {
     type Check = fn(&str);
     let routes: [(&str, Check, Check); 13] = [
-        (route::REPORT, expect_round_trip::<Report>, expect_round_trip::<Option<Update>>),
+        (route::REPORT, expect_round_trip::<Heartbeat>, expect_round_trip::<Option<Update>>),
         (route::PURGE, expect_round_trip::<Rule>, expect_round_trip::<Purged>),
         (route::PURGE_AT_LEADER, expect_round_trip::<Rule>, expect_round_trip::<Purged>),
         (route::TOPOLOGY_AT_LEADER, expect_round_trip::<()>, expect_round_trip::<Value>),
@@ -113,9 +114,9 @@ fn every_message_is_read_and_written_as_released() {
         (route::SUMMARY, expect_round_trip::<SummaryMessage>, expect_round_trip::<()>),
         (route::FETCH, expect_round_trip::<Fetch>, |_| panic!("a fetch is answered with frames")),
         (route::PREFETCH, expect_round_trip::<Prefetch>, expect_round_trip::<Prefetched>),
-        (route::NOTICE, expect_round_trip::<Notice>, expect_round_trip::<bool>),
-        (route::GIFT, expect_round_trip::<Gift>, expect_round_trip::<Receipt>),
-        (route::SLOT, expect_round_trip::<Slot>, expect_round_trip::<Pledge>),
+        (route::NOTICE, expect_round_trip::<DirectoryUpdate>, expect_round_trip::<bool>),
+        (route::HANDOFF, expect_round_trip::<Handoff>, expect_round_trip::<HandoffResult>),
+        (route::SLOT, expect_round_trip::<Slot>, expect_round_trip::<SlotPlan>),
     ];
     let mut seen = BTreeSet::new();
     for exchange in all_exchanges().filter(|exchange| exchange.status == 200) {
@@ -139,8 +140,8 @@ fn seals_and_their_headers_are_as_released() {
         assert!(exchange.response_headers.contains_key(TICKET));
         if exchange.status == 200 {
             let seal = &exchange.response_headers[SEAL];
-            assert!(keys.verifies(&reply_context(nonce), response.as_bytes(), seal));
-            assert_eq!(keys.sign(&reply_context(nonce), response.as_bytes()), *seal);
+            assert!(keys.verifies(&response_context(nonce), response.as_bytes(), seal));
+            assert_eq!(keys.sign(&response_context(nonce), response.as_bytes()), *seal);
         }
     }
     let (seal, sender) = HOP_DATAGRAM.split_once('\n').unwrap();
@@ -191,15 +192,15 @@ fn version_digests_are_as_released() {
 }
 
 #[test]
-fn fingerprints_arbiters_and_summaries_are_as_released() {
+fn fingerprints_coordinators_and_summaries_are_as_released() {
     let hashes: Hashes = serde_json::from_str(HASHES).unwrap();
-    assert_eq!(hashes.arbiters.len(), 16);
+    assert_eq!(hashes.coordinators.len(), 16);
     let mut targets: Vec<_> = (0..16).map(|number| format!("/arbitrated-{number}")).collect();
     targets.push("/first".to_owned());
     let fingerprints: Vec<_> = targets.iter().map(|target| Key::plain(target).fingerprint()).collect();
-    for (fingerprint, arbiter) in &hashes.arbiters {
+    for (fingerprint, coordinator) in &hashes.coordinators {
         assert!(fingerprints.contains(fingerprint));
-        assert_eq!(arbiter_among(hashes.nodes.iter(), *fingerprint), Some(arbiter));
+        assert_eq!(coordinator_among(hashes.nodes.iter(), *fingerprint), Some(coordinator));
     }
     let held = [Key::plain(&hashes.summary["target"]).fingerprint()];
     assert_eq!(String::from(Summary::of(held.into_iter(), hashes.nodes.len())), hashes.summary["bits"]);

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::overlay::placement::{Group, OriginId, Parcel, Placement, Terms};
+use crate::http_cache::{BodyRange, Cursor, Key, SerializedHead, SerializedHeaders, Span, Tail, Version, WantedCopy};
+use crate::overlay::placement::{BlockInfo, Group, OriginId, PlacementMode, SlotParams};
 use crate::overlay::{Epoch, Measurement, Message, NodeName, Summary, Table};
-use crate::semantics::{Cursor, Extent, Key, PortableFields, PortableHead, Span, Tail, Version};
 
 pub mod route {
     /// On a node's public port.
@@ -29,7 +29,7 @@ pub mod route {
     pub const FETCH: &str = "/peer/fetch";
     pub const PREFETCH: &str = "/peer/prefetch";
     pub const NOTICE: &str = "/peer/notice";
-    pub const GIFT: &str = "/peer/gift";
+    pub const HANDOFF: &str = "/peer/gift";
     pub const SLOT: &str = "/peer/slot";
     /// The seal's context for a datagram whose TTL tells the hop count.
     pub const HOPS: &str = "/peer/hops";
@@ -53,7 +53,7 @@ pub struct Member {
     pub url: String,
     pub peer_url: String,
     #[serde(default)]
-    pub placement: Placement,
+    pub placement: PlacementMode,
 }
 
 impl Member {
@@ -78,14 +78,15 @@ pub struct Progress {
 
 /// Node to manager, every second. The leader answers with an [`Update`], any other with `null`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Report {
+pub struct Heartbeat {
     pub member: Member,
     pub phase: Phase,
     pub progress: Progress,
     pub links: BTreeMap<NodeName, Measurement>,
     pub connections: u32,
     pub max_connections: u32,
-    pub vitals: Vitals,
+    #[serde(rename = "vitals")]
+    pub stats: NodeStats,
     /// Under the group placement, each route's origin.
     #[serde(default)]
     pub origins: Vec<OriginReport>,
@@ -103,7 +104,7 @@ pub struct OriginReport {
 /// How a node is doing. The counts run from its start.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Vitals {
+pub struct NodeStats {
     pub version: String,
     pub uptime_seconds: f64,
     /// By outcome.
@@ -116,7 +117,8 @@ pub struct Vitals {
     /// What a placement other than edge keeps here.
     pub kept_bytes: u64,
     /// What an operator should look into, in words.
-    pub troubles: Vec<String>,
+    #[serde(rename = "troubles")]
+    pub warnings: Vec<String>,
 }
 
 /// The body of `POST /v1/prefetch`.
@@ -134,7 +136,7 @@ pub struct Prefetch {
 }
 
 /// The longest that a node works on one [`Prefetch`].
-pub const PREFETCH_PATIENCE: Duration = Duration::from_secs(600);
+pub const PREFETCH_TIMEOUT: Duration = Duration::from_secs(600);
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Prefetched {
@@ -174,25 +176,27 @@ pub struct View {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Slot {
     pub epoch: Epoch,
-    pub terms: Terms,
+    pub terms: SlotParams,
 }
 
 /// Asks a node to keep bytes of a block, and to fetch them from the sender.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Gift {
+pub struct Handoff {
     pub from: NodeName,
-    pub parcel: Parcel,
+    #[serde(rename = "parcel")]
+    pub info: BlockInfo,
     pub key: Key,
     /// They choose the variant.
-    pub fields: PortableFields,
+    #[serde(rename = "fields")]
+    pub headers: SerializedHeaders,
     pub version: Version,
     pub span: Span,
 }
 
-/// The answer to a [`Gift`].
+/// The answer to a [`Handoff`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Receipt {
+pub enum HandoffResult {
     Taken,
     /// It would keep the block, but did not get all of these bytes.
     Lacking,
@@ -230,7 +234,7 @@ pub struct Pong {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct SearchMessage {
     pub from: NodeName,
-    pub message: Message<Want>,
+    pub message: Message<ObjectRequest>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -242,10 +246,11 @@ pub struct SummaryMessage {
 
 /// What one node wants of another.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Want {
+pub struct ObjectRequest {
     pub key: Key,
-    /// The viewer's fields, less credentials, to choose a variant by.
-    pub fields: PortableFields,
+    /// The viewer's headers, less credentials, to choose a variant by.
+    #[serde(rename = "fields")]
+    pub headers: SerializedHeaders,
     pub span: Span,
     pub copy: WantedCopy,
     /// The holder must have applied the purges up to here.
@@ -257,34 +262,28 @@ pub struct Want {
     pub takes_stale_head: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum WantedCopy {
-    /// Any that is fresh. If it is of the version that the asker holds, the head alone will do.
-    Fresh { held: Option<Version> },
-    /// More of a version that the asker has begun.
-    Of(Version),
-}
-
-/// Asks for bytes. Each node on the SCRP path passes it on; the reply is a stream of frames.
+/// Asks for bytes. Each node on the SCRP path passes it on; the response is a stream of frames.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Fetch {
     /// Random. The seal on the head covers it.
     pub id: u64,
     pub holder: NodeName,
     pub hops_left: u32,
-    pub want: Want,
+    #[serde(rename = "want")]
+    pub request: ObjectRequest,
     /// The longest that the asker wants to go without a frame.
-    pub pulse_ms: u64,
+    #[serde(rename = "pulse_ms")]
+    pub keepalive_ms: u64,
 }
 
 /// The first frame that answers a [`Fetch`].
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Supplied {
-    pub head: PortableHead,
+pub struct PeerResponseHead {
+    pub head: SerializedHead,
     pub version: Version,
     /// The bytes that follow, unless the holder runs out.
-    pub extent: Extent,
+    #[serde(rename = "extent")]
+    pub body_range: BodyRange,
 }
 
 /// `GET /v1/nodes`.

@@ -1,25 +1,25 @@
 //! What passes between spancast processes, and the HTTP plumbing that node and manager share.
 
-mod caller;
+mod auth;
 mod frames;
 #[cfg(test)]
 mod fuzzing;
 #[cfg(test)]
 mod golden;
 mod messages;
-mod replies;
-mod seal;
-mod sealed;
+mod responses;
+mod rpc;
 mod server;
+mod signed;
 pub mod tls;
 
-pub use caller::{CallError, Caller, http_client};
+pub use auth::{Keys, Verifier};
 pub use frames::{Frame, FrameReader};
 pub use messages::*;
-pub use replies::{Json, Problem, health_routes, require_token};
-pub use seal::{Gate, Keys};
-pub use sealed::Sealed;
+pub use responses::{Json, Problem, health_routes, require_token};
+pub use rpc::{CallError, RpcClient, http_client};
 pub use server::{Service, accept, listen};
+pub use signed::Signed;
 
 /// The version of every message and frame. Fields may be added within it, and are ignored by a
 /// process that does not know them.

@@ -92,7 +92,7 @@ impl Service {
         address: SocketAddr,
         wrap: impl FnOnce(TcpStream) -> S,
     ) -> io::Result<()> {
-        // Ends a reply that the other side has stopped reading.
+        // Ends a response that the other side has stopped reading.
         #[cfg(target_os = "linux")]
         socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(4 * IDLE_TIMEOUT))?;
         let stream = wrap(TcpStream::from_std(stream)?);

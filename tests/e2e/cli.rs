@@ -59,7 +59,7 @@ fn the_demo_shows_a_miss_a_peer_hit_and_a_hit_of_a_folders_file() {
     assert_eq!(urls.len(), 3);
     for (url, how) in urls.iter().zip(["detail=origin", "detail=peer", "; hit"]) {
         let (address, path) = url.split_at(url.find('/').unwrap());
-        ask(address.parse().unwrap(), &format!("GET {path}"), &[], "").reply().expect_file(1, MIB).by(how);
+        ask(address.parse().unwrap(), &format!("GET {path}"), &[], "").response().expect_file(1, MIB).by(how);
     }
 }
 

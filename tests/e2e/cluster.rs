@@ -13,12 +13,12 @@ fn one_copy_serves_every_node_with_its_true_age() {
         let [a, others @ ..] = Cluster::before(&origin).form::<4>(flags);
         a.get("/a").expect_file(1, SIZE).by("detail=origin");
         for node in &others {
-            let reply = node.range("/a", 2 * MIB + 1..3 * MIB);
+            let response = node.range("/a", 2 * MIB + 1..3 * MIB);
             assert!(
-                reply
+                response
                     .expect_range(1, 2 * MIB + 1..3 * MIB, SIZE)
                     .by("detail=peer")
-                    .field("age")
+                    .header("age")
                     .parse::<u32>()
                     .unwrap()
                     >= 70
@@ -51,7 +51,7 @@ fn a_premiere_streams_to_every_node_while_the_origin_is_still_sending() {
     let mut viewers: Vec<_> = nodes.iter().cycle().take(12).map(|node| node.open("/a", &[])).collect();
     viewers.iter_mut().for_each(|viewer| viewer.expect_start(0..MIB + 5));
     gate.open();
-    viewers.iter_mut().for_each(|viewer| _ = viewer.reply().expect_file(1, SIZE));
+    viewers.iter_mut().for_each(|viewer| _ = viewer.response().expect_file(1, SIZE));
     assert_eq!(origin.sent(), SIZE);
 }
 
@@ -75,7 +75,7 @@ fn a_live_segment_without_a_validator_reaches_every_node_part_by_part() {
         viewers.iter_mut().for_each(|viewer| viewer.expect_start(0..part * 300_000));
         gate.open_to(part);
     }
-    viewers.iter_mut().for_each(|viewer| _ = viewer.reply().expect_file(1, 1_500_000));
+    viewers.iter_mut().for_each(|viewer| _ = viewer.response().expect_file(1, 1_500_000));
     assert_eq!(origin.count(), 1);
 }
 
@@ -96,7 +96,7 @@ fn nothing_private_passes_between_nodes() {
     let origin = Origin::start(|x| {
         let line = ["Cache-Control: private", "Set-Cookie: a=b", "Vary: Cookie", "Vary: X-Viewer"]
             [x.request.target[1..].parse::<usize>().unwrap()];
-        x.reply(200, &[FRESH, line], x.field("x-viewer"));
+        x.response(200, &[FRESH, line], x.header("x-viewer"));
     });
     let cluster = Cluster::before(&origin);
     let [a, b] = cluster.form("");

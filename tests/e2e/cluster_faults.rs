@@ -22,7 +22,7 @@ fn a_holder_that_dies_or_freezes_midway_is_replaced_unseen_and_then_avoided() {
         second.head().by("detail=peer");
         origin.serve(file);
         a.process.signal(signal);
-        second.reply().expect_file(1, SIZE);
+        second.response().expect_file(1, SIZE);
         b.process.expect_log("avoiding peer a");
         let timeouts = b.metric("queries_total{result=\"timed-out");
         (0..8).for_each(|number| _ = b.range(&format!("/{number}"), 0..1).expect(206));
@@ -59,7 +59,7 @@ fn a_holders_copy_that_is_outdated_on_arrival_is_not_begun() {
     eventually("b turns to a", || b.metric("queries_total") > 0);
     b.send("POST /a", &[], "").expect(200);
     gate.open();
-    whole.reply().expect_file(1, SIZE);
+    whole.response().expect_file(1, SIZE);
 }
 
 #[test]
@@ -100,7 +100,7 @@ fn a_node_is_ready_and_serves_before_any_manager_answers() {
     let cluster = Cluster::before(&origin);
     cluster.door.cut();
     let node = cluster.node("a", "");
-    ask(node.admin, "GET /readyz", &[], "").reply().expect(200);
+    ask(node.admin, "GET /readyz", &[], "").response().expect(200);
     node.get("/a").expect_file(1, 9);
     cluster.door.aim(cluster.manager.address);
     cluster.settle(1);

@@ -42,7 +42,7 @@ fn a_frozen_node_is_named_and_catches_up_before_it_serves() {
     assert_eq!(cluster.manager.purge(PURGE).expect(202).json()["pending"], serde_json::json!(["a"]));
     let mut waiting = a.open("/purged", &[]);
     a.process.signal(Signal::SIGCONT);
-    waiting.reply().expect_file(2, 99);
+    waiting.response().expect_file(2, 99);
     eventually("a has caught up", || a.status()["purges_current"] == true);
     a.get("/kept").expect_file(1, 99).by("hit");
 }
@@ -57,7 +57,7 @@ fn a_node_that_the_manager_forgot_while_it_was_frozen_joins_again_before_it_serv
     cluster.door.delay(Duration::from_millis(40));
     let mut waiting = a.open("/purged", &[]);
     a.process.signal(Signal::SIGCONT);
-    waiting.reply().expect_file(1, 99);
+    waiting.response().expect_file(1, 99);
     origin.serve(film(99).secretly(2));
     assert_eq!(cluster.manager.purge(PURGE).expect(200).json()["applied"], serde_json::json!(["a"]));
     a.get("/purged").expect_file(2, 99);
@@ -75,7 +75,7 @@ fn a_node_catches_up_after_a_short_freeze_too_and_serves_on_if_no_manager_answer
         std::thread::sleep(Duration::from_millis(900));
         let mut waiting = a.open("/purged", &[]);
         a.process.signal(Signal::SIGCONT);
-        waiting.reply().expect_file(2, 99);
+        waiting.response().expect_file(2, 99);
     };
     cluster.door.cut();
     eventually("a is forgotten", || cluster.topology()["nodes"] == serde_json::json!([]));
@@ -104,7 +104,7 @@ fn a_new_manager_that_is_frozen_before_or_during_a_purge_still_waits_for_its_nod
         let mut answer = early.unwrap_or_else(purge);
         cluster.door.aim(cluster.manager.address);
         cluster.manager.process.signal(Signal::SIGCONT);
-        assert_eq!(answer.reply().expect(200).json()["applied"], serde_json::json!(["a"]));
+        assert_eq!(answer.response().expect(200).json()["applied"], serde_json::json!(["a"]));
         a.get("/purged").expect_file(2, 99);
     }
 }

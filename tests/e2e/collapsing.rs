@@ -6,11 +6,11 @@ use std::sync::atomic::Ordering::SeqCst;
 use crate::harness::*;
 
 /// Sends a crowd's requests, and only then lets the origin answer.
-fn all_at_once(node: &Node, gate: &Gate, lines: impl Fn(usize) -> String) -> Vec<Reply> {
+fn all_at_once(node: &Node, gate: &Gate, lines: impl Fn(usize) -> String) -> Vec<Response> {
     let mut viewers: Vec<_> = (0..20).map(|index| node.open("/a", &[&lines(index)])).collect();
     node.wait_for_viewers(20);
     gate.open();
-    viewers.iter_mut().map(Stream::reply).collect()
+    viewers.iter_mut().map(Stream::response).collect()
 }
 
 fn held(gate: &Gate, handler: impl Fn(&mut Exchange) + Send + Sync + 'static) -> Origin {
@@ -26,13 +26,13 @@ fn a_crowd_with_different_ranges_costs_each_byte_once() {
     let gate = Gate::default();
     let origin = held(&gate, |x| x.file(&film(5 * MIB)));
     let start = |index: usize| index as u64 % 5 * MIB + 7;
-    let replies = all_at_once(&Node::before(&origin), &gate, |index| {
+    let responses = all_at_once(&Node::before(&origin), &gate, |index| {
         format!("Range: bytes={}-{}", start(index), start(index) + 9)
     });
-    replies
+    responses
         .iter()
         .enumerate()
-        .for_each(|(index, reply)| _ = reply.expect_range(1, start(index)..start(index) + 10, 5 * MIB));
+        .for_each(|(index, response)| _ = response.expect_range(1, start(index)..start(index) + 10, 5 * MIB));
     assert!(origin.count() == 5 && origin.sent() <= 5 * MIB);
 }
 
@@ -46,7 +46,7 @@ fn a_late_viewer_joins_the_running_fill_and_the_first_may_leave() {
     late.expect_start(0..MIB + 5);
     drop(first);
     gate.open();
-    late.reply().expect_file(1, 8 * MIB);
+    late.response().expect_file(1, 8 * MIB);
     assert_eq!((origin.count(), origin.sent()), (1, 8 * MIB));
 }
 
@@ -57,7 +57,7 @@ fn a_stalled_viewer_does_not_hold_back_another() {
     let mut stalled = node.open("/a", &[]);
     stalled.expect_start(0..10);
     node.get("/a").expect_file(1, 64 * MIB);
-    stalled.reply().expect_file(1, 64 * MIB);
+    stalled.response().expect_file(1, 64 * MIB);
     assert_eq!(origin.sent(), 64 * MIB);
 }
 
@@ -71,7 +71,7 @@ fn a_fill_that_nobody_reads_stops() {
 }
 
 #[test]
-fn private_replies_are_fetched_in_parallel_and_never_shared() {
+fn private_responses_are_fetched_in_parallel_and_never_shared() {
     for lines in [
         ["Cache-Control: private, max-age=9", ""],
         [FRESH, "Set-Cookie: a=b"],
@@ -87,27 +87,32 @@ fn private_replies_are_fetched_in_parallel_and_never_shared() {
             if x.number > 1 {
                 together.wait();
             }
-            x.reply(200, &lines, x.field("x-viewer"));
+            x.response(200, &lines, x.header("x-viewer"));
         });
-        let replies = all_at_once(&Node::before(&origin), &gate, |index| format!("X-Viewer: {index}"));
-        replies.iter().enumerate().for_each(|(index, reply)| assert_eq!(reply.expect(200).text(), index.to_string()));
+        let responses = all_at_once(&Node::before(&origin), &gate, |index| format!("X-Viewer: {index}"));
+        responses
+            .iter()
+            .enumerate()
+            .for_each(|(index, response)| assert_eq!(response.expect(200).text(), index.to_string()));
     }
 }
 
 #[test]
 fn a_crowd_gets_its_own_variants_at_one_fetch_each() {
     let gate = Gate::default();
-    let origin = held(&gate, |x| x.reply(200, &[FRESH, "Vary: Origin"], x.field("origin")));
-    let replies = all_at_once(&Node::before(&origin), &gate, |index| format!("Origin: {}", index % 3));
-    replies.iter().enumerate().for_each(|(index, reply)| assert_eq!(reply.text(), (index % 3).to_string()));
+    let origin = held(&gate, |x| x.response(200, &[FRESH, "Vary: Origin"], x.header("origin")));
+    let responses = all_at_once(&Node::before(&origin), &gate, |index| format!("Origin: {}", index % 3));
+    responses.iter().enumerate().for_each(|(index, response)| assert_eq!(response.text(), (index % 3).to_string()));
     assert_eq!(origin.count(), 3);
 }
 
 #[test]
 fn a_crowd_does_not_descend_on_a_failing_origin() {
     let gate = Gate::default();
-    let origin = held(&gate, |x| x.reply(503, &[], ""));
-    all_at_once(&Node::before(&origin), &gate, |_| "A: b".to_owned()).iter().for_each(|reply| _ = reply.expect(503));
+    let origin = held(&gate, |x| x.response(503, &[], ""));
+    all_at_once(&Node::before(&origin), &gate, |_| "A: b".to_owned())
+        .iter()
+        .for_each(|response| _ = response.expect(503));
     assert_eq!(origin.count(), 2);
 }
 
@@ -123,6 +128,6 @@ fn a_crowd_on_a_file_with_no_lifetime_is_checked_one_by_one_but_fetched_once() {
     let viewers: Vec<_> = (0..10).map(|_| node.open("/a", &[])).collect();
     node.wait_for_viewers(10);
     gate.open();
-    viewers.into_iter().for_each(|mut viewer| _ = viewer.reply().expect_file(1, MIB));
+    viewers.into_iter().for_each(|mut viewer| _ = viewer.response().expect_file(1, MIB));
     assert_eq!((origin.count(), origin.sent()), (10, MIB));
 }

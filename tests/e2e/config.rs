@@ -127,13 +127,13 @@ fn a_reload_drops_no_request_and_keeps_the_cache_and_a_bad_file_changes_nothing(
     });
     node.process.expect_log("the new memory takes effect only after a restart");
     node.process.expect_log("line 2, key \"orign\"");
-    assert_eq!((node.metric("config_ok"), node.get("/kept/a").by("hit").field("x-new")), (0, "1".into()));
+    assert_eq!((node.metric("config_ok"), node.get("/kept/a").by("hit").header("x-new")), (0, "1".into()));
     node.get("/new/a").expect_file(2, 9);
     gate.open();
-    long.reply().expect_file(1, 3 * MIB);
+    long.response().expect_file(1, 3 * MIB);
 
     config.change(&node, "node.toml", text(""));
-    assert_eq!((node.metric("config_ok"), node.get("/kept/a").by("hit").field("x-new")), (1, "".into()));
+    assert_eq!((node.metric("config_ok"), node.get("/kept/a").by("hit").header("x-new")), (1, "".into()));
     node.process.signal(Signal::SIGHUP);
     eventually("a hangup reloads", || node.metric("config_reloads_total") == 4);
 }

@@ -32,11 +32,11 @@ fn a_burst_larger_than_memory_survives_a_kill() {
     let node = Node::with(&origin, &flags(folder.path()));
     node.range("/0", MIB - 5..MIB + 5).expect_range(1, MIB - 5..MIB + 5, SIZE).by("hit; detail=disk");
     crowd(4, |index| node.get(&format!("/{index}")).expect_file(1, SIZE).status);
-    assert!(node.get_with("/plain", &["X-Kind: 1"]).expect_file(1, SIZE).field("age").parse::<u64>().unwrap() >= 50);
+    assert!(node.get_with("/plain", &["X-Kind: 1"]).expect_file(1, SIZE).header("age").parse::<u64>().unwrap() >= 50);
     assert_eq!(origin.count(), 5);
 }
 
-/// The late viewer's fill begins with no end. A personal reply stays off the disk, so nothing there gives it one.
+/// The late viewer's fill begins with no end. A personal response stays off the disk, so nothing there gives it one.
 #[test]
 fn a_fill_resumes_after_its_object_has_stopped_growing() {
     const GROWN: u64 = 24 * MIB;
@@ -55,11 +55,11 @@ fn a_fill_resumes_after_its_object_has_stopped_growing() {
     late.expect_start(0..100);
     assert_eq!(origin.count(), 2);
     gate.open_to(1);
-    early.reply().expect_file(1, GROWN);
+    early.response().expect_file(1, GROWN);
 
     origin.serve(film(GROWN).etag(Some("\"a\"")).with("Vary: Cookie"));
     gate.open();
-    late.reply().expect_file(1, GROWN);
+    late.response().expect_file(1, GROWN);
 }
 
 #[test]
@@ -142,7 +142,7 @@ fn a_disk_that_stops_taking_writes_leaves_the_node_serving_and_shows() {
     eventually("the disk shows as failing", || node.metric("disk_healthy") == 0 && node.metric("disk_errors") > 0);
     node.process.expect_log("passing over the disk");
     node.purge(r#"{"url": "/5"}"#).expect(200);
-    ask(node.admin, "GET /readyz", &[], "").reply().expect(200);
+    ask(node.admin, "GET /readyz", &[], "").response().expect(200);
 }
 
 #[cfg(target_os = "linux")]

@@ -29,7 +29,7 @@ fn a_live_node_stays_within_a_point_of_the_simulator() {
         let mut viewers = [0, 1].map(|_| Stream::raw(node.address, ""));
         for (position, key) in keys.iter().enumerate() {
             viewers[position % 2].send(&format!("GET /{key} HTTP/1.1\r\nHost: viewer.test\r\n\r\n"));
-            viewers[position % 2].reply().expect(200);
+            viewers[position % 2].response().expect(200);
         }
         let held = node.metric("memory_slices") as usize;
         assert!(held.abs_diff(HELD) < 10, "{policy} holds {held}");

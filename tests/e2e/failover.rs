@@ -37,7 +37,7 @@ fn a_dead_origin_costs_no_request_and_is_used_again_once_it_is_back() {
 
 #[test]
 fn an_error_or_a_cut_body_is_made_good_by_the_next_origin_but_a_post_is_not_repeated() {
-    let (first, second) = (Origin::start(|x| x.reply(503, &[], "")), Origin::serving(film(3 * MIB)));
+    let (first, second) = (Origin::start(|x| x.response(503, &[], "")), Origin::serving(film(3 * MIB)));
     let node = Node::spawn(&mut Node::command(&format!("{},{}", first.url, second.url), ""));
     node.get("/a").expect_file(1, 3 * MIB);
     node.send("POST /b", &[], "once").expect(503);
@@ -51,7 +51,7 @@ fn an_error_or_a_cut_body_is_made_good_by_the_next_origin_but_a_post_is_not_repe
 #[test]
 fn an_origin_that_fails_its_health_check_gets_no_requests_unless_all_do() {
     let serving = |status| {
-        move |x: &mut Exchange| if x.request.target == "/ok" { x.reply(status, &[], "") } else { x.file(&film(9)) }
+        move |x: &mut Exchange| if x.request.target == "/ok" { x.response(status, &[], "") } else { x.file(&film(9)) }
     };
     let (first, second) = (Origin::start(serving(500)), Origin::start(serving(200)));
     let node = Node::spawn(&mut Node::command(

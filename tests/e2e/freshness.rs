@@ -11,9 +11,9 @@ fn aged(size: u64, more: &str) -> File {
 fn one_304_refreshes_every_slice() {
     let origin = Origin::serving(aged(3 * MIB, ""));
     let node = Node::before(&origin);
-    assert_eq!(node.get("/a").field("age"), "101");
+    assert_eq!(node.get("/a").header("age"), "101");
     origin.serve(film(3 * MIB).with("X-New: yes"));
-    assert_eq!(node.range("/a", 5..9).by("fwd=stale; fwd-status=304").field("x-new"), "yes");
+    assert_eq!(node.range("/a", 5..9).by("fwd=stale; fwd-status=304").header("x-new"), "yes");
     node.get("/a").expect_file(1, 3 * MIB).by("hit");
     assert_eq!((origin.count(), origin.sent()), (2, 3 * MIB));
 }
@@ -50,7 +50,7 @@ fn a_stale_copy_stands_in_for_a_failing_origin_only_by_leave() {
     let node = Node::before(&origin);
     node.get("/may");
     node.get("/not");
-    for (failure, status) in [((|x| x.reply(500, &[], "")) as fn(&mut Exchange), 500), (Exchange::close, 502)] {
+    for (failure, status) in [((|x| x.response(500, &[], "")) as fn(&mut Exchange), 500), (Exchange::close, 502)] {
         origin.set(failure);
         node.get("/may").expect_file(1, 99).by("stale-if-error");
         node.get("/not").expect(status);
@@ -63,14 +63,14 @@ fn a_cookie_on_a_304_goes_to_one_viewer() {
     let node = Node::before(&origin);
     node.get("/a");
     origin.serve(film(99).with("Set-Cookie: id=1"));
-    assert_eq!(node.get("/a").expect_file(1, 99).field("set-cookie"), "id=1");
+    assert_eq!(node.get("/a").expect_file(1, 99).header("set-cookie"), "id=1");
     origin.serve(film(99));
-    assert_eq!(node.get("/a").expect_file(1, 99).field("set-cookie"), "");
+    assert_eq!(node.get("/a").expect_file(1, 99).header("set-cookie"), "");
 }
 
 #[test]
-fn an_authorised_reply_is_not_shared_and_does_not_stop_the_url_being_cached() {
-    let origin = Origin::start(|x| x.reply(200, &[FRESH], x.field("authorization")));
+fn an_authorised_response_is_not_shared_and_does_not_stop_the_url_being_cached() {
+    let origin = Origin::start(|x| x.response(200, &[FRESH], x.header("authorization")));
     let node = Node::before(&origin);
     assert_eq!(node.get_with("/a", &["Authorization: mine"]).by("authorization").text(), "mine");
     assert_eq!(node.get("/a").text(), "");
@@ -79,7 +79,7 @@ fn an_authorised_reply_is_not_shared_and_does_not_stop_the_url_being_cached() {
 
 #[test]
 fn a_url_keeps_its_newest_32_variants() {
-    let origin = Origin::start(|x| x.reply(200, &[FRESH, "Vary: X-Kind"], x.field("x-kind")));
+    let origin = Origin::start(|x| x.response(200, &[FRESH, "Vary: X-Kind"], x.header("x-kind")));
     let node = Node::before(&origin);
     let get = |kind: u32| node.get_with("/a", &[&format!("X-Kind: {kind}")]);
     (0..33).for_each(|kind| assert_eq!(get(kind).text(), kind.to_string()));
@@ -103,11 +103,11 @@ fn a_viewer_may_ask_for_a_check_or_for_the_cache_alone() {
 fn an_unsafe_method_that_succeeds_invalidates_its_url_and_its_location() {
     let origin = Origin::start(|x| match &*x.request.method {
         "GET" => x.file(&film(9)),
-        "PUT" => x.reply(201, &["Location: /b"], ""),
-        _ => x.reply(403, &[], ""),
+        "PUT" => x.response(201, &["Location: /b"], ""),
+        _ => x.response(403, &[], ""),
     });
     let node = Node::before(&origin);
-    let how = || ["/a", "/b", "/c"].map(|path| node.get(path).field("cache-status").contains("hit"));
+    let how = || ["/a", "/b", "/c"].map(|path| node.get(path).header("cache-status").contains("hit"));
     how();
     node.send("DELETE /a", &[], "").expect(403);
     assert_eq!(how(), [true; 3]);

@@ -61,7 +61,7 @@ fn slow_headers_idle_connections_and_stalled_readers_are_each_closed() {
 fn a_connection_that_took_a_large_head_is_not_kept() {
     let node = Node::before(&Origin::serving(film(9)));
     let closing =
-        |size| node.get_with("/a", &[&format!("Cookie: {}", "c".repeat(size))]).expect(200).field("connection");
+        |size| node.get_with("/a", &[&format!("Cookie: {}", "c".repeat(size))]).expect(200).header("connection");
     assert_eq!([closing(8000), closing(40_000)], ["", "close"]);
 }
 
@@ -79,7 +79,7 @@ fn connections_past_the_limit_get_503_until_there_is_room() {
     let origin = Origin::serving(film(9));
     let node = Node::with(&origin, "--max-connections 3");
     let held: Vec<_> = (0..3).map(|_| Stream::raw(node.address, "")).collect();
-    assert_eq!(node.get("/a").expect(503).field("retry-after"), "1");
+    assert_eq!(node.get("/a").expect(503).header("retry-after"), "1");
     drop(held);
     eventually("room again", || node.get("/a").status == 200);
 }
@@ -92,8 +92,8 @@ fn while_stalled_transfers_hold_too_much_memory_new_work_gets_503_and_then_it_re
     let stalled: Vec<_> = (0..40).map(stall).collect();
     let ask = || node.get_with("/other", &["Range: bytes=1048570-1048580"]);
     eventually("shedding", || {
-        let reply = ask();
-        reply.status == 503 && reply.field("retry-after") == "1"
+        let response = ask();
+        response.status == 503 && response.header("retry-after") == "1"
     });
     assert!(node.metric("requests_shed_total ") > 0);
     drop(stalled);
@@ -123,11 +123,11 @@ fn on_sigterm_readiness_fails_first_and_transfers_finish() {
     let (mut viewer, _idle) = (node.open("/a", &[]), Stream::raw(node.address, ""));
     viewer.expect_start(0..MIB);
     node.process.signal(Signal::SIGTERM);
-    eventually("readiness fails", || ask(node.admin, "GET /readyz", &[], "").reply().status == 503);
-    assert_eq!(node.range("/a", 0..5).expect(206).field("connection"), "close");
+    eventually("readiness fails", || ask(node.admin, "GET /readyz", &[], "").response().status == 503);
+    assert_eq!(node.range("/a", 0..5).expect(206).header("connection"), "close");
     eventually("the port closes", || TcpStream::connect(node.address).is_err());
     gate.open();
-    viewer.reply().expect_file(1, 9 * MIB);
+    viewer.response().expect_file(1, 9 * MIB);
     assert_eq!(node.process.exit_code(), Some(0));
 }
 
@@ -139,5 +139,5 @@ fn a_drain_has_a_limit() {
     viewer.expect_start(0..MIB);
     node.process.signal(Signal::SIGTERM);
     assert_eq!(node.process.exit_code(), Some(0));
-    viewer.reply().expect_broken(1);
+    viewer.response().expect_broken(1);
 }

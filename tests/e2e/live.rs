@@ -27,8 +27,8 @@ fn each_part_reaches_every_viewer_before_the_next_exists() {
         viewers.iter_mut().for_each(|viewer| viewer.expect_start(0..part * PART));
         gate.open_to(part);
     }
-    viewers.iter_mut().for_each(|viewer| _ = viewer.reply().expect_file(1, 5 * PART));
-    assert_eq!(node.get("/a.m4s").by("hit").field("content-length"), (5 * PART).to_string());
+    viewers.iter_mut().for_each(|viewer| _ = viewer.response().expect_file(1, 5 * PART));
+    assert_eq!(node.get("/a.m4s").by("hit").header("content-length"), (5 * PART).to_string());
     assert_eq!(origin.count(), 1);
 }
 
@@ -39,17 +39,17 @@ fn ranges_reach_into_a_segment_that_is_still_growing() {
     let node = Node::before(&origin);
     let mut open = node.open("/a.m4s", &["Range: bytes=100-9007199254740991"]);
     open.expect_start(100..PART);
-    assert_eq!(open.head().field("content-range"), "bytes 100-9007199254740991/*");
+    assert_eq!(open.head().header("content-range"), "bytes 100-9007199254740991/*");
     let closed = node.range("/a.m4s", 5..50);
-    assert!(closed.expect(206).body == content(1, 5..50) && closed.field("content-range") == "bytes 5-49/*");
+    assert!(closed.expect(206).body == content(1, 5..50) && closed.header("content-range") == "bytes 5-49/*");
 
     let [mut ahead, mut beyond] =
         [4 * PART, 9 * PART].map(|start| node.open("/a.m4s", &[&format!("Range: bytes={start}-")]));
     gate.open_to(4);
     ahead.expect_start(4 * PART..5 * PART);
     gate.open();
-    assert!(open.reply().expect(206).body == content(1, 100..5 * PART));
-    beyond.reply().expect(416);
+    assert!(open.response().expect(206).body == content(1, 100..5 * PART));
+    beyond.response().expect(416);
     assert_eq!(origin.count(), 1);
 }
 
@@ -70,10 +70,10 @@ fn a_segment_that_ends_on_a_slice_edge_or_by_closing_is_whole() {
 
 #[test]
 fn a_playlist_does_not_freeze_and_an_early_404_does_not_stick() {
-    let origin = Origin::start(|x| x.reply(404, &[], "not yet"));
+    let origin = Origin::start(|x| x.response(404, &[], "not yet"));
     let node = Node::before(&origin);
     node.get("/next.m4s").expect(404);
-    origin.set(|x| x.reply(200, &["Cache-Control: max-age=1"], x.number.to_string()));
+    origin.set(|x| x.response(200, &["Cache-Control: max-age=1"], x.number.to_string()));
     let first = node.get("/live.m3u8").text();
     std::thread::sleep(std::time::Duration::from_millis(1050));
     assert_ne!(node.get("/live.m3u8").text(), first);
@@ -84,7 +84,7 @@ fn a_playlist_does_not_freeze_and_an_early_404_does_not_stick() {
 fn blocking_reloads_keep_their_parameters_in_the_key_and_may_wait_longer() {
     let origin = Origin::start(|x| {
         std::thread::sleep(std::time::Duration::from_millis(if x.number == 1 { 2200 } else { 0 }));
-        x.reply(200, &[FRESH], x.request.target.clone());
+        x.response(200, &[FRESH], x.request.target.clone());
     });
     let node = Node::with(&origin, "--origin-timeout 2s");
     for path in ["/a.m3u8?_HLS_msn=7&_HLS_part=1", "/a.m3u8?_HLS_msn=7&_HLS_part=2"] {

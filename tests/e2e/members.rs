@@ -9,10 +9,10 @@ const MEMBER: &str = "Cookie: session=paid";
 /// An origin that refuses a request without the cookie, unless `is_free` says otherwise.
 fn members_only(is_free: fn(&Exchange) -> bool) -> Origin {
     Origin::start(move |x| {
-        if x.field("cookie") == "session=paid" || is_free(x) {
+        if x.header("cookie") == "session=paid" || is_free(x) {
             x.file(&film(SIZE).without_lifetime());
         } else {
-            x.reply(403, &[], "members only");
+            x.response(403, &[], "members only");
         }
     })
 }
@@ -44,8 +44,8 @@ fn a_stranger_who_waits_on_a_members_fetch_is_refused() {
     let gate = Gate::default();
     let held = gate.clone();
     let origin = Origin::start(move |x| {
-        if x.field("cookie").is_empty() {
-            return x.reply(403, &[], "");
+        if x.header("cookie").is_empty() {
+            return x.response(403, &[], "");
         }
         held.wait();
         x.file(&film(SIZE).without_lifetime());
@@ -56,8 +56,8 @@ fn a_stranger_who_waits_on_a_members_fetch_is_refused() {
     let mut stranger = node.open("/a", &[]);
     node.wait_for_viewers(2);
     gate.open();
-    member.reply().expect_file(1, SIZE);
-    stranger.reply().expect(403);
+    member.response().expect_file(1, SIZE);
+    stranger.response().expect(403);
 }
 
 #[test]

@@ -46,7 +46,7 @@ fn tiny_objects_count_against_the_budget() {
         let mut stream = Stream::raw(node.address, "");
         for number in 0..1000 {
             stream.send(&format!("GET /{viewer}/{number} HTTP/1.1\r\nHost: a\r\n\r\n"));
-            stream.reply().expect_file(1, 1);
+            stream.response().expect_file(1, 1);
         }
     });
     node.wait_for_fills();

@@ -1,4 +1,4 @@
-//! Seeded random ranges, stalls, aborts, evictions, purges and replacements. Every reply is the exact
+//! Seeded random ranges, stalls, aborts, evictions, purges and replacements. Every response is the exact
 //! bytes of one version that no acknowledged purge rules out, or a failure that shows.
 
 use std::sync::atomic::AtomicU64;
@@ -42,7 +42,7 @@ fn serve(x: &mut Exchange, world: &World, random: &Mutex<StdRng>) {
     };
     match fault {
         0 => x.close(),
-        1 => x.reply(503, &[], ""),
+        1 => x.response(503, &[], ""),
         2 | 3 => x.file(&file.cut_after(cut)),
         4 if index == 0 => x.file(&file.without_ranges()),
         _ if index == 5 => {
@@ -53,32 +53,32 @@ fn serve(x: &mut Exchange, world: &World, random: &Mutex<StdRng>) {
     }
 }
 
-/// Tells whether the reply was whole.
-fn check(reply: &Reply, file: usize, asked: &std::ops::Range<u64>, least: u64) -> bool {
-    if reply.status == 0 || reply.status >= 500 {
+/// Tells whether the response was whole.
+fn check(response: &Response, file: usize, asked: &std::ops::Range<u64>, least: u64) -> bool {
+    if response.status == 0 || response.status >= 500 {
         return false;
     }
-    if reply.status == 416 {
-        assert!(asked.start >= size_of(file, 0), "{reply}");
+    if response.status == 416 {
+        assert!(asked.start >= size_of(file, 0), "{response}");
         return true;
     }
-    let version: u64 = reply.field("x-version").parse().unwrap();
+    let version: u64 = response.header("x-version").parse().unwrap();
     let size = size_of(file, version);
-    let span = if reply.status == 206 { asked.start..asked.end.min(size) } else { 0..size };
-    assert!(version >= least, "version {version} of /{file} had been purged: {reply}");
+    let span = if response.status == 206 { asked.start..asked.end.min(size) } else { 0..size };
+    assert!(version >= least, "version {version} of /{file} had been purged: {response}");
     assert!(
-        reply.status == 200 || reply.field("content-range").starts_with(&format!("bytes {}-", span.start)),
-        "{reply}"
+        response.status == 200 || response.header("content-range").starts_with(&format!("bytes {}-", span.start)),
+        "{response}"
     );
     let expected = content(version, span);
     assert!(
-        if reply.is_whole { reply.body == expected } else { expected.starts_with(&reply.body) },
-        "/{file} {asked:?}: {reply}"
+        if response.is_whole { response.body == expected } else { expected.starts_with(&response.body) },
+        "/{file} {asked:?}: {response}"
     );
-    reply.is_whole
+    response.is_whole
 }
 
-/// Returns how many replies were read to their end, and how many of those were whole.
+/// Returns how many responses were read to their end, and how many of those were whole.
 fn wander(nodes: &[Node], world: &World, seed: u64) -> (usize, usize) {
     let (mut random, mut stalled, mut outcomes) = (StdRng::seed_from_u64(seed), Vec::new(), Vec::new());
     for _ in 0..STEPS {
@@ -100,8 +100,8 @@ fn wander(nodes: &[Node], world: &World, seed: u64) -> (usize, usize) {
             2..5 => _ = open().read_to(random.random_range(0..9000)),
             5..8 => stalled.push((open(), file, asked, least)),
             8..10 => outcomes
-                .extend(stalled.pop().map(|(mut it, file, asked, least)| check(&it.reply(), file, &asked, least))),
-            _ => outcomes.push(check(&open().reply(), file, &asked, least)),
+                .extend(stalled.pop().map(|(mut it, file, asked, least)| check(&it.response(), file, &asked, least))),
+            _ => outcomes.push(check(&open().response(), file, &asked, least)),
         }
     }
     (outcomes.len(), outcomes.iter().filter(|&&whole| whole).count())

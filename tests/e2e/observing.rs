@@ -19,8 +19,8 @@ fn a_combined_line_keeps_a_viewers_text_as_text_and_survives_rotation_and_a_stop
         origin.url
     ));
     let mut node = config.start();
-    let fields = ["User-Agent: a\" \"é\\\tb", "Referer: http://page/?secret", "X-Forwarded-For: 192.0.2.1"];
-    node.get_with("/a\"b?v=1&key=secret", &fields).expect(200);
+    let headers = ["User-Agent: a\" \"é\\\tb", "Referer: http://page/?secret", "X-Forwarded-For: 192.0.2.1"];
+    node.get_with("/a\"b?v=1&key=secret", &headers).expect(200);
     let line = &lines(&config, 1)[0];
     let (start, rest) = line.split_once(" +0000] ").unwrap();
     assert!(
@@ -58,7 +58,7 @@ fn a_json_line_tells_the_outcome_and_the_viewer_behind_a_trusted_proxy() {
 }
 
 #[test]
-fn metrics_and_status_tell_where_replies_came_from() {
+fn metrics_and_status_tell_where_responses_came_from() {
     let origin = Origin::serving(film(1000));
     let cluster = Cluster::before(&origin);
     let [a, b] = cluster.form("");
@@ -98,7 +98,7 @@ fn a_manager_steers_by_the_address_that_a_trusted_proxy_gives() {
     let nodes: [_; 2] = cluster.form("");
     for (lines, node) in [&[][..], &["X-Forwarded-For: 192.0.2.1"]].into_iter().zip(&nodes) {
         assert_eq!(
-            ask(cluster.manager.address, "GET /r/a", lines, "").reply().field("location"),
+            ask(cluster.manager.address, "GET /r/a", lines, "").response().header("location"),
             format!("http://{}/a", node.address)
         );
     }

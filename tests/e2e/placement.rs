@@ -47,7 +47,7 @@ fn placed(placement: &str, flags: &str) -> (Origin, Cluster, [Node; 3]) {
     come_to_rest(&nodes);
     eventually("the first node keeps a block", || {
         nodes[0].get("/a").expect_file(1, SIZE);
-        nodes[0].range("/a", 0..4 * SLICE).field("cache-status").contains("hit")
+        nodes[0].range("/a", 0..4 * SLICE).header("cache-status").contains("hit")
     });
     (origin, cluster, nodes)
 }
@@ -71,7 +71,7 @@ fn a_purge_reaches_what_is_kept_even_under_the_same_validator() {
 }
 
 #[test]
-fn viewers_outlive_a_keeper_that_dies_or_freezes() {
+fn viewers_outlive_a_owner_that_dies_or_freezes() {
     for (placement, signal) in [("group", Signal::SIGSTOP), ("chain", Signal::SIGKILL), ("budget", Signal::SIGKILL)] {
         let (origin, cluster, [a, others @ ..]) = placed(placement, "--peer-timeout 1s --query-deadline-max 1s");
         a.process.signal(signal);
@@ -126,7 +126,7 @@ fn nodes_of_every_placement_serve_each_other_in_one_cluster() {
 }
 
 #[test]
-fn what_has_expired_at_its_keeper_is_confirmed_and_not_sent_again() {
+fn what_has_expired_at_its_owner_is_confirmed_and_not_sent_again() {
     for placement in ["group", "chain"] {
         let origin = Origin::serving(film(SLICE).caching("max-age=1"));
         let cluster = Cluster::before(&origin);
@@ -157,7 +157,7 @@ fn a_file_that_cannot_be_given_is_kept_again_after_a_purge_by_whoever_is_asked()
 }
 
 #[test]
-fn a_personal_reply_may_use_the_memory_that_is_free() {
+fn a_personal_response_may_use_the_memory_that_is_free() {
     let origin = Origin::serving(film(MIB).with("Vary: Cookie"));
     let cluster = Cluster::before(&origin);
     let [node] = cluster.form(&format!("--placement group {SLICES} --memory 4MiB"));

@@ -18,7 +18,7 @@ impl Title {
         let playlist: String = (0..2 * BLOCKS).map(|number| format!("#EXTINF:4,\n{number}\n")).collect();
         let playlist = format!("#EXTM3U\n#EXT-X-TARGETDURATION:4\n{playlist}#EXT-X-ENDLIST\n");
         Origin::start(move |x| match x.request.target.rsplit('/').next().unwrap() {
-            "index.m3u8" => x.reply(200, &[FRESH], &playlist),
+            "index.m3u8" => x.response(200, &[FRESH], &playlist),
             "film" => x.file(&film(BLOCKS * BLOCK)),
             _ => x.file(&film(SLICE).version(number_in(&x.request.target))),
         })
@@ -32,7 +32,7 @@ impl Title {
                 if block == 0 {
                     let known = node.metric("placement_segments");
                     let is_new =
-                        !node.get(&format!("/{name}/index.m3u8")).expect(200).field("cache-status").contains("hit");
+                        !node.get(&format!("/{name}/index.m3u8")).expect(200).header("cache-status").contains("hit");
                     eventually("the playlist is read", || !is_new || node.metric("placement_segments") > known);
                 }
                 (2 * block..2 * block + 2).for_each(|it| _ = node.get(&format!("/{name}/{it}")).expect_file(it, SLICE));

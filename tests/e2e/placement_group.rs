@@ -79,7 +79,7 @@ fn other_members_keep_a_pointer_until_a_purge_clears_it() {
 }
 
 #[test]
-fn a_wrong_pointer_costs_one_look_up_and_its_keeper_is_given_the_bytes() {
+fn a_wrong_pointer_costs_one_look_up_and_its_owner_is_given_the_bytes() {
     let origin = library(4 * SLICE);
     let cluster = Cluster::before(&origin);
     let nodes = grouped::<2>(&cluster, "");

@@ -14,13 +14,13 @@ fn packager() -> Origin {
     Origin::start(|x| {
         let segments = |count| (1..=count).map(|number| format!("#EXTINF:2,\n{number}.ts\n")).collect::<String>();
         match x.request.target.rsplit('/').next().unwrap() {
-            "master.m3u8" => x.reply(200, &[FRESH], MASTER),
-            "vod.m3u8" => x.reply(200, &[FRESH], format!("#EXTM3U\n{}#EXT-X-ENDLIST\n", segments(6))),
-            "live.m3u8" => x.reply(200, &[FRESH], format!("#EXTM3U\n{}", segments(6))),
-            "ranges.m3u8" => x.reply(200, &[FRESH], RANGES),
-            "film.mpd" => x.reply(200, &[FRESH], MANIFEST),
+            "master.m3u8" => x.response(200, &[FRESH], MASTER),
+            "vod.m3u8" => x.response(200, &[FRESH], format!("#EXTM3U\n{}#EXT-X-ENDLIST\n", segments(6))),
+            "live.m3u8" => x.response(200, &[FRESH], format!("#EXTM3U\n{}", segments(6))),
+            "ranges.m3u8" => x.response(200, &[FRESH], RANGES),
+            "film.mpd" => x.response(200, &[FRESH], MANIFEST),
             "big" => x.file(&film(40 * MIB)),
-            "absent" => x.reply(404, &[FRESH], ""),
+            "absent" => x.response(404, &[FRESH], ""),
             "private" => x.file(&film(9).caching("private")),
             _ => x.file(&film(SIZE)),
         }
@@ -69,7 +69,7 @@ fn a_live_playlist_brings_its_newest_segment_and_a_range_the_next_range() {
     expect_asked(&origin, &node, "/6.ts /big");
     node.range("/big", 0..MIB).expect_range(1, 0..MIB, 40 * MIB);
     expect_asked(&origin, &node, "/6.ts /big /big");
-    assert_eq!(origin.last().fields.get("range"), format!("bytes={MIB}-{}", 2 * MIB - 1));
+    assert_eq!(origin.last().headers.get("range"), format!("bytes={MIB}-{}", 2 * MIB - 1));
 }
 
 #[test]
@@ -117,7 +117,7 @@ fn an_operator_warms_a_whole_stream_on_chosen_nodes_for_one_copy() {
     let complaint =
         run(&mut spancast(&format!("prefetch /a --manager http://{} --node z", cluster.manager.address))).unwrap_err();
     assert!(complaint.contains("there are a, b, c"), "{complaint}");
-    ask(a.admin, "POST /v1/prefetch", &[], r#"{"url": "/a"}"#).reply().expect(401);
+    ask(a.admin, "POST /v1/prefetch", &[], r#"{"url": "/a"}"#).response().expect(401);
 }
 
 #[test]

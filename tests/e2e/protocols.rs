@@ -22,10 +22,10 @@ type Session = SendRequest<Full<Bytes>>;
 fn get_securely(address: SocketAddr, name: &'static str, certificate: &Certificate) -> Option<Vec<u8>> {
     let connection =
         rustls::ClientConnection::new(certificate.client_config().into(), name.try_into().unwrap()).unwrap();
-    let (mut stream, mut reply) =
+    let (mut stream, mut response) =
         (rustls::StreamOwned::new(connection, std::net::TcpStream::connect(address).unwrap()), Vec::new());
-    stream.write_all(b"GET /a HTTP/1.0\r\n\r\n").and_then(|()| stream.read_to_end(&mut reply)).ok()?;
-    Some(reply.split_off(reply.windows(4).position(|window| window == b"\r\n\r\n")? + 4))
+    stream.write_all(b"GET /a HTTP/1.0\r\n\r\n").and_then(|()| stream.read_to_end(&mut response)).ok()?;
+    Some(response.split_off(response.windows(4).position(|window| window == b"\r\n\r\n")? + 4))
 }
 
 async fn session(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> Session {
@@ -44,11 +44,11 @@ async fn send(
     session: &mut Session,
     method: &str,
     path: &str,
-    fields: &[(&str, &str)],
+    headers: &[(&str, &str)],
     body: &'static str,
 ) -> Response<Incoming> {
     let request = Request::builder().method(method).uri(format!("http://viewer.test{path}"));
-    let request = fields.iter().fold(request, |request, &(name, value)| request.header(name, value));
+    let request = headers.iter().fold(request, |request, &(name, value)| request.header(name, value));
     session.send_request(request.body(body.into()).unwrap()).await.unwrap()
 }
 
@@ -68,7 +68,7 @@ fn the_name_chooses_the_certificate_and_a_changed_file_replaces_it() {
     let works =
         |name, certificate| get_securely(address, name, certificate).is_some_and(|body| body == content(1, 0..2 * MIB));
     assert!(works("127.0.0.1", &first) && works("eu.tv.test", &second) && !works("eu.tv.test", &renewed));
-    assert_eq!(origin.last().fields.get("x-forwarded-proto"), "https");
+    assert_eq!(origin.last().headers.get("x-forwarded-proto"), "https");
 
     config.change(&node, "2.pem", [&renewed.cert, &second.key].map(|path| std::fs::read(path).unwrap()).concat());
     node.process.expect_log("is not the key of");
@@ -76,7 +76,7 @@ fn the_name_chooses_the_certificate_and_a_changed_file_replaces_it() {
     config.change(&node, "2.pem", renewed.bundle());
     assert!(works("eu.tv.test", &renewed));
 
-    assert_eq!(ask(address, "GET /a", &[], "").reply().status, 0);
+    assert_eq!(ask(address, "GET /a", &[], "").response().status, 0);
     eventually("it is counted", || node.metric("tls_handshake_errors_total") > 0);
     assert_eq!(origin.count(), 1);
 }
@@ -101,7 +101,7 @@ async fn http2_serves_files_ranges_and_uploads_with_and_without_tls() {
         assert!(body_of(paused).await.unwrap() == content(1, 0..3 * MIB));
 
         send(&mut session, "POST", "/b", &[("cookie", "a=1"), ("cookie", "b=2")], "a body").await;
-        let seen = ["cookie", "x-forwarded-host", "x-forwarded-proto"].map(|name| origin.last().fields.get(name));
+        let seen = ["cookie", "x-forwarded-host", "x-forwarded-proto"].map(|name| origin.last().headers.get(name));
         assert_eq!(
             (seen, origin.last().body),
             (["a=1; b=2", "viewer.test", scheme].map(String::from), b"a body".into())
@@ -149,15 +149,15 @@ async fn an_http2_connection_ends_when_it_is_idle_or_stalled_and_a_drain_lets_it
 
 #[test]
 fn a_websocket_passes_both_ways_until_it_falls_idle_and_is_never_cached() {
-    let origin = Origin::start(|x| match (&*x.request.target.clone(), &*x.field("upgrade")) {
-        ("/closed", _) => x.reply(403, &[FRESH], "no"),
+    let origin = Origin::start(|x| match (&*x.request.target.clone(), &*x.header("upgrade")) {
+        ("/closed", _) => x.response(403, &[FRESH], "no"),
         (_, "websocket") => {
             x.head(
                 101,
                 &[
                     "Connection: Upgrade",
                     "Upgrade: websocket",
-                    &format!("Sec-WebSocket-Accept: {}", x.field("sec-websocket-key")),
+                    &format!("Sec-WebSocket-Accept: {}", x.header("sec-websocket-key")),
                 ],
             );
             x.raw(b"hello ");
@@ -173,7 +173,7 @@ fn a_websocket_passes_both_ways_until_it_falls_idle_and_is_never_cached() {
     let mut socket = node.open("/chat", &lines);
     let head = socket.head();
     assert_eq!(
-        (head.status, head.field("upgrade"), head.field("sec-websocket-accept")),
+        (head.status, head.header("upgrade"), head.header("sec-websocket-accept")),
         (101, "websocket".into(), "k".into())
     );
     socket.send("there");

@@ -46,12 +46,12 @@ fn a_fill_in_flight_does_not_bring_old_bytes_back() {
     node.purge(r#"{"url": "/a"}"#).expect(200);
     node.get("/a").expect_file(2, SIZE);
     gate.open();
-    early.reply().expect_file(1, SIZE);
+    early.response().expect_file(1, SIZE);
     node.get("/a").expect_file(2, SIZE).by("hit");
 }
 
 #[test]
-fn a_reply_that_was_asked_for_before_a_purge_is_not_given_to_a_later_viewer() {
+fn a_response_that_was_asked_for_before_a_purge_is_not_given_to_a_later_viewer() {
     for purge in [r#"{"tag": "t"}"#, r#"{"tag": "t", "soft": true}"#] {
         let gate = Gate::default();
         let held = gate.clone();
@@ -66,8 +66,8 @@ fn a_reply_that_was_asked_for_before_a_purge_is_not_given_to_a_later_viewer() {
         let mut late = node.open("/a", &[]);
         node.wait_for_viewers(2);
         gate.open();
-        late.reply().expect_file(2, 99);
-        early.reply().expect(200);
+        late.response().expect_file(2, 99);
+        early.response().expect(200);
     }
 }
 
@@ -84,7 +84,7 @@ fn a_purge_that_lands_before_the_head_does_not_break_a_long_range() {
     eventually("the request arrives", || origin.count() == 1);
     node.purge(r#"{"url": "/a"}"#).expect(200);
     gate.open();
-    early.reply().expect_range(2, 1..3 * SIZE, 3 * SIZE);
+    early.response().expect_range(2, 1..3 * SIZE, 3 * SIZE);
 }
 
 #[test]
@@ -96,7 +96,7 @@ fn a_viewer_midway_never_gets_new_bytes_joined_to_purged_ones() {
     node.purge(r#"{"url": "/a"}"#).expect(200);
     eventually("the fills come to rest", || origin.count() == node.metric("origin_requests") as usize);
     origin.serve(film(200 * MIB).secretly(2));
-    viewer.reply().expect_broken(1);
+    viewer.response().expect_broken(1);
 }
 
 #[test]
@@ -119,7 +119,7 @@ fn a_purge_needs_the_token_and_one_clear_target() {
     {
         assert!(node.purge(body).expect(400).json()["error"].is_string());
     }
-    ask(node.admin, "POST /v1/purge", &["Authorization: Bearer wrong"], r#"{"url": "/a"}"#).reply().expect(401);
+    ask(node.admin, "POST /v1/purge", &["Authorization: Bearer wrong"], r#"{"url": "/a"}"#).response().expect(401);
     let refused =
         run(spancast(&format!("purge --prefix / --admin http://{}", node.admin)).env_remove("SPANCAST_ADMIN_TOKEN"));
     assert!(refused.unwrap_err().contains("SPANCAST_ADMIN_TOKEN"));

@@ -24,9 +24,9 @@ fn a_range_past_the_end_is_416_cold_and_warm() {
     let origin = Origin::serving(film(SIZE));
     let node = Node::before(&origin);
     for (path, start) in [("/near", SIZE), ("/near", SIZE), ("/far", 90 * MIB), ("/far", u64::MAX - 1)] {
-        let reply = node.get_with(path, &[&format!("Range: bytes={start}-")]);
-        assert_eq!(reply.expect(416).field("content-range"), format!("bytes */{SIZE}"));
-        assert_eq!(reply.field("cache-control"), "");
+        let response = node.get_with(path, &[&format!("Range: bytes={start}-")]);
+        assert_eq!(response.expect(416).header("content-range"), format!("bytes */{SIZE}"));
+        assert_eq!(response.header("cache-control"), "");
     }
     node.get("/far").expect_file(1, SIZE);
 }
@@ -57,15 +57,15 @@ fn a_half_warm_file_fetches_only_its_gaps_in_a_few_requests() {
 fn several_ranges_come_as_multipart_and_too_many_are_refused() {
     let origin = Origin::serving(film(SIZE));
     let node = Node::before(&origin);
-    let reply = node.get_with("/a", &[&format!("Range: bytes={}-{},0-9,-3", 2 * MIB - 2, 2 * MIB + 1)]);
-    let boundary = reply.expect(206).field("content-type").replace("multipart/byteranges; boundary=", "");
+    let response = node.get_with("/a", &[&format!("Range: bytes={}-{},0-9,-3", 2 * MIB - 2, 2 * MIB + 1)]);
+    let boundary = response.expect(206).header("content-type").replace("multipart/byteranges; boundary=", "");
     let part = |span: std::ops::Range<u64>| {
         let range = format!("Content-Range: bytes {}-{}/{SIZE}", span.start, span.end - 1);
         [format!("\r\n--{boundary}\r\nContent-Type: video/mp4\r\n{range}\r\n\r\n").into_bytes(), content(1, span)]
             .concat()
     };
     let closing = format!("\r\n--{boundary}--\r\n").into_bytes();
-    assert!(reply.body == [part(2 * MIB - 2..2 * MIB + 2), part(0..10), part(SIZE - 3..SIZE), closing].concat());
+    assert!(response.body == [part(2 * MIB - 2..2 * MIB + 2), part(0..10), part(SIZE - 3..SIZE), closing].concat());
 
     node.get_with("/a", &["Range: bytes=0-9,5-19,0-9"]).expect_range(1, 0..20, SIZE);
     node.get_with("/a", &[&format!("Range: bytes={}", "0-1,".repeat(101))]).expect(416);
@@ -89,7 +89,7 @@ fn head_costs_no_body_and_prepares_for_get() {
         let origin = Origin::serving(file);
         let node = Node::before(&origin);
         for _ in 0..2 {
-            assert_eq!(node.send("HEAD /a", &[], "").expect(200).field("content-length"), SIZE.to_string());
+            assert_eq!(node.send("HEAD /a", &[], "").expect(200).header("content-length"), SIZE.to_string());
         }
         assert_eq!((origin.count(), origin.sent()), (1, 0));
         node.get("/a").expect_file(1, SIZE).by(lack);
@@ -123,7 +123,7 @@ fn survives(bend: fn(&mut Exchange, std::ops::Range<u64>)) {
 }
 
 fn send_part(x: &mut Exchange, status: u16, stated: &str, span: std::ops::Range<u64>) {
-    x.reply(status, &[FRESH, "ETag: \"v1\"", stated], content(1, span));
+    x.response(status, &[FRESH, "ETag: \"v1\"", stated], content(1, span));
 }
 
 fn stated(span: &std::ops::Range<u64>) -> String {
@@ -162,8 +162,8 @@ fn an_origin_that_compresses_or_refuses_ranges() {
         x.chunk(b"not the bytes of the file");
         x.chunk(b"");
     });
-    survives(|x, _| x.reply(501, &[], "no ranges here"));
-    survives(|x, _| x.reply(400, &[], "no ranges here"));
+    survives(|x, _| x.response(501, &[], "no ranges here"));
+    survives(|x, _| x.response(400, &[], "no ranges here"));
 }
 
 #[test]
@@ -171,8 +171,8 @@ fn a_redirect_reaches_the_viewer_and_is_never_stored_as_a_slice() {
     let origin = Origin::serving(film(SIZE));
     let node = Node::before(&origin);
     node.range("/a", 0..10);
-    origin.set(|x| x.reply(302, &["Location: https://elsewhere.test/a"], "moved"));
-    assert_eq!(node.range("/a", 2 * MIB..2 * MIB + 5).expect(302).field("location"), "https://elsewhere.test/a");
+    origin.set(|x| x.response(302, &["Location: https://elsewhere.test/a"], "moved"));
+    assert_eq!(node.range("/a", 2 * MIB..2 * MIB + 5).expect(302).header("location"), "https://elsewhere.test/a");
 }
 
 #[test]
@@ -183,7 +183,7 @@ fn a_range_of_an_uncacheable_file_is_exact_and_costs_one_request() {
         node.range("/a", MIB + 5..MIB + 50).expect_range(1, MIB + 5..MIB + 50, SIZE).by("no-store");
         assert_eq!(origin.count(), count);
     }
-    assert_eq!(origin.last().fields.get("range"), format!("bytes={}-{}", MIB + 5, MIB + 49));
+    assert_eq!(origin.last().headers.get("range"), format!("bytes={}-{}", MIB + 5, MIB + 49));
 }
 
 #[test]

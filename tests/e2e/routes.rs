@@ -1,10 +1,10 @@
-//! Routes, and what each may change of requests, keys, lifetimes and replies.
+//! Routes, and what each may change of requests, keys, lifetimes and responses.
 
 use crate::harness::*;
 
 /// Tells what it was asked for.
 fn mirror(name: &'static str) -> Origin {
-    Origin::start(move |x| x.reply(200, &[FRESH], format!("{name} {} {}", x.field("host"), x.request.target)))
+    Origin::start(move |x| x.response(200, &[FRESH], format!("{name} {} {}", x.header("host"), x.request.target)))
 }
 
 #[test]
@@ -41,8 +41,8 @@ fn hosts_and_prefixes_choose_the_origin_and_keep_their_caches_apart() {
     node.get_at("other", "/cut/%2e%2e/x").expect(400);
     node.get_at("a b", "/any/x").expect(400);
 
-    a.set(|x| x.reply(302, &["Location: http://top.test/moved"], ""));
-    assert_eq!(node.get("/cut/old").field("location"), "/cut/moved");
+    a.set(|x| x.response(302, &["Location: http://top.test/moved"], ""));
+    assert_eq!(node.get("/cut/old").header("location"), "/cut/moved");
     config.change(&node, "node.toml", format!("[[route]]\nprefix = \"/only/\"\norigin = \"{}\"", a.url));
     assert!(node.get("/x").expect(404).text().contains("no route"));
 }
@@ -52,7 +52,7 @@ fn an_operators_lifetimes_apply_only_where_they_are_meant_to() {
     let origin = Origin::start(|x| {
         let query = x.request.target.split_once('?').unwrap().1.to_owned();
         let (status, line) = query.split_once('&').unwrap();
-        x.reply(status.parse().unwrap(), &[&line.replace("==", ": ")], "");
+        x.response(status.parse().unwrap(), &[&line.replace("==", ": ")], "");
     });
     let routes = r#"[[route]]
         prefix = "/default"
@@ -93,9 +93,9 @@ fn an_operators_lifetimes_apply_only_where_they_are_meant_to() {
         ("/bypass?200&Cache-Control==max-age=99", false),
     ] {
         node.get(target);
-        assert_eq!(node.get(target).field("cache-status").contains("hit"), is_kept, "{target}");
+        assert_eq!(node.get(target).header("cache-status").contains("hit"), is_kept, "{target}");
     }
-    assert_eq!(node.get("/force-cookie?200&Set-Cookie==a").field("set-cookie"), "");
+    assert_eq!(node.get("/force-cookie?200&Set-Cookie==a").header("set-cookie"), "");
     node.get_with("/force-personal?200&", &["Authorization: a"]).by("authorization");
 }
 
@@ -107,7 +107,7 @@ fn an_operators_grace_travels_with_the_copy() {
     a.get("/a").expect_file(1, 9);
     b.get("/a").by("detail=peer");
     cluster.manager.purge(r#"{"url": "/a", "soft": true}"#).expect(200);
-    origin.set(|x| x.reply(500, &[], ""));
+    origin.set(|x| x.response(500, &[], ""));
     b.get("/a").expect_file(1, 9).by("stale-if-error");
 
     origin.serve(film(9).caching("max-age=0"));
@@ -134,19 +134,19 @@ fn cors_is_decided_for_each_viewer_from_one_copy() {
     for (site, allowed) in
         [("https://evil.test", ""), ("https://a.test", "https://a.test"), ("http://b.test", "http://b.test")]
     {
-        let reply = node.get_with("/a", &[&format!("Origin: {site}")]);
-        assert_eq!(reply.expect_file(1, 9).field("access-control-allow-origin"), allowed);
-        assert_eq!(reply.field("access-control-allow-credentials").is_empty(), allowed.is_empty());
-        assert!(reply.field("vary").contains("Origin"));
+        let response = node.get_with("/a", &[&format!("Origin: {site}")]);
+        assert_eq!(response.expect_file(1, 9).header("access-control-allow-origin"), allowed);
+        assert_eq!(response.header("access-control-allow-credentials").is_empty(), allowed.is_empty());
+        assert!(response.header("vary").contains("Origin"));
     }
     let asked =
         ["Origin: http://b.test", "Access-Control-Request-Method: GET", "Access-Control-Request-Headers: cmcd-request"];
-    assert_eq!(node.send("OPTIONS /a", &asked, "").expect(204).field("access-control-allow-headers"), "cmcd-request");
+    assert_eq!(node.send("OPTIONS /a", &asked, "").expect(204).header("access-control-allow-headers"), "cmcd-request");
     assert_eq!(origin.count(), 1);
 }
 
 #[test]
-fn fields_are_added_and_removed_in_both_directions() {
+fn headers_are_added_and_removed_in_both_directions() {
     let origin = Origin::serving(film(9).with("Server: secret").with("Surrogate-Key: t"));
     let mut command = Node::command(
         &origin.url,
@@ -159,13 +159,13 @@ fn fields_are_added_and_removed_in_both_directions() {
         "Cache-Control: max-age=5",
     ]);
     let node = Node::spawn(command.env("KEY", "k3y\n"));
-    let reply = node.get_with("/a", &["Cookie: c"]);
-    assert_eq!([reply.field("server"), reply.field("cache-control")], ["", "max-age=5"]);
-    assert_eq!([origin.last().fields.get("cookie"), origin.last().fields.get("authorization")], ["", "Key k3y"]);
+    let response = node.get_with("/a", &["Cookie: c"]);
+    assert_eq!([response.header("server"), response.header("cache-control")], ["", "max-age=5"]);
+    assert_eq!([origin.last().headers.get("cookie"), origin.last().headers.get("authorization")], ["", "Key k3y"]);
     node.get_with("/a", &["Cache-Control: no-cache"]).by("hit");
     node.purge(r#"{"tag": "t"}"#).expect(200);
     origin.set(Exchange::close);
-    assert_eq!(node.get("/a").expect(502).field("cache-control"), "no-store");
+    assert_eq!(node.get("/a").expect(502).header("cache-control"), "no-store");
     assert!(!node.process.log().contains("k3y"));
 }
 
@@ -173,14 +173,14 @@ fn fields_are_added_and_removed_in_both_directions() {
 fn a_bucket_lends_viewers_its_objects_and_nothing_else() {
     let origin = Origin::start(|x| match &*x.request.target.clone() {
         "/bucket/a%20b%2Bc" => x.file(&film(9).with("x-amz-request-id: 1")),
-        "/bucket/" => x.reply(200, &[], "<ListBucketResult/>"),
-        _ => x.reply(403, &[], "<Code>SignatureDoesNotMatch</Code><AWSAccessKeyId>the-id</AWSAccessKeyId>"),
+        "/bucket/" => x.response(200, &[], "<ListBucketResult/>"),
+        _ => x.response(403, &[], "<Code>SignatureDoesNotMatch</Code><AWSAccessKeyId>the-id</AWSAccessKeyId>"),
     });
     let mut command = Node::command(&format!("{}/bucket", origin.url), "--s3-region r");
     let node = Node::spawn(command.env("AWS_ACCESS_KEY_ID", "the-id").env("AWS_SECRET_ACCESS_KEY", "the-key"));
-    let reply = node.get_with("/a%20b+c?acl", &["Authorization: mine", "x-amz-copy-source: x"]);
-    assert_eq!(reply.expect_file(1, 9).by("stored").field("x-amz-request-id"), "");
-    let sent = origin.last().fields;
+    let response = node.get_with("/a%20b+c?acl", &["Authorization: mine", "x-amz-copy-source: x"]);
+    assert_eq!(response.expect_file(1, 9).by("stored").header("x-amz-request-id"), "");
+    let sent = origin.last().headers;
     assert!(
         sent.get("authorization").starts_with("AWS4-HMAC-SHA256 Credential=the-id/")
             && sent.get("x-amz-copy-source").is_empty()

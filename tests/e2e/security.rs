@@ -13,9 +13,9 @@ fn without_the_secret_nobody_joins_asks_fetches_or_pushes() {
     cluster.settle(1);
     let peer_port = a.process.address_after("peers connect at");
     for route in ["update", "ping", "search", "summary", "fetch"] {
-        ask(peer_port, &format!("POST /peer/{route}"), &[TOKEN], "{}").reply().expect(401);
+        ask(peer_port, &format!("POST /peer/{route}"), &[TOKEN], "{}").response().expect(401);
     }
-    ask(peer_port, &format!("GET {}/a", origin.url), &[], "").reply().expect(404);
+    ask(peer_port, &format!("GET {}/a", origin.url), &[], "").response().expect(404);
     for request in [
         "POST /cluster/report",
         "POST /cluster/purge",
@@ -23,9 +23,9 @@ fn without_the_secret_nobody_joins_asks_fetches_or_pushes() {
         "POST /v1/purge",
         "GET /v1/topology",
     ] {
-        ask(cluster.manager.address, request, &[], "{}").reply().expect(401);
+        ask(cluster.manager.address, request, &[], "{}").response().expect(401);
     }
-    ask(a.admin, "GET /v1/status", &[], "").reply().expect(401);
+    ask(a.admin, "GET /v1/status", &[], "").response().expect(401);
     assert_eq!(origin.count(), 0);
     assert!(![a.process.log(), cluster.manager.process.log(), cluster.door.heard().concat()].concat().contains(SECRET));
 }
@@ -43,7 +43,7 @@ fn a_captured_message_is_of_no_use_a_second_time() {
         let captured = heard.split("POST ").filter(|message| message.starts_with(route)).last().unwrap();
         assert!(
             Stream::raw(relay.address, &format!("POST {captured}"))
-                .reply()
+                .response()
                 .expect(401)
                 .text()
                 .contains("received before")

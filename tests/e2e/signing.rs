@@ -68,10 +68,10 @@ fn a_key_is_rotated_without_refusing_a_viewer() {
 
 #[test]
 fn a_redirect_keeps_its_token_and_sign_refuses_what_is_surely_a_slip() {
-    let origin = Origin::start(|x| x.reply(302, &["Location: /paid/1/b"], ""));
+    let origin = Origin::start(|x| x.response(302, &["Location: /paid/1/b"], ""));
     let (_config, node) = guarded(&origin);
     let url = sign(OLD, "/paid/1/a --prefix /paid/1");
-    assert_eq!(node.get(&url).field("location"), url.replace("/1/a", "/1/b"));
+    assert_eq!(node.get(&url).header("location"), url.replace("/1/a", "/1/b"));
     assert!(sign(OLD, "https://cdn.test:8443/é.mp4").starts_with("https://cdn.test:8443/%C3%A9.mp4?sctoken=1."));
     for (key, arguments, cause) in [
         ("", "/a", "SPANCAST_SIGNING_KEY"),

@@ -17,9 +17,9 @@ fn a_viewers_network_decides_and_a_draining_node_leaves_every_list_while_it_stil
         let [hls, dash] =
             ["hls?_HLS_pathway=%22a%22", "dash"].map(|kind| cluster.manager.get(&format!("/steering/{kind}")).json());
         assert!(hls["VERSION"] == 1 && hls["TTL"].is_u64() && hls["PATHWAY-PRIORITY"] == dash["PATHWAY-PRIORITY"]);
-        let redirect = ask(cluster.manager.address, "GET /r/a%2Fb/../c?d=%41", &[], "").reply();
-        assert_eq!(redirect.expect(307).field("access-control-allow-origin"), "*");
-        (hls["PATHWAY-PRIORITY"].clone(), redirect.field("location"))
+        let redirect = ask(cluster.manager.address, "GET /r/a%2Fb/../c?d=%41", &[], "").response();
+        assert_eq!(redirect.expect(307).header("access-control-allow-origin"), "*");
+        (hls["PATHWAY-PRIORITY"].clone(), redirect.header("location"))
     };
     assert_eq!(lists(), (json!(["b", "a"]), format!("http://{}/a%2Fb/../c?d=%41", b.address)));
     let clones = &cluster.manager.get("/steering/hls?base=origin").json()["PATHWAY-CLONES"];
@@ -36,9 +36,9 @@ fn reported_round_trips_steer_the_reporters_network() {
     let cluster = Cluster::before(&Origin::serving(film(9)));
     let [_a, _b, c] = cluster.form("");
     ask(cluster.manager.address, "POST /v1/rtt", &[], r#"{"rtt_ms": {"a": 90, "b": 50, "c": 9, "x": 1}}"#)
-        .reply()
+        .response()
         .expect(204);
-    (0..10).for_each(|_| assert_eq!(cluster.manager.get("/r/").field("location"), format!("http://{}/", c.address)));
+    (0..10).for_each(|_| assert_eq!(cluster.manager.get("/r/").header("location"), format!("http://{}/", c.address)));
     let id = |path: &str| cluster.manager.get(&format!("/v1/nodes?path={path}")).json()["content_id"].clone();
     assert!(id("/a").is_string() && id("/a") == id("/a%3FCMCD=1") && id("/a") != id("/b"));
 }
@@ -71,7 +71,7 @@ fn get_takes_the_nearest_node_and_resumes_on_the_next_without_joining_versions()
 #[test]
 fn get_saves_a_range_and_leaves_files_alone_when_it_fails() {
     let origin =
-        Origin::start(|x| if x.request.target == "/film.mp4" { x.file(&film(MIB)) } else { x.reply(404, &[], "") });
+        Origin::start(|x| if x.request.target == "/film.mp4" { x.file(&film(MIB)) } else { x.response(404, &[], "") });
     let cluster = Cluster::before(&origin);
     let folder = tempfile::tempdir().unwrap();
     let get = |flags: &str| {

@@ -38,7 +38,9 @@ fn a_body_that_never_gets_further_breaks_visibly_and_is_not_kept() {
 fn one_refusal_for_overload_is_retried_at_the_start_and_midway() {
     for status in [429, 502, 503, 504] {
         let origin =
-            Origin::start(move |x| if x.number % 2 == 1 { x.reply(status, &[], "busy") } else { x.file(&film(SIZE)) });
+            Origin::start(
+                move |x| if x.number % 2 == 1 { x.response(status, &[], "busy") } else { x.file(&film(SIZE)) },
+            );
         let node = Node::before(&origin);
         node.range("/a", 0..10).expect_range(1, 0..10, SIZE);
         node.get("/a").expect_file(1, SIZE);
@@ -47,12 +49,12 @@ fn one_refusal_for_overload_is_retried_at_the_start_and_midway() {
 
 #[test]
 fn lasting_trouble_is_passed_on_without_doubling_the_load_and_is_not_stored() {
-    let origin = Origin::start(|x| x.reply(503, &[], "busy"));
+    let origin = Origin::start(|x| x.response(503, &[], "busy"));
     let node = Node::before(&origin);
     (0..5).for_each(|_| assert_eq!(node.get("/a").expect(503).text(), "busy"));
     assert_eq!(origin.count(), 6);
-    origin.set(|x| x.reply(429, &["Retry-After: 30"], ""));
-    assert_eq!((node.get("/b").expect(429).field("retry-after"), origin.count()), ("30".to_owned(), 7));
+    origin.set(|x| x.response(429, &["Retry-After: 30"], ""));
+    assert_eq!((node.get("/b").expect(429).header("retry-after"), origin.count()), ("30".to_owned(), 7));
     origin.serve(film(9));
     node.get("/a").expect_file(1, 9);
 }
@@ -80,7 +82,7 @@ fn a_silent_origin_is_a_504_before_the_first_byte_and_a_break_after() {
 }
 
 #[test]
-fn a_reply_that_is_not_http_is_a_502() {
+fn a_response_that_is_not_http_is_a_502() {
     let origin = Origin::start(|x| x.raw(b"HTTP/1.1 200 OK\r\nContent-Length: 1\r\nContent-Length: 2\r\n\r\nab"));
     let node = Node::before(&origin);
     node.get("/a").expect(502);
@@ -91,7 +93,7 @@ fn a_reply_that_is_not_http_is_a_502() {
 #[test]
 fn a_viewer_whom_the_origin_refuses_midway_gets_the_refusal_and_spoils_nothing() {
     let origin =
-        Origin::start(|x| if x.field("x-token") == "bad" { x.reply(403, &[], "no") } else { x.file(&film(SIZE)) });
+        Origin::start(|x| if x.header("x-token") == "bad" { x.response(403, &[], "no") } else { x.file(&film(SIZE)) });
     let node = Node::before(&origin);
     node.range("/a", 0..10);
     node.wait_for_fills();
@@ -114,6 +116,6 @@ fn an_old_client_sees_a_cut_body_of_unknown_length_as_a_reset() {
         ["cut", "whole"].map(|path| Stream::raw(node.address, &format!("GET /{path} HTTP/1.0\r\n\r\n")));
     cut.expect_start(0..99);
     gate.open();
-    cut.reply().expect_broken(1);
-    whole.reply().expect_file(1, 99);
+    cut.response().expect_broken(1);
+    whole.response().expect_file(1, 99);
 }

@@ -25,11 +25,11 @@ fn a_file_that_changes_under_a_viewer_breaks_visibly_and_then_works() {
         node.range("/a", 0..10);
         node.wait_for_fills();
         origin.serve(new);
-        let reply = node.get("/a");
-        if reply.is_whole {
-            _ = reply.expect_file(2, size)
+        let response = node.get("/a");
+        if response.is_whole {
+            _ = response.expect_file(2, size)
         } else {
-            reply.expect_broken(1)
+            response.expect_broken(1)
         }
         node.get("/a").expect_file(2, size);
     }
@@ -44,13 +44,13 @@ fn a_change_that_shows_before_the_first_byte_costs_the_viewer_nothing() {
     origin.serve(film(SIZE).version(2));
     node.range("/a", 3 * MIB..5 * MIB).expect_range(2, 3 * MIB..5 * MIB, SIZE);
     node.range("/a", 0..10).expect_range(2, 0..10, SIZE);
-    origin.set(|x| x.reply(404, &[], "gone"));
+    origin.set(|x| x.response(404, &[], "gone"));
     node.range("/b", 3 * MIB..5 * MIB).expect(404);
     node.range("/b", 0..10).expect(404);
 }
 
 #[test]
-fn without_a_strong_validator_two_replies_are_never_joined() {
+fn without_a_strong_validator_two_responses_are_never_joined() {
     for etag in [None, Some("W/\"same\"")] {
         let origin = Origin::serving(film(SIZE).etag(etag));
         let node = Node::before(&origin);
@@ -74,24 +74,24 @@ fn a_cut_body_without_a_validator_resumes_only_if_its_bytes_repeat() {
         origin.serve(plain.secretly(second));
         gate.open();
         if second == 1 {
-            _ = viewer.reply().expect_file(1, SIZE)
+            _ = viewer.response().expect_file(1, SIZE)
         } else {
-            viewer.reply().expect_broken(1)
+            viewer.response().expect_broken(1)
         }
         node.get("/a").expect_file(second, SIZE);
     }
 }
 
 #[test]
-fn a_head_without_a_validator_or_a_byte_is_not_joined_to_another_reply() {
+fn a_head_without_a_validator_or_a_byte_is_not_joined_to_another_response() {
     for lines in [&[][..], &["Range: bytes=2000000-"]] {
         let plain = |version| film(SIZE).etag(None).secretly(version).with(&format!("X-Version: {version}"));
         let (first, is_first) = (plain(1).cut_after(0), AtomicBool::new(true));
         let origin =
             Origin::start(move |x| x.file(&if is_first.swap(false, SeqCst) { first.clone() } else { plain(2) }));
-        let reply = Node::before(&origin).get_with("/a", lines);
-        assert!(reply.is_whole && reply.body == content(2, if lines.is_empty() { 0 } else { 2_000_000 }..SIZE));
-        assert_eq!(reply.field("x-version"), "2");
+        let response = Node::before(&origin).get_with("/a", lines);
+        assert!(response.is_whole && response.body == content(2, if lines.is_empty() { 0 } else { 2_000_000 }..SIZE));
+        assert_eq!(response.header("x-version"), "2");
     }
 }
 

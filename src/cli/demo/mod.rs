@@ -21,7 +21,7 @@ const NAMES: [&str; 3] = ["a", "b", "c"];
 const OPEN_TO_THE_PAGE: &str = "--cors-origin * --signed false";
 /// The story must hold on a busy machine too, and this origin is quicker than any real one.
 const PATIENT: &str = "--query-deadline-min 1s --query-deadline-max 1s";
-const SETTLE_PATIENCE: Duration = Duration::from_secs(20);
+const SETTLE_TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -68,7 +68,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     }
     let began = Instant::now();
     while !manager.has_settled(nodes.len()) {
-        ensure!(began.elapsed() < SETTLE_PATIENCE, "the nodes did not form a tree");
+        ensure!(began.elapsed() < SETTLE_TIMEOUT, "the nodes did not form a tree");
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
     introduce(origin, manager.address, &nodes, &path)?;

@@ -14,7 +14,7 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 use tower_http::services::ServeDir;
 
-use crate::semantics::{content_range, parse_range};
+use crate::http_cache::{content_range, parse_range};
 
 const CLIP: &[u8] = include_bytes!("clip.mp4");
 const CLIP_PATH: &str = "/clip.mp4";

@@ -42,7 +42,7 @@ pub struct Arguments {
     /// The node that the origin is beside [default: the one whose mean round trip is the median]
     #[arg(long, value_name = "NODE", help_heading = "The network")]
     origin: Option<String>,
-    /// How long the origin takes to begin a reply
+    /// How long the origin takes to begin a response
     #[arg(long, value_name = "TIME", default_value = "20ms", value_parser = duration, help_heading = "The network")]
     origin_delay: Duration,
 

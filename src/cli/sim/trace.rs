@@ -13,7 +13,7 @@ use foldhash::HashSet;
 use super::{capacity, print_json, progress, rate, save_plot};
 use crate::config::{DEFAULT_LIFETIME, size_within, timeout};
 use crate::eviction::PolicyKind;
-use crate::sim::trace::{self, Format, Reading, Remarks};
+use crate::sim::trace::{self, Format, Reading, Warnings};
 use crate::sim::{Capacity, Chart, Line, Outcome, Request, Table, Workload, replay};
 
 const MAX_CAPACITIES: usize = 100;
@@ -83,7 +83,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let is_mixed = arguments.counts_bytes() && arguments.capacity.iter().any(|room| !room.is_in_bytes());
     ensure!(arguments.svg.is_none() || !is_mixed, "--svg needs capacities that are all in objects, or all in bytes");
     let policies = arguments.policies();
-    let (outcomes, Remarks { uncacheable_lines, unplaced_ranges }) =
+    let (outcomes, Warnings { uncacheable_lines, unplaced_ranges }) =
         replay(&policies, &arguments.capacities()?, arguments.rp_lifetime, |take| arguments.read("replaying", take))?;
     if uncacheable_lines > 0 {
         eprintln!("note: only a cacheable GET that got 200 or 206 counts; lines left out: {uncacheable_lines}");
@@ -134,7 +134,7 @@ impl Arguments {
         Ok(self.capacity.iter().map(resolve).collect())
     }
 
-    fn read(&self, doing: &'static str, mut take: impl FnMut(Request)) -> Result<Remarks> {
+    fn read(&self, doing: &'static str, mut take: impl FnMut(Request)) -> Result<Warnings> {
         let Some(path) = &self.file else {
             let bar = progress(Some(self.requests))?.with_message(doing);
             for (position, request) in
@@ -145,7 +145,7 @@ impl Arguments {
                 }
                 take(request);
             }
-            return Ok(Remarks::default());
+            return Ok(Warnings::default());
         };
         let (input, length): (Box<dyn Read>, _) = if path == Path::new("-") {
             (Box::new(io::stdin()), None)

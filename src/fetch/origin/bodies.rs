@@ -15,11 +15,11 @@ use tokio::sync::Notify;
 use tokio::time::timeout;
 
 use super::health::Health;
-use super::{Origins, UpstreamError};
+use super::{OriginError, Origins};
 
 pub struct OriginBody {
     body: Option<Incoming>,
-    patience: Duration,
+    timeout: Duration,
     received: IntCounter,
     errors: IntCounter,
     /// The server whose rate this body tells of.
@@ -29,7 +29,7 @@ pub struct OriginBody {
 impl OriginBody {
     pub(super) fn new(body: Incoming, shared: &Origins, timed: Option<Arc<Health>>) -> Self {
         let (received, errors) = (shared.metrics.origin_bytes.clone(), shared.metrics.origin_errors.clone());
-        Self { body: Some(body), patience: shared.limits.origin_timeout, received, errors, timed }
+        Self { body: Some(body), timeout: shared.limits.origin_timeout, received, errors, timed }
     }
 
     pub(super) fn discard(&mut self) {
@@ -37,11 +37,11 @@ impl OriginBody {
     }
 
     /// The next bytes, or `None` at the end that the origin meant.
-    pub async fn next(&mut self) -> Result<Option<Bytes>, UpstreamError> {
+    pub async fn next(&mut self) -> Result<Option<Bytes>, OriginError> {
         let Some(body) = &mut self.body else { return Ok(None) };
         let began = Instant::now();
         let error = loop {
-            match timeout(self.patience, body.frame()).await {
+            match timeout(self.timeout, body.frame()).await {
                 Ok(None) => return Ok(None),
                 Ok(Some(Ok(frame))) => {
                     if let Some(bytes) = frame.into_data().ok().filter(|bytes| !bytes.is_empty()) {
@@ -50,8 +50,8 @@ impl OriginBody {
                         return Ok(Some(bytes));
                     }
                 }
-                Ok(Some(Err(_))) => break UpstreamError::Broken,
-                Err(_) => break UpstreamError::TimedOut,
+                Ok(Some(Err(_))) => break OriginError::Broken,
+                Err(_) => break OriginError::TimedOut,
             }
         };
         self.errors.inc();

@@ -37,9 +37,9 @@ struct Check {
 }
 
 #[derive(Default)]
-pub struct Healths(Mutex<BTreeMap<Check, Weak<Health>>>);
+pub struct HealthRegistry(Mutex<BTreeMap<Check, Weak<Health>>>);
 
-impl Healths {
+impl HealthRegistry {
     pub(super) fn of(&self, base: &BaseUrl, settings: &OriginSettings) -> Arc<Health> {
         let (host, path) = (settings.origin_host.clone(), settings.health_path.clone());
         let check = Check { url: base.root().to_owned(), host, path, interval: settings.health_interval };
@@ -72,7 +72,7 @@ impl Health {
     }
 
     /// Where there is a health check, only that says when a server is well again.
-    pub fn note_reply(&self) {
+    pub fn note_response(&self) {
         if self.check.path.is_none() {
             self.go_up();
         }
@@ -129,12 +129,12 @@ impl Origin {
             Some(path) => (Method::GET, path.clone()),
             None => (Method::HEAD, format!("{}/", server.base.path())),
         };
-        let mut fields = HeaderMap::new();
-        self.add_own_fields(&mut fields);
+        let mut headers = HeaderMap::new();
+        self.add_own_headers(&mut headers);
         let request =
-            self.request(server, method, &target, fields, Upload::default()).ok_or("its path is not valid")?;
-        let patience = self.shared.limits.connect_timeout.max(*interval);
-        let status = server.send(request, Connection::New, patience).await.map_err(|cause| cause.to_string())?.status();
+            self.request(server, method, &target, headers, Upload::default()).ok_or("its path is not valid")?;
+        let timeout = self.shared.limits.connect_timeout.max(*interval);
+        let status = server.send(request, Connection::New, timeout).await.map_err(|cause| cause.to_string())?.status();
         let is_well = match path {
             Some(_) => status.is_success() || status.is_redirection(),
             None => !status.is_server_error() || status == StatusCode::NOT_IMPLEMENTED,

@@ -1,4 +1,4 @@
-//! One route's origin: how requests are put to it, and by which rules its replies are kept.
+//! One route's origin: how requests are put to it, and by which rules its responses are kept.
 
 mod bodies;
 mod exchange;
@@ -19,16 +19,16 @@ use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
 pub(super) use self::bodies::OriginBody;
-use self::health::Healths;
+use self::health::HealthRegistry;
 use self::s3::Bucket;
 use self::server::Server;
-use super::inquiry::Inquiry;
+use super::request::CacheRequest;
 use crate::config::{Balance, Limits, RouteTable, Validation};
+use crate::http_cache::forwarding::{Identity, Sharing, add_websocket_upgrade, remove_range_and_conditions};
+use crate::http_cache::playlist::is_playlist;
+use crate::http_cache::{Key, KeyPolicy, Lifetimes, Span, Timing, host_name, short_digest};
 use crate::overlay::placement::OriginId;
 use crate::overlay::{OriginDelay, Rate};
-use crate::semantics::forwarding::{Audience, Identity, add_websocket_upgrade, remove_selectors};
-use crate::semantics::playlist::is_playlist;
-use crate::semantics::{Key, Keying, Lifetimes, Span, Timing, host_name, short_digest};
 use crate::telemetry::FetchMetrics;
 use crate::wire::OriginReport;
 
@@ -36,7 +36,7 @@ const MAX_TROUBLED_BYTES: u64 = 1 << 20;
 const TROUBLE_MEMORY: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum UpstreamError {
+pub enum OriginError {
     #[error("the origin cannot be reached")]
     Unreachable,
     #[error("the origin's reply is cut or malformed")]
@@ -50,11 +50,11 @@ pub enum UpstreamError {
 /// What all of a node's origins share, and what is known of them across reloads.
 pub struct Origins {
     pub identity: Identity,
-    pub healths: Healths,
+    pub healths: HealthRegistry,
     limits: Limits,
-    /// The keys whose last reply was 429 or 502 to 504. Trouble that has lasted is not retried, which
+    /// The keys whose last response was 429 or 502 to 504. Trouble that has lasted is not retried, which
     /// would double the load on an origin that is failing.
-    troubled: Cache<Key, ()>,
+    recent_failures: Cache<Key, ()>,
     metrics: FetchMetrics,
 }
 
@@ -75,14 +75,14 @@ pub struct Origin {
     added: Vec<(HeaderName, HeaderValue)>,
     drops_cookies: bool,
     bucket: Option<Bucket>,
-    keying: Keying,
+    key_policy: KeyPolicy,
     lifetimes: Lifetimes,
     playlist_lifetime: Option<Duration>,
 }
 
-pub(super) struct Reply {
+pub(super) struct OriginResponse {
     pub status: StatusCode,
-    pub fields: HeaderMap,
+    pub headers: HeaderMap,
     pub body: OriginBody,
     pub timing: Timing,
     /// The targets that Location and Content-Location name on this route.
@@ -92,10 +92,11 @@ pub(super) struct Reply {
 
 impl Origins {
     pub fn new(identity: Identity, limits: Limits, metrics: FetchMetrics) -> Arc<Self> {
-        let troubled =
+        let recent_failures =
             Cache::builder().weigher(|key: &Key, ()| 200 + key.as_str().len() as u32).max_capacity(MAX_TROUBLED_BYTES);
-        let troubled = troubled.eviction_policy(EvictionPolicy::lru()).time_to_live(TROUBLE_MEMORY).build();
-        Arc::new(Self { identity, healths: Healths::default(), limits, troubled, metrics })
+        let recent_failures =
+            recent_failures.eviction_policy(EvictionPolicy::lru()).time_to_live(TROUBLE_MEMORY).build();
+        Arc::new(Self { identity, healths: HealthRegistry::default(), limits, recent_failures, metrics })
     }
 }
 
@@ -123,7 +124,7 @@ impl Origin {
             added: origin.add_request_header.clone(),
             drops_cookies: route.settings.delivery.remove_response_header.contains(&SET_COOKIE),
             bucket,
-            keying: Keying::new(name, caching.keep_param.clone(), ignored),
+            key_policy: KeyPolicy::new(name, caching.keep_param.clone(), ignored),
             lifetimes: Lifetimes {
                 default: caching.default_ttl,
                 forced: caching.force_ttl,
@@ -145,7 +146,7 @@ impl Origin {
     }
 
     pub fn key(&self, request: &HeaderMap, target: &str) -> Key {
-        self.keying.key(self.forwards_host.then(|| self.viewers_host(request)).flatten().as_deref(), target)
+        self.key_policy.key(self.forwards_host.then(|| self.viewers_host(request)).flatten().as_deref(), target)
     }
 
     pub(super) fn lifetimes(&self, key: &Key) -> Lifetimes {
@@ -173,60 +174,64 @@ impl Origin {
     }
 
     /// How long the origin may be silent.
-    pub(super) fn patience(&self) -> Duration {
+    pub(super) fn timeout(&self) -> Duration {
         self.shared.limits.origin_timeout
     }
 
     /// How long the origin may take over a request's head.
-    pub(super) fn patience_for(&self, inquiry: &Inquiry) -> Duration {
-        if inquiry.may_block() { 2 * self.patience() } else { self.patience() }
+    pub(super) fn timeout_for(&self, request: &CacheRequest) -> Duration {
+        if request.may_block() { 2 * self.timeout() } else { self.timeout() }
     }
 
-    fn fields_for(&self, inquiry: &Inquiry, audience: Audience) -> HeaderMap {
-        let mut fields = self.shared.identity.upstream_fields(&inquiry.fields, inquiry.sender, audience);
-        fields.extend(self.viewers_host(&inquiry.fields).and_then(|host| Some((HOST, host.parse().ok()?))));
+    fn headers_for(&self, request: &CacheRequest, sharing: Sharing) -> HeaderMap {
+        let mut headers = self.shared.identity.upstream_headers(&request.headers, request.client, sharing);
+        headers.extend(self.viewers_host(&request.headers).and_then(|host| Some((HOST, host.parse().ok()?))));
         if self.bucket.is_some() {
-            s3::remove_amazon_fields(&mut fields);
+            s3::remove_amazon_headers(&mut headers);
         }
-        self.add_own_fields(&mut fields);
-        fields
+        self.add_own_headers(&mut headers);
+        headers
     }
 
-    fn add_own_fields(&self, fields: &mut HeaderMap) {
-        fields.extend(self.host.clone().map(|host| (HOST, host)));
-        fields.extend(self.added.iter().cloned().collect::<HeaderMap>());
+    fn add_own_headers(&self, headers: &mut HeaderMap) {
+        headers.extend(self.host.clone().map(|host| (HOST, host)));
+        headers.extend(self.added.iter().cloned().collect::<HeaderMap>());
     }
 
     /// Asks on behalf of every viewer: with the cache's range and conditions in place of the viewer's.
     pub(super) async fn ask(
         &self,
-        inquiry: &Inquiry,
+        request: &CacheRequest,
         range: Option<&Span>,
         conditions: HeaderMap,
-    ) -> Result<Reply, UpstreamError> {
-        let mut fields = self.fields_for(inquiry, Audience::Anyone);
-        remove_selectors(&mut fields);
-        fields.remove(CONTENT_LENGTH);
-        fields.extend(conditions);
+    ) -> Result<OriginResponse, OriginError> {
+        let mut headers = self.headers_for(request, Sharing::Shared);
+        remove_range_and_conditions(&mut headers);
+        headers.remove(CONTENT_LENGTH);
+        headers.extend(conditions);
         let range = range.and_then(|span| HeaderValue::try_from(format!("bytes={}-{}", span.start, span.end - 1)).ok());
-        fields.extend(range.map(|range| (RANGE, range)));
-        self.exchange(inquiry, fields, None).await
+        headers.extend(range.map(|range| (RANGE, range)));
+        self.exchange(request, headers, None).await
     }
 
     /// Sends one viewer's request as it is.
-    pub(super) async fn forward(&self, inquiry: &Inquiry, body: Option<Incoming>) -> Result<Reply, UpstreamError> {
-        let mut fields = self.fields_for(inquiry, Audience::OneViewer);
+    pub(super) async fn forward(
+        &self,
+        request: &CacheRequest,
+        body: Option<Incoming>,
+    ) -> Result<OriginResponse, OriginError> {
+        let mut headers = self.headers_for(request, Sharing::Private);
         match &body {
             // The origin would take the start of the next request for the body that is not sent.
-            None => drop(fields.remove(CONTENT_LENGTH)),
+            None => drop(headers.remove(CONTENT_LENGTH)),
             Some(body) if body.size_hint().exact().is_none() && !body.is_end_stream() => {
-                fields.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+                headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
             }
             Some(_) => {}
         }
-        if inquiry.is_websocket {
-            add_websocket_upgrade(&mut fields);
+        if request.is_websocket {
+            add_websocket_upgrade(&mut headers);
         }
-        self.exchange(inquiry, fields, body.filter(|body| !body.is_end_stream())).await
+        self.exchange(request, headers, body.filter(|body| !body.is_end_stream())).await
     }
 }

@@ -13,9 +13,9 @@ use http::header::{CONTENT_LENGTH, CONTENT_RANGE, ETAG, HOST, RETRY_AFTER};
 use http::{HeaderMap, HeaderName, Request, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 
-use super::Reply;
+use super::OriginResponse;
 use crate::config::{OriginSettings, s3_credentials};
-use crate::semantics::Key;
+use crate::http_cache::Key;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b'/');
 
@@ -28,9 +28,9 @@ fn is_amazons(name: &HeaderName) -> bool {
     name.as_str().starts_with("x-amz-")
 }
 
-pub(super) fn remove_amazon_fields(fields: &mut HeaderMap) {
-    for name in fields.keys().filter(|name| is_amazons(name)).cloned().collect::<Vec<_>>() {
-        fields.remove(name);
+pub(super) fn remove_amazon_headers(headers: &mut HeaderMap) {
+    for name in headers.keys().filter(|name| is_amazons(name)).cloned().collect::<Vec<_>>() {
+        headers.remove(name);
     }
 }
 
@@ -71,28 +71,31 @@ impl Bucket {
     }
 }
 
-/// Lets only objects through. S3's errors quote the access key and the signed request, and a reply
+/// Lets only objects through. S3's errors quote the access key and the signed request, and a response
 /// with no ETag is a listing.
-pub(super) async fn keep_private(reply: &mut Reply, key: &Key) {
-    remove_amazon_fields(&mut reply.fields);
-    if reply.status == StatusCode::NOT_MODIFIED || (reply.status.is_success() && reply.fields.contains_key(ETAG)) {
+pub(super) async fn keep_private(response: &mut OriginResponse, key: &Key) {
+    remove_amazon_headers(&mut response.headers);
+    if response.status == StatusCode::NOT_MODIFIED
+        || (response.status.is_success() && response.headers.contains_key(ETAG))
+    {
         return;
     }
-    if reply.status.is_success() {
-        reply.status = StatusCode::NOT_FOUND;
+    if response.status.is_success() {
+        response.status = StatusCode::NOT_FOUND;
     }
-    let text = reply.body.next().await.ok().flatten().unwrap_or_default();
-    if matches!(reply.status.as_u16(), 301..=403) {
+    let text = response.body.next().await.ok().flatten().unwrap_or_default();
+    if matches!(response.status.as_u16(), 301..=403) {
         let text = String::from_utf8_lossy(&text);
         let code =
             text.split_once("<Code>").map_or("", |(_, rest)| rest).chars().take_while(char::is_ascii_alphanumeric);
-        tracing::warn!("S3 answers {key} with {} {}", reply.status.as_u16(), code.take(64).collect::<String>());
+        tracing::warn!("S3 answers {key} with {} {}", response.status.as_u16(), code.take(64).collect::<String>());
     }
-    if reply.status.is_redirection() {
-        reply.status = StatusCode::BAD_GATEWAY;
+    if response.status.is_redirection() {
+        response.status = StatusCode::BAD_GATEWAY;
     }
-    reply.body.discard();
-    let kept =
-        [CONTENT_RANGE, RETRY_AFTER].into_iter().filter_map(|name| Some((name.clone(), reply.fields.remove(name)?)));
-    reply.fields = kept.chain([(CONTENT_LENGTH, 0.into())]).collect();
+    response.body.discard();
+    let kept = [CONTENT_RANGE, RETRY_AFTER]
+        .into_iter()
+        .filter_map(|name| Some((name.clone(), response.headers.remove(name)?)));
+    response.headers = kept.chain([(CONTENT_LENGTH, 0.into())]).collect();
 }

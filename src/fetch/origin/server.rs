@@ -15,18 +15,17 @@ use hyper_util::rt::{TokioExecutor, TokioTimer};
 use parking_lot::Mutex;
 use rustls::pki_types::ServerName;
 use thread_local::ThreadLocal;
-use tokio::time::timeout;
 
 use super::bodies::Upload;
 use super::health::Health;
-use super::{Origins, UpstreamError};
+use super::{OriginError, Origins};
 use crate::config::{BaseUrl, OriginSettings};
 use crate::telemetry::Causes;
 use crate::wire::tls;
 
 /// Also the largest head that the origin may send.
 const READ_BUFFER: usize = 128 << 10;
-const MAX_FIELDS: usize = 200;
+const MAX_HEADERS: usize = 200;
 const POOL_IDLE: Duration = Duration::from_secs(30);
 const MAX_IDLE_CONNECTIONS: usize = 256;
 
@@ -39,7 +38,7 @@ pub(super) struct Server {
     pub roots: Vec<String>,
     pub health: Arc<Health>,
     connector: Connector,
-    /// One pool a thread, so that a reply's bytes stay on the thread that asked.
+    /// One pool a thread, so that a response's bytes stay on the thread that asked.
     pools: ThreadLocal<Mutex<(Arc<Pool>, Instant)>>,
     /// A name is looked up only for a new connection, so a pool is given up after this long.
     pool_lifetime: Duration,
@@ -53,7 +52,7 @@ pub(super) enum Connection {
 }
 
 pub(super) struct Failure {
-    pub error: UpstreamError,
+    pub error: OriginError,
     cause: Option<legacy::Error>,
 }
 
@@ -67,16 +66,16 @@ impl Failure {
         let mut causes = std::iter::successors(Some(&cause as &dyn std::error::Error), |&cause| cause.source());
         let timed_out = |cause: &std::io::Error| cause.kind() == std::io::ErrorKind::TimedOut;
         let error = match cause.is_connect() {
-            true if causes.any(|cause| cause.downcast_ref().is_some_and(timed_out)) => UpstreamError::TimedOut,
-            true => UpstreamError::Unreachable,
-            false => UpstreamError::Broken,
+            true if causes.any(|cause| cause.downcast_ref().is_some_and(timed_out)) => OriginError::TimedOut,
+            true => OriginError::Unreachable,
+            false => OriginError::Broken,
         };
         Self { error, cause: Some(cause) }
     }
 }
 
-impl From<UpstreamError> for Failure {
-    fn from(error: UpstreamError) -> Self {
+impl From<OriginError> for Failure {
+    fn from(error: OriginError) -> Self {
         Self { error, cause: None }
     }
 }
@@ -120,7 +119,7 @@ impl Server {
     fn new_pool(&self, idle_connections: usize) -> Arc<Pool> {
         let mut builder = Client::builder(TokioExecutor::new());
         builder.pool_timer(TokioTimer::new()).pool_idle_timeout(POOL_IDLE).pool_max_idle_per_host(idle_connections);
-        builder.http1_max_buf_size(READ_BUFFER).http1_max_headers(MAX_FIELDS).build(self.connector.clone()).into()
+        builder.http1_max_buf_size(READ_BUFFER).http1_max_headers(MAX_HEADERS).build(self.connector.clone()).into()
     }
 
     fn pool(&self) -> Arc<Pool> {
@@ -132,12 +131,12 @@ impl Server {
         pool.0.clone()
     }
 
-    /// Waits for the reply's head, for as long as the server is not silent for `patience`.
+    /// Waits for the response's head, for as long as the server is not silent for `timeout`.
     pub async fn send(
         &self,
         request: Request<Upload>,
         connection: Connection,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<Response<Incoming>, Failure> {
         let (upload, pool) =
             (request.body().clone(), if connection == Connection::Kept { self.pool() } else { self.new_pool(0) });
@@ -146,7 +145,7 @@ impl Server {
             tokio::select! {
                 biased;
                 response = &mut sent => return response.map_err(Failure::of),
-                waited = timeout(patience, upload.progress()) => waited.map_err(|_| UpstreamError::TimedOut)?,
+                waited = tokio::time::timeout(timeout, upload.progress()) => waited.map_err(|_| OriginError::TimedOut)?,
             }
         }
     }

@@ -46,7 +46,7 @@ impl Links {
         self.change(name, |link| link.hops = Some(hops));
     }
 
-    pub(super) fn failed(&self, name: &NodeName) {
+    pub(super) fn mark_failed(&self, name: &NodeName) {
         self.change(name, |link| link.failed = Some(Instant::now()));
     }
 
@@ -54,11 +54,11 @@ impl Links {
         self.0.lock().retain(|name, _| keeps(name));
     }
 
-    pub(super) fn is_avoided(&self, name: &NodeName) -> bool {
+    pub(super) fn is_ejected(&self, name: &NodeName) -> bool {
         self.0.lock().get(name).is_some_and(Link::is_avoided)
     }
 
-    pub fn avoided(&self) -> Vec<NodeName> {
+    pub fn ejected(&self) -> Vec<NodeName> {
         self.0.lock().iter().filter(|(_, link)| link.is_avoided()).map(|(name, _)| name.clone()).collect()
     }
 

@@ -20,22 +20,22 @@ use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 
 use self::links::Links;
-pub(super) use self::pull::{Errand, Found, PeerBody};
+pub(super) use self::pull::{PeerBody, PeerFetchOptions, PeerFetchResult};
 use crate::config::ClusterSettings;
 use crate::overlay::placement::Group;
-use crate::overlay::{Epoch, Finding, NodeName, QueryId, Search, Table};
+use crate::overlay::{Epoch, NodeName, QueryId, QueryOutcome, Search, Table};
 use crate::telemetry::FetchMetrics;
-use crate::wire::{Caller, Member, View, Want};
+use crate::wire::{Member, ObjectRequest, RpcClient, View};
 
 pub struct Peers {
     pub name: NodeName,
-    pub caller: Caller,
+    pub caller: RpcClient,
     pub links: Links,
     settings: ClusterSettings,
-    chart: ArcSwap<Chart>,
-    search: Mutex<Search<Want>>,
+    chart: ArcSwap<ClusterView>,
+    search: Mutex<Search<ObjectRequest>>,
     /// This node's own queries that have not ended.
-    asked: Mutex<HashMap<QueryId, oneshot::Sender<Finding>>>,
+    asked: Mutex<HashMap<QueryId, oneshot::Sender<QueryOutcome>>>,
     /// The keys that have arrived since the summary's last rebuild began.
     announced: Mutex<Vec<u64>>,
     summaries_changed: AtomicBool,
@@ -45,7 +45,7 @@ pub struct Peers {
 
 /// The cluster as of one epoch.
 #[derive(Default)]
-pub struct Chart {
+pub struct ClusterView {
     pub epoch: Epoch,
     /// Every member but this node.
     pub others: BTreeMap<NodeName, Member>,
@@ -56,7 +56,7 @@ pub struct Chart {
 }
 
 impl Peers {
-    pub fn new(name: NodeName, caller: Caller, settings: ClusterSettings, metrics: FetchMetrics) -> Arc<Self> {
+    pub fn new(name: NodeName, caller: RpcClient, settings: ClusterSettings, metrics: FetchMetrics) -> Arc<Self> {
         let (links, chart, asked, announced, summaries_changed) = Default::default();
         let (search, started) = (Mutex::new(Search::new(name.clone())), Instant::now());
         Arc::new(Self {
@@ -74,14 +74,14 @@ impl Peers {
         })
     }
 
-    pub fn chart(&self) -> Arc<Chart> {
+    pub fn view(&self) -> Arc<ClusterView> {
         self.chart.load_full()
     }
 
     /// Takes a view in place of an older one. Tells whether it did.
-    pub fn adopt(&self, epoch: Epoch, view: View) -> bool {
+    pub fn install_view(&self, epoch: Epoch, view: View) -> bool {
         let mut search = self.search.lock();
-        let old = self.chart();
+        let old = self.view();
         if epoch <= old.epoch {
             return false;
         }
@@ -92,8 +92,8 @@ impl Peers {
             let _ = self.metrics.link_bytes.remove_label_values(&[name.as_str()]);
         }
         others.keys().for_each(|name| self.metrics.link_bytes.with_label_values(&[name.as_str()]).inc_by(0));
-        search.adopt(epoch, &view.table);
-        self.chart.store(Arc::new(Chart {
+        search.install_table(epoch, &view.table);
+        self.chart.store(Arc::new(ClusterView {
             epoch,
             others,
             table: view.table,
@@ -111,9 +111,9 @@ impl Peers {
         name: &NodeName,
         route: &str,
         message: &impl Serialize,
-        patience: Duration,
+        timeout: Duration,
     ) -> Option<R> {
-        self.caller.call(&self.url_of(name)?, route, message, patience).await.ok()
+        self.caller.call(&self.url_of(name)?, route, message, timeout).await.ok()
     }
 
     /// Where to reach a member that is not being avoided.
@@ -122,7 +122,7 @@ impl Peers {
             .load()
             .others
             .get(name)
-            .filter(|_| !self.links.is_avoided(name))
+            .filter(|_| !self.links.is_ejected(name))
             .map(|member| member.peer_url.clone())
     }
 }

@@ -9,17 +9,17 @@ use futures_util::Stream;
 use tokio::time::timeout;
 
 use super::Peers;
-use crate::fetch::feed::{Feed, Upstream};
-use crate::overlay::{Finding, Leg, MAX_HOLDERS, NodeName, OriginDelay, Subject};
+use crate::fetch::feed::{Upstream, UpstreamBody};
+use crate::overlay::{FillSource, MAX_HOLDERS, NodeName, OriginDelay, QueryOutcome, QueryTarget};
 use crate::telemetry::PointerResult;
-use crate::wire::{Fetch, Frame, FrameReader, Supplied, Want, route};
+use crate::wire::{Fetch, Frame, FrameReader, ObjectRequest, PeerResponseHead, route};
 
 /// The frames that a holder with nothing to send fits into one peer timeout.
 const PULSES: u32 = 4;
 
 #[derive(Clone)]
-pub struct Errand {
-    pub want: Want,
+pub struct PeerFetchOptions {
+    pub want: ObjectRequest,
     /// Peers that have just run out of these bytes.
     pub spent: Vec<NodeName>,
     /// Peers that a placement knows to hold their block.
@@ -29,13 +29,13 @@ pub struct Errand {
     pub origin: OriginDelay,
     /// How long a peer that is alive may keep us waiting for the head, for more of a body, and for
     /// more of a body that is still growing.
-    pub head_patience: Duration,
-    pub body_patience: Duration,
-    pub live_patience: Duration,
+    pub head_timeout: Duration,
+    pub body_timeout: Duration,
+    pub live_timeout: Duration,
 }
 
-pub enum Found {
-    Peer(Box<Supplied>, Box<Feed>),
+pub enum PeerFetchResult {
+    Peer(Box<PeerResponseHead>, Box<UpstreamBody>),
     /// This node is to ask the origin, for the bytes up to `until`.
     Nobody {
         until: u64,
@@ -45,19 +45,19 @@ pub enum Found {
 pub struct PeerBody {
     peers: Arc<Peers>,
     holder: NodeName,
-    response: Inflow,
+    response: MeteredResponse,
     frames: FrameReader,
     peeked: Option<Frame>,
-    patience: Duration,
+    timeout: Duration,
 }
 
-/// A reply that is coming over one link.
-struct Inflow {
+/// A response that is coming over one link.
+struct MeteredResponse {
     response: reqwest::Response,
     counter: prometheus::IntCounter,
 }
 
-impl Inflow {
+impl MeteredResponse {
     async fn chunk(&mut self) -> reqwest::Result<Option<Bytes>> {
         Ok(self.response.chunk().await?.inspect(|bytes| self.counter.inc_by(bytes.len() as u64)))
     }
@@ -65,69 +65,81 @@ impl Inflow {
 
 impl Peers {
     /// All its queries together take no longer than one deadline.
-    pub(in crate::fetch) async fn find(self: &Arc<Self>, errand: Errand, set_leg: impl Fn(Leg)) -> Found {
-        let Errand { want, within, .. } = &errand;
-        let deadline = errand.origin.deadline(&(self.settings.query_deadline_min..=self.settings.query_deadline_max));
+    pub(in crate::fetch) async fn find(
+        self: &Arc<Self>,
+        options: PeerFetchOptions,
+        set_fill_source: impl Fn(FillSource),
+    ) -> PeerFetchResult {
+        let PeerFetchOptions { want, within, .. } = &options;
+        let deadline = options.origin.deadline(&(self.settings.query_deadline_min..=self.settings.query_deadline_max));
         let (began, mut failing) = (Instant::now(), Duration::ZERO);
-        if let Some(keeper) = self.worthwhile_pointer(&errand, deadline) {
-            set_leg(Leg::Peer);
-            let want = Want { takes_stale_head: true, ..want.clone() };
-            let found = self.pull(keeper, &Errand { want, ..errand.clone() }).await;
+        if let Some(owner) = self.worthwhile_pointer(&options, deadline) {
+            set_fill_source(FillSource::Peer);
+            let want = ObjectRequest { takes_stale_head: true, ..want.clone() };
+            let found = self.pull(owner, &PeerFetchOptions { want, ..options.clone() }).await;
             self.metrics.pointers_followed[if found.is_some() { PointerResult::Right } else { PointerResult::Wrong }]
                 .inc();
             match found {
                 Some(found) => return found,
-                None if self.links.is_avoided(keeper) => failing += began.elapsed(),
-                // It is not shunned, since it may be the next to fetch the bytes.
+                None if self.links.is_ejected(owner) => failing += began.elapsed(),
+                // It is not excluded, since it may be the next to fetch the bytes.
                 None => {}
             }
         }
-        let mut shunned = self.links.avoided();
-        shunned.extend(errand.spent.clone());
-        for _ in errand.spent.len()..if self.chart.load().others.is_empty() { 0 } else { MAX_HOLDERS } {
+        let mut excluded = self.links.ejected();
+        excluded.extend(options.spent.clone());
+        for _ in options.spent.len()..if self.chart.load().others.is_empty() { 0 } else { MAX_HOLDERS } {
             let Some(wait) = (deadline + failing).checked_sub(began.elapsed()) else { break };
             let within_ms = within.map(|within| within.as_millis() as u64);
-            let subject =
-                Subject { key: want.key.fingerprint(), span: want.span.clone(), within_ms, shunned: shunned.clone() };
-            set_leg(Leg::Undecided);
+            let subject = QueryTarget {
+                key: want.key.fingerprint(),
+                span: want.span.clone(),
+                within_ms,
+                excluded: excluded.clone(),
+            };
+            set_fill_source(FillSource::Undecided);
             // Every node that has a stale object would offer it, so summaries cannot help with one.
             let spread = within.is_none().then_some(self.settings.query);
             let holder = match self.query(subject, want.clone(), spread, (deadline, wait)).await {
-                Finding::Offered(holder) => holder,
-                Finding::Referred(referral) => {
-                    let round_trip = self.links.round_trip(&referral.node).unwrap_or_default();
+                QueryOutcome::Offered(holder) => holder,
+                QueryOutcome::Redirected(redirect) => {
+                    let round_trip = self.links.round_trip(&redirect.node).unwrap_or_default();
                     let left = (deadline + failing).saturating_sub(began.elapsed());
-                    if !referral.is_worth_following(round_trip, left, deadline, errand.origin) {
+                    if !redirect.is_worth_following(round_trip, left, deadline, options.origin) {
                         break;
                     }
-                    referral.node
+                    redirect.node
                 }
-                Finding::Origin { until, .. } => return Found::Nobody { until },
+                QueryOutcome::Origin { until, .. } => return PeerFetchResult::Nobody { until },
             };
-            set_leg(Leg::Peer);
+            set_fill_source(FillSource::Peer);
             let pulled = Instant::now();
-            if let Some(found) = self.pull(&holder, &errand).await {
+            if let Some(found) = self.pull(&holder, &options).await {
                 return found;
             }
-            // When a holder fails a crowd of nodes, the arbiter must still choose its successor.
-            if self.links.is_avoided(&holder) {
+            // When a holder fails a crowd of nodes, the coordinator must still choose its successor.
+            if self.links.is_ejected(&holder) {
                 failing += pulled.elapsed();
             }
-            shunned.push(holder);
+            excluded.push(holder);
         }
-        Found::Nobody { until: u64::MAX }
+        PeerFetchResult::Nobody { until: u64::MAX }
     }
 
-    /// The nearest keeper, if being wrong about it would leave time for a query.
-    fn worthwhile_pointer<'a>(&self, errand: &'a Errand, deadline: Duration) -> Option<&'a NodeName> {
-        let pointers = errand.pointers.iter().filter(|name| errand.within.is_none() && !errand.spent.contains(name));
+    /// The nearest owner, if being wrong about it would leave time for a query.
+    fn worthwhile_pointer<'a>(&self, options: &'a PeerFetchOptions, deadline: Duration) -> Option<&'a NodeName> {
+        let pointers = options.pointers.iter().filter(|name| options.within.is_none() && !options.spent.contains(name));
         let distances = pointers.filter_map(|name| Some((self.links.round_trip(name)?, name)));
         distances.min().filter(|(round_trip, _)| *round_trip <= deadline / 2).map(|(_, name)| name)
     }
 
-    pub(in crate::fetch) async fn pull(self: &Arc<Self>, holder: &NodeName, errand: &Errand) -> Option<Found> {
-        let chart = self.chart();
-        let hop = chart.table.next_hop(holder).filter(|hop| !self.links.is_avoided(hop));
+    pub(in crate::fetch) async fn pull(
+        self: &Arc<Self>,
+        holder: &NodeName,
+        options: &PeerFetchOptions,
+    ) -> Option<PeerFetchResult> {
+        let chart = self.view();
+        let hop = chart.table.next_hop(holder).filter(|hop| !self.links.is_ejected(hop));
         let direct_ms = self.links.round_trip(holder).map(|rtt| rtt.as_secs_f64() * 1e3);
         let by_tree = self.settings.relay.takes_the_tree(direct_ms, hop.and(chart.tree_rtt_ms.get(holder).copied()));
         let hop = hop.filter(|_| by_tree).unwrap_or(holder);
@@ -136,8 +148,8 @@ impl Peers {
             id: rand::random(),
             holder: holder.clone(),
             hops_left: chart.others.len() as u32,
-            want: errand.want.clone(),
-            pulse_ms: (self.settings.peer_timeout / PULSES).as_millis() as u64,
+            request: options.want.clone(),
+            keepalive_ms: (self.settings.peer_timeout / PULSES).as_millis() as u64,
         };
         let mut taken = self.request(hop, &fetch).await;
         // The fault may be the relay's, and the holder sound.
@@ -155,37 +167,40 @@ impl Peers {
             response,
             frames,
             peeked: None,
-            patience: errand.head_patience,
+            timeout: options.head_timeout,
         };
         let Some(Frame::Head(supplied)) = body.frame().await else { return None };
-        let span = supplied.extent.span.clone();
-        body.patience = if supplied.extent.total.is_some() { errand.body_patience } else { errand.live_patience };
+        let span = supplied.body_range.span.clone();
+        body.timeout = if supplied.body_range.total.is_some() { options.body_timeout } else { options.live_timeout };
         // A holder that has the head and not the first bytes is no use, and says so at once.
         if !span.is_empty() && body.has_nothing().await {
             return None;
         }
-        Some(Found::Peer(supplied, Feed::new(Upstream::Peer(Box::new(body)), span).into()))
+        Some(PeerFetchResult::Peer(supplied, UpstreamBody::new(Upstream::Peer(Box::new(body)), span).into()))
     }
 
-    async fn request(&self, hop: &NodeName, fetch: &Fetch) -> Option<Inflow> {
+    async fn request(&self, hop: &NodeName, fetch: &Fetch) -> Option<MeteredResponse> {
         // A new connection takes round trips of its own.
-        let patience = self.settings.peer_timeout + 3 * self.links.round_trip(&fetch.holder).unwrap_or_default();
-        let response = timeout(patience, self.caller.open(&self.url_of(hop)?, route::FETCH, fetch)).await.ok()?.ok()?;
-        Some(Inflow { response, counter: self.metrics.link_bytes.with_label_values(&[hop.as_str()]) })
+        let timeout = self.settings.peer_timeout + 3 * self.links.round_trip(&fetch.holder).unwrap_or_default();
+        let response = tokio::time::timeout(timeout, self.caller.open(&self.url_of(hop)?, route::FETCH, fetch))
+            .await
+            .ok()?
+            .ok()?;
+        Some(MeteredResponse { response, counter: self.metrics.link_bytes.with_label_values(&[hop.as_str()]) })
     }
 
     fn blame(&self, holder: &NodeName, cause: &str) {
-        if !self.links.is_avoided(holder) {
+        if !self.links.is_ejected(holder) {
             tracing::warn!("avoiding peer {holder}: {cause}");
         }
-        self.links.failed(holder);
+        self.links.mark_failed(holder);
         self.metrics.peer_errors.inc();
     }
 
-    /// Passes a fetch one hop toward its holder, and the reply back. `None` if there is no way.
+    /// Passes a fetch one hop toward its holder, and the response back. `None` if there is no way.
     pub async fn relay(self: Arc<Self>, mut fetch: Fetch) -> Option<impl Stream<Item = reqwest::Result<Bytes>>> {
         fetch.hops_left = fetch.hops_left.checked_sub(1)?;
-        let hop = self.chart().table.next_hop(&fetch.holder).filter(|hop| !self.links.is_avoided(hop)).cloned();
+        let hop = self.view().table.next_hop(&fetch.holder).filter(|hop| !self.links.is_ejected(hop)).cloned();
         let response = self.request(hop.as_ref().unwrap_or(&fetch.holder), &fetch).await?;
         Some(futures_util::stream::try_unfold((self, response), |(peers, mut response)| async move {
             let Some(bytes) = response.chunk().await? else { return Ok(None) };
@@ -218,7 +233,7 @@ impl PeerBody {
         let began = Instant::now();
         loop {
             match self.any_frame().await? {
-                Frame::Idle if began.elapsed() > self.patience => return None,
+                Frame::Idle if began.elapsed() > self.timeout => return None,
                 Frame::Idle => {}
                 frame => return Some(frame),
             }

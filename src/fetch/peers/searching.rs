@@ -8,48 +8,55 @@ use tokio::time::timeout;
 
 use super::Peers;
 use crate::overlay::{
-    Action, Finding, Message, NodeName, QueryId, Question, Search, Spread, Subject, arbiter_among, can_arbitrate,
+    Message, NodeName, QueryId, QueryMode, QueryOutcome, QueryParams, QueryTarget, Search, SearchAction,
+    can_coordinate, coordinator_among,
 };
 use crate::telemetry::QueryResult;
-use crate::wire::{SearchMessage, Want, route};
+use crate::wire::{ObjectRequest, SearchMessage, route};
 
-const MESSAGE_PATIENCE: Duration = Duration::from_secs(2);
+const MESSAGE_TIMEOUT: Duration = Duration::from_secs(2);
 
 impl Peers {
-    /// `spread` of `None` asks the arbiter alone. `deadline` is that of the whole errand, and `wait`
+    /// `spread` of `None` asks the coordinator alone. `deadline` is that of the whole errand, and `wait`
     /// what is left of it.
     pub(super) async fn query(
         self: &Arc<Self>,
-        subject: Subject,
-        want: Want,
-        spread: Option<Spread>,
+        subject: QueryTarget,
+        want: ObjectRequest,
+        spread: Option<QueryMode>,
         (deadline, wait): (Duration, Duration),
-    ) -> Finding {
-        let (id, until, arbiter) = (QueryId(rand::random()), subject.span.end, self.arbiter(subject.key, deadline));
+    ) -> QueryOutcome {
+        let (id, until, coordinator) =
+            (QueryId(rand::random()), subject.span.end, self.coordinator(subject.key, deadline));
         let (finish, mut finished) = oneshot::channel();
         self.asked.lock().insert(id, finish);
-        self.step(|search, now| search.ask(Question { id, subject, want, spread, arbiter, wait }, now));
-        let finding = timeout(wait, &mut finished).await.map(Result::ok).unwrap_or_else(|_| {
+        self.step(|search, now| {
+            search.start_query(
+                QueryParams { id, target: subject, request: want, mode: spread, coordinator, timeout: wait },
+                now,
+            )
+        });
+        let outcome = timeout(wait, &mut finished).await.map(Result::ok).unwrap_or_else(|_| {
             self.tick();
             finished.try_recv().ok()
         });
-        let finding = finding.unwrap_or(Finding::Origin { until, timed_out: true });
-        let result = match finding {
-            Finding::Offered(_) => QueryResult::Offered,
-            Finding::Referred(_) => QueryResult::Referred,
-            Finding::Origin { timed_out: true, .. } => QueryResult::TimedOut,
-            Finding::Origin { timed_out: false, .. } => QueryResult::Declined,
+        let outcome = outcome.unwrap_or(QueryOutcome::Origin { until, timed_out: true });
+        let result = match outcome {
+            QueryOutcome::Offered(_) => QueryResult::Offered,
+            QueryOutcome::Redirected(_) => QueryResult::Referred,
+            QueryOutcome::Origin { timed_out: true, .. } => QueryResult::TimedOut,
+            QueryOutcome::Origin { timed_out: false, .. } => QueryResult::Declined,
         };
         self.metrics.queries[result].inc();
-        finding
+        outcome
     }
 
     /// Chosen among the nodes that can answer within the deadline. One that has not been measured counts.
-    fn arbiter(&self, key: u64, deadline: Duration) -> NodeName {
+    fn coordinator(&self, key: u64, deadline: Duration) -> NodeName {
         let chart = self.chart.load();
-        let is_near = |name: &NodeName| self.links.round_trip(name).is_none_or(|rtt| can_arbitrate(rtt, deadline));
-        let near = chart.others.keys().filter(|name| is_near(name) && !self.links.is_avoided(name));
-        arbiter_among(near.chain([&self.name]), key).unwrap_or(&self.name).clone()
+        let is_near = |name: &NodeName| self.links.round_trip(name).is_none_or(|rtt| can_coordinate(rtt, deadline));
+        let near = chart.others.keys().filter(|name| is_near(name) && !self.links.is_ejected(name));
+        coordinator_among(near.chain([&self.name]), key).unwrap_or(&self.name).clone()
     }
 
     /// `holds` tells whether this node can supply what a query wants.
@@ -61,24 +68,29 @@ impl Peers {
         self.step(Search::tick);
     }
 
-    fn step(self: &Arc<Self>, event: impl FnOnce(&mut Search<Want>, Duration) -> Vec<Action<Want>>) {
+    fn step(
+        self: &Arc<Self>,
+        event: impl FnOnce(&mut Search<ObjectRequest>, Duration) -> Vec<SearchAction<ObjectRequest>>,
+    ) {
         // The clock is read under the lock, so that the search never sees it go back.
         let actions = event(&mut self.search.lock(), self.started.elapsed());
         for action in actions {
             match action {
-                Action::Finish { id, finding } => drop(self.asked.lock().remove(&id).map(|asker| asker.send(finding))),
-                Action::Send { to, message } => self.send(to, message),
+                SearchAction::Finish { id, outcome } => {
+                    drop(self.asked.lock().remove(&id).map(|asker| asker.send(outcome)))
+                }
+                SearchAction::Send { to, message } => self.send(to, message),
             }
         }
     }
 
-    fn send(self: &Arc<Self>, to: NodeName, message: Message<Want>) {
+    fn send(self: &Arc<Self>, to: NodeName, message: Message<ObjectRequest>) {
         let (peers, url) = (self.clone(), self.url_of(&to));
         tokio::spawn(async move {
             let letter = SearchMessage { from: peers.name.clone(), message };
             if let Some(url) = url {
                 peers.metrics.query_messages.inc();
-                if peers.caller.call::<()>(&url, route::SEARCH, &letter, MESSAGE_PATIENCE).await.is_ok() {
+                if peers.caller.call::<()>(&url, route::SEARCH, &letter, MESSAGE_TIMEOUT).await.is_ok() {
                     return;
                 }
             }

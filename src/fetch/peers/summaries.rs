@@ -12,7 +12,7 @@ use crate::overlay::{Epoch, NodeName, SUMMARY_LIFETIME, Summary, pause_after_sum
 use crate::store::Store;
 use crate::wire::{SummaryMessage, route};
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 impl Peers {
     /// Notes that this node now holds a key.
@@ -24,8 +24,8 @@ impl Peers {
         self.announced.lock().push(fingerprint);
     }
 
-    pub fn hear(&self, SummaryMessage { from, epoch, summary }: SummaryMessage) {
-        self.search.lock().summaries.hear(from, epoch, summary);
+    pub fn handle_summary(&self, SummaryMessage { from, epoch, summary }: SummaryMessage) {
+        self.search.lock().summaries.handle_summary(from, epoch, summary);
         self.summaries_changed.store(true, Relaxed);
     }
 
@@ -44,7 +44,7 @@ impl Peers {
     }
 
     async fn rebuild(&self, store: Arc<Store>) {
-        let nodes = self.chart().others.len() + 1;
+        let nodes = self.view().others.len() + 1;
         *self.announced.lock() = Vec::new();
         let built = tokio::task::spawn_blocking(move || Summary::of(store.fingerprints().into_iter(), nodes));
         if let Ok(mut summary) = built.await {
@@ -58,13 +58,13 @@ impl Peers {
 
     /// Sends each neighbour its summary if that has changed. Returns the size of the largest sent.
     async fn tell(&self, told: &mut BTreeMap<NodeName, (Epoch, Summary)>) -> usize {
-        let chart = self.chart();
+        let chart = self.view();
         told.retain(|_, (epoch, _)| *epoch == chart.epoch);
         let news = chart.table.neighbours().filter_map(|name| Some((name, self.search.lock().summary_for(name)?)));
         let sends =
             news.filter(|(name, news)| told.get(*name) != Some(news)).map(|(name, (epoch, summary))| async move {
                 let message = SummaryMessage { from: self.name.clone(), epoch, summary };
-                self.call::<()>(name, route::SUMMARY, &message, PATIENCE).await?;
+                self.call::<()>(name, route::SUMMARY, &message, TIMEOUT).await?;
                 Some((name.clone(), (epoch, message.summary)))
             });
         let outcomes = join_all(sends.collect::<Vec<_>>()).await;

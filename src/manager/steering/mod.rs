@@ -21,8 +21,8 @@ use tower_http::cors::{AllowHeaders, CorsLayer};
 
 pub use self::ranking::Steering;
 use super::Manager;
-use crate::semantics::Key;
-use crate::semantics::forwarding::Sender;
+use crate::http_cache::Key;
+use crate::http_cache::forwarding::ClientInfo;
 use crate::wire::{ClientReport, Json, ListedNode, NodeList, Problem};
 
 /// How often a player asks for a manifest again, in seconds.
@@ -56,14 +56,14 @@ impl FromRequestParts<Arc<Manager>> for Viewer {
 
     async fn from_request_parts(request: &mut Parts, manager: &Arc<Manager>) -> Result<Self, StatusCode> {
         let from = request.extensions.get::<ConnectInfo<SocketAddr>>().ok_or(StatusCode::INTERNAL_SERVER_ERROR)?;
-        Ok(Self(Sender::direct(from.ip(), false).behind(&manager.trusted, &request.headers).viewer))
+        Ok(Self(ClientInfo::direct(from.ip(), false).behind(&manager.trusted, &request.headers).viewer))
     }
 }
 
 impl Manager {
     /// The ready nodes, the best for a viewer first.
     fn ranked(&self, viewer: IpAddr, current: Option<&str>) -> Vec<ListedNode> {
-        self.steering.rank(self.roster.lock().ready(Instant::now()), viewer, current)
+        self.steering.rank(self.members.lock().ready(Instant::now()), viewer, current)
     }
 }
 
@@ -86,8 +86,8 @@ async fn hear_client(
     Viewer(viewer): Viewer,
     Json(mut report): Json<ClientReport>,
 ) -> StatusCode {
-    let roster = manager.roster.lock();
-    report.rtt_ms.retain(|name, _| roster.get(name).is_some());
+    let members = manager.members.lock();
+    report.rtt_ms.retain(|name, _| members.get(name).is_some());
     manager.steering.hear(viewer, report);
     StatusCode::NO_CONTENT
 }

@@ -11,7 +11,7 @@ use moka::sync::Cache;
 
 use crate::config::ClientNetwork;
 use crate::overlay::NodeName;
-use crate::wire::{ClientReport, ListedNode, Report};
+use crate::wire::{ClientReport, Heartbeat, ListedNode};
 
 const MAX_NETWORKS: u64 = 50_000;
 const REPORT_LIFETIME: Duration = Duration::from_secs(600);
@@ -49,7 +49,7 @@ impl Steering {
     /// `current` stays first among its equals, so that a player is not moved for nothing.
     pub fn rank<'a>(
         &self,
-        nodes: impl Iterator<Item = &'a Report>,
+        nodes: impl Iterator<Item = &'a Heartbeat>,
         viewer: IpAddr,
         current: Option<&str>,
     ) -> Vec<ListedNode> {
@@ -58,7 +58,7 @@ impl Steering {
             self.networks.iter().filter(|it| it.network.contains(&viewer)).max_by_key(|it| it.network.prefix_len());
         let reported = self.reported.get(&network_of(viewer)).unwrap_or_default();
         let nearest = nodes.iter().filter_map(|node| reported.get(&node.member.name).copied()).fold(f64::MAX, f64::min);
-        let scored = nodes.into_iter().map(|Report { member, connections, max_connections, .. }| {
+        let scored = nodes.into_iter().map(|Heartbeat { member, connections, max_connections, .. }| {
             let (used, most) = (f64::from(*connections), f64::from(*max_connections).max(1.0));
             let is_away = home.is_some_and(|home| !home.nodes.contains(&member.name));
             let distance = reported.get(&member.name).map_or(u32::MAX, |ms| ((ms - nearest) / NEAR_MS) as u32);
@@ -88,7 +88,7 @@ mod tests {
                 placement: Default::default(),
             };
             let (progress, links) = Default::default();
-            Report {
+            Heartbeat {
                 origins: Vec::new(),
                 member,
                 phase: Phase::Ready,
@@ -96,7 +96,7 @@ mod tests {
                 links,
                 connections,
                 max_connections: 1000,
-                vitals: Default::default(),
+                stats: Default::default(),
             }
         };
         let nodes: Vec<_> = ["a", "b", "c"].into_iter().zip(loads).map(report).collect();

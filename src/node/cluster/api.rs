@@ -16,15 +16,15 @@ use http::StatusCode;
 use super::Membership;
 use crate::node::Node;
 use crate::overlay::Message;
-use crate::overlay::placement::Notice;
+use crate::overlay::placement::DirectoryUpdate;
 use crate::wire::{
-    Fetch, Gate, Gift, Ping, Pong, Prefetch, Problem, Receipt, Sealed, SearchMessage, Slot, SummaryMessage, Update,
-    route,
+    Fetch, Handoff, HandoffResult, Ping, Pong, Prefetch, Problem, SearchMessage, Signed, Slot, SummaryMessage, Update,
+    Verifier, route,
 };
 
 type Shared = State<(Arc<Membership>, Arc<Node>)>;
 
-pub(super) fn routes(membership: &Arc<Membership>, node: &Arc<Node>, gate: Arc<Gate>) -> Router {
+pub(super) fn routes(membership: &Arc<Membership>, node: &Arc<Node>, gate: Arc<Verifier>) -> Router {
     Router::new()
         .route(route::UPDATE, post(update))
         .route(route::PING, post(ping))
@@ -33,41 +33,41 @@ pub(super) fn routes(membership: &Arc<Membership>, node: &Arc<Node>, gate: Arc<G
         .route(route::FETCH, post(fetch))
         .route(route::PREFETCH, post(prefetch))
         .route(route::NOTICE, post(notice))
-        .route(route::GIFT, post(gift))
+        .route(route::HANDOFF, post(handoff))
         .route(route::SLOT, post(slot))
         .layer(Extension(gate))
         .with_state((membership.clone(), node.clone()))
 }
 
-async fn update(State((membership, _)): Shared, Sealed(update, replier): Sealed<Update>) -> Response {
+async fn update(State((membership, _)): Shared, Signed(update, signer): Signed<Update>) -> Response {
     match membership.take(update).await {
-        true => replier.reply(&membership.progress()),
+        true => signer.sign(&membership.progress()),
         false => {
             Problem::new(StatusCode::CONFLICT, "the update is for another node, or of an older epoch").into_response()
         }
     }
 }
 
-async fn ping(State((membership, _)): Shared, Sealed(ping, replier): Sealed<Ping>) -> Response {
+async fn ping(State((membership, _)): Shared, Signed(ping, signer): Signed<Ping>) -> Response {
     let missed = ping.purges.and_then(|cursor| membership.purges.tail_after(cursor));
-    replier.reply(&Pong { instance: membership.member.instance, purges: membership.purges.cursor(), missed })
+    signer.sign(&Pong { instance: membership.member.instance, purges: membership.purges.cursor(), missed })
 }
 
-async fn search(State((membership, node)): Shared, Sealed(letter, replier): Sealed<SearchMessage>) -> Response {
+async fn search(State((membership, node)): Shared, Signed(letter, signer): Signed<SearchMessage>) -> Response {
     let holds = match &letter.message {
-        Message::Query(query) => node.fetcher.holds(&query.want).await,
+        Message::Query(query) => node.fetcher.holds(&query.request).await,
         _ => false,
     };
     membership.peers.receive(letter, holds);
-    replier.reply(&())
+    signer.sign(&())
 }
 
-async fn summary(State((membership, _)): Shared, Sealed(summary, replier): Sealed<SummaryMessage>) -> Response {
-    membership.peers.hear(summary);
-    replier.reply(&())
+async fn summary(State((membership, _)): Shared, Signed(summary, signer): Signed<SummaryMessage>) -> Response {
+    membership.peers.handle_summary(summary);
+    signer.sign(&())
 }
 
-async fn fetch(State((membership, node)): Shared, Sealed(fetch, _): Sealed<Fetch>) -> Response {
+async fn fetch(State((membership, node)): Shared, Signed(fetch, _): Signed<Fetch>) -> Response {
     let peers = membership.peers.clone();
     if fetch.holder != peers.name {
         return match peers.relay(fetch).await {
@@ -75,29 +75,29 @@ async fn fetch(State((membership, node)): Shared, Sealed(fetch, _): Sealed<Fetch
             None => Problem::new(StatusCode::BAD_GATEWAY, "the holder cannot be reached from here").into_response(),
         };
     }
-    let frames = node.fetcher.clone().supply(fetch.want, Duration::from_millis(fetch.pulse_ms));
+    let frames = node.fetcher.clone().supply(fetch.request, Duration::from_millis(fetch.keepalive_ms));
     let pieces = frames.flat_map(move |frame| stream::iter(frame.encode(&peers.caller.keys, fetch.id)));
     Body::from_stream(pieces.map(Ok::<_, Infallible>)).into_response()
 }
 
-async fn prefetch(State((_, node)): Shared, Sealed(order, replier): Sealed<Prefetch>) -> Result<Response, Problem> {
-    Ok(replier.reply(&node.prefetch(order).await?))
+async fn prefetch(State((_, node)): Shared, Signed(order, signer): Signed<Prefetch>) -> Result<Response, Problem> {
+    Ok(signer.sign(&node.prefetch(order).await?))
 }
 
-async fn notice(State((_, node)): Shared, Sealed(notice, replier): Sealed<Notice>) -> Response {
-    replier.reply(&node.fetcher.placing.as_ref().is_some_and(|placing| placing.hear(&notice)))
+async fn notice(State((_, node)): Shared, Signed(notice, signer): Signed<DirectoryUpdate>) -> Response {
+    signer.sign(&node.fetcher.placement.as_ref().is_some_and(|placement| placement.handle_update(&notice)))
 }
 
-async fn gift(State((_, node)): Shared, Sealed(gift, replier): Sealed<Gift>) -> Response {
+async fn handoff(State((_, node)): Shared, Signed(handoff, signer): Signed<Handoff>) -> Response {
     // A task of its own, since a giver who hangs up must not stop it halfway through a slice.
-    replier.reply(&tokio::spawn(node.fetcher.clone().take_gift(gift)).await.unwrap_or(Receipt::Lacking))
+    signer.sign(&tokio::spawn(node.fetcher.clone().take_handoff(handoff)).await.unwrap_or(HandoffResult::Lacking))
 }
 
-async fn slot(State((membership, node)): Shared, Sealed(slot, replier): Sealed<Slot>) -> Result<Response, Problem> {
+async fn slot(State((membership, node)): Shared, Signed(slot, signer): Signed<Slot>) -> Result<Response, Problem> {
     let origins: Vec<_> = node.routes.load().all().map(|route| route.origin.clone()).collect();
     let is_current = slot.epoch >= membership.progress().epoch;
     let plan = move || is_current.then(|| node.fetcher.plan_slot(&slot.terms, &origins)).flatten();
-    let pledge = tokio::task::spawn_blocking(plan).await.ok().flatten();
+    let slot_plan = tokio::task::spawn_blocking(plan).await.ok().flatten();
     let refusal = || Problem::new(StatusCode::CONFLICT, "the slot is of an older epoch, or for another placement");
-    Ok(replier.reply(&pledge.ok_or_else(refusal)?))
+    Ok(signer.sign(&slot_plan.ok_or_else(refusal)?))
 }

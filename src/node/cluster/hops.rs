@@ -10,7 +10,7 @@ use tokio::net::{UdpSocket, lookup_host};
 
 use crate::fetch::Peers;
 use crate::overlay::NodeName;
-use crate::wire::{Gate, route};
+use crate::wire::{Verifier, route};
 
 const FIRST_TTL: u32 = 64;
 
@@ -38,7 +38,7 @@ impl HopMeter {
         }
     }
 
-    pub async fn listen(self: Arc<Self>, gate: Arc<Gate>, peers: Arc<Peers>) {
+    pub async fn listen(self: Arc<Self>, gate: Arc<Verifier>, peers: Arc<Peers>) {
         let mut buffer = [0; 1024];
         loop {
             let received = self.0.async_io(Interest::READABLE, || system::receive(&self.0, &mut buffer)).await;

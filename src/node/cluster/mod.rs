@@ -2,10 +2,10 @@
 //! answers them.
 
 mod api;
+mod heartbeat;
 mod hops;
+mod pause;
 mod probe;
-mod report;
-mod waking;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -21,21 +21,21 @@ use tokio::sync::{Notify, watch};
 use tokio_rustls::TlsAcceptor;
 
 use self::hops::HopMeter;
-use self::waking::Pulse;
+use self::pause::PauseDetector;
 use super::Node;
-use super::port::Socket;
+use super::server::Socket;
 use crate::config::{BaseUrl, NodeSettings, Secrets};
 use crate::fetch::Peers;
 use crate::store::{Purges, Store};
 use crate::telemetry::NodeMetrics;
-use crate::wire::{Caller, Gate, Keys, Member, Phase, Service, listen, tls};
+use crate::wire::{Keys, Member, Phase, RpcClient, Service, Verifier, listen, tls};
 
 pub struct Membership {
     pub peers: Arc<Peers>,
     member: Member,
     managers: Vec<BaseUrl>,
     purges: Arc<Purges>,
-    pulse: Pulse,
+    pulse: PauseDetector,
     /// Reports go out at once when it is touched.
     phase: watch::Sender<Phase>,
     view_changed: Notify,
@@ -102,13 +102,13 @@ impl Membership {
             ),
             placement: settings.placement.kind,
         };
-        let caller = Caller::new(port.keys.clone(), settings.security.cluster_ca.as_deref())?;
+        let caller = RpcClient::new(port.keys.clone(), settings.security.cluster_ca.as_deref())?;
         Ok(Arc::new(Self {
             peers: Peers::new(member.name.clone(), caller, cluster.clone(), metrics.fetch.clone()),
             member,
             managers: cluster.manager.clone(),
             purges: store.purges.clone(),
-            pulse: Pulse::new(),
+            pulse: PauseDetector::new(),
             phase: watch::Sender::new(Phase::Ready),
             view_changed: Notify::new(),
             led: Mutex::new(None),
@@ -122,10 +122,10 @@ impl Membership {
     pub(in crate::node) async fn join(self: &Arc<Self>, port: PeerPort, node: &Arc<Node>, threads: Vec<Handle>) {
         let fetcher = &node.fetcher;
         let PeerPort { listener, address, hops, tls, keys } = port;
-        let (gate, hops) = (Arc::new(Gate::new(keys)), Arc::new(hops));
+        let (gate, hops) = (Arc::new(Verifier::new(keys)), Arc::new(hops));
         tracing::info!("peers connect at {address}");
         if fetcher.store.disk.is_some() {
-            self.purges.doubt();
+            self.purges.mark_unsynced();
         }
         let service = Service { router: api::routes(self, node, gate.clone()), tls };
         let arena = node.fetcher.store.memory.arena().cloned();
@@ -133,9 +133,9 @@ impl Membership {
         tokio::spawn(hops.clone().listen(gate, self.peers.clone()));
         tokio::spawn(self.clone().probe_peers(hops));
         tokio::spawn(self.peers.clone().share_summaries(fetcher.store.clone()));
-        if let Some(placing) = &fetcher.placing {
-            tokio::spawn(placing.clone().run());
-            node.start_pinning(placing);
+        if let Some(placement) = &fetcher.placement {
+            tokio::spawn(placement.clone().run());
+            node.start_pinning(placement);
         }
         for manager in &self.managers {
             tokio::spawn(self.clone().keep_reporting(node.clone(), manager.clone()));

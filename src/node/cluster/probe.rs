@@ -10,12 +10,12 @@ use tokio::time::timeout;
 
 use super::Membership;
 use super::hops::HopMeter;
-use crate::fetch::Chart;
+use crate::fetch::ClusterView;
 use crate::wire::{Member, Ping, Pong, route};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// For a ping that may need a connection and a ticket first.
-const FIRST_PATIENCE: Duration = Duration::from_secs(2);
+const FIRST_TIMEOUT: Duration = Duration::from_secs(2);
 /// In a larger cluster, each round takes the nearest half of this many, and a sample of the rest.
 const MAX_PROBED: usize = 32;
 const ROUNDS_A_HOP_COUNT: u64 = 10;
@@ -24,7 +24,7 @@ impl Membership {
     pub(super) async fn probe_peers(self: Arc<Self>, hops: Arc<HopMeter>) {
         for round in 0.. {
             let is_new_view = timeout(INTERVAL, self.view_changed.notified()).await.is_ok();
-            let chart = self.peers.chart();
+            let chart = self.peers.view();
             let probe = async |member: &Member| {
                 let is_new = self.peers.links.round_trip(&member.name).is_none();
                 // The first ping's time includes a handshake.
@@ -52,7 +52,7 @@ impl Membership {
         }
     }
 
-    fn sample<'a>(&self, chart: &'a Chart) -> Vec<&'a Member> {
+    fn sample<'a>(&self, chart: &'a ClusterView) -> Vec<&'a Member> {
         let mut members: Vec<_> = chart.others.values().collect();
         if members.len() > MAX_PROBED {
             let is_neighbour = |member: &Member| chart.table.next_hop(&member.name) == Some(&member.name);
@@ -66,9 +66,9 @@ impl Membership {
 
     async fn ping(&self, member: &Member) -> Option<Pong> {
         let links = &self.peers.links;
-        let patience = links.round_trip(&member.name).map_or(FIRST_PATIENCE, |rtt| self.peer_timeout + 4 * rtt);
+        let timeout = links.round_trip(&member.name).map_or(FIRST_TIMEOUT, |rtt| self.peer_timeout + 4 * rtt);
         let (ping, began) = (Ping { purges: self.purges.cursor() }, Instant::now());
-        let pong = self.peers.caller.call::<Pong>(&member.peer_url, route::PING, &ping, patience).await;
+        let pong = self.peers.caller.call::<Pong>(&member.peer_url, route::PING, &ping, timeout).await;
         let pong = pong
             .inspect_err(|cause| tracing::debug!("no pong from {}: {}", member.name, crate::telemetry::Causes(cause)));
         let pong = pong.ok().filter(|pong| pong.instance == member.instance);

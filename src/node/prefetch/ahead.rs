@@ -16,14 +16,14 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::speculative;
-use crate::fetch::{Inquiry, Placing, Reader};
+use crate::fetch::{CacheRequest, PlacementDriver, Reader};
+use crate::http_cache::playlist::{Manifest, SegmentRef, hinted, is_playlist, is_playlist_type};
+use crate::http_cache::{Key, RangeSpec, parse_range};
 use crate::node::Node;
 use crate::node::cache_status::CacheStatus;
-use crate::node::respond::Answer;
+use crate::node::respond::ProxyResponse;
 use crate::node::routes::{Route, host_of};
-use crate::overlay::placement::Placement;
-use crate::semantics::playlist::{Listing, Piece, hinted, is_playlist, is_playlist_type};
-use crate::semantics::{Key, RangeSpec, parse_range};
+use crate::overlay::placement::PlacementMode;
 use crate::telemetry::{NodeMetrics, Outcome, PrefetchResult};
 
 const MAX_FETCHES: usize = 32;
@@ -36,10 +36,10 @@ const SUCCESSOR_OVERHEAD: u32 = 280;
 const MAX_REMEMBERED: u64 = 20_000;
 /// How long a fetched piece waits for a viewer, and a playlist that has been read is not read again.
 const MEMORY: Duration = Duration::from_secs(60);
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Lookahead {
-    successors: Cache<Place, Arc<Piece>>,
+    successors: Cache<Place, Arc<SegmentRef>>,
     fetched: Cache<Place, Arc<Account>>,
     read_playlists: Cache<u64, ()>,
     fetches: Arc<Semaphore>,
@@ -71,7 +71,7 @@ impl Lookahead {
         let successors = Cache::builder().max_capacity(MAX_SUCCESSOR_BYTES).eviction_policy(EvictionPolicy::lru());
         Self {
             successors: successors
-                .weigher(|_, piece: &Arc<Piece>| SUCCESSOR_OVERHEAD + piece.target.len() as u32)
+                .weigher(|_, piece: &Arc<SegmentRef>| SUCCESSOR_OVERHEAD + piece.target.len() as u32)
                 .build(),
             fetched: Self::remembering(),
             read_playlists: Self::remembering(),
@@ -100,51 +100,58 @@ impl Lookahead {
         Place(self.hasher.hash_one((key, start)))
     }
 
-    fn place_of(&self, like: &Inquiry, piece: &Piece) -> Place {
-        self.place(&like.origin.key(&like.fields, &piece.target), piece.span.as_ref().map_or(0, |span| span.start))
+    fn place_of(&self, like: &CacheRequest, piece: &SegmentRef) -> Place {
+        self.place(&like.origin.key(&like.headers, &piece.target), piece.span.as_ref().map_or(0, |span| span.start))
     }
 }
 
 impl Node {
     /// The chain placement, which also learns from playlists.
-    pub(in crate::node) fn chain(&self) -> Option<&Arc<Placing>> {
-        self.fetcher.placing.as_ref().filter(|placing| placing.kind == Placement::Chain)
+    pub(in crate::node) fn chain(&self) -> Option<&Arc<PlacementDriver>> {
+        self.fetcher.placement.as_ref().filter(|placement| placement.kind == PlacementMode::Chain)
     }
 
-    pub(in crate::node) fn look_ahead(self: &Arc<Self>, route: &Arc<Route>, inquiry: &Arc<Inquiry>, answer: &Answer) {
+    pub(in crate::node) fn look_ahead(
+        self: &Arc<Self>,
+        route: &Arc<Route>,
+        request: &Arc<CacheRequest>,
+        answer: &ProxyResponse,
+    ) {
         let ahead = &self.lookahead;
-        if !answer.status.is_success() || inquiry.is_head() || answer.how.outcome() == Outcome::Pass {
+        if !answer.status.is_success() || request.is_head_request() || answer.cache_status.outcome() == Outcome::Pass {
             return;
         }
-        let is_typed = answer.fields.get(CONTENT_TYPE).is_some_and(|kind| is_playlist_type(kind.as_bytes()));
-        if is_typed || is_playlist(inquiry.key.path()) {
-            return self.learn_from(route, inquiry, answer);
+        let is_typed = answer.headers.get(CONTENT_TYPE).is_some_and(|kind| is_playlist_type(kind.as_bytes()));
+        if is_typed || is_playlist(request.key.path()) {
+            return self.learn_from(route, request, answer);
         }
         if route.prefetch == 0 {
             return;
         }
-        let here = match inquiry.fields.get(RANGE).and_then(|range| parse_range(range.as_bytes())).as_deref() {
-            Some(&[RangeSpec::From { start, .. }]) => ahead.place(&inquiry.key, start),
-            _ => ahead.place(&inquiry.key, 0),
+        let here = match request.headers.get(RANGE).and_then(|range| parse_range(range.as_bytes())).as_deref() {
+            Some(&[RangeSpec::From { start, .. }]) => ahead.place(&request.key, start),
+            _ => ahead.place(&request.key, 0),
         };
         if let Some(account) = ahead.fetched.get(&here).and_then(|_| ahead.fetched.remove(&here)) {
-            let was_lost = matches!(answer.how, CacheStatus::Fetched { is_collapsed: false, is_confirmed: false, .. });
+            let was_lost =
+                matches!(answer.cache_status, CacheStatus::Fetched { is_collapsed: false, revalidated: false, .. });
             account.is_used.store(!was_lost, Relaxed);
         }
         // The player knows better than the playlist, since it may be changing tracks.
-        let hints = hinted(&inquiry.fields, host_of(&inquiry.fields), inquiry.target.as_str());
+        let hints = hinted(&request.headers, host_of(&request.headers), request.target.as_str());
         let mut pieces: Vec<_> = hints.into_iter().take(route.prefetch).map(Arc::new).collect();
         while pieces.len() < route.prefetch
-            && let Some(next) = ahead.successors.get(&pieces.last().map_or(here, |last| ahead.place_of(inquiry, last)))
+            && let Some(next) = ahead.successors.get(&pieces.last().map_or(here, |last| ahead.place_of(request, last)))
         {
             pieces.push(next);
         }
-        pieces.iter().for_each(|piece| self.fetch_ahead(route, inquiry, piece));
+        pieces.iter().for_each(|piece| self.fetch_ahead(route, request, piece));
     }
 
-    fn learn_from(self: &Arc<Self>, route: &Arc<Route>, asked: &Arc<Inquiry>, answer: &Answer) {
+    fn learn_from(self: &Arc<Self>, route: &Arc<Route>, asked: &Arc<CacheRequest>, answer: &ProxyResponse) {
         let ahead = &self.lookahead;
-        let Some(served) = self.fetcher.store.find(&asked.key, &asked.fields).map(|object| object.lease()) else {
+        let Some(served) = self.fetcher.store.get_in_memory(&asked.key, &asked.headers).map(|object| object.pin())
+        else {
             return;
         };
         let mark = ahead.hasher.hash_one((&asked.key, served.version));
@@ -155,15 +162,15 @@ impl Node {
             return;
         };
         ahead.read_playlists.insert(mark, ());
-        let (mut fields, is_compressed) = (asked.fields.clone(), answer.fields.contains_key(CONTENT_ENCODING));
+        let (mut headers, is_compressed) = (asked.headers.clone(), answer.headers.contains_key(CONTENT_ENCODING));
         if is_compressed {
-            fields.remove(ACCEPT_ENCODING);
+            headers.remove(ACCEPT_ENCODING);
         }
-        let inquiry = speculative(&asked.origin, &fields, asked.sender, asked.target.clone(), None);
+        let request = speculative(&asked.origin, &headers, asked.client, asked.target.clone(), None);
         let (node, route, asked) = (self.clone(), route.clone(), asked.clone());
-        tokio::spawn(timeout(PATIENCE, async move {
-            let object = if is_compressed { node.locate(&inquiry).await.ok()?.0.object } else { served };
-            let listing = node.read_playlist(&inquiry, object).await?;
+        tokio::spawn(timeout(TIMEOUT, async move {
+            let object = if is_compressed { node.locate(&request).await.ok()?.0.object } else { served };
+            let listing = node.read_playlist(&request, object).await?;
             let (learner, like) = (node.clone(), asked.clone());
             let listing = tokio::task::spawn_blocking(move || learner.note_order(&like, listing)).await.ok()?;
             drop(permit);
@@ -180,7 +187,7 @@ impl Node {
         }));
     }
 
-    fn note_order(&self, like: &Inquiry, listing: Listing) -> Listing {
+    fn note_order(&self, like: &CacheRequest, listing: Manifest) -> Manifest {
         // A live playlist has no first block, and ranges are already parts of one file.
         if let Some(chain) = self.chain().filter(|_| !listing.is_live) {
             for track in
@@ -188,7 +195,7 @@ impl Node {
             {
                 chain
                     .blocks
-                    .learn(&track.iter().map(|it| like.origin.key(&like.fields, &it.target)).collect::<Vec<_>>());
+                    .learn(&track.iter().map(|it| like.origin.key(&like.headers, &it.target)).collect::<Vec<_>>());
             }
         }
         for pair in listing.tracks.iter().flat_map(|track| track.windows(2)) {
@@ -197,20 +204,20 @@ impl Node {
         listing
     }
 
-    fn fetch_ahead(self: &Arc<Self>, route: &Arc<Route>, like: &Inquiry, piece: &Piece) {
+    fn fetch_ahead(self: &Arc<Self>, route: &Arc<Route>, like: &CacheRequest, piece: &SegmentRef) {
         let (ahead, store, routes) = (&self.lookahead, &self.fetcher.store, self.routes.load());
-        let routed = piece.target.parse().ok().and_then(|target| routes.find(&like.fields, target).ok());
+        let routed = piece.target.parse().ok().and_then(|target| routes.find(&like.headers, target).ok());
         let Some(routed) = routed.filter(|routed| Arc::ptr_eq(routed.route, route)) else { return };
         let (place, most) = (ahead.place_of(like, piece), MAX_PIECE.min(store.memory.limit() / MEMORY_SHARE));
         if ahead.fetched.contains_key(&place) {
             return;
         }
         let span = piece.span.clone().map(|span| span.start..span.end.min(span.start.saturating_add(most)));
-        let inquiry = speculative(&route.origin, &like.fields, like.sender, routed.target, span.as_ref());
+        let request = speculative(&route.origin, &like.headers, like.client, routed.target, span.as_ref());
         let span = span.unwrap_or(0..most);
         let within = |length: Option<u64>| span.start..span.end.min(length.unwrap_or(u64::MAX)).max(span.start);
         if store
-            .find(&inquiry.key, &inquiry.fields)
+            .get_in_memory(&request.key, &request.headers)
             .is_some_and(|object| store.has_bytes(&object, &within(object.length())))
         {
             return;
@@ -221,10 +228,10 @@ impl Node {
             return;
         }
         let node = self.clone();
-        tokio::spawn(timeout(PATIENCE, async move {
-            let (_permit, (stored, _)) = (permit, node.locate(&inquiry).await.ok()?);
+        tokio::spawn(timeout(TIMEOUT, async move {
+            let (_permit, (stored, _)) = (permit, node.locate(&request).await.ok()?);
             (stored.object.head().status == StatusCode::OK).then_some(())?;
-            let mut reader = Reader::new(&node.fetcher, &inquiry, stored.object, span, false);
+            let mut reader = Reader::new(&node.fetcher, &request, stored.object, span, false);
             while let Some(bytes) = reader.next().await.ok()? {
                 account.bytes.fetch_add(bytes.len() as u64, Relaxed);
             }

@@ -15,47 +15,50 @@ use http::{HeaderMap, HeaderValue, Method};
 pub use self::ahead::Lookahead;
 use super::Node;
 use super::routes::host_of;
-use crate::fetch::{Inquiry, Origin, Reader};
-use crate::semantics::Span;
-use crate::semantics::forwarding::{Sender, remove_selectors};
-use crate::semantics::playlist::{self, Listing, MAX_PLAYLIST};
-use crate::store::Lease;
+use crate::fetch::{CacheRequest, Origin, Reader};
+use crate::http_cache::Span;
+use crate::http_cache::forwarding::{ClientInfo, remove_range_and_conditions};
+use crate::http_cache::playlist::{self, MAX_PLAYLIST, Manifest};
+use crate::store::ObjectPin;
 
 /// For a request that no viewer is behind.
-fn own_sender() -> Sender {
-    Sender::direct(Ipv4Addr::LOCALHOST.into(), false)
+fn own_sender() -> ClientInfo {
+    ClientInfo::direct(Ipv4Addr::LOCALHOST.into(), false)
 }
 
 /// A request like a viewer's, for another target.
 fn speculative(
     origin: &Arc<Origin>,
     like: &HeaderMap,
-    sender: Sender,
+    client: ClientInfo,
     target: PathAndQuery,
     span: Option<&Span>,
-) -> Arc<Inquiry> {
-    let mut fields = like.clone();
-    remove_selectors(&mut fields);
+) -> Arc<CacheRequest> {
+    let mut headers = like.clone();
+    remove_range_and_conditions(&mut headers);
     for name in like.keys().filter(|name| name.as_str().starts_with("cmcd-")).chain([&CACHE_CONTROL]) {
-        fields.remove(name);
+        headers.remove(name);
     }
     let range = span.and_then(|span| HeaderValue::try_from(format!("bytes={}-{}", span.start, span.end - 1)).ok());
-    fields.extend(range.map(|range| (RANGE, range)));
-    Arc::new(Inquiry { is_speculative: true, ..Inquiry::new(origin.clone(), Method::GET, target, fields, sender) })
+    headers.extend(range.map(|range| (RANGE, range)));
+    Arc::new(CacheRequest {
+        is_prefetch: true,
+        ..CacheRequest::new(origin.clone(), Method::GET, target, headers, client)
+    })
 }
 
 impl Node {
     /// `None` if the object is no playlist, is too large, or cannot be read to its end.
-    async fn read_playlist(&self, inquiry: &Arc<Inquiry>, object: Lease) -> Option<Listing> {
+    async fn read_playlist(&self, request: &Arc<CacheRequest>, object: ObjectPin) -> Option<Manifest> {
         (object.length().unwrap_or(0) <= MAX_PLAYLIST).then_some(())?;
         let (mut reader, mut text) =
-            (Reader::new(&self.fetcher, inquiry, object, 0..MAX_PLAYLIST + 1, false), Vec::new());
+            (Reader::new(&self.fetcher, request, object, 0..MAX_PLAYLIST + 1, false), Vec::new());
         while let Some(bytes) = reader.next().await.ok()? {
             text.extend_from_slice(&bytes);
         }
         (text.len() as u64 <= MAX_PLAYLIST).then_some(())?;
-        let inquiry = inquiry.clone();
-        let read = move || playlist::read(&text, host_of(&inquiry.fields), inquiry.target.as_str());
+        let request = request.clone();
+        let read = move || playlist::read(&text, host_of(&request.headers), request.target.as_str());
         tokio::task::spawn_blocking(read).await.ok()?
     }
 }

@@ -7,14 +7,14 @@ use http::{HeaderMap, HeaderValue, StatusCode, Uri};
 use tokio::time::timeout;
 
 use super::{own_sender, speculative};
-use crate::config::Placement;
+use crate::config::PlacementMode;
 use crate::fetch::Reader;
+use crate::http_cache::playlist::{is_playlist, is_playlist_type};
 use crate::node::Node;
 use crate::node::body::Body;
 use crate::node::cache_status::CacheStatus;
-use crate::node::respond::Answer;
-use crate::semantics::playlist::{is_playlist, is_playlist_type};
-use crate::wire::{PREFETCH_PATIENCE, Prefetch, Prefetched, Problem};
+use crate::node::respond::ProxyResponse;
+use crate::wire::{PREFETCH_TIMEOUT, Prefetch, Prefetched, Problem};
 
 const STRETCH: u64 = 32 << 20;
 
@@ -22,10 +22,10 @@ fn failed(cause: impl std::fmt::Display) -> Problem {
     Problem::new(StatusCode::BAD_GATEWAY, cause)
 }
 
-fn problem_in(answer: &Answer) -> Problem {
-    match (&answer.body, answer.how) {
+fn problem_in(answer: &ProxyResponse) -> Problem {
+    match (&answer.body, answer.cache_status) {
         (_, CacheStatus::Passed(_, refusal)) if answer.status.is_success() => {
-            failed(format_args!("the origin's reply cannot be stored ({})", refusal.word()))
+            failed(format_args!("the origin's reply cannot be stored ({})", refusal.label()))
         }
         (Body::Whole(text), _) => failed(String::from_utf8_lossy(text).trim_end()),
         _ => failed(format_args!("the origin answered {}", answer.status)),
@@ -34,7 +34,7 @@ fn problem_in(answer: &Answer) -> Problem {
 
 impl Node {
     pub(in crate::node) async fn prefetch(&self, order: Prefetch) -> Result<Prefetched, Problem> {
-        timeout(PREFETCH_PATIENCE, self.warm(order)).await.unwrap_or_else(|_| Err(failed("it took too long")))
+        timeout(PREFETCH_TIMEOUT, self.warm(order)).await.unwrap_or_else(|_| Err(failed("it took too long")))
     }
 
     async fn warm(&self, Prefetch { url, from, .. }: Prefetch) -> Result<Prefetched, Problem> {
@@ -42,17 +42,17 @@ impl Node {
         let (host, target) = uri.as_ref().map_or((None, None), |uri| (uri.host(), uri.path_and_query().cloned()));
         let target = target.ok_or_else(|| Problem::bad_request("url is a path or a URL, percent-encoded"))?;
         let host = HeaderValue::from_str(host.unwrap_or("localhost")).map_err(Problem::bad_request)?;
-        let (routes, fields) = (self.routes.load_full(), HeaderMap::from_iter([(HOST, host)]));
-        let routed = routes.find(&fields, target).map_err(|answer| problem_in(&answer))?;
+        let (routes, headers) = (self.routes.load_full(), HeaderMap::from_iter([(HOST, host)]));
+        let routed = routes.find(&headers, target).map_err(|answer| problem_in(&answer))?;
         if routed.route.bypasses {
             return Err(Problem::bad_request("its route stores nothing"));
         }
-        if self.settings.placement.kind == Placement::Budget {
+        if self.settings.placement.kind == PlacementMode::Budget {
             return Err(Problem::bad_request("the budget placement keeps only what its viewers ask for"));
         }
-        let (sender, stretch) = (own_sender(), from..from.saturating_add(STRETCH));
-        let inquiry = speculative(&routed.route.origin, &fields, sender, routed.target, Some(&stretch));
-        let object = self.locate(&inquiry).await.map_err(|answer| problem_in(&answer))?.0.object;
+        let (client, stretch) = (own_sender(), from..from.saturating_add(STRETCH));
+        let request = speculative(&routed.route.origin, &headers, client, routed.target, Some(&stretch));
+        let object = self.locate(&request).await.map_err(|answer| problem_in(&answer))?.0.object;
         let head = object.head().clone();
         if !head.status.is_success() {
             return Err(failed(format_args!("the origin answered {}", head.status)));
@@ -60,16 +60,16 @@ impl Node {
         // What cannot be taken up again midway is read in one go.
         let end = if object.is_seekable() { stretch.end } else { u64::MAX };
         let (mut reader, mut done) =
-            (Reader::new(&self.fetcher, &inquiry, object.clone(), from..end, false), Prefetched::default());
+            (Reader::new(&self.fetcher, &request, object.clone(), from..end, false), Prefetched::default());
         while let Some(bytes) = reader.next().await.map_err(failed)? {
             done.bytes += bytes.len() as u64;
         }
         done.length = object.length();
         done.next = Some(end).filter(|&end| done.length.is_some_and(|length| end < length));
-        let is_typed = head.field(CONTENT_TYPE).any(|kind| is_playlist_type(kind.as_bytes()));
-        if from == 0 && (is_typed || is_playlist(inquiry.key.path())) {
+        let is_typed = head.header(CONTENT_TYPE).any(|kind| is_playlist_type(kind.as_bytes()));
+        if from == 0 && (is_typed || is_playlist(request.key.path())) {
             // One that cannot be read counts as skipped, so that the operator hears of it.
-            let Some(listing) = self.read_playlist(&inquiry, object).await else {
+            let Some(listing) = self.read_playlist(&request, object).await else {
                 return Ok(Prefetched { skipped: 1, ..done });
             };
             let mut seen = HashSet::new();

@@ -1,7 +1,7 @@
 //! The routes in force: all that a reload replaces. A request keeps those that it began under.
 
-mod dressing;
-mod routed;
+mod header_rules;
+mod route_match;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,13 +12,13 @@ use http::uri::{Authority, PathAndQuery};
 use http::{HeaderMap, HeaderName, StatusCode};
 use ipnet::IpNet;
 
-use self::dressing::Dressing;
-pub use self::routed::{Routed, begin_entry};
-use super::respond::Answer;
+use self::header_rules::HeaderRules;
+pub use self::route_match::{RouteMatch, begin_entry};
+use super::respond::ProxyResponse;
 use crate::config::{NodeSettings, RouteTable, Secret, signing_keys};
 use crate::fetch::{Origin, Origins};
-use crate::semantics::signing::{SigningKeys, Token};
-use crate::semantics::{Router, climbs_out};
+use crate::http_cache::signing::{SigningKeys, Token};
+use crate::http_cache::{Router, climbs_out};
 
 pub struct Routes {
     pub trusted: Vec<IpNet>,
@@ -40,7 +40,7 @@ pub struct Route {
     is_read_only: bool,
     forwards_host: bool,
     removed: Vec<HeaderName>,
-    dressing: Dressing,
+    header_rules: HeaderRules,
 }
 
 pub fn host_of(request: &HeaderMap) -> &str {
@@ -99,8 +99,8 @@ impl Routes {
         states
     }
 
-    pub fn find(&self, request: &HeaderMap, mut target: PathAndQuery) -> Result<Routed<'_>, Box<Answer>> {
-        let refuse = |cause| Answer::refusal(StatusCode::BAD_REQUEST, cause);
+    pub fn find(&self, request: &HeaderMap, mut target: PathAndQuery) -> Result<RouteMatch<'_>, Box<ProxyResponse>> {
+        let refuse = |cause| ProxyResponse::rejection(StatusCode::BAD_REQUEST, cause);
         let mut token = None;
         if let Some((found, rest)) = self.takes_tokens.then(|| Token::take_from(target.as_str())).flatten() {
             (token, target) = (Some(found), rest.parse().map_err(|_| refuse("the target is not a path"))?);
@@ -109,10 +109,10 @@ impl Routes {
             return Err(refuse("the path may not climb with .."));
         }
         let Some(route) = self.router.find(host_of(request), target.path()).map(|&position| &self.all[position]) else {
-            return Err(Answer::refusal(StatusCode::NOT_FOUND, "no route serves this host and path"));
+            return Err(ProxyResponse::rejection(StatusCode::NOT_FOUND, "no route serves this host and path"));
         };
         if route.origin.part_of(target.as_str()).is_none() {
-            return Err(Answer::refusal(
+            return Err(ProxyResponse::rejection(
                 StatusCode::NOT_FOUND,
                 "the path does not begin with its route's prefix as spelled",
             ));
@@ -121,7 +121,7 @@ impl Routes {
         {
             return Err(refuse("the Host is not valid"));
         }
-        Ok(Routed { route, target, token })
+        Ok(RouteMatch { route, target, token })
     }
 }
 
@@ -139,7 +139,7 @@ impl Route {
             "signed needs SPANCAST_SIGNING_KEY or signing_key_file"
         );
         let (is_bucket, bypasses) = (origin.s3_region.is_some(), caching.bypass == Some(true));
-        // The node answers for the origin on both counts, so neither field may split or bar the cache.
+        // The node answers for the origin on both counts, so neither header may split or bar the cache.
         let own =
             [is_bucket.then_some(AUTHORIZATION), (!delivery.cors_origin.is_empty() && !bypasses).then_some(ORIGIN)];
         let urls: Vec<_> = origin.urls.iter().map(|url| url.as_str()).collect();
@@ -154,12 +154,12 @@ impl Route {
             keys,
             forwards_host: origin.forward_host == Some(true),
             removed: delivery.remove_request_header.iter().cloned().chain(own.into_iter().flatten()).collect(),
-            dressing: Dressing::new(delivery)?,
+            header_rules: HeaderRules::new(delivery)?,
         })
     }
 
-    /// Takes out of a request the fields that neither the cache nor the origin is to see.
-    pub fn undress(&self, request: &mut HeaderMap) {
+    /// Takes out of a request the headers that neither the cache nor the origin is to see.
+    pub fn strip_request_headers(&self, request: &mut HeaderMap) {
         for name in &self.removed {
             request.remove(name);
         }

@@ -10,16 +10,16 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::{Block, Fate, Group, Holdings, Kind, Notice, Parcel, Placer, Visit};
+use super::{Block, BlockAccess, BlockInfo, Decision, DirectoryUpdate, Group, Inventory, Kind, PlacementStrategy};
 use crate::eviction::{EntryId, Ranking};
-use crate::overlay::{NodeName, arbiter_among};
+use crate::overlay::{NodeName, coordinator_among};
 
 /// Viewers who have read nothing of a block for this long are taken to have left.
-const WATCH_PATIENCE: Duration = Duration::from_secs(120);
+const WATCH_TIMEOUT: Duration = Duration::from_secs(120);
 const MAX_WATCHED: usize = 10_000;
 
 pub struct Chain {
-    holdings: Holdings,
+    inventory: Inventory,
     /// By title.
     links: HashMap<u64, Link>,
     /// The titles of the links, by place, references and last use.
@@ -52,14 +52,14 @@ enum Place {
 }
 
 impl Chain {
-    pub fn new(holdings: Holdings) -> Self {
+    pub fn new(inventory: Inventory) -> Self {
         let (links, order, trails, watched) = Default::default();
-        Self { holdings, links, order, trails, watched, clock: 0 }
+        Self { inventory, links, order, trails, watched, clock: 0 }
     }
 
     /// The switching table: which node keeps a block.
-    pub fn keeper(&self, block: Block) -> Option<&NodeName> {
-        arbiter_among(self.holdings.directory.stating(Kind::Kept, block), block.hash())
+    pub fn owner(&self, block: Block) -> Option<&NodeName> {
+        coordinator_among(self.inventory.directory.stating(Kind::Kept, block), block.hash())
     }
 
     /// How many blocks the nodes keep from the start of a title.
@@ -73,17 +73,17 @@ impl Chain {
     }
 
     fn is_kept(&self, block: Block) -> bool {
-        self.holdings.directory.count(Kind::Kept, block) > 0
+        self.inventory.directory.count(Kind::Kept, block) > 0
     }
 
     fn link_of(&self, title: u64) -> Option<Block> {
         self.links.get(&title).map(|link| Block { title, number: link.number })
     }
 
-    fn note_asking(&mut self, parcel: &Parcel) {
-        if parcel.block.number == 0 && parcel.size <= self.holdings.capacity() {
-            self.close_gap(parcel.block.title);
-            self.claim(parcel.block.title, parcel.blocks, parcel.is_portable);
+    fn note_asking(&mut self, info: &BlockInfo) {
+        if info.block.number == 0 && info.size <= self.inventory.capacity() {
+            self.close_gap(info.block.title);
+            self.claim(info.block.title, info.blocks, info.is_portable);
         }
     }
 
@@ -95,14 +95,14 @@ impl Chain {
         self.clock += 1;
         self.trails.remove(&block);
         self.links.insert(title, Link { number: block.number, blocks, is_portable, references: 1, used: self.clock });
-        let weight = self.holdings.take(block, Kind::Kept);
+        let weight = self.inventory.take(block, Kind::Kept);
         self.order.put(EntryId(title), weight, (Place::Last, 0, 0));
         self.rank(title);
         self.make_room(block);
     }
 
     fn unlink(&mut self, title: u64) -> Option<Link> {
-        self.holdings.release(self.link_of(title)?);
+        self.inventory.release(self.link_of(title)?);
         self.order.take(EntryId(title));
         self.links.remove(&title)
     }
@@ -111,7 +111,7 @@ impl Chain {
         self.unlink(title).into_iter().for_each(|link| self.claim(title, link.blocks, link.is_portable));
     }
 
-    /// When a block's keeper has gone, the keeper of the last takes its place.
+    /// When a block's owner has gone, the owner of the last takes its place.
     fn close_gap(&mut self, title: u64) {
         let is_last = |own: &Block| !self.is_kept(own.at(own.number + 1));
         if self.link_of(title).filter(is_last).is_some_and(|own| self.prefix(title) < own.number) {
@@ -141,7 +141,7 @@ impl Chain {
     fn make_room(&mut self, arriving: Block) {
         let id = EntryId(arriving.title);
         let spared = (self.link_of(arriving.title) == Some(arriving)).then(|| self.order.take(id)).flatten();
-        while self.holdings.is_overfull() {
+        while self.inventory.is_overfull() {
             let link = self.order.lowest().filter(|_| self.trails.is_empty() || self.links_have_half());
             let trail = self.trails.get_key_value(&arriving).or(self.trails.last_key_value());
             match (link, trail) {
@@ -151,14 +151,14 @@ impl Chain {
             }
         }
         spared.into_iter().for_each(|(rank, weight)| self.order.put(id, weight, rank));
-        if self.holdings.is_overfull() {
+        if self.inventory.is_overfull() {
             self.unlink(arriving.title);
         }
     }
 
     /// Links and trails may each use all the room, and each is sure of half.
     fn links_have_half(&self) -> bool {
-        self.order.weight() > self.holdings.capacity() / 2
+        self.order.weight() > self.inventory.capacity() / 2
     }
 
     fn watch(&mut self, block: Block, change: i32, now: Option<Duration>) {
@@ -166,7 +166,7 @@ impl Chain {
         let viewers = if self.watched.len() < MAX_WATCHED { before.saturating_add_signed(change) } else { 0 };
         self.watched.extend((viewers > 0).then_some((block, (viewers, now.unwrap_or(read)))));
         if viewers != before {
-            self.holdings.directory.state(Kind::Watched, block, viewers);
+            self.inventory.directory.state(Kind::Watched, block, viewers);
             self.prune_trails(block);
         }
     }
@@ -174,7 +174,8 @@ impl Chain {
     /// The viewers, on any node, who are within a block or within reach behind it.
     fn audience(&self, block: Block) -> u32 {
         let behind = block.number.saturating_sub(self.reach(block.title))..=block.number;
-        behind.fold(0, |sum, number| self.holdings.directory.count(Kind::Watched, block.at(number)).saturating_add(sum))
+        behind
+            .fold(0, |sum, number| self.inventory.directory.count(Kind::Watched, block.at(number)).saturating_add(sum))
     }
 
     /// Releases the trails of a title, from `first` on, that nobody is coming for.
@@ -189,7 +190,7 @@ impl Chain {
         *awaited = awaited.saturating_sub(viewers);
         if *awaited == 0 {
             self.trails.remove(&trail);
-            self.holdings.release(trail);
+            self.inventory.release(trail);
         }
     }
 
@@ -197,7 +198,7 @@ impl Chain {
     fn leave(&mut self, block: Block) {
         self.watch(block, -1, None);
         self.pass(block, 1);
-        let directory = &mut self.holdings.directory;
+        let directory = &mut self.inventory.directory;
         let holders: Vec<_> = directory.stating(Kind::Trail, block).cloned().collect();
         holders.iter().for_each(|holder| directory.refer(holder, block));
     }
@@ -207,7 +208,7 @@ impl Chain {
             let is_contested = || self.link_of(block.title) == Some(block);
             match kind {
                 // Nodes that were asked at once chose the same block. All agree on who keeps it.
-                Kind::Kept if is_contested() && self.keeper(block) != Some(&self.holdings.directory.name) => {
+                Kind::Kept if is_contested() && self.owner(block) != Some(&self.inventory.directory.name) => {
                     self.claim_anew(block.title);
                 }
                 Kind::Kept => self.rank(block.title),
@@ -218,22 +219,22 @@ impl Chain {
     }
 }
 
-impl Placer for Chain {
-    fn holdings(&mut self) -> &mut Holdings {
-        &mut self.holdings
+impl PlacementStrategy for Chain {
+    fn inventory(&mut self) -> &mut Inventory {
+        &mut self.inventory
     }
 
-    fn view(&mut self, parcel: &Parcel, visit: Visit, now: Duration) {
-        let block = parcel.block;
+    fn view(&mut self, info: &BlockInfo, visit: BlockAccess, now: Duration) {
+        let block = info.block;
         if visit.is_reference {
-            match self.keeper(block).cloned() {
-                Some(keeper) if keeper == self.holdings.directory.name => self.count_references(block.title, 1),
-                Some(keeper) => self.holdings.directory.refer(&keeper, block),
+            match self.owner(block).cloned() {
+                Some(owner) if owner == self.inventory.directory.name => self.count_references(block.title, 1),
+                Some(owner) => self.inventory.directory.refer(&owner, block),
                 None => {}
             }
-            self.note_asking(parcel);
+            self.note_asking(info);
         }
-        if parcel.blocks > 1 {
+        if info.blocks > 1 {
             self.watch(block, visit.is_entry.into(), Some(now));
             let left = block.number.checked_sub(1).filter(|_| visit.is_entry);
             left.into_iter().for_each(|left| self.leave(block.at(left)));
@@ -243,35 +244,35 @@ impl Placer for Chain {
         }
     }
 
-    fn place(&mut self, parcel: &Parcel, is_from_origin: bool, _: Duration) -> Fate {
-        self.note_asking(parcel);
-        let block = parcel.block;
+    fn place(&mut self, info: &BlockInfo, is_from_origin: bool, _: Duration) -> Decision {
+        self.note_asking(info);
+        let block = info.block;
         let audience = self.audience(block);
         if let Some(awaited) = self.trails.get_mut(&block).filter(|_| is_from_origin) {
             *awaited = audience.max(*awaited);
         }
-        if self.holdings.has(block) {
-            return Fate::Keep;
+        if self.inventory.has(block) {
+            return Decision::Keep;
         }
-        match self.keeper(block).filter(|keeper| self.holdings.directory.is_present(keeper)) {
-            _ if !is_from_origin => Fate::Pass,
-            Some(keeper) => Fate::Give(keeper.clone()),
+        match self.owner(block).filter(|owner| self.inventory.directory.is_present(owner)) {
+            _ if !is_from_origin => Decision::Pass,
+            Some(owner) => Decision::HandOff(owner.clone()),
             // One of the audience is the viewer who is fetching it.
-            None if audience > 1 && (self.holdings.room() >= parcel.size || self.links_have_half()) => {
+            None if audience > 1 && (self.inventory.room() >= info.size || self.links_have_half()) => {
                 self.trails.insert(block, audience);
-                self.holdings.take(block, Kind::Trail);
-                Fate::Keep
+                self.inventory.take(block, Kind::Trail);
+                Decision::Keep
             }
-            None => Fate::Pass,
+            None => Decision::Pass,
         }
     }
 
     /// A link that has lost its bytes stays, and is filled by whoever next fetches them, if they can be given.
-    fn weigh(&mut self, block: Block, bytes: u64) {
-        if !self.holdings.has(block) {
+    fn set_size(&mut self, block: Block, bytes: u64) {
+        if !self.inventory.has(block) {
             return;
         }
-        let (id, weight) = (EntryId(block.title), self.holdings.set_weight(block, bytes));
+        let (id, weight) = (EntryId(block.title), self.inventory.set_weight(block, bytes));
         if !self.trails.contains_key(&block) {
             if bytes == 0 && self.links.get(&block.title).is_some_and(|link| !link.is_portable) {
                 self.unlink(block.title);
@@ -284,19 +285,19 @@ impl Placer for Chain {
         self.make_room(block);
     }
 
-    fn adopt(&mut self, alike: Vec<NodeName>, _: Vec<Group>) {
-        let changes = self.holdings.directory.set_fellows(alike);
+    fn set_members(&mut self, alike: Vec<NodeName>, _: Vec<Group>) {
+        let changes = self.inventory.directory.set_peers(alike);
         self.follow(changes);
     }
 
-    fn hear(&mut self, notice: &Notice) -> bool {
+    fn handle_update(&mut self, notice: &DirectoryUpdate) -> bool {
         for &(block, count) in &notice.references {
             if self.link_of(block.title) == Some(block) {
                 self.count_references(block.title, count);
             }
             self.pass(block, count);
         }
-        self.holdings.directory.hear(notice).map(|changes| self.follow(changes)).is_some()
+        self.inventory.directory.hear(notice).map(|changes| self.follow(changes)).is_some()
     }
 
     fn review(&mut self, block: Block, _: Duration) {
@@ -305,7 +306,7 @@ impl Placer for Chain {
     }
 
     fn tick(&mut self, now: Duration) {
-        let left = self.watched.iter().filter(|(_, (_, read))| now >= *read + WATCH_PATIENCE).map(|(&block, _)| block);
+        let left = self.watched.iter().filter(|(_, (_, read))| now >= *read + WATCH_TIMEOUT).map(|(&block, _)| block);
         left.collect::<Vec<_>>().into_iter().for_each(|block| self.watch(block, i32::MIN, None));
     }
 }
@@ -313,7 +314,7 @@ impl Placer for Chain {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::overlay::placement::testing::{Fleet, parcel};
+    use crate::overlay::placement::testing::{Fleet, info};
 
     const LENGTH: u32 = 40;
 
@@ -322,11 +323,11 @@ mod tests {
     }
 
     fn start(fleet: &mut Fleet<Chain>, askers: &str, title: u64) {
-        askers.chars().for_each(|asker| fleet.ask(&asker.to_string(), parcel(title, 0, LENGTH)));
+        askers.chars().for_each(|asker| fleet.ask(&asker.to_string(), info(title, 0, LENGTH)));
     }
 
     fn prefix(fleet: &mut Fleet<Chain>, title: u64) -> String {
-        (0..5).map(|number| fleet.keepers(title, number)).collect::<Vec<_>>().join(" ").trim_end().to_owned()
+        (0..5).map(|number| fleet.owners(title, number)).collect::<Vec<_>>().join(" ").trim_end().to_owned()
     }
 
     #[test]
@@ -341,9 +342,9 @@ mod tests {
         let mut fleet = chain("abcde", 9);
         "abcde"
             .chars()
-            .for_each(|it| fleet.node(&it.to_string()).view(&parcel(1, 0, LENGTH), Visit::WHOLE, Duration::ZERO));
+            .for_each(|it| fleet.node(&it.to_string()).view(&info(1, 0, LENGTH), BlockAccess::WHOLE, Duration::ZERO));
         fleet.settle();
-        assert_eq!([0, 1, 2, 3, 4].map(|number| fleet.keepers(1, number).len()), [1; 5]);
+        assert_eq!([0, 1, 2, 3, 4].map(|number| fleet.owners(1, number).len()), [1; 5]);
     }
 
     #[test]
@@ -352,7 +353,7 @@ mod tests {
         [("ab", 1), ("bac", 2), ("aaaa", 3), ("a", 4), ("ba", 5), ("ba", 6)]
             .into_iter()
             .for_each(|(askers, title)| start(&mut fleet, askers, title));
-        fleet.ask("c", parcel(5, 1, LENGTH));
+        fleet.ask("c", info(5, 1, LENGTH));
         let order: Vec<_> = std::iter::from_fn(|| fleet.node("a").order.pop_lowest()).map(|(id, _)| id.0).collect();
         assert_eq!(order, [6, 5, 3, 4, 2, 1]);
     }
@@ -361,13 +362,13 @@ mod tests {
     fn a_full_node_shortens_a_prefix_to_take_a_new_title() {
         let mut fleet = chain("ab", 2);
         [("a", 1), ("ba", 2)].into_iter().for_each(|(askers, title)| start(&mut fleet, askers, title));
-        fleet.ask("b", parcel(2, 1, LENGTH));
+        fleet.ask("b", info(2, 1, LENGTH));
         start(&mut fleet, "a", 3);
         assert_eq!([1, 2, 3].map(|title| prefix(&mut fleet, title)), ["a", "b", "a"]);
     }
 
     #[test]
-    fn the_last_keeper_takes_the_place_of_one_that_has_gone() {
+    fn the_last_owner_takes_the_place_of_one_that_has_gone() {
         let mut fleet = chain("abcd", 9);
         start(&mut fleet, "abcd", 1);
         fleet.lose("a");
@@ -383,17 +384,17 @@ mod tests {
         // A viewer starts at every step, so each stream has a leader and four followers.
         let (mut fleet, viewers) = (chain("abcd", 30), 20);
         start(&mut fleet, "abcd", 1);
-        fleet.tick(WATCH_PATIENCE);
+        fleet.tick(WATCH_TIMEOUT);
         let before = fleet.origin_blocks;
         for step in 0..LENGTH + viewers {
             for viewer in (0..viewers).filter(|&viewer| (viewer..viewer + LENGTH).contains(&step)) {
-                fleet.enter(&"abcd"[viewer as usize % 4..][..1], parcel(1, step - viewer, LENGTH));
+                fleet.enter(&"abcd"[viewer as usize % 4..][..1], info(1, step - viewer, LENGTH));
             }
             fleet.arrive();
         }
         let streams = f64::from(fleet.origin_blocks - before) / f64::from(LENGTH - 4);
         assert!((3.5..4.5).contains(&streams), "{streams}");
-        fleet.tick(2 * WATCH_PATIENCE);
+        fleet.tick(2 * WATCH_TIMEOUT);
         assert!("abcd".chars().all(|name| fleet.node(&name.to_string()).trails.is_empty()));
     }
 }

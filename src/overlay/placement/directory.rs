@@ -1,4 +1,4 @@
-//! What a node and its fellows hold. Each tells the others of every change, in numbered notices, and
+//! What a node and its peers hold. Each tells the others of every change, in numbered notices, and
 //! starts again with its whole table when one is lost. These are a group's pointers and its table of
 //! free room, and a chain's caching and switching tables.
 
@@ -31,7 +31,7 @@ impl Kind {
 type Topic = (Kind, Block);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Notice {
+pub struct DirectoryUpdate {
     pub from: NodeName,
     number: u64,
     /// The number of the notice before it. Without one, it replaces all that its sender has stated.
@@ -44,7 +44,7 @@ pub struct Notice {
 }
 
 #[derive(Default)]
-struct Fellow {
+struct Peer {
     room: u64,
     is_absent: bool,
     heard: Option<u64>,
@@ -61,21 +61,21 @@ pub struct Directory {
     pub(super) room: u64,
     /// This node's own among them.
     statements: HashMap<Topic, Vec<(NodeName, u32)>>,
-    fellows: BTreeMap<NodeName, Fellow>,
+    peers: BTreeMap<NodeName, Peer>,
     notices: u64,
 }
 
 impl Directory {
     pub(super) fn new(name: NodeName, room: u64) -> Self {
-        Self { name, room, statements: HashMap::default(), fellows: BTreeMap::new(), notices: 0 }
+        Self { name, room, statements: HashMap::default(), peers: BTreeMap::new(), notices: 0 }
     }
 
     /// The other nodes that hold a block and can be reached.
-    pub fn pointers(&self, block: Block) -> impl Iterator<Item = &NodeName> {
+    pub fn locations(&self, block: Block) -> impl Iterator<Item = &NodeName> {
         Kind::HELD.into_iter().flat_map(move |kind| self.stating(kind, block)).filter(|name| self.is_present(name))
     }
 
-    pub fn pointer_count(&self) -> usize {
+    pub fn location_count(&self) -> usize {
         let held = self.statements.iter().filter(|((kind, _), _)| Kind::HELD.contains(kind));
         held.flat_map(|(_, stated)| stated).filter(|(name, _)| *name != self.name).count()
     }
@@ -90,28 +90,27 @@ impl Directory {
     }
 
     pub(super) fn is_present(&self, name: &NodeName) -> bool {
-        self.fellows.get(name).is_some_and(|fellow| !fellow.is_absent)
+        self.peers.get(name).is_some_and(|peer| !peer.is_absent)
     }
 
     /// `None` for a node that cannot be reached, or has yet to be heard.
     pub(super) fn room_of(&self, name: &NodeName) -> Option<u64> {
-        let fellow = self.fellows.get(name).filter(|fellow| !fellow.is_absent && fellow.heard.is_some());
-        if *name == self.name { Some(self.room) } else { fellow.map(|fellow| fellow.room) }
+        let peer = self.peers.get(name).filter(|peer| !peer.is_absent && peer.heard.is_some());
+        if *name == self.name { Some(self.room) } else { peer.map(|peer| peer.room) }
     }
 
     pub fn set_absent(&mut self, absent: &[NodeName]) {
-        self.fellows.iter_mut().for_each(|(name, fellow)| fellow.is_absent = absent.contains(name));
+        self.peers.iter_mut().for_each(|(name, peer)| peer.is_absent = absent.contains(name));
     }
 
     /// Returns what the nodes that have left had stated.
-    pub(super) fn set_fellows(&mut self, names: impl IntoIterator<Item = NodeName>) -> Vec<Topic> {
-        let mut former = take(&mut self.fellows);
+    pub(super) fn set_peers(&mut self, names: impl IntoIterator<Item = NodeName>) -> Vec<Topic> {
+        let mut former = take(&mut self.peers);
         for name in names {
             if name != self.name {
                 // Due, since it may have restarted.
-                let fellow =
-                    self.fellows.entry(name).or_insert_with_key(|name| former.remove(name).unwrap_or_default());
-                fellow.is_due = true;
+                let peer = self.peers.entry(name).or_insert_with_key(|name| former.remove(name).unwrap_or_default());
+                peer.is_due = true;
             }
         }
         former.keys().flat_map(|name| self.strike(name)).collect()
@@ -119,27 +118,27 @@ impl Directory {
 
     pub(super) fn state(&mut self, kind: Kind, block: Block, count: u32) {
         if self.record(&self.name.clone(), (kind, block), count) {
-            for fellow in self.fellows.values_mut().filter(|fellow| fellow.told.is_some()) {
-                fellow.news.insert((kind, block), count);
+            for peer in self.peers.values_mut().filter(|peer| peer.told.is_some()) {
+                peer.news.insert((kind, block), count);
             }
         }
     }
 
-    pub(super) fn refer(&mut self, keeper: &NodeName, block: Block) {
-        if let Some(fellow) = self.fellows.get_mut(keeper).filter(|it| it.references.len() < MAX_IN_A_NOTICE) {
-            *fellow.references.entry(block).or_default() += 1;
+    pub(super) fn refer(&mut self, owner: &NodeName, block: Block) {
+        if let Some(peer) = self.peers.get_mut(owner).filter(|it| it.references.len() < MAX_IN_A_NOTICE) {
+            *peer.references.entry(block).or_default() += 1;
         }
     }
 
     /// Takes it that a node keeps what it is being given, so that the rest of the block goes there too.
-    pub(super) fn assume(&mut self, keeper: &NodeName, block: Block, size: u64) {
-        self.record(keeper, (Kind::Kept, block), 1);
-        self.fellows.get_mut(keeper).into_iter().for_each(|fellow| fellow.room = fellow.room.saturating_sub(size));
+    pub(super) fn assume(&mut self, owner: &NodeName, block: Block, size: u64) {
+        self.record(owner, (Kind::Kept, block), 1);
+        self.peers.get_mut(owner).into_iter().for_each(|peer| peer.room = peer.room.saturating_sub(size));
     }
 
     /// Notes that a node would not keep a block.
-    pub fn retract(&mut self, keeper: &NodeName, block: Block) {
-        self.record(keeper, (Kind::Kept, block), 0);
+    pub fn retract(&mut self, owner: &NodeName, block: Block) {
+        self.record(owner, (Kind::Kept, block), 0);
     }
 
     /// Tells whether that is a change.
@@ -168,10 +167,10 @@ impl Directory {
     }
 
     /// Returns what may have changed; `None` if the notice is out of step.
-    pub(super) fn hear(&mut self, notice: &Notice) -> Option<Vec<Topic>> {
-        let fellow = self.fellows.get_mut(&notice.from)?;
-        (notice.follows.is_none() || notice.follows == fellow.heard).then_some(())?;
-        (fellow.heard, fellow.room) = (Some(notice.number), notice.room);
+    pub(super) fn hear(&mut self, notice: &DirectoryUpdate) -> Option<Vec<Topic>> {
+        let peer = self.peers.get_mut(&notice.from)?;
+        (notice.follows.is_none() || notice.follows == peer.heard).then_some(())?;
+        (peer.heard, peer.room) = (Some(notice.number), notice.room);
         let mut changed = if notice.follows.is_none() { self.strike(&notice.from) } else { Vec::new() };
         for &(topic, count) in &notice.statements {
             self.record(&notice.from, topic, count);
@@ -181,50 +180,50 @@ impl Directory {
     }
 
     /// Whether there is a notice that should go out at once.
-    pub fn has_news(&self) -> bool {
-        self.fellows.values().any(|fellow| fellow.is_ready() && fellow.has_news())
+    pub fn has_pending(&self) -> bool {
+        self.peers.values().any(|peer| peer.is_ready() && peer.has_news())
     }
 
-    /// The fellows within reach that have yet to hear something.
+    /// The peers within reach that have yet to hear something.
     pub fn backlog(&self) -> usize {
-        let is_behind = |it: &&Fellow| it.is_being_told || it.has_news() || it.has_routine(self.room);
-        self.fellows.values().filter(|it| !it.is_absent).filter(is_behind).count()
+        let is_behind = |it: &&Peer| it.is_being_told || it.has_news() || it.has_routine(self.room);
+        self.peers.values().filter(|it| !it.is_absent).filter(is_behind).count()
     }
 
     /// References and room alone make a notice only if `is_routine`. Each must be [answered](Self::answered).
-    pub fn notices(&mut self, is_routine: bool) -> Vec<(NodeName, Notice)> {
-        let is_due = |it: &Fellow| it.is_ready() && (it.has_news() || (is_routine && it.has_routine(self.room)));
-        let due: Vec<_> = self.fellows.iter().filter(|(_, it)| is_due(it)).map(|(name, _)| name.clone()).collect();
+    pub fn take_updates(&mut self, is_routine: bool) -> Vec<(NodeName, DirectoryUpdate)> {
+        let is_due = |it: &Peer| it.is_ready() && (it.has_news() || (is_routine && it.has_routine(self.room)));
+        let due: Vec<_> = self.peers.iter().filter(|(_, it)| is_due(it)).map(|(name, _)| name.clone()).collect();
         due.into_iter().filter_map(|name| self.notice_for(&name).map(|notice| (name, notice))).collect()
     }
 
-    fn notice_for(&mut self, name: &NodeName) -> Option<Notice> {
-        let follows = self.fellows.get(name)?.told.map(|(number, _)| number);
+    fn notice_for(&mut self, name: &NodeName) -> Option<DirectoryUpdate> {
+        let follows = self.peers.get(name)?.told.map(|(number, _)| number);
         let whole = follows.is_none().then(|| self.statements_of(&self.name).collect());
-        let fellow = self.fellows.get_mut(name)?;
-        whole.into_iter().for_each(|whole| fellow.news = whole);
+        let peer = self.peers.get_mut(name)?;
+        whole.into_iter().for_each(|whole| peer.news = whole);
         self.notices += 1;
-        (fellow.told, fellow.is_being_told, fellow.is_due) = (Some((self.notices, self.room)), true, false);
-        Some(Notice {
+        (peer.told, peer.is_being_told, peer.is_due) = (Some((self.notices, self.room)), true, false);
+        Some(DirectoryUpdate {
             from: self.name.clone(),
             number: self.notices,
             follows,
             room: self.room,
-            statements: std::iter::from_fn(|| fellow.news.pop_first()).take(MAX_IN_A_NOTICE).collect(),
-            references: take(&mut fellow.references).into_iter().collect(),
+            statements: std::iter::from_fn(|| peer.news.pop_first()).take(MAX_IN_A_NOTICE).collect(),
+            references: take(&mut peer.references).into_iter().collect(),
         })
     }
 
     pub fn answered(&mut self, name: &NodeName, is_in_step: bool) {
-        let Some(fellow) = self.fellows.get_mut(name) else { return };
-        fellow.is_being_told = false;
+        let Some(peer) = self.peers.get_mut(name) else { return };
+        peer.is_being_told = false;
         if !is_in_step {
-            (fellow.told, fellow.news) = Default::default();
+            (peer.told, peer.news) = Default::default();
         }
     }
 }
 
-impl Fellow {
+impl Peer {
     fn is_ready(&self) -> bool {
         !self.is_being_told && !self.is_absent
     }
@@ -251,12 +250,12 @@ mod tests {
             let mut random = StdRng::seed_from_u64(seed);
             let [mut a, mut b] = ["a", "b"].map(|name| Directory::new(name.into(), 9));
             let (names, mut late) = ([a.name.clone(), b.name.clone()], Vec::new());
-            [&mut a, &mut b].into_iter().for_each(|it| drop(it.set_fellows(names.clone())));
+            [&mut a, &mut b].into_iter().for_each(|it| drop(it.set_peers(names.clone())));
             for step in 0..63 {
                 let is_calm = step >= 60;
                 let block = Block { title: random.random_range(0..9), number: step / 60 * step };
                 a.state(Kind::Kept, block, if is_calm { 1 } else { random.random_range(0..2) });
-                for (to, notice) in a.notices(true) {
+                for (to, notice) in a.take_updates(true) {
                     let is_lost = !is_calm && random.random_bool(0.2);
                     a.answered(&to, !is_lost && b.hear(&notice).is_some());
                     late.extend(is_lost.then_some(notice));

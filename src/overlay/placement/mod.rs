@@ -1,5 +1,5 @@
-//! Which node keeps what. A [`Placer`] is one node's part in a placement: it hears what viewers read,
-//! what arrives and what its fellows hold, and answers with a [`Fate`] or a [`Chore`]. It sees names
+//! Which node keeps what. A [`PlacementStrategy`] is one node's part in a placement: it hears what viewers read,
+//! what arrives and what its peers hold, and answers with a [`Decision`] or a [`PlacementAction`]. It sees names
 //! and sizes, never the bytes.
 
 mod budget;
@@ -7,7 +7,7 @@ mod chain;
 mod directory;
 mod group;
 mod grouping;
-mod holdings;
+mod inventory;
 #[cfg(test)]
 pub mod testing;
 
@@ -15,14 +15,16 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::budget::{Accounts, Books, GIB, Greed, Item, Pinning, Pledge, Terms, best_of_both};
+pub use self::budget::{
+    BudgetController, BudgetState, GIB, GreedyOrder, Item, Pinning, SlotParams, SlotPlan, best_of_both,
+};
 pub use self::chain::Chain;
-pub use self::directory::{Kind, Notice};
+pub use self::directory::{DirectoryUpdate, Kind};
 pub use self::group::GroupMember;
 pub use self::grouping::{Group, nearest};
-pub use self::holdings::{Chore, Holdings};
+pub use self::inventory::{Inventory, PlacementAction};
 use super::NodeName;
-pub use crate::config::Placement;
+pub use crate::config::PlacementMode;
 
 /// The unit that is placed: a stretch of a file, or a run of a title's segments.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -48,7 +50,7 @@ pub struct OriginId(pub u64);
 
 /// A block, and what is known of it.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Parcel {
+pub struct BlockInfo {
     pub block: Block,
     /// The room that all of it takes.
     pub size: u64,
@@ -61,7 +63,7 @@ pub struct Parcel {
 
 /// A viewer's read within one block.
 #[derive(Clone, Copy, Debug)]
-pub struct Visit {
+pub struct BlockAccess {
     /// How much of the block it is, from 0 to 1.
     pub share: f64,
     /// It is a request's first read in this block.
@@ -72,41 +74,41 @@ pub struct Visit {
     pub is_exit: bool,
 }
 
-impl Visit {
+impl BlockAccess {
     pub const WHOLE: Self = Self { share: 1.0, is_reference: true, is_entry: true, is_exit: false };
 }
 
 /// What becomes of bytes that have arrived at a node.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Fate {
+pub enum Decision {
     Keep,
-    Give(NodeName),
+    HandOff(NodeName),
     /// They are for the viewer, and stay only for as long as the node's window has room.
     Pass,
 }
 
 /// Times are durations since any fixed moment.
-pub trait Placer: Send {
-    fn holdings(&mut self) -> &mut Holdings;
+pub trait PlacementStrategy: Send {
+    fn inventory(&mut self) -> &mut Inventory;
 
-    fn view(&mut self, parcel: &Parcel, visit: Visit, now: Duration);
+    fn view(&mut self, info: &BlockInfo, visit: BlockAccess, now: Duration);
 
-    fn place(&mut self, parcel: &Parcel, is_from_origin: bool, now: Duration) -> Fate;
+    fn place(&mut self, info: &BlockInfo, is_from_origin: bool, now: Duration) -> Decision;
 
     /// Notes how much room a block that is held now takes, and gives up others to make it.
-    fn weigh(&mut self, block: Block, bytes: u64);
+    fn set_size(&mut self, block: Block, bytes: u64);
 
     /// Whether to take a block that another node gives.
-    fn accept(&mut self, parcel: &Parcel, _now: Duration) -> bool {
-        self.holdings().has(parcel.block)
+    fn accept(&mut self, info: &BlockInfo, _now: Duration) -> bool {
+        self.inventory().has(info.block)
     }
 
     /// Takes the nodes that have this placement, and the groups that this one is in.
-    fn adopt(&mut self, _alike: Vec<NodeName>, _groups: Vec<Group>) {}
+    fn set_members(&mut self, _alike: Vec<NodeName>, _groups: Vec<Group>) {}
 
     /// Tells whether the notice followed the last from its sender. If not, the sender starts again.
-    fn hear(&mut self, notice: &Notice) -> bool {
-        self.holdings().directory.hear(notice).is_some()
+    fn handle_update(&mut self, notice: &DirectoryUpdate) -> bool {
+        self.inventory().directory.hear(notice).is_some()
     }
 
     /// Called for each block that is held, every so often.

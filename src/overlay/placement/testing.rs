@@ -1,13 +1,13 @@
-//! Placers on nodes that are named by one letter, whose notices and gifts arrive at once. Every block weighs 1.
+//! Placers on nodes that are named by one letter, whose notices and handoffs arrive at once. Every block weighs 1.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Block, Chore, Fate, Group, Holdings, OriginId, Parcel, Placer, Visit};
+use super::{Block, BlockAccess, BlockInfo, Decision, Group, Inventory, OriginId, PlacementAction, PlacementStrategy};
 use crate::overlay::NodeName;
 
-pub fn parcel(title: u64, number: u32, blocks: u32) -> Parcel {
-    Parcel { block: Block { title, number }, size: 1, blocks, origin: OriginId(0), is_portable: true }
+pub fn info(title: u64, number: u32, blocks: u32) -> BlockInfo {
+    BlockInfo { block: Block { title, number }, size: 1, blocks, origin: OriginId(0), is_portable: true }
 }
 
 /// From pairs such as `ab`, a child and its parent.
@@ -17,17 +17,17 @@ pub fn parents(links: &str) -> BTreeMap<NodeName, NodeName> {
 
 pub struct Fleet<P> {
     nodes: BTreeMap<NodeName, P>,
-    awaited: Vec<(String, Parcel)>,
+    awaited: Vec<(String, BlockInfo)>,
     now: Duration,
     pub origin_blocks: u32,
 }
 
-impl<P: Placer> Fleet<P> {
-    pub fn new(names: &str, capacity: u64, make: impl Fn(Holdings) -> P, groups: Vec<Group>) -> Self {
+impl<P: PlacementStrategy> Fleet<P> {
+    pub fn new(names: &str, capacity: u64, make: impl Fn(Inventory) -> P, groups: Vec<Group>) -> Self {
         let names: Vec<_> = names.chars().map(|name| NodeName::from(&*name.to_string())).collect();
-        let nodes = names.iter().map(|name| (name.clone(), make(Holdings::new(name.clone(), capacity)))).collect();
+        let nodes = names.iter().map(|name| (name.clone(), make(Inventory::new(name.clone(), capacity)))).collect();
         let mut fleet = Self { nodes, awaited: Vec::new(), now: Duration::ZERO, origin_blocks: 0 };
-        fleet.nodes.values_mut().for_each(|node| node.adopt(names.clone(), groups.clone()));
+        fleet.nodes.values_mut().for_each(|node| node.set_members(names.clone(), groups.clone()));
         fleet.settle();
         fleet
     }
@@ -39,7 +39,7 @@ impl<P: Placer> Fleet<P> {
     pub fn lose(&mut self, name: &str) {
         self.nodes.remove(&name.into());
         let names: Vec<_> = self.nodes.keys().cloned().collect();
-        self.nodes.values_mut().for_each(|node| node.adopt(names.clone(), Vec::new()));
+        self.nodes.values_mut().for_each(|node| node.set_members(names.clone(), Vec::new()));
     }
 
     pub fn tick(&mut self, now: Duration) {
@@ -48,60 +48,60 @@ impl<P: Placer> Fleet<P> {
         self.settle();
     }
 
-    pub fn keepers(&mut self, title: u64, number: u32) -> String {
+    pub fn owners(&mut self, title: u64, number: u32) -> String {
         let has =
-            |(name, node): (&NodeName, &mut P)| node.holdings().has(Block { title, number }).then(|| name.to_string());
+            |(name, node): (&NodeName, &mut P)| node.inventory().has(Block { title, number }).then(|| name.to_string());
         self.nodes.iter_mut().filter_map(has).collect()
     }
 
     /// A viewer begins to read a block.
-    pub fn enter(&mut self, name: &str, parcel: Parcel) {
+    pub fn enter(&mut self, name: &str, info: BlockInfo) {
         let now = self.now;
-        self.node(name).view(&parcel, Visit::WHOLE, now);
-        self.awaited.push((name.to_owned(), parcel));
+        self.node(name).view(&info, BlockAccess::WHOLE, now);
+        self.awaited.push((name.to_owned(), info));
         self.settle();
     }
 
     /// The blocks that viewers have entered reach their nodes.
     pub fn arrive(&mut self) {
-        for (name, parcel) in std::mem::take(&mut self.awaited) {
-            let (block, now) = (parcel.block, self.now);
-            let is_from_origin = self.nodes.values_mut().all(|node| node.holdings().weight(block) == 0);
+        for (name, info) in std::mem::take(&mut self.awaited) {
+            let (block, now) = (info.block, self.now);
+            let is_from_origin = self.nodes.values_mut().all(|node| node.inventory().weight(block) == 0);
             self.origin_blocks += u32::from(is_from_origin);
-            match self.node(&name).place(&parcel, is_from_origin, now) {
-                Fate::Keep => self.node(&name).weigh(block, 1),
-                Fate::Give(keeper) => self.give(&keeper, &parcel),
-                Fate::Pass => {}
+            match self.node(&name).place(&info, is_from_origin, now) {
+                Decision::Keep => self.node(&name).set_size(block, 1),
+                Decision::HandOff(owner) => self.give(&owner, &info),
+                Decision::Pass => {}
             }
             self.settle();
         }
     }
 
-    pub fn ask(&mut self, name: &str, parcel: Parcel) {
-        self.enter(name, parcel);
+    pub fn ask(&mut self, name: &str, info: BlockInfo) {
+        self.enter(name, info);
         self.arrive();
     }
 
-    fn give(&mut self, keeper: &NodeName, parcel: &Parcel) {
-        let keeper = self.nodes.get_mut(keeper).unwrap();
-        assert!(keeper.accept(parcel, self.now));
-        keeper.weigh(parcel.block, 1);
+    fn give(&mut self, owner: &NodeName, info: &BlockInfo) {
+        let owner = self.nodes.get_mut(owner).unwrap();
+        assert!(owner.accept(info, self.now));
+        owner.set_size(info.block, 1);
     }
 
     pub fn settle(&mut self) {
         let mut is_settled = true;
         for name in self.nodes.keys().cloned().collect::<Vec<_>>() {
-            for chore in std::mem::take(&mut self.node(name.as_str()).holdings().chores) {
+            for chore in std::mem::take(&mut self.node(name.as_str()).inventory().actions) {
                 is_settled = false;
-                if let Chore::Move(block, to) = chore {
-                    self.give(&to, &parcel(block.title, block.number, 1));
-                    self.node(name.as_str()).weigh(block, 0);
+                if let PlacementAction::Move(block, to) = chore {
+                    self.give(&to, &info(block.title, block.number, 1));
+                    self.node(name.as_str()).set_size(block, 0);
                 }
             }
-            for (to, notice) in self.node(name.as_str()).holdings().directory.notices(true) {
+            for (to, notice) in self.node(name.as_str()).inventory().directory.take_updates(true) {
                 is_settled = false;
-                let is_in_step = self.node(to.as_str()).hear(&notice);
-                self.node(name.as_str()).holdings().directory.answered(&to, is_in_step);
+                let is_in_step = self.node(to.as_str()).handle_update(&notice);
+                self.node(name.as_str()).inventory().directory.answered(&to, is_in_step);
             }
         }
         if !is_settled {

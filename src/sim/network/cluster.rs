@@ -7,17 +7,17 @@ use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 
-use super::agenda::Agenda;
+use super::events::EventQueue;
 use super::gossip::Gossip;
 use super::links::Links;
 use super::report::{Counts, Report};
 use super::scheme::{Rules, Upstream};
-use super::topology::{Crossing, Topology};
+use super::topology::{Hop, Topology};
 use super::tree::Overlay;
 use crate::eviction::{EntryId, Provenance};
 use crate::overlay::{
-    Action, Epoch, Finding, Leg, MAX_HOLDERS, Message, NodeName, OriginDelay, QueryId, Question, Search, Spread,
-    Subject, Summary, arbiter_among, can_arbitrate,
+    Epoch, FillSource, MAX_HOLDERS, Message, NodeName, OriginDelay, QueryId, QueryMode, QueryOutcome, QueryParams,
+    QueryTarget, Search, SearchAction, Summary, can_coordinate, coordinator_among,
 };
 use crate::sim::Request;
 use crate::sim::cache::Cache;
@@ -27,7 +27,7 @@ pub struct Cluster<'a> {
     pub(super) overlay: &'a Overlay,
     rules: Rules,
     pub(super) nodes: Vec<Node>,
-    pub(super) agenda: Agenda<(usize, Event)>,
+    pub(super) events: EventQueue<(usize, Event)>,
     links: Links,
     pub(super) counts: Counts,
     /// When the measurement began, while it lasts. Before it, nodes do not search.
@@ -48,10 +48,10 @@ pub(super) struct Node {
 
 struct Fill {
     request: Request,
-    leg: Leg,
+    fill_source: FillSource,
     /// When the query's time is up, or when the origin was asked.
     mark: Duration,
-    shunned: Vec<NodeName>,
+    excluded: Vec<NodeName>,
     viewers: Vec<Duration>,
     followers: Vec<usize>,
 }
@@ -74,7 +74,7 @@ pub(super) enum Event {
     /// A first byte has reached the next of the links that remain.
     Data {
         request: Request,
-        ahead: Vec<Crossing>,
+        ahead: Vec<Hop>,
     },
     Share,
     Summary {
@@ -88,7 +88,7 @@ impl<'a> Cluster<'a> {
     pub fn new(topology: &'a Topology, overlay: &'a Overlay, rules: Rules) -> Self {
         let node = |(name, table): (&NodeName, _)| {
             let (mut search, (held, fills, gossip, origin)) = (Search::new(name.clone()), Default::default());
-            search.adopt(Epoch(1), table);
+            search.install_table(Epoch(1), table);
             Node {
                 cache: Cache::new(rules.policy, rules.capacity, rules.lifetime),
                 held,
@@ -99,13 +99,13 @@ impl<'a> Cluster<'a> {
             }
         };
         let nodes = topology.names.iter().zip(&overlay.tables).map(node).collect();
-        let (agenda, links) = (Agenda::new(), Links::new(topology.links(), rules.bits_a_second, rules.window));
+        let (events, links) = (EventQueue::new(), Links::new(topology.links(), rules.bits_a_second, rules.window));
         let (counts, began, queries, last_query, owners) = Default::default();
-        Self { topology, overlay, rules, nodes, agenda, links, counts, began, queries, last_query, owners }
+        Self { topology, overlay, rules, nodes, events, links, counts, began, queries, last_query, owners }
     }
 
     pub fn now(&self) -> Duration {
-        self.agenda.now
+        self.events.now
     }
 
     pub fn store(&mut self, site: usize, request: &Request) {
@@ -124,7 +124,7 @@ impl<'a> Cluster<'a> {
         self.run_until(Duration::MAX);
         self.links = Links::new(self.topology.links(), self.rules.bits_a_second, self.rules.window);
         (self.counts, self.began) = (Counts::default(), Some(self.now()));
-        if self.rules.upstream == Upstream::Search(Spread::Summaries) {
+        if self.rules.upstream == Upstream::Search(QueryMode::Summaries) {
             self.begin_gossip();
         }
     }
@@ -138,7 +138,7 @@ impl<'a> Cluster<'a> {
     /// A viewer beside a node asks it for an object, no earlier than the last did.
     pub fn view(&mut self, site: usize, request: Request) {
         self.run_until(request.time);
-        self.agenda.now = request.time;
+        self.events.now = request.time;
         self.counts.bytes += request.size;
         if let Some(fill) = self.look_up(site, request) {
             fill.viewers.push(request.time);
@@ -149,26 +149,26 @@ impl<'a> Cluster<'a> {
     }
 
     fn run_until(&mut self, limit: Duration) {
-        while let Some((site, event)) = self.agenda.next_until(limit) {
+        while let Some((site, event)) = self.events.next_until(limit) {
             match event {
                 Event::Message { from, message } => self.receive(site, from, message),
                 Event::Deadline => self.tick(site),
                 Event::Fetch { asker, request } => self.supply(site, asker, request),
                 Event::Refusal { holder, id } => {
                     let name = self.topology.names[holder].clone();
-                    self.nodes[site].fills.get_mut(&id).into_iter().for_each(|fill| fill.shunned.push(name.clone()));
+                    self.nodes[site].fills.get_mut(&id).into_iter().for_each(|fill| fill.excluded.push(name.clone()));
                     self.seek(site, id);
                 }
                 Event::Data { request, ahead } => self.carry(site, request, ahead),
                 Event::Share => self.share(site),
-                Event::Summary { from, epoch, summary } => self.hear(site, from, epoch, summary),
+                Event::Summary { from, epoch, summary } => self.handle_summary(site, from, epoch, summary),
             }
         }
     }
 
     /// Counts a reference. On a miss, gives the fill that will bring the object.
     fn look_up(&mut self, site: usize, request: Request) -> Option<&mut Fill> {
-        let (now, Node { cache, held, fills, origin, .. }) = (self.agenda.now, &mut self.nodes[site]);
+        let (now, Node { cache, held, fills, origin, .. }) = (self.events.now, &mut self.nodes[site]);
         let is_hit = cache.look_up(&Request { time: now, ..request }, |id| {
             held.remove(&id);
         });
@@ -176,9 +176,9 @@ impl<'a> Cluster<'a> {
             return None;
         }
         if let Entry::Vacant(vacancy) = fills.entry(request.id) {
-            let (mark, (shunned, viewers, followers)) =
+            let (mark, (excluded, viewers, followers)) =
                 (now + origin.deadline(&self.rules.deadline), Default::default());
-            vacancy.insert(Fill { request, leg: Leg::Undecided, mark, shunned, viewers, followers });
+            vacancy.insert(Fill { request, fill_source: FillSource::Undecided, mark, excluded, viewers, followers });
             self.counts.fills += 1;
             self.seek(site, request.id);
         }
@@ -186,7 +186,7 @@ impl<'a> Cluster<'a> {
     }
 
     fn owner(&mut self, id: EntryId) -> usize {
-        let choose = || arbiter_among(self.topology.names.iter(), id.0).map_or(0, |name| self.overlay.site(name));
+        let choose = || coordinator_among(self.topology.names.iter(), id.0).map_or(0, |name| self.overlay.site(name));
         *self.owners.entry(id).or_insert_with(choose)
     }
 
@@ -194,7 +194,7 @@ impl<'a> Cluster<'a> {
     fn seek(&mut self, site: usize, id: EntryId) {
         let fill = &self.nodes[site].fills[&id];
         let wait =
-            fill.mark.checked_sub(self.now()).filter(|_| fill.shunned.len() < MAX_HOLDERS && self.began.is_some());
+            fill.mark.checked_sub(self.now()).filter(|_| fill.excluded.len() < MAX_HOLDERS && self.began.is_some());
         let holder = match (self.rules.upstream, wait) {
             (Upstream::Search(spread), Some(wait)) => return self.ask(site, id, spread, wait),
             (Upstream::Search(_) | Upstream::Origin, _) => site,
@@ -204,68 +204,75 @@ impl<'a> Cluster<'a> {
         self.fetch(site, id, Some(holder).filter(|&holder| holder != site));
     }
 
-    fn ask(&mut self, site: usize, id: EntryId, spread: Spread, wait: Duration) {
+    fn ask(&mut self, site: usize, id: EntryId, spread: QueryMode, wait: Duration) {
         let (now, names, node) = (self.now(), &self.topology.names, &mut self.nodes[site]);
         let deadline = node.origin.deadline(&self.rules.deadline);
-        let is_near = |&other: &usize| can_arbitrate(2 * self.topology.delay(site, other), deadline);
+        let is_near = |&other: &usize| can_coordinate(2 * self.topology.delay(site, other), deadline);
         let near = (0..names.len()).filter(|_| !self.rules.as_published).filter(is_near).map(|other| &names[other]);
-        let arbiter = arbiter_among(near, id.0).unwrap_or(&names[site]).clone();
+        let coordinator = coordinator_among(near, id.0).unwrap_or(&names[site]).clone();
         let Some(fill) = node.fills.get_mut(&id) else { return };
-        fill.leg = Leg::Undecided;
-        let subject = Subject { key: id.0, span: 0..fill.request.size, within_ms: None, shunned: fill.shunned.clone() };
+        fill.fill_source = FillSource::Undecided;
+        let subject =
+            QueryTarget { key: id.0, span: 0..fill.request.size, within_ms: None, excluded: fill.excluded.clone() };
         self.last_query += 1;
-        let question =
-            Question { id: QueryId(self.last_query), subject, want: (), spread: Some(spread), arbiter, wait };
+        let question = QueryParams {
+            id: QueryId(self.last_query),
+            target: subject,
+            request: (),
+            mode: Some(spread),
+            coordinator,
+            timeout: wait,
+        };
         self.queries.insert(question.id, id);
         self.counts.deadline = self.counts.deadline.max(wait);
-        self.agenda.add(wait, (site, Event::Deadline));
-        let actions = node.search.ask(question, now);
+        self.events.add(wait, (site, Event::Deadline));
+        let actions = node.search.start_query(question, now);
         self.act(site, actions);
     }
 
     fn tick(&mut self, site: usize) {
-        let actions = self.nodes[site].search.tick(self.agenda.now);
+        let actions = self.nodes[site].search.tick(self.events.now);
         self.act(site, actions);
     }
 
     fn receive(&mut self, site: usize, from: usize, message: Message<()>) {
         self.tick(site);
         let node = &mut self.nodes[site];
-        let holds = matches!(&message, Message::Query(query) if node.held.contains(&EntryId(query.subject.key)));
-        let actions = node.search.receive(self.topology.names[from].clone(), message, holds, self.agenda.now);
+        let holds = matches!(&message, Message::Query(query) if node.held.contains(&EntryId(query.target.key)));
+        let actions = node.search.receive(self.topology.names[from].clone(), message, holds, self.events.now);
         self.act(site, actions);
     }
 
-    fn act(&mut self, site: usize, actions: Vec<Action<()>>) {
+    fn act(&mut self, site: usize, actions: Vec<SearchAction<()>>) {
         for action in actions {
             match action {
-                Action::Send { to, message } => {
+                SearchAction::Send { to, message } => {
                     let to = self.overlay.site(&to);
                     self.counts.messages += 1;
-                    self.agenda.add(self.topology.delay(site, to), (to, Event::Message { from: site, message }));
+                    self.events.add(self.topology.delay(site, to), (to, Event::Message { from: site, message }));
                 }
-                Action::Finish { id, finding } => {
+                SearchAction::Finish { id, outcome } => {
                     self.queries
                         .remove(&id)
                         .into_iter()
-                        .for_each(|id| self.fetch(site, id, self.holder(site, id, &finding)));
+                        .for_each(|id| self.fetch(site, id, self.holder(site, id, &outcome)));
                 }
             }
         }
     }
 
-    fn holder(&self, site: usize, id: EntryId, finding: &Finding) -> Option<usize> {
-        match finding {
-            Finding::Offered(name) => Some(self.overlay.site(name)),
-            Finding::Referred(referral) => {
-                let (node, holder) = (&self.nodes[site], self.overlay.site(&referral.node));
+    fn holder(&self, site: usize, id: EntryId, outcome: &QueryOutcome) -> Option<usize> {
+        match outcome {
+            QueryOutcome::Offered(name) => Some(self.overlay.site(name)),
+            QueryOutcome::Redirected(redirect) => {
+                let (node, holder) = (&self.nodes[site], self.overlay.site(&redirect.node));
                 let (left, deadline) =
                     (node.fills[&id].mark.saturating_sub(self.now()), node.origin.deadline(&self.rules.deadline));
-                referral
+                redirect
                     .is_worth_following(2 * self.topology.delay(site, holder), left, deadline, node.origin)
                     .then_some(holder)
             }
-            Finding::Origin { .. } => None,
+            QueryOutcome::Origin { .. } => None,
         }
     }
 
@@ -290,18 +297,18 @@ impl<'a> Cluster<'a> {
         let Some(fill) = self.nodes[site].fills.get_mut(&id) else { return };
         let request = fill.request;
         let Some(holder) = holder else {
-            (fill.leg, fill.mark) = (Leg::Origin, self.agenda.now);
+            (fill.fill_source, fill.mark) = (FillSource::Origin, self.events.now);
             self.counts.origin_requests += 1;
             self.counts.origin_bytes += request.size;
             return self.dispatch(request, &way, true, delay + self.rules.origin_delay);
         };
-        fill.leg = Leg::Peer;
+        fill.fill_source = FillSource::Peer;
         std::mem::take(&mut fill.followers).into_iter().for_each(|follower| self.refuse(site, follower, id));
-        self.agenda.add(delay, (holder, Event::Fetch { asker: site, request }));
+        self.events.add(delay, (holder, Event::Fetch { asker: site, request }));
     }
 
     fn refuse(&mut self, holder: usize, asker: usize, id: EntryId) {
-        self.agenda.add(self.way(holder, asker, false).1, (asker, Event::Refusal { holder, id }));
+        self.events.add(self.way(holder, asker, false).1, (asker, Event::Refusal { holder, id }));
     }
 
     /// On the server, a peer's fetch is no reference and starts no fill. To an owner or a shield, it is a request.
@@ -309,7 +316,7 @@ impl<'a> Cluster<'a> {
         let fill = match self.rules.upstream {
             Upstream::Search(_) if self.nodes[site].held.contains(&request.id) => None,
             Upstream::Search(_) => match self.nodes[site].fills.get_mut(&request.id) {
-                Some(fill) if fill.leg != Leg::Peer => Some(fill),
+                Some(fill) if fill.fill_source != FillSource::Peer => Some(fill),
                 _ => return self.refuse(site, asker, request.id),
             },
             _ => self.look_up(site, request),
@@ -329,16 +336,16 @@ impl<'a> Cluster<'a> {
             request: Request { provenance, ..request },
             ahead: self.topology.crossings(way, from_origin),
         };
-        self.agenda.add(wait, (way[way.len() - 1], data));
+        self.events.add(wait, (way[way.len() - 1], data));
     }
 
-    fn carry(&mut self, site: usize, request: Request, mut ahead: Vec<Crossing>) {
+    fn carry(&mut self, site: usize, request: Request, mut ahead: Vec<Hop>) {
         if ahead.is_empty() {
             return self.arrive(site, request);
         }
         let mut wait = Duration::ZERO;
         while let Some((link, delay)) = ahead.pop() {
-            let queued = self.links.send(link, request.size, self.agenda.now);
+            let queued = self.links.send(link, request.size, self.events.now);
             wait += delay;
             // The next link's queue is whatever it is when the first byte gets there.
             if !self.rules.as_published {
@@ -346,18 +353,19 @@ impl<'a> Cluster<'a> {
                 break;
             }
         }
-        self.agenda.add(wait, (site, Event::Data { request, ahead }));
+        self.events.add(wait, (site, Event::Data { request, ahead }));
     }
 
     fn arrive(&mut self, site: usize, request: Request) {
         let now = self.now();
-        let Some(Fill { leg, mark, viewers, followers, .. }) = self.nodes[site].fills.remove(&request.id) else {
+        let Some(Fill { fill_source, mark, viewers, followers, .. }) = self.nodes[site].fills.remove(&request.id)
+        else {
             return;
         };
-        if leg == Leg::Origin {
+        if fill_source == FillSource::Origin {
             self.nodes[site].origin.add(now - mark);
         }
-        if self.rules.upstream != Upstream::Owner || leg == Leg::Origin {
+        if self.rules.upstream != Upstream::Owner || fill_source == FillSource::Origin {
             self.store(site, &request);
         }
         self.counts.first_bytes_ms.extend(viewers.iter().map(|&since| (now - since).as_secs_f32() * 1e3));

@@ -22,12 +22,12 @@ impl Cluster<'_> {
             self.rebuild(site);
             let phase = (site as f64 * std::f64::consts::SQRT_2).fract();
             self.nodes[site].gossip.rebuild_at = self.now() + SUMMARY_LIFETIME.mul_f64(phase);
-            self.agenda.add(pause_after_summary(0).mul_f64(phase), (site, Event::Share));
+            self.events.add(pause_after_summary(0).mul_f64(phase), (site, Event::Share));
         }
         let mut unsettled: Vec<_> = (0..sites).collect();
         while let Some(site) = unsettled.pop() {
             for (to, epoch, summary) in self.news(site, |gossip, to| !gossip.told.contains_key(&to)) {
-                self.hear(to, site, epoch, summary);
+                self.handle_summary(to, site, epoch, summary);
                 unsettled.push(to);
             }
         }
@@ -36,7 +36,7 @@ impl Cluster<'_> {
     fn rebuild(&mut self, site: usize) {
         let (sites, node) = (self.nodes.len(), &mut self.nodes[site]);
         node.search.summaries.own = Summary::of(node.held.iter().map(|id| id.0), sites);
-        (node.gossip.has_news, node.gossip.rebuild_at) = (true, self.agenda.now + SUMMARY_LIFETIME);
+        (node.gossip.has_news, node.gossip.rebuild_at) = (true, self.events.now + SUMMARY_LIFETIME);
     }
 
     /// The summaries that have changed, for those neighbours that are to be considered.
@@ -65,13 +65,13 @@ impl Cluster<'_> {
         for (to, epoch, summary) in self.news(site, |_, _| has_news) {
             largest = largest.max(summary.bytes());
             self.counts.summary_bytes += summary.bytes() as u64;
-            self.agenda.add(self.topology.delay(site, to), (to, Event::Summary { from: site, epoch, summary }));
+            self.events.add(self.topology.delay(site, to), (to, Event::Summary { from: site, epoch, summary }));
         }
-        self.agenda.add(pause_after_summary(largest), (site, Event::Share));
+        self.events.add(pause_after_summary(largest), (site, Event::Share));
     }
 
-    pub(super) fn hear(&mut self, site: usize, from: usize, epoch: Epoch, summary: Summary) {
-        self.nodes[site].search.summaries.hear(self.topology.names[from].clone(), epoch, summary);
+    pub(super) fn handle_summary(&mut self, site: usize, from: usize, epoch: Epoch, summary: Summary) {
+        self.nodes[site].search.summaries.handle_summary(self.topology.names[from].clone(), epoch, summary);
         self.nodes[site].gossip.has_news = true;
     }
 }

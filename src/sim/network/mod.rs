@@ -1,7 +1,7 @@
 //! A cluster on a modelled network, as a seeded discrete-event simulation.
 
-mod agenda;
 mod cluster;
+mod events;
 mod gossip;
 mod graph;
 mod import;

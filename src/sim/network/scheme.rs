@@ -8,7 +8,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::{Cluster, Overlay, Report, Topology};
 use crate::eviction::PolicyKind;
-use crate::overlay::{Relay, Spread};
+use crate::overlay::{QueryMode, Relay};
 use crate::sim::zipf::exponential;
 use crate::sim::{Capacity, Request, Workload};
 
@@ -32,7 +32,7 @@ pub enum Scheme {
 /// Where a node turns on a miss.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Upstream {
-    Search(Spread),
+    Search(QueryMode),
     Origin,
     Owner,
     Shield,
@@ -52,7 +52,7 @@ pub struct Rules {
     pub bits_a_second: f64,
     /// Link use is measured over windows of this length.
     pub window: Duration,
-    /// For the SCRP paper's experiment: there are no arbiters, the origin too is reached along the
+    /// For the SCRP paper's experiment: there are no coordinators, the origin too is reached along the
     /// tree, and objects do not wait for links.
     pub as_published: bool,
 }
@@ -69,8 +69,8 @@ pub struct Load {
 impl Scheme {
     pub fn upstream(self) -> Upstream {
         match self {
-            Self::Spancast | Self::ShortestPaths => Upstream::Search(Spread::Summaries),
-            Self::Flood => Upstream::Search(Spread::Flood),
+            Self::Spancast | Self::ShortestPaths => Upstream::Search(QueryMode::Summaries),
+            Self::Flood => Upstream::Search(QueryMode::Flood),
             Self::Alone => Upstream::Origin,
             Self::Hashing => Upstream::Owner,
             Self::Shield => Upstream::Shield,

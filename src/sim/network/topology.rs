@@ -8,7 +8,7 @@ use super::graph::{Arrival, Graph};
 use crate::overlay::{Measurement, Network, NodeName};
 
 /// A link's number, and the delay of crossing it.
-pub type Crossing = (usize, Duration);
+pub type Hop = (usize, Duration);
 
 pub struct Topology {
     pub names: Vec<NodeName>,
@@ -108,7 +108,7 @@ impl Topology {
     }
 
     /// The links that data crosses along `way`, last first. It may begin at an origin beside the first site.
-    pub fn crossings(&self, way: &[usize], from_origin: bool) -> Vec<Crossing> {
+    pub fn crossings(&self, way: &[usize], from_origin: bool) -> Vec<Hop> {
         let (mut crossings, origin) = (Vec::new(), self.links() - 1);
         for (step, pair) in way.windows(2).enumerate().rev() {
             let (from, to) = (pair[0], pair[1]);

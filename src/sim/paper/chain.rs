@@ -7,9 +7,9 @@ use std::time::Duration;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use super::fellows::{Fellows, number_of};
+use super::sim_group::{SimGroup, number_of};
 use super::{Advance, Extent, Findings, Means, chart};
-use crate::overlay::placement::{Block, Chain, OriginId, Parcel, Placer, Visit};
+use crate::overlay::placement::{Block, BlockAccess, BlockInfo, Chain, OriginId, PlacementStrategy};
 use crate::sim::Table;
 use crate::sim::request::numbered;
 use crate::sim::zipf::{Zipf, exponential};
@@ -56,9 +56,10 @@ fn begins(stream: &mut f64, now: f64, reach: f64) -> bool {
 /// The first third of the time warms the caches.
 fn run(&(rate, titles): &(f64, f64), seed: u64, minutes: f64) -> [f64; 5] {
     let (mut random, popularity) = (Xoshiro256PlusPlus::seed_from_u64(seed), Zipf::new(titles as usize, 0.7, 0.0));
-    let mut nodes = Fellows::new(NODES, BLOCKS_A_NODE, &[], Chain::new);
+    let mut nodes = SimGroup::new(NODES, BLOCKS_A_NODE, &[], Chain::new);
     let mut streams = vec![Streams { plain: f64::MIN, of_server: f64::MIN, of_nodes: f64::MIN }; titles as usize];
-    let parcel_of = |block| Parcel { block, size: 1, blocks: BLOCKS_A_TITLE, origin: OriginId(0), is_portable: true };
+    let parcel_of =
+        |block| BlockInfo { block, size: 1, blocks: BLOCKS_A_TITLE, origin: OriginId(0), is_portable: true };
     let (mut now, mut server, mut loads, length) = (0.0, [0.0; 3], [0.0; NODES], f64::from(BLOCKS_A_TITLE));
     loop {
         now += exponential(&mut random) / rate;
@@ -76,18 +77,18 @@ fn run(&(rate, titles): &(f64, f64), seed: u64, minutes: f64) -> [f64; 5] {
         server[Figure::Multicast as usize] +=
             weight * f64::from(u8::from(begins(&mut streams.plain, now, 1.0))) * length;
         server[Figure::Unicast as usize] += weight * length;
-        // Within a minute of another viewer, the first block's keeper sends only the missed start.
+        // Within a minute of another viewer, the first block's owner sends only the missed start.
         let is_patched = !begins(&mut streams.of_nodes, now, 1.0);
         for number in 0..prefix.max(1) {
-            let parcel = parcel_of(Block { title, number });
+            let info = parcel_of(Block { title, number });
             let minutes = if is_patched { f64::from(u8::from(number == 0)) * (now - streams.of_nodes) } else { 1.0 };
-            loads[nodes.placers[asked].keeper(parcel.block).map_or(asked, number_of)] += weight * minutes;
-            nodes.placers[asked].view(&parcel, Visit { is_entry: false, ..Visit::WHOLE }, time);
+            loads[nodes.placers[asked].owner(info.block).map_or(asked, number_of)] += weight * minutes;
+            nodes.placers[asked].view(&info, BlockAccess { is_entry: false, ..BlockAccess::WHOLE }, time);
         }
         // A block that the node has just taken on comes with the stream, or by itself.
         let claimed = Block { title, number: prefix };
-        if nodes.placers[asked].holdings().has(claimed) {
-            nodes.placers[asked].weigh(claimed, 1);
+        if nodes.placers[asked].inventory().has(claimed) {
+            nodes.placers[asked].set_size(claimed, 1);
             server[Figure::Chained as usize] += weight * f64::from(u8::from(!is_new));
         }
         nodes.settle(asked, time, parcel_of, |_| ());

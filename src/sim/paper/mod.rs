@@ -1,11 +1,11 @@
 //! The papers' experiments, rerun on our code.
 
 mod chain;
-mod fellows;
 mod group;
 mod procache;
 mod rp_crp;
 mod scrp;
+mod sim_group;
 
 use std::fmt::Display;
 use std::sync::atomic::AtomicUsize;

@@ -11,7 +11,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::{Advance, Extent, Findings, Means, chart};
 use crate::eviction::PolicyKind::{self, Fifo, HcLru, HcLruClassic, Lfu, Lru};
-use crate::overlay::{DEFAULT_ALPHA, Relay, Spread};
+use crate::overlay::{DEFAULT_ALPHA, QueryMode, Relay};
 use crate::sim::network::{Cluster, Overlay, Rules, Shape, Upstream, transit_stub};
 use crate::sim::request::numbered;
 use crate::sim::zipf::{Zipf, exponential};
@@ -24,7 +24,7 @@ const OBJECT_SIZE: u64 = 10_000_000;
 const NETWORKS: u32 = 10;
 const SECONDS: u32 = 150;
 /// The paper waits out every flood.
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, PartialEq)]
 struct Point {
@@ -108,11 +108,11 @@ impl Point {
         let (topology, origin) = (transit_stub(self.nodes, seed)?, 0);
         let shape = if self.is_spanning { Shape::Spanning(self.alpha) } else { Shape::ShortestPathsTo(origin) };
         let rules = Rules {
-            upstream: self.policy.map_or(Upstream::Origin, |_| Upstream::Search(Spread::Flood)),
+            upstream: self.policy.map_or(Upstream::Origin, |_| Upstream::Search(QueryMode::Flood)),
             policy: self.policy.unwrap_or(Lru),
             lifetime: Duration::ZERO,
             capacity: Capacity::Objects(self.policy.map_or(0, |_| OBJECTS_A_NODE)),
-            deadline: PATIENCE..=PATIENCE,
+            deadline: TIMEOUT..=TIMEOUT,
             relay: Relay::Tree,
             origin,
             origin_delay: Duration::ZERO,

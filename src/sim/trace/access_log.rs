@@ -8,8 +8,8 @@ use anyhow::{Context, Result};
 use memchr::{memchr, memchr_iter};
 use serde::Deserialize;
 
-use super::moment::{of_a_log, seconds_or_date};
-use super::{Record, Remarks, Sink};
+use super::timestamp::{of_a_log, seconds_or_date};
+use super::{Record, Sink, Warnings};
 use crate::config::{Lines, digits};
 use crate::sim::request::named;
 
@@ -29,7 +29,7 @@ struct JsonLine<'a> {
 
 #[derive(Default)]
 struct Reader {
-    remarks: Remarks,
+    remarks: Warnings,
     /// Many lines in a row have the same time.
     last_time: Option<(Vec<u8>, Duration)>,
 }
@@ -38,7 +38,7 @@ pub fn may_begin_with(line: &[u8]) -> bool {
     line.starts_with(b"{\"") || split_combined(line).is_some()
 }
 
-pub fn read(mut lines: Lines, sink: &mut Sink) -> Result<Remarks> {
+pub fn read(mut lines: Lines, sink: &mut Sink) -> Result<Warnings> {
     let mut reader = Reader::default();
     while let Some(line) = lines.next_filled()? {
         let record = if line.starts_with(b"{") { reader.json(line) } else { reader.combined(line) };

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::moment::seconds_or_date;
+use super::timestamp::seconds_or_date;
 use super::{Record, Sink};
 use crate::config::{Lines, Row, Rows, decimal, delimiter_of, digits, excerpt};
 use crate::sim::request::named;

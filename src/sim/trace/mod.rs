@@ -2,8 +2,8 @@
 
 mod access_log;
 mod columns;
-mod moment;
 mod oracle;
+mod timestamp;
 
 use std::io::BufRead;
 use std::time::Duration;
@@ -41,7 +41,7 @@ pub struct Reading {
 
 /// What a reader had to pass over or guess.
 #[derive(Default)]
-pub struct Remarks {
+pub struct Warnings {
     pub uncacheable_lines: u64,
     pub unplaced_ranges: u64,
 }
@@ -65,9 +65,9 @@ impl Record {
 type Sink<'a> = dyn FnMut(Record) -> Result<()> + 'a;
 
 /// `name` is the file's, which may tell its format.
-pub fn read(input: impl BufRead, name: &str, reading: Reading, mut take: impl FnMut(Request)) -> Result<Remarks> {
+pub fn read(input: impl BufRead, name: &str, reading: Reading, mut take: impl FnMut(Request)) -> Result<Warnings> {
     let input = unpacked(input)?;
-    let (mut time, mut is_empty, mut remarks) = (Duration::ZERO, true, Remarks::default());
+    let (mut time, mut is_empty, mut remarks) = (Duration::ZERO, true, Warnings::default());
     let mut sink = |record: Record| {
         (time, is_empty) = (record.time.unwrap_or(time.saturating_add(reading.interval)), false);
         reading.cut(&record, time, &mut take)

@@ -16,8 +16,8 @@ use nix::fcntl::posix_fallocate;
 use tokio::runtime;
 use tokio::task::spawn_blocking;
 
+use crate::http_cache::SliceIndex;
 use crate::store::object::CopyId;
-use crate::store::slicing::SliceIndex;
 
 /// Part of the format. The disk is filled and reclaimed a block at a time, oldest first.
 const BLOCK_SIZE: usize = 16 << 20;

@@ -17,12 +17,12 @@ pub struct Health {
 
 #[derive(Default)]
 struct State {
-    reads: Ailment,
-    writes: Ailment,
+    reads: LastFault,
+    writes: LastFault,
 }
 
 /// When a direction last failed, unless it has worked since.
-type Ailment = Option<(Instant, DiskFault)>;
+type LastFault = Option<(Instant, DiskFault)>;
 
 #[derive(Clone, Copy)]
 pub enum Direction {
@@ -36,7 +36,7 @@ impl Health {
         Self { state: Mutex::default(), metrics }
     }
 
-    fn with<T>(&self, direction: Direction, change: impl FnOnce(&mut Ailment) -> T) -> T {
+    fn with<T>(&self, direction: Direction, change: impl FnOnce(&mut LastFault) -> T) -> T {
         let mut state = self.state.lock();
         let outcome = change(match direction {
             Direction::Read => &mut state.reads,

@@ -1,11 +1,11 @@
 //! The disk tier. A slice that is kept is written as it arrives, and read back when memory has lost it.
-//! The disk has threads of its own, and nobody waits for it for longer than [`PATIENCE`].
+//! The disk has threads of its own, and nobody waits for it for longer than [`TIMEOUT`].
 
-mod catalogue;
 mod engine;
 mod health;
+mod key_index;
 mod record;
-mod scribe;
+mod writer;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,23 +18,22 @@ use tokio::runtime::{self, Handle};
 use tokio::sync::{Semaphore, mpsc};
 use tokio::time::timeout;
 
-use self::catalogue::Catalogue;
 use self::engine::{Engine, Name, footprint};
 use self::health::{Direction, Health};
+use self::key_index::Catalogue;
 use self::record::{Record, Setting};
-use self::scribe::{Job, Queued, Scribe};
-use super::folder::Folder;
+use self::writer::{DiskWriter, Job, Queued};
+use super::data_dir::DataDir;
 use super::index::Store;
 use super::memory::Memory;
-use super::object::{CopyId, Lease, Object};
+use super::object::{CopyId, Object, ObjectPin};
 use super::purges::Purges;
-use super::slicing::SliceIndex;
-use crate::semantics::Key;
+use crate::http_cache::{Key, SliceIndex};
 use crate::telemetry::{DiskFault, DiskMetrics};
 
 pub const MIN_DISK_SIZE: u64 = 64 << 20;
 pub const MAX_SLICE_ON_DISK: u64 = 8 << 20;
-const PATIENCE: Duration = Duration::from_millis(500);
+const TIMEOUT: Duration = Duration::from_millis(500);
 /// The bytes that may wait to be written, unless a slice is larger.
 const QUEUE: usize = 6 << 20;
 
@@ -58,7 +57,7 @@ pub struct Disk {
 
 impl Disk {
     pub async fn open(
-        folder: &Folder,
+        folder: &DataDir,
         size: u64,
         memory: &Memory,
         purges: &Purges,
@@ -78,7 +77,7 @@ impl Disk {
         let setting = Setting { journal: purges.id, slice_size: memory.slicing.size };
         let shared = Arc::new(Shared { engine, catalogue, health: Health::new(metrics), setting });
         let (queue, jobs) = mpsc::unbounded_channel();
-        runtime.spawn(Scribe::new(shared.clone(), capacity, memory).run(jobs));
+        runtime.spawn(DiskWriter::new(shared.clone(), capacity, memory).run(jobs));
         Ok(Self {
             shared,
             runtime,
@@ -127,12 +126,12 @@ impl Disk {
 
     /// Queues a slice and its object's head. A healthy disk that is behind makes the caller wait.
     pub async fn save_slice(&self, object: &Arc<Object>, index: SliceIndex, bytes: Bytes) {
-        if object.is_void() || object.head().selector.is_personal() {
+        if object.is_invalidated() || object.head().vary_key.is_personal() {
             return;
         }
         let (health, cost) = (&self.shared.health, footprint(bytes.len()) as u32);
         let permit = if health.is_well(Direction::Write) {
-            let waited = timeout(PATIENCE, self.room.clone().acquire_many_owned(cost)).await;
+            let waited = timeout(TIMEOUT, self.room.clone().acquire_many_owned(cost)).await;
             let waited = waited.inspect_err(|_| health.failed(Direction::Write, DiskFault::Slow, "writes are slow"));
             waited.ok().and_then(Result::ok)
         } else if !health.is_failing(Direction::Write) || health.is_due_a_trial(Direction::Write) {
@@ -160,7 +159,7 @@ impl Disk {
         match room.clone().try_acquire_many_owned(footprint(0) as u32) {
             Ok(permit) => drop(queue.send((job, permit))),
             Err(_) => drop(self.runtime.spawn(async move {
-                if let Ok(Ok(permit)) = timeout(2 * PATIENCE, room.acquire_many_owned(footprint(0) as u32)).await {
+                if let Ok(Ok(permit)) = timeout(2 * TIMEOUT, room.acquire_many_owned(footprint(0) as u32)).await {
                     let _ = queue.send((job, permit));
                 }
             })),
@@ -175,7 +174,7 @@ impl Disk {
 
 async fn read(shared: Arc<Shared>, name: Name) -> Option<Bytes> {
     let Shared { engine, health, .. } = &*shared;
-    match timeout(PATIENCE, engine.get(name)).await {
+    match timeout(TIMEOUT, engine.get(name)).await {
         Ok(Ok(value)) => {
             health.worked(Direction::Read);
             if value.is_none() {
@@ -195,8 +194,8 @@ impl Store {
     }
 
     /// The object that answers a request, from memory or else from the disk.
-    pub async fn recall(self: &Arc<Self>, key: &Key, request: &HeaderMap) -> Option<Lease> {
-        let in_memory = || self.find(key, request).map(|object| object.lease());
+    pub async fn get(self: &Arc<Self>, key: &Key, request: &HeaderMap) -> Option<ObjectPin> {
+        let in_memory = || self.get_in_memory(key, request).map(|object| object.pin());
         if let Some(object) = in_memory() {
             return Some(object);
         }
@@ -204,12 +203,12 @@ impl Store {
         let stored = disk.load(Name::heads(key.fingerprint())).await?;
         let variants = Record::read(Some(&stored), key, disk.shared.setting).variants.into_iter();
         let mut variants = variants.filter_map(|variant| Some((variant.head()?, variant)));
-        let (head, variant) = variants.find(|(head, _)| head.selector.matches(request))?;
+        let (head, variant) = variants.find(|(head, _)| head.vary_key.matches(request))?;
         let _alone = disk.recalling.lock();
         in_memory().or_else(|| {
-            let object = variant.into_object(self, key.clone(), head).lease();
-            (self.is_clear(&object) && self.list(&object, request)).then_some(())?;
-            self.keep_bare(&object);
+            let object = variant.into_object(self, key.clone(), head).pin();
+            (self.is_valid(&object) && self.insert(&object, request)).then_some(())?;
+            self.insert_metadata_only(&object);
             Some(object)
         })
     }

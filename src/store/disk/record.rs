@@ -6,10 +6,10 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-use crate::semantics::{Extent, Head, Key, PortableHead, Stamp, Version};
+use crate::http_cache::{BodyRange, Head, Key, PurgeSeq, SerializedHead, Version};
+use crate::store::digests::SliceDigests;
 use crate::store::index::{MAX_VARIANTS, Store};
-use crate::store::object::{CopyId, Object, Particulars};
-use crate::store::seen::Seen;
+use crate::store::object::{CopyId, Object, ObjectMeta};
 
 #[derive(Serialize, Deserialize)]
 pub struct Record {
@@ -26,11 +26,12 @@ pub struct Variant {
     pub copy: CopyId,
     version: Version,
     saved: SystemTime,
-    head: PortableHead,
+    head: SerializedHead,
     length: u64,
-    stamp: Stamp,
+    #[serde(rename = "stamp")]
+    purge_seq: PurgeSeq,
     ranges_work: bool,
-    seen: Seen,
+    seen: SliceDigests,
 }
 
 /// What a record must agree on with the running node.
@@ -56,8 +57,8 @@ impl Record {
         all.sort_by_key(|(head, _)| Reverse(head.freshness.checked));
         let mut selectors = Vec::new();
         for (head, variant) in all.into_iter().take(MAX_VARIANTS) {
-            if !selectors.contains(&head.selector) {
-                selectors.push(head.selector);
+            if !selectors.contains(&head.vary_key) {
+                selectors.push(head.vary_key);
                 self.variants.push(variant);
             }
         }
@@ -67,20 +68,20 @@ impl Record {
 impl Variant {
     /// `None` for an object that cannot be stored, or not yet.
     pub fn of(object: &Object) -> Option<Self> {
-        let length = object.length().filter(|_| !object.is_void() && !object.is_head_only)?;
+        let length = object.length().filter(|_| !object.is_invalidated() && !object.is_head_only)?;
         // Under the lock, so that the stamp and the head belong together.
         let table = object.table.read();
         let (head, saved) = (object.head(), SystemTime::now());
         // Such a head holds a viewer's credentials.
-        (!head.selector.is_personal()).then(|| Self {
+        (!head.vary_key.is_personal()).then(|| Self {
             copy: object.copy,
             version: object.version,
             saved,
             head: head.to_portable(saved),
             length,
-            stamp: object.stamp(),
+            purge_seq: object.purge_seq(),
             ranges_work: object.ranges_work(),
-            seen: table.seen.clone(),
+            seen: table.digests.clone(),
         })
     }
 
@@ -89,10 +90,11 @@ impl Variant {
     }
 
     pub fn into_object(self, store: &Arc<Store>, key: Key, head: Head) -> Arc<Object> {
-        let Self { copy, version, stamp, .. } = self;
-        let extent = Extent::whole(Some(self.length));
-        let object = Object::new(store, Particulars { key, head, version, extent, stamp, is_head_only: false }, copy);
-        object.table.write().seen = self.seen;
+        let Self { copy, version, purge_seq, .. } = self;
+        let body_range = BodyRange::whole(Some(self.length));
+        let object =
+            Object::new(store, ObjectMeta { key, head, version, body_range, purge_seq, is_head_only: false }, copy);
+        object.table.write().digests = self.seen;
         if !self.ranges_work {
             object.distrust_ranges();
         }
@@ -103,8 +105,8 @@ impl Variant {
 #[cfg(test)]
 mod fuzzing {
     use super::*;
-    use crate::semantics::testing::{at, head};
-    use crate::store::slicing::SliceIndex;
+    use crate::http_cache::SliceIndex;
+    use crate::http_cache::testing::{at, head};
 
     #[test]
     fn records() {
@@ -115,9 +117,9 @@ mod fuzzing {
             saved: at(1),
             head: head(200, &format!("Cache-Control: max-age=5\nVary: a{vary}")).to_portable(at(1)),
             length: 5000,
-            stamp: Stamp(4),
+            purge_seq: PurgeSeq(4),
             ranges_work: true,
-            seen: Seen::new(SliceIndex(0)..SliceIndex(2)),
+            seen: SliceDigests::new(SliceIndex(0)..SliceIndex(2)),
         };
         let mut record = Record::read(None, &key, setting);
         [1, 2].into_iter().for_each(|vary| record.add(variant(vary)));
@@ -136,7 +138,7 @@ mod fuzzing {
 
 #[cfg(test)]
 mod golden {
-    use crate::semantics::golden::expect_round_trip;
+    use crate::http_cache::golden::expect_round_trip;
 
     #[test]
     fn records_are_read_and_written_as_released() {

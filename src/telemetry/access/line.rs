@@ -9,10 +9,10 @@ use http::request::Parts;
 use http::{Method, Version};
 use serde::Serialize;
 
-use crate::telemetry::{Outcome, Source, Word};
+use crate::telemetry::{Label, Outcome, Source};
 
 const MAX_TARGET: usize = 2048;
-const MAX_FIELD: usize = 400;
+const MAX_HEADER: usize = 400;
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
 pub enum AccessFormat {
@@ -28,8 +28,8 @@ pub(super) struct Line {
     method: Method,
     version: Version,
     target: Vec<u8>,
-    /// Host, Range, Referer and User-Agent, parted by line feeds, which a field cannot hold.
-    fields: Vec<u8>,
+    /// Host, Range, Referer and User-Agent, parted by line feeds, which a header cannot hold.
+    headers: Vec<u8>,
     pub status: u16,
     pub outcome: Option<Outcome>,
     pub source: Option<Source>,
@@ -74,15 +74,15 @@ impl fmt::Display for Escaped<'_> {
 
 impl Line {
     pub fn new(request: &Parts, viewer: IpAddr, target: &[u8], referer: &[u8], time: SystemTime, status: u16) -> Self {
-        let field = |name| request.headers.get(name).map_or(&b""[..], |value| value.as_bytes());
+        let header = |name| request.headers.get(name).map_or(&b""[..], |value| value.as_bytes());
         let texts =
-            [field(HOST), field(RANGE), referer, field(USER_AGENT)].map(|text| &text[..text.len().min(MAX_FIELD)]);
-        let (method, version, fields) = (request.method.clone(), request.version, texts.join(&b'\n'));
+            [header(HOST), header(RANGE), referer, header(USER_AGENT)].map(|text| &text[..text.len().min(MAX_HEADER)]);
+        let (method, version, headers) = (request.method.clone(), request.version, texts.join(&b'\n'));
         let method =
-            if method.as_str().len() > MAX_FIELD { Method::from_bytes(b"-").unwrap_or_default() } else { method };
+            if method.as_str().len() > MAX_HEADER { Method::from_bytes(b"-").unwrap_or_default() } else { method };
         let (outcome, source, bytes, first_byte, duration) = Default::default();
         let target = target[..target.len().min(MAX_TARGET)].to_vec();
-        Self { time, viewer, method, version, target, fields, status, outcome, source, bytes, first_byte, duration }
+        Self { time, viewer, method, version, target, headers, status, outcome, source, bytes, first_byte, duration }
     }
 
     pub fn set_target(&mut self, target: &[u8]) {
@@ -90,8 +90,8 @@ impl Line {
     }
 
     pub fn write(&self, format: AccessFormat, text: &mut String) {
-        let mut fields = self.fields.split(|&byte| byte == b'\n');
-        let [host, range, referer, agent] = std::array::from_fn(|_| fields.next().unwrap_or_default());
+        let mut headers = self.headers.split(|&byte| byte == b'\n');
+        let [host, range, referer, agent] = std::array::from_fn(|_| headers.next().unwrap_or_default());
         let Self { viewer, method, version, status, bytes, .. } = self;
         match format {
             AccessFormat::Combined => {
@@ -118,8 +118,8 @@ impl Line {
                     range: &range,
                     status: *status,
                     bytes: *bytes,
-                    outcome: self.outcome.map(Word::word),
-                    source: self.source.map(Word::word),
+                    outcome: self.outcome.map(Label::label),
+                    source: self.source.map(Label::label),
                     first_byte_ms: self.first_byte.map(ms),
                     duration_ms: ms(self.duration),
                     referer: &referer,

@@ -18,12 +18,12 @@ use tokio::sync::oneshot;
 
 pub use self::line::AccessFormat;
 use self::line::Line;
-use super::words::{Outcome, Source};
+use super::labels::{Outcome, Source};
 
 const QUEUE: usize = 8192;
 /// The writer rests this long after a small batch, so that a request seldom has to wake it.
 const REST: Duration = Duration::from_millis(10);
-/// As in nginx: the viewer left before there was a reply.
+/// As in nginx: the viewer left before there was a response.
 const VIEWER_LEFT: u16 = 499;
 
 enum Message {

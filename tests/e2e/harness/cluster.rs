@@ -6,7 +6,7 @@ use std::process::Command;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Node, Origin, Process, Relay, Reply, TOKEN, ask, eventually, spancast};
+use super::{Node, Origin, Process, Relay, Response, TOKEN, ask, eventually, spancast};
 
 /// Deadlines that an unoptimised binary on a busy machine still meets.
 const UNHURRIED: &str = "--query-deadline-min 5s --query-deadline-max 5s";
@@ -22,12 +22,12 @@ impl Manager {
         Self { address: process.address_after("manager at"), process }
     }
 
-    pub fn get(&self, path: &str) -> Reply {
-        ask(self.address, &format!("GET {path}"), &[TOKEN], "").reply()
+    pub fn get(&self, path: &str) -> Response {
+        ask(self.address, &format!("GET {path}"), &[TOKEN], "").response()
     }
 
-    pub fn purge(&self, json: &str) -> Reply {
-        ask(self.address, "POST /v1/purge", &[TOKEN], json).reply()
+    pub fn purge(&self, json: &str) -> Response {
+        ask(self.address, "POST /v1/purge", &[TOKEN], json).response()
     }
 }
 
@@ -71,10 +71,10 @@ impl Cluster {
         let manager =
             if flags.contains("--manager") { String::new() } else { format!("--manager http://{}", self.door.address) };
         let deadlines = if flags.contains("--query-deadline") { "" } else { UNHURRIED };
-        let patience = if flags.contains("--peer-timeout") { "" } else { "--peer-timeout 5s" };
+        let timeout = if flags.contains("--peer-timeout") { "" } else { "--peer-timeout 5s" };
         Node::command(
             &self.origin,
-            &format!("--name {name} --peer-listen 0 --threads 1 {manager} {deadlines} {patience} {flags}"),
+            &format!("--name {name} --peer-listen 0 --threads 1 {manager} {deadlines} {timeout} {flags}"),
         )
     }
 

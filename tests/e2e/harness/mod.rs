@@ -22,13 +22,13 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 pub use relay::Relay;
 pub use tls::Certificate;
-pub use viewer::{Reply, Stream, ask};
+pub use viewer::{Response, Stream, ask};
 
 pub const KIB: u64 = 1 << 10;
 pub const MIB: u64 = 1 << 20;
 pub const FRESH: &str = "Cache-Control: max-age=600";
 /// Only a test that is failing waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Prime, so that no slice is like another.
 const PERIOD: u64 = 1_000_003;
@@ -52,7 +52,7 @@ pub fn content(version: u64, span: Range<u64>) -> Vec<u8> {
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let began = Instant::now();
     while !holds() {
-        assert!(began.elapsed() < PATIENCE, "never: {what}");
+        assert!(began.elapsed() < TIMEOUT, "never: {what}");
         std::thread::sleep(Duration::from_millis(10));
     }
 }
@@ -91,24 +91,24 @@ impl Gate {
 
 /// Header lines as they came.
 #[derive(Clone, Debug, Default)]
-pub struct Fields(Vec<(String, String)>);
+pub struct Headers(Vec<(String, String)>);
 
-impl Fields {
-    /// The first line and the fields of a head; `None` if it is cut.
+impl Headers {
+    /// The first line and the headers of a head; `None` if it is cut.
     fn read(reader: &mut impl std::io::BufRead) -> Option<(String, Self)> {
         let mut line = || {
             let mut line = Vec::new();
             reader.read_until(b'\n', &mut line).ok()?;
             Some(String::from_utf8_lossy(line.strip_suffix(b"\r\n")?).into_owned())
         };
-        let (first, mut fields) = (line()?, Vec::new());
+        let (first, mut headers) = (line()?, Vec::new());
         while let Some((name, value)) = line()?.split_once(':') {
-            fields.push((name.to_lowercase(), value.trim().to_owned()));
+            headers.push((name.to_lowercase(), value.trim().to_owned()));
         }
-        Some((first, Self(fields)))
+        Some((first, Self(headers)))
     }
 
-    /// All of a field's lines, joined; empty if it is absent.
+    /// All of a header's lines, joined; empty if it is absent.
     pub fn get(&self, name: &str) -> String {
         self.0.iter().filter(|(found, _)| found == name).map(|(_, value)| &**value).collect::<Vec<_>>().join(", ")
     }

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
 
 use super::viewer::Framing;
-use super::{Certificate, FRESH, Fields, Gate, KIB, content};
+use super::{Certificate, FRESH, Gate, Headers, KIB, content};
 
 type Handler = Arc<dyn Fn(&mut Exchange) + Send + Sync>;
 
@@ -19,7 +19,7 @@ impl<T: Read + Write + Send> Link for T {}
 pub struct Request {
     pub method: String,
     pub target: String,
-    pub fields: Fields,
+    pub headers: Headers,
     pub body: Vec<u8>,
 }
 
@@ -109,11 +109,11 @@ impl Origin {
 impl Exchange {
     fn run(mut self) -> Option<()> {
         while !self.is_closed {
-            let (first, fields) = Fields::read(&mut self.link)?;
+            let (first, headers) = Headers::read(&mut self.link)?;
             let (mut words, mut body) = (first.split(' ').map(str::to_owned), Vec::new());
-            let mut framing = Framing::of(&fields).unwrap_or(Framing::Length(0));
+            let mut framing = Framing::of(&headers).unwrap_or(Framing::Length(0));
             while framing.read(&mut self.link, &mut body, u64::MAX)? {}
-            self.request = Request { method: words.next()?, target: words.next()?, fields, body };
+            self.request = Request { method: words.next()?, target: words.next()?, headers, body };
             let mut requests = self.shared.requests.lock().unwrap();
             requests.push(self.request.clone());
             (self.number, self.on_connection) = (requests.len(), self.on_connection + 1);
@@ -124,8 +124,8 @@ impl Exchange {
         None
     }
 
-    pub fn field(&self, name: &str) -> String {
-        self.request.fields.get(name)
+    pub fn header(&self, name: &str) -> String {
+        self.request.headers.get(name)
     }
 
     /// Sends back whatever comes, until the other side closes.
@@ -165,14 +165,14 @@ impl Exchange {
         self.raw(b"\r\n");
     }
 
-    pub fn reply(&mut self, status: u16, lines: &[&str], body: impl AsRef<[u8]>) {
+    pub fn response(&mut self, status: u16, lines: &[&str], body: impl AsRef<[u8]>) {
         self.head(status, &[lines, &[&format!("Content-Length: {}", body.as_ref().len())]].concat());
         self.write(body.as_ref());
     }
 
     /// The one range that was asked for, cut to `size`.
     pub fn range(&self, size: u64) -> Option<Range<u64>> {
-        let range = self.field("range");
+        let range = self.header("range");
         Some(match range.strip_prefix("bytes=")?.split_once('-')? {
             ("", count) => size.saturating_sub(count.parse().ok()?)..size,
             (first, "") => first.parse().ok()?..size,
@@ -184,14 +184,14 @@ impl Exchange {
     pub fn file(&mut self, file: &File) {
         let etag = file.etag.as_ref().map(|etag| format!("ETag: {etag}")).unwrap_or_default();
         let mut lines: Vec<&str> = file.lines.iter().map(String::as_str).chain([&*etag, &*file.caching]).collect();
-        if file.etag == Some(self.field("if-none-match")) {
+        if file.etag == Some(self.header("if-none-match")) {
             return self.head(304, &lines);
         }
-        let applies = self.field("if-range").is_empty() || file.etag == Some(self.field("if-range"));
+        let applies = self.header("if-range").is_empty() || file.etag == Some(self.header("if-range"));
         let range = self.range(file.size).filter(|_| file.has_ranges && applies);
         let span = range.clone().unwrap_or(0..file.size);
         if range.is_some() && span.is_empty() {
-            return self.reply(416, &[&format!("Content-Range: bytes */{}", file.size)], "");
+            return self.response(416, &[&format!("Content-Range: bytes */{}", file.size)], "");
         }
         let stated = format!("Content-Range: bytes {}-{}/{}", span.start, span.end.max(1) - 1, file.size);
         let length = format!("Content-Length: {}", span.end - span.start);

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::{Origin, Reply, Stream, ask, eventually};
+use super::{Origin, Response, Stream, ask, eventually};
 
 pub const SECRET: &str = "a-cluster-secret";
 pub const TOKEN: &str = "Authorization: Bearer an-admin-token";
@@ -122,32 +122,32 @@ impl Node {
         ask(self.address, &format!("GET {path}"), lines, "")
     }
 
-    pub fn get(&self, path: &str) -> Reply {
+    pub fn get(&self, path: &str) -> Response {
         self.get_with(path, &[])
     }
 
-    pub fn get_with(&self, path: &str, lines: &[&str]) -> Reply {
-        self.open(path, lines).reply()
+    pub fn get_with(&self, path: &str, lines: &[&str]) -> Response {
+        self.open(path, lines).response()
     }
 
-    pub fn get_at(&self, host: &str, path: &str) -> Reply {
-        Stream::raw(self.address, &format!("GET {path} HTTP/1.1\r\nHost: {host}\r\n\r\n")).reply()
+    pub fn get_at(&self, host: &str, path: &str) -> Response {
+        Stream::raw(self.address, &format!("GET {path} HTTP/1.1\r\nHost: {host}\r\n\r\n")).response()
     }
 
-    pub fn range(&self, path: &str, span: Range<u64>) -> Reply {
+    pub fn range(&self, path: &str, span: Range<u64>) -> Response {
         self.get_with(path, &[&format!("Range: bytes={}-{}", span.start, span.end - 1)])
     }
 
-    pub fn send(&self, request: &str, lines: &[&str], body: &str) -> Reply {
-        ask(self.address, request, lines, body).reply()
+    pub fn send(&self, request: &str, lines: &[&str], body: &str) -> Response {
+        ask(self.address, request, lines, body).response()
     }
 
-    pub fn purge(&self, json: &str) -> Reply {
-        ask(self.admin, "POST /v1/purge", &[TOKEN], json).reply()
+    pub fn purge(&self, json: &str) -> Response {
+        ask(self.admin, "POST /v1/purge", &[TOKEN], json).response()
     }
 
     pub fn status(&self) -> serde_json::Value {
-        ask(self.admin, "GET /v1/status", &[TOKEN], "").reply().json()
+        ask(self.admin, "GET /v1/status", &[TOKEN], "").response().json()
     }
 
     /// The sum of the series whose names, after `spancast_`, begin so.
@@ -161,7 +161,7 @@ impl Node {
     }
 
     pub fn real_metrics<const N: usize>(&self, names: [&str; N]) -> [f64; N] {
-        let text = ask(self.admin, "GET /metrics", &[], "").reply().text();
+        let text = ask(self.admin, "GET /metrics", &[], "").response().text();
         names.map(|name| {
             let lines =
                 text.lines().filter(|line| line.strip_prefix("spancast_").is_some_and(|it| it.starts_with(name)));

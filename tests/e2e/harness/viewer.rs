@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::ops::Range;
 
-use super::{Fields, PATIENCE, content};
+use super::{Headers, TIMEOUT, content};
 
 pub(super) enum Framing {
     Length(u64),
@@ -14,9 +14,9 @@ pub(super) enum Framing {
 }
 
 impl Framing {
-    pub fn of(fields: &Fields) -> Option<Self> {
-        let is_chunked = fields.get("transfer-encoding") == "chunked";
-        is_chunked.then_some(Self::Chunked(0)).or(fields.get("content-length").parse().ok().map(Self::Length))
+    pub fn of(headers: &Headers) -> Option<Self> {
+        let is_chunked = headers.get("transfer-encoding") == "chunked";
+        is_chunked.then_some(Self::Chunked(0)).or(headers.get("content-length").parse().ok().map(Self::Length))
     }
 
     /// Reads up to `most` bytes. Tells whether there may be more; `None` if the body broke off.
@@ -53,14 +53,14 @@ impl Framing {
 pub struct Stream {
     reader: BufReader<TcpStream>,
     is_head: bool,
-    begun: Option<(Reply, Framing)>,
+    begun: Option<(Response, Framing)>,
 }
 
 #[derive(Default)]
-pub struct Reply {
+pub struct Response {
     /// Zero if no head came.
     pub status: u16,
-    pub fields: Fields,
+    pub headers: Headers,
     pub body: Vec<u8>,
     pub is_whole: bool,
 }
@@ -75,7 +75,7 @@ pub fn ask(address: SocketAddr, request: &str, lines: &[&str], body: &str) -> St
 impl Stream {
     pub fn raw(address: SocketAddr, text: &str) -> Self {
         let socket = TcpStream::connect(address).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         let mut stream = Self {
             reader: BufReader::with_capacity(256 << 10, socket),
             is_head: text.starts_with("HEAD"),
@@ -90,22 +90,22 @@ impl Stream {
         let _ = self.reader.get_mut().write_all(text.as_bytes());
     }
 
-    pub fn head(&mut self) -> &Reply {
-        let (reply, _) = self.begun.get_or_insert_with(|| {
-            let (first, fields) = Fields::read(&mut self.reader).unwrap_or_default();
+    pub fn head(&mut self) -> &Response {
+        let (response, _) = self.begun.get_or_insert_with(|| {
+            let (first, headers) = Headers::read(&mut self.reader).unwrap_or_default();
             let status = first.split(' ').nth(1).map_or(0, |status| status.parse().unwrap());
             let is_bodiless = self.is_head || [0, 100, 204, 304].contains(&status);
             let framing =
-                if is_bodiless { Framing::Length(0) } else { Framing::of(&fields).unwrap_or(Framing::UntilClosed) };
-            (Reply { status, fields, ..Reply::default() }, framing)
+                if is_bodiless { Framing::Length(0) } else { Framing::of(&headers).unwrap_or(Framing::UntilClosed) };
+            (Response { status, headers, ..Response::default() }, framing)
         });
-        reply
+        response
     }
 
     /// Reads until the body so far has `length` bytes, or ends. Tells whether it is unbroken.
     pub fn read_to(&mut self, length: u64) -> bool {
         self.head();
-        let (Reply { body, .. }, framing) = self.begun.as_mut().unwrap();
+        let (Response { body, .. }, framing) = self.begun.as_mut().unwrap();
         while (body.len() as u64) < length {
             let most = length - body.len() as u64;
             match framing.read(&mut self.reader, body, most) {
@@ -123,11 +123,11 @@ impl Stream {
         assert!(self.head().body == content(1, span), "wrong start: {}", self.head());
     }
 
-    /// The rest of the reply. The connection may then carry another.
-    pub fn reply(&mut self) -> Reply {
+    /// The rest of the response. The connection may then carry another.
+    pub fn response(&mut self) -> Response {
         let is_whole = self.read_to(u64::MAX);
-        let (reply, _) = self.begun.take().unwrap();
-        Reply { is_whole: is_whole && reply.status > 0, ..reply }
+        let (response, _) = self.begun.take().unwrap();
+        Response { is_whole: is_whole && response.status > 0, ..response }
     }
 
     /// Bytes that follow a 101.
@@ -143,9 +143,9 @@ impl Stream {
     }
 }
 
-impl Reply {
-    pub fn field(&self, name: &str) -> String {
-        self.fields.get(name)
+impl Response {
+    pub fn header(&self, name: &str) -> String {
+        self.headers.get(name)
     }
 
     pub fn text(&self) -> String {
@@ -170,7 +170,7 @@ impl Reply {
 
     #[track_caller]
     pub fn expect_range(&self, version: u64, span: Range<u64>, size: u64) -> &Self {
-        assert_eq!(self.expect(206).field("content-range"), format!("bytes {}-{}/{size}", span.start, span.end - 1));
+        assert_eq!(self.expect(206).header("content-range"), format!("bytes {}-{}/{size}", span.start, span.end - 1));
         assert!(self.body == content(version, span), "not version {version}: {self}");
         self
     }
@@ -187,14 +187,14 @@ impl Reply {
     /// Expects Cache-Status to say so.
     #[track_caller]
     pub fn by(&self, words: &str) -> &Self {
-        assert!(self.field("cache-status").contains(words), "wanted {words:?}, got {self}");
+        assert!(self.header("cache-status").contains(words), "wanted {words:?}, got {self}");
         self
     }
 }
 
-impl std::fmt::Display for Reply {
+impl std::fmt::Display for Response {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let text = if self.status >= 400 { self.text() } else { String::new() };
-        write!(f, "{} with {} bytes, whole: {} {:?} {text}", self.status, self.body.len(), self.is_whole, self.fields)
+        write!(f, "{} with {} bytes, whole: {} {:?} {text}", self.status, self.body.len(), self.is_whole, self.headers)
     }
 }

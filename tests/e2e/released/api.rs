@@ -14,7 +14,7 @@ fn released_calls() -> Vec<Value> {
 }
 
 fn scrape(address: SocketAddr) -> String {
-    ask(address, "GET /metrics", &[], "").reply().text()
+    ask(address, "GET /metrics", &[], "").response().text()
 }
 
 /// The lines of a list of metrics that a scrape lacks. Each is a name, a type and labels; a label whose
@@ -39,7 +39,7 @@ fn missing_metrics(list: &str, scrape: &str) -> Vec<String> {
 fn the_api_keeps_its_fields_and_the_metrics_their_names() {
     let origin = Origin::start(|exchange| {
         if exchange.request.target.ends_with(".m3u8") {
-            exchange.reply(200, &[FRESH], PLAYLIST);
+            exchange.response(200, &[FRESH], PLAYLIST);
         } else {
             exchange.file(&film(48 * KIB));
         }
@@ -80,7 +80,7 @@ fn the_api_keeps_its_fields_and_the_metrics_their_names() {
         let server = if call["server"] == "node" { nodes[0].admin } else { cluster.manager.address };
         let request = call["request"].as_str().unwrap();
         let body = if call["body"].is_null() { String::new() } else { call["body"].to_string() };
-        let response = ask(server, request, &[TOKEN], &body).reply();
+        let response = ask(server, request, &[TOKEN], &body).response();
         response.expect(call["status"].as_u64().unwrap() as u16);
         if !call["response"].is_null() {
             assert_eq!(check_shape(&call["response"], &response.json()), Ok(()), "{request}");
@@ -98,7 +98,7 @@ fn the_status_command_reads_released_servers() {
     let server = Origin::start(|exchange| {
         let request = format!("GET {}", exchange.request.target);
         let call = released_calls().into_iter().find(|call| call["request"] == request);
-        exchange.reply(200, &[], call.unwrap_or_else(|| json("{}"))["response"].to_string());
+        exchange.response(200, &[], call.unwrap_or_else(|| json("{}"))["response"].to_string());
     });
     for flag in ["--admin", "--manager"] {
         let output = run(&mut spancast(&format!("status {flag} {}", server.url))).unwrap();

@@ -48,18 +48,18 @@ impl Deployment {
             let responses: Vec<_> = operations.map(|operation| apply(&mut stored.lock().unwrap(), operation)).collect();
             // With no rival every comparison holds, so one body answers transactions and leases alike.
             let body = json!({"succeeded": true, "responses": responses, "ID": "1", "result": {"TTL": "3"}});
-            exchange.reply(200, &[], body.to_string());
+            exchange.response(200, &[], body.to_string());
         });
         let process = Process::spawn(&mut spancast(&format!("manager --listen 0 --etcd {} {BUDGET_FLAGS}", etcd.url)));
         let manager = process.address_after("manager at");
-        eventually("the manager leads", || ask(manager, "GET /v1/topology", &[TOKEN], "").reply().status == 200);
+        eventually("the manager leads", || ask(manager, "GET /v1/topology", &[TOKEN], "").response().status == 200);
         let flags = format!("--name node-a --manager http://{manager} --peer-listen 0 --placement budget");
         let node = Node::with(&Origin::serving(film(9)), &flags);
         Self { keys, manager, node, _manager: process }
     }
 
     fn topology(&self) -> Value {
-        ask(self.manager, "GET /v1/topology", &[TOKEN], "").reply().expect(200).json()
+        ask(self.manager, "GET /v1/topology", &[TOKEN], "").response().expect(200).json()
     }
 
     fn keys(&self) -> Keys {
@@ -88,7 +88,7 @@ fn a_manager_writes_the_released_keys() {
     let deployment = Deployment::start(Keys::new());
     eventually("a slot closes", || deployment.topology()["budget"].is_object());
     for purge in PURGES {
-        ask(deployment.manager, "POST /v1/purge", &[TOKEN], purge).reply().expect(200);
+        ask(deployment.manager, "POST /v1/purge", &[TOKEN], purge).response().expect(200);
     }
     let today = deployment.keys();
     for (key, value) in &released {

@@ -63,12 +63,12 @@ fn the_disk_cache_serves_what_it_held_and_not_what_was_purged() {
     for path in ["/purged-by-url", "/purged-by-prefix/a", "/purged-by-tag"] {
         assert!(sample("cache-records.jsonl").contains(path), "{path} was never on the disk");
         node.get(path).expect_file(1, NEW_SIZE);
-        assert_eq!(origin.last().fields.get("if-none-match"), "");
+        assert_eq!(origin.last().headers.get("if-none-match"), "");
     }
     origin.set(|exchange| exchange.head(304, &[FRESH, "ETag: \"1\""]));
     assert!(node.get("/purged-softly").expect(200).body == recorded_body("/purged-softly"));
     eventually("the revalidation", || origin.last().target == "/purged-softly");
-    assert_eq!(origin.last().fields.get("if-none-match"), "\"1\"");
+    assert_eq!(origin.last().headers.get("if-none-match"), "\"1\"");
 }
 
 #[test]

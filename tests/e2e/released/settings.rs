@@ -58,6 +58,6 @@ fn the_aws_variables_sign_requests() {
     command.env("AWS_ACCESS_KEY_ID", "the-id").env("AWS_SECRET_ACCESS_KEY", "the-key");
     command.env("AWS_SESSION_TOKEN", "the-token");
     Node::spawn(&mut command).get("/a").expect_file(1, 9);
-    assert!(origin.last().fields.get("authorization").contains("Credential=the-id/"));
-    assert_eq!(origin.last().fields.get("x-amz-security-token"), "the-token");
+    assert!(origin.last().headers.get("authorization").contains("Credential=the-id/"));
+    assert_eq!(origin.last().headers.get("x-amz-security-token"), "the-token");
 }

@@ -41,9 +41,9 @@ fn a_node_answers_a_released_peer() {
     let body = released_requests("/peer/ping")[0].to_string();
     let ping = |ticket: &str| {
         let header = format!("spancast-seal: {}", seal("/peer/ping", ticket, "7", &body));
-        ask(peer_port, "POST /peer/ping", &[&header], &body).reply()
+        ask(peer_port, "POST /peer/ping", &[&header], &body).response()
     };
-    let ticket = ping("none").expect(401).field("spancast-ticket");
+    let ticket = ping("none").expect(401).header("spancast-ticket");
     assert!(ping(&ticket).expect(200).json()["instance"].is_u64());
 }
 
@@ -51,7 +51,7 @@ fn a_node_answers_a_released_peer() {
 fn a_node_names_an_origin_as_released() {
     let reports = released_requests("/cluster/report");
     let released = reports.iter().find_map(|report| report["origins"][0]["id"].as_u64()).unwrap();
-    let manager = Origin::start(|exchange| exchange.reply(503, &[], ""));
+    let manager = Origin::start(|exchange| exchange.response(503, &[], ""));
     let flags = format!("--name node-a --manager {} --peer-listen 0 --placement group", manager.url);
     let _node = Node::with(&Origin::serving(film(9)), &flags);
     eventually("a report", || manager.count() > 0);
@@ -73,7 +73,7 @@ fn a_node_sends_the_released_hop_datagram() {
     relay.aim(recipient.process.address_after("peers connect at"));
     let _sender = cluster.node("node-b", "");
     let mut datagram = [0; 1024];
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
     let length = socket.recv(&mut datagram).unwrap();
     expect_hop_datagram(str::from_utf8(&datagram[..length]).unwrap(), "node-b");
 }

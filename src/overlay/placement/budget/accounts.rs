@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{GIB, Pledge, Terms};
+use super::{GIB, SlotParams, SlotPlan};
 
 /// The resting point is the budget of this share of the slots so far: at least one, and at most two days'.
 const RESTING_SHARE: f64 = 0.1;
@@ -19,7 +19,7 @@ const BANDS_AN_OCTAVE: f64 = 8.0;
 
 /// What outlasts a manager.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Books {
+pub struct BudgetState {
     pub queue: f64,
     /// The part of the queue that the automatic V has put there.
     reserve: f64,
@@ -29,20 +29,20 @@ pub struct Books {
     pub spend: f64,
 }
 
-impl Default for Books {
+impl Default for BudgetState {
     fn default() -> Self {
         Self { queue: 0.0, reserve: 0.0, v: 1.0, slots: 0, spend: 0.0 }
     }
 }
 
-impl Books {
+impl BudgetState {
     fn set_reserve(&mut self, reserve: f64) {
         (self.queue, self.reserve) = ((self.queue + reserve - self.reserve).max(0.0), reserve);
     }
 }
 
-pub struct Accounts {
-    pub books: Books,
+pub struct BudgetController {
+    pub books: BudgetState,
     budget: Option<f64>,
     is_v_automatic: bool,
     slot: Duration,
@@ -55,10 +55,10 @@ pub(super) fn band(ratio: f64) -> i32 {
     (ratio.log2() * BANDS_AN_OCTAVE).floor() as i32
 }
 
-impl Accounts {
+impl BudgetController {
     /// Without a budget, nodes pin all that saves time and fits.
-    pub fn new(books: Books, budget: Option<f64>, v: Option<f64>, slot: Duration) -> Self {
-        let mut books = Books { v: v.unwrap_or(books.v), ..books };
+    pub fn new(books: BudgetState, budget: Option<f64>, v: Option<f64>, slot: Duration) -> Self {
+        let mut books = BudgetState { v: v.unwrap_or(books.v), ..books };
         match (budget, v) {
             (None, _) => (books.queue, books.reserve) = (0.0, 0.0),
             (Some(_), Some(_)) => books.set_reserve(0.0),
@@ -67,13 +67,13 @@ impl Accounts {
         Self { books, budget, is_v_automatic: v.is_none(), slot, wishes: BTreeMap::new(), slots_seen: 0.0 }
     }
 
-    pub fn terms(&self, price: f64) -> Terms {
-        Terms { queue: self.books.queue, v: self.books.v, price, slot_seconds: self.slot.as_secs_f64() }
+    pub fn terms(&self, price: f64) -> SlotParams {
+        SlotParams { queue: self.books.queue, v: self.books.v, price, slot_seconds: self.slot.as_secs_f64() }
     }
 
     /// Charges each node's pledge at its price, and returns the sum.
-    pub fn close_slot(&mut self, pledges: &[(f64, Pledge)]) -> f64 {
-        let spend = pledges.iter().fold(0.0, |sum, (price, pledge)| sum + price * pledge.bytes as f64 / GIB);
+    pub fn close_slot(&mut self, pledges: &[(f64, SlotPlan)]) -> f64 {
+        let spend = pledges.iter().fold(0.0, |sum, (price, slot_plan)| sum + price * slot_plan.bytes as f64 / GIB);
         self.books.slots += 1;
         self.books.spend += spend;
         if let Some(budget) = self.budget {
@@ -85,7 +85,7 @@ impl Accounts {
         spend
     }
 
-    fn tune(&mut self, pledges: &[(f64, Pledge)], budget: f64) {
+    fn tune(&mut self, pledges: &[(f64, SlotPlan)], budget: f64) {
         let resting = (RESTING_SHARE * self.books.slots as f64).clamp(1.0, MOST_RESTING.div_duration_f64(self.slot));
         self.books.set_reserve(resting * budget);
         // Averaged over longer than Q takes to move, or V would undo the sharing between hours.
@@ -93,8 +93,8 @@ impl Accounts {
         let weight = self.slots_seen.recip();
         self.wishes.values_mut().for_each(|cost| *cost *= 1.0 - weight);
         self.wishes.retain(|_, cost| *cost > budget * 1e-9);
-        for (price, pledge) in pledges.iter().filter(|(price, _)| *price > 0.0) {
-            for &(density, bytes) in &pledge.wishes {
+        for (price, slot_plan) in pledges.iter().filter(|(price, _)| *price > 0.0) {
+            for &(density, bytes) in &slot_plan.wishes {
                 *self.wishes.entry(band(density / price)).or_default() += weight * price * bytes as f64 / GIB;
             }
         }

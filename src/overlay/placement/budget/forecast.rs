@@ -6,8 +6,8 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use crate::overlay::placement::holdings::MAX_BLOCKS;
-use crate::overlay::placement::{Block, Parcel};
+use crate::overlay::placement::inventory::MAX_BLOCKS;
+use crate::overlay::placement::{Block, BlockInfo};
 
 /// The weight of the last slot in the average, and the most that it has in the shares.
 const SMOOTHING: f64 = 0.2;
@@ -34,7 +34,7 @@ pub struct Forecast {
 }
 
 struct Demand {
-    parcel: Parcel,
+    info: BlockInfo,
     /// In this slot. A read of part of the block counts in part.
     asked: f64,
     /// In earlier ones, faded.
@@ -42,19 +42,19 @@ struct Demand {
 }
 
 impl Forecast {
-    pub fn count(&mut self, parcel: &Parcel, requests: f64) {
-        if self.blocks.len() < MAX_BLOCKS as usize || self.blocks.contains_key(&parcel.block) {
-            let demand = self.blocks.entry(parcel.block).or_insert(Demand { parcel: *parcel, asked: 0.0, count: 0.0 });
-            (demand.parcel, demand.asked) = (*parcel, demand.asked + requests);
+    pub fn count(&mut self, info: &BlockInfo, requests: f64) {
+        if self.blocks.len() < MAX_BLOCKS as usize || self.blocks.contains_key(&info.block) {
+            let demand = self.blocks.entry(info.block).or_insert(Demand { info: *info, asked: 0.0, count: 0.0 });
+            (demand.info, demand.asked) = (*info, demand.asked + requests);
         }
     }
 
-    pub fn parcel(&self, block: Block) -> Option<&Parcel> {
-        self.blocks.get(&block).map(|demand| &demand.parcel)
+    pub fn info(&self, block: Block) -> Option<&BlockInfo> {
+        self.blocks.get(&block).map(|demand| &demand.info)
     }
 
-    pub(super) fn asked(&self) -> impl Iterator<Item = (&Parcel, f64)> {
-        self.blocks.values().map(|demand| (&demand.parcel, demand.asked))
+    pub(super) fn asked(&self) -> impl Iterator<Item = (&BlockInfo, f64)> {
+        self.blocks.values().map(|demand| (&demand.info, demand.asked))
     }
 
     /// A slot lasts longer than it should while the manager is away.
@@ -87,10 +87,10 @@ impl Forecast {
         }
     }
 
-    pub fn expected(&self) -> impl Iterator<Item = (&Parcel, f64)> {
+    pub fn expected(&self) -> impl Iterator<Item = (&BlockInfo, f64)> {
         let counted: f64 = self.blocks.values().map(|demand| demand.count).sum();
         let factor = self.average.unwrap_or(0.0) * self.season.unwrap_or(1.0) / counted;
-        let expected = self.blocks.values().map(move |demand| (&demand.parcel, demand.count * factor));
+        let expected = self.blocks.values().map(move |demand| (&demand.info, demand.count * factor));
         expected.filter(|&(_, requests)| requests >= NEGLIGIBLE)
     }
 }
@@ -98,19 +98,19 @@ impl Forecast {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::overlay::placement::testing::parcel;
+    use crate::overlay::placement::testing::info;
 
     #[test]
     fn it_learns_a_daily_cycle_and_forgets_what_is_no_longer_asked_for() {
         let (day, slot, mut forecast) = ([10.0, 20.0, 40.0, 90.0], DAY_SECONDS / 4.0, Forecast::default());
-        forecast.count(&parcel(2, 0, 1), 1.0);
+        forecast.count(&info(2, 0, 1), 1.0);
         for (number, requests) in day.into_iter().cycle().take(40).enumerate() {
             let expected: Vec<_> = forecast.expected().map(|(_, requests)| requests).collect();
             assert!(
                 number < 32 || (expected.len() == 1 && (expected[0] / requests - 1.0).abs() < 0.05),
                 "{expected:?}"
             );
-            forecast.count(&parcel(1, 0, 1), requests);
+            forecast.count(&info(1, 0, 1), requests);
             forecast.close_slot(slot, slot);
         }
     }

@@ -7,12 +7,12 @@ pub struct Item {
 }
 
 #[derive(Clone, Copy)]
-pub enum Greed {
+pub enum GreedyOrder {
     Value,
     Density,
 }
 
-impl Greed {
+impl GreedyOrder {
     /// The positions of the chosen items, best first. One that does not fit is passed over.
     pub fn fill(self, items: &[Item], mut room: u64) -> Vec<usize> {
         let merit = |item: &Item| match self {
@@ -27,7 +27,7 @@ impl Greed {
 }
 
 pub fn best_of_both(items: &[Item], capacity: u64) -> Vec<usize> {
-    let [by_value, by_density] = [Greed::Value, Greed::Density].map(|greed| greed.fill(items, capacity));
+    let [by_value, by_density] = [GreedyOrder::Value, GreedyOrder::Density].map(|greed| greed.fill(items, capacity));
     let worth = |set: &[usize]| set.iter().map(|&at| items[at].value).sum::<f64>();
     if worth(&by_value) > worth(&by_density) { by_value } else { by_density }
 }
@@ -59,7 +59,7 @@ mod tests {
 
             let (value, size) = sum(&best_of_both(&items, capacity));
             assert!(size <= capacity && 2.0 * value >= best, "{items:?} in {capacity}");
-            for (least, greed) in least_alone.iter_mut().zip([Greed::Value, Greed::Density]) {
+            for (least, greed) in least_alone.iter_mut().zip([GreedyOrder::Value, GreedyOrder::Density]) {
                 *least = least.min(sum(&greed.fill(&items, capacity)).0 / best);
             }
         }

@@ -12,24 +12,24 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::accounts::{Accounts, Books};
+pub use self::accounts::{BudgetController, BudgetState};
 use self::forecast::Forecast;
-pub use self::knapsack::{Greed, Item, best_of_both};
-use super::{Block, Fate, Holdings, Kind, OriginId, Parcel, Placer, Visit};
+pub use self::knapsack::{GreedyOrder, Item, best_of_both};
+use super::{Block, BlockAccess, BlockInfo, Decision, Inventory, Kind, OriginId, PlacementStrategy};
 
 /// Prices are for this many bytes.
 pub const GIB: f64 = (1u64 << 30) as f64;
 
 /// What a node is told at the start of a slot.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Terms {
+pub struct SlotParams {
     pub queue: f64,
     pub v: f64,
     pub price: f64,
     pub slot_seconds: f64,
 }
 
-impl Terms {
+impl SlotParams {
     /// `saving` is the waiting that a block would spare viewers in one slot, in seconds.
     pub fn value(&self, saving: f64, size: u64) -> f64 {
         self.v * saving - self.queue * self.price * size as f64 / GIB
@@ -38,18 +38,18 @@ impl Terms {
 
 /// A node's answer.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Pledge {
+pub struct SlotPlan {
     /// What it pins for this slot.
     pub bytes: u64,
     /// What it would pin if that were free: bytes, by the seconds that a GiB of them would save.
     wishes: Vec<(f64, u64)>,
 }
 
-impl Pledge {
+impl SlotPlan {
     /// The value of each of `savings` is the waiting that it would spare.
     pub fn new(bytes: u64, savings: &[Item], capacity: u64) -> Self {
         let mut wishes: Vec<(f64, u64)> = Vec::new();
-        for item in Greed::Density.fill(savings, capacity).into_iter().map(|at| savings[at]) {
+        for item in GreedyOrder::Density.fill(savings, capacity).into_iter().map(|at| savings[at]) {
             let density = item.value * GIB / item.size as f64;
             match wishes.last_mut().filter(|(first, _)| accounts::band(*first) == accounts::band(density)) {
                 Some((_, bytes)) => *bytes += item.size,
@@ -62,7 +62,7 @@ impl Pledge {
 
 /// One node's part.
 pub struct Pinning {
-    holdings: Holdings,
+    inventory: Inventory,
     pub forecast: Forecast,
     slot_began: Option<Duration>,
     /// The waiting that pinned blocks have spared viewers, by the measured rates.
@@ -70,67 +70,67 @@ pub struct Pinning {
 }
 
 impl Pinning {
-    pub fn new(holdings: Holdings) -> Self {
-        Self { holdings, forecast: Forecast::default(), slot_began: None, seconds_saved: 0.0 }
+    pub fn new(inventory: Inventory) -> Self {
+        Self { inventory, forecast: Forecast::default(), slot_began: None, seconds_saved: 0.0 }
     }
 
     /// Ends a slot and chooses the set for the next. `gain` gives the seconds that a byte from an
     /// origin takes longer than one from this node.
-    pub fn plan(&mut self, terms: &Terms, gain: impl Fn(OriginId) -> f64, now: Duration) -> Pledge {
-        let saving = |parcel: &Parcel, requests: f64| requests * parcel.size as f64 * gain(parcel.origin);
-        let served = self.forecast.asked().filter(|(parcel, _)| self.holdings.has(parcel.block));
-        self.seconds_saved += served.map(|(parcel, requests)| saving(parcel, requests).max(0.0)).sum::<f64>();
+    pub fn plan(&mut self, terms: &SlotParams, gain: impl Fn(OriginId) -> f64, now: Duration) -> SlotPlan {
+        let saving = |info: &BlockInfo, requests: f64| requests * info.size as f64 * gain(info.origin);
+        let served = self.forecast.asked().filter(|(info, _)| self.inventory.has(info.block));
+        self.seconds_saved += served.map(|(info, requests)| saving(info, requests).max(0.0)).sum::<f64>();
         let elapsed = now - self.slot_began.replace(now).unwrap_or(now);
         self.forecast.close_slot(terms.slot_seconds, elapsed.as_secs_f64());
 
-        let item = |parcel: &Parcel, requests| Item {
-            value: saving(parcel, requests),
-            size: self.holdings.weight_of(parcel.size),
+        let item = |info: &BlockInfo, requests| Item {
+            value: saving(info, requests),
+            size: self.inventory.weight_of(info.size),
         };
         let (blocks, savings): (Vec<_>, Vec<_>) =
-            self.forecast.expected().map(|(parcel, requests)| (parcel.block, item(parcel, requests))).unzip();
+            self.forecast.expected().map(|(info, requests)| (info.block, item(info, requests))).unzip();
         let values: Vec<_> = savings.iter().map(|&it| Item { value: terms.value(it.value, it.size), ..it }).collect();
-        let chosen = best_of_both(&values, self.holdings.capacity());
+        let chosen = best_of_both(&values, self.inventory.capacity());
         let kept: BTreeSet<_> = chosen.iter().map(|&at| blocks[at]).collect();
-        let unwanted: BTreeSet<_> = self.holdings.blocks().filter(|block| !kept.contains(block)).collect();
-        unwanted.into_iter().for_each(|block| self.holdings.release(block));
+        let unwanted: BTreeSet<_> = self.inventory.blocks().filter(|block| !kept.contains(block)).collect();
+        unwanted.into_iter().for_each(|block| self.inventory.release(block));
         for at in chosen {
-            self.holdings.take(blocks[at], Kind::Kept);
-            self.holdings.set_weight(blocks[at], savings[at].size);
+            self.inventory.take(blocks[at], Kind::Kept);
+            self.inventory.set_weight(blocks[at], savings[at].size);
         }
-        Pledge::new(self.holdings.used(), &savings, self.holdings.capacity())
+        SlotPlan::new(self.inventory.used(), &savings, self.inventory.capacity())
     }
 }
 
-impl Placer for Pinning {
-    fn holdings(&mut self) -> &mut Holdings {
-        &mut self.holdings
+impl PlacementStrategy for Pinning {
+    fn inventory(&mut self) -> &mut Inventory {
+        &mut self.inventory
     }
 
-    fn view(&mut self, parcel: &Parcel, visit: Visit, _: Duration) {
-        self.forecast.count(parcel, visit.share);
+    fn view(&mut self, info: &BlockInfo, visit: BlockAccess, _: Duration) {
+        self.forecast.count(info, visit.share);
     }
 
-    fn place(&mut self, parcel: &Parcel, _: bool, _: Duration) -> Fate {
-        if self.holdings.has(parcel.block) { Fate::Keep } else { Fate::Pass }
+    fn place(&mut self, info: &BlockInfo, _: bool, _: Duration) -> Decision {
+        if self.inventory.has(info.block) { Decision::Keep } else { Decision::Pass }
     }
 
     /// Its room is paid for, however much of it has arrived.
-    fn weigh(&mut self, _: Block, _: u64) {}
+    fn set_size(&mut self, _: Block, _: u64) {}
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::overlay::placement::testing::parcel;
+    use crate::overlay::placement::testing::info;
 
     /// Three nodes with demand of 1:2:4 for the same titles, half of them on an origin that is ten
     /// times slower. Gives the mean spend, and what each node pins in the end from each origin.
     fn run(budget: f64, v: Option<f64>, slots: u32) -> (f64, Vec<[u64; 2]>) {
         let (slot, size) = (Duration::from_secs(1), 1 << 30);
-        let of = |title: u64| Parcel { size, origin: OriginId(title % 2), ..parcel(title, 0, 1) };
-        let mut nodes = [0; 3].map(|_| Pinning::new(Holdings::new("n".into(), 150 * size)));
-        let (mut accounts, mut spend) = (Accounts::new(Books::default(), Some(budget), v, slot), 0.0);
+        let of = |title: u64| BlockInfo { size, origin: OriginId(title % 2), ..info(title, 0, 1) };
+        let mut nodes = [0; 3].map(|_| Pinning::new(Inventory::new("n".into(), 150 * size)));
+        let (mut accounts, mut spend) = (BudgetController::new(BudgetState::default(), Some(budget), v, slot), 0.0);
         for number in 0..slots {
             let mut pledges = Vec::new();
             for (node, demand) in nodes.iter_mut().zip([100.0, 200.0, 400.0]) {
@@ -142,7 +142,8 @@ mod tests {
             }
             spend += accounts.close_slot(&pledges) / f64::from(slots);
         }
-        let pinned = |node: &Pinning, origin| node.holdings.blocks().filter(|it| it.title % 2 == origin).count() as u64;
+        let pinned =
+            |node: &Pinning, origin| node.inventory.blocks().filter(|it| it.title % 2 == origin).count() as u64;
         (spend, nodes.iter().map(|node| [pinned(node, 0), pinned(node, 1)]).collect())
     }
 

@@ -7,7 +7,7 @@ use rand::{Rng, RngExt};
 
 use crate::overlay::placement::{Group, OriginId};
 use crate::sim::network::Graph;
-use crate::sim::paper::fellows::{name_of, number_of};
+use crate::sim::paper::sim_group::{name_of, number_of};
 
 pub const ROUTERS: usize = 35;
 pub const CLIENTS: usize = 20;

@@ -12,7 +12,7 @@ use rand::{RngExt, SeedableRng};
 use self::mesh::{CLIENTS, Mesh, SERVERS};
 use self::schemes::{Aged, Counts, Grouped, OnPath, Scheme};
 use super::{Advance, Extent, Findings, Means, chart};
-use crate::overlay::placement::{Block, OriginId, Parcel};
+use crate::overlay::placement::{Block, BlockInfo, OriginId};
 use crate::sim::Table;
 use crate::sim::zipf::Zipf;
 
@@ -54,9 +54,9 @@ enum Figure {
     Notices,
 }
 
-fn parcel_of(object: u64) -> Parcel {
+fn parcel_of(object: u64) -> BlockInfo {
     let (block, origin) = (Block { title: object, number: 0 }, OriginId(object / OBJECTS_A_SERVER));
-    Parcel { block, size: 1, blocks: 1, origin, is_portable: true }
+    BlockInfo { block, size: 1, blocks: 1, origin, is_portable: true }
 }
 
 /// The first half of the time warms the caches.

@@ -8,9 +8,9 @@ use foldhash::HashMap;
 use super::mesh::{Mesh, ROUTERS};
 use super::{OBJECTS_A_SERVER, parcel_of};
 use crate::eviction::{EntryId, PolicyKind};
-use crate::overlay::placement::{Fate, GroupMember, Parcel, Placer, Visit};
+use crate::overlay::placement::{BlockAccess, BlockInfo, Decision, GroupMember, PlacementStrategy};
 use crate::sim::cache::Cache;
-use crate::sim::paper::fellows::{Cost, Fellows, number_of};
+use crate::sim::paper::sim_group::{Cost, SimGroup, number_of};
 use crate::sim::request::numbered;
 use crate::sim::{Capacity, Request};
 
@@ -25,14 +25,14 @@ pub struct Counts {
     pub hits: u64,
     /// The links that requests have crossed, and their data again on the way back.
     pub hops: u64,
-    /// The links that data has crossed to change keepers.
+    /// The links that data has crossed to change owners.
     pub moves: u64,
     /// The links that notices have crossed on their way up to a head.
     pub notices: u64,
 }
 
 pub trait Scheme {
-    fn serve(&mut self, mesh: &Mesh, edge: usize, parcel: &Parcel, now: Duration, counts: &mut Counts);
+    fn serve(&mut self, mesh: &Mesh, edge: usize, info: &BlockInfo, now: Duration, counts: &mut Counts);
 }
 
 impl Counts {
@@ -66,10 +66,9 @@ impl OnPath {
 }
 
 impl Scheme for OnPath {
-    fn serve(&mut self, mesh: &Mesh, edge: usize, parcel: &Parcel, now: Duration, counts: &mut Counts) {
-        let request = Request::new(now, numbered(parcel.block.title), 1);
-        let missed =
-            counts.walk(mesh.way_to(parcel.origin, edge), |router| self.caches[router].look_up(&request, drop));
+    fn serve(&mut self, mesh: &Mesh, edge: usize, info: &BlockInfo, now: Duration, counts: &mut Counts) {
+        let request = Request::new(now, numbered(info.block.title), 1);
+        let missed = counts.walk(mesh.way_to(info.origin, edge), |router| self.caches[router].look_up(&request, drop));
         let central = missed.iter().rev().max_by_key(|&&router| mesh.betweenness[router]);
         for &router in missed.iter().filter(|&router| !self.is_central_only || Some(router) == central) {
             self.caches[router].store(&request, drop);
@@ -94,17 +93,17 @@ impl Aged {
 }
 
 impl Scheme for Aged {
-    fn serve(&mut self, mesh: &Mesh, edge: usize, parcel: &Parcel, now: Duration, counts: &mut Counts) {
-        let id = EntryId(parcel.block.title);
+    fn serve(&mut self, mesh: &Mesh, edge: usize, info: &BlockInfo, now: Duration, counts: &mut Counts) {
+        let id = EntryId(info.block.title);
         let popularity = ((id.0 % OBJECTS_A_SERVER + 1) as f64).powf(-self.exponent);
-        for router in counts.walk(mesh.way_to(parcel.origin, edge), |router| self.routers[router].0.contains_key(&id)) {
+        for router in counts.walk(mesh.way_to(info.origin, edge), |router| self.routers[router].0.contains_key(&id)) {
             let (ends, by_end) = &mut self.routers[router];
             if ends.len() >= self.capacity {
                 let Some(oldest) = by_end.first().copied().filter(|&(end, _)| end <= now) else { continue };
                 by_end.remove(&oldest);
                 ends.remove(&oldest.1);
             }
-            let hops = mesh.way_to(parcel.origin, router).count() as i32 - 1;
+            let hops = mesh.way_to(info.origin, router).count() as i32 - 1;
             let end = now + BASE_AGE.mul_f64(popularity * 2.0_f64.powi(hops));
             ends.insert(id, end);
             by_end.insert((end, id));
@@ -113,21 +112,21 @@ impl Scheme for Aged {
 }
 
 /// The nodes' own placement, under LRU.
-pub struct Grouped(Fellows<GroupMember>);
+pub struct Grouped(SimGroup<GroupMember>);
 
 impl Grouped {
     pub fn new(mesh: &Mesh, capacity: u64, theta: u32) -> Self {
-        let member = |holdings| GroupMember::new(holdings, PolicyKind::Lru.build(capacity, Duration::ZERO));
-        Self(Fellows::new(ROUTERS, capacity, &mesh.groups(theta), member))
+        let member = |inventory| GroupMember::new(inventory, PolicyKind::Lru.build(capacity, Duration::ZERO));
+        Self(SimGroup::new(ROUTERS, capacity, &mesh.groups(theta), member))
     }
 
     /// Toward the server, until a router's pointer turns the request toward a member of its group.
-    fn way(&self, mesh: &Mesh, edge: usize, parcel: &Parcel) -> Vec<usize> {
+    fn way(&self, mesh: &Mesh, edge: usize, info: &BlockInfo) -> Vec<usize> {
         let mut way = Vec::new();
-        for router in mesh.way_to(parcel.origin, edge) {
+        for router in mesh.way_to(info.origin, edge) {
             let (member, name) = (&self.0.placers[router], &self.0.names[router]);
-            if let Some((group, keeper)) = member.group(parcel.origin).zip(member.keeper(parcel.block, parcel.origin)) {
-                way.extend(std::iter::successors(Some(name), |&member| group.hop(member, keeper)).map(number_of));
+            if let Some((group, owner)) = member.group(info.origin).zip(member.owner(info.block, info.origin)) {
+                way.extend(std::iter::successors(Some(name), |&member| group.hop(member, owner)).map(number_of));
                 break;
             }
             way.push(router);
@@ -137,36 +136,35 @@ impl Grouped {
 }
 
 impl Scheme for Grouped {
-    fn serve(&mut self, mesh: &Mesh, edge: usize, parcel: &Parcel, now: Duration, counts: &mut Counts) {
-        let (way, fellows) = (self.way(mesh, edge, parcel), &mut self.0);
-        let missed = counts.walk(way.iter().copied(), |router| fellows.placers[router].holdings().has(parcel.block));
+    fn serve(&mut self, mesh: &Mesh, edge: usize, info: &BlockInfo, now: Duration, counts: &mut Counts) {
+        let (way, peers) = (self.way(mesh, edge, info), &mut self.0);
+        let missed = counts.walk(way.iter().copied(), |router| peers.placers[router].inventory().has(info.block));
         let holder = way.get(missed.len()).copied();
-        let own_group = fellows.placers[edge].group(parcel.origin).cloned();
-        let is_outside = |router: &usize| own_group.as_ref().is_none_or(|group| !group.has(&fellows.names[*router]));
+        let own_group = peers.placers[edge].group(info.origin).cloned();
+        let is_outside = |router: &usize| own_group.as_ref().is_none_or(|group| !group.has(&peers.names[*router]));
         let mut stirred: Vec<_> = holder.filter(is_outside).into_iter().chain([edge]).collect();
         stirred.dedup();
-        stirred.iter().for_each(|&router| fellows.placers[router].view(parcel, Visit::WHOLE, now));
+        stirred.iter().for_each(|&router| peers.placers[router].view(info, BlockAccess::WHOLE, now));
         // A member stores nothing for those outside its group. A router in no group stores all that passes.
         for &router in &missed {
-            if router != edge && fellows.placers[router].group(parcel.origin).is_some() {
+            if router != edge && peers.placers[router].group(info.origin).is_some() {
                 continue;
             }
-            let keeper = match fellows.placers[router].place(parcel, holder.is_none(), now) {
-                Fate::Keep => router,
-                Fate::Give(keeper) => number_of(&keeper),
-                Fate::Pass => continue,
+            let owner = match peers.placers[router].place(info, holder.is_none(), now) {
+                Decision::Keep => router,
+                Decision::HandOff(owner) => number_of(&owner),
+                Decision::Pass => continue,
             };
-            let group = own_group.as_ref().filter(|_| !missed.contains(&keeper));
-            let way = group.map(|group| {
-                std::iter::successors(Some(&fellows.names[edge]), |&it| group.hop(it, &fellows.names[keeper]))
-            });
+            let group = own_group.as_ref().filter(|_| !missed.contains(&owner));
+            let way = group
+                .map(|group| std::iter::successors(Some(&peers.names[edge]), |&it| group.hop(it, &peers.names[owner])));
             counts.moves += way.map_or(0, |way| way.count() as u64 - 1);
-            fellows.give(keeper, parcel, now);
-            stirred.push(keeper);
+            peers.give(owner, info, now);
+            stirred.push(owner);
         }
         let mut released = Vec::new();
         for router in stirred.into_iter().rev() {
-            fellows.settle(
+            peers.settle(
                 router,
                 now,
                 |block| parcel_of(block.title),
@@ -177,8 +175,8 @@ impl Scheme for Grouped {
             );
         }
         for (at, origin) in released {
-            let group = fellows.placers[at].group(origin);
-            counts.notices += group.map_or(0, |group| group.way_up(&fellows.names[at]).count() as u64 - 1);
+            let group = peers.placers[at].group(origin);
+            counts.notices += group.map_or(0, |group| group.way_up(&peers.names[at]).count() as u64 - 1);
         }
     }
 }

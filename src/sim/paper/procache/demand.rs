@@ -4,7 +4,7 @@
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use crate::overlay::placement::{Block, OriginId, Parcel};
+use crate::overlay::placement::{Block, BlockInfo, OriginId};
 use crate::sim::zipf::{Zipf, exponential};
 
 const TITLES: usize = 1574;
@@ -23,7 +23,7 @@ pub const ORIGINS: [f64; 5] = [19.0, 15.2, 11.4, 7.6, 3.8];
 pub const EDGE: f64 = 39.64;
 
 pub struct Demand {
-    pub titles: Vec<Parcel>,
+    pub titles: Vec<BlockInfo>,
     popularity: Vec<f64>,
     random: Xoshiro256PlusPlus,
 }
@@ -31,7 +31,7 @@ pub struct Demand {
 impl Demand {
     pub fn new(seed: u64) -> Self {
         let (mut random, [least, mean, most]) = (Xoshiro256PlusPlus::seed_from_u64(seed), SIZES);
-        let title = |title| Parcel {
+        let title = |title| BlockInfo {
             block: Block { title, number: 0 },
             size: (1e6 * (least + (mean - least) * exponential(&mut random)).min(most)) as u64,
             blocks: 1,
@@ -56,6 +56,6 @@ impl Demand {
 }
 
 /// How long a title takes to come from its origin, and from a region's cache.
-pub fn seconds(title: &Parcel) -> [f64; 2] {
+pub fn seconds(title: &BlockInfo) -> [f64; 2] {
     [ORIGINS[title.origin.0 as usize], EDGE].map(|rate| title.size as f64 * 8.0 / (rate * 1e6))
 }

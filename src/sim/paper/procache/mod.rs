@@ -8,7 +8,8 @@ use std::time::Duration;
 use self::demand::{DAY, Demand, EDGE, ORIGINS, REGIONS, seconds};
 use super::{Advance, Extent, Findings, Means, chart};
 use crate::overlay::placement::{
-    Accounts, Books, GIB, Greed, Holdings, Item, Parcel, Pinning, Placer, Pledge, best_of_both,
+    BlockInfo, BudgetController, BudgetState, GIB, GreedyOrder, Inventory, Item, Pinning, PlacementStrategy, SlotPlan,
+    best_of_both,
 };
 use crate::sim::Table;
 
@@ -54,21 +55,22 @@ struct Regions {
     budget: u64,
     capacity: u64,
     /// One for each region if their budgets are fixed, or else one.
-    accounts: Vec<Accounts>,
+    accounts: Vec<BudgetController>,
     nodes: Vec<Pinning>,
 }
 
 impl Regions {
     fn new(scheme: Scheme, budget: u64, capacity: u64) -> Self {
         let count = if scheme == Scheme::FixedRegion { REGIONS.len() } else { 1 };
-        let account = |_| Accounts::new(Books::default(), Some(budget as f64 / GIB / count as f64), None, SLOT);
-        let nodes = REGIONS.map(|_| Pinning::new(Holdings::new("region".into(), capacity))).into();
+        let account =
+            |_| BudgetController::new(BudgetState::default(), Some(budget as f64 / GIB / count as f64), None, SLOT);
+        let nodes = REGIONS.map(|_| Pinning::new(Inventory::new("region".into(), capacity))).into();
         Self { scheme, budget, capacity, accounts: (0..count).map(account).collect(), nodes }
     }
 
     /// The titles that each region holds in a slot.
-    fn choose(&mut self, titles: &[Parcel], requests: &[Vec<f64>; 3], slot: u32) -> Vec<Vec<usize>> {
-        let item = |(title, requests): (&Parcel, &f64)| {
+    fn choose(&mut self, titles: &[BlockInfo], requests: &[Vec<f64>; 3], slot: u32) -> Vec<Vec<usize>> {
+        let item = |(title, requests): (&BlockInfo, &f64)| {
             let [far, near] = seconds(title);
             let each = if self.scheme == Scheme::Popularity { title.size as f64 } else { far - near };
             Item { value: requests * each, size: title.size }
@@ -83,8 +85,8 @@ impl Regions {
             if self.scheme == Scheme::Forecast {
                 let gain = |origin: usize| 8e-6 * (ORIGINS[origin].recip() - EDGE.recip());
                 pledges.push((1.0, node.plan(&terms, |origin| gain(origin.0 as usize), SLOT * slot)));
-                node.holdings().chores.clear();
-                sets.push((0..titles.len()).filter(|&at| node.holdings().has(titles[at].block)).collect());
+                node.inventory().actions.clear();
+                sets.push((0..titles.len()).filter(|&at| node.inventory().has(titles[at].block)).collect());
                 titles
                     .iter()
                     .zip(&requests[region])
@@ -94,11 +96,11 @@ impl Regions {
             let values: Vec<_> =
                 savings.iter().map(|&it| Item { value: terms.value(it.value, it.size), ..it }).collect();
             let set = match self.scheme {
-                Scheme::ValueFirst => Greed::Value.fill(&values, self.capacity),
-                Scheme::DensityFirst | Scheme::Popularity => Greed::Density.fill(&values, self.capacity),
+                Scheme::ValueFirst => GreedyOrder::Value.fill(&values, self.capacity),
+                Scheme::DensityFirst | Scheme::Popularity => GreedyOrder::Density.fill(&values, self.capacity),
                 _ => best_of_both(&values, self.capacity),
             };
-            pledges.push((1.0, Pledge::new(set.iter().map(|&at| titles[at].size).sum(), savings, self.capacity)));
+            pledges.push((1.0, SlotPlan::new(set.iter().map(|&at| titles[at].size).sum(), savings, self.capacity)));
             sets.push(set);
         }
         let shares = pledges.chunks(REGIONS.len() / self.accounts.len());

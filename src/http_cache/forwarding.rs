@@ -1,0 +1,236 @@
+//! What a proxy removes from and adds to the messages it passes on (RFC 9110 §7.6, RFC 8586).
+
+use std::net::{IpAddr, SocketAddr};
+
+use http::header::{
+    CONNECTION, CONTENT_LENGTH, EXPECT, FORWARDED, HOST, IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE,
+    IF_UNMODIFIED_SINCE, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, RANGE, TE, TRAILER, TRANSFER_ENCODING, UPGRADE, VIA,
+};
+use http::{HeaderMap, HeaderName, HeaderValue};
+use ipnet::IpNet;
+
+use super::headers::members;
+
+const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
+const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+
+/// Headers from which frameworks build their own URLs, or take another path or method. None is in
+/// the key, so one viewer could otherwise choose what every viewer gets.
+const UNKEYED_OVERRIDES: [&str; 7] = [
+    "x-host",
+    "x-original-host",
+    "x-original-url",
+    "x-rewrite-url",
+    "x-http-method",
+    "x-http-method-override",
+    "x-method-override",
+];
+
+pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
+    if headers.contains_key(TRANSFER_ENCODING) {
+        headers.remove(CONTENT_LENGTH);
+    }
+    let named: Vec<_> = members(headers, CONNECTION).filter_map(|name| HeaderName::from_bytes(name).ok()).collect();
+    let standard = [CONNECTION, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, TE, TRAILER, TRANSFER_ENCODING, UPGRADE];
+    for name in named.into_iter().chain(standard) {
+        headers.remove(name);
+    }
+    for name in ["keep-alive", "proxy-connection", "proxy-authentication-info"] {
+        headers.remove(name);
+    }
+}
+
+/// Removes the headers that a viewer's Connection names. This comes before the cache looks at the
+/// request: a header that never reaches the origin must not select a variant.
+pub fn remove_connection_options(request: &mut HeaderMap) {
+    let plain = |value: &HeaderValue| value == "keep-alive" || value == "close";
+    if !request.get_all(CONNECTION).iter().all(plain) {
+        remove_hop_by_hop(request);
+    }
+}
+
+/// The viewer's own range and conditions, which the cache answers itself.
+const SELECTORS: [HeaderName; 6] = [RANGE, IF_RANGE, IF_MATCH, IF_NONE_MATCH, IF_MODIFIED_SINCE, IF_UNMODIFIED_SINCE];
+
+pub fn has_range_or_conditions(request: &HeaderMap) -> bool {
+    SELECTORS.into_iter().any(|name| request.contains_key(name))
+}
+
+pub fn remove_range_and_conditions(request: &mut HeaderMap) {
+    for name in SELECTORS {
+        request.remove(name);
+    }
+}
+
+/// Whether a response may be shared, which limits what of the request may reach the origin.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Sharing {
+    Shared,
+    Private,
+}
+
+/// Who sent a request.
+#[derive(Clone, Copy)]
+pub struct ClientInfo {
+    pub viewer: IpAddr,
+    /// The other end of the connection, which may be a proxy.
+    remote_addr: IpAddr,
+    is_secure: bool,
+}
+
+impl ClientInfo {
+    pub fn direct(address: IpAddr, is_secure: bool) -> Self {
+        Self { viewer: address.to_canonical(), remote_addr: address.to_canonical(), is_secure }
+    }
+
+    /// Believes X-Forwarded-For from its end for as long as trusted proxies wrote it.
+    pub fn behind(mut self, trusted: &[IpNet], request: &HeaderMap) -> Self {
+        let is_trusted = |address: IpAddr| trusted.iter().any(|network| network.contains(&address));
+        if !is_trusted(self.remote_addr) {
+            return self;
+        }
+        if let Some(scheme) = members(request, X_FORWARDED_PROTO).last() {
+            self.is_secure = scheme.eq_ignore_ascii_case(b"https");
+        }
+        let address = |hop: &str| hop.parse().or_else(|_| hop.parse().map(|it: SocketAddr| it.ip())).ok();
+        for hop in members(request, X_FORWARDED_FOR).collect::<Vec<_>>().into_iter().rev() {
+            match str::from_utf8(hop).ok().and_then(address) {
+                Some(earlier) if is_trusted(self.viewer) => self.viewer = IpAddr::to_canonical(&earlier),
+                _ => break,
+            }
+        }
+        self
+    }
+}
+
+/// Whether a request asks to become a WebSocket (RFC 6455 §4.1).
+pub fn wants_websocket(request: &HeaderMap) -> bool {
+    members(request, UPGRADE).any(|protocol| protocol.eq_ignore_ascii_case(b"websocket"))
+        && members(request, CONNECTION).any(|option| option.eq_ignore_ascii_case(b"upgrade"))
+}
+
+pub fn add_websocket_upgrade(headers: &mut HeaderMap) {
+    headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
+    headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
+}
+
+/// How this node names itself in the messages it passes on.
+pub struct Identity {
+    pub via: HeaderValue,
+    /// Differs between processes, so that one spancast may stand before another.
+    loop_mark: HeaderValue,
+    offers_tls: bool,
+}
+
+impl Identity {
+    pub fn new(name: &str, instance: u64, offers_tls: bool) -> Result<Self, http::header::InvalidHeaderValue> {
+        // Kept for the life of the process: a static value is cloned without a shared counter.
+        let via: &'static str = format!("1.1 {name} (spancast)").leak();
+        Ok(Self {
+            via: HeaderValue::from_maybe_shared(bytes::Bytes::from_static(via.as_bytes()))?,
+            loop_mark: format!("spancast-{instance:016x}").try_into()?,
+            offers_tls,
+        })
+    }
+
+    pub fn has_forwarded(&self, request: &HeaderMap) -> bool {
+        members(request, CDN_LOOP).any(|member| member.starts_with(self.loop_mark.as_bytes()))
+    }
+
+    /// The headers to send upstream. Host is left for the origin's own.
+    pub fn upstream_headers(&self, request: &HeaderMap, client: ClientInfo, sharing: Sharing) -> HeaderMap {
+        let mut headers = request.clone();
+        remove_hop_by_hop(&mut headers);
+        let mut hops: Vec<&[u8]> = members(request, X_FORWARDED_FOR).collect();
+        let neighbour = client.remote_addr.to_string();
+        hops.push(neighbour.as_bytes());
+
+        let claimed = |name: &&HeaderName| {
+            // CGI gives `X_Host` and `X-Host` the same name.
+            let name = name.as_str().replace('_', "-");
+            name.starts_with("x-forwarded-") || (sharing == Sharing::Shared && UNKEYED_OVERRIDES.contains(&&*name))
+        };
+        for name in request.keys().filter(claimed).chain([&FORWARDED, &EXPECT]) {
+            headers.remove(name);
+        }
+        if let Some(host) = headers.remove(HOST).filter(|_| sharing == Sharing::Private) {
+            headers.insert(X_FORWARDED_HOST, host);
+        }
+        if let Ok(hops) = HeaderValue::from_bytes(&hops.join(&b", "[..])) {
+            headers.insert(X_FORWARDED_FOR, hops);
+        }
+        // The scheme is not in the key, so a response for everyone must not depend on one viewer's.
+        let is_secure = if sharing == Sharing::Shared { self.offers_tls } else { client.is_secure };
+        headers.insert(X_FORWARDED_PROTO, HeaderValue::from_static(if is_secure { "https" } else { "http" }));
+        headers.append(VIA, self.via.clone());
+        headers.append(CDN_LOOP, self.loop_mark.clone());
+        headers
+    }
+}
+
+/// What follows the origin's own path in a URL of its response, if the URL lies within it. `roots` are
+/// the spellings of its scheme and host.
+pub fn within_origin<'a>(url: &'a HeaderValue, roots: &[String], base_path: &str) -> Option<&'a str> {
+    let url = url.to_str().ok()?;
+    let path = roots.iter().find_map(|root| url.strip_prefix(root).filter(|rest| rest.starts_with('/'))).unwrap_or(url);
+    let target = path.strip_prefix(base_path)?;
+    // `//host` and `/\host` would send a browser to another site.
+    (target.starts_with('/') && !target[1..].starts_with(['/', '\\'])).then_some(target)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::http_cache::testing::headers;
+
+    fn upstream(request: &str, sharing: Sharing) -> HeaderMap {
+        Identity::new("a", 7, false).unwrap().upstream_headers(
+            &headers(request),
+            ClientInfo::direct([10, 0, 0, 2].into(), false),
+            sharing,
+        )
+    }
+
+    #[test]
+    fn no_name_of_the_viewers_choosing_shapes_a_shared_response() {
+        let sent = upstream(
+            "Host: evil\nX-Forwarded-Host: evil\nX_Forwarded_Host: evil\nForwarded: host=evil\nX-Original-URL: /evil\n\
+             X-Forwarded-Proto: evil\nX-Forwarded-For: 10.0.0.1\nConnection: x\nX: 1\nTE: trailers\nAccept: */*",
+            Sharing::Shared,
+        );
+        let expected = "Accept: */*\nX-Forwarded-For: 10.0.0.1, 10.0.0.2\nX-Forwarded-Proto: http\n\
+                        Via: 1.1 a (spancast)\nCDN-Loop: spancast-0000000000000007";
+        assert_eq!(sent, headers(expected));
+        assert_eq!(upstream("Host: cdn", Sharing::Private)["x-forwarded-host"], "cdn");
+    }
+
+    #[test]
+    fn a_node_knows_its_own_mark_only() {
+        let sent = upstream("CDN-Loop: other; a=\"b,c\"", Sharing::Shared);
+        assert!(Identity::new("a", 7, false).unwrap().has_forwarded(&sent));
+        assert!(!Identity::new("a", 8, false).unwrap().has_forwarded(&sent));
+    }
+
+    #[test]
+    fn only_urls_within_the_origin_are_its_own() {
+        let own = |url: &str| within_origin(&url.parse().unwrap(), &["http://o:81".into()], "/vod").map(str::to_owned);
+        assert_eq!(own("http://o:81/vod/a?b").unwrap(), "/a?b");
+        assert_eq!(own("/vod/a").unwrap(), "/a");
+        for url in ["http://o:81/vodka", "http://o:81/vod//evil", "http://other/vod/a", "a"] {
+            assert_eq!(own(url), None, "{url}");
+        }
+    }
+
+    #[test]
+    fn only_trusted_proxies_may_name_the_viewer() {
+        let viewer = |from: [u8; 4], hops: &str| {
+            let headers = headers(&format!("X-Forwarded-For: {hops}"));
+            ClientInfo::direct(from.into(), false).behind(&["10.0.0.0/8".parse().unwrap()], &headers).viewer.to_string()
+        };
+        assert_eq!(viewer([192, 0, 2, 1], "192.0.2.9"), "192.0.2.1");
+        assert_eq!(viewer([10, 0, 0, 1], "192.0.2.8, 192.0.2.9:4000, 10.0.0.2"), "192.0.2.9");
+        assert_eq!(viewer([10, 0, 0, 1], "192.0.2.8, unknown"), "10.0.0.1");
+    }
+}

@@ -1,0 +1,245 @@
+//! How old a stored response is and how long it may be used (RFC 9111 §4.2, RFC 5861).
+
+use std::time::{Duration, SystemTime};
+
+use http::header::{AGE, DATE, EXPIRES, LAST_MODIFIED};
+use http::{HeaderMap, StatusCode};
+use serde::{Deserialize, Serialize};
+
+use super::directives::{RequestDirectives, ResponseDirectives, seconds};
+use super::headers::{date, members};
+use super::lifetimes::Lifetimes;
+use super::visibility::Visibility;
+
+const HEURISTIC_DIVISOR: u32 = 10;
+const MAX_HEURISTIC: Duration = Duration::from_secs(24 * 3600);
+/// For a 404 or 410 that says nothing of its lifetime: long enough to answer a crowd once, short
+/// enough that a live segment asked for too early is not hidden.
+const ABSENCE_LIFETIME: Duration = Duration::from_secs(1);
+
+/// When a request left for the origin, and when the response's head arrived.
+#[derive(Clone, Copy, Debug)]
+pub struct Timing {
+    pub asked: SystemTime,
+    pub received: SystemTime,
+}
+
+/// What a request may do with a stored response.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Usability {
+    Fresh,
+    /// Stale, but the request's `max-stale` accepts it.
+    MaxStale,
+    /// Stale, and may be served while it is revalidated.
+    StaleWhileRevalidate,
+    Stale,
+    /// Fresh, but the request asks for newer.
+    ClientWantsNewer,
+}
+
+#[derive(Clone, Debug)]
+pub struct Freshness {
+    /// When the response's age was zero.
+    pub born: SystemTime,
+    /// When the origin was last asked about it, here or by a peer.
+    pub checked: SystemTime,
+    pub lifetime: Duration,
+    pub visibility: Visibility,
+    pub(super) grace: Grace,
+}
+
+/// How a response may be used after its lifetime.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Grace {
+    while_revalidating: Duration,
+    if_error: Duration,
+    never_stale: bool,
+    /// `s-maxage` forbids staleness that the origin did not grant itself (RFC 9111 §5.2.2.10).
+    shared_lifetime: bool,
+}
+
+pub fn elapsed(from: SystemTime, to: SystemTime) -> Duration {
+    to.duration_since(from).unwrap_or_default()
+}
+
+/// The lifetime that the origin stated, if it did.
+pub fn explicit_lifetime(headers: &HeaderMap, directives: &ResponseDirectives, sent: SystemTime) -> Option<Duration> {
+    directives.s_maxage.or(directives.max_age).or_else(|| {
+        // An Expires that is no date means "already expired" (RFC 9111 §5.3).
+        (!directives.targeted && headers.contains_key(EXPIRES))
+            .then(|| date(headers, EXPIRES).map_or(Duration::ZERO, |expires| elapsed(sent, expires)))
+    })
+}
+
+/// Whether a lifetime may be guessed (RFC 9110 §15.1).
+pub fn allows_heuristics(status: StatusCode, directives: &ResponseDirectives) -> bool {
+    directives.public
+        || matches!(status.as_u16(), 200 | 203 | 204 | 206 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501)
+}
+
+pub fn is_absence(status: StatusCode) -> bool {
+    matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE)
+}
+
+impl Freshness {
+    /// `if_unstated` is how the response is shared if neither the origin nor the operator gave it a lifetime.
+    pub fn of(
+        status: StatusCode,
+        headers: &HeaderMap,
+        timing: Timing,
+        lifetimes: &Lifetimes,
+        if_unstated: Visibility,
+    ) -> Self {
+        let directives = ResponseDirectives::amended(headers, status, lifetimes);
+        let sent = date(headers, DATE).unwrap_or(timing.received);
+        let guessed = || match date(headers, LAST_MODIFIED) {
+            Some(modified) if allows_heuristics(status, &directives) => {
+                (elapsed(modified, sent) / HEURISTIC_DIVISOR).min(MAX_HEURISTIC)
+            }
+            None if is_absence(status) => ABSENCE_LIFETIME,
+            _ => Duration::ZERO,
+        };
+        let explicit = explicit_lifetime(headers, &directives, sent);
+        let lifetime = if directives.no_cache { Duration::ZERO } else { explicit.unwrap_or_else(guessed) };
+        let visibility = if explicit.is_some() { Visibility::Public } else { if_unstated };
+        // Date is rounded down to a second, so up to a second of the apparent age is not real.
+        // Counting it would halve the life of a live playlist with max-age=1.
+        let apparent = elapsed(sent, timing.received).saturating_sub(Duration::from_secs(1));
+        let stated = members(headers, AGE).next().and_then(seconds).unwrap_or_default();
+        let age = apparent.max(stated + elapsed(timing.asked, timing.received));
+        let mut freshness = Self {
+            born: timing.received.checked_sub(age).unwrap_or(SystemTime::UNIX_EPOCH),
+            checked: timing.asked,
+            lifetime,
+            visibility,
+            grace: Grace {
+                while_revalidating: directives.stale_while_revalidate.unwrap_or_default(),
+                if_error: directives.stale_if_error.unwrap_or_default(),
+                never_stale: directives.no_cache || directives.must_revalidate || directives.proxy_revalidate,
+                shared_lifetime: directives.s_maxage.is_some(),
+            },
+        };
+        if visibility == Visibility::PerViewer {
+            freshness.restrict();
+        }
+        freshness
+    }
+
+    /// Makes the origin decide on every request. An older node knows nothing of [`Visibility`], and obeys
+    /// the lifetime and grace that are set here.
+    pub fn restrict(&mut self) {
+        self.visibility = Visibility::PerViewer;
+        self.lifetime = Duration::ZERO;
+        self.grace.never_stale = true;
+    }
+
+    pub fn age(&self, now: SystemTime) -> Duration {
+        elapsed(self.born, now)
+    }
+
+    /// Ends the lifetime now. Any grace that the origin granted runs from here.
+    pub fn expire(&mut self, now: SystemTime) {
+        self.lifetime = self.lifetime.min(self.age(now));
+    }
+
+    pub fn usability(&self, request: &RequestDirectives, now: SystemTime) -> Usability {
+        let age = self.age(now);
+        let refused = request.no_cache
+            || request.max_age.is_some_and(|most| age >= most)
+            || request.min_fresh.is_some_and(|least| age + least > self.lifetime);
+        let Some(overdue) = age.checked_sub(self.lifetime) else {
+            return if refused { Usability::ClientWantsNewer } else { Usability::Fresh };
+        };
+        if refused || self.grace.never_stale {
+            Usability::Stale
+        } else if overdue < self.grace.while_revalidating {
+            Usability::StaleWhileRevalidate
+        } else if !self.grace.shared_lifetime && request.max_stale.is_some_and(|most| overdue <= most) {
+            Usability::MaxStale
+        } else {
+            Usability::Stale
+        }
+    }
+
+    /// Whether the response may stand in for an origin that fails (RFC 5861 §4).
+    pub fn allows_stale_if_error(&self, request: &RequestDirectives, now: SystemTime) -> bool {
+        let asked = request.stale_if_error.filter(|_| !self.grace.shared_lifetime).unwrap_or_default();
+        let grace = self.grace.if_error.max(asked);
+        !self.grace.never_stale && !grace.is_zero() && self.age(now) < self.lifetime.saturating_add(grace)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::http_cache::testing::{at, date, head, headers};
+
+    fn lifetime(status: u16, lines: &str) -> u64 {
+        head(status, lines).freshness.lifetime.as_secs()
+    }
+
+    fn usability(response: &str, request: &str, seconds: i64) -> Usability {
+        let request = RequestDirectives::of(&headers(&format!("Cache-Control: {request}")));
+        head(200, &format!("Cache-Control: {response}")).freshness.usability(&request, at(seconds))
+    }
+
+    #[test]
+    fn lifetime_comes_from_the_most_specific_header() {
+        let expires = format!("Date: {}\nExpires: {}", date(0), date(30));
+        assert_eq!(lifetime(200, &expires), 30);
+        assert_eq!(lifetime(200, &format!("{expires}\nCache-Control: max-age=20")), 20);
+        assert_eq!(lifetime(200, "Cache-Control: max-age=20, s-maxage=40"), 40);
+        assert_eq!(lifetime(200, &format!("{expires}\nCDN-Cache-Control: public")), 0);
+        assert_eq!(lifetime(200, &format!("Expires: 0\nLast-Modified: {}", date(-9000))), 0);
+        assert_eq!(lifetime(200, "Cache-Control: max-age=20, no-cache"), 0);
+    }
+
+    #[test]
+    fn a_guessed_lifetime_is_a_tenth_of_the_files_age_up_to_a_day() {
+        assert_eq!(lifetime(200, &format!("Last-Modified: {}", date(-1000))), 100);
+        assert_eq!(lifetime(200, &format!("Last-Modified: {}", date(-90_000_000))), 86_400);
+        assert_eq!(lifetime(403, &format!("Last-Modified: {}", date(-1000))), 0);
+        assert_eq!(lifetime(404, ""), 1);
+    }
+
+    #[test]
+    fn age_counts_upstream_caches_and_the_time_in_transit() {
+        let timing = Timing { asked: at(-2), received: at(0) };
+        let age = |lines: &str| {
+            Freshness::of(StatusCode::OK, &headers(lines), timing, &Lifetimes::default(), Visibility::Public)
+                .age(at(10))
+                .as_secs()
+        };
+        assert_eq!(age("Age: 30"), 42);
+        assert_eq!(age("Age: soon"), 12);
+        assert_eq!(age(&format!("Date: {}", date(-101))), 110);
+        assert_eq!(age(&format!("Date: {}", date(500))), 12);
+    }
+
+    #[test]
+    fn requests_can_tighten_and_loosen_freshness() {
+        assert_eq!(usability("max-age=10", "", 9), Usability::Fresh);
+        assert_eq!(usability("max-age=10", "", 10), Usability::Stale);
+        assert_eq!(usability("max-age=10", "no-cache", 1), Usability::ClientWantsNewer);
+        assert_eq!(usability("max-age=10", "max-age=0", 0), Usability::ClientWantsNewer);
+        assert_eq!(usability("max-age=10", "min-fresh=5", 6), Usability::ClientWantsNewer);
+        assert_eq!(usability("max-age=10", "max-stale=5", 14), Usability::MaxStale);
+        assert_eq!(usability("max-age=10", "max-stale=5", 16), Usability::Stale);
+        assert_eq!(usability("s-maxage=10", "max-stale", 14), Usability::Stale);
+    }
+
+    #[test]
+    fn staleness_needs_a_grant_that_must_revalidate_cancels() {
+        assert_eq!(usability("s-maxage=10, stale-while-revalidate=5", "", 14), Usability::StaleWhileRevalidate);
+        assert_eq!(usability("max-age=10, stale-while-revalidate=5", "", 15), Usability::Stale);
+        assert_eq!(usability("max-age=10, stale-while-revalidate=5, must-revalidate", "", 11), Usability::Stale);
+        let covers = |response: &str, seconds| {
+            let head = head(200, &format!("Cache-Control: {response}"));
+            head.freshness.allows_stale_if_error(&RequestDirectives::default(), at(seconds))
+        };
+        assert!(covers("max-age=10, stale-if-error=5", 14));
+        assert!(!covers("max-age=10, stale-if-error=5", 15));
+        assert!(!covers("max-age=10", 11));
+        assert!(!covers("max-age=10, stale-if-error=5, proxy-revalidate", 11));
+    }
+}

@@ -1,0 +1,190 @@
+//! What viewers, origins and operators send, fuzzed: no panic, and nothing outside the object or the grant.
+
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+
+use super::forwarding::{ClientInfo, Identity, Sharing, remove_connection_options, wants_websocket, within_origin};
+use super::signing::{SigningKeys, Token, before_any_token};
+use super::testing::at;
+use super::*;
+use crate::config::Validation;
+use crate::fuzz::run;
+
+const DATE: &str = "Tue, 14 Nov 2023 22:13:20 GMT";
+
+/// The lines that hyper would let through.
+fn headers(text: &[u8]) -> HeaderMap {
+    let header = |line| {
+        let (name, value) = headers::split_once(line, b':')?;
+        Some((HeaderName::from_bytes(name).ok()?, HeaderValue::from_bytes(value.trim_ascii()).ok()?))
+    };
+    text.split(|&byte| byte == b'\n').filter_map(header).collect()
+}
+
+fn target(text: &[u8]) -> Option<http::uri::PathAndQuery> {
+    http::uri::PathAndQuery::try_from(text).ok().filter(|target| target.as_str().starts_with('/'))
+}
+
+#[test]
+fn request_headers_and_ranges() {
+    let response = format!("ETag: \"1\"\nLast-Modified: {DATE}\nCache-Control: max-age=9\nVary: a, b, accept-encoding");
+    let head = testing::head(200, &response);
+    let identity = Identity::new("node", 1, false).unwrap();
+    let seeds = [
+        "Range: bytes=0-9, 5-20, -7, 900-\nIf-Range: \"1\"\nIf-Match: W/\"2\", \"1\"".to_owned(),
+        format!("Range: bytes=3-\nIf-Range: {DATE}\nIf-Modified-Since: {DATE}\nIf-None-Match: \"a\\\"b\""),
+        "Cache-Control: max-age=\"5\", min-fresh=1, max-stale, stale-if-error=7\nA: x, \"y,z\"\nRange: bytes=-5".into(),
+        "Connection: upgrade, b\nUpgrade: websocket\nX-Forwarded-For: 10.0.0.1, [::1]:80\nCDN-Loop: a; b=1".into(),
+        "Accept-Encoding: GZIP, br;q=0.5\nAccept-Encoding: identity\nA: 1\nA: 2".into(),
+    ];
+    run(&seeds, |input| {
+        let mut request = headers(input);
+        for length in [Some(0), Some(1000), Some(u64::MAX - 1), None] {
+            let spans = match select(&Method::GET, &request, &head, length) {
+                RangeOutcome::Part(span) => vec![span],
+                RangeOutcome::Parts(spans) => spans,
+                RangeOutcome::Whole | RangeOutcome::Bodiless(_) => continue,
+            };
+            for (position, span) in spans.iter().enumerate() {
+                assert!(spans[..position].iter().all(|other| other.end <= span.start || span.end <= other.start));
+                let stated = parse_content_range(content_range(Some(span), length).as_bytes());
+                assert_eq!(stated, Some((span.clone(), length)));
+            }
+        }
+        let directives = RequestDirectives::of(&request);
+        let _ =
+            (head.freshness.usability(&directives, at(10)), head.freshness.allows_stale_if_error(&directives, at(10)));
+        let vary_key = head.vary_key.for_request(&request);
+        assert!(vary_key.matches(&request) && vary_key.matches(&vary_key.least_request()));
+        let client = ClientInfo::direct([10, 0, 0, 9].into(), wants_websocket(&request));
+        let client = client.behind(&["10.0.0.0/8".parse().unwrap()], &request);
+        remove_connection_options(&mut request);
+        let sent = identity.upstream_headers(&request, client, Sharing::Shared);
+        assert!(identity.has_forwarded(&sent) || request.contains_key("cdn-loop"));
+        assert!(!sent.contains_key("connection") && !sent.contains_key("x-forwarded-host"));
+        !request.is_empty()
+    });
+}
+
+#[test]
+fn response_headers_and_content_ranges() {
+    let seeds = [
+        format!("Date: {DATE}\nExpires: {DATE}\nLast-Modified: {DATE}\nAge: 5\nRetry-After: 3\nETag: \"a\""),
+        "Cache-Control: s-maxage=5, stale-while-revalidate=1, stale-if-error=2, private=\"a\"\nVary: a, Cookie".into(),
+        "CDN-Cache-Control: max-age=60, no-cache=?0\nSurrogate-Key: a b\nLocation: http://origin/base/a".into(),
+        "Content-Range: bytes 10-19/100\nContent-Length: 10\nContent-Encoding: br\nConnection: a".into(),
+    ];
+    run(&seeds, |input| {
+        let (response, none, asked) = (headers(input), HeaderMap::new(), 10..20);
+        for status in [StatusCode::OK, StatusCode::PARTIAL_CONTENT, StatusCode::SERVICE_UNAVAILABLE] {
+            if let Ok(BodyRange { span, total }) = BodyRange::of(status, &response, Some(&asked)) {
+                assert!(span.start <= asked.start && total.is_none_or(|total| span.end <= total));
+            }
+            let _ = (
+                no_cache_reason(&none, status, &response, &Lifetimes::default()),
+                is_transient_error(status, &response),
+            );
+            let head = Head::new(
+                status,
+                &response,
+                &none,
+                super::Coverage::Whole,
+                Timing { asked: at(0), received: at(1) },
+                &Lifetimes::default(),
+            );
+            let copy = head.to_portable(at(2)).to_head(at(2)).unwrap();
+            let version = |head| Version::validated(head, Validation::Strict);
+            assert_eq!((head.headers(0), version(&head)), (copy.headers(0), version(&copy)));
+            let _ = (head.updated_by(&response), head.is_confirmed_by(&response), purge::tags(&head).count());
+        }
+        let local = response.get("location").and_then(|url| within_origin(url, &["http://origin".into()], "/base"));
+        assert!(local.is_none_or(|target| target.starts_with('/') && !target.starts_with("//")));
+        retry_after(&response, at(0)).is_some() || !response.is_empty()
+    });
+}
+
+#[test]
+fn signed_urls() {
+    let keys = SigningKeys::new(["secret"].into_iter()).unwrap();
+    let sign = |target, depth| keys.sign(target, depth, at(60)).unwrap();
+    run(&[sign("/one/a%20b.mp4?v=1", None) + "&CMCD=bs", sign("/all/2/a.ts", Some(1))], |input| {
+        let Some((token, rest)) = target(input).and_then(|target| Token::take_from(target.as_str())) else {
+            return false;
+        };
+        assert!(!String::from_utf8_lossy(before_any_token(input)).contains("sctoken"));
+        assert!(keys.check(Some(&token), &rest, at(0) + Duration::from_secs(60)).is_err());
+        let is_admitted = !climbs_out(&rest) && keys.check(Some(&token), &rest, at(0)).is_ok();
+        let path = purge::decoded(rest.split('?').next().unwrap());
+        assert!(!is_admitted || *path == *b"/one/a b.mp4" || path.starts_with(b"/all/"));
+        is_admitted
+    });
+}
+
+#[test]
+fn targets_and_purges() {
+    let (mut router, key_policy) = (Router::default(), KeyPolicy::new("a", Vec::new(), vec!["utm_*".into()]));
+    router.add(Some("*.example"), "/private/", ()).unwrap();
+    let seeds = [r#"{"url": "https://tv.example:80//%70rivate/./a?utm_a=1&b"}"#, r#"{"prefix": "/a", "soft": true}"#];
+    run(&seeds, |input| {
+        let Ok(purge) = serde_json::from_slice::<Purge>(input) else { return false };
+        for text in purge.url.iter().chain(&purge.prefix) {
+            let key = key_policy.key(None, text);
+            assert_eq!(key_policy.key(None, key.target()), key);
+            let _ = (router.find(text, text), router.find("a.example", text), climbs_out(text), host_name(text));
+        }
+        purge.rule().is_ok()
+    });
+}
+
+fn are_sound(pieces: &[playlist::SegmentRef]) -> bool {
+    pieces.iter().all(|piece| piece.span.as_ref().is_none_or(|span| !span.is_empty()))
+}
+
+#[test]
+fn cmcd() {
+    let seeds = [
+        r#"CMCD-Request: bl=2,nor="..%2Fsd%2F2.ts",nrr="5-9""#,
+        r#"CMCD-Request: nor=("2.ts" "3.ts";r="0-4" "//other/4.ts")"#,
+        "/a/1.ts?x&CMCD=bs%2Cnor%3D%22..%252F2.ts%22%2Cnrr%3D%225-%22",
+    ];
+    run(&seeds, |input| {
+        let hints =
+            playlist::hinted(&headers(input), "cdn", target(input).as_ref().map_or("/a/1.ts", |it| it.as_str()));
+        assert!(are_sound(&hints));
+        !hints.is_empty()
+    });
+}
+
+fn playlists(seeds: &[&str]) {
+    run(seeds, |input| {
+        let Some(listing) = playlist::read(input, "cdn", "/a/list") else { return false };
+        assert!(are_sound(&listing.others) && listing.tracks.iter().all(|track| are_sound(track)));
+        !listing.others.is_empty()
+    });
+}
+
+#[test]
+fn hls() {
+    playlists(&[
+        "#EXTM3U\n#EXT-X-MEDIA:TYPE=AUDIO,GROUP-ID=\"a\",NAME=\"en\",URI=\"../en.m3u8\"\n\
+         #EXT-X-STREAM-INF:BANDWIDTH=1,RESOLUTION=2x3,FRAME-RATE=25\nhd/a.m3u8?v=1\n",
+        "#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXT-X-MEDIA-SEQUENCE:5\n#EXT-X-MAP:URI=\"a.mp4\",BYTERANGE=\"10@0\"\n\
+         #EXT-X-KEY:METHOD=AES-128,URI=\"k\"\n#EXT-X-PROGRAM-DATE-TIME:2026-05-01T12:00:00Z\n#EXTINF:2.5,\n\
+         #EXT-X-BYTERANGE:20@10\na.mp4\n#EXTINF:2,\n#EXT-X-BYTERANGE:5\na.mp4\n#EXT-X-ENDLIST\n",
+    ]);
+}
+
+#[test]
+fn dash() {
+    playlists(&[
+        r#"<MPD mediaPresentationDuration="P0Y0M0DT0H0M4.5S"><BaseURL>m/</BaseURL><Period start="PT0S"><AdaptationSet>
+           <SegmentTemplate media="$RepresentationID$/$Number%03d$" initialization="$Bandwidth$" timescale="10"
+           duration="20" startNumber="1"/><Representation id="a" bandwidth="9"/></AdaptationSet></Period></MPD>"#,
+        r#"<MPD type="dynamic"><Period duration="P1W"><AdaptationSet><Representation><SegmentTemplate media="$Time$"
+           initialization="i" presentationTimeOffset="2"><SegmentTimeline><S t="4" d="2" r="1"/><S d="3" r="-1"/>
+           <S t="14" d="1"/></SegmentTimeline></SegmentTemplate></Representation></AdaptationSet></Period></MPD>"#,
+        r#"<MPD><Period><AdaptationSet><Representation><BaseURL>v.mp4</BaseURL><SegmentList><Initialization range="0-9"/>
+           <SegmentURL mediaRange="10-19"/></SegmentList></Representation></AdaptationSet></Period></MPD>"#,
+    ]);
+}

@@ -1,0 +1,263 @@
+//! A stored response's status and headers, with all that a hit needs from them worked out once.
+
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use http::header::{
+    ACCEPT_RANGES, AGE, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, DATE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH,
+    LAST_MODIFIED,
+};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use serde::{Deserialize, Serialize};
+
+use super::conditional::weakly_equal;
+use super::forwarding::remove_hop_by_hop;
+use super::freshness::{Freshness, Grace, Timing, elapsed};
+use super::headers::{SerializedHeaders, date};
+use super::lifetimes::Lifetimes;
+use super::vary::VaryKey;
+use super::visibility::{Coverage, Visibility};
+
+/// A response that came without a Date was given one, rounded down to a second. That moves its guessed
+/// lifetime by a tenth of a second at most.
+const GUESS_TOLERANCE: Duration = Duration::from_millis(101);
+
+#[derive(Clone, Debug)]
+pub struct Head {
+    /// 200 for a response that arrived as 206: a head describes the whole object.
+    pub status: StatusCode,
+    pub freshness: Freshness,
+    pub vary_key: VaryKey,
+    pub etag: Option<HeaderValue>,
+    pub last_modified: Option<SystemTime>,
+    pub date: SystemTime,
+    headers: Box<[(HeaderName, HeaderValue)]>,
+}
+
+/// A head as it travels to a peer or to the disk. Its times count back from the moment it was
+/// made, so that clocks need not agree.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SerializedHead {
+    status: u16,
+    #[serde(rename = "fields")]
+    headers: SerializedHeaders,
+    selecting: SerializedHeaders,
+    age_ms: u64,
+    checked_ms_ago: u64,
+    /// A route's settings or a soft purge may make these differ from what the headers say.
+    lifetime_ms: u64,
+    grace: Grace,
+    /// Absent in what release 0.1.0 stored or sends.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    visibility: Option<Visibility>,
+}
+
+/// Copies the values into one block. As parsed, they keep a connection's whole read buffer alive.
+fn packed(headers: &HeaderMap) -> Box<[(HeaderName, HeaderValue)]> {
+    let values: Vec<&[u8]> = headers.iter().map(|(_, value)| value.as_bytes()).collect();
+    let mut block = Bytes::from(values.concat());
+    let mut header = |(name, value): (&HeaderName, &HeaderValue)| {
+        let copy = HeaderValue::from_maybe_shared(block.split_to(value.len()));
+        (name.clone(), copy.unwrap_or_else(|_| value.clone()))
+    };
+    headers.iter().map(&mut header).collect()
+}
+
+impl Head {
+    pub fn new(
+        status: StatusCode,
+        response: &HeaderMap,
+        request: &HeaderMap,
+        coverage: Coverage,
+        timing: Timing,
+        lifetimes: &Lifetimes,
+    ) -> Self {
+        let (mut status, mut kept) = (status, response.clone());
+        if status == StatusCode::PARTIAL_CONTENT {
+            status = StatusCode::OK;
+            kept.remove(CONTENT_RANGE);
+        }
+        remove_hop_by_hop(&mut kept);
+        let vary_key = VaryKey::new(response, request);
+        let if_unstated = Visibility::without_lifetime(request, &vary_key, coverage);
+        let freshness = Freshness::of(status, &kept, timing, lifetimes, if_unstated);
+        // Each response to a viewer gets its own.
+        for name in [AGE, CONTENT_LENGTH, ACCEPT_RANGES] {
+            kept.remove(name);
+        }
+        let sent = date(&kept, DATE);
+        if sent.is_none()
+            && let Ok(value) = HeaderValue::try_from(httpdate::fmt_http_date(timing.received))
+        {
+            kept.insert(DATE, value);
+        }
+        let headers = packed(&kept);
+        Self {
+            status,
+            freshness,
+            vary_key,
+            etag: headers.iter().find(|(name, _)| name == ETAG).map(|(_, value)| value.clone()),
+            last_modified: date(&kept, LAST_MODIFIED),
+            date: sent.unwrap_or(timing.received),
+            headers,
+        }
+    }
+
+    pub fn header(&self, wanted: HeaderName) -> impl Iterator<Item = &HeaderValue> {
+        self.headers.iter().filter(move |(name, _)| *name == wanted).map(|(_, value)| value)
+    }
+
+    /// The stored headers, with room for `spare` more.
+    pub fn headers(&self, spare: usize) -> HeaderMap {
+        let mut headers = HeaderMap::with_capacity(self.headers.len() + spare);
+        for (name, value) in &self.headers {
+            headers.append(name, value.clone());
+        }
+        headers
+    }
+
+    /// The headers that ask the origin whether this response still holds; none if it has no validator.
+    pub fn conditions(&self) -> HeaderMap {
+        let condition = |(stored, asked)| Some((asked, self.header(stored).next()?.clone()));
+        [(ETAG, IF_NONE_MATCH), (LAST_MODIFIED, IF_MODIFIED_SINCE)].into_iter().filter_map(condition).collect()
+    }
+
+    /// Whether a 304 is about this response and no other (RFC 9111 §4.3.4).
+    pub fn is_confirmed_by(&self, not_modified: &HeaderMap) -> bool {
+        match (&self.etag, not_modified.get(ETAG)) {
+            (Some(ours), Some(theirs)) => weakly_equal(ours.as_bytes(), theirs.as_bytes()),
+            _ => true,
+        }
+    }
+
+    /// The stored headers as a 304 updates them (RFC 9111 §3.2). Those that the stored bytes depend
+    /// on stay as they are.
+    pub fn updated_by(&self, not_modified: &HeaderMap) -> HeaderMap {
+        let mut update = not_modified.clone();
+        remove_hop_by_hop(&mut update);
+        for name in [CONTENT_ENCODING, CONTENT_RANGE, ETAG] {
+            update.remove(name);
+        }
+        let mut headers = self.headers(update.len());
+        headers.remove(DATE);
+        headers.extend(update);
+        headers
+    }
+
+    /// The heap bytes that this head holds, about.
+    pub fn weight(&self) -> usize {
+        let text: usize = self.headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+        size_of::<Self>() + size_of_val(&*self.headers) + text + self.vary_key.weight()
+    }
+
+    pub fn to_portable(&self, now: SystemTime) -> SerializedHead {
+        // Rounded up, so that a copy never gains life by travelling.
+        let ms_ago = |then| elapsed(then, now).as_micros().div_ceil(1000) as u64;
+        SerializedHead {
+            status: self.status.as_u16(),
+            headers: self.headers.iter().map(|(name, value)| (name, value)).collect(),
+            selecting: self.vary_key.least_request().iter().collect(),
+            age_ms: ms_ago(self.freshness.born),
+            checked_ms_ago: ms_ago(self.freshness.checked),
+            lifetime_ms: self.freshness.lifetime.as_millis() as u64,
+            grace: self.freshness.grace,
+            visibility: Some(self.freshness.visibility),
+        }
+    }
+}
+
+impl SerializedHead {
+    /// `made` is when [`Head::to_portable`] ran, by our clock, or any time before.
+    pub fn to_head(&self, made: SystemTime) -> Option<Head> {
+        let status = StatusCode::from_u16(self.status).ok()?;
+        let timing = Timing { asked: made, received: made };
+        let headers = self.headers.to_headers()?;
+        let request = self.selecting.to_headers()?;
+        let mut head = Head::new(status, &headers, &request, Coverage::Part, timing, &Lifetimes::default());
+        let lifetime = Duration::from_millis(self.lifetime_ms);
+        let is_guessed = head.freshness.visibility != Visibility::Public
+            && (lifetime.abs_diff(head.freshness.lifetime) <= GUESS_TOLERANCE);
+        head.freshness.grace = self.grace;
+        head.freshness.born = made.checked_sub(Duration::from_millis(self.age_ms))?;
+        head.freshness.checked = made.checked_sub(Duration::from_millis(self.checked_ms_ago))?;
+        head.freshness.lifetime = lifetime;
+        head.freshness.visibility = self.visibility.unwrap_or(Visibility::Public);
+        // Release 0.1.0 guessed a lifetime even for a request with a cookie, and kept no note of it.
+        if self.visibility.is_none() && is_guessed {
+            head.freshness.restrict();
+        }
+        Some(head)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::http_cache::testing::{at, date, head, headers};
+    use crate::http_cache::{RequestDirectives, Usability};
+
+    fn fetched_with(request: &str, response: &str, lifetimes: Lifetimes) -> Head {
+        let response = headers(&format!("Last-Modified: {}\n{response}", date(-9000)));
+        let timing = Timing { asked: at(0), received: at(0) };
+        Head::new(StatusCode::OK, &response, &headers(request), Coverage::Whole, timing, &lifetimes)
+    }
+
+    #[test]
+    fn credentials_take_away_a_guessed_lifetime_and_no_other() {
+        let operators = Lifetimes { default: Some(Duration::from_secs(7)), ..Lifetimes::default() };
+        let lifetime =
+            |request, response, lifetimes| fetched_with(request, response, lifetimes).freshness.lifetime.as_secs();
+        assert_eq!(lifetime("", "", Lifetimes::default()), 900);
+        assert_eq!(lifetime("Cookie: a", "", Lifetimes::default()), 0);
+        assert_eq!(lifetime("Cookie: a", "Cache-Control: public", Lifetimes::default()), 0);
+        assert_eq!(lifetime("Authorization: a", "Cache-Control: public", Lifetimes::default()), 0);
+        assert_eq!(lifetime("Cookie: a", "Vary: Cookie", Lifetimes::default()), 900);
+        assert_eq!(lifetime("Cookie: a", "Cache-Control: max-age=5", Lifetimes::default()), 5);
+        assert_eq!(lifetime("Cookie: a", "", operators), 7);
+    }
+
+    #[test]
+    fn no_grace_applies_to_a_response_that_is_checked_for_each_viewer() {
+        let grace = "Cache-Control: stale-while-revalidate=60, stale-if-error=60";
+        let copy = fetched_with("Cookie: a", grace, Lifetimes::default()).to_portable(at(0)).to_head(at(0)).unwrap();
+        let request = RequestDirectives::of(&headers("Cache-Control: max-stale, stale-if-error=60"));
+        assert_eq!(copy.freshness.usability(&request, at(1)), Usability::Stale);
+        assert!(!copy.freshness.allows_stale_if_error(&request, at(1)));
+    }
+
+    #[test]
+    fn a_lifetime_that_release_0_1_0_guessed_is_not_trusted() {
+        let as_released = |head: Head| {
+            let portable = SerializedHead { visibility: None, ..head.to_portable(at(1)) };
+            portable.to_head(at(1)).unwrap().freshness.lifetime.as_secs()
+        };
+        let operators = Lifetimes { default: Some(Duration::from_secs(7)), ..Lifetimes::default() };
+        assert_eq!(as_released(fetched_with("", "", Lifetimes::default())), 0);
+        assert_eq!(as_released(fetched_with("", "", operators)), 7);
+        assert_eq!(as_released(fetched_with("", "Cache-Control: max-age=900", Lifetimes::default())), 900);
+    }
+
+    #[test]
+    fn a_head_keeps_what_describes_the_whole_object() {
+        let stored =
+            head(206, "Connection: x\nX: 1\nAge: 3\nContent-Range: bytes 0-1/9\nContent-Length: 2\nA: 1\nA: 2");
+        assert_eq!(stored.status, 200);
+        assert_eq!(stored.headers(0), headers(&format!("A: 1\nA: 2\nDate: {}", date(0))));
+    }
+
+    #[test]
+    fn a_304_replaces_headers_but_not_those_the_bytes_depend_on() {
+        let stored = head(200, "ETag: \"a\"\nA: 1\nA: 2\nB: 1\nContent-Encoding: br");
+        let update = headers("ETag: W/\"a\"\nA: 3\nA: 4\nContent-Encoding: gzip");
+        assert!(stored.is_confirmed_by(&update) && !stored.is_confirmed_by(&headers("ETag: \"b\"")));
+        assert_eq!(stored.updated_by(&update), headers("ETag: \"a\"\nA: 3\nA: 4\nB: 1\nContent-Encoding: br"));
+    }
+
+    #[test]
+    fn age_travels_with_a_copy_whatever_the_clocks_say() {
+        let copy = head(200, "Cache-Control: max-age=60\nAge: 5").to_portable(at(10)).to_head(at(7000)).unwrap();
+        assert_eq!(copy.freshness.age(at(7001)).as_secs(), 16);
+        assert_eq!(copy.freshness.checked, at(6990));
+        assert_eq!(copy.freshness.lifetime.as_secs(), 60);
+    }
+}

@@ -1,0 +1,98 @@
+//! The syntax that many header headers share: lists, numbers and dates.
+
+use std::time::SystemTime;
+
+use http::header::{AsHeaderName, CONTENT_LENGTH};
+use http::{HeaderMap, HeaderName, HeaderValue};
+use serde::{Deserialize, Serialize};
+
+/// The members of a list header, over all its lines. Commas inside quotes do not split.
+pub fn members(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &[u8]> {
+    headers.get_all(name).into_iter().flat_map(|line| split_list(line.as_bytes()))
+}
+
+pub fn split_list(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let (mut quoted, mut escaped) = (false, false);
+    line.split(move |&byte| {
+        let literal = escaped;
+        escaped = quoted && !literal && byte == b'\\';
+        quoted ^= !literal && byte == b'"';
+        !quoted && byte == b','
+    })
+    .map(<[u8]>::trim_ascii)
+    .filter(|member| !member.is_empty())
+}
+
+/// A run of decimal digits. Overflow saturates, as RFC 9111 §1.2.2 asks.
+pub fn number(digits: &[u8]) -> Option<u64> {
+    let push = |sum: u64, digit: &u8| sum.saturating_mul(10).saturating_add(u64::from(digit - b'0'));
+    (!digits.is_empty() && digits.iter().all(u8::is_ascii_digit)).then(|| digits.iter().fold(0, push))
+}
+
+pub fn split_once(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
+    let at = text.iter().position(|&byte| byte == separator)?;
+    Some((&text[..at], &text[at + 1..]))
+}
+
+pub fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<SystemTime> {
+    httpdate::parse_http_date(headers.get(name)?.to_str().ok()?).ok()
+}
+
+/// The stated body length. Transfer-Encoding overrides it (RFC 9112 §6.3).
+pub fn content_length(headers: &HeaderMap) -> Option<u64> {
+    if headers.contains_key(http::header::TRANSFER_ENCODING) {
+        return None;
+    }
+    number(members(headers, CONTENT_LENGTH).next()?)
+}
+
+/// Header headers in a form that serde can carry. Each byte of a value is one character, so that
+/// values which are not UTF-8 survive.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct SerializedHeaders(Vec<(String, String)>);
+
+impl<'a> FromIterator<(&'a HeaderName, &'a HeaderValue)> for SerializedHeaders {
+    fn from_iter<I: IntoIterator<Item = (&'a HeaderName, &'a HeaderValue)>>(headers: I) -> Self {
+        let text = |value: &HeaderValue| value.as_bytes().iter().copied().map(char::from).collect();
+        Self(headers.into_iter().map(|(name, value)| (name.to_string(), text(value))).collect())
+    }
+}
+
+impl SerializedHeaders {
+    /// `None` if any header is not valid HTTP.
+    pub fn to_headers(&self) -> Option<HeaderMap> {
+        let mut headers = HeaderMap::new();
+        for (name, value) in &self.0 {
+            let bytes = value.chars().map(|c| u8::try_from(c).ok()).collect::<Option<Vec<u8>>>()?;
+            let name = name.parse::<HeaderName>().ok()?;
+            headers.try_append(name, HeaderValue::from_bytes(&bytes).ok()?).ok()?;
+        }
+        Some(headers)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn quotes_protect_commas() {
+        let found: Vec<_> = split_list(br#" a, b="1,\",2" ,, c"#).collect();
+        assert_eq!(found, [&b"a"[..], br#"b="1,\",2""#, b"c"]);
+    }
+
+    #[test]
+    fn numbers_saturate_and_take_no_sign() {
+        assert_eq!(number(b"007"), Some(7));
+        assert_eq!(number(b"99999999999999999999999"), Some(u64::MAX));
+        assert_eq!([number(b"+1"), number(b"-1"), number(b""), number(b"1.0")], [None; 4]);
+    }
+
+    #[test]
+    fn values_outside_utf8_survive_json() {
+        let mut headers = HeaderMap::new();
+        headers.insert("title", HeaderValue::from_bytes(b"caf\xe9").unwrap());
+        let json = serde_json::to_string(&headers.iter().collect::<SerializedHeaders>()).unwrap();
+        assert_eq!(serde_json::from_str::<SerializedHeaders>(&json).unwrap().to_headers(), Some(headers));
+    }
+}

@@ -1,0 +1,116 @@
+//! Which route serves a request: the most exact host, and within it the longest prefix.
+
+use std::borrow::Cow;
+
+use foldhash::HashMap;
+use percent_encoding::percent_decode_str;
+
+pub struct Router<T> {
+    /// By host, or by `.suffix` for a wildcard. Longer prefixes come first.
+    by_host: HashMap<String, Vec<(String, T)>>,
+    for_any_host: Vec<(String, T)>,
+}
+
+impl<T> Default for Router<T> {
+    fn default() -> Self {
+        Self { by_host: HashMap::default(), for_any_host: Vec::new() }
+    }
+}
+
+impl<T> Router<T> {
+    /// Gives back the route that has this host and prefix already, if there is one.
+    pub fn add(&mut self, host: Option<&str>, prefix: &str, route: T) -> Result<(), &T> {
+        let prefix = plain_path(prefix).into_owned();
+        let routes = match host {
+            Some(host) => self.by_host.entry(host.trim_start_matches('*').to_owned()).or_default(),
+            None => &mut self.for_any_host,
+        };
+        if let Some(position) = routes.iter().position(|(known, _)| *known == prefix) {
+            return Err(&routes[position].1);
+        }
+        routes.insert(routes.partition_point(|(known, _)| known.len() > prefix.len()), (prefix, route));
+        Ok(())
+    }
+
+    /// `host` is a Host header.
+    pub fn find(&self, host: &str, path: &str) -> Option<&T> {
+        if let ([(prefix, only)], true) = (&self.for_any_host[..], self.by_host.is_empty())
+            && prefix == "/"
+        {
+            return Some(only);
+        }
+        let (host, path) = (host_name(host), plain_path(path));
+        let names = std::iter::once(&*host).chain(host.match_indices('.').map(|(dot, _)| &host[dot..]));
+        let mut routes = names.filter_map(|name| self.by_host.get(name)).flatten().chain(&self.for_any_host);
+        routes.find(|(prefix, _)| path.starts_with(prefix)).map(|(_, route)| route)
+    }
+}
+
+/// A Host header in lower case, less its port and final dot.
+pub fn host_name(header: &str) -> Cow<'_, str> {
+    let name = header.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')).map_or(header, |(name, _)| name);
+    let name = name.trim_end_matches('.');
+    if name.bytes().any(|byte| byte.is_ascii_uppercase()) { name.to_ascii_lowercase().into() } else { name.into() }
+}
+
+/// A path as an origin may read it: decoded, and without empty and `.` segments. Otherwise
+/// `//%70rivate/a` would slip past the route of `/private/`.
+fn plain_path(path: &str) -> Cow<'_, str> {
+    if !path.contains(['%', '\\']) && !path.contains("//") && !path.contains("/.") {
+        return path.into();
+    }
+    let decoded = percent_decode_str(path).decode_utf8_lossy();
+    let segments = decoded.split(['/', '\\']).filter(|segment| !matches!(*segment, "" | "."));
+    let mut plain: String = segments.flat_map(|segment| ["/", segment]).collect();
+    if plain.is_empty() || matches!(decoded.rsplit(['/', '\\']).next(), Some("" | ".")) {
+        plain.push('/');
+    }
+    plain.into()
+}
+
+/// Whether some origin could read `path` as climbing above its first segment. Origins differ on
+/// escapes, backslashes and `;` parameters, so any `..` segment in any of those readings counts.
+pub fn climbs_out(path: &str) -> bool {
+    if !path.contains('%') && !path.contains("..") {
+        return false;
+    }
+    let mut path = path.to_ascii_lowercase().replace("%25", "%");
+    for (escape, plain) in [("%2e", "."), ("%2f", "/"), ("%5c", "/"), ("\\", "/"), ("%3b", ";")] {
+        path = path.replace(escape, plain);
+    }
+    path.split('/').any(|segment| segment.split(';').next() == Some(".."))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_most_exact_host_wins_and_then_the_longest_prefix() {
+        let mut router = Router::default();
+        let routes = [(None, "/"), (None, "/a/b"), (None, "/a/"), (Some("tv.example"), "/x"), (Some("*.example"), "/")];
+        routes.into_iter().zip(0..).for_each(|((host, prefix), number)| router.add(host, prefix, number).unwrap());
+        assert_eq!(router.add(None, "/%61/", 9), Err(&2));
+        for (host, path, number) in [
+            ("other", "/a", 0),
+            ("example", "/a/bc", 1),
+            ("[::1]", "/a/c", 2),
+            ("other", "//./%61\\c", 2),
+            ("TV.example.:8080", "/x", 3),
+            ("tv.example", "/a/b", 4),
+            ("a.b.example", "/x", 4),
+        ] {
+            assert_eq!(router.find(host, path), Some(&number), "{host} {path}");
+        }
+    }
+
+    #[test]
+    fn every_spelling_of_a_parent_segment_is_seen() {
+        for path in ["/../a", "/a/%2E%2e/b", "/a/..%2fb", "/a\\..\\b", "/..;x/a", "/%252e%252e/a", "/a/.."] {
+            assert!(climbs_out(path), "{path}");
+        }
+        for path in ["/a..b/c", "/.../a", "/a/./b", "/..a"] {
+            assert!(!climbs_out(path), "{path}");
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! What makes the bytes of two responses parts of one object.
+
+use std::time::Duration;
+
+use http::StatusCode;
+use http::header::CONTENT_ENCODING;
+use ring::digest::{Context, SHA256};
+use serde::{Deserialize, Serialize};
+
+use super::freshness::elapsed;
+use super::head::Head;
+use crate::config::Validation;
+
+/// Slices are joined only under one version, on one node or across nodes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Version {
+    /// A digest of a strong validator: any response that gives the same one has the same bytes.
+    Validated([u8; 16]),
+    /// A random name for the bytes of a single response.
+    Single([u8; 16]),
+}
+
+/// Which copy of an object one node wants from another.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum WantedCopy {
+    /// Any that is fresh. If it is of the version that the asker holds, the head alone will do.
+    Fresh { held: Option<Version> },
+    /// More of a version that the asker has begun.
+    Of(Version),
+}
+
+impl Version {
+    /// `None` if the response has no strong validator.
+    pub fn validated(head: &Head, validation: Validation) -> Option<Self> {
+        // A file that changed within the second of the response may change again under the same date.
+        let dated = head
+            .last_modified
+            .filter(|&modified| elapsed(modified, head.date) >= Duration::from_secs(1))
+            .map(|modified| httpdate::fmt_http_date(modified).into_bytes());
+        let validator = match (&head.etag, dated) {
+            (None, dated) => dated?,
+            (Some(_), Some(dated)) if validation == Validation::LastModified => dated,
+            (Some(etag), _) if etag.is_empty() || etag.as_bytes().starts_with(b"W/") => return None,
+            (Some(etag), _) => etag.as_bytes().to_vec(),
+        };
+        let mut digest = Context::new(&SHA256);
+        digest.update(&validator);
+        // Origins that compress on the fly often keep the ETag of the plain file.
+        for coding in head.header(CONTENT_ENCODING) {
+            digest.update(b"\n");
+            digest.update(coding.as_bytes());
+        }
+        let digest = *digest.finish().as_ref().first_chunk()?;
+        (head.status == StatusCode::OK).then_some(Self::Validated(digest))
+    }
+
+    pub fn is_validated(self) -> bool {
+        matches!(self, Self::Validated(_))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::http_cache::testing::{date, head};
+
+    fn strict(lines: &str) -> Option<Version> {
+        Version::validated(&head(200, lines), Validation::Strict)
+    }
+
+    #[test]
+    fn only_strong_validators_make_a_version() {
+        assert!(strict("ETag: \"a\"").is_some());
+        assert!(strict(&format!("Last-Modified: {}", date(-1))).is_some());
+        assert_eq!(strict(&format!("Last-Modified: {}", date(0))), None);
+        assert_eq!(strict(&format!("ETag: W/\"a\"\nLast-Modified: {}", date(-9))), None);
+        assert_eq!(strict(""), None);
+    }
+
+    #[test]
+    fn a_coding_makes_another_version() {
+        assert_ne!(strict("ETag: \"a\""), strict("ETag: \"a\"\nContent-Encoding: gzip"));
+    }
+
+    #[test]
+    fn replicas_agree_only_under_the_looser_rule() {
+        let [a, b] = ["a", "b"].map(|tag| head(200, &format!("ETag: \"{tag}\"\nLast-Modified: {}", date(-9))));
+        assert_ne!(Version::validated(&a, Validation::Strict), Version::validated(&b, Validation::Strict));
+        assert_eq!(Version::validated(&a, Validation::LastModified), Version::validated(&b, Validation::LastModified));
+    }
+}

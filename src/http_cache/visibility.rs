@@ -1,0 +1,51 @@
+//! Who may get a stored response without the origin being asked. An origin that checks a cookie often
+//! sends no Cache-Control, so a guessed lifetime must not carry one viewer's rights to another.
+
+use http::HeaderMap;
+use http::header::{AUTHORIZATION, COOKIE};
+use serde::{Deserialize, Serialize};
+
+use super::vary::VaryKey;
+
+/// How widely a response may be shared.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Visibility {
+    /// The origin or the operator gave it a lifetime, or the origin gave all of it to a request
+    /// without credentials.
+    Public,
+    /// Its lifetime is guessed, and the origin gave only its headers or a range to a request without
+    /// credentials. The other bytes may be for members only.
+    PublicSoFar,
+    /// It has no stated lifetime, and was fetched with credentials. It is revalidated for every
+    /// request, with that request's own headers, and is never served stale.
+    PerViewer,
+}
+
+/// How much of an object a response stands for. A 304 stands for what was requested.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Coverage {
+    Whole,
+    /// A range, or the headers alone.
+    Part,
+}
+
+impl Visibility {
+    /// For a response that has no stated lifetime.
+    pub(super) fn without_lifetime(request: &HeaderMap, vary_key: &VaryKey, coverage: Coverage) -> Self {
+        // A response that varies on a credential goes only to those who send the same one.
+        let is_unkeyed = |name| request.contains_key(&name) && !vary_key.varies_on(&name);
+        if is_unkeyed(COOKIE) || is_unkeyed(AUTHORIZATION) {
+            Self::PerViewer
+        } else if coverage == Coverage::Whole {
+            Self::Public
+        } else {
+            Self::PublicSoFar
+        }
+    }
+
+    /// Whether the object must be restricted before it takes bytes from a response that is shared as `other`.
+    pub fn is_wider_than(self, other: Self) -> bool {
+        self == Self::PublicSoFar && other == Self::PerViewer
+    }
+}
