@@ -29,7 +29,14 @@ unsafe extern "C" {
     fn fcntl(fd: i32, command: i32, ...) -> i32;
     fn madvise(address: *mut u8, length: usize, advice: i32) -> i32;
     fn vmsplice(pipe: i32, buffers: &IoSlice, count: usize, flags: u32) -> isize;
-    safe fn splice(from: i32, _: Option<&mut i64>, to: i32, _: Option<&mut i64>, length: usize, flags: u32) -> isize;
+    safe fn splice(
+        from: i32,
+        _: Option<&mut i64>,
+        to: i32,
+        _: Option<&mut i64>,
+        length: usize,
+        flags: u32,
+    ) -> isize;
 }
 
 struct Viewer {
@@ -50,8 +57,11 @@ impl Viewer {
                 return self.socket.write_all(reply);
             }
             // A long reply measures cheaper if it begins with a small packet.
-            let opening =
-                if reply.len() > PIPE_SIZE as usize { self.socket.write(&reply[..reply.len() % PAGE])? } else { 0 };
+            let opening = if reply.len() > PIPE_SIZE as usize {
+                self.socket.write(&reply[..reply.len() % PAGE])?
+            } else {
+                0
+            };
             self.unpiped = &reply[opening..];
         }
         let count = |result: isize| usize::try_from(result).map_err(|_| io::Error::last_os_error());
@@ -62,7 +72,12 @@ impl Viewer {
                 self.piped = count(unsafe { vmsplice(pipe, &bytes, 1, SPLICE_F_NONBLOCK) })?;
                 self.unpiped = &self.unpiped[self.piped..];
             }
-            let flags = SPLICE_F_NONBLOCK | if self.unpiped.is_empty() { 0 } else { SPLICE_F_MORE };
+            let flags = SPLICE_F_NONBLOCK
+                | if self.unpiped.is_empty() {
+                    0
+                } else {
+                    SPLICE_F_MORE
+                };
             let (from, to) = (self.pipe.0.as_raw_fd(), self.socket.as_raw_fd());
             self.piped -= count(splice(from, None, to, None, self.piped, flags))?;
         }
@@ -83,10 +98,24 @@ fn reply_on_huge_pages(size: usize) -> &'static [u8] {
 }
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let [_, port, size] = &std::env::args().collect::<Vec<_>>()[..] else { return Err("usage: bare PORT SIZE".into()) };
-    let (listener, reply) = (TcpListener::bind(("127.0.0.1", port.parse()?))?, reply_on_huge_pages(size.parse()?));
-    let (epoll, mut events, mut viewers) = (epoll_create1(0), [Event(0, 0); 256], Vec::<Option<Viewer>>::new());
-    epoll_ctl(epoll, EPOLL_CTL_ADD, listener.as_raw_fd(), &Event(1, u64::MAX));
+    let [_, port, size] = &std::env::args().collect::<Vec<_>>()[..] else {
+        return Err("usage: bare PORT SIZE".into());
+    };
+    let (listener, reply) = (
+        TcpListener::bind(("127.0.0.1", port.parse()?))?,
+        reply_on_huge_pages(size.parse()?),
+    );
+    let (epoll, mut events, mut viewers) = (
+        epoll_create1(0),
+        [Event(0, 0); 256],
+        Vec::<Option<Viewer>>::new(),
+    );
+    epoll_ctl(
+        epoll,
+        EPOLL_CTL_ADD,
+        listener.as_raw_fd(),
+        &Event(1, u64::MAX),
+    );
     loop {
         // SAFETY: it writes at most that many events.
         let count = unsafe { epoll_wait(epoll, events.as_mut_ptr(), events.len() as i32, -1) };
@@ -96,12 +125,24 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
                 socket.set_nonblocking(true).and(socket.set_nodelay(true))?;
                 // SAFETY: the command takes one integer.
                 unsafe { fcntl(pipe.1.as_raw_fd(), F_SETPIPE_SZ, PIPE_SIZE) };
-                epoll_ctl(epoll, EPOLL_CTL_ADD, socket.as_raw_fd(), &Event(EVENTS, viewers.len() as u64));
-                viewers.push(Some(Viewer { socket, pipe, piped: 0, unpiped: &[] }));
+                epoll_ctl(
+                    epoll,
+                    EPOLL_CTL_ADD,
+                    socket.as_raw_fd(),
+                    &Event(EVENTS, viewers.len() as u64),
+                );
+                viewers.push(Some(Viewer {
+                    socket,
+                    pipe,
+                    piped: 0,
+                    unpiped: &[],
+                }));
                 continue;
             };
             place.take_if(|viewer| {
-                viewer.serve(reply, happened & 1 != 0).is_err_and(|cause| cause.kind() != io::ErrorKind::WouldBlock)
+                viewer
+                    .serve(reply, happened & 1 != 0)
+                    .is_err_and(|cause| cause.kind() != io::ErrorKind::WouldBlock)
             });
         }
     }

@@ -26,9 +26,12 @@ extern "C" fn __sanitizer_cov_bool_flag_init(start: *mut u8, end: *mut u8) {
 }
 
 fn branches_reached() -> usize {
-    let Some(&(start, length)) = FLAGS.get() else { return 0 };
+    let Some(&(start, length)) = FLAGS.get() else {
+        return 0;
+    };
     // SAFETY: the flags are static, and `make fuzz` runs one test at a time.
-    let flags = unsafe { std::slice::from_raw_parts(std::ptr::with_exposed_provenance(start), length) };
+    let flags =
+        unsafe { std::slice::from_raw_parts(std::ptr::with_exposed_provenance(start), length) };
     memchr::memchr_iter(1, flags).count()
 }
 
@@ -36,18 +39,42 @@ fn mutate(input: &mut Vec<u8>, corpus: &[Vec<u8>], chance: &mut StdRng) {
     let at = chance.random_range(0..=input.len());
     let stretch = at..input.len().min(at + (1 << chance.random_range(0..6)));
     let other = corpus.choose(chance).unwrap();
-    let borrowed = other[chance.random_range(0..=other.len())..].iter().take(1 << chance.random_range(0..8)).copied();
-    let digits = at + input[at..].iter().take_while(|byte| !byte.is_ascii_digit()).count();
-    let number = digits..digits + input[digits..].iter().take_while(|byte| byte.is_ascii_digit()).count();
+    let borrowed = other[chance.random_range(0..=other.len())..]
+        .iter()
+        .take(1 << chance.random_range(0..8))
+        .copied();
+    let digits = at
+        + input[at..]
+            .iter()
+            .take_while(|byte| !byte.is_ascii_digit())
+            .count();
+    let number = digits
+        ..digits
+            + input[digits..]
+                .iter()
+                .take_while(|byte| byte.is_ascii_digit())
+                .count();
     let (place, bytes): (_, Vec<u8>) = match chance.random_range(0..10) {
         0 => (at..stretch.end.min(at + 1), vec![chance.random()]),
         1 => (at..at, vec![*MARKS.choose(chance).unwrap()]),
         2 => (at..at, "é€".into()),
         3 => (stretch, Vec::new()),
-        4 => (at..at, input[stretch].repeat(1 << chance.random_range(0..8))),
+        4 => (
+            at..at,
+            input[stretch].repeat(1 << chance.random_range(0..8)),
+        ),
         5 => (at..at, borrowed.collect()),
         6 => (stretch, borrowed.collect()),
-        _ => (number, NUMBERS.split(' ').collect::<Vec<_>>().choose(chance).unwrap().as_bytes().into()),
+        _ => (
+            number,
+            NUMBERS
+                .split(' ')
+                .collect::<Vec<_>>()
+                .choose(chance)
+                .unwrap()
+                .as_bytes()
+                .into(),
+        ),
     };
     input.splice(place, bytes);
     input.truncate(MAX_INPUT);
@@ -57,11 +84,16 @@ fn mutate(input: &mut Vec<u8>, corpus: &[Vec<u8>], chance: &mut StdRng) {
 /// must each seed, so that a seed cannot fall behind its format.
 pub fn run(seeds: &[impl AsRef<[u8]>], parse: impl Fn(&[u8]) -> bool) {
     let parse = |input: &[u8]| {
-        catch_unwind(AssertUnwindSafe(|| parse(input))).unwrap_or_else(|_| panic!("on b\"{}\"", input.escape_ascii()))
+        catch_unwind(AssertUnwindSafe(|| parse(input)))
+            .unwrap_or_else(|_| panic!("on b\"{}\"", input.escape_ascii()))
     };
     let mut corpus: Vec<Vec<u8>> = seeds.iter().map(|seed| seed.as_ref().into()).collect();
-    corpus.iter().for_each(|seed| assert!(parse(seed), "a seed is refused: {}", seed.escape_ascii()));
-    let length = std::env::var("FUZZ_SECONDS").ok().map(|seconds| Duration::from_secs(seconds.parse().unwrap()));
+    corpus
+        .iter()
+        .for_each(|seed| assert!(parse(seed), "a seed is refused: {}", seed.escape_ascii()));
+    let length = std::env::var("FUZZ_SECONDS")
+        .ok()
+        .map(|seconds| Duration::from_secs(seconds.parse().unwrap()));
     let mut chance = StdRng::seed_from_u64(length.map_or(0, |_| rand::random()));
     let (began, mut rounds, mut sound, mut slowest) = (Instant::now(), 0, 0, Duration::ZERO);
     let mut reached = branches_reached();
@@ -77,14 +109,20 @@ pub fn run(seeds: &[impl AsRef<[u8]>], parse: impl Fn(&[u8]) -> bool) {
         }
     }
     let bred = corpus.len() - seeds.len();
-    println!("{rounds} inputs, {sound} sound, {bred} reached new branches; the slowest took {slowest:.0?}");
+    println!(
+        "{rounds} inputs, {sound} sound, {bred} reached new branches; the slowest took {slowest:.0?}"
+    );
 }
 
 #[test]
 #[should_panic(expected = "on b\"")]
 fn a_fault_is_found_and_its_input_shown() {
     run(&["1-2"], |input| {
-        let numbers = input.split(|&byte| byte == b'-').filter_map(|it| str::from_utf8(it).ok()?.parse::<u64>().ok());
-        numbers.reduce(|sum, number| sum.checked_add(number).unwrap()).is_some()
+        let numbers = input
+            .split(|&byte| byte == b'-')
+            .filter_map(|it| str::from_utf8(it).ok()?.parse::<u64>().ok());
+        numbers
+            .reduce(|sum, number| sum.checked_add(number).unwrap())
+            .is_some()
     });
 }

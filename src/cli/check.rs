@@ -31,17 +31,43 @@ pub struct Arguments {
     flags: Vec<OsString>,
 }
 
-pub fn run(Arguments { config, role, flags }: Arguments) -> Result<()> {
-    let is_manager = role.map_or_else(|| is_for_a_manager(&config), |role| Ok(role == Role::Manager))?;
-    let layers = Layers(["--config".into(), config.clone().into()].into_iter().chain(flags).collect());
+pub fn run(
+    Arguments {
+        config,
+        role,
+        flags,
+    }: Arguments,
+) -> Result<()> {
+    let is_manager = role.map_or_else(
+        || is_for_a_manager(&config),
+        |role| Ok(role == Role::Manager),
+    )?;
+    let layers = Layers(
+        ["--config".into(), config.clone().into()]
+            .into_iter()
+            .chain(flags)
+            .collect(),
+    );
     let mut out = io::stdout().lock();
     if is_manager {
         let settings = layers.manager()?;
-        manager::check(&settings, &settings.security.secrets()?).map_err(|error| layers.locate(error))?;
-        return Ok(writeln!(out, "{} is valid for a manager", config.display())?);
+        manager::check(&settings, &settings.security.secrets()?)
+            .map_err(|error| layers.locate(error))?;
+        return Ok(writeln!(
+            out,
+            "{} is valid for a manager",
+            config.display()
+        )?);
     }
     let settings = layers.node()?;
-    let routes = node::check(&settings, &settings.security.secrets()?).map_err(|error| layers.locate(error))?;
-    writeln!(out, "{} is valid for a node, which serves", config.display())?;
-    Ok(routes.iter().try_for_each(|route| writeln!(out, "  {route}"))?)
+    let routes = node::check(&settings, &settings.security.secrets()?)
+        .map_err(|error| layers.locate(error))?;
+    writeln!(
+        out,
+        "{} is valid for a node, which serves",
+        config.display()
+    )?;
+    Ok(routes
+        .iter()
+        .try_for_each(|route| writeln!(out, "  {route}"))?)
 }

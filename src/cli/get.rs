@@ -20,7 +20,13 @@ pub struct Arguments {
     /// What to download, such as /film.mp4
     path: String,
     /// A manager that lists the nodes; repeat it for each of several
-    #[arg(long, value_name = "URL", required = true, value_delimiter = ',', env = "SPANCAST_MANAGER")]
+    #[arg(
+        long,
+        value_name = "URL",
+        required = true,
+        value_delimiter = ',',
+        env = "SPANCAST_MANAGER"
+    )]
     manager: Vec<BaseUrl>,
     /// Where to save it, or - for standard output [default: the path's last part, unless that file exists]
     #[arg(short, long, value_name = "FILE")]
@@ -34,15 +40,20 @@ pub struct Arguments {
 }
 
 fn range(text: &str) -> Result<RangeSpec, &'static str> {
-    match parse_range(format!("bytes={}", text.trim_start_matches("bytes=")).as_bytes()).as_deref() {
+    match parse_range(format!("bytes={}", text.trim_start_matches("bytes=")).as_bytes()).as_deref()
+    {
         Some(&[only]) => Ok(only),
         _ => Err("expected one range of bytes, such as 0-999, 1000- or -500"),
     }
 }
 
 fn default_output(target: &str) -> Result<PathBuf> {
-    let path = percent_decode_str(target.split(['?', '#']).next().unwrap_or_default()).decode_utf8_lossy();
-    let name = path.rsplit('/').next().filter(|name| !["", ".", "..", "-"].contains(name));
+    let path =
+        percent_decode_str(target.split(['?', '#']).next().unwrap_or_default()).decode_utf8_lossy();
+    let name = path
+        .rsplit('/')
+        .next()
+        .filter(|name| !["", ".", "..", "-"].contains(name));
     let name = PathBuf::from(name.context("the path has no file name; give one with -o")?);
     if name.symlink_metadata().is_ok() {
         bail!("{} exists; name it with -o to replace it", name.display());
@@ -51,14 +62,27 @@ fn default_output(target: &str) -> Result<PathBuf> {
 }
 
 pub async fn run(arguments: Arguments) -> Result<()> {
-    let Arguments { path, manager, output, range, cluster_ca } = arguments;
+    let Arguments {
+        path,
+        manager,
+        output,
+        range,
+        cluster_ca,
+    } = arguments;
     if path.starts_with("http://") || path.starts_with("https://") {
         bail!("give a path such as /film.mp4, not a URL; the manager names the hosts");
     }
-    let target = if path.starts_with('/') { path } else { format!("/{path}") };
+    let target = if path.starts_with('/') {
+        path
+    } else {
+        format!("/{path}")
+    };
     let file = output.map_or_else(|| default_output(&target), Ok)?;
-    let client = http_client(cluster_ca.as_deref())?.redirect(Policy::limited(MAX_REDIRECTS)).build()?;
-    let (nodes, round_trips): (Vec<_>, Vec<_>) = nearest_first(&client, &manager).await?.into_iter().unzip();
+    let client = http_client(cluster_ca.as_deref())?
+        .redirect(Policy::limited(MAX_REDIRECTS))
+        .build()?;
+    let (nodes, round_trips): (Vec<_>, Vec<_>) =
+        nearest_first(&client, &manager).await?.into_iter().unzip();
     if let Some((node, Some(round_trip))) = nodes.first().zip(round_trips.first()) {
         eprintln!(
             "nearest of {}: {} at {}, {:.1} ms",
@@ -73,6 +97,11 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         done = Download::new(client, target, range, Output::open(&file)?)?.run(&nodes) => done?,
         () = signals.next() => bail!("interrupted"),
     };
-    eprintln!("{} from {} to {}", ByteSize(bytes), node.name, file.display());
+    eprintln!(
+        "{} from {} to {}",
+        ByteSize(bytes),
+        node.name,
+        file.display()
+    );
     Ok(())
 }

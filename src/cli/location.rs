@@ -16,15 +16,25 @@ pub struct Location {
 impl Location {
     pub fn parse(text: &str) -> Result<Self> {
         let text = text.trim().split('#').next().unwrap_or_default();
-        let host_start = ["http://", "https://"]
-            .iter()
-            .find(|scheme| text.get(..scheme.len()).is_some_and(|it| it.eq_ignore_ascii_case(scheme)));
-        let root_end = host_start
-            .map_or(0, |scheme| text[scheme.len()..].find(['/', '?']).map_or(text.len(), |end| scheme.len() + end));
+        let host_start = ["http://", "https://"].iter().find(|scheme| {
+            text.get(..scheme.len())
+                .is_some_and(|it| it.eq_ignore_ascii_case(scheme))
+        });
+        let root_end = host_start.map_or(0, |scheme| {
+            text[scheme.len()..]
+                .find(['/', '?'])
+                .map_or(text.len(), |end| scheme.len() + end)
+        });
         let (root, target) = text.split_at(root_end);
-        ensure!(!root.is_empty() || target.starts_with('/'), "expected a path such as /film.mp4, or a URL");
+        ensure!(
+            !root.is_empty() || target.starts_with('/'),
+            "expected a path such as /film.mp4, or a URL"
+        );
         let slash = if target.starts_with('/') { "" } else { "/" };
-        Ok(Self { root: root.to_owned(), target: format!("{slash}{}", utf8_percent_encode(target, ESCAPED)) })
+        Ok(Self {
+            root: root.to_owned(),
+            target: format!("{slash}{}", utf8_percent_encode(target, ESCAPED)),
+        })
     }
 
     pub fn path(&self) -> &str {
@@ -36,6 +46,8 @@ impl Location {
 fn fuzz_locations() {
     crate::fuzz::run(&["/a b.mp4?c=1#d", "HTTPS://[::1]:81?x"], |input| {
         let parsed = Location::parse(&String::from_utf8_lossy(input));
-        parsed.inspect(|it| assert!(it.path().starts_with('/') && it.target.is_ascii())).is_ok()
+        parsed
+            .inspect(|it| assert!(it.path().starts_with('/') && it.target.is_ascii()))
+            .is_ok()
     });
 }

@@ -14,7 +14,9 @@ pub async fn run(layers: &Layers) -> Result<()> {
     let (secrets, mut signals) = (settings.security.secrets()?, StopSignals::catch()?);
     // Its certificate follows the files by itself; a hangup meant for that must not end the process.
     drop(signal(SignalKind::hangup())?);
-    let manager = manager::start(settings, &secrets, None).await.map_err(|error| layers.locate(error))?;
+    let manager = manager::start(settings, &secrets, None)
+        .await
+        .map_err(|error| layers.locate(error))?;
     signals.next().await;
     manager.stop().await;
     Ok(())

@@ -25,11 +25,17 @@ pub fn read(text: &str) -> Result<Network> {
             layout = Some(heading);
             continue;
         }
-        let layout = layout.get_or_insert(Layout { positions: [0, 1, 2, 3].map(Some), width: COLUMNS.len() });
+        let layout = layout.get_or_insert(Layout {
+            positions: [0, 1, 2, 3].map(Some),
+            width: COLUMNS.len(),
+        });
         layout.add(row, &mut network).with_context(line)?;
         is_empty = false;
     }
-    ensure!(!is_empty, "it has no measurements; expected rows of src,dst,rtt_ms");
+    ensure!(
+        !is_empty,
+        "it has no measurements; expected rows of src,dst,rtt_ms"
+    );
     Ok(network)
 }
 
@@ -39,39 +45,77 @@ impl Layout {
         for (position, name) in positions.iter_mut().zip(COLUMNS) {
             *position = row.column(name)?;
         }
-        if positions[..3].iter().any(Option::is_none) && (positions == [None; 4] || row.has_number()) {
+        if positions[..3].iter().any(Option::is_none)
+            && (positions == [None; 4] || row.has_number())
+        {
             return Ok(None);
         }
         for (name, position) in COLUMNS.into_iter().zip(positions) {
-            ensure!(position.is_some() || name == "hops", "there is no column {name:?}; expected src, dst and rtt_ms");
+            ensure!(
+                position.is_some() || name == "hops",
+                "there is no column {name:?}; expected src, dst and rtt_ms"
+            );
         }
-        Ok(Some(Self { positions, width: row.width() }))
+        Ok(Some(Self {
+            positions,
+            width: row.width(),
+        }))
     }
 
     fn add(&self, row: Row, network: &mut Network) -> Result<()> {
         row.expect_within(self.width)?;
-        let [from, to, rtt, hops] = self.positions.map(|position| position.map_or(&b""[..], |at| row.get(at)));
+        let [from, to, rtt, hops] = self
+            .positions
+            .map(|position| position.map_or(&b""[..], |at| row.get(at)));
         let mut node = |column: &str, name: &[u8]| {
-            ensure!(!name.is_empty(), "{column} is empty; expected src, dst and rtt_ms");
-            ensure!(name.len() <= MAX_NAME && !name.contains(&b'\n'), "{column} is not a name; is a quote left open?");
+            ensure!(
+                !name.is_empty(),
+                "{column} is empty; expected src, dst and rtt_ms"
+            );
+            ensure!(
+                name.len() <= MAX_NAME && !name.contains(&b'\n'),
+                "{column} is not a name; is a quote left open?"
+            );
             let name = NodeName::from(String::from_utf8_lossy(name).trim());
-            ensure!(network.add_node(&name) < MAX_NODES, "the most is {MAX_NODES} nodes");
+            ensure!(
+                network.add_node(&name) < MAX_NODES,
+                "the most is {MAX_NODES} nodes"
+            );
             Ok(name)
         };
         let (from, to) = (node("src", from)?, node("dst", to)?);
         let Some(rtt_ms) = decimal(rtt).filter(|ms| (0.0..=MAX_RTT_MS).contains(ms)) else {
-            bail!("rtt_ms is {}; expected milliseconds, such as 12.5", excerpt(rtt));
+            bail!(
+                "rtt_ms is {}; expected milliseconds, such as 12.5",
+                excerpt(rtt)
+            );
         };
-        let count = decimal(hops).filter(|count| count.fract() == 0.0 && (0.0..=255.0).contains(count));
-        ensure!(count.is_some() || hops.is_empty(), "hops is {}; expected a whole number up to 255", excerpt(hops));
-        network.add(&from, &to, Measurement { rtt_ms, hops: count.map(|count| count as u32) });
+        let count =
+            decimal(hops).filter(|count| count.fract() == 0.0 && (0.0..=255.0).contains(count));
+        ensure!(
+            count.is_some() || hops.is_empty(),
+            "hops is {}; expected a whole number up to 255",
+            excerpt(hops)
+        );
+        network.add(
+            &from,
+            &to,
+            Measurement {
+                rtt_ms,
+                hops: count.map(|count| count as u32),
+            },
+        );
         Ok(())
     }
 }
 
 #[test]
 fn fuzz_measurements() {
-    crate::fuzz::run(&["src,dst,rtt_ms,hops\na,b,1.5,3\n\"b\",c,20,\n", "a;b;1,5\r\n"], |input| {
-        read(&String::from_utf8_lossy(input)).is_ok()
-    });
+    crate::fuzz::run(
+        &[
+            "src,dst,rtt_ms,hops\na,b,1.5,3\n\"b\",c,20,\n",
+            "a;b;1,5\r\n",
+        ],
+        |input| read(&String::from_utf8_lossy(input)).is_ok(),
+    );
 }

@@ -62,7 +62,10 @@ pub fn main() -> ExitCode {
         usage.exit();
     }
     // As in `spancast plan net.csv | head`.
-    if error.downcast_ref::<io::Error>().is_some_and(|it| it.kind() == io::ErrorKind::BrokenPipe) {
+    if error
+        .downcast_ref::<io::Error>()
+        .is_some_and(|it| it.kind() == io::ErrorKind::BrokenPipe)
+    {
         return ExitCode::SUCCESS;
     }
     let _ = writeln!(io::stderr(), "error: {error:#}");
@@ -86,7 +89,9 @@ fn parse() -> (Command, Layers) {
 
 fn run() -> Result<ExitCode> {
     let (command, layers) = parse();
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
     let outcome = runtime.block_on(async {
         match command {
             Command::Demo(arguments) => demo::run(arguments).await?,

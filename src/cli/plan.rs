@@ -32,16 +32,31 @@ struct Plan<'a> {
 
 pub fn run(arguments: &Arguments) -> Result<()> {
     let text = read_text(&arguments.file, MAX_FILE)?;
-    let network = measurements::read(&text).with_context(|| arguments.file.display().to_string())?;
+    let network =
+        measurements::read(&text).with_context(|| arguments.file.display().to_string())?;
     let tree = Tree::spanning(&network, arguments.alpha);
     if tree.parts() > 1 {
-        eprintln!("warning: the nodes fall into {} groups that no link joins; each gets its own tree", tree.parts());
+        eprintln!(
+            "warning: the nodes fall into {} groups that no link joins; each gets its own tree",
+            tree.parts()
+        );
     }
     let mut out = BufWriter::new(io::stdout().lock());
     if arguments.json {
-        let nodes = tree.nodes().iter().map(|name| [("name", name)].into()).collect();
-        serde_json::to_writer(&mut out, &Plan { nodes, tree: tree.links(), tables: tree.tables() })
-            .map_err(io::Error::from)?;
+        let nodes = tree
+            .nodes()
+            .iter()
+            .map(|name| [("name", name)].into())
+            .collect();
+        serde_json::to_writer(
+            &mut out,
+            &Plan {
+                nodes,
+                tree: tree.links(),
+                tables: tree.tables(),
+            },
+        )
+        .map_err(io::Error::from)?;
         writeln!(out)?;
     } else {
         describe(&tree, &mut out)?;
@@ -51,20 +66,45 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 
 fn describe(tree: &Tree, out: &mut impl Write) -> io::Result<()> {
     let links = tree.links();
-    let width = tree.nodes().iter().map(|name| name.as_str().chars().count()).max().unwrap_or(0).min(40);
+    let width = tree
+        .nodes()
+        .iter()
+        .map(|name| name.as_str().chars().count())
+        .max()
+        .unwrap_or(0)
+        .min(40);
     let sum = links.iter().fold(0.0, |sum, link| sum + link.rtt_ms);
-    writeln!(out, "Tree: {} nodes, {} links, round trips sum to {sum:.1} ms", tree.nodes().len(), links.len())?;
-    for TreeLink { a, b, weight, rtt_ms } in links {
-        writeln!(out, "  {a:width$}  {b:width$}  {rtt_ms:8.1} ms  weight {weight:.3}")?;
+    writeln!(
+        out,
+        "Tree: {} nodes, {} links, round trips sum to {sum:.1} ms",
+        tree.nodes().len(),
+        links.len()
+    )?;
+    for TreeLink {
+        a,
+        b,
+        weight,
+        rtt_ms,
+    } in links
+    {
+        writeln!(
+            out,
+            "  {a:width$}  {b:width$}  {rtt_ms:8.1} ms  weight {weight:.3}"
+        )?;
     }
-    writeln!(out, "\nTables: each next hop, and the destinations behind it")?;
+    writeln!(
+        out,
+        "\nTables: each next hop, and the destinations behind it"
+    )?;
     for (name, table, _) in tree.paths() {
         let mut behind = BTreeMap::<_, Vec<_>>::new();
-        table.routes().for_each(|(destination, hop)| behind.entry(hop).or_default().push(destination.to_string()));
+        table.routes().for_each(|(destination, hop)| {
+            behind.entry(hop).or_default().push(destination.to_string())
+        });
         writeln!(out, "  {name}")?;
-        behind
-            .iter()
-            .try_for_each(|(hop, destinations)| writeln!(out, "    via {hop}: {}", destinations.join(", ")))?;
+        behind.iter().try_for_each(|(hop, destinations)| {
+            writeln!(out, "    via {hop}: {}", destinations.join(", "))
+        })?;
     }
     Ok(())
 }

@@ -16,7 +16,9 @@ const TIMEOUT: Duration = Duration::from_secs(15);
 const PENDING: u8 = 3;
 
 #[derive(clap::Args)]
-#[command(after_help = "Exits with 3 if the purge is stored but some live nodes have not confirmed it.")]
+#[command(
+    after_help = "Exits with 3 if the purge is stored but some live nodes have not confirmed it."
+)]
 pub struct Arguments {
     #[command(flatten)]
     what: What,
@@ -51,17 +53,57 @@ struct What {
 }
 
 pub async fn run(arguments: Arguments) -> Result<ExitCode> {
-    let Arguments { what: What { target, url, prefix, tag }, soft, admin, manager, access } = arguments;
-    let (purge, operator) = (Purge { url: url.or(target), prefix, tag, soft }, Operator::new(access)?);
+    let Arguments {
+        what:
+            What {
+                target,
+                url,
+                prefix,
+                tag,
+            },
+        soft,
+        admin,
+        manager,
+        access,
+    } = arguments;
+    let (purge, operator) = (
+        Purge {
+            url: url.or(target),
+            prefix,
+            tag,
+            soft,
+        },
+        Operator::new(access)?,
+    );
     purge.rule()?;
-    if [&purge.url, &purge.prefix].into_iter().flatten().any(|text| text.contains('*')) {
-        eprintln!("warning: * matches only itself; to purge every URL that begins alike, give --prefix without it");
+    if [&purge.url, &purge.prefix]
+        .into_iter()
+        .flatten()
+        .any(|text| text.contains('*'))
+    {
+        eprintln!(
+            "warning: * matches only itself; to purge every URL that begins alike, give --prefix without it"
+        );
     }
     let base = operator.choose(&manager).await.unwrap_or(&admin);
     let purged = operator.post(base, "/v1/purge", &purge, TIMEOUT).await;
-    let Purged { applied, pending } = purged.with_context(|| format!("the purge at {base} is not complete"))?;
-    let list = |names: &[NodeName]| names.iter().map(NodeName::to_string).collect::<Vec<_>>().join(", ");
-    println!("{}", if applied.is_empty() { "stored".to_owned() } else { format!("purged on {}", list(&applied)) });
+    let Purged { applied, pending } =
+        purged.with_context(|| format!("the purge at {base} is not complete"))?;
+    let list = |names: &[NodeName]| {
+        names
+            .iter()
+            .map(NodeName::to_string)
+            .collect::<Vec<_>>()
+            .join(", ")
+    };
+    println!(
+        "{}",
+        if applied.is_empty() {
+            "stored".to_owned()
+        } else {
+            format!("purged on {}", list(&applied))
+        }
+    );
     if pending.is_empty() {
         return Ok(ExitCode::SUCCESS);
     }

@@ -33,10 +33,19 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let mut url = Location::parse(&arguments.url)?;
     url.target = Token::take_from(&url.target).map_or(url.target, |(_, rest)| rest);
     let folder = match &arguments.prefix {
-        Some(prefix) => Some(format!("{}/", Location::parse(prefix).context("--prefix")?.path().trim_end_matches('/'))),
+        Some(prefix) => Some(format!(
+            "{}/",
+            Location::parse(prefix)
+                .context("--prefix")?
+                .path()
+                .trim_end_matches('/')
+        )),
         None => {
-            let own =
-                url.path().rfind('/').filter(|_| is_playlist(url.path())).map(|end| url.path()[..=end].to_owned());
+            let own = url
+                .path()
+                .rfind('/')
+                .filter(|_| is_playlist(url.path()))
+                .map(|end| url.path()[..=end].to_owned());
             ensure!(
                 own.as_deref() != Some("/"),
                 "a token for this playlist's folder would open every path; give --prefix / if that is meant"
@@ -45,10 +54,15 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         }
     };
     if let Some(folder) = &folder {
-        ensure!(url.path().starts_with(folder), "{} is not under {folder}", url.path());
+        ensure!(
+            url.path().starts_with(folder),
+            "{} is not under {folder}",
+            url.path()
+        );
     }
     let depth = folder.map(|folder| folder.matches('/').count() - 1);
-    let signed =
-        keys.sign(&url.target, depth, SystemTime::now() + arguments.expires_in).context("cannot sign this URL")?;
+    let signed = keys
+        .sign(&url.target, depth, SystemTime::now() + arguments.expires_in)
+        .context("cannot sign this URL")?;
     Ok(writeln!(io::stdout(), "{}{signed}", url.root)?)
 }

@@ -9,7 +9,10 @@ impl StopSignals {
     pub fn catch() -> std::io::Result<Self> {
         // Caught and never read: a file that outgrows `ulimit -f` is then a failed write, not a crash.
         drop(signal(SignalKind::from_raw(nix::libc::SIGXFSZ))?);
-        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+        Ok(Self([
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::interrupt())?,
+        ]))
     }
 
     pub async fn next(&mut self) {

@@ -19,13 +19,18 @@ const PARALLEL_PROBES: usize = 3;
 const GRACE: Duration = Duration::from_millis(200);
 
 /// Every ready node with its round trip. Those that did not answer in time come last, without one.
-pub async fn nearest_first(client: &Client, managers: &[BaseUrl]) -> Result<Vec<(ListedNode, Option<Duration>)>> {
+pub async fn nearest_first(
+    client: &Client,
+    managers: &[BaseUrl],
+) -> Result<Vec<(ListedNode, Option<Duration>)>> {
     let (manager, nodes) = list_nodes(client, managers).await?;
     let mut round_trips = vec![None; nodes.len()];
     let probe = async |(position, node)| (position, round_trip(client, node).await);
     let mut probes: FuturesUnordered<_> = nodes.iter().enumerate().map(probe).collect();
     let mut deadline = Instant::now() + 2 * PROBE_TIMEOUT;
-    while let Ok(Some((position, measured))) = tokio::time::timeout_at(deadline.into(), probes.next()).await {
+    while let Ok(Some((position, measured))) =
+        tokio::time::timeout_at(deadline.into(), probes.next()).await
+    {
         round_trips[position] = measured;
         deadline = measured.map_or(deadline, |_| deadline.min(Instant::now() + GRACE));
     }
@@ -33,24 +38,41 @@ pub async fn nearest_first(client: &Client, managers: &[BaseUrl]) -> Result<Vec<
     let mut nodes: Vec<_> = nodes.into_iter().zip(round_trips).collect();
     nodes.sort_by_key(|(_, round_trip)| round_trip.unwrap_or(Duration::MAX));
 
-    let rtt_ms =
-        nodes.iter().filter_map(|(node, rtt)| Some((node.name.clone(), (*rtt)?.as_secs_f64() * 1e3))).collect();
-    tokio::spawn(client.post(format!("{manager}/v1/rtt")).json(&ClientReport { rtt_ms }).send());
+    let rtt_ms = nodes
+        .iter()
+        .filter_map(|(node, rtt)| Some((node.name.clone(), (*rtt)?.as_secs_f64() * 1e3)))
+        .collect();
+    tokio::spawn(
+        client
+            .post(format!("{manager}/v1/rtt"))
+            .json(&ClientReport { rtt_ms })
+            .send(),
+    );
     Ok(nodes)
 }
 
-async fn list_nodes<'a>(client: &Client, managers: &'a [BaseUrl]) -> Result<(&'a BaseUrl, Vec<ListedNode>)> {
+async fn list_nodes<'a>(
+    client: &Client,
+    managers: &'a [BaseUrl],
+) -> Result<(&'a BaseUrl, Vec<ListedNode>)> {
     let mut failure = anyhow!("give a manager with --manager");
     for manager in managers {
         let listed = async {
-            let response = client.get(format!("{manager}/v1/nodes")).timeout(MANAGER_TIMEOUT).send().await?;
+            let response = client
+                .get(format!("{manager}/v1/nodes"))
+                .timeout(MANAGER_TIMEOUT)
+                .send()
+                .await?;
             let (status, body) = (response.status(), response.bytes().await?);
-            let list: NodeList =
-                serde_json::from_slice(&body).map_err(|_| anyhow!("{}", Problem::read(status, &body)))?;
+            let list: NodeList = serde_json::from_slice(&body)
+                .map_err(|_| anyhow!("{}", Problem::read(status, &body)))?;
             ensure!(!list.nodes.is_empty(), "no node is ready");
             Ok(list.nodes)
         };
-        match listed.await.with_context(|| format!("cannot get nodes from the manager at {manager}")) {
+        match listed
+            .await
+            .with_context(|| format!("cannot get nodes from the manager at {manager}"))
+        {
             Ok(nodes) => return Ok((manager, nodes)),
             Err(cause) => failure = cause,
         }
@@ -62,9 +84,18 @@ async fn list_nodes<'a>(client: &Client, managers: &'a [BaseUrl]) -> Result<(&'a
 async fn round_trip(client: &Client, node: &ListedNode) -> Option<Duration> {
     let ping = async || {
         let began = Instant::now();
-        let response = client.get(format!("{}{}", node.url, route::PROBE)).timeout(PROBE_TIMEOUT).send().await.ok()?;
+        let response = client
+            .get(format!("{}{}", node.url, route::PROBE))
+            .timeout(PROBE_TIMEOUT)
+            .send()
+            .await
+            .ok()?;
         (response.status() == StatusCode::NO_CONTENT).then(|| began.elapsed())
     };
     let probe = async |_| Some(ping().await?.min(ping().await?));
-    join_all((0..PARALLEL_PROBES).map(probe)).await.into_iter().flatten().min()
+    join_all((0..PARALLEL_PROBES).map(probe))
+        .await
+        .into_iter()
+        .flatten()
+        .min()
 }

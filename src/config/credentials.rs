@@ -8,7 +8,11 @@ use aws_credential_types::Credentials;
 use super::text::read_text;
 
 const MAX_FILE: u64 = 1 << 20;
-const KEYS: [&str; 3] = ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"];
+const KEYS: [&str; 3] = [
+    "AWS_ACCESS_KEY_ID",
+    "AWS_SECRET_ACCESS_KEY",
+    "AWS_SESSION_TOKEN",
+];
 
 pub fn s3_credentials(file: Option<&Path>, profile: &str) -> Result<Credentials> {
     let text = file.map(|file| read_text(file, MAX_FILE)).transpose()?;
@@ -17,11 +21,19 @@ pub fn s3_credentials(file: Option<&Path>, profile: &str) -> Result<Credentials>
             Some(text) => value_in(text, profile, key).map(str::to_owned),
             None => std::env::var(key).ok(),
         };
-        value.map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
+        value
+            .map(|value| value.trim().to_owned())
+            .filter(|value| !value.is_empty())
     });
     let (id, secret) = id.zip(secret).with_context(|| match file {
-        Some(file) => format!("{} lacks aws_access_key_id or aws_secret_access_key under [{profile}]", file.display()),
-        None => format!("an S3 origin needs {} and {}, or s3_credentials_file", KEYS[0], KEYS[1]),
+        Some(file) => format!(
+            "{} lacks aws_access_key_id or aws_secret_access_key under [{profile}]",
+            file.display()
+        ),
+        None => format!(
+            "an S3 origin needs {} and {}, or s3_credentials_file",
+            KEYS[0], KEYS[1]
+        ),
     })?;
     Ok(Credentials::new(id, secret, token, None, "spancast"))
 }
@@ -34,6 +46,7 @@ fn value_in<'a>(text: &'a str, profile: &str, key: &str) -> Option<&'a str> {
             section = heading.trim_start_matches("profile ").trim();
         }
         let (name, value) = line.trim_start_matches("export ").split_once('=')?;
-        (section == profile && name.trim().eq_ignore_ascii_case(key)).then(|| value.trim().trim_matches(['"', '\'']))
+        (section == profile && name.trim().eq_ignore_ascii_case(key))
+            .then(|| value.trim().trim_matches(['"', '\'']))
     })
 }

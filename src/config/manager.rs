@@ -76,27 +76,40 @@ pub struct PlacementTerms {
 
 impl PlacementTerms {
     pub fn price_at(&self, node: &NodeName) -> f64 {
-        self.node_price.iter().rfind(|(name, _)| name == node).map_or(self.price, |&(_, price)| price)
+        self.node_price
+            .iter()
+            .rfind(|(name, _)| name == node)
+            .map_or(self.price, |&(_, price)| price)
     }
 }
 
 fn amount(text: &str) -> Result<f64, String> {
-    let amount = text.trim().parse().ok().filter(|amount| (0.0..=1e15).contains(amount));
+    let amount = text
+        .trim()
+        .parse()
+        .ok()
+        .filter(|amount| (0.0..=1e15).contains(amount));
     amount.ok_or_else(|| "expected a number from 0 to 1e15 with no unit, such as 2.5".to_owned())
 }
 
 fn positive(text: &str) -> Result<f64, String> {
-    Some(amount(text)?).filter(|&amount| amount > 0.0).ok_or_else(|| "it must be above 0".to_owned())
+    Some(amount(text)?)
+        .filter(|&amount| amount > 0.0)
+        .ok_or_else(|| "it must be above 0".to_owned())
 }
 
 fn node_price(text: &str) -> Result<(NodeName, f64), String> {
-    let (name, price) = text.split_once('=').ok_or("expected a node and its price, such as edge-1=2.5")?;
+    let (name, price) = text
+        .split_once('=')
+        .ok_or("expected a node and its price, such as edge-1=2.5")?;
     Ok((node_name(name.trim())?.as_str().into(), amount(price)?))
 }
 
 fn slot(text: &str) -> Result<Duration, String> {
     let is_sound = |slot: &Duration| (100..=24 * 3_600_000).contains(&slot.as_millis());
-    Some(duration(text)?).filter(is_sound).ok_or_else(|| "a slot lasts from 100ms to 24h".to_owned())
+    Some(duration(text)?)
+        .filter(is_sound)
+        .ok_or_else(|| "a slot lasts from 100ms to 24h".to_owned())
 }
 
 #[derive(Clone, Debug)]
@@ -111,7 +124,9 @@ impl FromStr for ClientNetwork {
     fn from_str(text: &str) -> Result<Self, String> {
         let expected = || "expected a network and its nodes, such as 10.1.0.0/16=a,b".to_owned();
         let (network, names) = text.split_once('=').ok_or_else(expected)?;
-        let nodes = names.split(',').map(|name| Ok(node_name(name.trim())?.as_str().into()));
+        let nodes = names
+            .split(',')
+            .map(|name| Ok(node_name(name.trim())?.as_str().into()));
         Ok(Self {
             network: network.trim().parse().map_err(|_| expected())?,
             nodes: nodes.collect::<Result<_, String>>()?,

@@ -18,7 +18,8 @@ mod values;
 mod watch;
 
 pub use choices::{
-    DEFAULT_ALPHA, DEFAULT_DEADLINES, DEFAULT_LIFETIME, PlacementMode, PolicyKind, QueryMode, Relay, Validation,
+    DEFAULT_ALPHA, DEFAULT_DEADLINES, DEFAULT_LIFETIME, PlacementMode, PolicyKind, QueryMode,
+    Relay, Validation,
 };
 pub use credentials::s3_credentials;
 pub use layers::{Layers, command, is_for_a_manager};

@@ -23,6 +23,10 @@ impl From<&str> for NodeName {
 /// Control characters are escaped, so that a name cannot forge a log line.
 impl fmt::Display for NodeName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.0.contains(char::is_control) { f.pad(&self.0.escape_debug().to_string()) } else { f.pad(&self.0) }
+        if self.0.contains(char::is_control) {
+            f.pad(&self.0.escape_debug().to_string())
+        } else {
+            f.pad(&self.0)
+        }
     }
 }

@@ -11,7 +11,9 @@ use ipnet::IpNet;
 
 use super::route::{RouteSettings, RouteTable};
 use super::security::Security;
-use super::values::{BaseUrl, address, duration, network, node_name, policy, size, size_within, timeout};
+use super::values::{
+    BaseUrl, address, duration, network, node_name, policy, size, size_within, timeout,
+};
 use super::{DEFAULT_DEADLINES, DEFAULT_LIFETIME, PlacementMode, PolicyKind, QueryMode, Relay};
 use crate::telemetry::{AccessFormat, LogLevel};
 
@@ -137,7 +139,12 @@ pub struct Limits {
 #[command(next_help_heading = "Placement")]
 pub struct PlacementSettings {
     /// Which nodes keep content; all but edge need a manager
-    #[arg(id = "placement", long, value_name = "PLACEMENT", default_value = "edge")]
+    #[arg(
+        id = "placement",
+        long,
+        value_name = "PLACEMENT",
+        default_value = "edge"
+    )]
     pub kind: PlacementMode,
     /// The unit that is placed: so many slices of a file or, under chain, segments of a title
     #[arg(long, value_name = "N", default_value = "16", value_parser = value_parser!(u32).range(1..=4096))]
@@ -184,8 +191,11 @@ pub struct ClusterSettings {
 
 fn host_and_port(text: &str) -> Result<String, String> {
     let authority = text.trim().parse::<http::uri::Authority>().ok();
-    let authority = authority.filter(|authority| authority.port().is_some() && !authority.as_str().contains('@'));
-    authority.map(|it| it.to_string()).ok_or_else(|| "expected a host and port such as edge-1.example:7080".to_owned())
+    let authority = authority
+        .filter(|authority| authority.port().is_some() && !authority.as_str().contains('@'));
+    authority
+        .map(|it| it.to_string())
+        .ok_or_else(|| "expected a host and port such as edge-1.example:7080".to_owned())
 }
 
 impl NodeSettings {
@@ -193,24 +203,54 @@ impl NodeSettings {
     pub fn routes(&self) -> Vec<RouteTable> {
         let is_for_all = |table: &RouteTable| table.host.is_empty() && table.prefix == "/";
         let has_rest = !self.route.origin.urls.is_empty() && !self.tables.iter().any(is_for_all);
-        self.tables.iter().cloned().chain(has_rest.then(|| RouteTable::for_all_requests(self.route.clone()))).collect()
+        self.tables
+            .iter()
+            .cloned()
+            .chain(has_rest.then(|| RouteTable::for_all_requests(self.route.clone())))
+            .collect()
     }
 
     /// The files that a reload reads.
     pub fn reloaded_files(&self) -> Vec<PathBuf> {
-        let of_route = |RouteTable { settings: RouteSettings { origin, delivery, .. }, .. }| {
-            [origin.origin_ca, origin.s3_credentials_file, delivery.signing_key_file].into_iter().flatten()
+        let of_route = |RouteTable {
+                            settings:
+                                RouteSettings {
+                                    origin, delivery, ..
+                                },
+                            ..
+                        }| {
+            [
+                origin.origin_ca,
+                origin.s3_credentials_file,
+                delivery.signing_key_file,
+            ]
+            .into_iter()
+            .flatten()
         };
-        let own = self.config.iter().chain(&self.tls.tls_cert).chain(&self.tls.tls_key).cloned();
-        own.chain(self.routes().into_iter().flat_map(of_route)).collect::<BTreeSet<_>>().into_iter().collect()
+        let own = self
+            .config
+            .iter()
+            .chain(&self.tls.tls_cert)
+            .chain(&self.tls.tls_key)
+            .cloned();
+        own.chain(self.routes().into_iter().flat_map(of_route))
+            .collect::<BTreeSet<_>>()
+            .into_iter()
+            .collect()
     }
 
     pub fn name(&self) -> String {
         let host = || node_name(nix::unistd::gethostname().ok()?.to_str()?).ok();
-        self.name.clone().or_else(host).unwrap_or_else(|| "spancast".to_owned())
+        self.name
+            .clone()
+            .or_else(host)
+            .unwrap_or_else(|| "spancast".to_owned())
     }
 
     pub fn threads(&self) -> usize {
-        self.threads.map_or_else(|| std::thread::available_parallelism().map_or(1, usize::from), usize::from)
+        self.threads.map_or_else(
+            || std::thread::available_parallelism().map_or(1, usize::from),
+            usize::from,
+        )
     }
 }

@@ -163,6 +163,13 @@ pub struct Delivery {
 
 impl RouteTable {
     pub(super) fn for_all_requests(settings: RouteSettings) -> Self {
-        Self { host: Vec::new(), prefix: "/".to_owned(), strip_prefix: false, name: None, settings, place: None }
+        Self {
+            host: Vec::new(),
+            prefix: "/".to_owned(),
+            strip_prefix: false,
+            name: None,
+            settings,
+            place: None,
+        }
     }
 }

@@ -59,9 +59,18 @@ pub struct Secrets {
 
 fn read(file: Option<&Path>, variables: &[&str]) -> Result<Vec<Secret>> {
     let Some(file) = file else {
-        let values = variables.iter().filter_map(std::env::var_os).filter(|value| !value.is_empty());
-        let secrets: Vec<_> = values.map(|value| Secret(value.to_string_lossy().trim().to_owned())).collect();
-        ensure!(secrets.iter().all(|secret| !secret.0.is_empty()), "{} is blank", variables[0]);
+        let values = variables
+            .iter()
+            .filter_map(std::env::var_os)
+            .filter(|value| !value.is_empty());
+        let secrets: Vec<_> = values
+            .map(|value| Secret(value.to_string_lossy().trim().to_owned()))
+            .collect();
+        ensure!(
+            secrets.iter().all(|secret| !secret.0.is_empty()),
+            "{} is blank",
+            variables[0]
+        );
         return Ok(secrets);
     };
     let text = read_text(file, MAX_FILE)?;
@@ -91,7 +100,10 @@ pub fn signing_keys(file: Option<&Path>) -> Result<Vec<Secret>> {
 impl Security {
     pub fn secrets(&self) -> Result<Secrets> {
         Ok(Secrets {
-            cluster: read(self.cluster_secret_file.as_deref(), &[CLUSTER_SECRET, CLUSTER_SECRET_ALT])?,
+            cluster: read(
+                self.cluster_secret_file.as_deref(),
+                &[CLUSTER_SECRET, CLUSTER_SECRET_ALT],
+            )?,
             admin: read(self.admin_token_file.as_deref(), &[ADMIN_TOKEN])?.pop(),
         })
     }
@@ -109,7 +121,9 @@ impl Secrets {
 
 fn require(is_set: bool, variable: &str, address: SocketAddr, flag: &str) -> Result<()> {
     if !is_set && !address.ip().to_canonical().is_loopback() {
-        bail!("{flag} {address} is not on loopback, so {variable} must be set (try `openssl rand -hex 24`)");
+        bail!(
+            "{flag} {address} is not on loopback, so {variable} must be set (try `openssl rand -hex 24`)"
+        );
     }
     Ok(())
 }

@@ -20,7 +20,11 @@ const MAX_NAME: usize = 253;
 /// A bare `k`, `m`, `g` or `t` is binary, as in nginx.
 pub fn size(text: &str) -> Result<u64, String> {
     let text = text.trim();
-    let suffix = if text.ends_with(['k', 'K', 'm', 'M', 'g', 'G', 't', 'T']) { "iB" } else { "" };
+    let suffix = if text.ends_with(['k', 'K', 'm', 'M', 'g', 'G', 't', 'T']) {
+        "iB"
+    } else {
+        ""
+    };
     match format!("{text}{suffix}").parse() {
         Ok(ByteSize(bytes)) if bytes <= 1 << 60 => Ok(bytes),
         _ => Err("expected a size such as 512MiB, 10 GB or 4g".to_owned()),
@@ -29,7 +33,10 @@ pub fn size(text: &str) -> Result<u64, String> {
 
 pub fn size_within(least: u64, most: u64) -> impl Fn(&str) -> Result<u64, String> + Clone {
     move |text| match size(text)? {
-        bytes if bytes < least => Err(format!("the least is {} (a number alone counts bytes)", ByteSize(least))),
+        bytes if bytes < least => Err(format!(
+            "the least is {} (a number alone counts bytes)",
+            ByteSize(least)
+        )),
         bytes if bytes > most => Err(format!("the most is {}", ByteSize(most))),
         bytes => Ok(bytes),
     }
@@ -45,12 +52,16 @@ pub fn lifetime(text: &str) -> Result<Duration, String> {
 }
 
 pub fn duration(text: &str) -> Result<Duration, String> {
-    Some(lifetime(text)?).filter(|&duration| duration <= LONGEST).ok_or_else(|| "the most is 7 days".to_owned())
+    Some(lifetime(text)?)
+        .filter(|&duration| duration <= LONGEST)
+        .ok_or_else(|| "the most is 7 days".to_owned())
 }
 
 /// The policies that a node can run.
 pub fn policy() -> impl TypedValueParser<Value = PolicyKind> {
-    let kinds = PolicyKind::value_variants().iter().filter(|kind| kind.runs_on_a_node());
+    let kinds = PolicyKind::value_variants()
+        .iter()
+        .filter(|kind| kind.runs_on_a_node());
     PossibleValuesParser::new(kinds.filter_map(PolicyKind::to_possible_value))
         .try_map(|name| PolicyKind::from_str(&name, true))
 }
@@ -65,20 +76,30 @@ pub fn switch(text: &str) -> Result<bool, String> {
 
 /// An address alone is a network of one.
 pub fn network(text: &str) -> Result<IpNet, String> {
-    let network = text.trim().parse().ok().or_else(|| text.trim().parse::<IpAddr>().ok().map(IpNet::from));
-    network.ok_or_else(|| "expected an address or a network, such as 10.0.0.7 or 10.0.0.0/8".to_owned())
+    let network = text
+        .trim()
+        .parse()
+        .ok()
+        .or_else(|| text.trim().parse::<IpAddr>().ok().map(IpNet::from));
+    network.ok_or_else(|| {
+        "expected an address or a network, such as 10.0.0.7 or 10.0.0.0/8".to_owned()
+    })
 }
 
 pub fn path_prefix(text: &str) -> Result<String, String> {
     match text.trim() {
-        path if path.contains(['*', '#']) => Err("a path is taken as it is typed, with no * or #".to_owned()),
+        path if path.contains(['*', '#']) => {
+            Err("a path is taken as it is typed, with no * or #".to_owned())
+        }
         path if path.starts_with('/') => Ok(path.to_owned()),
         _ => Err("a path begins with /".to_owned()),
     }
 }
 
 pub fn timeout(text: &str) -> Result<Duration, String> {
-    Some(duration(text)?).filter(|duration| duration.as_millis() > 0).ok_or_else(|| "the least is 1ms".to_owned())
+    Some(duration(text)?)
+        .filter(|duration| duration.as_millis() > 0)
+        .ok_or_else(|| "the least is 1ms".to_owned())
 }
 
 /// A port alone is on loopback.
@@ -87,21 +108,34 @@ pub fn address(text: &str) -> Result<SocketAddr, String> {
     if let Ok(port) = text.parse::<u16>() {
         return Ok((Ipv4Addr::LOCALHOST, port).into());
     }
-    let found = text.to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
-    found.ok_or_else(|| "expected an address and port such as 127.0.0.1:8080, 0.0.0.0:80 or [::]:80".to_owned())
+    let found = text
+        .to_socket_addrs()
+        .ok()
+        .and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
+    found.ok_or_else(|| {
+        "expected an address and port such as 127.0.0.1:8080, 0.0.0.0:80 or [::]:80".to_owned()
+    })
 }
 
 /// Names go into headers and into steering manifests, which allow only these characters.
 pub fn node_name(text: &str) -> Result<String, String> {
-    let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+    let is_plain = text
+        .bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
     match is_plain && (1..=MAX_NAME).contains(&text.len()) {
         true => Ok(text.to_owned()),
-        false => Err(format!("a name is 1 to {MAX_NAME} letters, digits, dots, hyphens and underscores")),
+        false => Err(format!(
+            "a name is 1 to {MAX_NAME} letters, digits, dots, hyphens and underscores"
+        )),
     }
 }
 
 pub fn alpha(text: &str) -> Result<f64, String> {
-    let alpha = text.trim().parse().ok().filter(|alpha| (0.0..=1.0).contains(alpha));
+    let alpha = text
+        .trim()
+        .parse()
+        .ok()
+        .filter(|alpha| (0.0..=1.0).contains(alpha));
     alpha.ok_or_else(|| "expected a number from 0 to 1".to_owned())
 }
 
@@ -128,7 +162,11 @@ impl BaseUrl {
 
     /// The root as a browser spells it.
     pub fn without_default_port(&self) -> &str {
-        let port = if self.text.starts_with("https:") { ":443" } else { ":80" };
+        let port = if self.text.starts_with("https:") {
+            ":443"
+        } else {
+            ":80"
+        };
         self.root().strip_suffix(port).unwrap_or(self.root())
     }
 }
@@ -138,22 +176,31 @@ impl FromStr for BaseUrl {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let text = text.trim();
-        let expected = || "expected a URL such as http://127.0.0.1:8000 or https://media.example/vod".to_owned();
+        let expected = || {
+            "expected a URL such as http://127.0.0.1:8000 or https://media.example/vod".to_owned()
+        };
         let uri: Uri = text.parse().map_err(|_| expected())?;
-        let (Some(scheme @ ("http" | "https")), Some(authority)) = (uri.scheme_str(), uri.authority()) else {
+        let (Some(scheme @ ("http" | "https")), Some(authority)) =
+            (uri.scheme_str(), uri.authority())
+        else {
             return Err(expected());
         };
         if authority.as_str().contains('@') {
             return Err("a URL may not hold a user name or password".to_owned());
         }
-        if authority.host().is_empty() || (authority.host() != authority.as_str() && authority.port().is_none()) {
+        if authority.host().is_empty()
+            || (authority.host() != authority.as_str() && authority.port().is_none())
+        {
             return Err("its host or port is not valid".to_owned());
         }
         if text.contains(['?', '#']) {
             return Err("a base URL has no query or fragment".to_owned());
         }
         let root = format!("{scheme}://{}", authority.as_str().to_ascii_lowercase());
-        Ok(Self { path_start: root.len(), text: root + uri.path().trim_end_matches('/') })
+        Ok(Self {
+            path_start: root.len(),
+            text: root + uri.path().trim_end_matches('/'),
+        })
     }
 }
 
@@ -169,9 +216,17 @@ mod tests {
 
     #[test]
     fn sizes_and_durations_read_as_people_type_them() {
-        let sizes = ["512MiB", "10 GB", "4g", "1.5 k", "64mib", "77"].map(|text| size(text).unwrap());
-        assert_eq!(sizes, [512 << 20, 10_000_000_000, 4 << 30, 1536, 64 << 20, 77]);
-        assert!(["", "-1m", "lots", "9999999 PiB"].iter().all(|text| size(text).is_err()));
+        let sizes =
+            ["512MiB", "10 GB", "4g", "1.5 k", "64mib", "77"].map(|text| size(text).unwrap());
+        assert_eq!(
+            sizes,
+            [512 << 20, 10_000_000_000, 4 << 30, 1536, 64 << 20, 77]
+        );
+        assert!(
+            ["", "-1m", "lots", "9999999 PiB"]
+                .iter()
+                .all(|text| size(text).is_err())
+        );
         assert_eq!(
             ["250ms", "1h 30m", "2M", "0"].map(|text| duration(text).unwrap().as_millis()),
             [250, 5_400_000, 120_000, 0]
@@ -180,18 +235,39 @@ mod tests {
 
     #[test]
     fn fuzzing_values_gives_errors_and_no_panic() {
-        crate::fuzz::run(&["1.5 GiB", "1h 30m 5ms", "10.0.0.0/8", "https://[::1]:81/a/"], |input| {
-            let text = String::from_utf8_lossy(input);
-            let url = text.parse::<BaseUrl>().inspect(|url| assert_eq!(url.as_str().parse().as_ref(), Ok(url)));
-            [size(&text).is_ok(), duration(&text).is_ok(), network(&text).is_ok(), url.is_ok()].contains(&true)
-        });
+        crate::fuzz::run(
+            &["1.5 GiB", "1h 30m 5ms", "10.0.0.0/8", "https://[::1]:81/a/"],
+            |input| {
+                let text = String::from_utf8_lossy(input);
+                let url = text
+                    .parse::<BaseUrl>()
+                    .inspect(|url| assert_eq!(url.as_str().parse().as_ref(), Ok(url)));
+                [
+                    size(&text).is_ok(),
+                    duration(&text).is_ok(),
+                    network(&text).is_ok(),
+                    url.is_ok(),
+                ]
+                .contains(&true)
+            },
+        );
     }
 
     #[test]
     fn a_base_url_has_one_spelling() {
         let url: BaseUrl = "HTTP://Media.Example:81/Vod/".parse().unwrap();
-        assert_eq!((url.as_str(), url.path()), ("http://media.example:81/Vod", "/Vod"));
-        for bad in ["media.example", "ftp://a", "http://u:p@a", "http://a?b", "http://a:99999", "http://"] {
+        assert_eq!(
+            (url.as_str(), url.path()),
+            ("http://media.example:81/Vod", "/Vod")
+        );
+        for bad in [
+            "media.example",
+            "ftp://a",
+            "http://u:p@a",
+            "http://a?b",
+            "http://a:99999",
+            "http://",
+        ] {
             assert!(bad.parse::<BaseUrl>().is_err(), "{bad}");
         }
     }

@@ -20,7 +20,11 @@ pub struct Watch {
 impl Watch {
     pub fn new(paths: Vec<PathBuf>) -> Self {
         let marks = marks(&paths);
-        Self { paths, taken: marks.clone(), last: marks }
+        Self {
+            paths,
+            taken: marks.clone(),
+            last: marks,
+        }
     }
 
     pub fn paths(&self) -> &[PathBuf] {
@@ -36,5 +40,12 @@ impl Watch {
 }
 
 fn marks(paths: &[PathBuf]) -> Marks {
-    paths.iter().map(|path| path.metadata().ok().map(|it| (it.ino(), it.len(), it.ctime(), it.ctime_nsec()))).collect()
+    paths
+        .iter()
+        .map(|path| {
+            path.metadata()
+                .ok()
+                .map(|it| (it.ino(), it.len(), it.ctime(), it.ctime_nsec()))
+        })
+        .collect()
 }

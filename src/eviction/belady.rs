@@ -18,7 +18,9 @@ impl Policy for Belady {
     }
 
     fn touch(&mut self, id: EntryId) -> bool {
-        self.entries.change(id, |_| Reverse(self.foreseen)).is_some()
+        self.entries
+            .change(id, |_| Reverse(self.foreseen))
+            .is_some()
     }
 
     fn remove(&mut self, id: EntryId) {

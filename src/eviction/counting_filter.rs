@@ -16,19 +16,26 @@ pub struct CountingFilter {
 
 impl Default for CountingFilter {
     fn default() -> Self {
-        Self { blocks: vec![[0; BLOCK]; 1024] }
+        Self {
+            blocks: vec![[0; BLOCK]; 1024],
+        }
     }
 }
 
 impl CountingFilter {
     fn place(&self, EntryId(hash): EntryId) -> (usize, [usize; HASHES]) {
         let block = (hash >> 32) as usize & (self.blocks.len() - 1);
-        (block, std::array::from_fn(|n| (hash >> (6 * n)) as usize % BLOCK))
+        (
+            block,
+            std::array::from_fn(|n| (hash >> (6 * n)) as usize % BLOCK),
+        )
     }
 
     pub fn count(&self, id: EntryId) -> u8 {
         let (block, cells) = self.place(id);
-        cells.iter().fold(MAX_COUNT, |least, &cell| least.min(self.blocks[block][cell]))
+        cells.iter().fold(MAX_COUNT, |least, &cell| {
+            least.min(self.blocks[block][cell])
+        })
     }
 
     /// Adds a reference. Only the lowest counters rise, which keeps
@@ -43,7 +50,10 @@ impl CountingFilter {
     }
 
     pub fn halve(&mut self) {
-        self.blocks.as_flattened_mut().iter_mut().for_each(|counter| *counter /= 2);
+        self.blocks
+            .as_flattened_mut()
+            .iter_mut()
+            .for_each(|counter| *counter /= 2);
     }
 
     /// Grows to suit a cache of `entries`. An entry's block is its hash masked by the length, so

@@ -33,15 +33,30 @@ pub struct DecayingCounts {
 impl DecayingCounts {
     pub fn new(capacity: u64) -> Self {
         let (filter, watches) = (CountingFilter::default(), vec![None; WATCHED]);
-        Self { filter, capacity: capacity as f64, period: FIRST_PERIOD, referenced: 0.0, watches }
+        Self {
+            filter,
+            capacity: capacity as f64,
+            period: FIRST_PERIOD,
+            referenced: 0.0,
+            watches,
+        }
     }
 
     /// Notes a reference, whether or not it is to be counted.
     pub fn pass_time(&mut self, id: EntryId, weight: u64) {
-        if let Some(Watch { rival, is_newer, .. }) = self.slot(id).take_if(|watch| watch.id == id)
-            && self.slot(rival).take_if(|watch| watch.id == rival).is_some()
+        if let Some(Watch {
+            rival, is_newer, ..
+        }) = self.slot(id).take_if(|watch| watch.id == id)
+            && self
+                .slot(rival)
+                .take_if(|watch| watch.id == rival)
+                .is_some()
         {
-            let period = if is_newer { self.period / PERIOD_STEP } else { self.period * PERIOD_STEP };
+            let period = if is_newer {
+                self.period / PERIOD_STEP
+            } else {
+                self.period * PERIOD_STEP
+            };
             self.period = period.clamp(SHORTEST_PERIOD, LONGEST_PERIOD);
         }
         self.referenced += weight as f64;
@@ -53,8 +68,16 @@ impl DecayingCounts {
 
     /// Watches which of two entries with equal counts is referenced first.
     pub fn watch(&mut self, newer: EntryId, older: EntryId) {
-        *self.slot(newer) = Some(Watch { id: newer, rival: older, is_newer: true });
-        *self.slot(older) = Some(Watch { id: older, rival: newer, is_newer: false });
+        *self.slot(newer) = Some(Watch {
+            id: newer,
+            rival: older,
+            is_newer: true,
+        });
+        *self.slot(older) = Some(Watch {
+            id: older,
+            rival: newer,
+            is_newer: false,
+        });
     }
 
     fn slot(&mut self, EntryId(hash): EntryId) -> &mut Option<Watch> {
@@ -69,7 +92,10 @@ mod tests {
     #[test]
     fn the_first_of_a_pair_to_be_referenced_moves_the_period_within_its_bounds() {
         let (mut counts, newer, older) = (DecayingCounts::new(100), EntryId(1), EntryId(2));
-        for (first, second, period) in [(newer, older, SHORTEST_PERIOD), (older, newer, LONGEST_PERIOD)] {
+        for (first, second, period) in [
+            (newer, older, SHORTEST_PERIOD),
+            (older, newer, LONGEST_PERIOD),
+        ] {
             for _ in 0..300 {
                 counts.watch(newer, older);
                 counts.pass_time(first, 1);

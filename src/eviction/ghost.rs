@@ -11,7 +11,10 @@ pub struct Ghost {
 impl Ghost {
     /// `limit` is the most that the remembered entries weighed together.
     pub fn new(limit: u64) -> Self {
-        Self { names: Queues::default(), limit }
+        Self {
+            names: Queues::default(),
+            limit,
+        }
     }
 
     /// Adds an entry that is not remembered.

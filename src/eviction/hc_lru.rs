@@ -40,7 +40,14 @@ impl HcLru {
     pub fn new(capacity: u64) -> Self {
         let ghosts = [COLD, HOT].map(|_| Ghost::new(capacity.div_ceil(GHOST_PARTS)));
         let (lists, counts) = (Queues::default(), DecayingCounts::new(capacity));
-        Self { lists, ghosts, counts, capacity, hot_share: FIRST_HOT_SHARE, clock: 0 }
+        Self {
+            lists,
+            ghosts,
+            counts,
+            capacity,
+            hot_share: FIRST_HOT_SHARE,
+            clock: 0,
+        }
     }
 
     fn pass_time(&mut self, id: EntryId, weight: u64) {
@@ -51,12 +58,19 @@ impl HcLru {
     /// Sets a cold entry against the hot entry that has waited longest, and returns the loser. The
     /// winner becomes the newest hot entry, so one old favourite cannot shield a list of stale ones.
     fn duel(&mut self, challenger: Place, count: u8) -> Place {
-        let Some(defender) = self.lists.oldest(HOT) else { return challenger };
+        let Some(defender) = self.lists.oldest(HOT) else {
+            return challenger;
+        };
         let defence = self.counts.filter.count(self.lists[defender].id);
         if count == defence {
-            self.counts.watch(self.lists[challenger].id, self.lists[defender].id);
+            self.counts
+                .watch(self.lists[challenger].id, self.lists[defender].id);
         }
-        let (winner, loser) = if count > defence { (challenger, defender) } else { (defender, challenger) };
+        let (winner, loser) = if count > defence {
+            (challenger, defender)
+        } else {
+            (defender, challenger)
+        };
         self.lists.requeue(winner, HOT);
         loser
     }
@@ -94,7 +108,9 @@ impl Policy for HcLru {
     }
 
     fn touch(&mut self, id: EntryId) -> bool {
-        let Some(place) = self.lists.find(id) else { return false };
+        let Some(place) = self.lists.find(id) else {
+            return false;
+        };
         self.lists.requeue(place, self.lists[place].queue());
         self.pass_time(id, self.lists[place].weight);
         let counted = self.lists.note(place);

@@ -20,7 +20,12 @@ pub struct HcLruClassic {
 
 impl HcLruClassic {
     pub fn new(capacity: u64) -> Self {
-        Self { cold: Ranking::default(), hot: Ranking::default(), hot_limit: capacity / 2, clock: 0 }
+        Self {
+            cold: Ranking::default(),
+            hot: Ranking::default(),
+            hot_limit: capacity / 2,
+            clock: 0,
+        }
     }
 
     fn tick(&mut self) -> u64 {
@@ -67,7 +72,10 @@ impl Policy for HcLruClassic {
     }
 
     fn evict(&mut self) -> Option<EntryId> {
-        self.cold.pop_lowest().or_else(|| self.hot.pop_lowest()).map(|(id, _)| id)
+        self.cold
+            .pop_lowest()
+            .or_else(|| self.hot.pop_lowest())
+            .map(|(id, _)| id)
     }
 
     fn hot_and_cold(&self) -> (u64, u64) {
@@ -87,7 +95,9 @@ mod tests {
                 policy.insert(id, 1, Provenance::default());
             }
         }
-        std::iter::from_fn(|| policy.evict()).map(|EntryId(letter)| letter as u8 as char).collect()
+        std::iter::from_fn(|| policy.evict())
+            .map(|EntryId(letter)| letter as u8 as char)
+            .collect()
     }
 
     #[test]

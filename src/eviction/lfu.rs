@@ -19,7 +19,9 @@ impl Policy for Lfu {
 
     fn touch(&mut self, id: EntryId) -> bool {
         self.clock += 1;
-        self.entries.change(id, |(count, _)| (count + 1, self.clock)).is_some()
+        self.entries
+            .change(id, |(count, _)| (count + 1, self.clock))
+            .is_some()
     }
 
     fn remove(&mut self, id: EntryId) {

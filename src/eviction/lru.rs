@@ -12,7 +12,10 @@ impl Policy for Lru {
     }
 
     fn touch(&mut self, id: EntryId) -> bool {
-        self.0.find(id).map(|place| self.0.requeue(place, 0)).is_some()
+        self.0
+            .find(id)
+            .map(|place| self.0.requeue(place, 0))
+            .is_some()
     }
 
     fn remove(&mut self, id: EntryId) {

@@ -38,7 +38,10 @@ pub struct Provenance {
 
 impl Default for Provenance {
     fn default() -> Self {
-        Self { producer: 0, hops: 1 }
+        Self {
+            producer: 0,
+            hops: 1,
+        }
     }
 }
 

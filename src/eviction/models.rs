@@ -39,7 +39,11 @@ struct Model {
 }
 
 fn weight_of(items: &[Item], is_hot: bool) -> u64 {
-    items.iter().filter(|item| item.is_hot == is_hot).map(|item| item.weight).sum()
+    items
+        .iter()
+        .filter(|item| item.is_hot == is_hot)
+        .map(|item| item.weight)
+        .sum()
 }
 
 fn position(items: &[Item], id: EntryId) -> Option<usize> {
@@ -52,37 +56,70 @@ impl Model {
     }
 
     fn least<K: Ord>(&self, key: impl Fn(&Item) -> K) -> usize {
-        (0..self.items.len()).min_by_key(|&at| key(&self.items[at])).unwrap()
+        (0..self.items.len())
+            .min_by_key(|&at| key(&self.items[at]))
+            .unwrap()
     }
 
     fn renew(&mut self, at: usize, is_hot: bool, count: u64) {
         let item = self.items.remove(at);
-        self.items.push(Item { is_hot, count, ..item });
+        self.items.push(Item {
+            is_hot,
+            count,
+            ..item
+        });
     }
 
     fn haunt(&mut self, at: usize, limit: u64) -> usize {
         let item = self.items[at];
-        self.ghosts.extend(Some(item).filter(|_| item.weight <= limit));
+        self.ghosts
+            .extend(Some(item).filter(|_| item.weight <= limit));
         while weight_of(&self.ghosts, item.is_hot) > limit {
-            self.ghosts.remove(self.ghosts.iter().position(|ghost| ghost.is_hot == item.is_hot).unwrap());
+            self.ghosts.remove(
+                self.ghosts
+                    .iter()
+                    .position(|ghost| ghost.is_hot == item.is_hot)
+                    .unwrap(),
+            );
         }
         at
     }
 
     fn insert(&mut self, id: EntryId, weight: u64, provenance: Provenance, next: u64) {
         let ghost = position(&self.ghosts, id).map(|at| self.ghosts.remove(at));
-        let step = ghost.map_or(0.0, |ghost| if ghost.is_hot { 4.0 } else { -4.0 }) * weight as f64 / CAPACITY as f64;
+        let step = ghost.map_or(0.0, |ghost| if ghost.is_hot { 4.0 } else { -4.0 }) * weight as f64
+            / CAPACITY as f64;
         self.hot_share = (self.hot_share + step).clamp(0.0, 0.98);
         self.clock += weight;
         self.counts.pass_time(id, weight);
         self.counts.filter.add(id);
-        let (is_hot, count) = (self.kind == S3Fifo && ghost.is_some(), u64::from(!matches!(self.kind, S3Fifo | Sieve)));
+        let (is_hot, count) = (
+            self.kind == S3Fifo && ghost.is_some(),
+            u64::from(!matches!(self.kind, S3Fifo | Sieve)),
+        );
         let (deadline, counted_at) = (self.now + LIFETIME, self.clock);
-        self.items.push(Item { id, weight, provenance, is_hot, count, deadline, next, counted_at });
+        self.items.push(Item {
+            id,
+            weight,
+            provenance,
+            is_hot,
+            count,
+            deadline,
+            next,
+            counted_at,
+        });
     }
 
     fn touch(&mut self, at: usize, next: u64) {
-        let Item { id, weight, provenance, is_hot, count, counted_at, .. } = self.items[at];
+        let Item {
+            id,
+            weight,
+            provenance,
+            is_hot,
+            count,
+            counted_at,
+            ..
+        } = self.items[at];
         match self.kind {
             Fifo => {}
             Belady => self.items[at].next = next,
@@ -105,17 +142,23 @@ impl Model {
             }
             HcLruClassic | Lru | Lfu => self.renew(at, is_hot, count + 1),
             RpCrp | EqCrp | LfuTtl => {
-                let number = |is: &dyn Fn(&Item) -> bool| self.items.iter().filter(|item| is(item)).count() as f64;
-                let share = number(&|item| item.provenance.producer == provenance.producer) / number(&|_| true);
-                let terms =
-                    [2.0 * (1.0 + share), 2.0 * f64::from(provenance.hops), number(&|item| item.count <= count + 1)];
+                let number = |is: &dyn Fn(&Item) -> bool| {
+                    self.items.iter().filter(|item| is(item)).count() as f64
+                };
+                let share = number(&|item| item.provenance.producer == provenance.producer)
+                    / number(&|_| true);
+                let terms = [
+                    2.0 * (1.0 + share),
+                    2.0 * f64::from(provenance.hops),
+                    number(&|item| item.count <= count + 1),
+                ];
                 let used: &[f64] = match self.kind {
                     RpCrp => &terms,
                     EqCrp => &terms[..2],
                     _ => &[2.0],
                 };
-                self.items[at].deadline =
-                    self.now + Duration::from_secs_f64(used.iter().sum::<f64>() / used.len() as f64);
+                self.items[at].deadline = self.now
+                    + Duration::from_secs_f64(used.iter().sum::<f64>() / used.len() as f64);
                 self.renew(at, false, count + 1);
             }
         }
@@ -125,9 +168,14 @@ impl Model {
         match self.kind {
             Fifo | Lru => 0,
             Belady => self.least(|item| (u64::MAX - item.next, item.id)),
-            HcLruClassic | Lfu | RpCrp | EqCrp | LfuTtl => self.least(|item| (item.is_hot, item.count)),
+            HcLruClassic | Lfu | RpCrp | EqCrp | LfuTtl => {
+                self.least(|item| (item.is_hot, item.count))
+            }
             Sieve => loop {
-                let at = self.hand.and_then(|id| position(&self.items, id)).unwrap_or(0);
+                let at = self
+                    .hand
+                    .and_then(|id| position(&self.items, id))
+                    .unwrap_or(0);
                 self.hand = self.items.get(at + 1).map(|item| item.id);
                 if std::mem::take(&mut self.items[at].count) == 0 {
                     break at;
@@ -161,19 +209,31 @@ impl Model {
     fn hc_lru_victim(&mut self) -> usize {
         let hot = weight_of(&self.items, true);
         let limit = (self.hot_share * (hot + weight_of(&self.items, false)) as f64) as u64;
-        let Some(cold) = self.oldest(false).filter(|_| hot <= limit) else { return self.oldest(true).unwrap() };
+        let Some(cold) = self.oldest(false).filter(|_| hot <= limit) else {
+            return self.oldest(true).unwrap();
+        };
         let challenger = self.items[cold].id;
         let count = self.counts.filter.count(challenger);
         if count >= 2 && hot + self.items[cold].weight <= limit {
             self.renew(cold, true, 0);
             return self.hc_lru_victim();
         }
-        let Some(defender) = self.oldest(true).filter(|_| count >= 3).map(|at| self.items[at].id) else { return cold };
+        let Some(defender) = self
+            .oldest(true)
+            .filter(|_| count >= 3)
+            .map(|at| self.items[at].id)
+        else {
+            return cold;
+        };
         let defence = self.counts.filter.count(defender);
         if count == defence {
             self.counts.watch(challenger, defender);
         }
-        let (winner, loser) = if count > defence { (challenger, defender) } else { (defender, challenger) };
+        let (winner, loser) = if count > defence {
+            (challenger, defender)
+        } else {
+            (defender, challenger)
+        };
         self.renew(position(&self.items, winner).unwrap(), true, 0);
         position(&self.items, loser).unwrap()
     }
@@ -190,19 +250,34 @@ fn compare(kind: PolicyKind, seed: u64) {
     let mut random = StdRng::seed_from_u64(seed);
     let ids: Vec<_> = (0..150).map(|_| EntryId(random.random())).collect();
     let (items, ghosts, hand, now, clock) = Default::default();
-    let mut model =
-        Model { kind, items, ghosts, hand, now, counts: DecayingCounts::new(CAPACITY), hot_share: 0.8, clock };
+    let mut model = Model {
+        kind,
+        items,
+        ghosts,
+        hand,
+        now,
+        counts: DecayingCounts::new(CAPACITY),
+        hot_share: 0.8,
+        clock,
+    };
     let (mut policy, mut evictions) = (kind.build(CAPACITY, LIFETIME), 0);
     for step in 0..4000 {
         let place = format!("{kind:?}, seed {seed}, step {step}");
         model.now += Duration::from_nanos(random.random_range(0..40_000_000));
         let mut expired: Vec<_> = std::iter::from_fn(|| policy.expire(model.now)).collect();
-        let due = model.items.extract_if(.., |item| kind.expires() && item.deadline <= model.now);
+        let due = model
+            .items
+            .extract_if(.., |item| kind.expires() && item.deadline <= model.now);
         let mut due: Vec<_> = due.map(|item| item.id).collect();
-        [&mut expired, &mut due].into_iter().for_each(|ids| ids.sort());
+        [&mut expired, &mut due]
+            .into_iter()
+            .for_each(|ids| ids.sort());
         assert_eq!(expired, due, "{place}");
 
-        let (id, next) = (ids[(random.random::<f64>().powi(3) * 150.0) as usize], random.random_range(0..1000));
+        let (id, next) = (
+            ids[(random.random::<f64>().powi(3) * 150.0) as usize],
+            random.random_range(0..1000),
+        );
         let at = position(&model.items, id);
         policy.foresee(next);
         if random.random_ratio(1, 30) {
@@ -212,20 +287,38 @@ fn compare(kind: PolicyKind, seed: u64) {
             model.touch(at.expect(&place), next);
         } else {
             assert_eq!(at, None, "{place}");
-            let weight = if random.random_ratio(1, 100) { CAPACITY * 3 / 4 } else { random.random_range(1..20) };
+            let weight = if random.random_ratio(1, 100) {
+                CAPACITY * 3 / 4
+            } else {
+                random.random_range(1..20)
+            };
             while policy.weight() + weight > CAPACITY {
                 let victim = model.victim();
                 assert_eq!(policy.evict(), Some(model.remove(victim)), "{place}");
                 evictions += 1;
             }
-            let provenance = Provenance { producer: id.0 % 3, hops: random.random_range(1..5) };
+            let provenance = Provenance {
+                producer: id.0 % 3,
+                hops: random.random_range(1..5),
+            };
             policy.insert(id, weight, provenance);
             model.insert(id, weight, provenance, next);
         }
-        assert_eq!(policy.hot_and_cold(), (weight_of(&model.items, true), weight_of(&model.items, false)), "{place}");
+        assert_eq!(
+            policy.hot_and_cold(),
+            (
+                weight_of(&model.items, true),
+                weight_of(&model.items, false)
+            ),
+            "{place}"
+        );
     }
     assert!(evictions > 100, "{kind:?}: {evictions}");
-    assert_eq!(std::iter::from_fn(|| policy.evict()).count(), model.items.len(), "{kind:?}");
+    assert_eq!(
+        std::iter::from_fn(|| policy.evict()).count(),
+        model.items.len(),
+        "{kind:?}"
+    );
 }
 
 #[test]

@@ -49,8 +49,16 @@ pub struct Queues<T = (), const N: usize = 1> {
 
 impl<T, const N: usize> Default for Queues<T, N> {
     fn default() -> Self {
-        let ends = [Ends { oldest: NOWHERE, newest: NOWHERE, weight: 0 }; N];
-        Self { places: HashMap::default(), entries: Slab::new(), ends }
+        let ends = [Ends {
+            oldest: NOWHERE,
+            newest: NOWHERE,
+            weight: 0,
+        }; N];
+        Self {
+            places: HashMap::default(),
+            entries: Slab::new(),
+            ends,
+        }
     }
 }
 
@@ -90,7 +98,14 @@ impl<T, const N: usize> Queues<T, N> {
 
     /// Adds an entry that is in no queue, as the newest of one.
     pub fn push(&mut self, queue: usize, id: EntryId, weight: u64, note: T) {
-        let entry = Entry { id, weight, note, queue: 0, older: NOWHERE, newer: NOWHERE };
+        let entry = Entry {
+            id,
+            weight,
+            note,
+            queue: 0,
+            older: NOWHERE,
+            newer: NOWHERE,
+        };
         let place = Place(self.entries.insert(entry) as u32);
         self.places.insert(id, place);
         self.link(place, queue);
@@ -122,7 +137,15 @@ impl<T, const N: usize> Queues<T, N> {
     }
 
     fn unlink(&mut self, place: Place) {
-        let (Entry { older, newer, weight, .. }, queue) = (&self[place], self[place].queue());
+        let (
+            Entry {
+                older,
+                newer,
+                weight,
+                ..
+            },
+            queue,
+        ) = (&self[place], self[place].queue());
         let (older, newer, weight) = (*older, *newer, *weight);
         self.ends[queue].weight -= weight;
         match older.some() {

@@ -14,7 +14,11 @@ pub struct Ranking<R> {
 
 impl<R> Default for Ranking<R> {
     fn default() -> Self {
-        Self { entries: HashMap::default(), order: BTreeSet::new(), weight: 0 }
+        Self {
+            entries: HashMap::default(),
+            order: BTreeSet::new(),
+            weight: 0,
+        }
     }
 }
 

@@ -39,14 +39,28 @@ pub struct RpCrp {
 impl RpCrp {
     pub fn new(terms: Terms, base: Duration) -> Self {
         let (now, lfu, deadlines, entries, entries_by_producer) = Default::default();
-        Self { terms, base, now, lfu, deadlines, entries, entries_by_producer, census: CountHistogram(vec![0; 2]) }
+        Self {
+            terms,
+            base,
+            now,
+            lfu,
+            deadlines,
+            entries,
+            entries_by_producer,
+            census: CountHistogram(vec![0; 2]),
+        }
     }
 
     /// The paper's base is 2 s and its rank counts seconds, so a rank is worth half a base. An entry
     /// that was just hit ranks above its equals.
     fn lifetime(&self, count: usize, Provenance { producer, hops }: Provenance) -> Duration {
-        let of_producer = self.entries_by_producer.get(&producer).copied().unwrap_or(0);
-        let share_and_distance = 1.0 + of_producer as f64 / self.entries.len() as f64 + f64::from(hops);
+        let of_producer = self
+            .entries_by_producer
+            .get(&producer)
+            .copied()
+            .unwrap_or(0);
+        let share_and_distance =
+            1.0 + of_producer as f64 / self.entries.len() as f64 + f64::from(hops);
         let bases = match self.terms {
             Terms::None => 1.0,
             Terms::ShareAndDistance => share_and_distance / 2.0,
@@ -59,14 +73,20 @@ impl RpCrp {
 impl Policy for RpCrp {
     fn insert(&mut self, id: EntryId, weight: u64, provenance: Provenance) {
         self.lfu.insert(id, weight, provenance);
-        self.deadlines.put(id, 0, self.now.saturating_add(self.base));
+        self.deadlines
+            .put(id, 0, self.now.saturating_add(self.base));
         self.entries.insert(id, (1, provenance));
-        *self.entries_by_producer.entry(provenance.producer).or_default() += 1;
+        *self
+            .entries_by_producer
+            .entry(provenance.producer)
+            .or_default() += 1;
         self.census.add(1, 1);
     }
 
     fn touch(&mut self, id: EntryId) -> bool {
-        let Some((count, provenance)) = self.entries.get_mut(&id) else { return false };
+        let Some((count, provenance)) = self.entries.get_mut(&id) else {
+            return false;
+        };
         self.census.add(*count, -1);
         *count = MAX_COUNT.min(*count + 1);
         self.census.add(*count, 1);
@@ -77,7 +97,9 @@ impl Policy for RpCrp {
     }
 
     fn remove(&mut self, id: EntryId) {
-        let Some((count, Provenance { producer, .. })) = self.entries.remove(&id) else { return };
+        let Some((count, Provenance { producer, .. })) = self.entries.remove(&id) else {
+            return;
+        };
         self.lfu.remove(id);
         self.deadlines.take(id);
         self.census.add(count, -1);
@@ -97,7 +119,10 @@ impl Policy for RpCrp {
 
     fn expire(&mut self, now: Duration) -> Option<EntryId> {
         self.now = self.now.max(now);
-        let (_, id) = self.deadlines.lowest().filter(|(deadline, _)| *deadline <= self.now)?;
+        let (_, id) = self
+            .deadlines
+            .lowest()
+            .filter(|(deadline, _)| *deadline <= self.now)?;
         self.remove(id);
         Some(id)
     }
@@ -120,7 +145,9 @@ impl CountHistogram {
     }
 
     fn up_to(&self, count: usize) -> u32 {
-        std::iter::successors(Some(count), |at| Some(at & (at - 1)).filter(|&at| at > 0)).map(|at| self.0[at]).sum()
+        std::iter::successors(Some(count), |at| Some(at & (at - 1)).filter(|&at| at > 0))
+            .map(|at| self.0[at])
+            .sum()
     }
 }
 
@@ -133,13 +160,23 @@ mod tests {
     fn lifetimes(terms: Terms) -> Vec<(u64, u64)> {
         let mut policy = RpCrp::new(terms, Duration::from_secs(2));
         for id in 1..=5 {
-            let provenance = if id > 3 { Provenance { producer: 9, hops: 3 } } else { Provenance::default() };
+            let provenance = if id > 3 {
+                Provenance {
+                    producer: 9,
+                    hops: 3,
+                }
+            } else {
+                Provenance::default()
+            };
             policy.insert(EntryId(id), 1, provenance);
         }
         (1..=5).for_each(|id| (1..id).for_each(|_| assert!(policy.touch(EntryId(id)))));
         let mut left = Vec::new();
         for ms in (0..10_000).step_by(100) {
-            left.extend(std::iter::from_fn(|| policy.expire(Duration::from_millis(ms + 1))).map(|id| (id.0, ms)));
+            left.extend(
+                std::iter::from_fn(|| policy.expire(Duration::from_millis(ms + 1)))
+                    .map(|id| (id.0, ms)),
+            );
         }
         left
     }
@@ -147,12 +184,18 @@ mod tests {
     #[test]
     fn a_hit_sets_the_lifetime_to_the_mean_of_share_distance_and_rank() {
         // Each is the most hit of five when it is last hit: (3.2 + 2 + 5) / 3 and (2.8 + 6 + 5) / 3.
-        assert_eq!(lifetimes(Terms::All), [(1, 2000), (2, 3400), (3, 3400), (4, 4600), (5, 4600)]);
+        assert_eq!(
+            lifetimes(Terms::All),
+            [(1, 2000), (2, 3400), (3, 3400), (4, 4600), (5, 4600)]
+        );
     }
 
     #[test]
     fn the_simpler_rules_leave_terms_out() {
-        assert_eq!(lifetimes(Terms::ShareAndDistance), [(1, 2000), (2, 2600), (3, 2600), (4, 4400), (5, 4400)]);
+        assert_eq!(
+            lifetimes(Terms::ShareAndDistance),
+            [(1, 2000), (2, 2600), (3, 2600), (4, 4400), (5, 4400)]
+        );
         assert_eq!(lifetimes(Terms::None), [1, 2, 3, 4, 5].map(|id| (id, 2000)));
     }
 }

@@ -20,7 +20,11 @@ pub struct S3Fifo {
 impl S3Fifo {
     pub fn new(capacity: u64) -> Self {
         let main_limit = capacity - capacity / 10;
-        Self { queues: Queues::default(), ghost: Ghost::new(main_limit), main_limit }
+        Self {
+            queues: Queues::default(),
+            ghost: Ghost::new(main_limit),
+            main_limit,
+        }
     }
 
     fn evict_from_small(&mut self) -> Option<EntryId> {
@@ -49,11 +53,18 @@ impl S3Fifo {
 
 impl Policy for S3Fifo {
     fn insert(&mut self, id: EntryId, weight: u64, _: Provenance) {
-        self.queues.push(if self.ghost.forget(id) { MAIN } else { SMALL }, id, weight, 0);
+        self.queues.push(
+            if self.ghost.forget(id) { MAIN } else { SMALL },
+            id,
+            weight,
+            0,
+        );
     }
 
     fn touch(&mut self, id: EntryId) -> bool {
-        let Some(place) = self.queues.find(id) else { return false };
+        let Some(place) = self.queues.find(id) else {
+            return false;
+        };
         let hits = self.queues.note(place);
         *hits = MAX_HITS.min(*hits + 1);
         true
@@ -64,7 +75,11 @@ impl Policy for S3Fifo {
     }
 
     fn evict(&mut self) -> Option<EntryId> {
-        let from_small = if self.queues.weight(MAIN) > self.main_limit { None } else { self.evict_from_small() };
+        let from_small = if self.queues.weight(MAIN) > self.main_limit {
+            None
+        } else {
+            self.evict_from_small()
+        };
         from_small.or_else(|| self.evict_from_main())
     }
 

@@ -17,11 +17,16 @@ impl Policy for Sieve {
     }
 
     fn touch(&mut self, id: EntryId) -> bool {
-        self.queue.find(id).map(|place| *self.queue.note(place) = true).is_some()
+        self.queue
+            .find(id)
+            .map(|place| *self.queue.note(place) = true)
+            .is_some()
     }
 
     fn remove(&mut self, id: EntryId) {
-        let Some(place) = self.queue.find(id) else { return };
+        let Some(place) = self.queue.find(id) else {
+            return;
+        };
         if self.hand == Some(place) {
             self.hand = self.queue.newer(place);
         }

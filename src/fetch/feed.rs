@@ -43,7 +43,14 @@ pub(super) struct UpstreamBody {
 
 impl UpstreamBody {
     pub fn new(upstream: Upstream, span: Span) -> Self {
-        Self { upstream, rest: span, pending: Bytes::new(), surplus: Bytes::new(), expected: None, doubted_end: None }
+        Self {
+            upstream,
+            rest: span,
+            pending: Bytes::new(),
+            surplus: Bytes::new(),
+            expected: None,
+            doubted_end: None,
+        }
     }
 
     /// Makes it hold back every byte that was seen before, until it has proved the same.
@@ -68,13 +75,21 @@ impl UpstreamBody {
             if self.pending.is_empty() {
                 match self.checked().await? {
                     Some(bytes) => self.pending = bytes,
-                    None if self.rest.start == position && self.doubted_end != Some(position) => return Ok(None),
+                    None if self.rest.start == position && self.doubted_end != Some(position) => {
+                        return Ok(None);
+                    }
                     None => return Err(BodyError::Differs),
                 }
             }
             let unwanted = position - self.rest.start;
-            let count = if unwanted > 0 { unwanted } else { (most as u64).min(self.rest.end - position) };
-            let bytes = self.pending.split_to(count.min(self.pending.len() as u64) as usize);
+            let count = if unwanted > 0 {
+                unwanted
+            } else {
+                (most as u64).min(self.rest.end - position)
+            };
+            let bytes = self
+                .pending
+                .split_to(count.min(self.pending.len() as u64) as usize);
             self.rest.start += bytes.len() as u64;
             if unwanted == 0 {
                 return Ok(Some(bytes));
@@ -83,7 +98,9 @@ impl UpstreamBody {
     }
 
     async fn checked(&mut self) -> Result<Option<Bytes>, BodyError> {
-        let Some((seen, slicing)) = &self.expected else { return self.upstream.next().await };
+        let Some((seen, slicing)) = &self.expected else {
+            return self.upstream.next().await;
+        };
         let index = slicing.index(self.rest.start);
         let offset = (self.rest.start - slicing.start(index)) as usize;
         let known = if offset == 0 { seen.length(index) } else { 0 };
@@ -98,9 +115,16 @@ impl UpstreamBody {
             }
             if known == 0 {
                 // No further than the next slice, which may have been seen.
-                return Ok(Some(self.surplus.split_to(self.surplus.len().min(slicing.size as usize - offset))));
+                return Ok(Some(
+                    self.surplus
+                        .split_to(self.surplus.len().min(slicing.size as usize - offset)),
+                ));
             }
-            gathered.extend_from_slice(&self.surplus.split_to(self.surplus.len().min(known - gathered.len())));
+            gathered.extend_from_slice(
+                &self
+                    .surplus
+                    .split_to(self.surplus.len().min(known - gathered.len())),
+            );
             if gathered.len() == known {
                 return if seen.matches(index, &gathered) {
                     Ok(Some(gathered.into()))
@@ -114,9 +138,14 @@ impl UpstreamBody {
     /// Ends a feed, and tells whether it held more than it said.
     pub async fn overran(mut self) -> bool {
         let goes_on = async {
-            !self.pending.is_empty() || !self.surplus.is_empty() || matches!(self.upstream.next().await, Ok(Some(_)))
+            !self.pending.is_empty()
+                || !self.surplus.is_empty()
+                || matches!(self.upstream.next().await, Ok(Some(_)))
         };
-        self.rest.is_empty() && tokio::time::timeout(END_TIMEOUT, goes_on).await.unwrap_or(false)
+        self.rest.is_empty()
+            && tokio::time::timeout(END_TIMEOUT, goes_on)
+                .await
+                .unwrap_or(false)
     }
 }
 

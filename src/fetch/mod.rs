@@ -54,14 +54,25 @@ impl Fetcher {
         placement: Option<Arc<PlacementDriver>>,
         metrics: FetchMetrics,
     ) -> Arc<Self> {
-        let marks = Cache::builder().max_capacity(MAX_UNCACHEABLE_MARKS).eviction_policy(EvictionPolicy::lru());
+        let marks = Cache::builder()
+            .max_capacity(MAX_UNCACHEABLE_MARKS)
+            .eviction_policy(EvictionPolicy::lru());
         let uncacheable = marks.time_to_live(UNCACHEABLE_MARK_LIFETIME).build();
-        Arc::new(Self { store, peers, placement, openings: InFlight::default(), uncacheable, metrics })
+        Arc::new(Self {
+            store,
+            peers,
+            placement,
+            openings: InFlight::default(),
+            uncacheable,
+            metrics,
+        })
     }
 
     /// Where a run from `index` ends at the latest: under a placement, the next block may lie elsewhere.
     fn run_limit(&self, object: &Object, index: SliceIndex) -> SliceIndex {
         let placement = self.placement.as_ref().filter(|_| object.is_seekable());
-        placement.map_or(SliceIndex(u64::MAX), |placement| placement.blocks.end_of(index))
+        placement.map_or(SliceIndex(u64::MAX), |placement| {
+            placement.blocks.end_of(index)
+        })
     }
 }

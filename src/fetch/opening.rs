@@ -42,7 +42,13 @@ pub struct CachedResponse {
 
 impl CachedResponse {
     pub fn new(object: ObjectPin, source: Source) -> Self {
-        Self { object, own_head: None, source, revalidated: false, is_collapsed: false }
+        Self {
+            object,
+            own_head: None,
+            source,
+            revalidated: false,
+            is_collapsed: false,
+        }
     }
 }
 
@@ -88,12 +94,18 @@ impl Fetcher {
     ) -> Result<MissResult, OriginError> {
         let mark = self.uncacheable.get(&request.key.fingerprint());
         if let Some(refusal) = mark.filter(|_| has_range_or_conditions(&request.headers)) {
-            return Ok(MissResult::Uncacheable(Box::new(self.pass(request, None, refusal).await?)));
+            return Ok(MissResult::Uncacheable(Box::new(
+                self.pass(request, None, refusal).await?,
+            )));
         }
         // An origin that gives no lifetime wants to see every request.
-        let is_always_checked = stale.as_ref().is_some_and(|stale| stale.head().freshness.lifetime.is_zero());
-        let goes_alone =
-            mark.is_some() || is_always_checked || request.directives.no_cache || request.directives.no_store;
+        let is_always_checked = stale
+            .as_ref()
+            .is_some_and(|stale| stale.head().freshness.lifetime.is_zero());
+        let goes_alone = mark.is_some()
+            || is_always_checked
+            || request.directives.no_cache
+            || request.directives.no_store;
         for _ in 0..if goes_alone { 0 } else { MAX_WAITS } {
             let topic = self.topic(&request.key, &request.headers, request.is_head_request());
             let (mut stage, purge_seq) = match self.join(topic) {
@@ -104,27 +116,48 @@ impl Fetcher {
                 }
             };
             let is_after_purge = purge_seq != self.store.purges.purge_seq();
-            let ended = stage.wait_for(|stage| !matches!(stage, Stage::Asking(_))).await.map(|stage| stage.clone());
+            let ended = stage
+                .wait_for(|stage| !matches!(stage, Stage::Asking(_)))
+                .await
+                .map(|stage| stage.clone());
             match ended {
                 Ok(Stage::Cached(stored)) if stored.object.head().freshness.lifetime.is_zero() => {
                     // The origin sees this request too, but need not send the bytes again.
-                    stale = Some(stored.object).filter(|object| self.suits(object, request, is_after_purge)).or(stale);
+                    stale = Some(stored.object)
+                        .filter(|object| self.suits(object, request, is_after_purge))
+                        .or(stale);
                     break;
                 }
-                Ok(Stage::Cached(stored)) if self.suits(&stored.object, request, is_after_purge) => {
-                    return Ok(MissResult::Cached(CachedResponse { is_collapsed: true, ..stored }));
+                Ok(Stage::Cached(stored))
+                    if self.suits(&stored.object, request, is_after_purge) =>
+                {
+                    return Ok(MissResult::Cached(CachedResponse {
+                        is_collapsed: true,
+                        ..stored
+                    }));
                 }
                 Ok(Stage::Cached(_)) => {}
                 Ok(Stage::Failed(error)) => return Err(error),
                 _ => break,
             }
         }
-        self.open_at_origin(request, stale.as_ref(), request.first_run(self.store.slicing)).await
+        self.open_at_origin(
+            request,
+            stale.as_ref(),
+            request.first_run(self.store.slicing),
+        )
+        .await
     }
 
     /// Revalidates an object that is being served stale, unless that is under way.
-    pub fn revalidate_in_background(self: &Arc<Self>, request: &Arc<CacheRequest>, stale: ObjectPin) {
-        if let Err(lead) = self.join(self.topic(&request.key, &request.headers, request.is_head_request())) {
+    pub fn revalidate_in_background(
+        self: &Arc<Self>,
+        request: &Arc<CacheRequest>,
+        stale: ObjectPin,
+    ) {
+        if let Err(lead) =
+            self.join(self.topic(&request.key, &request.headers, request.is_head_request()))
+        {
             tokio::spawn(lead.run(request.clone(), Some(stale)));
         }
     }
@@ -134,7 +167,12 @@ impl Fetcher {
         let topic = self.topic(key, headers, false);
         let (mut stage, _) = self.openings.0.lock().get(&topic).cloned()?;
         match &*stage
-            .wait_for(|stage| !matches!(stage, Stage::Asking(FillSource::Undecided | FillSource::Origin)))
+            .wait_for(|stage| {
+                !matches!(
+                    stage,
+                    Stage::Asking(FillSource::Undecided | FillSource::Origin)
+                )
+            })
             .await
             .ok()?
         {
@@ -152,13 +190,20 @@ impl Fetcher {
     }
 
     /// The opening that is under way, or else the duty to lead one.
-    fn join(self: &Arc<Self>, topic: CollapseKey) -> Result<(watch::Receiver<Stage>, PurgeSeq), LeaderGuard> {
+    fn join(
+        self: &Arc<Self>,
+        topic: CollapseKey,
+    ) -> Result<(watch::Receiver<Stage>, PurgeSeq), LeaderGuard> {
         match self.openings.0.lock().entry(topic.clone()) {
             Entry::Occupied(running) => Ok(running.get().clone()),
             Entry::Vacant(place) => {
                 let (stage, watched) = watch::channel(Stage::Asking(FillSource::Undecided));
                 place.insert((watched, self.store.purges.purge_seq()));
-                Err(LeaderGuard { fetcher: self.clone(), topic, stage })
+                Err(LeaderGuard {
+                    fetcher: self.clone(),
+                    topic,
+                    stage,
+                })
             }
         }
     }
@@ -172,16 +217,32 @@ impl Fetcher {
 }
 
 fn is_fresh(object: &ObjectPin, request: &CacheRequest) -> bool {
-    object.head().freshness.usability(&request.directives, SystemTime::now()) == Usability::Fresh
+    object
+        .head()
+        .freshness
+        .usability(&request.directives, SystemTime::now())
+        == Usability::Fresh
 }
 
 impl LeaderGuard {
-    async fn run(self, request: Arc<CacheRequest>, stale: Option<ObjectPin>) -> Result<MissResult, OriginError> {
+    async fn run(
+        self,
+        request: Arc<CacheRequest>,
+        stale: Option<ObjectPin>,
+    ) -> Result<MissResult, OriginError> {
         let Self { fetcher, stage, .. } = &self;
         // An opening may have ended between the viewer's look at the store and this one's start.
-        let meanwhile = fetcher.store.get_in_memory(&request.key, &request.headers).map(|object| object.pin());
-        let opened = match meanwhile.filter(|object| is_fresh(object, &request) && request.is_served_by(object)) {
-            Some(object) => Ok(MissResult::Cached(CachedResponse::new(object, Source::Memory))),
+        let meanwhile = fetcher
+            .store
+            .get_in_memory(&request.key, &request.headers)
+            .map(|object| object.pin());
+        let opened = match meanwhile
+            .filter(|object| is_fresh(object, &request) && request.is_served_by(object))
+        {
+            Some(object) => Ok(MissResult::Cached(CachedResponse::new(
+                object,
+                Source::Memory,
+            ))),
             None => {
                 fetcher
                     .open_anywhere(&request, stale.as_ref(), |fill_source| {
@@ -191,7 +252,9 @@ impl LeaderGuard {
             }
         };
         let ended = match &opened {
-            Ok(MissResult::Cached(stored)) if stored.own_head.is_none() => Stage::Cached(stored.clone()),
+            Ok(MissResult::Cached(stored)) if stored.own_head.is_none() => {
+                Stage::Cached(stored.clone())
+            }
             // A crowd must not descend on an origin that is overloaded.
             Ok(MissResult::Uncacheable(passed))
                 if passed.status != StatusCode::TOO_MANY_REQUESTS

@@ -28,7 +28,13 @@ pub struct PassThrough {
 
 impl PassThrough {
     pub(super) fn whole(response: OriginResponse, refusal: NoCacheReason) -> Self {
-        let OriginResponse { status, mut headers, body, upgrade, .. } = response;
+        let OriginResponse {
+            status,
+            mut headers,
+            body,
+            upgrade,
+            ..
+        } = response;
         remove_hop_by_hop(&mut headers);
         Self {
             status,
@@ -55,8 +61,12 @@ impl PassThrough {
             RangeOutcome::Part(span) if body_range.total.is_some() && body_range.covers(&span) => {
                 let mut passed = Self::whole(response, refusal);
                 passed.status = StatusCode::PARTIAL_CONTENT;
-                passed.headers.insert(CONTENT_RANGE, content_range(Some(&span), body_range.total));
-                passed.headers.insert(CONTENT_LENGTH, (span.end - span.start).into());
+                passed
+                    .headers
+                    .insert(CONTENT_RANGE, content_range(Some(&span), body_range.total));
+                passed
+                    .headers
+                    .insert(CONTENT_LENGTH, (span.end - span.start).into());
                 passed.span = span.start - body_range.span.start..span.end - body_range.span.start;
                 Some(passed)
             }
@@ -70,7 +80,13 @@ impl PassThrough {
             if span.is_empty() {
                 return Ok(None);
             }
-            match feed.read(span.start, usize::try_from(span.end - span.start).unwrap_or(usize::MAX)).await {
+            match feed
+                .read(
+                    span.start,
+                    usize::try_from(span.end - span.start).unwrap_or(usize::MAX),
+                )
+                .await
+            {
                 Ok(bytes) => Ok(bytes
                     .map(|bytes| (bytes.len() as u64, bytes))
                     .map(|(count, bytes)| (bytes, (feed, span.start + count..span.end)))),
@@ -90,11 +106,22 @@ impl Fetcher {
         why: NoCacheReason,
     ) -> Result<PassThrough, OriginError> {
         let response = request.origin.forward(request, body).await?;
-        if !request.method.is_safe() && (response.status.is_success() || response.status.is_redirection()) {
+        if !request.method.is_safe()
+            && (response.status.is_success() || response.status.is_redirection())
+        {
             // What the method may have changed (RFC 9111 §4.4).
-            let named = response.named.iter().map(|target| request.origin.key(&request.headers, target));
-            named.chain([request.key.clone()]).for_each(|key| self.store.invalidate(&key, SystemTime::now()));
-        } else if why.is_lasting() && request.refusal(response.status, &response.headers).is_none() {
+            let named = response
+                .named
+                .iter()
+                .map(|target| request.origin.key(&request.headers, target));
+            named
+                .chain([request.key.clone()])
+                .for_each(|key| self.store.invalidate(&key, SystemTime::now()));
+        } else if why.is_lasting()
+            && request
+                .refusal(response.status, &response.headers)
+                .is_none()
+        {
             self.uncacheable.invalidate(&request.key.fingerprint());
         }
         Ok(PassThrough::whole(response, why))

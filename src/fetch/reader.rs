@@ -49,7 +49,20 @@ impl Reader {
         let (fetcher, request) = (fetcher.clone(), request.clone());
         let (current, ahead, horizon, told, peeked) = Default::default();
         let (window, source) = (FIRST_WINDOW, Source::Memory);
-        Self { fetcher, request, object, rest: span, current, ahead, horizon, window, is_new, told, peeked, source }
+        Self {
+            fetcher,
+            request,
+            object,
+            rest: span,
+            current,
+            ahead,
+            horizon,
+            window,
+            is_new,
+            told,
+            peeked,
+            source,
+        }
     }
 
     /// Goes on to another span of the same object.
@@ -71,7 +84,10 @@ impl Reader {
             peeked => peeked,
         };
         if let Some(bytes) = bytes.as_ref().filter(|_| !self.request.is_prefetch) {
-            self.fetcher.metrics.counters.count_bytes(self.source, bytes.len());
+            self.fetcher
+                .metrics
+                .counters
+                .count_bytes(self.source, bytes.len());
         }
         Ok(bytes)
     }
@@ -85,7 +101,10 @@ impl Reader {
             }
             let index = slicing.index(self.rest.start);
             let offset = (self.rest.start - slicing.start(index)) as usize;
-            let (slice, is_fetched) = self.current.take().unwrap_or_else(|| self.enter(index, offset));
+            let (slice, is_fetched) = self
+                .current
+                .take()
+                .unwrap_or_else(|| self.enter(index, offset));
             let mut bytes = match slice.read(offset).await {
                 Ok(bytes) if !bytes.is_empty() => bytes,
                 Ok(_) | Err(FillError::Abandoned) => continue,
@@ -93,7 +112,10 @@ impl Reader {
             };
             bytes.truncate((self.rest.end - self.rest.start).min(bytes.len() as u64) as usize);
             self.rest.start += bytes.len() as u64;
-            self.source = slice.source().filter(|_| is_fetched).unwrap_or(Source::Memory);
+            self.source = slice
+                .source()
+                .filter(|_| is_fetched)
+                .unwrap_or(Source::Memory);
             self.current = (slicing.index(self.rest.start) == index).then_some((slice, is_fetched));
             return Ok(Some(bytes));
         }
@@ -101,16 +123,23 @@ impl Reader {
     }
 
     fn enter(&mut self, index: SliceIndex, offset: usize) -> (Arc<Slice>, bool) {
-        let fetched = self.ahead.pop_front_if(|(first, ..)| *first == index).map(|(_, slice, _)| slice);
+        let fetched = self
+            .ahead
+            .pop_front_if(|(first, ..)| *first == index)
+            .map(|(_, slice, _)| slice);
         let was_ahead = fetched.is_some();
-        let whole = fetched.or_else(|| self.object.slice(index)).filter(|slice| slice.whole().is_some());
+        let whole = fetched
+            .or_else(|| self.object.slice(index))
+            .filter(|slice| slice.whole().is_some());
         let must_wait = whole.is_none();
         if must_wait {
             self.window = (self.window + self.object.slicing.size).min(MAX_WINDOW);
         }
         let slice = whole.unwrap_or_else(|| self.want(index));
         if !self.request.is_prefetch {
-            self.fetcher.store.note_read(&slice, self.request.client.viewer.into(), offset);
+            self.fetcher
+                .store
+                .note_read(&slice, self.request.client.viewer.into(), offset);
         }
         self.tell_placement(index, must_wait);
         self.look_ahead(index.plus(1));
@@ -118,7 +147,14 @@ impl Reader {
     }
 
     fn tell_placement(&mut self, index: SliceIndex, is_coming: bool) {
-        let Some(placement) = self.fetcher.placement.as_ref().filter(|_| self.told != Some(index)) else { return };
+        let Some(placement) = self
+            .fetcher
+            .placement
+            .as_ref()
+            .filter(|_| self.told != Some(index))
+        else {
+            return;
+        };
         let span = self.rest.start..self.rest.end.min(self.object.slicing.start(index.plus(1)));
         let is_first = self.told.replace(index).is_none();
         if !self.request.is_prefetch {
@@ -131,12 +167,21 @@ impl Reader {
 
     fn look_ahead(&mut self, next: SliceIndex) {
         let slicing = self.object.slicing;
-        let end = next.plus(slicing.count(self.window)).min(slicing.indices(&self.rest).end);
+        let end = next
+            .plus(slicing.count(self.window))
+            .min(slicing.indices(&self.rest).end);
         self.horizon = self.horizon.max(next);
         while self.horizon < end {
-            if self.object.slice(self.horizon).is_none_or(|slice| slice.whole().is_none()) {
-                let Some(permit) = self.fetcher.store.memory.read_ahead_permit(slicing.size) else { return };
-                self.ahead.push_back((self.horizon, self.want(self.horizon), permit));
+            if self
+                .object
+                .slice(self.horizon)
+                .is_none_or(|slice| slice.whole().is_none())
+            {
+                let Some(permit) = self.fetcher.store.memory.read_ahead_permit(slicing.size) else {
+                    return;
+                };
+                self.ahead
+                    .push_back((self.horizon, self.want(self.horizon), permit));
             }
             self.horizon = self.horizon.plus(1);
         }
@@ -144,7 +189,9 @@ impl Reader {
 
     fn want(&self, index: SliceIndex) -> Arc<Slice> {
         let slicing = self.object.slicing;
-        let until = index.plus(slicing.count(LEAST_RUN.max(2 * self.window))).min(slicing.indices(&self.rest).end);
+        let until = index
+            .plus(slicing.count(LEAST_RUN.max(2 * self.window)))
+            .min(slicing.indices(&self.rest).end);
         let until = until.min(self.fetcher.run_limit(&self.object, index));
         let (slice, claim) = self.fetcher.store.get_or_claim(&self.object, index, until);
         if let Some(claim) = claim {

@@ -39,37 +39,52 @@ impl Fetcher {
             }
             // New bytes are believed only after all the old ones, in the same response.
             let all_seen = lacking.end <= object.slicing.start(seen.frontier());
-            let first = if all_seen { object.slicing.index(lacking.start) } else { seen.promised.start };
+            let first = if all_seen {
+                object.slicing.index(lacking.start)
+            } else {
+                seen.promised.start
+            };
             lacking.start = object.slicing.start(first);
         }
         let is_part = object.length().is_some_and(|length| lacking != (0..length));
-        let mut range =
-            Some(&lacking).filter(|_| is_part && object.ranges_work() && object.head().status == StatusCode::OK);
+        let mut range = Some(&lacking)
+            .filter(|_| is_part && object.ranges_work() && object.head().status == StatusCode::OK);
         loop {
             let response = match request.origin.ask(request, range, HeaderMap::new()).await {
                 Ok(response) => response,
                 Err(error) => return Ok(Err(error)),
             };
-            let is_range_refused = range.is_some() && response.status == StatusCode::NOT_IMPLEMENTED;
-            let is_trouble =
-                response.status.is_server_error() || is_transient_error(response.status, &response.headers);
+            let is_range_refused =
+                range.is_some() && response.status == StatusCode::NOT_IMPLEMENTED;
+            let is_trouble = response.status.is_server_error()
+                || is_transient_error(response.status, &response.headers);
             if is_trouble && !is_range_refused && response.status != object.head().status {
                 return Ok(Err(OriginError::Trouble(response.status)));
             }
-            if matches!(response.status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
+            if matches!(
+                response.status,
+                StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN
+            ) {
                 return Err(FillError::Refused);
             }
-            let theirs = request.head_of(response.status, &response.headers, range, response.timing);
+            let theirs =
+                request.head_of(response.status, &response.headers, range, response.timing);
             match likeness(request, object, &response, &theirs, range) {
                 VersionMatch::Same(span) => {
-                    if object.head().freshness.visibility.is_wider_than(theirs.freshness.visibility) {
+                    if object
+                        .head()
+                        .freshness
+                        .visibility
+                        .is_wider_than(theirs.freshness.visibility)
+                    {
                         self.store.restrict(object);
                     }
                     if is_part && response.status != StatusCode::PARTIAL_CONTENT {
                         object.distrust_ranges();
                     }
                     let mut feed = UpstreamBody::new(Upstream::Origin(response.body), span);
-                    seen.into_iter().for_each(|seen| feed.expect(seen, object.slicing));
+                    seen.into_iter()
+                        .for_each(|seen| feed.expect(seen, object.slicing));
                     return Ok(Ok(feed));
                 }
                 VersionMatch::Unusable if range.take().is_some() => {}
@@ -97,10 +112,18 @@ fn likeness(
     let Ok(body_range) = BodyRange::of(response.status, &response.headers, range) else {
         return VersionMatch::Unusable;
     };
-    if theirs.status != ours.status || !theirs.header(CONTENT_ENCODING).eq(ours.header(CONTENT_ENCODING)) {
+    if theirs.status != ours.status
+        || !theirs
+            .header(CONTENT_ENCODING)
+            .eq(ours.header(CONTENT_ENCODING))
+    {
         return VersionMatch::Unusable;
     }
-    if body_range.total.zip(object.length()).is_some_and(|(theirs, ours)| theirs != ours) {
+    if body_range
+        .total
+        .zip(object.length())
+        .is_some_and(|(theirs, ours)| theirs != ours)
+    {
         return VersionMatch::Other;
     }
     let span = match object.length() {
@@ -109,8 +132,13 @@ fn likeness(
     };
     if !object.version.is_validated() {
         // Digests are of whole slices, and a response that stops short would have to be joined to another.
-        let is_exact = response.status != StatusCode::PARTIAL_CONTENT || range.is_none_or(|range| *range == span);
-        return if is_exact { VersionMatch::Same(span) } else { VersionMatch::Unusable };
+        let is_exact = response.status != StatusCode::PARTIAL_CONTENT
+            || range.is_none_or(|range| *range == span);
+        return if is_exact {
+            VersionMatch::Same(span)
+        } else {
+            VersionMatch::Unusable
+        };
     }
     match Version::validated(theirs, request.origin.validation) {
         Some(version) if version == object.version => VersionMatch::Same(span),

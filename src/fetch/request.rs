@@ -9,8 +9,8 @@ use http::{HeaderMap, Method, StatusCode};
 use super::origin::Origin;
 use crate::http_cache::forwarding::ClientInfo;
 use crate::http_cache::{
-    Coverage, Head, Key, NoCacheReason, RangeSpec, RequestDirectives, Slicing, Span, Timing, is_blocking_reload,
-    no_cache_reason, parse_range, select,
+    Coverage, Head, Key, NoCacheReason, RangeSpec, RequestDirectives, Slicing, Span, Timing,
+    is_blocking_reload, no_cache_reason, parse_range, select,
 };
 use crate::store::Object;
 
@@ -39,8 +39,21 @@ impl CacheRequest {
         headers: HeaderMap,
         client: ClientInfo,
     ) -> Self {
-        let (key, directives) = (origin.key(&headers, target.as_str()), RequestDirectives::of(&headers));
-        Self { method, target, key, headers, directives, client, origin, is_websocket: false, is_prefetch: false }
+        let (key, directives) = (
+            origin.key(&headers, target.as_str()),
+            RequestDirectives::of(&headers),
+        );
+        Self {
+            method,
+            target,
+            key,
+            headers,
+            directives,
+            client,
+            origin,
+            is_websocket: false,
+            is_prefetch: false,
+        }
     }
 
     /// `range` is what the origin was asked for.
@@ -51,16 +64,36 @@ impl CacheRequest {
         range: Option<&Span>,
         timing: Timing,
     ) -> Head {
-        let coverage = if self.is_head_request() || range.is_some() { Coverage::Part } else { Coverage::Whole };
-        Head::new(status, response, &self.headers, coverage, timing, &self.origin.lifetimes(&self.key))
+        let coverage = if self.is_head_request() || range.is_some() {
+            Coverage::Part
+        } else {
+            Coverage::Whole
+        };
+        Head::new(
+            status,
+            response,
+            &self.headers,
+            coverage,
+            timing,
+            &self.origin.lifetimes(&self.key),
+        )
     }
 
     /// Why the origin's response may not be stored.
-    pub(super) fn refusal(&self, status: StatusCode, response: &HeaderMap) -> Option<NoCacheReason> {
+    pub(super) fn refusal(
+        &self,
+        status: StatusCode,
+        response: &HeaderMap,
+    ) -> Option<NoCacheReason> {
         if self.is_prefetch && !status.is_success() {
             return Some(NoCacheReason::Status);
         }
-        no_cache_reason(&self.headers, status, response, &self.origin.lifetimes(&self.key))
+        no_cache_reason(
+            &self.headers,
+            status,
+            response,
+            &self.origin.lifetimes(&self.key),
+        )
     }
 
     pub fn is_head_request(&self) -> bool {
@@ -73,7 +106,9 @@ impl CacheRequest {
 
     /// The least span that holds every byte of the answer, if it has any.
     pub(super) fn bounding_range(&self, head: &Head, length: Option<u64>) -> Option<Span> {
-        select(&self.method, &self.headers, head, length).bounding_range(length).filter(|_| !self.is_head_request())
+        select(&self.method, &self.headers, head, length)
+            .bounding_range(length)
+            .filter(|_| !self.is_head_request())
     }
 
     /// Whether an object has, or can get, all the bytes of the answer.
@@ -82,16 +117,26 @@ impl CacheRequest {
             self.bounding_range(&object.head(), object.length())
                 .is_none_or(|bounding_range| object.can_supply(&bounding_range))
         };
-        self.is_head_request() || (!object.is_head_only && (object.version.is_validated() || has_bytes()))
+        self.is_head_request()
+            || (!object.is_head_only && (object.version.is_validated() || has_bytes()))
     }
 
     /// The slices to ask for while nothing is known of the object; `None` for all of it.
     pub(super) fn first_run(&self, slicing: Slicing) -> Option<Span> {
-        let ranges = parse_range(self.headers.get(RANGE).filter(|_| !self.is_head_request())?.as_bytes())?;
+        let ranges = parse_range(
+            self.headers
+                .get(RANGE)
+                .filter(|_| !self.is_head_request())?
+                .as_bytes(),
+        )?;
         match *ranges.first()? {
-            RangeSpec::From { start: 0, end: u64::MAX } => None,
+            RangeSpec::From {
+                start: 0,
+                end: u64::MAX,
+            } => None,
             RangeSpec::From { start, end } => {
-                Some(slicing.aligned(&(start..end.min(start.saturating_add(LEAST_RUN))))).filter(|run| !run.is_empty())
+                Some(slicing.aligned(&(start..end.min(start.saturating_add(LEAST_RUN)))))
+                    .filter(|run| !run.is_empty())
             }
             // Where the last slices begin is not known before the length is.
             RangeSpec::Suffix(_) => Some(0..slicing.size),

@@ -12,7 +12,9 @@ use tokio::time::timeout;
 use super::Fetcher;
 use super::peers::PeerFetchOptions;
 use super::request::CacheRequest;
-use crate::http_cache::{BodyRange, Key, RequestDirectives, SliceIndex, Span, Usability, VaryKey, WantedCopy};
+use crate::http_cache::{
+    BodyRange, Key, RequestDirectives, SliceIndex, Span, Usability, VaryKey, WantedCopy,
+};
 use crate::overlay::{FillSource, NodeName};
 use crate::store::{ObjectPin, SliceState};
 use crate::wire::{Frame, ObjectRequest, PeerResponseHead};
@@ -36,12 +38,27 @@ impl PeerFetchOptions {
     pub(super) fn for_bytes_at_hand(want: ObjectRequest) -> Self {
         let (spent, pointers, within, origin) = Default::default();
         let [head_timeout, body_timeout, live_timeout] = [BODY_TIMEOUT; 3];
-        Self { want, spent, pointers, within, origin, head_timeout, body_timeout, live_timeout }
+        Self {
+            want,
+            spent,
+            pointers,
+            within,
+            origin,
+            head_timeout,
+            body_timeout,
+            live_timeout,
+        }
     }
 }
 
 impl Fetcher {
-    pub(super) fn want(&self, key: &Key, headers: &HeaderMap, span: Span, copy: WantedCopy) -> ObjectRequest {
+    pub(super) fn want(
+        &self,
+        key: &Key,
+        headers: &HeaderMap,
+        span: Span,
+        copy: WantedCopy,
+    ) -> ObjectRequest {
         let since = |time: SystemTime| time.elapsed().unwrap_or_default().as_millis() as u64;
         ObjectRequest {
             key: key.clone(),
@@ -63,15 +80,34 @@ impl Fetcher {
     ) -> PeerFetchOptions {
         let origin = request.origin.delay(&request.key);
         let slack = 3 * origin.usual().unwrap_or(HEAD_TIMEOUT);
-        let head_timeout = if request.may_block() { request.origin.timeout_for(request) } else { HEAD_TIMEOUT + slack };
+        let head_timeout = if request.may_block() {
+            request.origin.timeout_for(request)
+        } else {
+            HEAD_TIMEOUT + slack
+        };
         let (body_timeout, live_timeout) = (BODY_TIMEOUT + slack, request.origin.timeout());
-        let pointers = self.placement.as_ref().map(|it| it.pointers(&want.key, want.span.start)).unwrap_or_default();
-        PeerFetchOptions { want, spent, pointers, within: None, origin, head_timeout, body_timeout, live_timeout }
+        let pointers = self
+            .placement
+            .as_ref()
+            .map(|it| it.pointers(&want.key, want.span.start))
+            .unwrap_or_default();
+        PeerFetchOptions {
+            want,
+            spent,
+            pointers,
+            within: None,
+            origin,
+            head_timeout,
+            body_timeout,
+            live_timeout,
+        }
     }
 
     /// Whether this node should offer what a query wants.
     pub async fn holds(&self, want: &ObjectRequest) -> bool {
-        let Some(object) = self.copy_for(want).await else { return false };
+        let Some(object) = self.copy_for(want).await else {
+            return false;
+        };
         let span = span_for(&object, want);
         let first = object.slicing.index(span.start);
         let is_at_hand = || match object.slice_state(first) {
@@ -84,30 +120,53 @@ impl Fetcher {
 
     async fn copy_for(&self, want: &ObjectRequest) -> Option<ObjectPin> {
         self.store.purges.has_reached(want.purges).then_some(())?;
-        let object = self.store.get(&want.key, &want.headers.to_headers()?).await?;
+        let object = self
+            .store
+            .get(&want.key, &want.headers.to_headers()?)
+            .await?;
         let (head, now) = (object.head(), SystemTime::now());
         let is_wanted = match want.copy {
-            WantedCopy::Fresh { .. } => is_fresh(&object) || (want.takes_stale_head && object.version.is_validated()),
+            WantedCopy::Fresh { .. } => {
+                is_fresh(&object) || (want.takes_stale_head && object.version.is_validated())
+            }
             WantedCopy::Of(version) => version == object.version,
         };
-        let unchecked_ms = now.duration_since(head.freshness.checked).unwrap_or_default().as_millis() as u64;
-        let is_current = want.checked_within_ms.is_none_or(|most| unchecked_ms <= most);
+        let unchecked_ms = now
+            .duration_since(head.freshness.checked)
+            .unwrap_or_default()
+            .as_millis() as u64;
+        let is_current = want
+            .checked_within_ms
+            .is_none_or(|most| unchecked_ms <= most);
         let is_shared = !object.is_head_only && !head.vary_key.is_personal();
-        (is_wanted && is_current && is_shared && object.can_supply(&span_for(&object, want))).then_some(object)
+        (is_wanted && is_current && is_shared && object.can_supply(&span_for(&object, want)))
+            .then_some(object)
     }
 
     /// The frames that answer a fetch, with no gap longer than `pulse`.
-    pub fn supply(self: Arc<Self>, want: ObjectRequest, pulse: Duration) -> impl Stream<Item = Frame> {
-        let frames = stream::unfold((self, Supply::Asked(Box::new(want))), |(fetcher, supply)| async move {
-            let (frame, next) = match supply {
-                Supply::Asked(want) => fetcher.begin_supply(&want).await.unwrap_or((Frame::End, Supply::Over)),
-                Supply::Sending(object, span) => fetcher.continue_supply(object, span).await,
-                Supply::Over => return None,
-            };
-            Some((frame, (fetcher, next)))
-        });
+    pub fn supply(
+        self: Arc<Self>,
+        want: ObjectRequest,
+        pulse: Duration,
+    ) -> impl Stream<Item = Frame> {
+        let frames = stream::unfold(
+            (self, Supply::Asked(Box::new(want))),
+            |(fetcher, supply)| async move {
+                let (frame, next) = match supply {
+                    Supply::Asked(want) => fetcher
+                        .begin_supply(&want)
+                        .await
+                        .unwrap_or((Frame::End, Supply::Over)),
+                    Supply::Sending(object, span) => fetcher.continue_supply(object, span).await,
+                    Supply::Over => return None,
+                };
+                Some((frame, (fetcher, next)))
+            },
+        );
         stream::unfold(Box::pin(frames), move |mut frames| async move {
-            let frame = timeout(pulse.max(LEAST_PULSE), frames.next()).await.unwrap_or(Some(Frame::Idle))?;
+            let frame = timeout(pulse.max(LEAST_PULSE), frames.next())
+                .await
+                .unwrap_or(Some(Frame::Idle))?;
             Some((frame, frames))
         })
     }
@@ -116,29 +175,72 @@ impl Fetcher {
         let object = match self.copy_for(want).await {
             Some(object) => object,
             None => {
-                let _kept = self.follow_opening(&want.key, &want.headers.to_headers()?).await;
+                let _kept = self
+                    .follow_opening(&want.key, &want.headers.to_headers()?)
+                    .await;
                 self.copy_for(want).await?
             }
         };
-        let body_range = BodyRange { span: span_for(&object, want), total: object.length() };
+        let body_range = BodyRange {
+            span: span_for(&object, want),
+            total: object.length(),
+        };
         // The length may have become known in between.
-        let span = body_range.span.start..body_range.span.end.min(body_range.total.unwrap_or(u64::MAX));
-        let (head, body_range) =
-            (object.head().to_portable(SystemTime::now()), BodyRange { span: span.clone(), ..body_range });
-        let frame = Frame::Head(Box::new(PeerResponseHead { head, version: object.version, body_range }));
-        Some((frame, if span.is_empty() { Supply::Over } else { Supply::Sending(object, span) }))
+        let span = body_range.span.start
+            ..body_range
+                .span
+                .end
+                .min(body_range.total.unwrap_or(u64::MAX));
+        let (head, body_range) = (
+            object.head().to_portable(SystemTime::now()),
+            BodyRange {
+                span: span.clone(),
+                ..body_range
+            },
+        );
+        let frame = Frame::Head(Box::new(PeerResponseHead {
+            head,
+            version: object.version,
+            body_range,
+        }));
+        Some((
+            frame,
+            if span.is_empty() {
+                Supply::Over
+            } else {
+                Supply::Sending(object, span)
+            },
+        ))
     }
 
     async fn continue_supply(&self, object: ObjectPin, span: Span) -> (Frame, Supply) {
         let is_complete = || object.length().is_some_and(|length| span.start >= length);
-        let bytes = if is_complete() { None } else { self.bytes_for_peer(&object, &span).await };
+        let bytes = if is_complete() {
+            None
+        } else {
+            self.bytes_for_peer(&object, &span).await
+        };
         let Some(mut bytes) = bytes.filter(|bytes| !bytes.is_empty()) else {
-            return (if is_complete() { Frame::Complete } else { Frame::End }, Supply::Over);
+            return (
+                if is_complete() {
+                    Frame::Complete
+                } else {
+                    Frame::End
+                },
+                Supply::Over,
+            );
         };
         bytes.truncate((span.end - span.start).min(bytes.len() as u64) as usize);
         self.metrics.supplied_bytes.inc_by(bytes.len() as u64);
         let rest = span.start + bytes.len() as u64..span.end;
-        (Frame::Data(bytes), if rest.is_empty() { Supply::Over } else { Supply::Sending(object, rest) })
+        (
+            Frame::Data(bytes),
+            if rest.is_empty() {
+                Supply::Over
+            } else {
+                Supply::Sending(object, rest)
+            },
+        )
     }
 
     async fn bytes_for_peer(&self, object: &ObjectPin, span: &Span) -> Option<Bytes> {
@@ -152,9 +254,11 @@ impl Fetcher {
             return Some(bytes.slice(offset.min(bytes.len())..));
         }
         if let SliceState::InFlight(mut fill_source) = trail {
-            let _ =
-                timeout(DECISION_TIMEOUT, fill_source.wait_for(|fill_source| *fill_source != FillSource::Undecided))
-                    .await;
+            let _ = timeout(
+                DECISION_TIMEOUT,
+                fill_source.wait_for(|fill_source| *fill_source != FillSource::Undecided),
+            )
+            .await;
         }
         let slice = object.follow(index)?;
         // Asked for now, the next slice arrives while this one is sent.
@@ -166,7 +270,11 @@ impl Fetcher {
 }
 
 fn is_fresh(object: &ObjectPin) -> bool {
-    object.head().freshness.usability(&RequestDirectives::default(), SystemTime::now()) == Usability::Fresh
+    object
+        .head()
+        .freshness
+        .usability(&RequestDirectives::default(), SystemTime::now())
+        == Usability::Fresh
 }
 
 /// The bytes of an object that answer a want.
@@ -179,7 +287,11 @@ fn span_for(object: &ObjectPin, want: &ObjectRequest) -> Span {
         }
         (WantedCopy::Fresh { .. }, None) => 0..u64::MAX,
         // Only a 200 is served in ranges.
-        (WantedCopy::Fresh { .. }, Some(length)) if object.head().status != http::StatusCode::OK => 0..length,
+        (WantedCopy::Fresh { .. }, Some(length))
+            if object.head().status != http::StatusCode::OK =>
+        {
+            0..length
+        }
         (_, length) => {
             let end = want.span.end.min(length.unwrap_or(u64::MAX));
             want.span.start.min(end)..end

@@ -33,13 +33,26 @@ pub enum InvalidRangeResponse {
 
 impl BodyRange {
     pub fn whole(total: Option<u64>) -> Self {
-        Self { span: 0..total.unwrap_or(u64::MAX), total }
+        Self {
+            span: 0..total.unwrap_or(u64::MAX),
+            total,
+        }
     }
 
     /// Reads the response to a request for `asked`, or for the whole object.
-    pub fn of(status: StatusCode, response: &HeaderMap, asked: Option<&Span>) -> Result<Self, InvalidRangeResponse> {
-        let length = if status == StatusCode::NO_CONTENT { Some(0) } else { content_length(response) };
-        let stated = response.get(CONTENT_RANGE).and_then(|value| parse_content_range(value.as_bytes()));
+    pub fn of(
+        status: StatusCode,
+        response: &HeaderMap,
+        asked: Option<&Span>,
+    ) -> Result<Self, InvalidRangeResponse> {
+        let length = if status == StatusCode::NO_CONTENT {
+            Some(0)
+        } else {
+            content_length(response)
+        };
+        let stated = response
+            .get(CONTENT_RANGE)
+            .and_then(|value| parse_content_range(value.as_bytes()));
         if status != StatusCode::PARTIAL_CONTENT {
             let Some(asked) = asked.filter(|_| status == StatusCode::OK) else {
                 return Ok(Self::whole(length));
@@ -52,7 +65,11 @@ impl BodyRange {
                 (None, Some(length)) => length == room || (asked.start > 0 && length < room),
                 (None, None) => asked.start > 0,
             };
-            return if doubtful { Err(InvalidRangeResponse::PartAsWhole) } else { Ok(Self::whole(length)) };
+            return if doubtful {
+                Err(InvalidRangeResponse::PartAsWhole)
+            } else {
+                Ok(Self::whole(length))
+            };
         }
         let (span, total) = stated.ok_or(InvalidRangeResponse::NoRange)?;
         let usable = match asked {
@@ -83,35 +100,74 @@ mod tests {
     use crate::http_cache::testing::headers;
 
     fn read(status: u16, response: &str) -> Result<BodyRange, InvalidRangeResponse> {
-        BodyRange::of(StatusCode::from_u16(status).unwrap(), &headers(response), Some(&(100..200)))
+        BodyRange::of(
+            StatusCode::from_u16(status).unwrap(),
+            &headers(response),
+            Some(&(100..200)),
+        )
     }
 
     #[test]
     fn honest_responses_are_placed() {
-        let part = |span| Ok(BodyRange { span, total: Some(500) });
-        assert_eq!(read(206, "Content-Range: bytes 100-199/500\nContent-Length: 100"), part(100..200));
+        let part = |span| {
+            Ok(BodyRange {
+                span,
+                total: Some(500),
+            })
+        };
+        assert_eq!(
+            read(206, "Content-Range: bytes 100-199/500\nContent-Length: 100"),
+            part(100..200)
+        );
         assert_eq!(read(206, "Content-Range: bytes 50-149/500"), part(50..150));
         assert_eq!(read(200, "Content-Length: 500"), part(0..500));
-        assert_eq!(BodyRange::of(StatusCode::OK, &HeaderMap::new(), Some(&(0..100))), Ok(BodyRange::whole(None)));
-        assert_eq!(read(404, "Content-Length: 100"), Ok(BodyRange::whole(Some(100))));
+        assert_eq!(
+            BodyRange::of(StatusCode::OK, &HeaderMap::new(), Some(&(0..100))),
+            Ok(BodyRange::whole(None))
+        );
+        assert_eq!(
+            read(404, "Content-Length: 100"),
+            Ok(BodyRange::whole(Some(100)))
+        );
     }
 
     #[test]
     fn bent_responses_are_named() {
-        assert_eq!(read(206, "Content-Length: 100"), Err(InvalidRangeResponse::NoRange));
-        assert_eq!(read(206, "Content-Range: bytes 101-199/500"), Err(InvalidRangeResponse::OtherRange));
+        assert_eq!(
+            read(206, "Content-Length: 100"),
+            Err(InvalidRangeResponse::NoRange)
+        );
+        assert_eq!(
+            read(206, "Content-Range: bytes 101-199/500"),
+            Err(InvalidRangeResponse::OtherRange)
+        );
         assert_eq!(
             read(206, "Content-Range: bytes 100-199/500\nContent-Length: 500"),
             Err(InvalidRangeResponse::OtherLength)
         );
         assert_eq!(
-            read(206, "Content-Range: bytes 100-199/500\nContent-Encoding: gzip"),
+            read(
+                206,
+                "Content-Range: bytes 100-199/500\nContent-Encoding: gzip"
+            ),
             Err(InvalidRangeResponse::Compressed)
         );
-        assert_eq!(read(206, "Content-Range: bytes 100-199/*"), Err(InvalidRangeResponse::UnknownTotal));
-        assert_eq!(read(200, "Content-Range: bytes 100-199/500"), Err(InvalidRangeResponse::PartAsWhole));
-        assert_eq!(read(200, "Content-Length: 100"), Err(InvalidRangeResponse::PartAsWhole));
-        assert_eq!(read(200, "Content-Length: 30"), Err(InvalidRangeResponse::PartAsWhole));
+        assert_eq!(
+            read(206, "Content-Range: bytes 100-199/*"),
+            Err(InvalidRangeResponse::UnknownTotal)
+        );
+        assert_eq!(
+            read(200, "Content-Range: bytes 100-199/500"),
+            Err(InvalidRangeResponse::PartAsWhole)
+        );
+        assert_eq!(
+            read(200, "Content-Length: 100"),
+            Err(InvalidRangeResponse::PartAsWhole)
+        );
+        assert_eq!(
+            read(200, "Content-Length: 30"),
+            Err(InvalidRangeResponse::PartAsWhole)
+        );
         assert_eq!(read(200, ""), Err(InvalidRangeResponse::PartAsWhole));
     }
 }

@@ -20,9 +20,20 @@ fn strongly_equal(a: &[u8], b: &[u8]) -> bool {
 }
 
 /// Whether the list in header `name` matches the head; `None` if the header is absent.
-fn listed(request: &HeaderMap, name: HeaderName, head: &Head, equal: fn(&[u8], &[u8]) -> bool) -> Option<bool> {
+fn listed(
+    request: &HeaderMap,
+    name: HeaderName,
+    head: &Head,
+    equal: fn(&[u8], &[u8]) -> bool,
+) -> Option<bool> {
     request.get(&name)?;
-    let matches = |tag: &[u8]| tag == b"*" || head.etag.as_ref().is_some_and(|etag| equal(tag, etag.as_bytes()));
+    let matches = |tag: &[u8]| {
+        tag == b"*"
+            || head
+                .etag
+                .as_ref()
+                .is_some_and(|etag| equal(tag, etag.as_bytes()))
+    };
     Some(members(request, name).any(matches))
 }
 
@@ -34,17 +45,23 @@ pub fn precondition(request: &HeaderMap, head: &Head) -> Option<StatusCode> {
         return Some(StatusCode::PRECONDITION_FAILED);
     }
     // Without Last-Modified a cache compares with Date (RFC 9111 §4.3.2).
-    let unchanged = listed(request, IF_NONE_MATCH, head, weakly_equal)
-        .or_else(|| Some(head.last_modified.unwrap_or(head.date) <= date(request, IF_MODIFIED_SINCE)?));
+    let unchanged = listed(request, IF_NONE_MATCH, head, weakly_equal).or_else(|| {
+        Some(head.last_modified.unwrap_or(head.date) <= date(request, IF_MODIFIED_SINCE)?)
+    });
     (unchanged == Some(true)).then_some(StatusCode::NOT_MODIFIED)
 }
 
 /// Whether If-Range, if there is one, lets Range apply (RFC 9110 §13.1.5).
 pub fn range_applies(request: &HeaderMap, head: &Head) -> bool {
-    let Some(condition) = request.get(IF_RANGE) else { return true };
+    let Some(condition) = request.get(IF_RANGE) else {
+        return true;
+    };
     match date(request, IF_RANGE) {
         Some(date) => head.last_modified == Some(date) && elapsed(date, head.date).as_secs() >= 1,
-        None => head.etag.as_ref().is_some_and(|etag| strongly_equal(etag.as_bytes(), condition.as_bytes())),
+        None => head
+            .etag
+            .as_ref()
+            .is_some_and(|etag| strongly_equal(etag.as_bytes(), condition.as_bytes())),
     }
 }
 
@@ -65,22 +82,44 @@ mod tests {
     fn entity_tags_outrank_dates() {
         assert_eq!(status("If-None-Match: \"b\", W/\"a\""), Some(304));
         assert_eq!(status("If-None-Match: *"), Some(304));
-        assert_eq!(status(&format!("If-None-Match: \"b\"\nIf-Modified-Since: {}", date(0))), None);
-        assert_eq!(status(&format!("If-Match: \"a\"\nIf-Unmodified-Since: {}", date(-99))), None);
+        assert_eq!(
+            status(&format!(
+                "If-None-Match: \"b\"\nIf-Modified-Since: {}",
+                date(0)
+            )),
+            None
+        );
+        assert_eq!(
+            status(&format!(
+                "If-Match: \"a\"\nIf-Unmodified-Since: {}",
+                date(-99)
+            )),
+            None
+        );
         assert_eq!(status("If-Match: W/\"a\"\nIf-None-Match: \"a\""), Some(412));
     }
 
     #[test]
     fn dates_are_compared_and_bad_ones_ignored() {
-        assert_eq!(status(&format!("If-Modified-Since: {}", date(-10))), Some(304));
+        assert_eq!(
+            status(&format!("If-Modified-Since: {}", date(-10))),
+            Some(304)
+        );
         assert_eq!(status(&format!("If-Modified-Since: {}", date(-11))), None);
-        assert_eq!(status(&format!("If-Unmodified-Since: {}", date(-11))), Some(412));
-        assert_eq!(status("If-Modified-Since: yesterday\nIf-Unmodified-Since: never"), None);
+        assert_eq!(
+            status(&format!("If-Unmodified-Since: {}", date(-11))),
+            Some(412)
+        );
+        assert_eq!(
+            status("If-Modified-Since: yesterday\nIf-Unmodified-Since: never"),
+            None
+        );
     }
 
     #[test]
     fn if_range_needs_an_exact_strong_match() {
-        let applies = |value: &str| range_applies(&headers(&format!("If-Range: {value}")), &stored());
+        let applies =
+            |value: &str| range_applies(&headers(&format!("If-Range: {value}")), &stored());
         assert!(applies("\"a\"") && applies(&date(-10)));
         assert!(!applies("W/\"a\"") && !applies("\"b\"") && !applies(&date(-9)));
     }

@@ -23,7 +23,9 @@ fn directives(headers: &HeaderMap) -> impl Iterator<Item = (Vec<u8>, Option<Dura
     members(headers, CACHE_CONTROL).map(|member| match split_once(member, b'=') {
         None => (member.to_ascii_lowercase(), None),
         Some((name, value)) => {
-            let unquoted = value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\""));
+            let unquoted = value
+                .strip_prefix(b"\"")
+                .and_then(|rest| rest.strip_suffix(b"\""));
             let value = seconds(unquoted.unwrap_or(value)).unwrap_or_default();
             (name.trim_ascii().to_ascii_lowercase(), Some(value))
         }
@@ -105,15 +107,26 @@ impl ResponseDirectives {
 
     /// `None` if the header is absent, empty or malformed (RFC 9213 §2.1).
     fn targeted(headers: &HeaderMap) -> Option<Self> {
-        let lines: Vec<_> = headers.get_all("cdn-cache-control").iter().map(|line| line.as_bytes()).collect();
+        let lines: Vec<_> = headers
+            .get_all("cdn-cache-control")
+            .iter()
+            .map(|line| line.as_bytes())
+            .collect();
         let dictionary: Dictionary = Parser::new(&lines.join(&b", "[..])).parse().ok()?;
-        let mut found = Self { targeted: true, ..Self::default() };
+        let mut found = Self {
+            targeted: true,
+            ..Self::default()
+        };
         for (name, entry) in &dictionary {
             let value = match entry {
-                ListEntry::Item(Item { bare_item: BareItem::Boolean(false), .. }) => continue,
-                ListEntry::Item(Item { bare_item: BareItem::Integer(count), .. }) => {
-                    seconds(count.to_string().as_bytes())
-                }
+                ListEntry::Item(Item {
+                    bare_item: BareItem::Boolean(false),
+                    ..
+                }) => continue,
+                ListEntry::Item(Item {
+                    bare_item: BareItem::Integer(count),
+                    ..
+                }) => seconds(count.to_string().as_bytes()),
                 _ => None,
             };
             found.set(name.as_str().as_bytes(), value);
@@ -146,26 +159,48 @@ mod tests {
     use crate::http_cache::testing::headers;
 
     fn max_age(lines: &str) -> Option<u64> {
-        ResponseDirectives::of(&headers(lines)).max_age.map(|age| age.as_secs())
+        ResponseDirectives::of(&headers(lines))
+            .max_age
+            .map(|age| age.as_secs())
     }
 
     #[test]
     fn max_age_is_read_as_origins_write_it() {
         assert_eq!(max_age("Cache-Control: public,MAX-AGE=60"), Some(60));
         assert_eq!(max_age("Cache-Control: max-age=\"60\""), Some(60));
-        assert_eq!(max_age("Cache-Control: x=\"max-age=9\", max-age=60"), Some(60));
-        assert_eq!(max_age("Cache-Control: max-age=60\nCache-Control: max-age=5"), Some(5));
+        assert_eq!(
+            max_age("Cache-Control: x=\"max-age=9\", max-age=60"),
+            Some(60)
+        );
+        assert_eq!(
+            max_age("Cache-Control: max-age=60\nCache-Control: max-age=5"),
+            Some(5)
+        );
         assert_eq!(max_age("Cache-Control: max-age=-1"), Some(0));
-        assert_eq!(max_age("Cache-Control: max-age=999999999999"), Some(1 << 31));
+        assert_eq!(
+            max_age("Cache-Control: max-age=999999999999"),
+            Some(1 << 31)
+        );
     }
 
     #[test]
     fn a_valid_cdn_cache_control_replaces_cache_control() {
-        let both = ResponseDirectives::of(&headers("Cache-Control: no-store\nCDN-Cache-Control: max-age=60"));
+        let both = ResponseDirectives::of(&headers(
+            "Cache-Control: no-store\nCDN-Cache-Control: max-age=60",
+        ));
         assert!(!both.no_store && both.targeted);
-        assert_eq!(max_age("Cache-Control: max-age=5\nCDN-Cache-Control: max-age=60"), Some(60));
-        assert_eq!(max_age("Cache-Control: max-age=5\nCDN-Cache-Control: max-age=60, &&"), Some(5));
-        assert_eq!(max_age("Cache-Control: max-age=5\nCDN-Cache-Control:"), Some(5));
+        assert_eq!(
+            max_age("Cache-Control: max-age=5\nCDN-Cache-Control: max-age=60"),
+            Some(60)
+        );
+        assert_eq!(
+            max_age("Cache-Control: max-age=5\nCDN-Cache-Control: max-age=60, &&"),
+            Some(5)
+        );
+        assert_eq!(
+            max_age("Cache-Control: max-age=5\nCDN-Cache-Control:"),
+            Some(5)
+        );
         assert_eq!(max_age("CDN-Cache-Control: max-age=\"60\""), Some(0));
     }
 

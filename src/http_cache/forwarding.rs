@@ -3,8 +3,9 @@
 use std::net::{IpAddr, SocketAddr};
 
 use http::header::{
-    CONNECTION, CONTENT_LENGTH, EXPECT, FORWARDED, HOST, IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE,
-    IF_UNMODIFIED_SINCE, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, RANGE, TE, TRAILER, TRANSFER_ENCODING, UPGRADE, VIA,
+    CONNECTION, CONTENT_LENGTH, EXPECT, FORWARDED, HOST, IF_MATCH, IF_MODIFIED_SINCE,
+    IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, RANGE,
+    TE, TRAILER, TRANSFER_ENCODING, UPGRADE, VIA,
 };
 use http::{HeaderMap, HeaderName, HeaderValue};
 use ipnet::IpNet;
@@ -32,12 +33,26 @@ pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
     if headers.contains_key(TRANSFER_ENCODING) {
         headers.remove(CONTENT_LENGTH);
     }
-    let named: Vec<_> = members(headers, CONNECTION).filter_map(|name| HeaderName::from_bytes(name).ok()).collect();
-    let standard = [CONNECTION, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, TE, TRAILER, TRANSFER_ENCODING, UPGRADE];
+    let named: Vec<_> = members(headers, CONNECTION)
+        .filter_map(|name| HeaderName::from_bytes(name).ok())
+        .collect();
+    let standard = [
+        CONNECTION,
+        PROXY_AUTHENTICATE,
+        PROXY_AUTHORIZATION,
+        TE,
+        TRAILER,
+        TRANSFER_ENCODING,
+        UPGRADE,
+    ];
     for name in named.into_iter().chain(standard) {
         headers.remove(name);
     }
-    for name in ["keep-alive", "proxy-connection", "proxy-authentication-info"] {
+    for name in [
+        "keep-alive",
+        "proxy-connection",
+        "proxy-authentication-info",
+    ] {
         headers.remove(name);
     }
 }
@@ -52,7 +67,14 @@ pub fn remove_connection_options(request: &mut HeaderMap) {
 }
 
 /// The viewer's own range and conditions, which the cache answers itself.
-const SELECTORS: [HeaderName; 6] = [RANGE, IF_RANGE, IF_MATCH, IF_NONE_MATCH, IF_MODIFIED_SINCE, IF_UNMODIFIED_SINCE];
+const SELECTORS: [HeaderName; 6] = [
+    RANGE,
+    IF_RANGE,
+    IF_MATCH,
+    IF_NONE_MATCH,
+    IF_MODIFIED_SINCE,
+    IF_UNMODIFIED_SINCE,
+];
 
 pub fn has_range_or_conditions(request: &HeaderMap) -> bool {
     SELECTORS.into_iter().any(|name| request.contains_key(name))
@@ -82,7 +104,11 @@ pub struct ClientInfo {
 
 impl ClientInfo {
     pub fn direct(address: IpAddr, is_secure: bool) -> Self {
-        Self { viewer: address.to_canonical(), remote_addr: address.to_canonical(), is_secure }
+        Self {
+            viewer: address.to_canonical(),
+            remote_addr: address.to_canonical(),
+            is_secure,
+        }
     }
 
     /// Believes X-Forwarded-For from its end for as long as trusted proxies wrote it.
@@ -94,10 +120,20 @@ impl ClientInfo {
         if let Some(scheme) = members(request, X_FORWARDED_PROTO).last() {
             self.is_secure = scheme.eq_ignore_ascii_case(b"https");
         }
-        let address = |hop: &str| hop.parse().or_else(|_| hop.parse().map(|it: SocketAddr| it.ip())).ok();
-        for hop in members(request, X_FORWARDED_FOR).collect::<Vec<_>>().into_iter().rev() {
+        let address = |hop: &str| {
+            hop.parse()
+                .or_else(|_| hop.parse().map(|it: SocketAddr| it.ip()))
+                .ok()
+        };
+        for hop in members(request, X_FORWARDED_FOR)
+            .collect::<Vec<_>>()
+            .into_iter()
+            .rev()
+        {
             match str::from_utf8(hop).ok().and_then(address) {
-                Some(earlier) if is_trusted(self.viewer) => self.viewer = IpAddr::to_canonical(&earlier),
+                Some(earlier) if is_trusted(self.viewer) => {
+                    self.viewer = IpAddr::to_canonical(&earlier)
+                }
                 _ => break,
             }
         }
@@ -125,7 +161,11 @@ pub struct Identity {
 }
 
 impl Identity {
-    pub fn new(name: &str, instance: u64, offers_tls: bool) -> Result<Self, http::header::InvalidHeaderValue> {
+    pub fn new(
+        name: &str,
+        instance: u64,
+        offers_tls: bool,
+    ) -> Result<Self, http::header::InvalidHeaderValue> {
         // Kept for the life of the process: a static value is cloned without a shared counter.
         let via: &'static str = format!("1.1 {name} (spancast)").leak();
         Ok(Self {
@@ -140,7 +180,12 @@ impl Identity {
     }
 
     /// The headers to send upstream. Host is left for the origin's own.
-    pub fn upstream_headers(&self, request: &HeaderMap, client: ClientInfo, sharing: Sharing) -> HeaderMap {
+    pub fn upstream_headers(
+        &self,
+        request: &HeaderMap,
+        client: ClientInfo,
+        sharing: Sharing,
+    ) -> HeaderMap {
         let mut headers = request.clone();
         remove_hop_by_hop(&mut headers);
         let mut hops: Vec<&[u8]> = members(request, X_FORWARDED_FOR).collect();
@@ -150,7 +195,8 @@ impl Identity {
         let claimed = |name: &&HeaderName| {
             // CGI gives `X_Host` and `X-Host` the same name.
             let name = name.as_str().replace('_', "-");
-            name.starts_with("x-forwarded-") || (sharing == Sharing::Shared && UNKEYED_OVERRIDES.contains(&&*name))
+            name.starts_with("x-forwarded-")
+                || (sharing == Sharing::Shared && UNKEYED_OVERRIDES.contains(&&*name))
         };
         for name in request.keys().filter(claimed).chain([&FORWARDED, &EXPECT]) {
             headers.remove(name);
@@ -162,8 +208,15 @@ impl Identity {
             headers.insert(X_FORWARDED_FOR, hops);
         }
         // The scheme is not in the key, so a response for everyone must not depend on one viewer's.
-        let is_secure = if sharing == Sharing::Shared { self.offers_tls } else { client.is_secure };
-        headers.insert(X_FORWARDED_PROTO, HeaderValue::from_static(if is_secure { "https" } else { "http" }));
+        let is_secure = if sharing == Sharing::Shared {
+            self.offers_tls
+        } else {
+            client.is_secure
+        };
+        headers.insert(
+            X_FORWARDED_PROTO,
+            HeaderValue::from_static(if is_secure { "https" } else { "http" }),
+        );
         headers.append(VIA, self.via.clone());
         headers.append(CDN_LOOP, self.loop_mark.clone());
         headers
@@ -172,9 +225,16 @@ impl Identity {
 
 /// What follows the origin's own path in a URL of its response, if the URL lies within it. `roots` are
 /// the spellings of its scheme and host.
-pub fn within_origin<'a>(url: &'a HeaderValue, roots: &[String], base_path: &str) -> Option<&'a str> {
+pub fn within_origin<'a>(
+    url: &'a HeaderValue,
+    roots: &[String],
+    base_path: &str,
+) -> Option<&'a str> {
     let url = url.to_str().ok()?;
-    let path = roots.iter().find_map(|root| url.strip_prefix(root).filter(|rest| rest.starts_with('/'))).unwrap_or(url);
+    let path = roots
+        .iter()
+        .find_map(|root| url.strip_prefix(root).filter(|rest| rest.starts_with('/')))
+        .unwrap_or(url);
     let target = path.strip_prefix(base_path)?;
     // `//host` and `/\host` would send a browser to another site.
     (target.starts_with('/') && !target[1..].starts_with(['/', '\\'])).then_some(target)
@@ -203,7 +263,10 @@ mod tests {
         let expected = "Accept: */*\nX-Forwarded-For: 10.0.0.1, 10.0.0.2\nX-Forwarded-Proto: http\n\
                         Via: 1.1 a (spancast)\nCDN-Loop: spancast-0000000000000007";
         assert_eq!(sent, headers(expected));
-        assert_eq!(upstream("Host: cdn", Sharing::Private)["x-forwarded-host"], "cdn");
+        assert_eq!(
+            upstream("Host: cdn", Sharing::Private)["x-forwarded-host"],
+            "cdn"
+        );
     }
 
     #[test]
@@ -215,10 +278,17 @@ mod tests {
 
     #[test]
     fn only_urls_within_the_origin_are_its_own() {
-        let own = |url: &str| within_origin(&url.parse().unwrap(), &["http://o:81".into()], "/vod").map(str::to_owned);
+        let own = |url: &str| {
+            within_origin(&url.parse().unwrap(), &["http://o:81".into()], "/vod").map(str::to_owned)
+        };
         assert_eq!(own("http://o:81/vod/a?b").unwrap(), "/a?b");
         assert_eq!(own("/vod/a").unwrap(), "/a");
-        for url in ["http://o:81/vodka", "http://o:81/vod//evil", "http://other/vod/a", "a"] {
+        for url in [
+            "http://o:81/vodka",
+            "http://o:81/vod//evil",
+            "http://other/vod/a",
+            "a",
+        ] {
             assert_eq!(own(url), None, "{url}");
         }
     }
@@ -227,10 +297,16 @@ mod tests {
     fn only_trusted_proxies_may_name_the_viewer() {
         let viewer = |from: [u8; 4], hops: &str| {
             let headers = headers(&format!("X-Forwarded-For: {hops}"));
-            ClientInfo::direct(from.into(), false).behind(&["10.0.0.0/8".parse().unwrap()], &headers).viewer.to_string()
+            ClientInfo::direct(from.into(), false)
+                .behind(&["10.0.0.0/8".parse().unwrap()], &headers)
+                .viewer
+                .to_string()
         };
         assert_eq!(viewer([192, 0, 2, 1], "192.0.2.9"), "192.0.2.1");
-        assert_eq!(viewer([10, 0, 0, 1], "192.0.2.8, 192.0.2.9:4000, 10.0.0.2"), "192.0.2.9");
+        assert_eq!(
+            viewer([10, 0, 0, 1], "192.0.2.8, 192.0.2.9:4000, 10.0.0.2"),
+            "192.0.2.9"
+        );
         assert_eq!(viewer([10, 0, 0, 1], "192.0.2.8, unknown"), "10.0.0.1");
     }
 }

@@ -63,18 +63,26 @@ pub fn elapsed(from: SystemTime, to: SystemTime) -> Duration {
 }
 
 /// The lifetime that the origin stated, if it did.
-pub fn explicit_lifetime(headers: &HeaderMap, directives: &ResponseDirectives, sent: SystemTime) -> Option<Duration> {
+pub fn explicit_lifetime(
+    headers: &HeaderMap,
+    directives: &ResponseDirectives,
+    sent: SystemTime,
+) -> Option<Duration> {
     directives.s_maxage.or(directives.max_age).or_else(|| {
         // An Expires that is no date means "already expired" (RFC 9111 §5.3).
-        (!directives.targeted && headers.contains_key(EXPIRES))
-            .then(|| date(headers, EXPIRES).map_or(Duration::ZERO, |expires| elapsed(sent, expires)))
+        (!directives.targeted && headers.contains_key(EXPIRES)).then(|| {
+            date(headers, EXPIRES).map_or(Duration::ZERO, |expires| elapsed(sent, expires))
+        })
     })
 }
 
 /// Whether a lifetime may be guessed (RFC 9110 §15.1).
 pub fn allows_heuristics(status: StatusCode, directives: &ResponseDirectives) -> bool {
     directives.public
-        || matches!(status.as_u16(), 200 | 203 | 204 | 206 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501)
+        || matches!(
+            status.as_u16(),
+            200 | 203 | 204 | 206 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501
+        )
 }
 
 pub fn is_absence(status: StatusCode) -> bool {
@@ -100,22 +108,38 @@ impl Freshness {
             _ => Duration::ZERO,
         };
         let explicit = explicit_lifetime(headers, &directives, sent);
-        let lifetime = if directives.no_cache { Duration::ZERO } else { explicit.unwrap_or_else(guessed) };
-        let visibility = if explicit.is_some() { Visibility::Public } else { if_unstated };
+        let lifetime = if directives.no_cache {
+            Duration::ZERO
+        } else {
+            explicit.unwrap_or_else(guessed)
+        };
+        let visibility = if explicit.is_some() {
+            Visibility::Public
+        } else {
+            if_unstated
+        };
         // Date is rounded down to a second, so up to a second of the apparent age is not real.
         // Counting it would halve the life of a live playlist with max-age=1.
         let apparent = elapsed(sent, timing.received).saturating_sub(Duration::from_secs(1));
-        let stated = members(headers, AGE).next().and_then(seconds).unwrap_or_default();
+        let stated = members(headers, AGE)
+            .next()
+            .and_then(seconds)
+            .unwrap_or_default();
         let age = apparent.max(stated + elapsed(timing.asked, timing.received));
         let mut freshness = Self {
-            born: timing.received.checked_sub(age).unwrap_or(SystemTime::UNIX_EPOCH),
+            born: timing
+                .received
+                .checked_sub(age)
+                .unwrap_or(SystemTime::UNIX_EPOCH),
             checked: timing.asked,
             lifetime,
             visibility,
             grace: Grace {
                 while_revalidating: directives.stale_while_revalidate.unwrap_or_default(),
                 if_error: directives.stale_if_error.unwrap_or_default(),
-                never_stale: directives.no_cache || directives.must_revalidate || directives.proxy_revalidate,
+                never_stale: directives.no_cache
+                    || directives.must_revalidate
+                    || directives.proxy_revalidate,
                 shared_lifetime: directives.s_maxage.is_some(),
             },
         };
@@ -146,15 +170,23 @@ impl Freshness {
         let age = self.age(now);
         let refused = request.no_cache
             || request.max_age.is_some_and(|most| age >= most)
-            || request.min_fresh.is_some_and(|least| age + least > self.lifetime);
+            || request
+                .min_fresh
+                .is_some_and(|least| age + least > self.lifetime);
         let Some(overdue) = age.checked_sub(self.lifetime) else {
-            return if refused { Usability::ClientWantsNewer } else { Usability::Fresh };
+            return if refused {
+                Usability::ClientWantsNewer
+            } else {
+                Usability::Fresh
+            };
         };
         if refused || self.grace.never_stale {
             Usability::Stale
         } else if overdue < self.grace.while_revalidating {
             Usability::StaleWhileRevalidate
-        } else if !self.grace.shared_lifetime && request.max_stale.is_some_and(|most| overdue <= most) {
+        } else if !self.grace.shared_lifetime
+            && request.max_stale.is_some_and(|most| overdue <= most)
+        {
             Usability::MaxStale
         } else {
             Usability::Stale
@@ -163,9 +195,14 @@ impl Freshness {
 
     /// Whether the response may stand in for an origin that fails (RFC 5861 §4).
     pub fn allows_stale_if_error(&self, request: &RequestDirectives, now: SystemTime) -> bool {
-        let asked = request.stale_if_error.filter(|_| !self.grace.shared_lifetime).unwrap_or_default();
+        let asked = request
+            .stale_if_error
+            .filter(|_| !self.grace.shared_lifetime)
+            .unwrap_or_default();
         let grace = self.grace.if_error.max(asked);
-        !self.grace.never_stale && !grace.is_zero() && self.age(now) < self.lifetime.saturating_add(grace)
+        !self.grace.never_stale
+            && !grace.is_zero()
+            && self.age(now) < self.lifetime.saturating_add(grace)
     }
 }
 
@@ -180,35 +217,61 @@ mod tests {
 
     fn usability(response: &str, request: &str, seconds: i64) -> Usability {
         let request = RequestDirectives::of(&headers(&format!("Cache-Control: {request}")));
-        head(200, &format!("Cache-Control: {response}")).freshness.usability(&request, at(seconds))
+        head(200, &format!("Cache-Control: {response}"))
+            .freshness
+            .usability(&request, at(seconds))
     }
 
     #[test]
     fn lifetime_comes_from_the_most_specific_header() {
         let expires = format!("Date: {}\nExpires: {}", date(0), date(30));
         assert_eq!(lifetime(200, &expires), 30);
-        assert_eq!(lifetime(200, &format!("{expires}\nCache-Control: max-age=20")), 20);
+        assert_eq!(
+            lifetime(200, &format!("{expires}\nCache-Control: max-age=20")),
+            20
+        );
         assert_eq!(lifetime(200, "Cache-Control: max-age=20, s-maxage=40"), 40);
-        assert_eq!(lifetime(200, &format!("{expires}\nCDN-Cache-Control: public")), 0);
-        assert_eq!(lifetime(200, &format!("Expires: 0\nLast-Modified: {}", date(-9000))), 0);
+        assert_eq!(
+            lifetime(200, &format!("{expires}\nCDN-Cache-Control: public")),
+            0
+        );
+        assert_eq!(
+            lifetime(200, &format!("Expires: 0\nLast-Modified: {}", date(-9000))),
+            0
+        );
         assert_eq!(lifetime(200, "Cache-Control: max-age=20, no-cache"), 0);
     }
 
     #[test]
     fn a_guessed_lifetime_is_a_tenth_of_the_files_age_up_to_a_day() {
-        assert_eq!(lifetime(200, &format!("Last-Modified: {}", date(-1000))), 100);
-        assert_eq!(lifetime(200, &format!("Last-Modified: {}", date(-90_000_000))), 86_400);
+        assert_eq!(
+            lifetime(200, &format!("Last-Modified: {}", date(-1000))),
+            100
+        );
+        assert_eq!(
+            lifetime(200, &format!("Last-Modified: {}", date(-90_000_000))),
+            86_400
+        );
         assert_eq!(lifetime(403, &format!("Last-Modified: {}", date(-1000))), 0);
         assert_eq!(lifetime(404, ""), 1);
     }
 
     #[test]
     fn age_counts_upstream_caches_and_the_time_in_transit() {
-        let timing = Timing { asked: at(-2), received: at(0) };
+        let timing = Timing {
+            asked: at(-2),
+            received: at(0),
+        };
         let age = |lines: &str| {
-            Freshness::of(StatusCode::OK, &headers(lines), timing, &Lifetimes::default(), Visibility::Public)
-                .age(at(10))
-                .as_secs()
+            Freshness::of(
+                StatusCode::OK,
+                &headers(lines),
+                timing,
+                &Lifetimes::default(),
+                Visibility::Public,
+            )
+            .age(at(10))
+            .as_secs()
         };
         assert_eq!(age("Age: 30"), 42);
         assert_eq!(age("Age: soon"), 12);
@@ -220,26 +283,55 @@ mod tests {
     fn requests_can_tighten_and_loosen_freshness() {
         assert_eq!(usability("max-age=10", "", 9), Usability::Fresh);
         assert_eq!(usability("max-age=10", "", 10), Usability::Stale);
-        assert_eq!(usability("max-age=10", "no-cache", 1), Usability::ClientWantsNewer);
-        assert_eq!(usability("max-age=10", "max-age=0", 0), Usability::ClientWantsNewer);
-        assert_eq!(usability("max-age=10", "min-fresh=5", 6), Usability::ClientWantsNewer);
-        assert_eq!(usability("max-age=10", "max-stale=5", 14), Usability::MaxStale);
+        assert_eq!(
+            usability("max-age=10", "no-cache", 1),
+            Usability::ClientWantsNewer
+        );
+        assert_eq!(
+            usability("max-age=10", "max-age=0", 0),
+            Usability::ClientWantsNewer
+        );
+        assert_eq!(
+            usability("max-age=10", "min-fresh=5", 6),
+            Usability::ClientWantsNewer
+        );
+        assert_eq!(
+            usability("max-age=10", "max-stale=5", 14),
+            Usability::MaxStale
+        );
         assert_eq!(usability("max-age=10", "max-stale=5", 16), Usability::Stale);
         assert_eq!(usability("s-maxage=10", "max-stale", 14), Usability::Stale);
     }
 
     #[test]
     fn staleness_needs_a_grant_that_must_revalidate_cancels() {
-        assert_eq!(usability("s-maxage=10, stale-while-revalidate=5", "", 14), Usability::StaleWhileRevalidate);
-        assert_eq!(usability("max-age=10, stale-while-revalidate=5", "", 15), Usability::Stale);
-        assert_eq!(usability("max-age=10, stale-while-revalidate=5, must-revalidate", "", 11), Usability::Stale);
+        assert_eq!(
+            usability("s-maxage=10, stale-while-revalidate=5", "", 14),
+            Usability::StaleWhileRevalidate
+        );
+        assert_eq!(
+            usability("max-age=10, stale-while-revalidate=5", "", 15),
+            Usability::Stale
+        );
+        assert_eq!(
+            usability(
+                "max-age=10, stale-while-revalidate=5, must-revalidate",
+                "",
+                11
+            ),
+            Usability::Stale
+        );
         let covers = |response: &str, seconds| {
             let head = head(200, &format!("Cache-Control: {response}"));
-            head.freshness.allows_stale_if_error(&RequestDirectives::default(), at(seconds))
+            head.freshness
+                .allows_stale_if_error(&RequestDirectives::default(), at(seconds))
         };
         assert!(covers("max-age=10, stale-if-error=5", 14));
         assert!(!covers("max-age=10, stale-if-error=5", 15));
         assert!(!covers("max-age=10", 11));
-        assert!(!covers("max-age=10, stale-if-error=5, proxy-revalidate", 11));
+        assert!(!covers(
+            "max-age=10, stale-if-error=5, proxy-revalidate",
+            11
+        ));
     }
 }

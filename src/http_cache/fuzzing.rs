@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 
-use super::forwarding::{ClientInfo, Identity, Sharing, remove_connection_options, wants_websocket, within_origin};
+use super::forwarding::{
+    ClientInfo, Identity, Sharing, remove_connection_options, wants_websocket, within_origin,
+};
 use super::signing::{SigningKeys, Token, before_any_token};
 use super::testing::at;
 use super::*;
@@ -17,18 +19,27 @@ const DATE: &str = "Tue, 14 Nov 2023 22:13:20 GMT";
 fn headers(text: &[u8]) -> HeaderMap {
     let header = |line| {
         let (name, value) = headers::split_once(line, b':')?;
-        Some((HeaderName::from_bytes(name).ok()?, HeaderValue::from_bytes(value.trim_ascii()).ok()?))
+        Some((
+            HeaderName::from_bytes(name).ok()?,
+            HeaderValue::from_bytes(value.trim_ascii()).ok()?,
+        ))
     };
-    text.split(|&byte| byte == b'\n').filter_map(header).collect()
+    text.split(|&byte| byte == b'\n')
+        .filter_map(header)
+        .collect()
 }
 
 fn target(text: &[u8]) -> Option<http::uri::PathAndQuery> {
-    http::uri::PathAndQuery::try_from(text).ok().filter(|target| target.as_str().starts_with('/'))
+    http::uri::PathAndQuery::try_from(text)
+        .ok()
+        .filter(|target| target.as_str().starts_with('/'))
 }
 
 #[test]
 fn request_headers_and_ranges() {
-    let response = format!("ETag: \"1\"\nLast-Modified: {DATE}\nCache-Control: max-age=9\nVary: a, b, accept-encoding");
+    let response = format!(
+        "ETag: \"1\"\nLast-Modified: {DATE}\nCache-Control: max-age=9\nVary: a, b, accept-encoding"
+    );
     let head = testing::head(200, &response);
     let identity = Identity::new("node", 1, false).unwrap();
     let seeds = [
@@ -47,14 +58,20 @@ fn request_headers_and_ranges() {
                 RangeOutcome::Whole | RangeOutcome::Bodiless(_) => continue,
             };
             for (position, span) in spans.iter().enumerate() {
-                assert!(spans[..position].iter().all(|other| other.end <= span.start || span.end <= other.start));
+                assert!(
+                    spans[..position]
+                        .iter()
+                        .all(|other| other.end <= span.start || span.end <= other.start)
+                );
                 let stated = parse_content_range(content_range(Some(span), length).as_bytes());
                 assert_eq!(stated, Some((span.clone(), length)));
             }
         }
         let directives = RequestDirectives::of(&request);
-        let _ =
-            (head.freshness.usability(&directives, at(10)), head.freshness.allows_stale_if_error(&directives, at(10)));
+        let _ = (
+            head.freshness.usability(&directives, at(10)),
+            head.freshness.allows_stale_if_error(&directives, at(10)),
+        );
         let vary_key = head.vary_key.for_request(&request);
         assert!(vary_key.matches(&request) && vary_key.matches(&vary_key.least_request()));
         let client = ClientInfo::direct([10, 0, 0, 9].into(), wants_websocket(&request));
@@ -77,7 +94,11 @@ fn response_headers_and_content_ranges() {
     ];
     run(&seeds, |input| {
         let (response, none, asked) = (headers(input), HeaderMap::new(), 10..20);
-        for status in [StatusCode::OK, StatusCode::PARTIAL_CONTENT, StatusCode::SERVICE_UNAVAILABLE] {
+        for status in [
+            StatusCode::OK,
+            StatusCode::PARTIAL_CONTENT,
+            StatusCode::SERVICE_UNAVAILABLE,
+        ] {
             if let Ok(BodyRange { span, total }) = BodyRange::of(status, &response, Some(&asked)) {
                 assert!(span.start <= asked.start && total.is_none_or(|total| span.end <= total));
             }
@@ -90,15 +111,27 @@ fn response_headers_and_content_ranges() {
                 &response,
                 &none,
                 super::Coverage::Whole,
-                Timing { asked: at(0), received: at(1) },
+                Timing {
+                    asked: at(0),
+                    received: at(1),
+                },
                 &Lifetimes::default(),
             );
             let copy = head.to_portable(at(2)).to_head(at(2)).unwrap();
             let version = |head| Version::validated(head, Validation::Strict);
-            assert_eq!((head.headers(0), version(&head)), (copy.headers(0), version(&copy)));
-            let _ = (head.updated_by(&response), head.is_confirmed_by(&response), purge::tags(&head).count());
+            assert_eq!(
+                (head.headers(0), version(&head)),
+                (copy.headers(0), version(&copy))
+            );
+            let _ = (
+                head.updated_by(&response),
+                head.is_confirmed_by(&response),
+                purge::tags(&head).count(),
+            );
         }
-        let local = response.get("location").and_then(|url| within_origin(url, &["http://origin".into()], "/base"));
+        let local = response
+            .get("location")
+            .and_then(|url| within_origin(url, &["http://origin".into()], "/base"));
         assert!(local.is_none_or(|target| target.starts_with('/') && !target.starts_with("//")));
         retry_after(&response, at(0)).is_some() || !response.is_empty()
     });
@@ -108,37 +141,63 @@ fn response_headers_and_content_ranges() {
 fn signed_urls() {
     let keys = SigningKeys::new(["secret"].into_iter()).unwrap();
     let sign = |target, depth| keys.sign(target, depth, at(60)).unwrap();
-    run(&[sign("/one/a%20b.mp4?v=1", None) + "&CMCD=bs", sign("/all/2/a.ts", Some(1))], |input| {
-        let Some((token, rest)) = target(input).and_then(|target| Token::take_from(target.as_str())) else {
-            return false;
-        };
-        assert!(!String::from_utf8_lossy(before_any_token(input)).contains("sctoken"));
-        assert!(keys.check(Some(&token), &rest, at(0) + Duration::from_secs(60)).is_err());
-        let is_admitted = !climbs_out(&rest) && keys.check(Some(&token), &rest, at(0)).is_ok();
-        let path = purge::decoded(rest.split('?').next().unwrap());
-        assert!(!is_admitted || *path == *b"/one/a b.mp4" || path.starts_with(b"/all/"));
-        is_admitted
-    });
+    run(
+        &[
+            sign("/one/a%20b.mp4?v=1", None) + "&CMCD=bs",
+            sign("/all/2/a.ts", Some(1)),
+        ],
+        |input| {
+            let Some((token, rest)) =
+                target(input).and_then(|target| Token::take_from(target.as_str()))
+            else {
+                return false;
+            };
+            assert!(!String::from_utf8_lossy(before_any_token(input)).contains("sctoken"));
+            assert!(
+                keys.check(Some(&token), &rest, at(0) + Duration::from_secs(60))
+                    .is_err()
+            );
+            let is_admitted = !climbs_out(&rest) && keys.check(Some(&token), &rest, at(0)).is_ok();
+            let path = purge::decoded(rest.split('?').next().unwrap());
+            assert!(!is_admitted || *path == *b"/one/a b.mp4" || path.starts_with(b"/all/"));
+            is_admitted
+        },
+    );
 }
 
 #[test]
 fn targets_and_purges() {
-    let (mut router, key_policy) = (Router::default(), KeyPolicy::new("a", Vec::new(), vec!["utm_*".into()]));
+    let (mut router, key_policy) = (
+        Router::default(),
+        KeyPolicy::new("a", Vec::new(), vec!["utm_*".into()]),
+    );
     router.add(Some("*.example"), "/private/", ()).unwrap();
-    let seeds = [r#"{"url": "https://tv.example:80//%70rivate/./a?utm_a=1&b"}"#, r#"{"prefix": "/a", "soft": true}"#];
+    let seeds = [
+        r#"{"url": "https://tv.example:80//%70rivate/./a?utm_a=1&b"}"#,
+        r#"{"prefix": "/a", "soft": true}"#,
+    ];
     run(&seeds, |input| {
-        let Ok(purge) = serde_json::from_slice::<Purge>(input) else { return false };
+        let Ok(purge) = serde_json::from_slice::<Purge>(input) else {
+            return false;
+        };
         for text in purge.url.iter().chain(&purge.prefix) {
             let key = key_policy.key(None, text);
             assert_eq!(key_policy.key(None, key.target()), key);
-            let _ = (router.find(text, text), router.find("a.example", text), climbs_out(text), host_name(text));
+            let _ = (
+                router.find(text, text),
+                router.find("a.example", text),
+                climbs_out(text),
+                host_name(text),
+            );
         }
         purge.rule().is_ok()
     });
 }
 
 fn are_sound(pieces: &[playlist::SegmentRef]) -> bool {
-    pieces.iter().all(|piece| piece.span.as_ref().is_none_or(|span| !span.is_empty()))
+    pieces
+        .iter()
+        .all(|piece| piece.span.as_ref().is_none_or(|span| !span.is_empty()))
 }
 
 #[test]
@@ -149,8 +208,11 @@ fn cmcd() {
         "/a/1.ts?x&CMCD=bs%2Cnor%3D%22..%252F2.ts%22%2Cnrr%3D%225-%22",
     ];
     run(&seeds, |input| {
-        let hints =
-            playlist::hinted(&headers(input), "cdn", target(input).as_ref().map_or("/a/1.ts", |it| it.as_str()));
+        let hints = playlist::hinted(
+            &headers(input),
+            "cdn",
+            target(input).as_ref().map_or("/a/1.ts", |it| it.as_str()),
+        );
         assert!(are_sound(&hints));
         !hints.is_empty()
     });
@@ -158,7 +220,9 @@ fn cmcd() {
 
 fn playlists(seeds: &[&str]) {
     run(seeds, |input| {
-        let Some(listing) = playlist::read(input, "cdn", "/a/list") else { return false };
+        let Some(listing) = playlist::read(input, "cdn", "/a/list") else {
+            return false;
+        };
         assert!(are_sound(&listing.others) && listing.tracks.iter().all(|track| are_sound(track)));
         !listing.others.is_empty()
     });

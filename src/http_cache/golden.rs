@@ -11,7 +11,8 @@ use super::signing::{SigningKeys, Token};
 /// Expects `sample` to be read as a `T`, and to be written again with every field that it had.
 #[track_caller]
 pub fn expect_round_trip<T: Serialize + DeserializeOwned>(sample: &str) {
-    let read: T = serde_json::from_str(sample).unwrap_or_else(|cause| panic!("cannot read {sample}: {cause}"));
+    let read: T = serde_json::from_str(sample)
+        .unwrap_or_else(|cause| panic!("cannot read {sample}: {cause}"));
     expect_fields(sample, &serde_json::to_string(&read).unwrap());
 }
 
@@ -27,17 +28,29 @@ pub fn expect_journal_round_trip<T: Serialize + DeserializeOwned>(journal: &str)
 /// Expects the JSON `written` to have every field of `sample`, with the same value. It may have more.
 #[track_caller]
 pub fn expect_fields(sample: &str, written: &str) {
-    let is_kept = contains(&serde_json::from_str(written).unwrap(), &serde_json::from_str(sample).unwrap());
-    assert!(is_kept, "a released format has changed\nreleased: {sample}\n     now: {written}");
+    let is_kept = contains(
+        &serde_json::from_str(written).unwrap(),
+        &serde_json::from_str(sample).unwrap(),
+    );
+    assert!(
+        is_kept,
+        "a released format has changed\nreleased: {sample}\n     now: {written}"
+    );
 }
 
 fn contains(written: &Value, sample: &Value) -> bool {
     match (written, sample) {
-        (Value::Object(written), Value::Object(sample)) => {
-            sample.iter().all(|(name, value)| written.get(name).is_some_and(|found| contains(found, value)))
-        }
+        (Value::Object(written), Value::Object(sample)) => sample.iter().all(|(name, value)| {
+            written
+                .get(name)
+                .is_some_and(|found| contains(found, value))
+        }),
         (Value::Array(written), Value::Array(sample)) => {
-            written.len() == sample.len() && written.iter().zip(sample).all(|(found, value)| contains(found, value))
+            written.len() == sample.len()
+                && written
+                    .iter()
+                    .zip(sample)
+                    .all(|(found, value)| contains(found, value))
         }
         // serde_json may change the last digit of a float as it reads one.
         (Value::Number(written), Value::Number(sample)) if written.is_f64() && sample.is_f64() => {

@@ -4,8 +4,8 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use http::header::{
-    ACCEPT_RANGES, AGE, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, DATE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH,
-    LAST_MODIFIED,
+    ACCEPT_RANGES, AGE, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, DATE, ETAG,
+    IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED,
 };
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
@@ -96,7 +96,10 @@ impl Head {
             status,
             freshness,
             vary_key,
-            etag: headers.iter().find(|(name, _)| name == ETAG).map(|(_, value)| value.clone()),
+            etag: headers
+                .iter()
+                .find(|(name, _)| name == ETAG)
+                .map(|(_, value)| value.clone()),
             last_modified: date(&kept, LAST_MODIFIED),
             date: sent.unwrap_or(timing.received),
             headers,
@@ -104,7 +107,10 @@ impl Head {
     }
 
     pub fn header(&self, wanted: HeaderName) -> impl Iterator<Item = &HeaderValue> {
-        self.headers.iter().filter(move |(name, _)| *name == wanted).map(|(_, value)| value)
+        self.headers
+            .iter()
+            .filter(move |(name, _)| *name == wanted)
+            .map(|(_, value)| value)
     }
 
     /// The stored headers, with room for `spare` more.
@@ -119,7 +125,10 @@ impl Head {
     /// The headers that ask the origin whether this response still holds; none if it has no validator.
     pub fn conditions(&self) -> HeaderMap {
         let condition = |(stored, asked)| Some((asked, self.header(stored).next()?.clone()));
-        [(ETAG, IF_NONE_MATCH), (LAST_MODIFIED, IF_MODIFIED_SINCE)].into_iter().filter_map(condition).collect()
+        [(ETAG, IF_NONE_MATCH), (LAST_MODIFIED, IF_MODIFIED_SINCE)]
+            .into_iter()
+            .filter_map(condition)
+            .collect()
     }
 
     /// Whether a 304 is about this response and no other (RFC 9111 §4.3.4).
@@ -146,7 +155,11 @@ impl Head {
 
     /// The heap bytes that this head holds, about.
     pub fn weight(&self) -> usize {
-        let text: usize = self.headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+        let text: usize = self
+            .headers
+            .iter()
+            .map(|(name, value)| name.as_str().len() + value.len())
+            .sum();
         size_of::<Self>() + size_of_val(&*self.headers) + text + self.vary_key.weight()
     }
 
@@ -155,7 +168,11 @@ impl Head {
         let ms_ago = |then| elapsed(then, now).as_micros().div_ceil(1000) as u64;
         SerializedHead {
             status: self.status.as_u16(),
-            headers: self.headers.iter().map(|(name, value)| (name, value)).collect(),
+            headers: self
+                .headers
+                .iter()
+                .map(|(name, value)| (name, value))
+                .collect(),
             selecting: self.vary_key.least_request().iter().collect(),
             age_ms: ms_ago(self.freshness.born),
             checked_ms_ago: ms_ago(self.freshness.checked),
@@ -170,10 +187,20 @@ impl SerializedHead {
     /// `made` is when [`Head::to_portable`] ran, by our clock, or any time before.
     pub fn to_head(&self, made: SystemTime) -> Option<Head> {
         let status = StatusCode::from_u16(self.status).ok()?;
-        let timing = Timing { asked: made, received: made };
+        let timing = Timing {
+            asked: made,
+            received: made,
+        };
         let headers = self.headers.to_headers()?;
         let request = self.selecting.to_headers()?;
-        let mut head = Head::new(status, &headers, &request, Coverage::Part, timing, &Lifetimes::default());
+        let mut head = Head::new(
+            status,
+            &headers,
+            &request,
+            Coverage::Part,
+            timing,
+            &Lifetimes::default(),
+        );
         let lifetime = Duration::from_millis(self.lifetime_ms);
         let is_guessed = head.freshness.visibility != Visibility::Public
             && (lifetime.abs_diff(head.freshness.lifetime) <= GUESS_TOLERANCE);
@@ -198,29 +225,70 @@ mod tests {
 
     fn fetched_with(request: &str, response: &str, lifetimes: Lifetimes) -> Head {
         let response = headers(&format!("Last-Modified: {}\n{response}", date(-9000)));
-        let timing = Timing { asked: at(0), received: at(0) };
-        Head::new(StatusCode::OK, &response, &headers(request), Coverage::Whole, timing, &lifetimes)
+        let timing = Timing {
+            asked: at(0),
+            received: at(0),
+        };
+        Head::new(
+            StatusCode::OK,
+            &response,
+            &headers(request),
+            Coverage::Whole,
+            timing,
+            &lifetimes,
+        )
     }
 
     #[test]
     fn credentials_take_away_a_guessed_lifetime_and_no_other() {
-        let operators = Lifetimes { default: Some(Duration::from_secs(7)), ..Lifetimes::default() };
-        let lifetime =
-            |request, response, lifetimes| fetched_with(request, response, lifetimes).freshness.lifetime.as_secs();
+        let operators = Lifetimes {
+            default: Some(Duration::from_secs(7)),
+            ..Lifetimes::default()
+        };
+        let lifetime = |request, response, lifetimes| {
+            fetched_with(request, response, lifetimes)
+                .freshness
+                .lifetime
+                .as_secs()
+        };
         assert_eq!(lifetime("", "", Lifetimes::default()), 900);
         assert_eq!(lifetime("Cookie: a", "", Lifetimes::default()), 0);
-        assert_eq!(lifetime("Cookie: a", "Cache-Control: public", Lifetimes::default()), 0);
-        assert_eq!(lifetime("Authorization: a", "Cache-Control: public", Lifetimes::default()), 0);
-        assert_eq!(lifetime("Cookie: a", "Vary: Cookie", Lifetimes::default()), 900);
-        assert_eq!(lifetime("Cookie: a", "Cache-Control: max-age=5", Lifetimes::default()), 5);
+        assert_eq!(
+            lifetime("Cookie: a", "Cache-Control: public", Lifetimes::default()),
+            0
+        );
+        assert_eq!(
+            lifetime(
+                "Authorization: a",
+                "Cache-Control: public",
+                Lifetimes::default()
+            ),
+            0
+        );
+        assert_eq!(
+            lifetime("Cookie: a", "Vary: Cookie", Lifetimes::default()),
+            900
+        );
+        assert_eq!(
+            lifetime(
+                "Cookie: a",
+                "Cache-Control: max-age=5",
+                Lifetimes::default()
+            ),
+            5
+        );
         assert_eq!(lifetime("Cookie: a", "", operators), 7);
     }
 
     #[test]
     fn no_grace_applies_to_a_response_that_is_checked_for_each_viewer() {
         let grace = "Cache-Control: stale-while-revalidate=60, stale-if-error=60";
-        let copy = fetched_with("Cookie: a", grace, Lifetimes::default()).to_portable(at(0)).to_head(at(0)).unwrap();
-        let request = RequestDirectives::of(&headers("Cache-Control: max-stale, stale-if-error=60"));
+        let copy = fetched_with("Cookie: a", grace, Lifetimes::default())
+            .to_portable(at(0))
+            .to_head(at(0))
+            .unwrap();
+        let request =
+            RequestDirectives::of(&headers("Cache-Control: max-stale, stale-if-error=60"));
         assert_eq!(copy.freshness.usability(&request, at(1)), Usability::Stale);
         assert!(!copy.freshness.allows_stale_if_error(&request, at(1)));
     }
@@ -228,34 +296,65 @@ mod tests {
     #[test]
     fn a_lifetime_that_release_0_1_0_guessed_is_not_trusted() {
         let as_released = |head: Head| {
-            let portable = SerializedHead { visibility: None, ..head.to_portable(at(1)) };
-            portable.to_head(at(1)).unwrap().freshness.lifetime.as_secs()
+            let portable = SerializedHead {
+                visibility: None,
+                ..head.to_portable(at(1))
+            };
+            portable
+                .to_head(at(1))
+                .unwrap()
+                .freshness
+                .lifetime
+                .as_secs()
         };
-        let operators = Lifetimes { default: Some(Duration::from_secs(7)), ..Lifetimes::default() };
+        let operators = Lifetimes {
+            default: Some(Duration::from_secs(7)),
+            ..Lifetimes::default()
+        };
         assert_eq!(as_released(fetched_with("", "", Lifetimes::default())), 0);
         assert_eq!(as_released(fetched_with("", "", operators)), 7);
-        assert_eq!(as_released(fetched_with("", "Cache-Control: max-age=900", Lifetimes::default())), 900);
+        assert_eq!(
+            as_released(fetched_with(
+                "",
+                "Cache-Control: max-age=900",
+                Lifetimes::default()
+            )),
+            900
+        );
     }
 
     #[test]
     fn a_head_keeps_what_describes_the_whole_object() {
-        let stored =
-            head(206, "Connection: x\nX: 1\nAge: 3\nContent-Range: bytes 0-1/9\nContent-Length: 2\nA: 1\nA: 2");
+        let stored = head(
+            206,
+            "Connection: x\nX: 1\nAge: 3\nContent-Range: bytes 0-1/9\nContent-Length: 2\nA: 1\nA: 2",
+        );
         assert_eq!(stored.status, 200);
-        assert_eq!(stored.headers(0), headers(&format!("A: 1\nA: 2\nDate: {}", date(0))));
+        assert_eq!(
+            stored.headers(0),
+            headers(&format!("A: 1\nA: 2\nDate: {}", date(0)))
+        );
     }
 
     #[test]
     fn a_304_replaces_headers_but_not_those_the_bytes_depend_on() {
         let stored = head(200, "ETag: \"a\"\nA: 1\nA: 2\nB: 1\nContent-Encoding: br");
         let update = headers("ETag: W/\"a\"\nA: 3\nA: 4\nContent-Encoding: gzip");
-        assert!(stored.is_confirmed_by(&update) && !stored.is_confirmed_by(&headers("ETag: \"b\"")));
-        assert_eq!(stored.updated_by(&update), headers("ETag: \"a\"\nA: 3\nA: 4\nB: 1\nContent-Encoding: br"));
+        assert!(
+            stored.is_confirmed_by(&update) && !stored.is_confirmed_by(&headers("ETag: \"b\""))
+        );
+        assert_eq!(
+            stored.updated_by(&update),
+            headers("ETag: \"a\"\nA: 3\nA: 4\nB: 1\nContent-Encoding: br")
+        );
     }
 
     #[test]
     fn age_travels_with_a_copy_whatever_the_clocks_say() {
-        let copy = head(200, "Cache-Control: max-age=60\nAge: 5").to_portable(at(10)).to_head(at(7000)).unwrap();
+        let copy = head(200, "Cache-Control: max-age=60\nAge: 5")
+            .to_portable(at(10))
+            .to_head(at(7000))
+            .unwrap();
         assert_eq!(copy.freshness.age(at(7001)).as_secs(), 16);
         assert_eq!(copy.freshness.checked, at(6990));
         assert_eq!(copy.freshness.lifetime.as_secs(), 60);

@@ -8,7 +8,10 @@ use serde::{Deserialize, Serialize};
 
 /// The members of a list header, over all its lines. Commas inside quotes do not split.
 pub fn members(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &[u8]> {
-    headers.get_all(name).into_iter().flat_map(|line| split_list(line.as_bytes()))
+    headers
+        .get_all(name)
+        .into_iter()
+        .flat_map(|line| split_list(line.as_bytes()))
 }
 
 pub fn split_list(line: &[u8]) -> impl Iterator<Item = &[u8]> {
@@ -25,8 +28,12 @@ pub fn split_list(line: &[u8]) -> impl Iterator<Item = &[u8]> {
 
 /// A run of decimal digits. Overflow saturates, as RFC 9111 §1.2.2 asks.
 pub fn number(digits: &[u8]) -> Option<u64> {
-    let push = |sum: u64, digit: &u8| sum.saturating_mul(10).saturating_add(u64::from(digit - b'0'));
-    (!digits.is_empty() && digits.iter().all(u8::is_ascii_digit)).then(|| digits.iter().fold(0, push))
+    let push = |sum: u64, digit: &u8| {
+        sum.saturating_mul(10)
+            .saturating_add(u64::from(digit - b'0'))
+    };
+    (!digits.is_empty() && digits.iter().all(u8::is_ascii_digit))
+        .then(|| digits.iter().fold(0, push))
 }
 
 pub fn split_once(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
@@ -54,7 +61,12 @@ pub struct SerializedHeaders(Vec<(String, String)>);
 impl<'a> FromIterator<(&'a HeaderName, &'a HeaderValue)> for SerializedHeaders {
     fn from_iter<I: IntoIterator<Item = (&'a HeaderName, &'a HeaderValue)>>(headers: I) -> Self {
         let text = |value: &HeaderValue| value.as_bytes().iter().copied().map(char::from).collect();
-        Self(headers.into_iter().map(|(name, value)| (name.to_string(), text(value))).collect())
+        Self(
+            headers
+                .into_iter()
+                .map(|(name, value)| (name.to_string(), text(value)))
+                .collect(),
+        )
     }
 }
 
@@ -63,9 +75,14 @@ impl SerializedHeaders {
     pub fn to_headers(&self) -> Option<HeaderMap> {
         let mut headers = HeaderMap::new();
         for (name, value) in &self.0 {
-            let bytes = value.chars().map(|c| u8::try_from(c).ok()).collect::<Option<Vec<u8>>>()?;
+            let bytes = value
+                .chars()
+                .map(|c| u8::try_from(c).ok())
+                .collect::<Option<Vec<u8>>>()?;
             let name = name.parse::<HeaderName>().ok()?;
-            headers.try_append(name, HeaderValue::from_bytes(&bytes).ok()?).ok()?;
+            headers
+                .try_append(name, HeaderValue::from_bytes(&bytes).ok()?)
+                .ok()?;
         }
         Some(headers)
     }
@@ -85,7 +102,10 @@ mod tests {
     fn numbers_saturate_and_take_no_sign() {
         assert_eq!(number(b"007"), Some(7));
         assert_eq!(number(b"99999999999999999999999"), Some(u64::MAX));
-        assert_eq!([number(b"+1"), number(b"-1"), number(b""), number(b"1.0")], [None; 4]);
+        assert_eq!(
+            [number(b"+1"), number(b"-1"), number(b""), number(b"1.0")],
+            [None; 4]
+        );
     }
 
     #[test]
@@ -93,6 +113,11 @@ mod tests {
         let mut headers = HeaderMap::new();
         headers.insert("title", HeaderValue::from_bytes(b"caf\xe9").unwrap());
         let json = serde_json::to_string(&headers.iter().collect::<SerializedHeaders>()).unwrap();
-        assert_eq!(serde_json::from_str::<SerializedHeaders>(&json).unwrap().to_headers(), Some(headers));
+        assert_eq!(
+            serde_json::from_str::<SerializedHeaders>(&json)
+                .unwrap()
+                .to_headers(),
+            Some(headers)
+        );
     }
 }

@@ -17,14 +17,22 @@ pub fn short_digest(bytes: &[u8]) -> [u64; 2] {
 }
 
 pub(super) fn parameter_name(parameter: &str) -> &str {
-    parameter.split_once('=').map_or(parameter, |(name, _)| name)
+    parameter
+        .split_once('=')
+        .map_or(parameter, |(name, _)| name)
 }
 
 /// Appends a target with only those of its query's parameters whose names are kept.
 pub(super) fn push_filtered(text: &mut String, target: &str, keeps: impl Fn(&str) -> bool) {
-    let Some((path, query)) = target.split_once('?') else { return text.push_str(target) };
+    let Some((path, query)) = target.split_once('?') else {
+        return text.push_str(target);
+    };
     text.push_str(path);
-    for (position, parameter) in query.split('&').filter(|parameter| keeps(parameter_name(parameter))).enumerate() {
+    for (position, parameter) in query
+        .split('&')
+        .filter(|parameter| keeps(parameter_name(parameter)))
+        .enumerate()
+    {
         text.push(if position == 0 { '?' } else { '&' });
         text.push_str(parameter);
     }
@@ -42,13 +50,22 @@ pub struct KeyPolicy {
 impl KeyPolicy {
     pub fn new(name: &str, mut kept: Vec<String>, mut ignored: Vec<String>) -> Self {
         for names in [&mut kept, &mut ignored] {
-            names.iter_mut().for_each(|name| *name = name.trim().to_owned());
+            names
+                .iter_mut()
+                .for_each(|name| *name = name.trim().to_owned());
             names.sort();
         }
         let rule = format!("{}={}", kept.join("&"), ignored.join("&"));
-        let route =
-            if rule == "=" { name.to_owned() } else { format!("{name}?{:x}", short_digest(rule.as_bytes())[0]) };
-        Self { route, kept, ignored }
+        let route = if rule == "=" {
+            name.to_owned()
+        } else {
+            format!("{name}?{:x}", short_digest(rule.as_bytes())[0])
+        };
+        Self {
+            route,
+            kept,
+            ignored,
+        }
     }
 
     /// `host` is given if it reaches the origin. It holds no space.
@@ -62,9 +79,13 @@ impl KeyPolicy {
     }
 
     fn keeps(&self, name: &str) -> bool {
-        let matches =
-            |pattern: &String| pattern.strip_suffix('*').map_or(pattern == name, |start| name.starts_with(start));
-        let is_chosen = (self.kept.is_empty() || self.kept.iter().any(matches)) && !self.ignored.iter().any(matches);
+        let matches = |pattern: &String| {
+            pattern
+                .strip_suffix('*')
+                .map_or(pattern == name, |start| name.starts_with(start))
+        };
+        let is_chosen = (self.kept.is_empty() || self.kept.iter().any(matches))
+            && !self.ignored.iter().any(matches);
         // CMCD (CTA-5004) differs on every request and selects nothing.
         name != "CMCD" && (is_chosen || name.starts_with("_HLS_"))
     }
@@ -78,7 +99,9 @@ impl Key {
 
     /// Whether its route leaves chosen parameters out, so that it stands for other queries too.
     pub(super) fn is_filtered(&self) -> bool {
-        self.0.split_once(' ').is_some_and(|(route, _)| route.contains('?'))
+        self.0
+            .split_once(' ')
+            .is_some_and(|(route, _)| route.contains('?'))
     }
 
     pub fn path(&self) -> &str {
@@ -113,7 +136,9 @@ impl fmt::Display for Key {
 
 /// Whether the origin may hold this request until a playlist changes (low-latency HLS).
 pub fn is_blocking_reload(query: &str) -> bool {
-    query.split('&').any(|parameter| parameter.starts_with("_HLS_"))
+    query
+        .split('&')
+        .any(|parameter| parameter.starts_with("_HLS_"))
 }
 
 #[cfg(test)]
@@ -138,11 +163,19 @@ mod tests {
     #[test]
     fn a_route_chooses_its_parameters_but_not_those_of_a_blocking_reload() {
         let names = |names: &[&str]| names.iter().map(|&name| name.to_owned()).collect();
-        let key =
-            |kept, ignored| KeyPolicy::new("", names(kept), names(ignored)).key(None, "/a?v=1&utm_x=2&_HLS_msn=3&u");
+        let key = |kept, ignored| {
+            KeyPolicy::new("", names(kept), names(ignored)).key(None, "/a?v=1&utm_x=2&_HLS_msn=3&u")
+        };
         assert_eq!(key(&[], &["utm_*"]).target(), "/a?v=1&_HLS_msn=3&u");
         assert_eq!(key(&[], &["*"]).target(), "/a?_HLS_msn=3");
-        assert_eq!(key(&["v", "u*"], &["utm_x"]).target(), "/a?v=1&_HLS_msn=3&u");
-        assert_ne!(key(&[], &["x"]), key(&[], &[]), "one rule's objects do not answer under another");
+        assert_eq!(
+            key(&["v", "u*"], &["utm_x"]).target(),
+            "/a?v=1&_HLS_msn=3&u"
+        );
+        assert_ne!(
+            key(&[], &["x"]),
+            key(&[], &[]),
+            "one rule's objects do not answer under another"
+        );
     }
 }

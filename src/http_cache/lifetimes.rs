@@ -18,12 +18,22 @@ pub struct Lifetimes {
 impl Lifetimes {
     /// Makes a response's directives read as if the origin had sent the operator's. `has_expires` tells
     /// whether it has an Expires.
-    pub(super) fn amend(&self, directives: &mut ResponseDirectives, status: StatusCode, has_expires: bool) {
+    pub(super) fn amend(
+        &self,
+        directives: &mut ResponseDirectives,
+        status: StatusCode,
+        has_expires: bool,
+    ) {
         let is_content = matches!(status.as_u16(), 200 | 203 | 204 | 206 | 300 | 301 | 308);
         let is_error = matches!(status.as_u16(), 404 | 410 | 500 | 502..=504);
         if let Some(forced) = self.forced.filter(|_| is_content) {
             // Whether it may be shared stays the origin's to say.
-            let ResponseDirectives { private, stale_while_revalidate, stale_if_error, .. } = *directives;
+            let ResponseDirectives {
+                private,
+                stale_while_revalidate,
+                stale_if_error,
+                ..
+            } = *directives;
             let (public, max_age) = (directives.is_shared_on_purpose(), Some(forced));
             *directives = ResponseDirectives {
                 private,
@@ -35,11 +45,15 @@ impl Lifetimes {
             };
         }
         if directives.s_maxage.is_none() && (directives.targeted || !has_expires) {
-            directives.max_age =
-                directives.max_age.or(self.default.filter(|_| is_content)).or(self.error.filter(|_| is_error));
+            directives.max_age = directives
+                .max_age
+                .or(self.default.filter(|_| is_content))
+                .or(self.error.filter(|_| is_error));
         }
         if is_content {
-            directives.stale_while_revalidate = directives.stale_while_revalidate.or(self.while_revalidating);
+            directives.stale_while_revalidate = directives
+                .stale_while_revalidate
+                .or(self.while_revalidating);
             directives.stale_if_error = directives.stale_if_error.or(self.if_error);
         }
     }

@@ -65,7 +65,10 @@ pub mod testing {
     pub fn headers(lines: &str) -> HeaderMap {
         let pair = |line: &str| {
             let (name, value) = line.split_once(':').unwrap();
-            (name.parse::<HeaderName>().unwrap(), value.trim().parse().unwrap())
+            (
+                name.parse::<HeaderName>().unwrap(),
+                value.trim().parse().unwrap(),
+            )
         };
         lines.lines().map(pair).collect()
     }
@@ -81,7 +84,10 @@ pub mod testing {
 
     /// A response to a bare GET, asked for and received at time zero.
     pub fn head(status: u16, lines: &str) -> Head {
-        let timing = Timing { asked: at(0), received: at(0) };
+        let timing = Timing {
+            asked: at(0),
+            received: at(0),
+        };
         Head::new(
             StatusCode::from_u16(status).unwrap(),
             &headers(lines),

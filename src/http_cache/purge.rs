@@ -70,17 +70,21 @@ fn is_tag_separator(byte: &u8) -> bool {
 
 pub(super) fn tags(head: &Head) -> impl Iterator<Item = &[u8]> {
     let lines = head.header(SURROGATE_KEY).chain(head.header(CACHE_TAG));
-    lines.flat_map(|line| line.as_bytes().split(is_tag_separator)).filter(|tag| !tag.is_empty())
+    lines
+        .flat_map(|line| line.as_bytes().split(is_tag_separator))
+        .filter(|tag| !tag.is_empty())
 }
 
 /// The target in a path or a full URL. Every node has its own host, so the host is ignored.
 fn target_of(text: &str) -> Result<String, BadPurge> {
-    let target =
-        match text.split_once("://").filter(|(scheme, _)| matches!(&*scheme.to_ascii_lowercase(), "http" | "https")) {
-            Some((_, rest)) => rest.find('/').map_or("/", |slash| &rest[slash..]),
-            None if text.starts_with('/') => text,
-            None => return Err(BadPurge::Path),
-        };
+    let target = match text
+        .split_once("://")
+        .filter(|(scheme, _)| matches!(&*scheme.to_ascii_lowercase(), "http" | "https"))
+    {
+        Some((_, rest)) => rest.find('/').map_or("/", |slash| &rest[slash..]),
+        None if text.starts_with('/') => text,
+        None => return Err(BadPurge::Path),
+    };
     Ok(Token::take_from(target).map_or_else(|| target.to_owned(), |(_, rest)| rest))
 }
 
@@ -92,13 +96,19 @@ impl Purge {
                 let prefix = decoded(&target_of(prefix)?).into_owned();
                 (Scope::Prefix(prefix.len()), short_digest(&prefix))
             }
-            (None, None, Some(tag)) if tag.is_empty() || tag.as_bytes().iter().any(is_tag_separator) => {
+            (None, None, Some(tag))
+                if tag.is_empty() || tag.as_bytes().iter().any(is_tag_separator) =>
+            {
                 return Err(BadPurge::Tag);
             }
             (None, None, Some(tag)) => (Scope::Tag, short_digest(tag.as_bytes())),
             _ => return Err(BadPurge::Ambiguous),
         };
-        Ok(Rule { scope, digest, soft: self.soft })
+        Ok(Rule {
+            scope,
+            digest,
+            soft: self.soft,
+        })
     }
 }
 
@@ -110,13 +120,21 @@ mod tests {
     #[test]
     fn every_spelling_of_a_url_gives_one_rule() {
         let plain = rule(r#"{"url": "/my film.mp4"}"#);
-        assert_eq!(rule(r#"{"url": "HTTPS://cdn.example:8443/my%20film%2Emp4?CMCD=x"}"#), plain);
+        assert_eq!(
+            rule(r#"{"url": "HTTPS://cdn.example:8443/my%20film%2Emp4?CMCD=x"}"#),
+            plain
+        );
         assert_ne!(rule(r#"{"url": "/my film.mp4?x"}"#), plain);
     }
 
     #[test]
     fn a_purge_that_could_match_nothing_is_refused() {
-        let error = |json| serde_json::from_str::<Purge>(json).unwrap().rule().unwrap_err();
+        let error = |json| {
+            serde_json::from_str::<Purge>(json)
+                .unwrap()
+                .rule()
+                .unwrap_err()
+        };
         assert_eq!(error("{}"), BadPurge::Ambiguous);
         assert_eq!(error(r#"{"url": "/a", "tag": "t"}"#), BadPurge::Ambiguous);
         assert_eq!(error(r#"{"prefix": ""}"#), BadPurge::Path);

@@ -46,7 +46,11 @@ impl PurgeList {
         if let Scope::Prefix(length) = rule.scope {
             *self.prefix_lengths.entry(length).or_default() += 1;
         }
-        if let Some((&oldest, _)) = self.order.first_key_value().filter(|_| self.order.len() > MAX_RULES) {
+        if let Some((&oldest, _)) = self
+            .order
+            .first_key_value()
+            .filter(|_| self.order.len() > MAX_RULES)
+        {
             self.raise_floor(oldest);
         }
     }
@@ -54,19 +58,28 @@ impl PurgeList {
     /// Purges everything that was fetched or last vetted before `purge_seq`.
     pub fn raise_floor(&mut self, purge_seq: PurgeSeq) {
         self.floor = self.floor.max(purge_seq);
-        while let Some((_, &rule)) = self.order.first_key_value().filter(|(oldest, _)| **oldest <= purge_seq) {
+        while let Some((_, &rule)) = self
+            .order
+            .first_key_value()
+            .filter(|(oldest, _)| **oldest <= purge_seq)
+        {
             self.remove(rule);
         }
     }
 
     fn remove(&mut self, rule: Rule) {
-        let Some(purge_seq) = self.latest.remove(&rule) else { return };
+        let Some(purge_seq) = self.latest.remove(&rule) else {
+            return;
+        };
         self.order.remove(&purge_seq);
         if self.paths.get(&(rule.digest[0], rule.soft)) == Some(&purge_seq) {
             self.paths.remove(&(rule.digest[0], rule.soft));
         }
         if let Scope::Prefix(length) = rule.scope
-            && let Some(count) = self.prefix_lengths.remove(&length).filter(|&count| count > 1)
+            && let Some(count) = self
+                .prefix_lengths
+                .remove(&length)
+                .filter(|&count| count > 1)
         {
             self.prefix_lengths.insert(length, count - 1);
         }
@@ -77,7 +90,9 @@ impl PurgeList {
     }
 
     pub fn rules(&self) -> impl Iterator<Item = (PurgeSeq, Rule)> {
-        self.order.iter().map(|(&purge_seq, &rule)| (purge_seq, rule))
+        self.order
+            .iter()
+            .map(|(&purge_seq, &rule)| (purge_seq, rule))
     }
 
     /// The most severe of the purges after `since` that match an object.
@@ -85,7 +100,9 @@ impl PurgeList {
         if since < self.floor {
             return Some(PurgeMode::Hard);
         }
-        self.order.last_key_value().filter(|(newest, _)| **newest > since)?;
+        self.order
+            .last_key_value()
+            .filter(|(newest, _)| **newest > since)?;
         let target = decoded(key.target());
         let prefixes = self.prefix_lengths.range(..=target.len());
         let names = prefixes
@@ -95,10 +112,16 @@ impl PurgeList {
         let severity = |(scope, digest): (Scope, [u64; 2])| {
             let latest = |soft| match scope {
                 Scope::Url if key.is_filtered() => self.paths.get(&(digest[0], soft)),
-                _ => self.latest.get(&Rule { scope, digest, soft }),
+                _ => self.latest.get(&Rule {
+                    scope,
+                    digest,
+                    soft,
+                }),
             };
             let applies = |soft| latest(soft).is_some_and(|&purge_seq| purge_seq > since);
-            applies(false).then_some(PurgeMode::Hard).or(applies(true).then_some(PurgeMode::Soft))
+            applies(false)
+                .then_some(PurgeMode::Hard)
+                .or(applies(true).then_some(PurgeMode::Soft))
         };
         names.filter_map(severity).max()
     }
@@ -123,19 +146,37 @@ mod tests {
         assert_eq!(judged(&book, "/show/1", "", 1), Some(PurgeMode::Soft));
         assert_eq!(judged(&book, "/show/1", "", 2), None);
         assert_eq!(judged(&book, "/show", "Cache-Tag: ab", 0), None);
-        assert_eq!(judged(&book, "/x", "Surrogate-Key: a b", 2), Some(PurgeMode::Hard));
-        assert_eq!(judged(&book, "/x", "Cache-Tag: a\nCache-Tag: c,b", 2), Some(PurgeMode::Hard));
+        assert_eq!(
+            judged(&book, "/x", "Surrogate-Key: a b", 2),
+            Some(PurgeMode::Hard)
+        );
+        assert_eq!(
+            judged(&book, "/x", "Cache-Tag: a\nCache-Tag: c,b", 2),
+            Some(PurgeMode::Hard)
+        );
     }
 
     #[test]
     fn a_full_book_forgets_its_oldest_rule_but_not_its_effect() {
         let mut book = PurgeList::default();
-        let numbered = |number: u64| Rule { scope: Scope::Url, digest: [number, 0], soft: false };
+        let numbered = |number: u64| Rule {
+            scope: Scope::Url,
+            digest: [number, 0],
+            soft: false,
+        };
         book.add(PurgeSeq(1), rule(r#"{"prefix": "/a"}"#));
         (2..200_000).for_each(|purge_seq| book.add(PurgeSeq(purge_seq), numbered(purge_seq % 100)));
-        assert_eq!(judged(&book, "/b", "", 0), None, "repeated purges take no more room");
-        (200_000..200_000 + MAX_RULES as u64).for_each(|purge_seq| book.add(PurgeSeq(purge_seq), numbered(purge_seq)));
-        assert_eq!((book.rules().count(), book.prefix_lengths.len()), (MAX_RULES, 0));
+        assert_eq!(
+            judged(&book, "/b", "", 0),
+            None,
+            "repeated purges take no more room"
+        );
+        (200_000..200_000 + MAX_RULES as u64)
+            .for_each(|purge_seq| book.add(PurgeSeq(purge_seq), numbered(purge_seq)));
+        assert_eq!(
+            (book.rules().count(), book.prefix_lengths.len()),
+            (MAX_RULES, 0)
+        );
         assert_eq!(judged(&book, "/a", "", 0), Some(PurgeMode::Hard));
         assert_eq!(judged(&book, "/a", "", 200_000), None);
     }

@@ -21,13 +21,19 @@ pub struct Cursor {
 impl Cursor {
     /// The start of a new log; `seed` is random.
     pub fn initial(seed: u64) -> Self {
-        Self { sequence: 0, chain: seed }
+        Self {
+            sequence: 0,
+            chain: seed,
+        }
     }
 
     pub fn after(self, rule: &Rule) -> Self {
         let words = [self.chain, rule.digest[0], rule.digest[1], rule.soft.into()];
         let chain = short_digest(words.map(u64::to_le_bytes).as_flattened())[0];
-        Self { sequence: self.sequence.saturating_add(1), chain }
+        Self {
+            sequence: self.sequence.saturating_add(1),
+            chain,
+        }
     }
 }
 
@@ -57,7 +63,10 @@ pub struct PurgeLog {
 
 impl PurgeLog {
     pub fn at(start: Cursor) -> Self {
-        Self { start, entries: VecDeque::new() }
+        Self {
+            start,
+            entries: VecDeque::new(),
+        }
     }
 
     pub fn start(&self) -> Cursor {
@@ -65,7 +74,9 @@ impl PurgeLog {
     }
 
     pub fn end(&self) -> Cursor {
-        self.entries.back().map_or(self.start, |&(_, cursor)| cursor)
+        self.entries
+            .back()
+            .map_or(self.start, |&(_, cursor)| cursor)
     }
 
     pub fn rules(&self) -> impl Iterator<Item = Rule> {
@@ -84,7 +95,9 @@ impl PurgeLog {
     /// The number of kept purges up to `cursor`, if it is a place in this log.
     fn position(&self, cursor: Cursor) -> Option<usize> {
         let position = usize::try_from(cursor.sequence.checked_sub(self.start.sequence)?).ok()?;
-        let ours = position.checked_sub(1).map_or(Some(self.start), |last| Some(self.entries.get(last)?.1));
+        let ours = position
+            .checked_sub(1)
+            .map_or(Some(self.start), |last| Some(self.entries.get(last)?.1));
         (ours == Some(cursor)).then_some(position)
     }
 
@@ -101,8 +114,17 @@ impl PurgeLog {
     pub fn tail(&self, cursor: Option<Cursor>) -> Tail {
         let known = cursor.and_then(|cursor| Some((self.position(cursor)?, cursor)));
         let (position, after) = known.unwrap_or((0, self.start));
-        let rules: Vec<_> = self.entries.range(position..).take(MAX_TAIL).map(|&(rule, _)| rule).collect();
-        Tail { after, is_last: position + rules.len() == self.entries.len(), rules }
+        let rules: Vec<_> = self
+            .entries
+            .range(position..)
+            .take(MAX_TAIL)
+            .map(|&(rule, _)| rule)
+            .collect();
+        Tail {
+            after,
+            is_last: position + rules.len() == self.entries.len(),
+            rules,
+        }
     }
 
     pub fn continuity(&self, tail: &Tail) -> Continuity {
@@ -113,7 +135,11 @@ impl PurgeLog {
             }
             cursor = cursor.after(rule);
         }
-        if self.contains(cursor) { Continuity::Contiguous(tail.rules.len()) } else { Continuity::Gap }
+        if self.contains(cursor) {
+            Continuity::Contiguous(tail.rules.len())
+        } else {
+            Continuity::Gap
+        }
     }
 }
 
@@ -124,7 +150,8 @@ mod tests {
 
     fn log(seed: u64, tags: &str) -> PurgeLog {
         let mut log = PurgeLog::at(Cursor::initial(seed));
-        tags.chars().for_each(|tag| log.push(rule(&format!(r#"{{"tag": "{tag}"}}"#))));
+        tags.chars()
+            .for_each(|tag| log.push(rule(&format!(r#"{{"tag": "{tag}"}}"#))));
         log
     }
 
@@ -132,9 +159,17 @@ mod tests {
     fn a_tail_may_repeat_what_a_follower_has() {
         let manager = log(1, "abc");
         assert_eq!(manager.tail(Some(log(1, "a").end())).rules.len(), 2);
-        assert_eq!(log(1, "ab").continuity(&manager.tail(Some(log(1, "a").end()))), Continuity::Contiguous(1));
-        assert_eq!(log(1, "abcd").continuity(&manager.tail(None)), Continuity::Contiguous(3));
-        assert!(manager.has_reached(log(1, "ab").end()) && !manager.has_reached(log(1, "abcd").end()));
+        assert_eq!(
+            log(1, "ab").continuity(&manager.tail(Some(log(1, "a").end()))),
+            Continuity::Contiguous(1)
+        );
+        assert_eq!(
+            log(1, "abcd").continuity(&manager.tail(None)),
+            Continuity::Contiguous(3)
+        );
+        assert!(
+            manager.has_reached(log(1, "ab").end()) && !manager.has_reached(log(1, "abcd").end())
+        );
     }
 
     #[test]
@@ -142,7 +177,10 @@ mod tests {
         let follower = log(1, "ab");
         for manager in [log(2, "abc"), log(1, "axy")] {
             assert!(!follower.has_reached(manager.end()));
-            assert_eq!(follower.continuity(&manager.tail(Some(follower.end()))), Continuity::Gap);
+            assert_eq!(
+                follower.continuity(&manager.tail(Some(follower.end()))),
+                Continuity::Gap
+            );
         }
     }
 
@@ -152,6 +190,13 @@ mod tests {
         let repeated = rule(r#"{"tag": "b"}"#);
         (0..=MAX_RULES).for_each(|_| manager.push(repeated));
         let tail = manager.tail(Some(follower.end()));
-        assert_eq!((follower.continuity(&tail), tail.after.sequence, tail.is_last), (Continuity::Gap, 2, false));
+        assert_eq!(
+            (
+                follower.continuity(&tail),
+                tail.after.sequence,
+                tail.is_last
+            ),
+            (Continuity::Gap, 2, false)
+        );
     }
 }

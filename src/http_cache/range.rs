@@ -22,10 +22,16 @@ impl RangeSpec {
     fn parse(spec: &[u8]) -> Option<Self> {
         match split_once(spec, b'-')? {
             (b"", length) => Some(Self::Suffix(number(length)?)),
-            (first, b"") => Some(Self::From { start: number(first)?, end: u64::MAX }),
+            (first, b"") => Some(Self::From {
+                start: number(first)?,
+                end: u64::MAX,
+            }),
             (first, last) => {
                 let (start, last) = (number(first)?, number(last)?);
-                (start <= last).then_some(Self::From { start, end: last.saturating_add(1) })
+                (start <= last).then_some(Self::From {
+                    start,
+                    end: last.saturating_add(1),
+                })
             }
         }
     }
@@ -43,7 +49,10 @@ impl RangeSpec {
 impl std::fmt::Display for RangeSpec {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match *self {
-            Self::From { start, end: u64::MAX } => write!(f, "{start}-"),
+            Self::From {
+                start,
+                end: u64::MAX,
+            } => write!(f, "{start}-"),
             Self::From { start, end } => write!(f, "{start}-{}", end - 1),
             Self::Suffix(count) => write!(f, "-{count}"),
         }
@@ -54,7 +63,10 @@ impl std::fmt::Display for RangeSpec {
 /// header is to be ignored: it is malformed or in another unit.
 pub fn parse_range(value: &[u8]) -> Option<Vec<RangeSpec>> {
     let (unit, list) = split_once(value, b'=')?;
-    let specs: Vec<_> = split_list(list).take(MAX_RANGES + 1).map(RangeSpec::parse).collect::<Option<_>>()?;
+    let specs: Vec<_> = split_list(list)
+        .take(MAX_RANGES + 1)
+        .map(RangeSpec::parse)
+        .collect::<Option<_>>()?;
     (unit.eq_ignore_ascii_case(b"bytes") && !specs.is_empty()).then_some(specs)
 }
 
@@ -75,7 +87,11 @@ pub fn parse_content_range(value: &[u8]) -> Option<(Span, Option<u64>)> {
     let (range, total) = split_once(rest.trim_ascii(), b'/')?;
     let (first, last) = split_once(range, b'-')?;
     let span = number(first)?..number(last)?.checked_add(1)?;
-    let total = if total == b"*" { None } else { Some(number(total)?) };
+    let total = if total == b"*" {
+        None
+    } else {
+        Some(number(total)?)
+    };
     let sound = !span.is_empty() && total.is_none_or(|total| span.end <= total);
     (unit.eq_ignore_ascii_case(b"bytes") && sound).then_some((span, total))
 }
@@ -86,19 +102,40 @@ mod tests {
 
     fn spans(value: &str) -> Option<Vec<(u64, u64)>> {
         let specs = parse_range(value.as_bytes())?;
-        Some(specs.iter().filter_map(|spec| spec.within(100)).map(|span| (span.start, span.end)).collect())
+        Some(
+            specs
+                .iter()
+                .filter_map(|spec| spec.within(100))
+                .map(|span| (span.start, span.end))
+                .collect(),
+        )
     }
 
     #[test]
     fn ranges_are_clipped_to_the_object() {
-        assert_eq!(spans("Bytes=0-0, 90-,,-5 ,-500"), Some(vec![(0, 1), (90, 100), (95, 100), (0, 100)]));
-        assert_eq!(spans("bytes=5-99999999999999999999999"), Some(vec![(5, 100)]));
+        assert_eq!(
+            spans("Bytes=0-0, 90-,,-5 ,-500"),
+            Some(vec![(0, 1), (90, 100), (95, 100), (0, 100)])
+        );
+        assert_eq!(
+            spans("bytes=5-99999999999999999999999"),
+            Some(vec![(5, 100)])
+        );
         assert_eq!(spans("bytes=100-,-0"), Some(vec![]));
     }
 
     #[test]
     fn a_malformed_range_is_ignored() {
-        for value in ["bytes=", "bytes=5-1", "bytes=a-", "bytes=-", "bytes=1-2,x", "frames=1-2", "0-1", "bytes=+1-2"] {
+        for value in [
+            "bytes=",
+            "bytes=5-1",
+            "bytes=a-",
+            "bytes=-",
+            "bytes=1-2,x",
+            "frames=1-2",
+            "0-1",
+            "bytes=+1-2",
+        ] {
             assert_eq!(spans(value), None, "{value}");
         }
     }
@@ -107,7 +144,13 @@ mod tests {
     fn a_content_range_must_be_possible() {
         assert_eq!(parse_content_range(b"bytes 1-2/3"), Some((1..3, Some(3))));
         assert_eq!(parse_content_range(b"bytes 1-2/*"), Some((1..3, None)));
-        for value in ["bytes 1-3/3", "bytes 2-1/3", "bytes */3", "items 1-2/3", "bytes 1-2"] {
+        for value in [
+            "bytes 1-3/3",
+            "bytes 2-1/3",
+            "bytes */3",
+            "items 1-2/3",
+            "bytes 1-2",
+        ] {
             assert_eq!(parse_content_range(value.as_bytes()), None, "{value}");
         }
     }

@@ -23,7 +23,12 @@ pub enum RangeOutcome {
 }
 
 /// `length` is `None` while the object is still growing.
-pub fn select(method: &Method, request: &HeaderMap, head: &Head, length: Option<u64>) -> RangeOutcome {
+pub fn select(
+    method: &Method,
+    request: &HeaderMap,
+    head: &Head,
+    length: Option<u64>,
+) -> RangeOutcome {
     if head.status.is_success()
         && let Some(status) = precondition(request, head)
     {
@@ -31,23 +36,58 @@ pub fn select(method: &Method, request: &HeaderMap, head: &Head, length: Option<
     }
     let specs = request
         .get(RANGE)
-        .filter(|_| method == Method::GET && head.status == StatusCode::OK && range_applies(request, head))
+        .filter(|_| {
+            method == Method::GET && head.status == StatusCode::OK && range_applies(request, head)
+        })
         .and_then(|value| parse_range(value.as_bytes()));
-    let Some(specs) = specs else { return RangeOutcome::Whole };
+    let Some(specs) = specs else {
+        return RangeOutcome::Whole;
+    };
     let unsatisfiable = RangeOutcome::Bodiless(StatusCode::RANGE_NOT_SATISFIABLE);
     match (length, &specs[..]) {
         _ if specs.len() > MAX_RANGES => unsatisfiable,
         // A server may ignore Range. A 206 cannot describe an empty body, nor a suffix of an
         // object whose end is unknown, and `0-` on one is best said as a plain 200.
-        (Some(0), [RangeSpec::Suffix(1..) | RangeSpec::From { start: 0, end: u64::MAX }]) => RangeOutcome::Whole,
-        (None, [RangeSpec::From { start: 0, end: u64::MAX }]) => RangeOutcome::Whole,
-        (None, &[RangeSpec::From { start, end: u64::MAX }]) if start <= GROWING_LAST => {
-            RangeOutcome::Part(start..GROWING_LAST + 1)
-        }
+        (
+            Some(0),
+            [
+                RangeSpec::Suffix(1..)
+                | RangeSpec::From {
+                    start: 0,
+                    end: u64::MAX,
+                },
+            ],
+        ) => RangeOutcome::Whole,
+        (
+            None,
+            [
+                RangeSpec::From {
+                    start: 0,
+                    end: u64::MAX,
+                },
+            ],
+        ) => RangeOutcome::Whole,
+        (
+            None,
+            &[
+                RangeSpec::From {
+                    start,
+                    end: u64::MAX,
+                },
+            ],
+        ) if start <= GROWING_LAST => RangeOutcome::Part(start..GROWING_LAST + 1),
         (None, &[RangeSpec::From { start, end }]) if start < end => RangeOutcome::Part(start..end),
         (None, _) => RangeOutcome::Whole,
-        (Some(length), [only]) => only.within(length).map_or(unsatisfiable, RangeOutcome::Part),
-        (Some(length), _) => match &coalesced(specs.iter().filter_map(|spec| spec.within(length)).collect())[..] {
+        (Some(length), [only]) => only
+            .within(length)
+            .map_or(unsatisfiable, RangeOutcome::Part),
+        (Some(length), _) => match &coalesced(
+            specs
+                .iter()
+                .filter_map(|spec| spec.within(length))
+                .collect(),
+        )[..]
+        {
             [] => unsatisfiable,
             [only] => RangeOutcome::Part(only.clone()),
             several => RangeOutcome::Parts(several.to_vec()),
@@ -79,7 +119,9 @@ impl RangeOutcome {
             Self::Bodiless(_) => return None,
             Self::Whole => 0..length.unwrap_or(u64::MAX),
             Self::Part(span) => span.clone(),
-            Self::Parts(spans) => spans.iter().map(|s| s.start).min()?..spans.iter().map(|s| s.end).max()?,
+            Self::Parts(spans) => {
+                spans.iter().map(|s| s.start).min()?..spans.iter().map(|s| s.end).max()?
+            }
         };
         (!span.is_empty()).then_some(span)
     }
@@ -93,21 +135,38 @@ mod tests {
     const UNSATISFIABLE: RangeOutcome = RangeOutcome::Bodiless(StatusCode::RANGE_NOT_SATISFIABLE);
 
     fn ranged(range: &str, length: Option<u64>) -> RangeOutcome {
-        select(&Method::GET, &headers(&format!("Range: bytes={range}")), &head(200, ""), length)
+        select(
+            &Method::GET,
+            &headers(&format!("Range: bytes={range}")),
+            &head(200, ""),
+            length,
+        )
     }
 
     #[test]
     fn several_ranges_keep_their_order_unless_they_overlap() {
-        assert_eq!(ranged("50-59,0-9,200-", Some(100)), RangeOutcome::Parts(vec![50..60, 0..10]));
-        assert_eq!(ranged("50-59,0-9,5-19", Some(100)), RangeOutcome::Parts(vec![0..20, 50..60]));
+        assert_eq!(
+            ranged("50-59,0-9,200-", Some(100)),
+            RangeOutcome::Parts(vec![50..60, 0..10])
+        );
+        assert_eq!(
+            ranged("50-59,0-9,5-19", Some(100)),
+            RangeOutcome::Parts(vec![0..20, 50..60])
+        );
         assert_eq!(ranged("0-,0-,0-", Some(100)), RangeOutcome::Part(0..100));
         assert_eq!(ranged("100-,200-", Some(100)), UNSATISFIABLE);
-        assert_eq!(ranged(&"0-0,".repeat(MAX_RANGES + 1), Some(100)), UNSATISFIABLE);
+        assert_eq!(
+            ranged(&"0-0,".repeat(MAX_RANGES + 1), Some(100)),
+            UNSATISFIABLE
+        );
     }
 
     #[test]
     fn a_growing_object_gives_ranges_that_reach_ahead() {
-        assert_eq!(ranged("5-9007199254740991", None), RangeOutcome::Part(5..1 << 53));
+        assert_eq!(
+            ranged("5-9007199254740991", None),
+            RangeOutcome::Part(5..1 << 53)
+        );
         assert_eq!(ranged("5-", None), RangeOutcome::Part(5..1 << 53));
         assert_eq!(ranged("0-", None), RangeOutcome::Whole);
         assert_eq!(ranged("-5", None), RangeOutcome::Whole);
@@ -122,8 +181,14 @@ mod tests {
     #[test]
     fn ranges_and_conditions_apply_to_successful_gets_only() {
         let request = headers("Range: bytes=0-1");
-        assert_eq!(select(&Method::HEAD, &request, &head(200, ""), Some(9)), RangeOutcome::Whole);
+        assert_eq!(
+            select(&Method::HEAD, &request, &head(200, ""), Some(9)),
+            RangeOutcome::Whole
+        );
         let request = headers("Range: bytes=0-1\nIf-None-Match: *");
-        assert_eq!(select(&Method::GET, &request, &head(404, ""), Some(9)), RangeOutcome::Whole);
+        assert_eq!(
+            select(&Method::GET, &request, &head(404, ""), Some(9)),
+            RangeOutcome::Whole
+        );
     }
 }

@@ -13,7 +13,10 @@ pub struct Router<T> {
 
 impl<T> Default for Router<T> {
     fn default() -> Self {
-        Self { by_host: HashMap::default(), for_any_host: Vec::new() }
+        Self {
+            by_host: HashMap::default(),
+            for_any_host: Vec::new(),
+        }
     }
 }
 
@@ -22,13 +25,19 @@ impl<T> Router<T> {
     pub fn add(&mut self, host: Option<&str>, prefix: &str, route: T) -> Result<(), &T> {
         let prefix = plain_path(prefix).into_owned();
         let routes = match host {
-            Some(host) => self.by_host.entry(host.trim_start_matches('*').to_owned()).or_default(),
+            Some(host) => self
+                .by_host
+                .entry(host.trim_start_matches('*').to_owned())
+                .or_default(),
             None => &mut self.for_any_host,
         };
         if let Some(position) = routes.iter().position(|(known, _)| *known == prefix) {
             return Err(&routes[position].1);
         }
-        routes.insert(routes.partition_point(|(known, _)| known.len() > prefix.len()), (prefix, route));
+        routes.insert(
+            routes.partition_point(|(known, _)| known.len() > prefix.len()),
+            (prefix, route),
+        );
         Ok(())
     }
 
@@ -40,17 +49,30 @@ impl<T> Router<T> {
             return Some(only);
         }
         let (host, path) = (host_name(host), plain_path(path));
-        let names = std::iter::once(&*host).chain(host.match_indices('.').map(|(dot, _)| &host[dot..]));
-        let mut routes = names.filter_map(|name| self.by_host.get(name)).flatten().chain(&self.for_any_host);
-        routes.find(|(prefix, _)| path.starts_with(prefix)).map(|(_, route)| route)
+        let names =
+            std::iter::once(&*host).chain(host.match_indices('.').map(|(dot, _)| &host[dot..]));
+        let mut routes = names
+            .filter_map(|name| self.by_host.get(name))
+            .flatten()
+            .chain(&self.for_any_host);
+        routes
+            .find(|(prefix, _)| path.starts_with(prefix))
+            .map(|(_, route)| route)
     }
 }
 
 /// A Host header in lower case, less its port and final dot.
 pub fn host_name(header: &str) -> Cow<'_, str> {
-    let name = header.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')).map_or(header, |(name, _)| name);
+    let name = header
+        .rsplit_once(':')
+        .filter(|(_, port)| !port.ends_with(']'))
+        .map_or(header, |(name, _)| name);
     let name = name.trim_end_matches('.');
-    if name.bytes().any(|byte| byte.is_ascii_uppercase()) { name.to_ascii_lowercase().into() } else { name.into() }
+    if name.bytes().any(|byte| byte.is_ascii_uppercase()) {
+        name.to_ascii_lowercase().into()
+    } else {
+        name.into()
+    }
 }
 
 /// A path as an origin may read it: decoded, and without empty and `.` segments. Otherwise
@@ -60,7 +82,9 @@ fn plain_path(path: &str) -> Cow<'_, str> {
         return path.into();
     }
     let decoded = percent_decode_str(path).decode_utf8_lossy();
-    let segments = decoded.split(['/', '\\']).filter(|segment| !matches!(*segment, "" | "."));
+    let segments = decoded
+        .split(['/', '\\'])
+        .filter(|segment| !matches!(*segment, "" | "."));
     let mut plain: String = segments.flat_map(|segment| ["/", segment]).collect();
     if plain.is_empty() || matches!(decoded.rsplit(['/', '\\']).next(), Some("" | ".")) {
         plain.push('/');
@@ -75,10 +99,17 @@ pub fn climbs_out(path: &str) -> bool {
         return false;
     }
     let mut path = path.to_ascii_lowercase().replace("%25", "%");
-    for (escape, plain) in [("%2e", "."), ("%2f", "/"), ("%5c", "/"), ("\\", "/"), ("%3b", ";")] {
+    for (escape, plain) in [
+        ("%2e", "."),
+        ("%2f", "/"),
+        ("%5c", "/"),
+        ("\\", "/"),
+        ("%3b", ";"),
+    ] {
         path = path.replace(escape, plain);
     }
-    path.split('/').any(|segment| segment.split(';').next() == Some(".."))
+    path.split('/')
+        .any(|segment| segment.split(';').next() == Some(".."))
 }
 
 #[cfg(test)]
@@ -88,8 +119,17 @@ mod tests {
     #[test]
     fn the_most_exact_host_wins_and_then_the_longest_prefix() {
         let mut router = Router::default();
-        let routes = [(None, "/"), (None, "/a/b"), (None, "/a/"), (Some("tv.example"), "/x"), (Some("*.example"), "/")];
-        routes.into_iter().zip(0..).for_each(|((host, prefix), number)| router.add(host, prefix, number).unwrap());
+        let routes = [
+            (None, "/"),
+            (None, "/a/b"),
+            (None, "/a/"),
+            (Some("tv.example"), "/x"),
+            (Some("*.example"), "/"),
+        ];
+        routes
+            .into_iter()
+            .zip(0..)
+            .for_each(|((host, prefix), number)| router.add(host, prefix, number).unwrap());
         assert_eq!(router.add(None, "/%61/", 9), Err(&2));
         for (host, path, number) in [
             ("other", "/a", 0),
@@ -106,7 +146,15 @@ mod tests {
 
     #[test]
     fn every_spelling_of_a_parent_segment_is_seen() {
-        for path in ["/../a", "/a/%2E%2e/b", "/a/..%2fb", "/a\\..\\b", "/..;x/a", "/%252e%252e/a", "/a/.."] {
+        for path in [
+            "/../a",
+            "/a/%2E%2e/b",
+            "/a/..%2fb",
+            "/a\\..\\b",
+            "/..;x/a",
+            "/%252e%252e/a",
+            "/a/..",
+        ] {
             assert!(climbs_out(path), "{path}");
         }
         for path in ["/a..b/c", "/.../a", "/a/./b", "/..a"] {

@@ -47,14 +47,20 @@ impl NoCacheReason {
 
     /// Whether the next request for this URL is likely to be refused too.
     pub fn is_lasting(self) -> bool {
-        !matches!(self, Self::Method | Self::Route | Self::RequestNoStore | Self::Status | Self::BodyRange)
+        !matches!(
+            self,
+            Self::Method | Self::Route | Self::RequestNoStore | Self::Status | Self::BodyRange
+        )
     }
 }
 
 /// Whether a member of Vary names something that a viewer's request does not show. This node adds
 /// the viewer's address to X-Forwarded-For.
 fn matches_no_request(name: &[u8]) -> bool {
-    name == b"*" || http::HeaderName::from_bytes(name).ok().is_none_or(|name| name == "x-forwarded-for")
+    name == b"*"
+        || http::HeaderName::from_bytes(name)
+            .ok()
+            .is_none_or(|name| name == "x-forwarded-for")
 }
 
 pub fn no_cache_reason(
@@ -67,43 +73,54 @@ pub fn no_cache_reason(
     let stated = explicit_lifetime(response, &directives, SystemTime::UNIX_EPOCH).is_some();
     let can_be_checked = response.contains_key(ETAG) || response.contains_key(LAST_MODIFIED);
     // These answer one request's conditions, range or rate; they say nothing of the resource.
-    let about_the_request = matches!(status.as_u16(), 100..=199 | 304 | 408 | 412 | 416 | 417 | 428 | 429 | 431 | 511);
+    let about_the_request = matches!(
+        status.as_u16(),
+        100..=199 | 304 | 408 | 412 | 416 | 417 | 428 | 429 | 431 | 511
+    );
     let understood = status.canonical_reason().is_some();
     let has_lifetime = stated || allows_heuristics(status, &directives);
 
-    let refusal = if about_the_request || (directives.must_understand && !understood) || !has_lifetime {
-        NoCacheReason::Status
-    } else if directives.no_store && !directives.must_understand {
-        NoCacheReason::NoStore
-    } else if directives.private {
-        NoCacheReason::Private
-    } else if response.contains_key(SET_COOKIE) {
-        NoCacheReason::SetCookie
-    } else if members(response, VARY).any(matches_no_request) {
-        NoCacheReason::VaryStar
-    } else if request.contains_key(AUTHORIZATION) && !directives.is_shared_on_purpose() {
-        NoCacheReason::Authorization
-    } else if RequestDirectives::of(request).no_store {
-        NoCacheReason::RequestNoStore
-    } else if !stated && !can_be_checked && !is_absence(status) {
-        NoCacheReason::NoFreshness
-    } else {
-        return None;
-    };
+    let refusal =
+        if about_the_request || (directives.must_understand && !understood) || !has_lifetime {
+            NoCacheReason::Status
+        } else if directives.no_store && !directives.must_understand {
+            NoCacheReason::NoStore
+        } else if directives.private {
+            NoCacheReason::Private
+        } else if response.contains_key(SET_COOKIE) {
+            NoCacheReason::SetCookie
+        } else if members(response, VARY).any(matches_no_request) {
+            NoCacheReason::VaryStar
+        } else if request.contains_key(AUTHORIZATION) && !directives.is_shared_on_purpose() {
+            NoCacheReason::Authorization
+        } else if RequestDirectives::of(request).no_store {
+            NoCacheReason::RequestNoStore
+        } else if !stated && !can_be_checked && !is_absence(status) {
+            NoCacheReason::NoFreshness
+        } else {
+            return None;
+        };
     Some(refusal)
 }
 
 /// Whether an error reads as overload that may be over in a moment. One that carries a lifetime
 /// or a modification date is a page that the origin means to serve.
 pub fn is_transient_error(status: StatusCode, response: &HeaderMap) -> bool {
-    let lifetime = || explicit_lifetime(response, &ResponseDirectives::of(response), SystemTime::UNIX_EPOCH);
+    let lifetime = || {
+        explicit_lifetime(
+            response,
+            &ResponseDirectives::of(response),
+            SystemTime::UNIX_EPOCH,
+        )
+    };
     matches!(status.as_u16(), 429 | 502..=504)
         && !response.contains_key(LAST_MODIFIED)
         && lifetime().is_none_or(|lifetime| lifetime.is_zero())
 }
 
 pub fn retry_after(response: &HeaderMap, now: SystemTime) -> Option<Duration> {
-    seconds(response.get(RETRY_AFTER)?.as_bytes()).or_else(|| Some(elapsed(now, date(response, RETRY_AFTER)?)))
+    seconds(response.get(RETRY_AFTER)?.as_bytes())
+        .or_else(|| Some(elapsed(now, date(response, RETRY_AFTER)?)))
 }
 
 #[cfg(test)]
@@ -122,17 +139,38 @@ mod tests {
 
     #[test]
     fn private_responses_are_refused() {
-        assert_eq!(why("", 200, "Cache-Control: max-age=9, Private"), Some(NoCacheReason::Private));
-        assert_eq!(why("", 200, "Cache-Control: max-age=9, private=\"a\""), Some(NoCacheReason::Private));
-        assert_eq!(why("", 200, "Cache-Control: max-age=9, no-store"), Some(NoCacheReason::NoStore));
-        assert_eq!(why("", 200, "Cache-Control: public, max-age=9\nSet-Cookie: a=b"), Some(NoCacheReason::SetCookie));
-        assert_eq!(why("", 200, "Cache-Control: max-age=9\nVary: a, *"), Some(NoCacheReason::VaryStar));
+        assert_eq!(
+            why("", 200, "Cache-Control: max-age=9, Private"),
+            Some(NoCacheReason::Private)
+        );
+        assert_eq!(
+            why("", 200, "Cache-Control: max-age=9, private=\"a\""),
+            Some(NoCacheReason::Private)
+        );
+        assert_eq!(
+            why("", 200, "Cache-Control: max-age=9, no-store"),
+            Some(NoCacheReason::NoStore)
+        );
+        assert_eq!(
+            why("", 200, "Cache-Control: public, max-age=9\nSet-Cookie: a=b"),
+            Some(NoCacheReason::SetCookie)
+        );
+        assert_eq!(
+            why("", 200, "Cache-Control: max-age=9\nVary: a, *"),
+            Some(NoCacheReason::VaryStar)
+        );
     }
 
     #[test]
     fn an_authorised_response_is_stored_only_if_the_origin_says_so() {
-        assert_eq!(why("Authorization: x", 200, "Cache-Control: max-age=9"), Some(NoCacheReason::Authorization));
-        assert_eq!(why("Authorization: x", 200, "Cache-Control: s-maxage=9"), None);
+        assert_eq!(
+            why("Authorization: x", 200, "Cache-Control: max-age=9"),
+            Some(NoCacheReason::Authorization)
+        );
+        assert_eq!(
+            why("Authorization: x", 200, "Cache-Control: s-maxage=9"),
+            None
+        );
     }
 
     #[test]
@@ -141,8 +179,21 @@ mod tests {
         assert_eq!(why("", 200, "ETag: \"a\""), None);
         assert_eq!(why("", 302, "ETag: \"a\""), Some(NoCacheReason::Status));
         assert_eq!(why("", 302, "Cache-Control: max-age=9"), None);
-        assert_eq!(why("", 429, "Cache-Control: max-age=9"), Some(NoCacheReason::Status));
-        assert_eq!(why("", 599, "Cache-Control: max-age=9, must-understand"), Some(NoCacheReason::Status));
-        assert_eq!(why("", 200, "Cache-Control: max-age=9, must-understand, no-store"), None);
+        assert_eq!(
+            why("", 429, "Cache-Control: max-age=9"),
+            Some(NoCacheReason::Status)
+        );
+        assert_eq!(
+            why("", 599, "Cache-Control: max-age=9, must-understand"),
+            Some(NoCacheReason::Status)
+        );
+        assert_eq!(
+            why(
+                "",
+                200,
+                "Cache-Control: max-age=9, must-understand, no-store"
+            ),
+            None
+        );
     }
 }

@@ -13,11 +13,19 @@ pub struct VaryKey(Box<[(HeaderName, Option<Vec<u8>>)]>);
 /// since the disk and peers keep only the result.
 fn normalised(request: &HeaderMap, name: &HeaderName) -> Option<Vec<u8>> {
     request.get(name)?;
-    let mut value = request.get_all(name).iter().map(HeaderValue::as_bytes).collect::<Vec<_>>().join(&b',');
+    let mut value = request
+        .get_all(name)
+        .iter()
+        .map(HeaderValue::as_bytes)
+        .collect::<Vec<_>>()
+        .join(&b',');
     let mut parts: Vec<_> = if [ACCEPT_ENCODING, ACCEPT_LANGUAGE, ACCEPT_CHARSET].contains(name) {
         value.make_ascii_lowercase();
         value.retain(|byte| !byte.is_ascii_whitespace());
-        value.split(|&byte| byte == b',').filter(|part| !part.is_empty()).collect()
+        value
+            .split(|&byte| byte == b',')
+            .filter(|part| !part.is_empty())
+            .collect()
     } else {
         split_list(&value).collect()
     };
@@ -34,7 +42,9 @@ fn is_credential(name: &HeaderName) -> bool {
 
 impl VaryKey {
     pub fn new(response: &HeaderMap, request: &HeaderMap) -> Self {
-        let mut names: Vec<_> = members(response, VARY).filter_map(|name| HeaderName::from_bytes(name).ok()).collect();
+        let mut names: Vec<_> = members(response, VARY)
+            .filter_map(|name| HeaderName::from_bytes(name).ok())
+            .collect();
         names.sort_by(|a, b| a.as_str().cmp(b.as_str()));
         names.dedup();
         Self::over(names.iter(), request)
@@ -46,7 +56,11 @@ impl VaryKey {
     }
 
     fn over<'a>(names: impl Iterator<Item = &'a HeaderName>, request: &HeaderMap) -> Self {
-        Self(names.map(|name| (name.clone(), normalised(request, name))).collect())
+        Self(
+            names
+                .map(|name| (name.clone(), normalised(request, name)))
+                .collect(),
+        )
     }
 
     pub fn is_empty(&self) -> bool {
@@ -54,7 +68,9 @@ impl VaryKey {
     }
 
     pub fn matches(&self, request: &HeaderMap) -> bool {
-        self.0.iter().all(|(name, value)| normalised(request, name) == *value)
+        self.0
+            .iter()
+            .all(|(name, value)| normalised(request, name) == *value)
     }
 
     pub(super) fn varies_on(&self, header: &HeaderName) -> bool {
@@ -68,7 +84,10 @@ impl VaryKey {
 
     /// The request headers that a peer needs in order to choose among its variants.
     pub fn headers_for_peers(request: &HeaderMap) -> SerializedHeaders {
-        request.iter().filter(|(name, _)| !is_credential(name)).collect()
+        request
+            .iter()
+            .filter(|(name, _)| !is_credential(name))
+            .collect()
     }
 
     /// The least request that this selector matches.
@@ -80,8 +99,9 @@ impl VaryKey {
     }
 
     pub fn weight(&self) -> usize {
-        let text =
-            |(name, value): &(HeaderName, Option<Vec<u8>>)| name.as_str().len() + value.as_ref().map_or(0, Vec::len);
+        let text = |(name, value): &(HeaderName, Option<Vec<u8>>)| {
+            name.as_str().len() + value.as_ref().map_or(0, Vec::len)
+        };
         size_of_val(&*self.0) + self.0.iter().map(text).sum::<usize>()
     }
 }
@@ -106,18 +126,36 @@ mod tests {
     #[test]
     fn spelling_that_means_nothing_does_not_split_the_cache() {
         assert!(same("A", "A: 1, 2", "A: 1\nA: 2"));
-        assert!(same("Accept-Encoding", "Accept-Encoding: gzip, BR", "Accept-Encoding: br,gzip"));
-        assert!(!same("Accept-Language", "Accept-Language: en, de", "Accept-Language: de, en"));
+        assert!(same(
+            "Accept-Encoding",
+            "Accept-Encoding: gzip, BR",
+            "Accept-Encoding: br,gzip"
+        ));
+        assert!(!same(
+            "Accept-Language",
+            "Accept-Language: en, de",
+            "Accept-Language: de, en"
+        ));
     }
 
     #[test]
     fn a_selector_can_be_rebuilt_from_its_least_request() {
         let response = headers("Vary: A, B, Accept-Encoding");
-        let unclosed_quotes =
-            ["A: \"x\nA: \"y, z", "Accept-Encoding: gzip, \"b, a", "Accept-Encoding: \"\\ \", \"b,,a"];
-        for request in ["A: 1, 2\nAccept-Encoding: GZIP, br\nC: 3"].into_iter().chain(unclosed_quotes) {
+        let unclosed_quotes = [
+            "A: \"x\nA: \"y, z",
+            "Accept-Encoding: gzip, \"b, a",
+            "Accept-Encoding: \"\\ \", \"b,,a",
+        ];
+        for request in ["A: 1, 2\nAccept-Encoding: GZIP, br\nC: 3"]
+            .into_iter()
+            .chain(unclosed_quotes)
+        {
             let vary_key = VaryKey::new(&response, &headers(request));
-            assert_eq!(VaryKey::new(&response, &vary_key.least_request()), vary_key, "{request}");
+            assert_eq!(
+                VaryKey::new(&response, &vary_key.least_request()),
+                vary_key,
+                "{request}"
+            );
         }
     }
 }

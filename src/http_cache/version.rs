@@ -42,7 +42,9 @@ impl Version {
         let validator = match (&head.etag, dated) {
             (None, dated) => dated?,
             (Some(_), Some(dated)) if validation == Validation::LastModified => dated,
-            (Some(etag), _) if etag.is_empty() || etag.as_bytes().starts_with(b"W/") => return None,
+            (Some(etag), _) if etag.is_empty() || etag.as_bytes().starts_with(b"W/") => {
+                return None;
+            }
             (Some(etag), _) => etag.as_bytes().to_vec(),
         };
         let mut digest = Context::new(&SHA256);
@@ -75,19 +77,36 @@ mod tests {
         assert!(strict("ETag: \"a\"").is_some());
         assert!(strict(&format!("Last-Modified: {}", date(-1))).is_some());
         assert_eq!(strict(&format!("Last-Modified: {}", date(0))), None);
-        assert_eq!(strict(&format!("ETag: W/\"a\"\nLast-Modified: {}", date(-9))), None);
+        assert_eq!(
+            strict(&format!("ETag: W/\"a\"\nLast-Modified: {}", date(-9))),
+            None
+        );
         assert_eq!(strict(""), None);
     }
 
     #[test]
     fn a_coding_makes_another_version() {
-        assert_ne!(strict("ETag: \"a\""), strict("ETag: \"a\"\nContent-Encoding: gzip"));
+        assert_ne!(
+            strict("ETag: \"a\""),
+            strict("ETag: \"a\"\nContent-Encoding: gzip")
+        );
     }
 
     #[test]
     fn replicas_agree_only_under_the_looser_rule() {
-        let [a, b] = ["a", "b"].map(|tag| head(200, &format!("ETag: \"{tag}\"\nLast-Modified: {}", date(-9))));
-        assert_ne!(Version::validated(&a, Validation::Strict), Version::validated(&b, Validation::Strict));
-        assert_eq!(Version::validated(&a, Validation::LastModified), Version::validated(&b, Validation::LastModified));
+        let [a, b] = ["a", "b"].map(|tag| {
+            head(
+                200,
+                &format!("ETag: \"{tag}\"\nLast-Modified: {}", date(-9)),
+            )
+        });
+        assert_ne!(
+            Version::validated(&a, Validation::Strict),
+            Version::validated(&b, Validation::Strict)
+        );
+        assert_eq!(
+            Version::validated(&a, Validation::LastModified),
+            Version::validated(&b, Validation::LastModified)
+        );
     }
 }

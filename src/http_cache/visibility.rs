@@ -32,7 +32,11 @@ pub enum Coverage {
 
 impl Visibility {
     /// For a response that has no stated lifetime.
-    pub(super) fn without_lifetime(request: &HeaderMap, vary_key: &VaryKey, coverage: Coverage) -> Self {
+    pub(super) fn without_lifetime(
+        request: &HeaderMap,
+        vary_key: &VaryKey,
+        coverage: Coverage,
+    ) -> Self {
         // A response that varies on a credential goes only to those who send the same one.
         let is_unkeyed = |name| request.contains_key(&name) && !vary_key.varies_on(&name);
         if is_unkeyed(COOKIE) || is_unkeyed(AUTHORIZATION) {

@@ -29,26 +29,50 @@ pub struct BudgetStatus {
 
 impl Manager {
     /// Ends only if the books cannot be stored by a manager that must then stop leading.
-    pub(super) async fn keep_accounts(&self, leader: &LeaderState, books: BudgetState) -> anyhow::Error {
+    pub(super) async fn keep_accounts(
+        &self,
+        leader: &LeaderState,
+        books: BudgetState,
+    ) -> anyhow::Error {
         let settings = &self.terms;
-        let mut accounts = BudgetController::new(books, settings.budget, settings.budget_v, settings.slot);
-        let (mut slots, mut pledges) = (interval_at(self.roll_call_ends().into(), settings.slot), BTreeMap::new());
+        let mut accounts =
+            BudgetController::new(books, settings.budget, settings.budget_v, settings.slot);
+        let (mut slots, mut pledges) = (
+            interval_at(self.roll_call_ends().into(), settings.slot),
+            BTreeMap::new(),
+        );
         slots.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             slots.tick().await;
             let published = leader.published();
-            let members: Vec<_> = published.members.iter().filter(|it| it.placement == PlacementMode::Budget).collect();
+            let members: Vec<_> = published
+                .members
+                .iter()
+                .filter(|it| it.placement == PlacementMode::Budget)
+                .collect();
             if members.is_empty() {
                 *leader.statement.lock() = None;
                 continue;
             }
             let open = async |member: &&Member| {
-                let slot = Slot { epoch: published.epoch, terms: accounts.terms(settings.price_at(&member.name)) };
-                let slot_plan = self.caller.call::<SlotPlan>(&member.peer_url, route::SLOT, &slot, TIMEOUT).await;
+                let slot = Slot {
+                    epoch: published.epoch,
+                    terms: accounts.terms(settings.price_at(&member.name)),
+                };
+                let slot_plan = self
+                    .caller
+                    .call::<SlotPlan>(&member.peer_url, route::SLOT, &slot, TIMEOUT)
+                    .await;
                 // A node that does not answer still holds what it held.
-                let slot_plan =
-                    slot_plan.ok().or_else(|| pledges.get(&member.instance).map(|(_, it)| SlotPlan::clone(it)));
-                (member.instance, (slot.terms.price, slot_plan.unwrap_or_default()))
+                let slot_plan = slot_plan.ok().or_else(|| {
+                    pledges
+                        .get(&member.instance)
+                        .map(|(_, it)| SlotPlan::clone(it))
+                });
+                (
+                    member.instance,
+                    (slot.terms.price, slot_plan.unwrap_or_default()),
+                )
             };
             let answers = join_all(members.iter().map(open).collect::<Vec<_>>()).await;
             pledges = answers.into_iter().collect();
@@ -56,11 +80,25 @@ impl Manager {
             if let Err(cause) = self.state_store.save_books(accounts.books).await {
                 return cause;
             }
-            let BudgetState { queue, v, slots, spend: all_spend, .. } = accounts.books;
-            self.metrics.spent.inc_by(spend * settings.slot.div_duration_f64(HOUR));
+            let BudgetState {
+                queue,
+                v,
+                slots,
+                spend: all_spend,
+                ..
+            } = accounts.books;
+            self.metrics
+                .spent
+                .inc_by(spend * settings.slot.div_duration_f64(HOUR));
             let mean_spend = all_spend / slots as f64;
-            *leader.statement.lock() =
-                Some(BudgetStatus { limit: settings.budget, spend, mean_spend, queue, v, slots });
+            *leader.statement.lock() = Some(BudgetStatus {
+                limit: settings.budget,
+                spend,
+                mean_spend,
+                queue,
+                v,
+                slots,
+            });
         }
     }
 }

@@ -20,8 +20,8 @@ use crate::config::Secret;
 use crate::http_cache::{Purge, Rule};
 use crate::telemetry::Causes;
 use crate::wire::{
-    CallError, Heartbeat, Json, PREFETCH_TIMEOUT, Prefetch, Prefetched, Problem, Purged, Signed, Verifier,
-    health_routes, require_token, route,
+    CallError, Heartbeat, Json, PREFETCH_TIMEOUT, Prefetch, Prefetched, Problem, Purged, Signed,
+    Verifier, health_routes, require_token, route,
 };
 
 const FORWARD_TIMEOUT: Duration = Duration::from_millis(2900);
@@ -54,30 +54,69 @@ async fn report(
 ) -> Result<Response, Problem> {
     report.member.seen_at(from.ip());
     let (member, progress) = (report.member.clone(), report.progress);
-    if manager.members.lock().hear(report, Instant::now()).map_err(|cause| Problem::new(StatusCode::CONFLICT, cause))? {
+    if manager
+        .members
+        .lock()
+        .hear(report, Instant::now())
+        .map_err(|cause| Problem::new(StatusCode::CONFLICT, cause))?
+    {
         manager.stirred.notify_one();
     }
-    Ok(signer.sign(&manager.leader().map(|leader| leader.update_for(&member, progress))))
+    Ok(signer.sign(
+        &manager
+            .leader()
+            .map(|leader| leader.update_for(&member, progress)),
+    ))
 }
 
 async fn purge(State(manager): Shared, Json(purge): Json<Purge>) -> Result<Purged, Problem> {
-    manager.purge_anywhere(purge.rule().map_err(Problem::bad_request)?).await
+    manager
+        .purge_anywhere(purge.rule().map_err(Problem::bad_request)?)
+        .await
 }
 
-async fn purge_from_node(State(manager): Shared, Signed(rule, signer): Signed<Rule>) -> Result<Response, Problem> {
+async fn purge_from_node(
+    State(manager): Shared,
+    Signed(rule, signer): Signed<Rule>,
+) -> Result<Response, Problem> {
     Ok(signer.sign(&manager.purge_anywhere(rule).await?))
 }
 
-async fn purge_at_leader(State(manager): Shared, Signed(rule, signer): Signed<Rule>) -> Result<Response, Problem> {
-    Ok(signer.sign(&manager.purge(manager.leader().ok_or_else(leaderless)?, rule).await?))
+async fn purge_at_leader(
+    State(manager): Shared,
+    Signed(rule, signer): Signed<Rule>,
+) -> Result<Response, Problem> {
+    Ok(signer.sign(
+        &manager
+            .purge(manager.leader().ok_or_else(leaderless)?, rule)
+            .await?,
+    ))
 }
 
-async fn prefetch(State(manager): Shared, Json(order): Json<Prefetch>) -> Result<axum::Json<Prefetched>, Problem> {
-    let name =
-        order.node.as_ref().ok_or_else(|| Problem::bad_request("give \"node\", the name of the node to warm"))?;
-    let url = manager.members.lock().get(name).map(|report| report.member.peer_url.clone());
-    let url = url.ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, format_args!("no node is named {name}")))?;
-    match manager.caller.call(&url, route::PREFETCH, &order, PREFETCH_TIMEOUT).await {
+async fn prefetch(
+    State(manager): Shared,
+    Json(order): Json<Prefetch>,
+) -> Result<axum::Json<Prefetched>, Problem> {
+    let name = order
+        .node
+        .as_ref()
+        .ok_or_else(|| Problem::bad_request("give \"node\", the name of the node to warm"))?;
+    let url = manager
+        .members
+        .lock()
+        .get(name)
+        .map(|report| report.member.peer_url.clone());
+    let url = url.ok_or_else(|| {
+        Problem::new(
+            StatusCode::NOT_FOUND,
+            format_args!("no node is named {name}"),
+        )
+    })?;
+    match manager
+        .caller
+        .call(&url, route::PREFETCH, &order, PREFETCH_TIMEOUT)
+        .await
+    {
         Ok(done) => Ok(axum::Json(done)),
         Err(CallError::Refused(problem)) => Err(problem),
         Err(cause) => Err(Problem::unavailable(Causes(&cause))),
@@ -91,7 +130,10 @@ async fn topology(State(manager): Shared) -> Result<axum::Json<Value>, Problem> 
     }))
 }
 
-async fn topology_at_leader(State(manager): Shared, Signed((), signer): Signed<()>) -> Result<Response, Problem> {
+async fn topology_at_leader(
+    State(manager): Shared,
+    Signed((), signer): Signed<()>,
+) -> Result<Response, Problem> {
     Ok(signer.sign(&manager.topology(&*manager.leader().ok_or_else(leaderless)?)))
 }
 
@@ -107,16 +149,30 @@ impl Manager {
         }
     }
 
-    async fn ask_leader<R: DeserializeOwned>(&self, route: &str, message: &impl Serialize) -> Result<R, Problem> {
+    async fn ask_leader<R: DeserializeOwned>(
+        &self,
+        route: &str,
+        message: &impl Serialize,
+    ) -> Result<R, Problem> {
         let leader = self.state_store.leader().ok_or_else(leaderless)?;
-        let answer = self.caller.call(&leader, route, message, FORWARD_TIMEOUT).await;
-        answer.map_err(|cause| Problem::unavailable(format_args!("the leading manager, {leader}: {}", Causes(&cause))))
+        let answer = self
+            .caller
+            .call(&leader, route, message, FORWARD_TIMEOUT)
+            .await;
+        answer.map_err(|cause| {
+            Problem::unavailable(format_args!(
+                "the leading manager, {leader}: {}",
+                Causes(&cause)
+            ))
+        })
     }
 
     fn topology(&self, leader: &LeaderState) -> Value {
         let (published, members) = (leader.published(), self.members.lock());
         let nodes = published.members.iter().map(|member| {
-            let report = members.get(&member.name).filter(|report| report.member == *member);
+            let report = members
+                .get(&member.name)
+                .filter(|report| report.member == *member);
             json!({
                 "name": member.name,
                 "url": member.url,
@@ -131,23 +187,41 @@ impl Manager {
         let nodes: Vec<_> = nodes.collect();
         let (tree, tables) = (published.tree.links(), published.tree.tables());
         let mut topology = json!({"epoch": published.epoch, "nodes": nodes, "tree": tree, "tables": tables, "groups": published.groups.describe(), "budget": *leader.statement.lock()});
-        self.clip.iter().for_each(|clip| topology["demo"] = json!({"path": clip}));
+        self.clip
+            .iter()
+            .for_each(|clip| topology["demo"] = json!({"path": clip}));
         topology
     }
 
     fn render_metrics(&self) -> String {
         let (metrics, leader) = (&self.metrics, self.leader());
-        let (published, members) =
-            (leader.as_ref().map(|leader| leader.published()).unwrap_or_default(), self.members.lock());
+        let (published, members) = (
+            leader
+                .as_ref()
+                .map(|leader| leader.published())
+                .unwrap_or_default(),
+            self.members.lock(),
+        );
         metrics.leader.set(leader.is_some().into());
         metrics.nodes.set(members.reports().count() as i64);
-        metrics
-            .nodes_behind
-            .set(members.reports().filter(|report| report.progress.epoch < published.epoch).count() as i64);
+        metrics.nodes_behind.set(
+            members
+                .reports()
+                .filter(|report| report.progress.epoch < published.epoch)
+                .count() as i64,
+        );
         metrics.epoch.set(published.epoch.0 as i64);
-        metrics.tree_rtt.set(published.tree.links().iter().fold(0.0, |sum, link| sum + link.rtt_ms / 1e3));
+        metrics.tree_rtt.set(
+            published
+                .tree
+                .links()
+                .iter()
+                .fold(0.0, |sum, link| sum + link.rtt_ms / 1e3),
+        );
         metrics.groups.set(published.groups.all.len() as i64);
-        let statement = leader.and_then(|leader| leader.statement.lock().clone()).unwrap_or_default();
+        let statement = leader
+            .and_then(|leader| leader.statement.lock().clone())
+            .unwrap_or_default();
         metrics.budget.set(statement.limit.unwrap_or(0.0));
         metrics.spend.set(statement.spend);
         metrics.queue.set(statement.queue);

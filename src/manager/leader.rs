@@ -57,14 +57,22 @@ impl LeaderState {
     /// What a node lacks.
     pub fn update_for(&self, member: &Member, progress: Progress) -> Update {
         let published = self.published();
-        let paths = published.paths.get(&member.name).filter(|_| progress.epoch < published.epoch);
+        let paths = published
+            .paths
+            .get(&member.name)
+            .filter(|_| progress.epoch < published.epoch);
         let view = paths.cloned().map(|(table, tree_rtt_ms)| View {
             members: published.members.clone(),
             table,
             tree_rtt_ms,
             groups: published.groups.of(&member.name),
         });
-        Update { to: member.name.clone(), epoch: published.epoch, view, purges: self.log.lock().tail(progress.purges) }
+        Update {
+            to: member.name.clone(),
+            epoch: published.epoch,
+            view,
+            purges: self.log.lock().tail(progress.purges),
+        }
     }
 }
 
@@ -78,9 +86,16 @@ impl Manager {
         tokio::spawn(self.clone().watch_members());
         loop {
             let (epoch, log, books) = self.state_store.campaign().await;
-            let published = ArcSwap::from_pointee(Published { epoch, ..Published::default() });
-            let leader =
-                Arc::new(LeaderState { published, log: log.into(), writing: ().into(), statement: None.into() });
+            let published = ArcSwap::from_pointee(Published {
+                epoch,
+                ..Published::default()
+            });
+            let leader = Arc::new(LeaderState {
+                published,
+                log: log.into(),
+                writing: ().into(),
+                statement: None.into(),
+            });
             self.leader.store(Some(leader.clone()));
             let cause = tokio::select! {
                 cause = self.state_store.hold() => cause,
@@ -120,21 +135,41 @@ impl Manager {
         let (network, members, highest) = {
             let live = self.members.lock();
             let members: Vec<_> = live.reports().map(|report| report.member.clone()).collect();
-            (live.network(), members, live.reports().map(|report| report.progress.epoch).max().unwrap_or_default())
+            (
+                live.network(),
+                members,
+                live.reports()
+                    .map(|report| report.progress.epoch)
+                    .max()
+                    .unwrap_or_default(),
+            )
         };
         // Nodes with tables from before this manager started keep them until all have been heard.
         if old.members.is_empty() && highest > Epoch(0) && Instant::now() < self.roll_call_ends() {
             return Ok(());
         }
         let tree = old.tree.revised(&network, self.alpha, MARGIN, SLACK_MS);
-        let is_same_tree = members == old.members && tree.has_shape_of(&old.tree) && highest <= old.epoch;
+        let is_same_tree =
+            members == old.members && tree.has_shape_of(&old.tree) && highest <= old.epoch;
         let paths = match is_same_tree {
             true => old.paths.clone(),
-            false => Arc::new(tree.paths().map(|(name, table, rtt_ms)| (name.clone(), (table, rtt_ms))).collect()),
+            false => Arc::new(
+                tree.paths()
+                    .map(|(name, table, rtt_ms)| (name.clone(), (table, rtt_ms)))
+                    .collect(),
+            ),
         };
-        let groups = old.groups.revised(&self.members.lock(), &paths, self.terms.theta);
+        let groups = old
+            .groups
+            .revised(&self.members.lock(), &paths, self.terms.theta);
         if is_same_tree && groups.all == old.groups.all {
-            leader.published.store(Arc::new(Published { epoch: old.epoch, members, tree, groups, paths }));
+            leader.published.store(Arc::new(Published {
+                epoch: old.epoch,
+                members,
+                tree,
+                groups,
+                paths,
+            }));
             return Ok(());
         }
         // Above what any node holds, even if the ledger has been lost.
@@ -142,8 +177,19 @@ impl Manager {
         let writing = leader.writing.lock().await;
         self.state_store.save_epoch(epoch).await?;
         drop(writing);
-        tracing::info!("epoch {}: {} nodes, {} links", epoch.0, members.len(), tree.links().len());
-        leader.published.store(Arc::new(Published { epoch, members: members.clone(), tree, groups, paths }));
+        tracing::info!(
+            "epoch {}: {} nodes, {} links",
+            epoch.0,
+            members.len(),
+            tree.links().len()
+        );
+        leader.published.store(Arc::new(Published {
+            epoch,
+            members: members.clone(),
+            tree,
+            groups,
+            paths,
+        }));
         self.metrics.rebuilds.inc_by((!is_same_tree).into());
         for member in members {
             let (manager, leader) = (self.clone(), leader.clone());
@@ -155,13 +201,23 @@ impl Manager {
     /// Brings a node up to date. Tells whether it has every purge.
     async fn push(&self, leader: &LeaderState, member: &Member) -> bool {
         loop {
-            let progress = self.members.lock().get(&member.name).map(|report| report.progress).unwrap_or_default();
+            let progress = self
+                .members
+                .lock()
+                .get(&member.name)
+                .map(|report| report.progress)
+                .unwrap_or_default();
             if !self.state_store.leads() {
                 return false;
             }
             let update = leader.update_for(member, progress);
-            let pushed = self.caller.call::<Progress>(&member.peer_url, route::UPDATE, &update, PUSH_TIMEOUT).await;
-            let Ok(taken) = pushed.inspect_err(|_| self.metrics.push_errors.inc()) else { return false };
+            let pushed = self
+                .caller
+                .call::<Progress>(&member.peer_url, route::UPDATE, &update, PUSH_TIMEOUT)
+                .await;
+            let Ok(taken) = pushed.inspect_err(|_| self.metrics.push_errors.inc()) else {
+                return false;
+            };
             self.members.lock().note_progress(member, taken);
             if update.purges.is_last || taken.purges == progress.purges {
                 return update.purges.is_last;
@@ -170,20 +226,36 @@ impl Manager {
     }
 
     /// Stores a purge, then pushes it to every live node for as long as the deadline allows.
-    pub(super) async fn purge(self: &Arc<Self>, leader: Arc<LeaderState>, rule: Rule) -> Result<Purged, Problem> {
+    pub(super) async fn purge(
+        self: &Arc<Self>,
+        leader: Arc<LeaderState>,
+        rule: Rule,
+    ) -> Result<Purged, Problem> {
         let deadline = (Instant::now() + PURGE_TIMEOUT).into();
         // A task of its own, since a caller who hangs up must not leave the ledger and the log apart.
         let stored = tokio::spawn(self.clone().store(leader.clone(), rule));
         match timeout_at(deadline, stored).await {
             Ok(Ok(Ok(()))) => {}
             Ok(Ok(Err(cause))) => {
-                return Err(Problem::unavailable(format_args!("the purge could not be stored: {cause:#}")));
+                return Err(Problem::unavailable(format_args!(
+                    "the purge could not be stored: {cause:#}"
+                )));
             }
-            _ => return Err(Problem::unavailable("the purge could not be stored in time; send it again")),
+            _ => {
+                return Err(Problem::unavailable(
+                    "the purge could not be stored in time; send it again",
+                ));
+            }
         }
         loop {
             let roll_call_ends = self.roll_call_ends();
-            let purged = self.spread(&leader, roll_call_ends, deadline.max((roll_call_ends + LAST_PUSH).into())).await;
+            let purged = self
+                .spread(
+                    &leader,
+                    roll_call_ends,
+                    deadline.max((roll_call_ends + LAST_PUSH).into()),
+                )
+                .await;
             // If the manager stalled meanwhile, it cannot tell who is live or who was slow.
             if self.roll_call_ends() == roll_call_ends {
                 return Ok(purged);
@@ -192,25 +264,53 @@ impl Manager {
     }
 
     /// Pushes the log to the nodes that are listed now, and then to those that the roll call adds.
-    async fn spread(&self, leader: &LeaderState, roll_call_ends: Instant, deadline: tokio::time::Instant) -> Purged {
+    async fn spread(
+        &self,
+        leader: &LeaderState,
+        roll_call_ends: Instant,
+        deadline: tokio::time::Instant,
+    ) -> Purged {
         let mut outcomes = BTreeMap::new();
         for wait in [Instant::now(), roll_call_ends] {
             sleep_until(wait.into()).await;
-            let members: Vec<_> = self.members.lock().reports().map(|report| report.member.clone()).collect();
-            let pushes = members.iter().filter(|member| !outcomes.contains_key(&member.name)).map(async |member| {
-                (member.name.clone(), timeout_at(deadline, self.push(leader, member)).await.unwrap_or(false))
-            });
+            let members: Vec<_> = self
+                .members
+                .lock()
+                .reports()
+                .map(|report| report.member.clone())
+                .collect();
+            let pushes = members
+                .iter()
+                .filter(|member| !outcomes.contains_key(&member.name))
+                .map(async |member| {
+                    (
+                        member.name.clone(),
+                        timeout_at(deadline, self.push(leader, member))
+                            .await
+                            .unwrap_or(false),
+                    )
+                });
             let pushed = join_all(pushes.collect::<Vec<_>>()).await;
             outcomes.extend(pushed);
         }
-        let names =
-            |applied: bool| outcomes.iter().filter(|(_, it)| **it == applied).map(|(name, _)| name.clone()).collect();
-        Purged { applied: names(true), pending: names(false) }
+        let names = |applied: bool| {
+            outcomes
+                .iter()
+                .filter(|(_, it)| **it == applied)
+                .map(|(name, _)| name.clone())
+                .collect()
+        };
+        Purged {
+            applied: names(true),
+            pending: names(false),
+        }
     }
 
     async fn store(self: Arc<Self>, leader: Arc<LeaderState>, rule: Rule) -> Result<()> {
         let _writing = leader.writing.lock().await;
-        self.state_store.save_purge(rule, &leader.log, leader.published().epoch).await?;
+        self.state_store
+            .save_purge(rule, &leader.log, leader.published().epoch)
+            .await?;
         leader.log.lock().push(rule);
         self.metrics.purges.inc();
         Ok(())

@@ -28,7 +28,11 @@ pub struct Members {
 
 impl Members {
     pub fn new(now: Instant) -> Self {
-        Self { nodes: BTreeMap::new(), ticked: now, awake_since: now }
+        Self {
+            nodes: BTreeMap::new(),
+            ticked: now,
+            awake_since: now,
+        }
     }
 
     /// Tells whether the report has news that should not wait: of a member, or of which links work.
@@ -41,7 +45,9 @@ impl Members {
                 report.progress.epoch = report.progress.epoch.max(known.progress.epoch);
                 is_news = !known.links.keys().eq(report.links.keys());
             }
-            Some((known, heard)) if known.member.peer_url != report.member.peer_url && now - *heard < SUSPICION => {
+            Some((known, heard))
+                if known.member.peer_url != report.member.peer_url && now - *heard < SUSPICION =>
+            {
                 return Err(NameTaken(name));
             }
             _ if report.phase == Phase::Gone => return Ok(false),
@@ -56,8 +62,15 @@ impl Members {
     }
 
     pub fn note_progress(&mut self, member: &Member, progress: Progress) {
-        if let Some((report, _)) = self.nodes.get_mut(&member.name).filter(|(report, _)| report.member == *member) {
-            report.progress = Progress { epoch: progress.epoch.max(report.progress.epoch), ..progress };
+        if let Some((report, _)) = self
+            .nodes
+            .get_mut(&member.name)
+            .filter(|(report, _)| report.member == *member)
+        {
+            report.progress = Progress {
+                epoch: progress.epoch.max(report.progress.epoch),
+                ..progress
+            };
         }
     }
 
@@ -68,7 +81,10 @@ impl Members {
             self.nodes.values_mut().for_each(|(_, heard)| *heard = now);
         }
         self.ticked = now;
-        for (name, _) in self.nodes.extract_if(.., |_, (_, heard)| now - *heard >= DEPARTURE) {
+        for (name, _) in self
+            .nodes
+            .extract_if(.., |_, (_, heard)| now - *heard >= DEPARTURE)
+        {
             tracing::warn!("node {name} has fallen silent, and is out of the tree");
         }
     }
@@ -79,7 +95,11 @@ impl Members {
 
     /// Until then, a node may be serving viewers and not be listed here.
     pub fn roll_call_ends(&self, now: Instant) -> Instant {
-        (if self.has_stalled(now) { now } else { self.awake_since }) + ROLL_CALL
+        (if self.has_stalled(now) {
+            now
+        } else {
+            self.awake_since
+        }) + ROLL_CALL
     }
 
     pub fn get(&self, name: &NodeName) -> Option<&Heartbeat> {
@@ -93,8 +113,9 @@ impl Members {
 
     /// The nodes that viewers may be sent to.
     pub fn ready(&self, now: Instant) -> impl Iterator<Item = &Heartbeat> {
-        let ready =
-            self.nodes.values().filter(move |(report, heard)| report.phase == Phase::Ready && now - *heard < SUSPICION);
+        let ready = self.nodes.values().filter(move |(report, heard)| {
+            report.phase == Phase::Ready && now - *heard < SUSPICION
+        });
         ready.map(|(report, _)| report)
     }
 
@@ -102,7 +123,10 @@ impl Members {
         let mut network = Network::default();
         for (name, (report, _)) in &self.nodes {
             network.add_node(name);
-            let links = report.links.iter().filter(|(other, _)| self.nodes.contains_key(other));
+            let links = report
+                .links
+                .iter()
+                .filter(|(other, _)| self.nodes.contains_key(other));
             links.for_each(|(other, &measurement)| network.add(name, other, measurement));
         }
         network

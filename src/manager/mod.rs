@@ -64,9 +64,16 @@ pub fn check(settings: &ManagerSettings, secrets: &Secrets) -> Result<()> {
 }
 
 /// `clip` is a path for the status page to play, in the demo.
-pub async fn start(settings: ManagerSettings, secrets: &Secrets, clip: Option<String>) -> Result<Running> {
+pub async fn start(
+    settings: ManagerSettings,
+    secrets: &Secrets,
+    clip: Option<String>,
+) -> Result<Running> {
     check(&settings, secrets)?;
-    let (keys, tls) = (Keys::new(&secrets.cluster), tls::cluster_acceptor(&settings.security)?);
+    let (keys, tls) = (
+        Keys::new(&secrets.cluster),
+        tls::cluster_acceptor(&settings.security)?,
+    );
     let listener = listen(settings.listen, "--listen")?;
     let address = listener.local_addr()?;
     let scheme = if tls.is_some() { "https" } else { "http" };
@@ -84,7 +91,11 @@ pub async fn start(settings: ManagerSettings, secrets: &Secrets, clip: Option<St
         metrics: ManagerMetrics::new()?,
     });
     tokio::spawn(manager.clone().run_leader());
-    let router = api::routes(&manager, Arc::new(Verifier::new(keys)), secrets.admin.clone());
+    let router = api::routes(
+        &manager,
+        Arc::new(Verifier::new(keys)),
+        secrets.admin.clone(),
+    );
     tokio::spawn(Service { router, tls }.run(listener, vec![Handle::current()]));
     tracing::info!("manager at {scheme}://{address}");
     Ok(Running { address, manager })
@@ -101,7 +112,13 @@ impl Running {
         self.manager.leader().is_some_and(|leader| {
             let published = leader.published();
             let is_whole = published.tree.nodes().len() == count && published.tree.parts() == 1;
-            is_whole && self.manager.members.lock().reports().all(|report| report.progress.epoch == published.epoch)
+            is_whole
+                && self
+                    .manager
+                    .members
+                    .lock()
+                    .reports()
+                    .all(|report| report.progress.epoch == published.epoch)
         })
     }
 }

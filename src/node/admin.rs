@@ -24,7 +24,10 @@ pub fn routes(node: &Arc<Node>, token: Option<Secret>) -> Router {
         .route("/v1/status", get(status))
         .route("/v1/purge", post(purge))
         .route("/v1/prefetch", post(prefetch));
-    guarded.route_layer(from_fn_with_state(token, require_token)).with_state(node.clone()).merge(health)
+    guarded
+        .route_layer(from_fn_with_state(token, require_token))
+        .with_state(node.clone())
+        .merge(health)
 }
 
 async fn status(State(node): State<Arc<Node>>) -> axum::Json<Value> {
@@ -39,7 +42,10 @@ async fn prefetch(
 }
 
 async fn purge(State(node): State<Arc<Node>>, Json(purge): Json<Purge>) -> Result<Purged, Problem> {
-    let (rule, purges) = (purge.rule().map_err(Problem::bad_request)?, &node.fetcher.store.purges);
+    let (rule, purges) = (
+        purge.rule().map_err(Problem::bad_request)?,
+        &node.fetcher.store.purges,
+    );
     let unsent = match &node.membership {
         Some(membership) => match membership.forward_purge(rule).await {
             Ok(purged) if purged.applied.contains(&membership.peers.name) => return Ok(purged),
@@ -48,15 +54,17 @@ async fn purge(State(node): State<Arc<Node>>, Json(purge): Json<Purge>) -> Resul
         None => None,
     };
     purges.apply(rule);
-    purges
-        .save()
-        .await
-        .map_err(|cause| Problem::unavailable(format_args!("purged, but a restart may undo it: {cause}")))?;
+    purges.save().await.map_err(|cause| {
+        Problem::unavailable(format_args!("purged, but a restart may undo it: {cause}"))
+    })?;
     match unsent {
-        None => Ok(Purged { applied: vec![node.name.as_str().into()], pending: Vec::new() }),
+        None => Ok(Purged {
+            applied: vec![node.name.as_str().into()],
+            pending: Vec::new(),
+        }),
         Some(Ok(purged)) => Ok(purged),
-        Some(Err(cause)) => {
-            Err(Problem::unavailable(format_args!("purged on this node alone; no manager took it: {cause}")))
-        }
+        Some(Err(cause)) => Err(Problem::unavailable(format_args!(
+            "purged on this node alone; no manager took it: {cause}"
+        ))),
     }
 }

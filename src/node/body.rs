@@ -36,7 +36,10 @@ pub struct Streaming {
 impl Body {
     pub const EMPTY: Self = Self::Whole(Bytes::new());
 
-    pub fn stream<E>(stream: impl Stream<Item = Result<Bytes, E>> + Send + 'static, length: Option<u64>) -> Self {
+    pub fn stream<E>(
+        stream: impl Stream<Item = Result<Bytes, E>> + Send + 'static,
+        length: Option<u64>,
+    ) -> Self {
         Self::Stream(Streaming {
             stream: stream.map_err(|_| BodyAborted).boxed(),
             left: length,
@@ -56,7 +59,9 @@ impl Body {
 
     pub fn take_tunnel(&mut self) -> Option<Box<Tunnel>> {
         matches!(self, Self::Tunnel(_)).then_some(())?;
-        let Self::Tunnel(tunnel) = std::mem::replace(self, Self::EMPTY) else { return None };
+        let Self::Tunnel(tunnel) = std::mem::replace(self, Self::EMPTY) else {
+            return None;
+        };
         Some(tunnel)
     }
 }
@@ -70,11 +75,20 @@ impl http_body::Body for Body {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BodyAborted>>> {
         match &mut *self {
-            Self::Whole(bytes) => Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes))))),
+            Self::Whole(bytes) => {
+                Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))))
+            }
             Self::Tunnel(_) => Poll::Ready(None),
-            Self::Stream(Streaming { stream, left, activity, entry }) => {
+            Self::Stream(Streaming {
+                stream,
+                left,
+                activity,
+                entry,
+            }) => {
                 let polled = stream.poll_next_unpin(context);
-                activity.iter().for_each(|activity| activity.body_pending.store(polled.is_pending(), Relaxed));
+                activity
+                    .iter()
+                    .for_each(|activity| activity.body_pending.store(polled.is_pending(), Relaxed));
                 polled.map_ok(|bytes| {
                     *left = left.map(|left| left.saturating_sub(bytes.len() as u64));
                     entry.iter_mut().for_each(|entry| entry.sent(bytes.len()));
@@ -91,7 +105,9 @@ impl http_body::Body for Body {
     fn size_hint(&self) -> SizeHint {
         match self {
             Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
-            Self::Stream(streaming) => streaming.left.map_or_else(SizeHint::new, SizeHint::with_exact),
+            Self::Stream(streaming) => streaming
+                .left
+                .map_or_else(SizeHint::new, SizeHint::with_exact),
             Self::Tunnel(_) => SizeHint::with_exact(0),
         }
     }
@@ -99,6 +115,8 @@ impl http_body::Body for Body {
 
 impl Drop for Streaming {
     fn drop(&mut self) {
-        self.activity.iter().for_each(|activity| activity.enter(Stage::Flushing));
+        self.activity
+            .iter()
+            .for_each(|activity| activity.enter(Stage::Flushing));
     }
 }

@@ -66,7 +66,9 @@ impl CacheStatus {
             Self::Hit(_) => Outcome::Hit,
             Self::Stale | Self::StaleIfError => Outcome::Stale,
             Self::Partial { .. } => Outcome::Partial,
-            Self::Fetched { revalidated: true, .. } => Outcome::Revalidated,
+            Self::Fetched {
+                revalidated: true, ..
+            } => Outcome::Revalidated,
             Self::Fetched { .. } => Outcome::Miss,
             Self::Passed(..) => Outcome::Pass,
             Self::Failed(_) | Self::Refused => Outcome::Error,
@@ -77,7 +79,9 @@ impl CacheStatus {
     /// Where the response's first byte came from, unless this node made it.
     pub fn source(self) -> Option<Source> {
         match self {
-            Self::Hit(source) | Self::Partial { source } | Self::Fetched { source, .. } => Some(source),
+            Self::Hit(source) | Self::Partial { source } | Self::Fetched { source, .. } => {
+                Some(source)
+            }
             Self::Stale | Self::StaleIfError => Some(Source::Memory),
             Self::Passed(..) => Some(Source::Origin),
             Self::Failed(_) | Self::Refused | Self::Preflight => None,
@@ -90,21 +94,35 @@ impl CacheStatus {
             Self::Hit(source) => format!("hit; detail={source}"),
             Self::Stale => "hit; detail=stale".to_owned(),
             Self::StaleIfError => "fwd=stale; detail=stale-if-error".to_owned(),
-            Self::Partial { source: Source::Memory | Source::Disk } => "fwd=partial".to_owned(),
+            Self::Partial {
+                source: Source::Memory | Source::Disk,
+            } => "fwd=partial".to_owned(),
             Self::Partial { source } => format!("fwd=partial; detail={source}"),
-            Self::Fetched { forward, source, revalidated, is_collapsed } => {
-                let kept = if revalidated { "fwd-status=304" } else { "stored" };
+            Self::Fetched {
+                forward,
+                source,
+                revalidated,
+                is_collapsed,
+            } => {
+                let kept = if revalidated {
+                    "fwd-status=304"
+                } else {
+                    "stored"
+                };
                 format!(
                     "fwd={}; {kept}{}; detail={source}",
                     forward.label(),
                     if is_collapsed { "; collapsed" } else { "" }
                 )
             }
-            Self::Passed(forward, refusal) => format!("fwd={}; detail={}", forward.label(), refusal.label()),
+            Self::Passed(forward, refusal) => {
+                format!("fwd={}; detail={}", forward.label(), refusal.label())
+            }
             Self::Failed(forward) => format!("fwd={}; detail=error", forward.label()),
             Self::Refused => "detail=refused".to_owned(),
             Self::Preflight => "detail=preflight".to_owned(),
         };
-        HeaderValue::try_from(format!("spancast; {parameters}")).unwrap_or(HeaderValue::from_static("spancast"))
+        HeaderValue::try_from(format!("spancast; {parameters}"))
+            .unwrap_or(HeaderValue::from_static("spancast"))
     }
 }

@@ -17,7 +17,9 @@ use super::routes::{RouteMatch, begin_entry};
 use super::server::Tunnel;
 use super::validate::own_response;
 use crate::fetch::{CacheRequest, CachedResponse, MissResult};
-use crate::http_cache::forwarding::{ClientInfo, add_websocket_upgrade, remove_connection_options, wants_websocket};
+use crate::http_cache::forwarding::{
+    ClientInfo, add_websocket_upgrade, remove_connection_options, wants_websocket,
+};
 use crate::http_cache::signing::before_any_token;
 use crate::http_cache::{NoCacheReason, Usability};
 use crate::store::{FillError, ObjectPin};
@@ -33,26 +35,57 @@ pub async fn handle_request(
     client: ClientInfo,
     stated_length: bool,
 ) -> Response<Body> {
-    let (began, routes, (request, body)) = (Instant::now(), node.routes.load(), request.into_parts());
+    let (began, routes, (request, body)) =
+        (Instant::now(), node.routes.load(), request.into_parts());
     if let Some(response) = own_response(&request) {
         return response;
     }
-    if let Some(membership) = node.membership.as_ref().filter(|membership| membership.was_paused(began)) {
+    if let Some(membership) = node
+        .membership
+        .as_ref()
+        .filter(|membership| membership.was_paused(began))
+    {
         Box::pin(membership.wake(node, began)).await;
     }
     let client = client.behind(&routes.trusted, &request.headers);
-    let mut entry = node.access_log.as_ref().map(|log| begin_entry(log, &request, client.viewer));
-    let routed =
-        node.validate_request(&request, stated_length).and_then(|target| routes.find(&request.headers, target));
-    let (site, is_head_request) = (request.headers.get(ORIGIN).cloned(), request.method == Method::HEAD);
-    let (ProxyResponse { status, mut headers, mut body, cache_status: how }, routed) = match routed {
-        Ok(routed) => (node.handle_on_route(&routed, request, body, client, &mut entry).await, Some(routed)),
+    let mut entry = node
+        .access_log
+        .as_ref()
+        .map(|log| begin_entry(log, &request, client.viewer));
+    let routed = node
+        .validate_request(&request, stated_length)
+        .and_then(|target| routes.find(&request.headers, target));
+    let (site, is_head_request) = (
+        request.headers.get(ORIGIN).cloned(),
+        request.method == Method::HEAD,
+    );
+    let (
+        ProxyResponse {
+            status,
+            mut headers,
+            mut body,
+            cache_status: how,
+        },
+        routed,
+    ) = match routed {
+        Ok(routed) => (
+            node.handle_on_route(&routed, request, body, client, &mut entry)
+                .await,
+            Some(routed),
+        ),
         Err(refusal) => (*refusal, None),
     };
     headers.append(VIA, node.origins.identity.via.clone());
     headers.append(CACHE_STATUS, how.header());
-    routed.iter().for_each(|routed| routed.rewrite_response(status, &mut headers, site.as_ref()));
-    node.metrics.fetch.counters.count_response(how.outcome(), status.as_u16(), how.source(), began.elapsed());
+    routed
+        .iter()
+        .for_each(|routed| routed.rewrite_response(status, &mut headers, site.as_ref()));
+    node.metrics.fetch.counters.count_response(
+        how.outcome(),
+        status.as_u16(),
+        how.source(),
+        began.elapsed(),
+    );
     if let Some(mut entry) = entry {
         entry.answered(status.as_u16(), how.outcome(), how.source());
         if !is_head_request {
@@ -77,13 +110,27 @@ impl Node {
             return *answer;
         }
         let is_read = parts.method == Method::GET || parts.method == Method::HEAD;
-        let upgrade = parts.extensions.remove::<OnUpgrade>().filter(|_| is_read && wants_websocket(&parts.headers));
+        let upgrade = parts
+            .extensions
+            .remove::<OnUpgrade>()
+            .filter(|_| is_read && wants_websocket(&parts.headers));
         let (route, mut headers) = (routed.route, parts.headers);
         remove_connection_options(&mut headers);
         route.strip_request_headers(&mut headers);
-        let request = CacheRequest::new(route.origin.clone(), parts.method, routed.target.clone(), headers, client);
-        let request = Arc::new(CacheRequest { is_websocket: upgrade.is_some(), ..request });
-        entry.iter_mut().for_each(|entry| entry.set_target(before_any_token(request.key.target().as_bytes())));
+        let request = CacheRequest::new(
+            route.origin.clone(),
+            parts.method,
+            routed.target.clone(),
+            headers,
+            client,
+        );
+        let request = Arc::new(CacheRequest {
+            is_websocket: upgrade.is_some(),
+            ..request
+        });
+        entry
+            .iter_mut()
+            .for_each(|entry| entry.set_target(before_any_token(request.key.target().as_bytes())));
         // The slower ways are boxed, so that a hit's future stays small.
         if let Some(upgrade) = upgrade {
             return Box::pin(self.open_tunnel(&request, upgrade)).await;
@@ -108,7 +155,10 @@ impl Node {
 
     /// The usual hit: a fresh object whose wanted bytes lie in one slice in memory.
     fn try_fast_hit(&self, request: &Arc<CacheRequest>) -> Option<ProxyResponse> {
-        let object = self.fetcher.store.get_in_memory(&request.key, &request.headers)?;
+        let object = self
+            .fetcher
+            .store
+            .get_in_memory(&request.key, &request.headers)?;
         let (head, now) = (object.head(), SystemTime::now());
         (head.freshness.usability(&request.directives, now) == Usability::Fresh).then_some(())?;
         self.respond_at_once(request, &object, &head, now)
@@ -125,11 +175,19 @@ impl Node {
                 Err(FillError::Replaced | FillError::Unproven | FillError::Purged) => continue,
                 Err(FillError::Refused) => break,
                 Err(loss @ FillError::TimedOut) => (StatusCode::GATEWAY_TIMEOUT, loss),
-                Err(loss @ (FillError::Failed | FillError::Abandoned)) => (StatusCode::BAD_GATEWAY, loss),
+                Err(loss @ (FillError::Failed | FillError::Abandoned)) => {
+                    (StatusCode::BAD_GATEWAY, loss)
+                }
             };
             return ProxyResponse::error(status, loss, CacheStatus::Failed(ForwardReason::Partial));
         }
-        self.pass(request, None, ForwardReason::Partial, NoCacheReason::BodyRange).await
+        self.pass(
+            request,
+            None,
+            ForwardReason::Partial,
+            NoCacheReason::BodyRange,
+        )
+        .await
     }
 
     /// An object that may answer the request, or else the response that does.
@@ -140,19 +198,34 @@ impl Node {
         let store = &self.fetcher.store;
         let found = store.get(&request.key, &request.headers).await;
         let usable = found.as_ref().filter(|object| request.is_served_by(object));
-        let held = |object: &ObjectPin, status| Ok((CachedResponse::new(object.clone(), Source::Memory), status));
-        let usability = |object: &ObjectPin| object.head().freshness.usability(&request.directives, SystemTime::now());
+        let held = |object: &ObjectPin, status| {
+            Ok((CachedResponse::new(object.clone(), Source::Memory), status))
+        };
+        let usability = |object: &ObjectPin| {
+            object
+                .head()
+                .freshness
+                .usability(&request.directives, SystemTime::now())
+        };
         let forward = match usable.map(|object| (object, usability(object))) {
-            Some((object, Usability::Fresh)) => return held(object, CacheStatus::Hit(Source::Memory)),
+            Some((object, Usability::Fresh)) => {
+                return held(object, CacheStatus::Hit(Source::Memory));
+            }
             Some((object, Usability::MaxStale)) => return held(object, CacheStatus::Stale),
             Some((object, Usability::StaleWhileRevalidate)) => {
-                self.fetcher.revalidate_in_background(request, object.clone());
+                self.fetcher
+                    .revalidate_in_background(request, object.clone());
                 return held(object, CacheStatus::Stale);
             }
             Some((_, Usability::Stale)) => ForwardReason::Stale,
             Some((_, Usability::ClientWantsNewer)) => ForwardReason::Request,
             None if found.is_some() => ForwardReason::Partial,
-            None if store.likely_vary_key(&request.key, &request.headers).is_some() => ForwardReason::VaryMiss,
+            None if store
+                .likely_vary_key(&request.key, &request.headers)
+                .is_some() =>
+            {
+                ForwardReason::VaryMiss
+            }
             None => ForwardReason::UriMiss,
         };
         if request.directives.only_if_cached {
@@ -163,14 +236,32 @@ impl Node {
                 Ok((stored, CacheStatus::Hit(Source::Memory)))
             }
             Ok(MissResult::Cached(stored)) => {
-                let CachedResponse { source, revalidated, is_collapsed, .. } = stored;
-                Ok((stored, CacheStatus::Fetched { forward, source, revalidated, is_collapsed }))
+                let CachedResponse {
+                    source,
+                    revalidated,
+                    is_collapsed,
+                    ..
+                } = stored;
+                Ok((
+                    stored,
+                    CacheStatus::Fetched {
+                        forward,
+                        source,
+                        revalidated,
+                        is_collapsed,
+                    },
+                ))
             }
-            Ok(MissResult::Uncacheable(passed)) => Err(Box::new(self.pass_through(*passed, forward))),
+            Ok(MissResult::Uncacheable(passed)) => {
+                Err(Box::new(self.pass_through(*passed, forward)))
+            }
             Err(error) => {
                 let stands_in = |object: &&ObjectPin| {
                     store.is_valid(object)
-                        && object.head().freshness.allows_stale_if_error(&request.directives, SystemTime::now())
+                        && object
+                            .head()
+                            .freshness
+                            .allows_stale_if_error(&request.directives, SystemTime::now())
                 };
                 match usable.filter(stands_in) {
                     Some(object) => held(object, CacheStatus::StaleIfError),
@@ -194,7 +285,11 @@ impl Node {
     }
 
     async fn open_tunnel(&self, request: &CacheRequest, viewer: OnUpgrade) -> ProxyResponse {
-        let mut passed = match self.fetcher.pass(request, None, NoCacheReason::Status).await {
+        let mut passed = match self
+            .fetcher
+            .pass(request, None, NoCacheReason::Status)
+            .await
+        {
             Ok(passed) => passed,
             Err(error) => return ProxyResponse::upstream_error(error, ForwardReason::Bypass),
         };

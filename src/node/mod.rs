@@ -78,31 +78,53 @@ pub struct Running {
 
 /// Does all of starting that binds and writes nothing, and describes the routes.
 pub fn check(settings: &NodeSettings, secrets: &Secrets) -> Result<Vec<String>> {
-    Ok(setup::prepare(settings, secrets, 0)?.2.routes.all().map(|route| route.description.clone()).collect())
+    Ok(setup::prepare(settings, secrets, 0)?
+        .2
+        .routes
+        .all()
+        .map(|route| route.description.clone())
+        .collect())
 }
 
 pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Running> {
     let instance = rand::random();
-    let (metrics, origins, Setup { routes, chains }) = setup::prepare(&settings, secrets, instance)?;
-    let (public, admin) = (listen(settings.listen, "--listen")?, listen(settings.admin_listen, "--admin-listen")?);
-    let secure = setup::tls_address(&settings).map(|address| listen(address, "--tls-listen")).transpose()?;
+    let (metrics, origins, Setup { routes, chains }) =
+        setup::prepare(&settings, secrets, instance)?;
+    let (public, admin) = (
+        listen(settings.listen, "--listen")?,
+        listen(settings.admin_listen, "--admin-listen")?,
+    );
+    let secure = setup::tls_address(&settings)
+        .map(|address| listen(address, "--tls-listen"))
+        .transpose()?;
     let (address, admin_address) = (public.local_addr()?, admin.local_addr()?);
     settings.listen = address;
     settings.limits.max_connections = server::fit_descriptors(settings.limits.max_connections);
 
     let peer_port = cluster::PeerPort::bind(&settings, secrets)?;
-    let open_log = |path| AccessLog::open(path, settings.access_log_format, metrics.unlogged.clone());
+    let open_log =
+        |path| AccessLog::open(path, settings.access_log_format, metrics.unlogged.clone());
     let access_log = settings.access_log.as_deref().map(open_log).transpose()?;
     let (store, folder) = storage::open(&settings, &metrics).await?;
     // Under a placement, only the placement lets go of what it keeps.
     if settings.policy.expires() && settings.placement.kind == PlacementMode::Edge {
         tokio::spawn(storage::keep_time(store.clone(), settings.rp_lifetime));
     }
-    let membership =
-        peer_port.as_ref().map(|port| Membership::new(&settings, instance, port, &store, &metrics)).transpose()?;
-    let peers = membership.as_ref().map(|membership| membership.peers.clone());
+    let membership = peer_port
+        .as_ref()
+        .map(|port| Membership::new(&settings, instance, port, &store, &metrics))
+        .transpose()?;
+    let peers = membership
+        .as_ref()
+        .map(|membership| membership.peers.clone());
     let placement = peers.clone().and_then(|peers| {
-        PlacementDriver::new(&settings, sizes::keep_size(&settings), store.clone(), peers, metrics.placement.clone())
+        PlacementDriver::new(
+            &settings,
+            sizes::keep_size(&settings),
+            store.clone(),
+            peers,
+            metrics.placement.clone(),
+        )
     });
     let workers = Worker::spawn(settings.threads())?;
     routes.all().for_each(|route| route.origin.start_checks());
@@ -125,41 +147,94 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
         _folder: folder,
     });
     if let Some((membership, port)) = node.membership.as_ref().zip(peer_port) {
-        membership.join(port, &node, workers.iter().map(|worker| worker.runtime.clone()).collect()).await;
+        membership
+            .join(
+                port,
+                &node,
+                workers
+                    .iter()
+                    .map(|worker| worker.runtime.clone())
+                    .collect(),
+            )
+            .await;
     }
 
     tokio::spawn(
-        Service { router: admin::routes(&node, secrets.admin.clone()), tls: None }.run(admin, vec![Handle::current()]),
+        Service {
+            router: admin::routes(&node, secrets.admin.clone()),
+            tls: None,
+        }
+        .run(admin, vec![Handle::current()]),
     );
-    let mut accepting = vec![tokio::spawn(server::accept_viewers(node.clone(), public, None, workers.clone()))];
-    node.routes.load().all().for_each(|route| tracing::info!("serving {}", route.description));
+    let mut accepting = vec![tokio::spawn(server::accept_viewers(
+        node.clone(),
+        public,
+        None,
+        workers.clone(),
+    ))];
+    node.routes
+        .load()
+        .all()
+        .for_each(|route| tracing::info!("serving {}", route.description));
     if let Some(secure) = secure {
         tracing::info!("TLS at https://{}", secure.local_addr()?);
         let tls = node.certificates.acceptor(&server::PROTOCOLS)?;
-        accepting.push(tokio::spawn(server::accept_viewers(node.clone(), secure, Some(tls), workers.clone())));
+        accepting.push(tokio::spawn(server::accept_viewers(
+            node.clone(),
+            secure,
+            Some(tls),
+            workers.clone(),
+        )));
     }
-    tracing::info!("node {}: viewers connect at http://{address}, admin at http://{admin_address}", node.name);
-    Ok(Running { address, admin_address, node, workers, accepting })
+    tracing::info!(
+        "node {}: viewers connect at http://{address}, admin at http://{admin_address}",
+        node.name
+    );
+    Ok(Running {
+        address,
+        admin_address,
+        node,
+        workers,
+        accepting,
+    })
 }
 
 impl Running {
     /// Fails readiness, then stops accepting, then lets transfers finish within their limit.
     pub async fn drain(self) {
-        let Self { node, workers, accepting, .. } = self;
+        let Self {
+            node,
+            workers,
+            accepting,
+            ..
+        } = self;
         tracing::info!("draining");
         node.is_draining.store(true, Relaxed);
-        node.membership.iter().for_each(|membership| membership.enter(Phase::Draining));
+        node.membership
+            .iter()
+            .for_each(|membership| membership.enter(Phase::Draining));
         sleep(node.settings.limits.drain_delay).await;
         accepting.iter().for_each(JoinHandle::abort);
         node.shutdown.send_replace(true);
-        let unfinished = || workers.iter().map(|worker| worker.busy.load(Relaxed)).sum::<usize>();
+        let unfinished = || {
+            workers
+                .iter()
+                .map(|worker| worker.busy.load(Relaxed))
+                .sum::<usize>()
+        };
         let finished = async {
             while unfinished() > 0 {
                 sleep(DRAIN_POLL).await;
             }
         };
-        if timeout(node.settings.limits.drain_timeout, finished).await.is_err() {
-            tracing::warn!("cutting {} transfers that outlasted --drain-timeout", unfinished());
+        if timeout(node.settings.limits.drain_timeout, finished)
+            .await
+            .is_err()
+        {
+            tracing::warn!(
+                "cutting {} transfers that outlasted --drain-timeout",
+                unfinished()
+            );
         }
         if let Some(membership) = &node.membership {
             membership.leave(&node).await;

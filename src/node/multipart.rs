@@ -17,36 +17,55 @@ pub struct Multipart {
 impl Multipart {
     pub fn new(content_type: Option<&HeaderValue>, spans: Vec<Span>, length: Option<u64>) -> Self {
         let boundary = hex::encode(rand::random::<[u8; 12]>());
-        let typed =
-            content_type.map(|value| [b"Content-Type: ", value.as_bytes(), b"\r\n"].concat()).unwrap_or_default();
+        let typed = content_type
+            .map(|value| [b"Content-Type: ", value.as_bytes(), b"\r\n"].concat())
+            .unwrap_or_default();
         let part = |span: Span| {
             let range = content_range(Some(&span), length);
-            let heading =
-                [b"\r\n--", boundary.as_bytes(), b"\r\n", &typed, b"Content-Range: ", range.as_bytes(), b"\r\n\r\n"];
+            let heading = [
+                b"\r\n--",
+                boundary.as_bytes(),
+                b"\r\n",
+                &typed,
+                b"Content-Range: ",
+                range.as_bytes(),
+                b"\r\n\r\n",
+            ];
             (heading.concat().into(), span)
         };
-        let parts = spans.into_iter().map(part).chain([(format!("\r\n--{boundary}--\r\n").into(), 0..0)]).collect();
+        let parts = spans
+            .into_iter()
+            .map(part)
+            .chain([(format!("\r\n--{boundary}--\r\n").into(), 0..0)])
+            .collect();
         Self { boundary, parts }
     }
 
     pub fn content_type(&self) -> HeaderValue {
-        let value = HeaderValue::try_from(format!("multipart/byteranges; boundary={}", self.boundary));
+        let value =
+            HeaderValue::try_from(format!("multipart/byteranges; boundary={}", self.boundary));
         value.unwrap_or(HeaderValue::from_static("multipart/byteranges"))
     }
 
     pub fn length(&self) -> u64 {
-        self.parts.iter().map(|(heading, span)| heading.len() as u64 + (span.end - span.start)).sum()
+        self.parts
+            .iter()
+            .map(|(heading, span)| heading.len() as u64 + (span.end - span.start))
+            .sum()
     }
 
     pub fn stream(self, mut reader: Reader) -> impl Stream<Item = Result<Bytes, FillError>> {
         reader.seek(0..0);
-        stream::try_unfold((reader, self.parts.into_iter()), |(mut reader, mut parts)| async move {
-            let bytes = reader.next().await?.or_else(|| {
-                let (heading, span) = parts.next()?;
-                reader.seek(span);
-                Some(heading)
-            });
-            Ok(bytes.map(|bytes| (bytes, (reader, parts))))
-        })
+        stream::try_unfold(
+            (reader, self.parts.into_iter()),
+            |(mut reader, mut parts)| async move {
+                let bytes = reader.next().await?.or_else(|| {
+                    let (heading, span) = parts.next()?;
+                    reader.seek(span);
+                    Some(heading)
+                });
+                Ok(bytes.map(|bytes| (bytes, (reader, parts))))
+            },
+        )
     }
 }

@@ -32,9 +32,17 @@ impl Node {
     fn reload(&self, layers: &Layers, files: &mut Option<Vec<PathBuf>>) -> Result<()> {
         let settings = layers.node()?;
         *files = Some(settings.reloaded_files());
-        let Setup { routes, chains } = Setup::new(&settings, &self.origins).map_err(|error| layers.locate(error))?;
-        ensure!(tls_address(&self.settings).is_some() != chains.is_empty(), "turning TLS on or off needs a restart");
-        for (key, _) in settings.fixed.iter().filter(|&(key, value)| self.settings.fixed.get(key) != Some(value)) {
+        let Setup { routes, chains } =
+            Setup::new(&settings, &self.origins).map_err(|error| layers.locate(error))?;
+        ensure!(
+            tls_address(&self.settings).is_some() != chains.is_empty(),
+            "turning TLS on or off needs a restart"
+        );
+        for (key, _) in settings
+            .fixed
+            .iter()
+            .filter(|&(key, value)| self.settings.fixed.get(key) != Some(value))
+        {
             tracing::warn!("the new {key} takes effect only after a restart");
         }
         routes.all().for_each(|route| route.origin.start_checks());

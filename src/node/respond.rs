@@ -7,8 +7,8 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt, stream};
 use http::header::{
-    ACCEPT_RANGES, AGE, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE,
-    EXPIRES,
+    ACCEPT_RANGES, AGE, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_LENGTH,
+    CONTENT_RANGE, CONTENT_TYPE, EXPIRES,
 };
 use http::{HeaderMap, HeaderValue, StatusCode};
 
@@ -41,11 +41,21 @@ impl Node {
         head: &Head,
         now: SystemTime,
     ) -> Option<ProxyResponse> {
-        let length = object.length().filter(|_| !request.is_head_request() && !object.is_head_only)?;
+        let length = object
+            .length()
+            .filter(|_| !request.is_head_request() && !object.is_head_only)?;
         let selection = select(&request.method, &request.headers, head, Some(length));
-        let span = selection.bounding_range(Some(length)).filter(|_| !matches!(selection, RangeOutcome::Parts(_)))?;
-        let bytes = self.fetcher.store.read_at_once(object, &span, request.client.viewer.into())?;
-        self.metrics.fetch.counters.count_bytes(Source::Memory, bytes.len());
+        let span = selection
+            .bounding_range(Some(length))
+            .filter(|_| !matches!(selection, RangeOutcome::Parts(_)))?;
+        let bytes = self
+            .fetcher
+            .store
+            .read_at_once(object, &span, request.client.viewer.into())?;
+        self.metrics
+            .fetch
+            .counters
+            .count_bytes(Source::Memory, bytes.len());
         if let Some(placement) = &self.fetcher.placement {
             placement.viewed(request, object, span, true);
         }
@@ -65,26 +75,54 @@ impl Node {
         stored: CachedResponse,
         how: CacheStatus,
     ) -> Result<ProxyResponse, FillError> {
-        let CachedResponse { object, own_head, revalidated, .. } = stored;
+        let CachedResponse {
+            object,
+            own_head,
+            revalidated,
+            ..
+        } = stored;
         let head = own_head.unwrap_or_else(|| object.head().clone());
         let is_new = matches!(how, CacheStatus::Fetched { .. }) && !revalidated;
         loop {
             let length = object.length();
             let selection = select(&request.method, &request.headers, &head, length);
             let (status, mut headers) = describe(&head, &selection, length, SystemTime::now());
-            let Some(bounding_range) = selection.bounding_range(length).filter(|_| !request.is_head_request()) else {
+            let Some(bounding_range) = selection
+                .bounding_range(length)
+                .filter(|_| !request.is_head_request())
+            else {
                 self.fetcher.store.note_head_read(&object);
-                if request.is_head_request() && selection == RangeOutcome::Whole && status != StatusCode::NO_CONTENT {
+                if request.is_head_request()
+                    && selection == RangeOutcome::Whole
+                    && status != StatusCode::NO_CONTENT
+                {
                     headers.extend(length.map(|length| (CONTENT_LENGTH, length.into())));
                 }
-                return Ok(ProxyResponse { status, headers, body: Body::EMPTY, cache_status: how });
+                return Ok(ProxyResponse {
+                    status,
+                    headers,
+                    body: Body::EMPTY,
+                    cache_status: how,
+                });
             };
-            let spans = if let RangeOutcome::Parts(spans) = selection { spans } else { vec![bounding_range] };
-            let is_here = spans.iter().all(|span| self.fetcher.store.has_bytes(&object, span));
+            let spans = if let RangeOutcome::Parts(spans) = selection {
+                spans
+            } else {
+                vec![bounding_range]
+            };
+            let is_here = spans
+                .iter()
+                .all(|span| self.fetcher.store.has_bytes(&object, span));
             if !is_here && request.directives.only_if_cached {
                 return Ok(*ProxyResponse::not_cached());
             }
-            let mut reader = Reader::new(&self.fetcher, request, object.clone(), spans[0].clone(), is_new);
+            let mut reader = Reader::new(
+                &self.fetcher,
+                request,
+                object.clone(),
+                spans[0].clone(),
+                is_new,
+            );
             let first = reader.peek().await?;
             // An object that has stopped growing can be described exactly.
             if object.length() != length {
@@ -96,25 +134,58 @@ impl Node {
                 other => other,
             };
             let body = body_of(&mut headers, reader, spans, length);
-            return Ok(ProxyResponse { status, headers, body, cache_status: how });
+            return Ok(ProxyResponse {
+                status,
+                headers,
+                body,
+                cache_status: how,
+            });
         }
     }
 
-    pub(super) fn pass_through(&self, mut passed: PassThrough, forward: ForwardReason) -> ProxyResponse {
-        let (status, headers, how) =
-            (passed.status, std::mem::take(&mut passed.headers), CacheStatus::Passed(forward, passed.refusal));
+    pub(super) fn pass_through(
+        &self,
+        mut passed: PassThrough,
+        forward: ForwardReason,
+    ) -> ProxyResponse {
+        let (status, headers, how) = (
+            passed.status,
+            std::mem::take(&mut passed.headers),
+            CacheStatus::Passed(forward, passed.refusal),
+        );
         let counters = self.metrics.fetch.counters.clone();
-        let bytes = passed.into_body().inspect_ok(move |bytes| counters.count_bytes(Source::Origin, bytes.len()));
-        let body = Body::stream(bytes.inspect_err(|error| tracing::warn!("cutting a reply: {error}")), None);
-        ProxyResponse { status, headers, body, cache_status: how }
+        let bytes = passed
+            .into_body()
+            .inspect_ok(move |bytes| counters.count_bytes(Source::Origin, bytes.len()));
+        let body = Body::stream(
+            bytes.inspect_err(|error| tracing::warn!("cutting a reply: {error}")),
+            None,
+        );
+        ProxyResponse {
+            status,
+            headers,
+            body,
+            cache_status: how,
+        }
     }
 }
 
 impl ProxyResponse {
     pub fn error(status: StatusCode, cause: impl Display, how: CacheStatus) -> Self {
-        let headers = [(CONTENT_TYPE, "text/plain; charset=utf-8"), (CACHE_CONTROL, "no-store")];
-        let headers = headers.into_iter().map(|(name, value)| (name, HeaderValue::from_static(value))).collect();
-        Self { status, headers, body: Body::Whole(format!("{status}: {cause}\n").into()), cache_status: how }
+        let headers = [
+            (CONTENT_TYPE, "text/plain; charset=utf-8"),
+            (CACHE_CONTROL, "no-store"),
+        ];
+        let headers = headers
+            .into_iter()
+            .map(|(name, value)| (name, HeaderValue::from_static(value)))
+            .collect();
+        Self {
+            status,
+            headers,
+            body: Body::Whole(format!("{status}: {cause}\n").into()),
+            cache_status: how,
+        }
     }
 
     pub fn rejection(status: StatusCode, cause: impl Display) -> Box<Self> {
@@ -131,12 +202,20 @@ impl ProxyResponse {
     }
 
     pub fn not_cached() -> Box<Self> {
-        Self::rejection(StatusCode::GATEWAY_TIMEOUT, "it is not cached, and the request says only-if-cached")
+        Self::rejection(
+            StatusCode::GATEWAY_TIMEOUT,
+            "it is not cached, and the request says only-if-cached",
+        )
     }
 }
 
 /// The status and headers for a selection, less those that frame the body.
-fn describe(head: &Head, selection: &RangeOutcome, length: Option<u64>, now: SystemTime) -> (StatusCode, HeaderMap) {
+fn describe(
+    head: &Head,
+    selection: &RangeOutcome,
+    length: Option<u64>,
+    now: SystemTime,
+) -> (StatusCode, HeaderMap) {
     let mut headers = head.headers(ADDED_HEADERS);
     headers.insert(AGE, head.freshness.age(now).as_secs().into());
     if head.status == StatusCode::OK {
@@ -154,8 +233,18 @@ fn describe(head: &Head, selection: &RangeOutcome, length: Option<u64>, now: Sys
         }
         &RangeOutcome::Bodiless(status) => {
             // A refusal must not be kept downstream for the object's lifetime.
-            let lifetime = [CACHE_CONTROL, EXPIRES].into_iter().filter(|_| status != StatusCode::NOT_MODIFIED);
-            for name in [CONTENT_TYPE, CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_RANGE].into_iter().chain(lifetime) {
+            let lifetime = [CACHE_CONTROL, EXPIRES]
+                .into_iter()
+                .filter(|_| status != StatusCode::NOT_MODIFIED);
+            for name in [
+                CONTENT_TYPE,
+                CONTENT_ENCODING,
+                CONTENT_LANGUAGE,
+                CONTENT_RANGE,
+            ]
+            .into_iter()
+            .chain(lifetime)
+            {
                 headers.remove(name);
             }
             if status == StatusCode::RANGE_NOT_SATISFIABLE && length.is_some() {
@@ -179,5 +268,7 @@ fn body_of(headers: &mut HeaderMap, reader: Reader, spans: Vec<Span>, length: Op
 }
 
 fn bytes_of(reader: Reader) -> impl Stream<Item = Result<Bytes, FillError>> {
-    stream::try_unfold(reader, |mut reader| async move { Ok(reader.next().await?.map(|bytes| (bytes, reader))) })
+    stream::try_unfold(reader, |mut reader| async move {
+        Ok(reader.next().await?.map(|bytes| (bytes, reader)))
+    })
 }

@@ -25,8 +25,14 @@ pub struct Setup {
 impl Setup {
     pub fn new(settings: &NodeSettings, origins: &Arc<Origins>) -> Result<Self> {
         let chains = tls::read_chains(&settings.tls.tls_cert, &settings.tls.tls_key)?;
-        ensure!(settings.tls.tls_listen.is_none() || !chains.is_empty(), "--tls-listen needs --tls-cert");
-        Ok(Self { routes: Routes::new(settings, origins)?, chains })
+        ensure!(
+            settings.tls.tls_listen.is_none() || !chains.is_empty(),
+            "--tls-listen needs --tls-cert"
+        );
+        Ok(Self {
+            routes: Routes::new(settings, origins)?,
+            chains,
+        })
     }
 }
 
@@ -46,7 +52,10 @@ pub fn prepare(
     let origins = Origins::new(identity, settings.limits, metrics.fetch.clone());
     let setup = Setup::new(settings, &origins)?;
     let (least, most) = (cluster.query_deadline_min, cluster.query_deadline_max);
-    ensure!(least <= most, "--query-deadline-min ({least:?}) is above --query-deadline-max ({most:?})");
+    ensure!(
+        least <= most,
+        "--query-deadline-min ({least:?}) is above --query-deadline-max ({most:?})"
+    );
     sizes::check(settings)?;
     secrets.guard_admin_port(settings.admin_listen, "--admin-listen")?;
     let peer = (!cluster.manager.is_empty()).then_some(cluster.peer_listen);
@@ -54,18 +63,34 @@ pub fn prepare(
         secrets.guard_cluster_port(peer, "--peer-listen")?;
         tls::check_cluster(&settings.security)?;
     }
-    let addresses = [Some(settings.listen), Some(settings.admin_listen), tls_address(settings), peer];
-    let addresses: Vec<_> = addresses.into_iter().flatten().filter(|address| address.port() != 0).collect();
+    let addresses = [
+        Some(settings.listen),
+        Some(settings.admin_listen),
+        tls_address(settings),
+        peer,
+    ];
+    let addresses: Vec<_> = addresses
+        .into_iter()
+        .flatten()
+        .filter(|address| address.port() != 0)
+        .collect();
     for (position, address) in addresses.iter().enumerate() {
         ensure!(
             !addresses[..position].contains(address),
             "two listeners have the address {address}; give each its own port"
         );
     }
-    if let Some(folder) =
-        settings.access_log.as_ref().and_then(|log| log.parent()).filter(|it| !it.as_os_str().is_empty())
+    if let Some(folder) = settings
+        .access_log
+        .as_ref()
+        .and_then(|log| log.parent())
+        .filter(|it| !it.as_os_str().is_empty())
     {
-        ensure!(folder.is_dir(), "the folder of --access-log, {}, does not exist", folder.display());
+        ensure!(
+            folder.is_dir(),
+            "the folder of --access-log, {}, does not exist",
+            folder.display()
+        );
     }
     Ok((metrics, origins, setup))
 }

@@ -11,7 +11,12 @@ const DEFAULT_DISK_SIZE: u64 = 10 << 30;
 const WINDOW_SHARE: u64 = 8;
 
 pub fn check(settings: &NodeSettings) -> Result<()> {
-    let NodeSettings { memory, slice_size, disk_size, .. } = *settings;
+    let NodeSettings {
+        memory,
+        slice_size,
+        disk_size,
+        ..
+    } = *settings;
     ensure!(
         memory >= 2 * slice_size,
         "--memory must hold at least two slices of --slice-size ({})",
@@ -24,7 +29,10 @@ pub fn check(settings: &NodeSettings) -> Result<()> {
     );
     check_placement(settings)?;
     if settings.disk.is_none() {
-        ensure!(disk_size.is_none(), "--disk-size needs --disk, the folder to use");
+        ensure!(
+            disk_size.is_none(),
+            "--disk-size needs --disk, the folder to use"
+        );
         return Ok(());
     }
     ensure!(
@@ -32,13 +40,24 @@ pub fn check(settings: &NodeSettings) -> Result<()> {
         "--disk-size must be at least {}",
         ByteSize(MIN_DISK_SIZE)
     );
-    ensure!(slice_size <= MAX_SLICE_ON_DISK, "with --disk, --slice-size is at most {}", ByteSize(MAX_SLICE_ON_DISK));
+    ensure!(
+        slice_size <= MAX_SLICE_ON_DISK,
+        "with --disk, --slice-size is at most {}",
+        ByteSize(MAX_SLICE_ON_DISK)
+    );
     Ok(())
 }
 
 fn check_placement(settings: &NodeSettings) -> Result<()> {
-    let Some(window) = window(settings) else { return Ok(()) };
-    let (NodeSettings { memory, slice_size, .. }, PlacementSettings { keep_size, .. }) = (settings, settings.placement);
+    let Some(window) = window(settings) else {
+        return Ok(());
+    };
+    let (
+        NodeSettings {
+            memory, slice_size, ..
+        },
+        PlacementSettings { keep_size, .. },
+    ) = (settings, settings.placement);
     ensure!(
         !settings.cluster.manager.is_empty(),
         "--placement needs --manager; a lone node keeps all that it is asked for"
@@ -65,18 +84,25 @@ fn check_placement(settings: &NodeSettings) -> Result<()> {
 /// The room for slices that only pass through; `None` if all are kept.
 pub fn window(settings: &NodeSettings) -> Option<u64> {
     let usual = (settings.memory / WINDOW_SHARE).max(2 * settings.slice_size);
-    (settings.placement.kind != PlacementMode::Edge).then(|| settings.placement.window.unwrap_or(usual))
+    (settings.placement.kind != PlacementMode::Edge)
+        .then(|| settings.placement.window.unwrap_or(usual))
 }
 
 fn room_to_keep(settings: &NodeSettings) -> u64 {
     // The disk also holds what has been released, until that is overwritten.
-    let on_disk = settings.disk.as_ref().map_or(0, |_| disk_size(settings) / 4 * 3);
+    let on_disk = settings
+        .disk
+        .as_ref()
+        .map_or(0, |_| disk_size(settings) / 4 * 3);
     placed_capacity(window(settings), settings.memory).max(on_disk)
 }
 
 /// The most that a placement keeps.
 pub fn keep_size(settings: &NodeSettings) -> u64 {
-    settings.placement.keep_size.unwrap_or_else(|| room_to_keep(settings))
+    settings
+        .placement
+        .keep_size
+        .unwrap_or_else(|| room_to_keep(settings))
 }
 
 pub fn disk_size(settings: &NodeSettings) -> u64 {

@@ -13,15 +13,20 @@ fn searches_and_summaries() {
         r#"{{"query": {{"id": 1, "asker": "a", "epoch": 1, "hops_left": 2, "wait_ms": 50, "spread": "summaries",
             "subject": {subject}, "want": null}}}}"#
     );
-    let seed = format!(r#"["AAEC/w==", [{query}, {{"decline": 1}}, {{"offer": 1}}, {{"petition": [2, {subject}]}}]]"#);
+    let seed = format!(
+        r#"["AAEC/w==", [{query}, {{"decline": 1}}, {{"offer": 1}}, {{"petition": [2, {subject}]}}]]"#
+    );
     let table: Table = serde_json::from_str(r#"{"a": "a", "c": "c"}"#).unwrap();
     run(&[seed], |input| {
-        let Ok((summary, messages)) = serde_json::from_slice::<(Summary, Vec<Message<()>>)>(input) else {
+        let Ok((summary, messages)) = serde_json::from_slice::<(Summary, Vec<Message<()>>)>(input)
+        else {
             return false;
         };
         let mut search = Search::new("b".into());
         search.install_table(Epoch(1), &table);
-        search.summaries.handle_summary("c".into(), Epoch(1), summary);
+        search
+            .summaries
+            .handle_summary("c".into(), Epoch(1), summary);
         assert!(search.summary_for(&"a".into()).is_some());
         for message in messages {
             for from in ["a", "c"] {
@@ -29,7 +34,10 @@ fn searches_and_summaries() {
             }
         }
         assert_eq!(
-            search.tick(Duration::from_secs(60)).iter().find(|it| matches!(it, SearchAction::Finish { .. })),
+            search
+                .tick(Duration::from_secs(60))
+                .iter()
+                .find(|it| matches!(it, SearchAction::Finish { .. })),
             None
         );
         true
@@ -39,18 +47,27 @@ fn searches_and_summaries() {
 #[test]
 fn placement_notices() {
     let block = |number| format!(r#"{{"title": 1, "number": {number}}}"#);
-    let statements = ["kept", "trail", "watched"].map(|kind| format!(r#"[["{kind}", {}], 1]"#, block(2))).join(",");
+    let statements = ["kept", "trail", "watched"]
+        .map(|kind| format!(r#"[["{kind}", {}], 1]"#, block(2)))
+        .join(",");
     let seed = format!(
         r#"{{"from": "a", "number": 1, "follows": null, "room": 9, "statements": [{statements}],
             "references": [[{}, 3]]}}"#,
         block(0)
     );
     run(&[seed], |input| {
-        let Ok(notice) = serde_json::from_slice::<DirectoryUpdate>(input) else { return false };
+        let Ok(notice) = serde_json::from_slice::<DirectoryUpdate>(input) else {
+            return false;
+        };
         let inventory = || Inventory::new("b".into(), 4);
-        let (names, policy) = (vec!["a".into(), "b".into()], crate::eviction::PolicyKind::Lru.build(4, Duration::ZERO));
-        let placers: [Box<dyn PlacementStrategy>; 2] =
-            [Box::new(Chain::new(inventory())), Box::new(placement::GroupMember::new(inventory(), policy))];
+        let (names, policy) = (
+            vec!["a".into(), "b".into()],
+            crate::eviction::PolicyKind::Lru.build(4, Duration::ZERO),
+        );
+        let placers: [Box<dyn PlacementStrategy>; 2] = [
+            Box::new(Chain::new(inventory())),
+            Box::new(placement::GroupMember::new(inventory(), policy)),
+        ];
         placers.map(|mut strategy| {
             strategy.set_members(names.clone(), Vec::new());
             let info = placement::testing::info(1, 0, 4);

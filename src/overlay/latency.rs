@@ -17,21 +17,31 @@ pub struct OriginDelay {
 
 impl OriginDelay {
     pub fn add(&mut self, sample: Duration) {
-        self.least = Some(self.least.map_or(sample, |least| sample.min(least + least / 256)));
+        self.least = Some(
+            self.least
+                .map_or(sample, |least| sample.min(least + least / 256)),
+        );
         self.mean_and_deviation = Some(match self.mean_and_deviation {
             None => (sample, sample / 4),
-            Some((mean, deviation)) => ((mean * 7 + sample) / 8, (deviation * 3 + mean.abs_diff(sample)) / 4),
+            Some((mean, deviation)) => (
+                (mean * 7 + sample) / 8,
+                (deviation * 3 + mean.abs_diff(sample)) / 4,
+            ),
         });
     }
 
     /// A time that the origin seldom exceeds, once it has been measured.
     pub fn usual(&self) -> Option<Duration> {
-        self.mean_and_deviation.map(|(mean, deviation)| mean + deviation * 2)
+        self.mean_and_deviation
+            .map(|(mean, deviation)| mean + deviation * 2)
     }
 
     /// Asking the cluster is worth about as long as asking the origin takes.
     pub fn deadline(&self, bounds: &RangeInclusive<Duration>) -> Duration {
-        self.usual().unwrap_or(Duration::MAX).min(*bounds.end()).max(*bounds.start())
+        self.usual()
+            .unwrap_or(Duration::MAX)
+            .min(*bounds.end())
+            .max(*bounds.start())
     }
 }
 
@@ -53,7 +63,9 @@ impl Rate {
 
     /// Over them all; `None` before the first byte.
     pub fn seconds_a_byte(rates: impl Iterator<Item = Self>) -> Option<f64> {
-        let (bytes, seconds) = rates.fold((0.0, 0.0), |sum, rate| (sum.0 + rate.bytes, sum.1 + rate.seconds));
+        let (bytes, seconds) = rates.fold((0.0, 0.0), |sum, rate| {
+            (sum.0 + rate.bytes, sum.1 + rate.seconds)
+        });
         (bytes >= 1.0).then(|| seconds / bytes)
     }
 }
@@ -96,7 +108,9 @@ mod tests {
     #[test]
     fn a_link_ignores_spikes_and_follows_a_lasting_change() {
         let mut link = LinkDelay::default();
-        [10, 90, 300, 12].into_iter().for_each(|sample| link.add(ms(sample)));
+        [10, 90, 300, 12]
+            .into_iter()
+            .for_each(|sample| link.add(ms(sample)));
         assert_eq!(link.round_trip(), Some(ms(10)));
         (0..LINK_SAMPLES).for_each(|_| link.add(ms(40)));
         assert_eq!(link.round_trip(), Some(ms(40)));

@@ -57,7 +57,9 @@ impl Relay {
     pub fn takes_the_tree(self, direct_ms: Option<f64>, tree_ms: Option<f64>) -> bool {
         match self {
             // A relay also costs work, so a tie goes to the direct way.
-            Self::Auto => tree_ms.is_some_and(|tree| direct_ms.is_none_or(|direct| tree + 1.0 < direct)),
+            Self::Auto => {
+                tree_ms.is_some_and(|tree| direct_ms.is_none_or(|direct| tree + 1.0 < direct))
+            }
             Self::Tree => tree_ms.is_some(),
             Self::Direct => false,
         }

@@ -42,7 +42,10 @@ struct Pair {
 
 fn both_ways(directions: [Mean; 2]) -> Option<f64> {
     let mut mean = Mean::default();
-    directions.into_iter().filter_map(Mean::value).for_each(|value| mean.add(value));
+    directions
+        .into_iter()
+        .filter_map(Mean::value)
+        .for_each(|value| mean.add(value));
     mean.value()
 }
 
@@ -63,7 +66,10 @@ pub struct Network {
 impl Network {
     pub fn add_node(&mut self, name: &NodeName) -> usize {
         let next = self.positions.len();
-        self.positions.get(name).copied().unwrap_or_else(|| *self.positions.entry(name.clone()).or_insert(next))
+        self.positions
+            .get(name)
+            .copied()
+            .unwrap_or_else(|| *self.positions.entry(name.clone()).or_insert(next))
     }
 
     /// Adds both nodes, and a sample of the link unless they are the same node.
@@ -90,20 +96,39 @@ impl Network {
     /// directions averaged.
     pub fn pairs(&self) -> impl Iterator<Item = ((usize, usize), f64, Option<f64>)> {
         let mut sorted = vec![0; self.positions.len()];
-        self.names().iter().enumerate().for_each(|(rank, name)| sorted[self.positions[name]] = rank);
+        self.names()
+            .iter()
+            .enumerate()
+            .for_each(|(rank, name)| sorted[self.positions[name]] = rank);
         self.pairs.iter().filter_map(move |(&(a, b), pair)| {
-            Some(((sorted[a].min(sorted[b]), sorted[a].max(sorted[b])), both_ways(pair.rtt_ms)?, both_ways(pair.hops)))
+            Some((
+                (sorted[a].min(sorted[b]), sorted[a].max(sorted[b])),
+                both_ways(pair.rtt_ms)?,
+                both_ways(pair.hops),
+            ))
         })
     }
 
     /// Every link, weighing α·delay + (1 − α)·hops. Each term is divided by its largest value; a
     /// link of unknown hop count weighs its delay alone.
     pub(super) fn links(&self, alpha: f64) -> Vec<Link> {
-        let most_delay = self.pairs().map(|(_, rtt_ms, _)| rtt_ms).fold(f64::MIN_POSITIVE, f64::max);
-        let most_hops = self.pairs().filter_map(|(.., hops)| hops).fold(f64::MIN_POSITIVE, f64::max);
+        let most_delay = self
+            .pairs()
+            .map(|(_, rtt_ms, _)| rtt_ms)
+            .fold(f64::MIN_POSITIVE, f64::max);
+        let most_hops = self
+            .pairs()
+            .filter_map(|(.., hops)| hops)
+            .fold(f64::MIN_POSITIVE, f64::max);
         let link = |(ends, rtt_ms, hops): (_, f64, Option<f64>)| {
             let delay = rtt_ms / most_delay;
-            Link { ends, rtt_ms, weight: hops.map_or(delay, |hops| alpha * delay + (1.0 - alpha) * hops / most_hops) }
+            Link {
+                ends,
+                rtt_ms,
+                weight: hops.map_or(delay, |hops| {
+                    alpha * delay + (1.0 - alpha) * hops / most_hops
+                }),
+            }
         };
         self.pairs().map(link).collect()
     }

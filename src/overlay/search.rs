@@ -108,17 +108,25 @@ struct Open<W> {
 
 impl<W: Clone> Open<W> {
     fn next_wave(&mut self) -> Vec<SearchAction<W>> {
-        let Some((branches, query)) = self.later.as_deref_mut() else { return Vec::new() };
+        let Some((branches, query)) = self.later.as_deref_mut() else {
+            return Vec::new();
+        };
         let mut nodes = 0;
-        let fitting = branches.iter().map(|branch| branch.nodes).take_while(|more| {
-            nodes += more;
-            nodes <= WAVE_NODES
-        });
+        let fitting = branches
+            .iter()
+            .map(|branch| branch.nodes)
+            .take_while(|more| {
+                nodes += more;
+                nodes <= WAVE_NODES
+            });
         let count = fitting.count().max(1).min(branches.len());
         let wave = branches.drain(..count).map(|branch| branch.neighbour);
         let send = |to: NodeName| {
             self.awaited.push(to.clone());
-            SearchAction::Send { to, message: Message::Query(query.clone()) }
+            SearchAction::Send {
+                to,
+                message: Message::Query(query.clone()),
+            }
         };
         let actions = wave.map(send).collect();
         self.later.take_if(|later| later.0.is_empty());
@@ -143,14 +151,31 @@ pub struct Search<W> {
 impl<W: Clone> Search<W> {
     pub fn new(name: NodeName) -> Self {
         let (epoch, branches, open, deadlines, coordinator, summaries) = Default::default();
-        Self { name, epoch, branches, hop_limit: 0, open, deadlines, coordinator, summaries }
+        Self {
+            name,
+            epoch,
+            branches,
+            hop_limit: 0,
+            open,
+            deadlines,
+            coordinator,
+            summaries,
+        }
     }
 
     pub fn install_table(&mut self, epoch: Epoch, table: &Table) {
         self.epoch = epoch;
         let mut behind = BTreeMap::new();
-        table.routes().for_each(|(_, hop)| *behind.entry(hop).or_default() += 1);
-        self.branches = behind.into_iter().map(|(hop, nodes)| Branch { neighbour: hop.clone(), nodes }).collect();
+        table
+            .routes()
+            .for_each(|(_, hop)| *behind.entry(hop).or_default() += 1);
+        self.branches = behind
+            .into_iter()
+            .map(|(hop, nodes)| Branch {
+                neighbour: hop.clone(),
+                nodes,
+            })
+            .collect();
         self.branches.sort_by_key(|branch| branch.nodes);
         self.hop_limit = table.routes().len() as u32;
         self.summaries.forget_before(epoch);
@@ -168,16 +193,31 @@ impl<W: Clone> Search<W> {
 
     /// Starts a query that ends in one [`SearchAction::Finish`], at the latest on a [`Self::tick`] after its wait.
     pub fn start_query(&mut self, question: QueryParams<W>, now: Duration) -> Vec<SearchAction<W>> {
-        let QueryParams { id, target: subject, request: want, mode: spread, coordinator, timeout: wait } = question;
+        let QueryParams {
+            id,
+            target: subject,
+            request: want,
+            mode: spread,
+            coordinator,
+            timeout: wait,
+        } = question;
         let mut actions = Vec::new();
         let role = if coordinator == self.name {
-            Role::Asker { coordinator: None, lease_reply: self.coordinator.rule(&self.name, &subject, now) }
+            Role::Asker {
+                coordinator: None,
+                lease_reply: self.coordinator.rule(&self.name, &subject, now),
+            }
         } else {
             actions.push(SearchAction::Send {
                 to: coordinator.clone(),
                 message: Message::LeaseRequest(id, subject.clone()),
             });
-            Role::Asker { coordinator: Some(coordinator), lease_reply: LeaseReply::Grant { until: subject.span.end } }
+            Role::Asker {
+                coordinator: Some(coordinator),
+                lease_reply: LeaseReply::Grant {
+                    until: subject.span.end,
+                },
+            }
         };
         let query = Query {
             id,
@@ -194,31 +234,67 @@ impl<W: Clone> Search<W> {
     }
 
     /// `holds` tells whether this node can supply what a query wants.
-    pub fn receive(&mut self, from: NodeName, message: Message<W>, holds: bool, now: Duration) -> Vec<SearchAction<W>> {
+    pub fn receive(
+        &mut self,
+        from: NodeName,
+        message: Message<W>,
+        holds: bool,
+        now: Duration,
+    ) -> Vec<SearchAction<W>> {
         match message {
-            Message::Query(query) if self.open.contains_key(&query.id) || query.asker == self.name => {
-                vec![SearchAction::Send { to: from, message: Message::Decline(query.id) }]
+            Message::Query(query)
+                if self.open.contains_key(&query.id) || query.asker == self.name =>
+            {
+                vec![SearchAction::Send {
+                    to: from,
+                    message: Message::Decline(query.id),
+                }]
             }
             Message::Query(query) if holds && !query.target.excluded.contains(&self.name) => {
-                self.remember(&query, Open { role: Role::Done, awaited: Vec::new(), later: None }, now);
-                vec![SearchAction::Send { to: query.asker, message: Message::Offer(query.id) }]
+                self.remember(
+                    &query,
+                    Open {
+                        role: Role::Done,
+                        awaited: Vec::new(),
+                        later: None,
+                    },
+                    now,
+                );
+                vec![SearchAction::Send {
+                    to: query.asker,
+                    message: Message::Offer(query.id),
+                }]
             }
             Message::Query(query) => self.spread(Role::Relay { parent: from }, query, now),
             Message::Offer(id) => match self.open.get_mut(&id) {
-                Some(Open { role: role @ Role::Asker { .. }, later, .. }) => {
+                Some(Open {
+                    role: role @ Role::Asker { .. },
+                    later,
+                    ..
+                }) => {
                     (*role, *later) = (Role::Done, None);
-                    vec![SearchAction::Finish { id, outcome: QueryOutcome::Offered(from) }]
+                    vec![SearchAction::Finish {
+                        id,
+                        outcome: QueryOutcome::Offered(from),
+                    }]
                 }
                 _ => Vec::new(),
             },
-            Message::Decline(id) => self.update(id, |open| open.awaited.retain(|branch| *branch != from)),
+            Message::Decline(id) => {
+                self.update(id, |open| open.awaited.retain(|branch| *branch != from))
+            }
             Message::LeaseRequest(id, subject) => {
                 let message = Message::LeaseReply(id, self.coordinator.rule(&from, &subject, now));
                 vec![SearchAction::Send { to: from, message }]
             }
             Message::LeaseReply(id, given) => self.update(id, |open| {
-                if let Role::Asker { coordinator, lease_reply } = &mut open.role
-                    && coordinator.take_if(|coordinator| *coordinator == from).is_some()
+                if let Role::Asker {
+                    coordinator,
+                    lease_reply,
+                } = &mut open.role
+                    && coordinator
+                        .take_if(|coordinator| *coordinator == from)
+                        .is_some()
                 {
                     *lease_reply = given;
                 }
@@ -229,7 +305,9 @@ impl<W: Clone> Search<W> {
     /// Notes that a message did not reach its node, so that no answer is waited for.
     pub fn undelivered(&mut self, to: &NodeName, message: &Message<W>) -> Vec<SearchAction<W>> {
         match message {
-            Message::Query(query) => self.update(query.id, |open| open.awaited.retain(|branch| branch != to)),
+            Message::Query(query) => {
+                self.update(query.id, |open| open.awaited.retain(|branch| branch != to))
+            }
             Message::LeaseRequest(id, _) => self.update(*id, |open| {
                 if let Role::Asker { coordinator, .. } = &mut open.role {
                     *coordinator = None;
@@ -246,7 +324,11 @@ impl<W: Clone> Search<W> {
             && deadline <= now
         {
             self.deadlines.pop_first();
-            if let Some(Open { role: Role::Asker { lease_reply, .. }, .. }) = self.open.remove(&id) {
+            if let Some(Open {
+                role: Role::Asker { lease_reply, .. },
+                ..
+            }) = self.open.remove(&id)
+            {
                 actions.push(finish(id, lease_reply, true));
             }
         }
@@ -255,17 +337,30 @@ impl<W: Clone> Search<W> {
 
     /// Changes an open query, and settles it if nothing more is awaited.
     fn update(&mut self, id: QueryId, change: impl FnOnce(&mut Open<W>)) -> Vec<SearchAction<W>> {
-        let Some(open) = self.open.get_mut(&id) else { return Vec::new() };
+        let Some(open) = self.open.get_mut(&id) else {
+            return Vec::new();
+        };
         change(open);
         if open.awaited.is_empty() && open.later.is_some() {
             return open.next_wave();
         }
-        if !open.awaited.is_empty() || matches!(open.role, Role::Asker { coordinator: Some(_), .. }) {
+        if !open.awaited.is_empty()
+            || matches!(
+                open.role,
+                Role::Asker {
+                    coordinator: Some(_),
+                    ..
+                }
+            )
+        {
             return Vec::new();
         }
         match std::mem::replace(&mut open.role, Role::Done) {
             Role::Asker { lease_reply, .. } => vec![finish(id, lease_reply, false)],
-            Role::Relay { parent } => vec![SearchAction::Send { to: parent, message: Message::Decline(id) }],
+            Role::Relay { parent } => vec![SearchAction::Send {
+                to: parent,
+                message: Message::Decline(id),
+            }],
             Role::Done => Vec::new(),
         }
     }
@@ -277,7 +372,10 @@ impl<W: Clone> Search<W> {
             if *name == query.asker || matches!(&role, Role::Relay { parent } if parent == name) {
                 continue;
             }
-            let claim = || self.summaries.may_lie_behind(name, self.epoch, query.target.key);
+            let claim = || {
+                self.summaries
+                    .may_lie_behind(name, self.epoch, query.target.key)
+            };
             match (query.mode == QueryMode::Summaries).then(claim).flatten() {
                 Some(true) => claimants.push(branch.clone()),
                 Some(false) => {}
@@ -286,10 +384,17 @@ impl<W: Clone> Search<W> {
             }
         }
         query.hops_left = query.hops_left.saturating_sub(1);
-        let send = |to: &NodeName| SearchAction::Send { to: to.clone(), message: Message::Query(query.clone()) };
+        let send = |to: &NodeName| SearchAction::Send {
+            to: to.clone(),
+            message: Message::Query(query.clone()),
+        };
         let mut actions: Vec<_> = awaited.iter().map(send).collect();
         let later = (!claimants.is_empty()).then(|| Box::new((claimants, query.clone())));
-        let mut open = Open { role, awaited, later };
+        let mut open = Open {
+            role,
+            awaited,
+            later,
+        };
         actions.extend(open.next_wave());
         self.remember(&query, open, now);
         actions.extend(self.update(query.id, |_| ()));
@@ -298,7 +403,10 @@ impl<W: Clone> Search<W> {
 
     fn remember(&mut self, query: &Query<W>, open: Open<W>, now: Duration) {
         self.open.insert(query.id, open);
-        self.deadlines.insert((now + Duration::from_millis(query.wait_ms).min(MAX_WAIT), query.id));
+        self.deadlines.insert((
+            now + Duration::from_millis(query.wait_ms).min(MAX_WAIT),
+            query.id,
+        ));
     }
 
     #[cfg(test)]

@@ -49,16 +49,28 @@ struct World {
 impl World {
     fn new(seed: u64, size: usize, faults: Faults) -> Self {
         let mut random = StdRng::seed_from_u64(seed);
-        let names: Vec<NodeName> = (0..size).map(|number| number.to_string().as_str().into()).collect();
+        let names: Vec<NodeName> = (0..size)
+            .map(|number| number.to_string().as_str().into())
+            .collect();
         let trees = [1, 2].map(|_| {
             let mut network = Network::default();
             for (a, b) in (0..size).flat_map(|a| (0..a).map(move |b| (a, b))) {
-                network.add(&names[a], &names[b], Measurement { rtt_ms: random.random_range(1.0..50.0), hops: None });
+                network.add(
+                    &names[a],
+                    &names[b],
+                    Measurement {
+                        rtt_ms: random.random_range(1.0..50.0),
+                        hops: None,
+                    },
+                );
             }
             Tree::spanning(&network, DEFAULT_ALPHA).tables()
         });
         let node = |name: &NodeName| {
-            let (mut search, tree) = (Search::new(name.clone()), usize::from(faults.mixed_epochs && random.random()));
+            let (mut search, tree) = (
+                Search::new(name.clone()),
+                usize::from(faults.mixed_epochs && random.random()),
+            );
             search.install_table(Epoch(tree as u64 + 1), &trees[tree][name]);
             search
         };
@@ -89,10 +101,14 @@ impl World {
 
     fn exchange_summaries(&mut self) {
         let size = self.names.len();
-        self.holders.iter().for_each(|&holder| self.nodes[holder].summaries.own.insert(KEY));
+        self.holders
+            .iter()
+            .for_each(|&holder| self.nodes[holder].summaries.own.insert(KEY));
         for (from, to) in (0..size.pow(3)).map(|n| (n / size % size, n % size)) {
             if let Some((epoch, summary)) = self.nodes[from].summary_for(&self.names[to]) {
-                self.nodes[to].summaries.handle_summary(self.names[from].clone(), epoch, summary);
+                self.nodes[to]
+                    .summaries
+                    .handle_summary(self.names[from].clone(), epoch, summary);
             }
         }
     }
@@ -107,10 +123,21 @@ impl World {
             match action {
                 SearchAction::Send { to, message } => {
                     self.messages += 1;
-                    let (to, Faults { loss, duplication, most_delay, partition, .. }) =
-                        (Self::number(&to), self.faults);
-                    let arrives = (node < partition) == (to < partition) && !self.random.random_bool(loss);
-                    for _ in 0..usize::from(arrives) * (1 + usize::from(self.random.random_bool(duplication))) {
+                    let (
+                        to,
+                        Faults {
+                            loss,
+                            duplication,
+                            most_delay,
+                            partition,
+                            ..
+                        },
+                    ) = (Self::number(&to), self.faults);
+                    let arrives =
+                        (node < partition) == (to < partition) && !self.random.random_bool(loss);
+                    for _ in 0..usize::from(arrives)
+                        * (1 + usize::from(self.random.random_bool(duplication)))
+                    {
                         self.schedule(most_delay, Event::Deliver(node, to, message.clone()));
                     }
                 }
@@ -119,20 +146,30 @@ impl World {
                     assert!(self.now <= asked + WAIT, "a query outlived its deadline");
                     self.finished_at.push(self.now - asked);
                     let (QueryOutcome::Offered(source)
-                    | QueryOutcome::Redirected(super::coordinator::Redirect { node: source, .. })) = outcome
+                    | QueryOutcome::Redirected(super::coordinator::Redirect {
+                        node: source,
+                        ..
+                    })) = outcome
                     else {
                         self.legs.insert(node, FillSource::Origin);
                         continue;
                     };
                     self.legs.insert(node, FillSource::Peer);
-                    self.schedule(self.faults.most_delay, Event::Fetch(node, Self::number(&source)));
+                    self.schedule(
+                        self.faults.most_delay,
+                        Event::Fetch(node, Self::number(&source)),
+                    );
                 }
             }
         }
     }
 
     fn can_supply(&self, node: usize) -> bool {
-        self.holders.contains(&node) || self.legs.get(&node).is_some_and(|fill_source| fill_source.may_be_followed())
+        self.holders.contains(&node)
+            || self
+                .legs
+                .get(&node)
+                .is_some_and(|fill_source| fill_source.may_be_followed())
     }
 
     fn handle(&mut self, event: Event) {
@@ -140,10 +177,20 @@ impl World {
         match event {
             Event::Ask(node) => {
                 // Under mixed epochs, nodes also disagree on who the coordinator is.
-                let known = self.names.iter().filter(|_| !self.faults.mixed_epochs || self.random.random_bool(0.7));
-                let coordinator = coordinator_among(known, KEY).unwrap_or(&self.names[node]).clone();
+                let known = self
+                    .names
+                    .iter()
+                    .filter(|_| !self.faults.mixed_epochs || self.random.random_bool(0.7));
+                let coordinator = coordinator_among(known, KEY)
+                    .unwrap_or(&self.names[node])
+                    .clone();
                 let excluded = self.excluded.get(&node).cloned().unwrap_or_default();
-                let subject = QueryTarget { key: KEY, span: 0..100, within_ms: None, excluded };
+                let subject = QueryTarget {
+                    key: KEY,
+                    span: 0..100,
+                    within_ms: None,
+                    excluded,
+                };
                 let (id, wait) = (QueryId(self.random.random()), Duration::from_millis(WAIT));
                 self.asked.insert(id, self.now);
                 self.legs.insert(node, FillSource::Undecided);
@@ -163,7 +210,9 @@ impl World {
                 let actions = self.nodes[to].receive(self.names[from].clone(), message, holds, now);
                 self.act(to, actions);
             }
-            Event::Fetch(node, source) if self.can_supply(source) => drop(self.follows.insert(node, source)),
+            Event::Fetch(node, source) if self.can_supply(source) => {
+                drop(self.follows.insert(node, source))
+            }
             Event::Fetch(_, source) if self.legs.get(&source) == Some(&FillSource::Undecided) => {
                 self.schedule(0, event)
             }
@@ -181,11 +230,17 @@ impl World {
 
     /// Runs until all is quiet, and returns the number of nodes that went to the origin.
     fn run(&mut self, askers: impl IntoIterator<Item = usize>) -> usize {
-        askers.into_iter().for_each(|asker| self.schedule(5, Event::Ask(asker)));
+        askers
+            .into_iter()
+            .for_each(|asker| self.schedule(5, Event::Ask(asker)));
         while !self.events.is_empty() || !self.nodes.iter().all(Search::is_idle) {
             self.now += 1;
             assert!(self.now < 20_000, "the cluster never fell quiet");
-            while let Some(due) = self.events.first_entry().filter(|due| due.key().0 <= self.now) {
+            while let Some(due) = self
+                .events
+                .first_entry()
+                .filter(|due| due.key().0 <= self.now)
+            {
                 let event = due.remove();
                 self.handle(event);
             }
@@ -195,11 +250,20 @@ impl World {
             }
         }
         assert!(self.asked.is_empty(), "a query never ended");
-        self.legs.values().filter(|&&fill_source| fill_source == FillSource::Origin).count()
+        self.legs
+            .values()
+            .filter(|&&fill_source| fill_source == FillSource::Origin)
+            .count()
     }
 }
 
-const FAIR: Faults = Faults { loss: 0.0, duplication: 0.0, most_delay: 5, partition: 0, mixed_epochs: false };
+const FAIR: Faults = Faults {
+    loss: 0.0,
+    duplication: 0.0,
+    most_delay: 5,
+    partition: 0,
+    mixed_epochs: false,
+};
 
 #[test]
 fn in_any_faults_every_query_ends_nothing_loops_and_no_fill_waits_on_itself() {
@@ -215,13 +279,25 @@ fn in_any_faults_every_query_ends_nothing_loops_and_no_fill_waits_on_itself() {
         };
         let mut world = World::new(seed, size, faults);
         world.holders = (0..size).filter(|_| random.random_bool(0.1)).collect();
-        let askers: Vec<_> = (0..size).filter(|node| !world.holders.contains(node)).collect();
+        let askers: Vec<_> = (0..size)
+            .filter(|node| !world.holders.contains(node))
+            .collect();
         world.run(askers.clone());
-        assert!(world.messages <= world.finished_at.len() * size * 10, "seed {seed}: {} messages", world.messages);
+        assert!(
+            world.messages <= world.finished_at.len() * size * 10,
+            "seed {seed}: {} messages",
+            world.messages
+        );
         for asker in askers {
             let source = world.follows.get(&asker).copied().unwrap_or(asker);
-            assert!(!world.follows.contains_key(&source), "seed {seed}: a chain of fills");
-            assert!(world.can_supply(source), "seed {seed}: {asker} was left without a source");
+            assert!(
+                !world.follows.contains_key(&source),
+                "seed {seed}: a chain of fills"
+            );
+            assert!(
+                world.can_supply(source),
+                "seed {seed}: {asker} was left without a source"
+            );
         }
     }
 }
@@ -234,7 +310,10 @@ fn a_premiere_sends_one_node_to_the_origin() {
             world.exchange_summaries();
         }
         assert_eq!(world.run(0..9), 1, "seed {seed}");
-        assert!(world.finished_at.iter().all(|&took| took < WAIT), "declines end a miss early");
+        assert!(
+            world.finished_at.iter().all(|&took| took < WAIT),
+            "declines end a miss early"
+        );
     }
 }
 
@@ -247,7 +326,13 @@ fn summaries_find_what_a_flood_finds_with_fewer_messages() {
         assert_eq!(world.run([0]), usize::from(holders.is_empty()));
         world.messages
     };
-    assert_eq!((messages(QueryMode::Flood, &[]), messages(QueryMode::Summaries, &[])), (2 * 39 + 2, 2));
+    assert_eq!(
+        (
+            messages(QueryMode::Flood, &[]),
+            messages(QueryMode::Summaries, &[])
+        ),
+        (2 * 39 + 2, 2)
+    );
     assert!(messages(QueryMode::Summaries, &[17]) * 3 < messages(QueryMode::Flood, &[17]));
 }
 
@@ -261,11 +346,22 @@ fn a_silent_cluster_costs_one_deadline() {
 #[test]
 fn a_popular_key_costs_few_messages_and_a_stale_claim_does_not_hide_a_holder() {
     for seed in 0..10 {
-        let mut world = World::new(seed, 40, Faults { most_delay: 0, ..FAIR });
+        let mut world = World::new(
+            seed,
+            40,
+            Faults {
+                most_delay: 0,
+                ..FAIR
+            },
+        );
         world.holders = (1..40).step_by(3).collect();
         world.exchange_summaries();
         assert_eq!(world.run([0]), 0);
-        assert!(world.messages < 20, "seed {seed}: {} messages", world.messages);
+        assert!(
+            world.messages < 20,
+            "seed {seed}: {} messages",
+            world.messages
+        );
         world.holders = vec![37];
         assert_eq!(world.run([3]), 0, "seed {seed}");
         assert_eq!(world.follows[&3], 37, "seed {seed}");

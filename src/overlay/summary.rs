@@ -38,7 +38,15 @@ impl Summary {
     }
 
     fn sized_for(keys: usize) -> Self {
-        Self(vec![0; (keys.saturating_mul(BITS_A_KEY) / 8).clamp(MIN_BYTES, MAX_BYTES).next_power_of_two()].into())
+        Self(
+            vec![
+                0;
+                (keys.saturating_mul(BITS_A_KEY) / 8)
+                    .clamp(MIN_BYTES, MAX_BYTES)
+                    .next_power_of_two()
+            ]
+            .into(),
+        )
     }
 
     pub fn bytes(&self) -> usize {
@@ -57,7 +65,8 @@ impl Summary {
     }
 
     fn may_contain(&self, fingerprint: u64) -> bool {
-        self.places(fingerprint).all(|(byte, bit)| self.0[byte] & bit != 0)
+        self.places(fingerprint)
+            .all(|(byte, bit)| self.0[byte] & bit != 0)
     }
 
     fn join(&mut self, other: &Self) {
@@ -66,7 +75,9 @@ impl Summary {
             bytes.extend_from_within(..);
         }
         for part in bytes.chunks_mut(other.0.len()) {
-            part.iter_mut().zip(other.0.iter()).for_each(|(ours, theirs)| *ours |= theirs);
+            part.iter_mut()
+                .zip(other.0.iter())
+                .for_each(|(ours, theirs)| *ours |= theirs);
         }
     }
 }
@@ -81,9 +92,13 @@ impl TryFrom<String> for Summary {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        let bytes = BASE64_STANDARD.decode(text).map_err(|_| "a summary is not base64")?;
+        let bytes = BASE64_STANDARD
+            .decode(text)
+            .map_err(|_| "a summary is not base64")?;
         let sound = bytes.len().is_power_of_two() && bytes.len() <= MAX_BYTES;
-        sound.then_some(Self(bytes.into())).ok_or("a summary has an impossible length")
+        sound
+            .then_some(Self(bytes.into()))
+            .ok_or("a summary has an impossible length")
     }
 }
 
@@ -96,7 +111,10 @@ pub struct Summaries {
 
 impl Default for Summaries {
     fn default() -> Self {
-        Self { own: Summary::sized_for(0), heard: BTreeMap::new() }
+        Self {
+            own: Summary::sized_for(0),
+            heard: BTreeMap::new(),
+        }
     }
 }
 
@@ -111,7 +129,11 @@ impl Summaries {
     }
 
     pub fn handle_summary(&mut self, from: NodeName, epoch: Epoch, summary: Summary) {
-        if self.heard.get(&from).is_none_or(|(known, _)| *known <= epoch) {
+        if self
+            .heard
+            .get(&from)
+            .is_none_or(|(known, _)| *known <= epoch)
+        {
             self.heard.insert(from, (epoch, summary));
         }
     }
@@ -121,18 +143,35 @@ impl Summaries {
     }
 
     fn behind(&self, link: &NodeName, epoch: Epoch) -> Option<&Summary> {
-        self.heard.get(link).filter(|(heard, _)| *heard == epoch).map(|(_, summary)| summary)
+        self.heard
+            .get(link)
+            .filter(|(heard, _)| *heard == epoch)
+            .map(|(_, summary)| summary)
     }
 
     /// `None` for a link that has told nothing.
-    pub(super) fn may_lie_behind(&self, link: &NodeName, epoch: Epoch, fingerprint: u64) -> Option<bool> {
-        self.behind(link, epoch).map(|summary| summary.may_contain(fingerprint))
+    pub(super) fn may_lie_behind(
+        &self,
+        link: &NodeName,
+        epoch: Epoch,
+        fingerprint: u64,
+    ) -> Option<bool> {
+        self.behind(link, epoch)
+            .map(|summary| summary.may_contain(fingerprint))
     }
 
     /// This node's keys with those behind `links`, once all of them have told.
-    pub(super) fn joined<'a>(&self, links: impl Iterator<Item = &'a NodeName>, epoch: Epoch) -> Option<Summary> {
-        let (heard, mut joined) =
-            (links.map(|link| self.behind(link, epoch)).collect::<Option<Vec<_>>>()?, self.own.clone());
+    pub(super) fn joined<'a>(
+        &self,
+        links: impl Iterator<Item = &'a NodeName>,
+        epoch: Epoch,
+    ) -> Option<Summary> {
+        let (heard, mut joined) = (
+            links
+                .map(|link| self.behind(link, epoch))
+                .collect::<Option<Vec<_>>>()?,
+            self.own.clone(),
+        );
         heard.into_iter().for_each(|summary| joined.join(summary));
         Some(joined)
     }
@@ -154,7 +193,15 @@ mod tests {
         keys[1000..].iter().for_each(|&key| large.insert(key));
         small.join(&Summary::try_from(String::from(large)).unwrap());
         assert!(keys.iter().all(|&key| small.may_contain(key)));
-        assert!((0..10_000).filter(|_| small.may_contain(random.random())).count() < 50);
-        assert!(Summary::try_from("AAAA".to_owned()).is_err() && Summary::try_from(String::new()).is_err());
+        assert!(
+            (0..10_000)
+                .filter(|_| small.may_contain(random.random()))
+                .count()
+                < 50
+        );
+        assert!(
+            Summary::try_from("AAAA".to_owned()).is_err()
+                && Summary::try_from(String::new()).is_err()
+        );
     }
 }

@@ -26,7 +26,9 @@ impl Table {
     }
 
     pub fn neighbours(&self) -> impl Iterator<Item = &NodeName> {
-        self.routes().filter(|(destination, hop)| destination == hop).map(|(_, hop)| hop)
+        self.routes()
+            .filter(|(destination, hop)| destination == hop)
+            .map(|(_, hop)| hop)
     }
 
     /// Each destination with its next hop.
@@ -53,8 +55,11 @@ impl Tree {
     pub fn revised(&self, network: &Network, alpha: f64, margin: f64, slack_ms: f64) -> Self {
         let names = network.names();
         let position = |old: usize| names.binary_search(&self.names[old]).ok();
-        let kept: BTreeSet<_> =
-            self.links.iter().filter_map(|link| position(link.ends.0).zip(position(link.ends.1))).collect();
+        let kept: BTreeSet<_> = self
+            .links
+            .iter()
+            .filter_map(|link| position(link.ends.0).zip(position(link.ends.1)))
+            .collect();
         Self::kruskal(network, alpha, |link| match kept.contains(&link.ends) {
             true => link.weight * (1.0 - margin) * (1.0 - slack_ms / link.rtt_ms).max(0.0),
             false => link.weight,
@@ -63,11 +68,18 @@ impl Tree {
 
     fn kruskal(network: &Network, alpha: f64, cost: impl Fn(&Link) -> f64) -> Self {
         let names = network.names();
-        let mut candidates: Vec<_> = network.links(alpha).into_iter().map(|link| (cost(&link), link)).collect();
+        let mut candidates: Vec<_> = network
+            .links(alpha)
+            .into_iter()
+            .map(|link| (cost(&link), link))
+            .collect();
         // Ties go by name, so that the same measurements always give the same tree.
         candidates.sort_unstable_by(|(x, a), (y, b)| x.total_cmp(y).then(a.ends.cmp(&b.ends)));
         let mut parts = UnionFind::new(names.len());
-        let links = candidates.into_iter().map(|(_, link)| link).filter(|link| parts.union(link.ends.0, link.ends.1));
+        let links = candidates
+            .into_iter()
+            .map(|(_, link)| link)
+            .filter(|link| parts.union(link.ends.0, link.ends.1));
         let mut links: Vec<_> = links.collect();
         links.sort_unstable_by_key(|link| link.ends);
         Self { names, links }
@@ -78,7 +90,11 @@ impl Tree {
     }
 
     pub fn links(&self) -> Vec<TreeLink> {
-        let named = |&Link { ends: (a, b), weight, rtt_ms }: &Link| TreeLink {
+        let named = |&Link {
+                         ends: (a, b),
+                         weight,
+                         rtt_ms,
+                     }: &Link| TreeLink {
             a: self.names[a].clone(),
             b: self.names[b].clone(),
             weight,
@@ -89,7 +105,11 @@ impl Tree {
 
     pub fn has_shape_of(&self, other: &Self) -> bool {
         self.names == other.names
-            && self.links.iter().map(|link| link.ends).eq(other.links.iter().map(|link| link.ends))
+            && self
+                .links
+                .iter()
+                .map(|link| link.ends)
+                .eq(other.links.iter().map(|link| link.ends))
     }
 
     /// The number of parts that no link joins.
@@ -98,27 +118,50 @@ impl Tree {
     }
 
     pub fn tables(&self) -> BTreeMap<NodeName, Table> {
-        self.paths().map(|(name, table, _)| (name.clone(), table)).collect()
+        self.paths()
+            .map(|(name, table, _)| (name.clone(), table))
+            .collect()
     }
 
     /// Each node with its table, and the round trip along the tree to each destination.
     pub fn paths(&self) -> impl Iterator<Item = (&NodeName, Table, BTreeMap<NodeName, f64>)> {
         let mut adjacent = vec![Vec::new(); self.names.len()];
-        for &Link { ends: (a, b), rtt_ms, .. } in &self.links {
+        for &Link {
+            ends: (a, b),
+            rtt_ms,
+            ..
+        } in &self.links
+        {
             adjacent[a].push((b, rtt_ms));
             adjacent[b].push((a, rtt_ms));
         }
         self.names.iter().enumerate().map(move |(source, name)| {
             let mut ways = vec![None; self.names.len()];
-            let mut frontier: Vec<_> = adjacent[source].iter().map(|&(hop, rtt_ms)| (hop, hop, rtt_ms)).collect();
+            let mut frontier: Vec<_> = adjacent[source]
+                .iter()
+                .map(|&(hop, rtt_ms)| (hop, hop, rtt_ms))
+                .collect();
             while let Some((node, hop, so_far)) = frontier.pop() {
                 ways[node] = Some((hop, so_far));
-                let onward = adjacent[node].iter().filter(|&&(next, _)| next != source && ways[next].is_none());
+                let onward = adjacent[node]
+                    .iter()
+                    .filter(|&&(next, _)| next != source && ways[next].is_none());
                 frontier.extend(onward.map(|&(next, rtt_ms)| (next, hop, so_far + rtt_ms)));
             }
-            let reached = || self.names.iter().zip(&ways).filter_map(|(name, &way)| Some((name.clone(), way?)));
+            let reached = || {
+                self.names
+                    .iter()
+                    .zip(&ways)
+                    .filter_map(|(name, &way)| Some((name.clone(), way?)))
+            };
             let hops = reached().map(|(name, (hop, _))| (name, self.names[hop].clone()));
-            (name, Table(hops.collect()), reached().map(|(name, (_, rtt_ms))| (name, rtt_ms)).collect())
+            (
+                name,
+                Table(hops.collect()),
+                reached()
+                    .map(|(name, (_, rtt_ms))| (name, rtt_ms))
+                    .collect(),
+            )
         })
     }
 }
@@ -140,18 +183,30 @@ mod tests {
     }
 
     fn shape(tree: &Tree) -> String {
-        tree.links().iter().map(|link| format!("{}{}", link.a, link.b)).collect::<Vec<_>>().join(" ")
+        tree.links()
+            .iter()
+            .map(|link| format!("{}{}", link.a, link.b))
+            .collect::<Vec<_>>()
+            .join(" ")
     }
 
     #[test]
     fn the_two_directions_of_a_pair_are_averaged() {
-        let measured = network(&[("b", "a", 10.0, None), ("b", "a", 20.0, None), ("a", "b", 45.0, None)]);
+        let measured = network(&[
+            ("b", "a", 10.0, None),
+            ("b", "a", 20.0, None),
+            ("a", "b", 45.0, None),
+        ]);
         assert_eq!(Tree::spanning(&measured, 0.8).links()[0].rtt_ms, 30.0);
     }
 
     #[test]
     fn hop_counts_can_outweigh_a_small_gain_in_delay() {
-        let measured = network(&[("a", "b", 1.0, Some(1)), ("a", "c", 95.0, Some(20)), ("b", "c", 100.0, Some(2))]);
+        let measured = network(&[
+            ("a", "b", 1.0, Some(1)),
+            ("a", "c", 95.0, Some(20)),
+            ("b", "c", 100.0, Some(2)),
+        ]);
         assert_eq!(shape(&Tree::spanning(&measured, 1.0)), "ab ac");
         let tree = Tree::spanning(&measured, 0.8);
         assert_eq!(shape(&tree), "ab bc");
@@ -160,7 +215,13 @@ mod tests {
 
     #[test]
     fn a_revision_moves_a_link_only_for_a_real_gain() {
-        let with = |ac| network(&[("a", "b", 5.0, None), ("b", "c", 50.0, None), ("a", "c", ac, None)]);
+        let with = |ac| {
+            network(&[
+                ("a", "b", 5.0, None),
+                ("b", "c", 50.0, None),
+                ("a", "c", ac, None),
+            ])
+        };
         let tree = Tree::spanning(&with(55.0), 0.8);
         assert!(tree.revised(&with(45.0), 0.8, 0.2, 2.0).has_shape_of(&tree));
         assert_eq!(shape(&tree.revised(&with(30.0), 0.8, 0.2, 2.0)), "ab ac");
@@ -168,7 +229,10 @@ mod tests {
 
     #[test]
     fn nodes_that_no_link_joins_have_no_route() {
-        let tree = Tree::spanning(&network(&[("a", "b", 1.0, None), ("c", "d", 1.0, None)]), 0.8);
+        let tree = Tree::spanning(
+            &network(&[("a", "b", 1.0, None), ("c", "d", 1.0, None)]),
+            0.8,
+        );
         assert_eq!(tree.parts(), 2);
         assert_eq!(tree.tables()[&"a".into()].next_hop(&"c".into()), None);
     }
@@ -183,26 +247,43 @@ mod tests {
             for (a, b) in (0..size).flat_map(|a| (0..a).map(move |b| (a, b))) {
                 rtt[a][b] = random.random_range(1..30);
                 rtt[b][a] = rtt[a][b];
-                measured.add(&names[a], &names[b], Measurement { rtt_ms: f64::from(rtt[a][b]), hops: None });
+                measured.add(
+                    &names[a],
+                    &names[b],
+                    Measurement {
+                        rtt_ms: f64::from(rtt[a][b]),
+                        hops: None,
+                    },
+                );
             }
             let (mut joined, mut least) = (vec![0], 0);
             while joined.len() < size {
                 let outside = (0..size).filter(|b| !joined.contains(b));
-                let (cost, next) =
-                    outside.map(|b| (joined.iter().map(|&a| rtt[a][b]).min().unwrap(), b)).min().unwrap();
+                let (cost, next) = outside
+                    .map(|b| (joined.iter().map(|&a| rtt[a][b]).min().unwrap(), b))
+                    .min()
+                    .unwrap();
                 joined.push(next);
                 least += cost;
             }
             let tree = Tree::spanning(&measured, 0.8);
-            assert_eq!(tree.links().iter().map(|link| link.rtt_ms).sum::<f64>(), f64::from(least));
+            assert_eq!(
+                tree.links().iter().map(|link| link.rtt_ms).sum::<f64>(),
+                f64::from(least)
+            );
 
             let tables = tree.tables();
             for (source, target) in names.iter().flat_map(|a| names.iter().map(move |b| (a, b))) {
                 let path: Vec<_> =
-                    std::iter::successors(Some(source), |&at| tables[at].next_hop(target)).take(99).collect();
+                    std::iter::successors(Some(source), |&at| tables[at].next_hop(target))
+                        .take(99)
+                        .collect();
                 assert_eq!(path.last(), Some(&target));
                 let linked = |a, b| tree.links().iter().any(|link| (&link.a, &link.b) == (a, b));
-                assert!(path.windows(2).all(|hop| linked(hop[0], hop[1]) || linked(hop[1], hop[0])));
+                assert!(
+                    path.windows(2)
+                        .all(|hop| linked(hop[0], hop[1]) || linked(hop[1], hop[0]))
+                );
             }
         }
     }

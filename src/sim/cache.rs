@@ -40,20 +40,32 @@ pub struct Cache {
 
 impl Cache {
     pub fn new(kind: PolicyKind, capacity: Capacity, lifetime: Duration) -> Self {
-        Self { policy: kind.build(capacity.amount(), lifetime), capacity }
+        Self {
+            policy: kind.build(capacity.amount(), lifetime),
+            capacity,
+        }
     }
 
     /// Tells whether a request is a hit.
     pub fn look_up(&mut self, request: &Request, left: impl FnMut(EntryId)) -> bool {
         std::iter::from_fn(|| self.policy.expire(request.time)).for_each(left);
-        request.next.into_iter().for_each(|next| self.policy.foresee(next));
+        request
+            .next
+            .into_iter()
+            .for_each(|next| self.policy.foresee(next));
         self.policy.touch(request.id)
     }
 
     /// Stores an object that is not here, unless it is larger than the cache. Tells whether it did.
     pub fn store(&mut self, request: &Request, mut left: impl FnMut(EntryId)) -> bool {
-        let weight = if matches!(self.capacity, Capacity::Bytes(_)) { request.size.max(1) } else { 1 };
-        let Some(room) = self.capacity.amount().checked_sub(weight) else { return false };
+        let weight = if matches!(self.capacity, Capacity::Bytes(_)) {
+            request.size.max(1)
+        } else {
+            1
+        };
+        let Some(room) = self.capacity.amount().checked_sub(weight) else {
+            return false;
+        };
         while self.policy.weight() > room
             && let Some(id) = self.policy.evict()
         {

@@ -9,8 +9,10 @@ use super::table::Table;
 const PANEL: (u32, u32) = (620, 400);
 const LEGEND_WIDTH: u32 = 130;
 const FONT: &str = "sans-serif";
-const COLOURS: [u32; 11] =
-    [0xd55e00, 0x0072b2, 0x009e73, 0xcc79a7, 0x222222, 0xe69f00, 0x56b4e9, 0x882255, 0x999933, 0x888888, 0x332288];
+const COLOURS: [u32; 11] = [
+    0xd55e00, 0x0072b2, 0x009e73, 0xcc79a7, 0x222222, 0xe69f00, 0x56b4e9, 0x882255, 0x999933,
+    0x888888, 0x332288,
+];
 
 pub struct Line {
     pub name: String,
@@ -33,9 +35,13 @@ pub fn svg(charts: &[Chart]) -> Result<String> {
     let (mut text, columns) = (String::new(), charts.len().clamp(1, 2));
     let rows = charts.len().div_ceil(columns);
     let page =
-        SVGBackend::with_string(&mut text, (PANEL.0 * columns as u32, PANEL.1 * rows as u32)).into_drawing_area();
+        SVGBackend::with_string(&mut text, (PANEL.0 * columns as u32, PANEL.1 * rows as u32))
+            .into_drawing_area();
     page.fill(&WHITE)?;
-    charts.iter().zip(page.split_evenly((rows, columns))).try_for_each(|(chart, panel)| chart.draw(&panel))?;
+    charts
+        .iter()
+        .zip(page.split_evenly((rows, columns)))
+        .try_for_each(|(chart, panel)| chart.draw(&panel))?;
     page.present()?;
     drop(page);
     Ok(text)
@@ -45,24 +51,52 @@ pub fn svg(charts: &[Chart]) -> Result<String> {
 fn short(number: f64) -> String {
     let decimals = (2.0 - number.abs().max(1e-6).log10().floor()).max(0.0) as usize;
     let text = format!("{number:.decimals$}");
-    if decimals > 0 { text.trim_end_matches('0').trim_end_matches('.').to_owned() } else { text }
+    if decimals > 0 {
+        text.trim_end_matches('0').trim_end_matches('.').to_owned()
+    } else {
+        text
+    }
 }
 
 impl Chart {
     pub fn table(&self) -> Table {
-        let mut table = Table::new([self.x_name.clone()].into_iter().chain(self.xs.iter().map(|&x| short(x))));
+        let mut table = Table::new(
+            [self.x_name.clone()]
+                .into_iter()
+                .chain(self.xs.iter().map(|&x| short(x))),
+        );
         for Line { name, ys } in &self.lines {
-            table.add([name.clone()].into_iter().chain(ys.iter().map(|y| format!("{y:.1}"))));
+            table.add(
+                [name.clone()]
+                    .into_iter()
+                    .chain(ys.iter().map(|y| format!("{y:.1}"))),
+            );
         }
         table
     }
 
     fn draw(&self, panel: &DrawingArea<SVGBackend, Shift>) -> Result<()> {
         let (plot, legend) = panel.split_horizontally(PANEL.0 - LEGEND_WIDTH);
-        let places: Vec<_> = self.xs.iter().map(|&x| if self.is_x_logarithmic { x.log2() } else { x }).collect();
-        let (left, right) = (places.first().copied().unwrap_or(0.0), places.last().copied().unwrap_or(0.0));
-        let margin = if right > left { (right - left) / 30.0 } else { 1.0 };
-        let top = self.lines.iter().flat_map(|line| &line.ys).fold(1e-3, |top, &y| y.max(top)) * 1.05;
+        let places: Vec<_> = self
+            .xs
+            .iter()
+            .map(|&x| if self.is_x_logarithmic { x.log2() } else { x })
+            .collect();
+        let (left, right) = (
+            places.first().copied().unwrap_or(0.0),
+            places.last().copied().unwrap_or(0.0),
+        );
+        let margin = if right > left {
+            (right - left) / 30.0
+        } else {
+            1.0
+        };
+        let top = self
+            .lines
+            .iter()
+            .flat_map(|line| &line.ys)
+            .fold(1e-3, |top, &y| y.max(top))
+            * 1.05;
         let mut chart = ChartBuilder::on(&plot)
             .caption(&self.title, (FONT, 19))
             .margin(12)
@@ -84,7 +118,10 @@ impl Chart {
             if place - marked > (right - left) / 11.0 {
                 let (across, down) = chart.backend_coord(&(place, 0.0));
                 let (origin, text) = (panel.get_base_pixel(), short(x));
-                let at = (across - origin.0 - 3 * text.len() as i32, down - origin.1 + 8);
+                let at = (
+                    across - origin.0 - 3 * text.len() as i32,
+                    down - origin.1 + 8,
+                );
                 panel.draw_text(&text, &(FONT, 15).into(), at)?;
                 marked = place;
             }
@@ -93,7 +130,8 @@ impl Chart {
             let [_, red, green, blue] = colour.to_be_bytes();
             let style = RGBColor(red, green, blue).filled().stroke_width(2);
             chart.draw_series(
-                LineSeries::new(places.iter().copied().zip(line.ys.iter().copied()), style).point_size(3),
+                LineSeries::new(places.iter().copied().zip(line.ys.iter().copied()), style)
+                    .point_size(3),
             )?;
             let y = 50 + 22 * row;
             legend.draw(&PathElement::new([(0, y + 6), (18, y + 6)], style))?;

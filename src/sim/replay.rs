@@ -53,11 +53,23 @@ pub fn replay<T>(
     source: impl FnOnce(&mut dyn FnMut(Request)) -> Result<T>,
 ) -> Result<(Vec<Outcome>, T)> {
     let run = |policy, capacity| {
-        let outcome = Outcome { policy, capacity, requests: 0, misses: 0, bytes: 0, miss_bytes: 0 };
+        let outcome = Outcome {
+            policy,
+            capacity,
+            requests: 0,
+            misses: 0,
+            bytes: 0,
+            miss_bytes: 0,
+        };
         (Cache::new(policy, capacity, lifetime), outcome)
     };
-    let runs = capacities.iter().flat_map(|&capacity| policies.iter().map(move |&policy| run(policy, capacity)));
-    let mut replay = Replay { runs: runs.collect(), recording: Vec::new() };
+    let runs = capacities
+        .iter()
+        .flat_map(|&capacity| policies.iter().map(move |&policy| run(policy, capacity)));
+    let mut replay = Replay {
+        runs: runs.collect(),
+        recording: Vec::new(),
+    };
     let read = std::thread::scope(|scope| {
         let ((sender, batches), mut batch) = (sync_channel::<Vec<_>>(WAITING_BATCHES), Vec::new());
         scope.spawn(|| batches.into_iter().for_each(|batch| replay.take(&batch)));
@@ -81,26 +93,42 @@ struct Replay {
 
 impl Replay {
     fn take(&mut self, batch: &[Request]) {
-        let (is_foretold, mut must_record) = (batch.iter().all(|request| request.next.is_some()), false);
+        let (is_foretold, mut must_record) =
+            (batch.iter().all(|request| request.next.is_some()), false);
         for (cache, outcome) in &mut self.runs {
             if outcome.policy == PolicyKind::Belady && !is_foretold {
                 must_record = true;
             } else {
-                batch.iter().for_each(|request| outcome.count(cache, request));
+                batch
+                    .iter()
+                    .for_each(|request| outcome.count(cache, request));
             }
         }
         if must_record {
-            self.recording.extend(batch.iter().map(|request| (request.id, request.size)));
+            self.recording
+                .extend(batch.iter().map(|request| (request.id, request.size)));
         }
     }
 
     fn finish(mut self) -> Vec<Outcome> {
         let mut later = HashMap::default();
         let positions = self.recording.iter().enumerate().rev();
-        let nexts: Vec<_> = positions.map(|(at, (id, _))| later.insert(id, at as u64).unwrap_or(u64::MAX)).collect();
-        for (cache, outcome) in self.runs.iter_mut().filter(|(_, outcome)| outcome.policy == PolicyKind::Belady) {
+        let nexts: Vec<_> = positions
+            .map(|(at, (id, _))| later.insert(id, at as u64).unwrap_or(u64::MAX))
+            .collect();
+        for (cache, outcome) in self
+            .runs
+            .iter_mut()
+            .filter(|(_, outcome)| outcome.policy == PolicyKind::Belady)
+        {
             for (&(id, size), &next) in self.recording.iter().zip(nexts.iter().rev()) {
-                outcome.count(cache, &Request { next: Some(next), ..Request::new(Duration::ZERO, id, size) });
+                outcome.count(
+                    cache,
+                    &Request {
+                        next: Some(next),
+                        ..Request::new(Duration::ZERO, id, size)
+                    },
+                );
             }
         }
         self.runs.into_iter().map(|(_, outcome)| outcome).collect()
@@ -119,14 +147,22 @@ mod tests {
         let policies = [PolicyKind::HcLru, PolicyKind::S3Fifo, PolicyKind::Lru];
         let mut gain = 0.0;
         for &workload in Workload::value_variants() {
-            let (outcomes, ()) = replay(&policies, &[200, 2000].map(Capacity::Objects), Duration::ZERO, |take| {
-                workload.requests(1).take(100_000).for_each(take);
-                Ok(())
-            })
+            let (outcomes, ()) = replay(
+                &policies,
+                &[200, 2000].map(Capacity::Objects),
+                Duration::ZERO,
+                |take| {
+                    workload.requests(1).take(100_000).for_each(take);
+                    Ok(())
+                },
+            )
             .unwrap();
             for outcomes in outcomes.chunks(policies.len()) {
                 let [ours, s3_fifo, lru] = [0, 1, 2].map(|policy| outcomes[policy].miss_ratio());
-                assert!(ours < s3_fifo.min(lru) + 0.01, "{workload:?}: {ours} against {s3_fifo} and {lru}");
+                assert!(
+                    ours < s3_fifo.min(lru) + 0.01,
+                    "{workload:?}: {ours} against {s3_fifo} and {lru}"
+                );
                 gain += s3_fifo - ours;
             }
         }

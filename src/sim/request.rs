@@ -16,7 +16,13 @@ pub struct Request {
 
 impl Request {
     pub fn new(time: Duration, id: EntryId, size: u64) -> Self {
-        Self { time, id, size, provenance: Provenance::default(), next: None }
+        Self {
+            time,
+            id,
+            size,
+            provenance: Provenance::default(),
+            next: None,
+        }
     }
 }
 
@@ -31,9 +37,10 @@ pub fn numbered(number: u64) -> EntryId {
 
 /// Names an object by a text, alike on every machine.
 pub fn named(text: &[u8]) -> EntryId {
-    text.chunks(8).fold(numbered(text.len() as u64), |EntryId(hash), chunk| {
-        let mut word = [0; 8];
-        word[..chunk.len()].copy_from_slice(chunk);
-        numbered(hash ^ u64::from_le_bytes(word))
-    })
+    text.chunks(8)
+        .fold(numbered(text.len() as u64), |EntryId(hash), chunk| {
+            let mut word = [0; 8];
+            word[..chunk.len()].copy_from_slice(chunk);
+            numbered(hash ^ u64::from_le_bytes(word))
+        })
 }

@@ -51,7 +51,11 @@ impl Workload {
             let (title, segment) = choose(position, &mut random);
             let title = numbered(title).0;
             let time = Duration::from_micros(position * (1_000_000 / REQUESTS_A_SECOND));
-            Request::new(time, numbered(title.wrapping_add(segment)), RENDITIONS[(title % 3) as usize])
+            Request::new(
+                time,
+                numbered(title.wrapping_add(segment)),
+                RENDITIONS[(title % 3) as usize],
+            )
         })
     }
 }
@@ -82,8 +86,16 @@ fn live() -> Choice {
             return library(position, random);
         }
         // One viewer in ten has paused or rewound.
-        let lag = exponential(random) * if random.random_ratio(1, 10) { 300.0 } else { 10.0 };
-        (NEW + random.sample(&channels), (NEW as f64 + (seconds(position) as f64 - lag) / segment_seconds) as u64)
+        let lag = exponential(random)
+            * if random.random_ratio(1, 10) {
+                300.0
+            } else {
+                10.0
+            };
+        (
+            NEW + random.sample(&channels),
+            (NEW as f64 + (seconds(position) as f64 - lag) / segment_seconds) as u64,
+        )
     })
 }
 
@@ -93,7 +105,10 @@ fn hourly() -> Choice {
     Box::new(move |position, random| {
         if seconds(position) / 3600 > hour {
             hour += 1;
-            titles.iter_mut().filter(|_| random.random()).for_each(|title| *title += NEW);
+            titles
+                .iter_mut()
+                .filter(|_| random.random())
+                .for_each(|title| *title += NEW);
         }
         (titles[random.sample(&ranks) as usize], 0)
     })
@@ -104,7 +119,8 @@ fn abandon() -> Choice {
     Box::new(move |position, random| {
         let viewer = &mut viewers[position as usize % 100];
         let (title, segment) = viewer.unwrap_or_else(|| (random.sample(&titles), 0));
-        let stays = segment + 1 < segments && random.random_bool(if segment < 5 { 0.85 } else { 0.98 });
+        let stays =
+            segment + 1 < segments && random.random_bool(if segment < 5 { 0.85 } else { 0.98 });
         *viewer = stays.then_some((title, segment + 1));
         (title, segment)
     })

@@ -19,7 +19,9 @@ impl Zipf {
             *sum += weight;
             Some(*sum)
         };
-        Self { sums: weights.into_iter().scan(0.0, add).collect() }
+        Self {
+            sums: weights.into_iter().scan(0.0, add).collect(),
+        }
     }
 }
 

@@ -52,18 +52,35 @@ pub struct Arena {
 impl Arena {
     /// It has addresses for `slots` slots of up to `slot_size`, even if each is the last in its region.
     pub fn new(slot_size: u64, slots: u64) -> io::Result<Arc<Self>> {
-        let region_size = (4 * slot_size as usize).next_multiple_of(HUGE_PAGE).max(LEAST_REGION);
-        let size = usize::try_from(slots.saturating_mul(region_size as u64).min(MAX_SIZE)).map_err(io::Error::other)?;
-        let mapping = MmapRaw::from(MmapOptions::new().len(size + HUGE_PAGE).no_reserve_swap().map_anon()?);
-        let _ = (mapping.advise(Advice::NoHugePage), mapping.advise(Advice::DontDump));
+        let region_size = (4 * slot_size as usize)
+            .next_multiple_of(HUGE_PAGE)
+            .max(LEAST_REGION);
+        let size = usize::try_from(slots.saturating_mul(region_size as u64).min(MAX_SIZE))
+            .map_err(io::Error::other)?;
+        let mapping = MmapRaw::from(
+            MmapOptions::new()
+                .len(size + HUGE_PAGE)
+                .no_reserve_swap()
+                .map_anon()?,
+        );
+        let _ = (
+            mapping.advise(Advice::NoHugePage),
+            mapping.advise(Advice::DontDump),
+        );
         // Parts of a mapping that was never written cannot be joined again once advice has split them.
         let _ = mapping.advise_range(Advice::PopulateWrite, 0, 1);
         let page = sysconf(SysconfVar::PAGE_SIZE)?.ok_or(io::ErrorKind::Unsupported)? as usize;
         let first = mapping.as_ptr().addr().wrapping_neg() % HUGE_PAGE;
-        let dealing =
-            Mutex::new(AllocCursor { current: None, untouched: first..first + size / region_size * region_size });
+        let dealing = Mutex::new(AllocCursor {
+            current: None,
+            untouched: first..first + size / region_size * region_size,
+        });
         Ok(Arc::new(Self {
-            space: Arc::new(Space { mapping, returned: Mutex::default(), region_size }),
+            space: Arc::new(Space {
+                mapping,
+                returned: Mutex::default(),
+                region_size,
+            }),
             dealing,
             page,
         }))
@@ -73,28 +90,54 @@ impl Arena {
     pub fn take(&self, length: usize, charge: Charge) -> Option<SlotWriter> {
         let (size, region_size) = (length.next_multiple_of(self.page), self.space.region_size);
         let mut dealing = self.dealing.lock();
-        if let Some((full, next)) = dealing.current.take_if(|(region, next)| *next + size > region.start + region_size)
+        if let Some((full, next)) = dealing
+            .current
+            .take_if(|(region, next)| *next + size > region.start + region_size)
         {
             // SAFETY: no slot was dealt past `next`.
             let _ = unsafe { self.space.release(next..full.start + region_size) };
         }
         if dealing.current.is_none() && size <= region_size {
             let returned = self.space.returned.lock().pop();
-            let start = returned
-                .or_else(|| dealing.untouched.clone().next().inspect(|_| dealing.untouched.start += region_size))?;
-            dealing.current = Some((Arc::new(Region { space: self.space.clone(), start }), start));
+            let start = returned.or_else(|| {
+                dealing
+                    .untouched
+                    .clone()
+                    .next()
+                    .inspect(|_| dealing.untouched.start += region_size)
+            })?;
+            dealing.current = Some((
+                Arc::new(Region {
+                    space: self.space.clone(),
+                    start,
+                }),
+                start,
+            ));
         }
         let (region, next) = dealing.current.as_mut()?;
-        let slot = Slot { region: region.clone(), place: *next..*next + size, charge };
+        let slot = Slot {
+            region: region.clone(),
+            place: *next..*next + size,
+            charge,
+        };
         *next += size;
-        let boundary = |offset: usize| region.start + (offset - region.start).next_multiple_of(HUGE_PAGE);
-        self.space.back_with_huge_pages(boundary(slot.place.start)..boundary(slot.place.end));
-        Some(SlotWriter(Written { slot: Arc::new(slot), len: 0 }))
+        let boundary =
+            |offset: usize| region.start + (offset - region.start).next_multiple_of(HUGE_PAGE);
+        self.space
+            .back_with_huge_pages(boundary(slot.place.start)..boundary(slot.place.end));
+        Some(SlotWriter(Written {
+            slot: Arc::new(slot),
+            len: 0,
+        }))
     }
 
     /// Whether `bytes` lie in a slot, and so will never change under a socket.
     pub fn holds(&self, bytes: &[u8]) -> bool {
-        bytes.as_ptr().addr().wrapping_sub(self.space.mapping.as_ptr().addr()) < self.space.mapping.len()
+        bytes
+            .as_ptr()
+            .addr()
+            .wrapping_sub(self.space.mapping.as_ptr().addr())
+            < self.space.mapping.len()
     }
 }
 
@@ -102,9 +145,18 @@ impl Space {
     /// The advice is withdrawn afterwards, or the kernel would fill the holes that freed slots leave.
     /// Where any of this fails, small pages do.
     fn back_with_huge_pages(&self, place: Range<usize>) {
-        if !place.is_empty() && self.mapping.advise_range(Advice::HugePage, place.start, place.len()).is_ok() {
-            let _ = self.mapping.advise_range(Advice::PopulateWrite, place.start, place.len());
-            let _ = self.mapping.advise_range(Advice::NoHugePage, place.start, place.len());
+        if !place.is_empty()
+            && self
+                .mapping
+                .advise_range(Advice::HugePage, place.start, place.len())
+                .is_ok()
+        {
+            let _ = self
+                .mapping
+                .advise_range(Advice::PopulateWrite, place.start, place.len());
+            let _ = self
+                .mapping
+                .advise_range(Advice::NoHugePage, place.start, place.len());
         }
     }
 
@@ -116,7 +168,10 @@ impl Space {
             return Ok(());
         }
         // SAFETY: the caller's promise.
-        unsafe { self.mapping.unchecked_advise_range(UncheckedAdvice::DontNeed, place.start, place.len()) }
+        unsafe {
+            self.mapping
+                .unchecked_advise_range(UncheckedAdvice::DontNeed, place.start, place.len())
+        }
     }
 }
 
@@ -124,9 +179,15 @@ impl Drop for Region {
     /// If its pages cannot be given back it is never used again, since a slow viewer would get
     /// another object's bytes.
     fn drop(&mut self) {
-        let Space { mapping, returned, region_size } = &*self.space;
-        let (address, access) =
-            (mapping.as_mut_ptr().wrapping_add(self.start).cast(), libc::PROT_READ | libc::PROT_WRITE);
+        let Space {
+            mapping,
+            returned,
+            region_size,
+        } = &*self.space;
+        let (address, access) = (
+            mapping.as_mut_ptr().wrapping_add(self.start).cast(),
+            libc::PROT_READ | libc::PROT_WRITE,
+        );
         let flags = libc::MAP_FIXED | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
         // Mapped anew, since page tables that were left behind would rule out huge pages.
         // SAFETY: the addresses are the arena's own, and each slot keeps its region alive, so none is left.
@@ -147,7 +208,11 @@ struct Slot {
 
 impl Slot {
     fn start(&self) -> *mut u8 {
-        self.region.space.mapping.as_mut_ptr().wrapping_add(self.place.start)
+        self.region
+            .space
+            .mapping
+            .as_mut_ptr()
+            .wrapping_add(self.place.start)
     }
 }
 
@@ -190,7 +255,11 @@ impl SlotWriter {
             return Err(io::Error::other("a slice outgrew its slot"));
         }
         // SAFETY: the bytes fit in the slot, and nobody else can reach those past `len`.
-        unsafe { slot.start().add(*len).copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) };
+        unsafe {
+            slot.start()
+                .add(*len)
+                .copy_from_nonoverlapping(bytes.as_ptr(), bytes.len())
+        };
         *len += bytes.len();
         Ok(())
     }
@@ -222,7 +291,10 @@ mod tests {
             assert!(take(1).is_none());
             slot.append(&[filler; 8192]).unwrap();
             assert!(arena.holds(&slot.bytes()) && !arena.holds(&[filler]));
-            assert_eq!(SplicePipe::send(&arena, &socket, &slot.bytes(), false).unwrap(), 8192);
+            assert_eq!(
+                SplicePipe::send(&arena, &socket, &slot.bytes(), false).unwrap(),
+                8192
+            );
             slot.bytes().as_ptr()
         });
         let mut received = [0; 16384];

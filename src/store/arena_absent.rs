@@ -27,7 +27,12 @@ impl Arena {
 }
 
 impl SplicePipe {
-    pub fn send(_: &Arena, socket: &impl AsFd, bytes: &[u8], _more_follows: bool) -> io::Result<usize> {
+    pub fn send(
+        _: &Arena,
+        socket: &impl AsFd,
+        bytes: &[u8],
+        _more_follows: bool,
+    ) -> io::Result<usize> {
         socket2::SockRef::from(socket).send(bytes)
     }
 }

@@ -17,7 +17,10 @@ pub struct Charge {
 
 impl Budget {
     pub fn new(limit: u64) -> Arc<Self> {
-        Arc::new(Self { limit, used: AtomicU64::new(0) })
+        Arc::new(Self {
+            limit,
+            used: AtomicU64::new(0),
+        })
     }
 
     pub fn limit(&self) -> u64 {
@@ -33,7 +36,10 @@ impl Budget {
     }
 
     pub fn empty_charge(self: &Arc<Self>) -> Charge {
-        Charge { budget: self.clone(), bytes: AtomicU64::new(0) }
+        Charge {
+            budget: self.clone(),
+            bytes: AtomicU64::new(0),
+        }
     }
 
     /// A charge that fits within the limit, or none.

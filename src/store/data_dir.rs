@@ -20,21 +20,32 @@ pub struct DataDir {
 impl DataDir {
     /// Opens or creates a folder of one `kind` and `format`. Any other is refused and left as it is.
     pub fn open(path: &Path, kind: &str, format: u32) -> Result<Self> {
-        Self::claim(path, kind, format).with_context(|| format!("cannot use {} as the {kind} folder", path.display()))
+        Self::claim(path, kind, format)
+            .with_context(|| format!("cannot use {} as the {kind} folder", path.display()))
     }
 
     fn claim(path: &Path, kind: &str, format: u32) -> Result<Self> {
-        fs::DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+        fs::DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(path)?;
         let marker = path.join(MARKER);
-        let foreign =
-            fs::read_dir(path)?.flatten().find(|entry| !IGNORED.iter().any(|name| entry.file_name() == *name));
-        if let Some(entry) = foreign.filter(|_| !fs::metadata(&marker).is_ok_and(|marker| marker.len() > 0)) {
+        let foreign = fs::read_dir(path)?
+            .flatten()
+            .find(|entry| !IGNORED.iter().any(|name| entry.file_name() == *name));
+        if let Some(entry) =
+            foreign.filter(|_| !fs::metadata(&marker).is_ok_and(|marker| marker.len() > 0))
+        {
             bail!(
                 "it is not a spancast folder and is not empty (it holds {:?}); choose an empty one",
                 entry.file_name()
             );
         }
-        let mut file = File::options().read(true).append(true).create(true).open(marker)?;
+        let mut file = File::options()
+            .read(true)
+            .append(true)
+            .create(true)
+            .open(marker)?;
         match file.try_lock() {
             Err(TryLockError::WouldBlock) => bail!("another spancast process is using it"),
             Err(TryLockError::Error(cause)) => return Err(cause).context("it cannot be locked"),
@@ -42,7 +53,10 @@ impl DataDir {
         }
         let mut text = Vec::new();
         (&file).take(256).read_to_end(&mut text)?;
-        match String::from_utf8_lossy(&text).split_whitespace().collect::<Vec<_>>()[..] {
+        match String::from_utf8_lossy(&text)
+            .split_whitespace()
+            .collect::<Vec<_>>()[..]
+        {
             [] => {
                 file.write_all(format!("spancast {kind} {format}\n").as_bytes())?;
                 file.sync_all()?;
@@ -56,7 +70,10 @@ impl DataDir {
             }
             _ => bail!("its {MARKER} file does not give a format version; choose another folder"),
         }
-        Ok(Self { path: path.to_owned(), _locked: file })
+        Ok(Self {
+            path: path.to_owned(),
+            _locked: file,
+        })
     }
 
     pub fn file(&self, name: &str) -> PathBuf {

@@ -23,7 +23,11 @@ fn shortened(digest: Digest) -> u128 {
 
 impl SliceDigests {
     pub(super) fn new(promised: Range<SliceIndex>) -> Self {
-        Self { promised, digests: Vec::new(), whole: 0 }
+        Self {
+            promised,
+            digests: Vec::new(),
+            whole: 0,
+        }
     }
 
     /// The first slice that has not been seen whole.
@@ -42,7 +46,9 @@ impl SliceDigests {
 
     /// How many bytes of a slice have been seen.
     pub fn length(&self, index: SliceIndex) -> usize {
-        self.position(index).and_then(|at| self.digests.get(at)).map_or(0, |&(length, _)| length)
+        self.position(index)
+            .and_then(|at| self.digests.get(at))
+            .map_or(0, |&(length, _)| length)
     }
 
     /// Whether `bytes` are exactly those seen of a slice.
@@ -51,10 +57,17 @@ impl SliceDigests {
         known.is_some_and(|(_, known)| *known == shortened(digest(&SHA256, bytes)))
     }
 
-    pub(super) fn record(&mut self, index: SliceIndex, length: usize, hasher: &Context, whole: bool) {
+    pub(super) fn record(
+        &mut self,
+        index: SliceIndex,
+        length: usize,
+        hasher: &Context,
+        whole: bool,
+    ) {
         if index == self.frontier() && length >= self.length(index) {
             self.digests.truncate(self.whole as usize);
-            self.digests.push((length, shortened(hasher.clone().finish())));
+            self.digests
+                .push((length, shortened(hasher.clone().finish())));
             self.whole += u64::from(whole);
         }
     }

@@ -51,7 +51,11 @@ pub enum SliceState {
 impl FillRange {
     /// Whether a reader of `index` should wait for this run.
     fn reaches(&self, object: &Object, index: SliceIndex) -> bool {
-        let reach = if object.is_seekable() { object.slicing.count(REACH) } else { u64::MAX };
+        let reach = if object.is_seekable() {
+            object.slicing.count(REACH)
+        } else {
+            u64::MAX
+        };
         (self.next..self.end).contains(&index) && index < self.demand.max(self.next).plus(reach)
     }
 
@@ -98,14 +102,25 @@ impl Store {
     ) -> (Arc<Slice>, Option<FillGuard>) {
         let mut table = object.table.write();
         if let Some(slice) = table.slices.get(&index) {
-            table.fills.iter().filter(|run| run.id == slice.run).for_each(FillRange::wake);
+            table
+                .fills
+                .iter()
+                .filter(|run| run.id == slice.run)
+                .for_each(FillRange::wake);
             return (slice.clone(), None);
         }
-        let (position, claim) = match table.fills.iter().position(|run| run.reaches(object, index)) {
+        let (position, claim) = match table
+            .fills
+            .iter()
+            .position(|run| run.reaches(object, index))
+        {
             Some(position) => (position, None),
             None => {
                 let slices = new_run(object, &table, index, until);
-                (table.fills.len(), Some(self.add_run(object, &mut table, slices)))
+                (
+                    table.fills.len(),
+                    Some(self.add_run(object, &mut table, slices)),
+                )
             }
         };
         let slice = table.fills[position].await_slice(index);
@@ -118,12 +133,24 @@ impl Store {
         self.add_run(object, &mut object.table.write(), slices)
     }
 
-    fn add_run(self: &Arc<Self>, object: &Arc<Object>, table: &mut Table, slices: Range<SliceIndex>) -> FillGuard {
+    fn add_run(
+        self: &Arc<Self>,
+        object: &Arc<Object>,
+        table: &mut Table,
+        slices: Range<SliceIndex>,
+    ) -> FillGuard {
         table.last_run = FillId(table.last_run.0.wrapping_add(1));
         let (id, woken) = (table.last_run, Arc::new(Notify::new()));
         let (fill_source, watched) = watch::channel(FillSource::Undecided);
         let (next, end) = (slices.start, slices.end);
-        table.fills.push(FillRange { id, next, end, demand: next.plus(1), woken: woken.clone(), fill_source: watched });
+        table.fills.push(FillRange {
+            id,
+            next,
+            end,
+            demand: next.plus(1),
+            woken: woken.clone(),
+            fill_source: watched,
+        });
         let (store, object) = (self.clone(), object.clone());
         FillGuard {
             store,
@@ -146,25 +173,41 @@ impl Object {
             Some(slice) => table.fills.iter().find(|run| run.id == slice.run),
             None => table.fills.iter().find(|run| run.reaches(self, index)),
         };
-        run.map_or(SliceState::Absent, |run| SliceState::InFlight(run.fill_source.clone()))
+        run.map_or(SliceState::Absent, |run| {
+            SliceState::InFlight(run.fill_source.clone())
+        })
     }
 
     /// The slice at `index` for a peer: one that is whole, or that a run it may follow is bringing.
     pub fn follow(&self, index: SliceIndex) -> Option<Arc<Slice>> {
         let mut table = self.table.write();
-        let Table { slices, fills: runs, .. } = &mut *table;
-        let mut runs = runs.iter_mut().filter(|run| run.fill_source.borrow().may_be_followed());
+        let Table {
+            slices,
+            fills: runs,
+            ..
+        } = &mut *table;
+        let mut runs = runs
+            .iter_mut()
+            .filter(|run| run.fill_source.borrow().may_be_followed());
         match slices.get(&index) {
-            Some(slice) => (slice.whole().is_some() || runs.any(|run| run.id == slice.run)).then(|| slice.clone()),
+            Some(slice) => (slice.whole().is_some() || runs.any(|run| run.id == slice.run))
+                .then(|| slice.clone()),
             None => {
-                let slice = runs.find(|run| run.reaches(self, index))?.await_slice(index);
+                let slice = runs
+                    .find(|run| run.reaches(self, index))?
+                    .await_slice(index);
                 Some(slices.entry(index).or_insert(slice).clone())
             }
         }
     }
 }
 
-fn new_run(object: &Object, table: &Table, index: SliceIndex, until: SliceIndex) -> Range<SliceIndex> {
+fn new_run(
+    object: &Object,
+    table: &Table,
+    index: SliceIndex,
+    until: SliceIndex,
+) -> Range<SliceIndex> {
     if !object.version.is_validated() {
         // Slices that were seen can each be checked. Those beyond must follow them in one response.
         let frontier = table.digests.frontier();
@@ -177,9 +220,22 @@ fn new_run(object: &Object, table: &Table, index: SliceIndex, until: SliceIndex)
     if !object.is_seekable() {
         return index..object.end_index();
     }
-    let present = table.slices.range(index..).next().map(|(&present, _)| present);
-    let claimed = table.fills.iter().filter(|run| run.next < run.end).map(|run| run.next).filter(|&next| next > index);
-    index..claimed.chain(present).fold(until, SliceIndex::min).max(index.plus(1))
+    let present = table
+        .slices
+        .range(index..)
+        .next()
+        .map(|(&present, _)| present);
+    let claimed = table
+        .fills
+        .iter()
+        .filter(|run| run.next < run.end)
+        .map(|run| run.next)
+        .filter(|&next| next > index);
+    index
+        ..claimed
+            .chain(present)
+            .fold(until, SliceIndex::min)
+            .max(index.plus(1))
 }
 
 impl FillGuard {
@@ -188,7 +244,13 @@ impl FillGuard {
     }
 
     fn with_run<T>(&self, change: impl FnOnce(&mut FillRange) -> T) -> Option<T> {
-        self.object.table.write().fills.iter_mut().find(|run| run.id == self.id).map(change)
+        self.object
+            .table
+            .write()
+            .fills
+            .iter_mut()
+            .find(|run| run.id == self.id)
+            .map(change)
     }
 
     /// The slices that the run has not begun.
@@ -235,8 +297,10 @@ impl FillGuard {
 
     /// Whether the object has had no reader for so long that the fill should stop, even mid-slice.
     pub fn has_no_readers(&mut self) -> bool {
-        self.unread_since = (!self.object.is_pinned()).then(|| self.unread_since.unwrap_or_else(Instant::now));
-        self.unread_since.is_some_and(|since| since.elapsed() >= UNREAD_TIMEOUT)
+        self.unread_since =
+            (!self.object.is_pinned()).then(|| self.unread_since.unwrap_or_else(Instant::now));
+        self.unread_since
+            .is_some_and(|since| since.elapsed() >= UNREAD_TIMEOUT)
     }
 
     /// Waits until the next slice is wanted, or until it is clear that it will not be.
@@ -268,8 +332,14 @@ impl FillGuard {
             // A live segment is likely to end soon, and to be asked for again.
             None => slicing.start(rest.start) < 2 * SHORT_REST,
             Some(_) => {
-                let short = if self.object.is_seekable() { SHORT_REST } else { SHORT_UNSEEKABLE_REST };
-                slicing.start(rest.end).saturating_sub(slicing.start(rest.start))
+                let short = if self.object.is_seekable() {
+                    SHORT_REST
+                } else {
+                    SHORT_UNSEEKABLE_REST
+                };
+                slicing
+                    .start(rest.end)
+                    .saturating_sub(slicing.start(rest.start))
                     <= short.min(self.store.memory.limit() / 4)
             }
         }
@@ -277,14 +347,27 @@ impl FillGuard {
 
     fn try_next_slice(&self) -> Option<Step> {
         let mut table = self.object.table.write();
-        let Table { slices, fills: runs, .. } = &mut *table;
-        let Some(run) = runs.iter_mut().find(|run| run.id == self.id && run.next < run.end) else {
+        let Table {
+            slices,
+            fills: runs,
+            ..
+        } = &mut *table;
+        let Some(run) = runs
+            .iter_mut()
+            .find(|run| run.id == self.id && run.next < run.end)
+        else {
             return Some(Step::Stop);
         };
         let index = run.next;
-        let taken = slices.get(&index).is_some_and(|slice| slice.run != self.id || slice.whole().is_some());
+        let taken = slices
+            .get(&index)
+            .is_some_and(|slice| slice.run != self.id || slice.whole().is_some());
         let awaited = run.demand > index;
-        let wanted = if self.object.is_pinned() { awaited } else { self.is_nearly_done(&(index..run.end)) };
+        let wanted = if self.object.is_pinned() {
+            awaited
+        } else {
+            self.is_nearly_done(&(index..run.end))
+        };
         if taken && !awaited && self.object.is_seekable() {
             return Some(Step::Stop);
         }
@@ -295,9 +378,17 @@ impl FillGuard {
         if taken {
             return Some(Step::Skip);
         }
-        let slice = slices.entry(index).or_insert_with(|| Arc::new(Slice::awaited(self.id))).clone();
+        let slice = slices
+            .entry(index)
+            .or_insert_with(|| Arc::new(Slice::awaited(self.id)))
+            .clone();
         drop(table);
-        Some(Step::Write(SliceWriter::new(self.store.clone(), self.object.clone(), index, slice)))
+        Some(Step::Write(SliceWriter::new(
+            self.store.clone(),
+            self.object.clone(),
+            index,
+            slice,
+        )))
     }
 }
 
@@ -308,13 +399,17 @@ impl Drop for FillGuard {
             self.store.remove_from_index(&self.object);
         }
         let mut table = self.object.table.write();
-        let Some(position) = table.fills.iter().position(|run| run.id == self.id) else { return };
+        let Some(position) = table.fills.iter().position(|run| run.id == self.id) else {
+            return;
+        };
         let run = table.fills.swap_remove(position);
         if table.fills.is_empty() {
             table.fills = Vec::new();
         }
         let pending = SliceIndex(run.next.0.saturating_sub(1))..run.demand.max(run.next);
-        let unfinished = |_: &SliceIndex, slice: &mut Arc<Slice>| slice.run == self.id && slice.whole().is_none();
+        let unfinished = |_: &SliceIndex, slice: &mut Arc<Slice>| {
+            slice.run == self.id && slice.whole().is_none()
+        };
         let lost: Vec<_> = table.slices.extract_if(pending, unfinished).collect();
         drop(table);
         lost.iter().for_each(|(_, slice)| slice.lose(self.loss));

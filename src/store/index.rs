@@ -65,8 +65,16 @@ impl Store {
 
     /// The object in memory that answers a request, unless a purge has or may have reached it.
     pub fn get_in_memory(&self, key: &Key, request: &HeaderMap) -> Option<Arc<Object>> {
-        let look_up = || self.index.get(key)?.iter().find(|object| object.head().vary_key.matches(request)).cloned();
-        let object = self.local_cache.find(key, self.hasher.hash_one(key), look_up)?;
+        let look_up = || {
+            self.index
+                .get(key)?
+                .iter()
+                .find(|object| object.head().vary_key.matches(request))
+                .cloned()
+        };
+        let object = self
+            .local_cache
+            .find(key, self.hasher.hash_one(key), look_up)?;
         self.is_valid(&object).then_some(object)
     }
 
@@ -78,7 +86,10 @@ impl Store {
     pub fn has_bytes(&self, object: &Object, span: &Span) -> bool {
         let mut position = object.held_until(span.start, span.end);
         while position < span.end && self.is_on_disk(object, self.slicing.index(position)) {
-            position = object.held_until(self.slicing.start(self.slicing.index(position).plus(1)), span.end);
+            position = object.held_until(
+                self.slicing.start(self.slicing.index(position).plus(1)),
+                span.end,
+            );
         }
         position >= span.end
     }
@@ -95,12 +106,23 @@ impl Store {
     /// The fingerprint of every key in memory or on disk.
     pub fn fingerprints(&self) -> Vec<u64> {
         let on_disk = self.disk.iter().flat_map(Disk::fingerprints);
-        self.index.iter().map(|(key, _)| key.fingerprint()).chain(on_disk).collect()
+        self.index
+            .iter()
+            .map(|(key, _)| key.fingerprint())
+            .chain(on_disk)
+            .collect()
     }
 
     /// The values in `request` of the headers that this URL was last seen to vary on.
     pub fn likely_vary_key(&self, key: &Key, request: &HeaderMap) -> Option<VaryKey> {
-        Some(self.index.get(key)?.first()?.head().vary_key.for_request(request))
+        Some(
+            self.index
+                .get(key)?
+                .first()?
+                .head()
+                .vary_key
+                .for_request(request),
+        )
     }
 
     /// The number of URLs that have a head here.
@@ -118,7 +140,11 @@ impl Store {
     /// head, so this refreshes every slice.
     pub fn refresh(&self, object: &Arc<Object>, mut head: Head, purge_seq: PurgeSeq) {
         let table = object.table.write();
-        if head.freshness.visibility.is_wider_than(object.head().freshness.visibility) {
+        if head
+            .freshness
+            .visibility
+            .is_wider_than(object.head().freshness.visibility)
+        {
             head.freshness.restrict();
         }
         object.set_head(head);
@@ -147,17 +173,24 @@ impl Store {
         self.memory.reserve(&charge, Self::overhead_of(object));
         object.table.write().index_charge = Some(charge);
         let mut displaced = Vec::new();
-        self.index.entry_by_ref(&object.key).and_upsert_with(|known| {
-            let mut variants = vec![Arc::clone(object)];
-            for other in known.iter().flat_map(|known| known.value().iter()) {
-                let stays = variants.len() < MAX_VARIANTS && !other.head().vary_key.matches(request);
-                if stays { &mut variants } else { &mut displaced }.push(other.clone());
-            }
-            variants.into()
-        });
-        displaced.iter().for_each(|other| self.remove_from_memory(other));
+        self.index
+            .entry_by_ref(&object.key)
+            .and_upsert_with(|known| {
+                let mut variants = vec![Arc::clone(object)];
+                for other in known.iter().flat_map(|known| known.value().iter()) {
+                    let stays =
+                        variants.len() < MAX_VARIANTS && !other.head().vary_key.matches(request);
+                    if stays { &mut variants } else { &mut displaced }.push(other.clone());
+                }
+                variants.into()
+            });
+        displaced
+            .iter()
+            .for_each(|other| self.remove_from_memory(other));
         // Checked after the insertion, so that an invalidation either sees the object or is seen here.
-        let current = self.outdated_before(&object.key).is_none_or(|time| object.head().freshness.checked >= time);
+        let current = self
+            .outdated_before(&object.key)
+            .is_none_or(|time| object.head().freshness.checked >= time);
         if !current {
             self.invalidate_object(object);
         }
@@ -166,11 +199,26 @@ impl Store {
 
     /// Keeps an object in the index although it has no bytes to store.
     pub fn insert_metadata_only(&self, object: &ObjectPin) {
-        let (slice, id) = (Slice::awaited(FillId::default()), self.entry_id(object, BARE_HEAD));
+        let (slice, id) = (
+            Slice::awaited(FillId::default()),
+            self.entry_id(object, BARE_HEAD),
+        );
         slice.complete(id, |_| Bytes::new());
-        if object.table.write().slices.insert(BARE_HEAD, Arc::new(slice)).is_none() {
+        if object
+            .table
+            .write()
+            .slices
+            .insert(BARE_HEAD, Arc::new(slice))
+            .is_none()
+        {
             let weight = (object.head().weight() + OBJECT_OVERHEAD) as u64;
-            self.memory.admit(id, object, BARE_HEAD, weight, (Retention::Unmanaged, Provenance::default()));
+            self.memory.admit(
+                id,
+                object,
+                BARE_HEAD,
+                weight,
+                (Retention::Unmanaged, Provenance::default()),
+            );
             self.memory.trim();
         }
     }
@@ -189,7 +237,9 @@ impl Store {
 
     /// Retires an object from the disk too.
     pub fn remove(&self, object: &Object) {
-        self.disk.iter().for_each(|disk| disk.forget(&object.key, Some(object.copy)));
+        self.disk
+            .iter()
+            .for_each(|disk| disk.forget(&object.key, Some(object.copy)));
         self.remove_from_memory(object);
     }
 
@@ -203,7 +253,12 @@ impl Store {
     pub fn invalidate(&self, key: &Key, now: SystemTime) {
         self.outdate(key, now);
         self.disk.iter().for_each(|disk| disk.forget(key, None));
-        for object in self.index.get(key).iter().flat_map(|variants| variants.iter()) {
+        for object in self
+            .index
+            .get(key)
+            .iter()
+            .flat_map(|variants| variants.iter())
+        {
             self.invalidate_object(object);
         }
     }
@@ -218,15 +273,22 @@ impl Store {
     }
 
     pub(super) fn remove_from_index(&self, object: &Object) {
-        let Some(_charge) = object.table.write().index_charge.take() else { return };
-        self.index.entry_by_ref(&object.key).and_compute_with(|known| {
-            let Some(known) = known else { return Op::Nop };
-            let others = known.value().iter().filter(|other| !std::ptr::eq(&***other, object));
-            match others.cloned().collect::<Arc<[_]>>() {
-                none if none.is_empty() => Op::Remove,
-                others => Op::Put(others),
-            }
-        });
+        let Some(_charge) = object.table.write().index_charge.take() else {
+            return;
+        };
+        self.index
+            .entry_by_ref(&object.key)
+            .and_compute_with(|known| {
+                let Some(known) = known else { return Op::Nop };
+                let others = known
+                    .value()
+                    .iter()
+                    .filter(|other| !std::ptr::eq(&***other, object));
+                match others.cloned().collect::<Arc<[_]>>() {
+                    none if none.is_empty() => Op::Remove,
+                    others => Op::Put(others),
+                }
+            });
     }
 
     /// The bytes of `span`, if they lie in one slice and it is whole. This is the usual hit.
@@ -235,7 +297,9 @@ impl Store {
         let base = self.slicing.start(index);
         let table = object.table.read();
         let slice = table.slices.get(&index)?;
-        let whole = slice.whole().filter(|whole| span.end - base <= whole.len() as u64)?;
+        let whole = slice
+            .whole()
+            .filter(|whole| span.end - base <= whole.len() as u64)?;
         let offset = (span.start - base) as usize;
         self.note_read(slice, viewer, offset);
         Some(whole.slice(offset..(span.end - base) as usize))
@@ -252,17 +316,35 @@ impl Store {
 
     /// Tells the policy that a viewer was answered from the head alone.
     pub fn note_head_read(&self, object: &Object) {
-        let first = object.table.read().slices.first_key_value().and_then(|(_, slice)| slice.id());
+        let first = object
+            .table
+            .read()
+            .slices
+            .first_key_value()
+            .and_then(|(_, slice)| slice.id());
         first.into_iter().for_each(|id| self.memory.touch(id));
     }
 
     /// Names a slice for the policy. A small object keeps its name, and so its popularity, from one
     /// version to the next. A larger one cannot, since a viewer may be midway through the old version.
     pub(super) fn entry_id(&self, object: &Object, index: SliceIndex) -> EntryId {
-        let is_small = object.length().is_some_and(|length| length <= self.slicing.size);
+        let is_small = object
+            .length()
+            .is_some_and(|length| length <= self.slicing.size);
         let version = Some(object.version).filter(|_| !is_small);
         // A copy that has left the index must not displace the slices of its successor.
-        let retired = object.table.read().index_charge.is_none().then_some(object.copy);
-        EntryId(self.hasher.hash_one((&object.key, &object.head().vary_key, version, retired, index)))
+        let retired = object
+            .table
+            .read()
+            .index_charge
+            .is_none()
+            .then_some(object.copy);
+        EntryId(self.hasher.hash_one((
+            &object.key,
+            &object.head().vary_key,
+            version,
+            retired,
+            index,
+        )))
     }
 }

@@ -36,22 +36,39 @@ fn encode<E: Serialize>(entries: &[E]) -> io::Result<Vec<u8>> {
 
 fn decode<E: DeserializeOwned>(line: &[u8]) -> Option<E> {
     let (stated, json) = line.split_at_checked(17)?;
-    serde_json::from_slice(json).ok().filter(|_| stated == checksum(json).as_bytes())
+    serde_json::from_slice(json)
+        .ok()
+        .filter(|_| stated == checksum(json).as_bytes())
 }
 
 impl<E: Serialize + DeserializeOwned> Journal<E> {
     /// Opens or creates a journal. Its entries are `None` if any is damaged. A last line without an
     /// end was never acknowledged, and is dropped.
     pub fn open(path: PathBuf) -> io::Result<(Self, Option<Vec<E>>)> {
-        let file = File::options().write(true).create(true).truncate(false).open(&path)?;
+        let file = File::options()
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .open(&path)?;
         let bytes = fs::read(&path)?;
-        let length = bytes.iter().rposition(|&byte| byte == b'\n').map_or(0, |last| last + 1);
+        let length = bytes
+            .iter()
+            .rposition(|&byte| byte == b'\n')
+            .map_or(0, |last| last + 1);
         let lines = bytes[..length].split_inclusive(|&byte| byte == b'\n');
         let entries: Option<Vec<E>> = lines.map(|line| decode(line.trim_ascii_end())).collect();
         // A write that stopped early leaves part of a line, or zeroes. Anything else is damage.
-        let unfinished = bytes[length..].iter().all(|&byte| byte == 0 || byte.is_ascii_graphic() || byte == b' ');
+        let unfinished = bytes[length..]
+            .iter()
+            .all(|&byte| byte == 0 || byte.is_ascii_graphic() || byte == b' ');
         let count = entries.as_ref().map_or(0, Vec::len);
-        let journal = Self { path, file, length: length as u64, entries: count, kind: PhantomData };
+        let journal = Self {
+            path,
+            file,
+            length: length as u64,
+            entries: count,
+            kind: PhantomData,
+        };
         Ok((journal, entries.filter(|_| unfinished)))
     }
 
@@ -89,7 +106,9 @@ impl<E: Serialize + DeserializeOwned> Journal<E> {
     }
 
     fn sync_folder(&self) -> io::Result<()> {
-        self.path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
+        self.path
+            .parent()
+            .map_or(Ok(()), |folder| File::open(folder)?.sync_all())
     }
 }
 
@@ -104,7 +123,11 @@ mod tests {
         crate::fuzz::run(&[encode(&[1, 22, 333]).unwrap()], |input| {
             fs::write(&path, input).unwrap();
             let entries = Journal::<u32>::open(path.clone()).unwrap().1;
-            entries.inspect(|entries| assert!(entries.iter().all(|entry| [1, 22, 333].contains(entry)))).is_some()
+            entries
+                .inspect(|entries| {
+                    assert!(entries.iter().all(|entry| [1, 22, 333].contains(entry)))
+                })
+                .is_some()
         });
     }
 
@@ -122,7 +145,11 @@ mod tests {
         journal.append(&[3]).unwrap();
         assert_eq!(open().1, Some(vec![1, 2, 3]));
 
-        fs::write(&path, String::from_utf8(whole).unwrap().replace(" 2\n", " 7\n")).unwrap();
+        fs::write(
+            &path,
+            String::from_utf8(whole).unwrap().replace(" 2\n", " 7\n"),
+        )
+        .unwrap();
         assert_eq!(open().1, None);
     }
 }

@@ -16,12 +16,21 @@ pub struct LocalIndexCache(ThreadLocal<RefCell<Vec<Weak<Object>>>>);
 
 impl LocalIndexCache {
     /// The object that the index would give for a key, or else what `look_up` gives.
-    pub fn find(&self, key: &Key, hash: u64, look_up: impl FnOnce() -> Option<Arc<Object>>) -> Option<Arc<Object>> {
-        let (slots, slot) =
-            (self.0.get_or(|| RefCell::new((0..SLOTS).map(|_| Weak::new()).collect())), hash as usize % SLOTS);
+    pub fn find(
+        &self,
+        key: &Key,
+        hash: u64,
+        look_up: impl FnOnce() -> Option<Arc<Object>>,
+    ) -> Option<Arc<Object>> {
+        let (slots, slot) = (
+            self.0
+                .get_or(|| RefCell::new((0..SLOTS).map(|_| Weak::new()).collect())),
+            hash as usize % SLOTS,
+        );
         // An object that varies on nothing answers every request, so whatever is listed after it unlists it.
-        let is_the_answer =
-            |object: &Arc<Object>| object.key == *key && object.head().vary_key.is_empty() && object.is_indexed();
+        let is_the_answer = |object: &Arc<Object>| {
+            object.key == *key && object.head().vary_key.is_empty() && object.is_indexed()
+        };
         let known = slots.borrow()[slot].upgrade();
         known
             .filter(is_the_answer)

@@ -56,7 +56,11 @@ impl Memory {
         Self {
             slicing,
             budget: Budget::new(limit),
-            read_ahead: Budget::new(window.map_or(u64::MAX, |window| window / 2).min(limit / READ_AHEAD_SHARE)),
+            read_ahead: Budget::new(
+                window
+                    .map_or(u64::MAX, |window| window / 2)
+                    .min(limit / READ_AHEAD_SHARE),
+            ),
             arena: arena.ok(),
             queues: Mutex::new(EvictionQueues::new(policy, limit, window)),
             touches: ThreadLocal::new(),
@@ -95,7 +99,11 @@ impl Memory {
 
     /// A slot that is charged in full, with `overhead`.
     pub(super) fn slot_for(&self, length: usize, overhead: u64) -> Option<SlotWriter> {
-        let slot = self.arena.as_ref().filter(|_| length >= MIN_MAPPED)?.take(length, self.empty_charge())?;
+        let slot = self
+            .arena
+            .as_ref()
+            .filter(|_| length >= MIN_MAPPED)?
+            .take(length, self.empty_charge())?;
         self.reserve(slot.charge(), slot.size() as u64 + overhead);
         Some(slot)
     }
@@ -132,10 +140,14 @@ impl Memory {
     fn evict_one(&self, choose: impl FnOnce(&mut EvictionQueues) -> Option<EntryId>) -> bool {
         let victim = {
             let mut queues = self.queues.lock();
-            self.touches.iter().for_each(|touches| queues.apply(&mut touches.lock()));
+            self.touches
+                .iter()
+                .for_each(|touches| queues.apply(&mut touches.lock()));
             choose(&mut queues).and_then(|id| queues.slices.remove(&id))
         };
-        let Some((object, index)) = victim else { return false };
+        let Some((object, index)) = victim else {
+            return false;
+        };
         self.metrics.evictions.inc();
         object.drop_slice(index);
         true
@@ -172,11 +184,21 @@ impl Memory {
     }
 
     /// Holds a slice in another way. Returns its bytes, if it is whole in memory.
-    pub fn set_retention(&self, object: &Object, index: SliceIndex, retention: Retention) -> Option<Bytes> {
+    pub fn set_retention(
+        &self,
+        object: &Object,
+        index: SliceIndex,
+        retention: Retention,
+    ) -> Option<Bytes> {
         let slice = object.slice(index)?;
         let (id, bytes, mut queues) = (slice.id()?, slice.whole()?, self.queues.lock());
         if queues.is_of(id, object) {
-            queues.insert(id, bytes.len() as u64 + SLICE_OVERHEAD, retention, Provenance::default());
+            queues.insert(
+                id,
+                bytes.len() as u64 + SLICE_OVERHEAD,
+                retention,
+                Provenance::default(),
+            );
         }
         Some(bytes.clone())
     }

@@ -72,7 +72,14 @@ pub struct ObjectPin(Arc<Object>);
 
 impl Object {
     pub(super) fn new(store: &Arc<Store>, meta: ObjectMeta, copy: CopyId) -> Self {
-        let ObjectMeta { key, head, version, body_range, purge_seq, is_head_only } = meta;
+        let ObjectMeta {
+            key,
+            head,
+            version,
+            body_range,
+            purge_seq,
+            is_head_only,
+        } = meta;
         Self {
             key,
             version,
@@ -120,7 +127,11 @@ impl Object {
     }
 
     pub(super) fn slice_length(&self, index: SliceIndex) -> Option<usize> {
-        Some(self.length()?.saturating_sub(self.slicing.start(index)).min(self.slicing.size) as usize)
+        Some(
+            self.length()?
+                .saturating_sub(self.slicing.start(index))
+                .min(self.slicing.size) as usize,
+        )
     }
 
     pub fn ranges_work(&self) -> bool {
@@ -161,7 +172,12 @@ impl Object {
     /// The end of the unbroken run of bytes in memory from `start`, looking no further than `limit`.
     pub(super) fn held_until(&self, start: u64, limit: u64) -> u64 {
         let mut next = self.slicing.index(start);
-        for (&index, slice) in self.table.read().slices.range(self.slicing.indices(&(start..limit.max(start)))) {
+        for (&index, slice) in self
+            .table
+            .read()
+            .slices
+            .range(self.slicing.indices(&(start..limit.max(start))))
+        {
             if index != next || slice.whole().is_none() {
                 break;
             }
@@ -176,12 +192,25 @@ impl Object {
         if self.version.is_validated() {
             return true;
         }
-        let end = span.end.min(self.length().unwrap_or(UNKNOWN)).max(span.start);
+        let end = span
+            .end
+            .min(self.length().unwrap_or(UNKNOWN))
+            .max(span.start);
         let wanted = self.slicing.indices(&(span.start..end));
         let table = self.table.read();
-        let coming = table.fills.iter().filter(|run| run.end >= wanted.end).map(|run| run.next).min();
-        let on_disk = |index| self.store.upgrade().is_some_and(|store| store.is_on_disk(self, index));
-        let mut needed = (wanted.start.0..coming.unwrap_or(wanted.end).min(wanted.end).0).map(SliceIndex);
+        let coming = table
+            .fills
+            .iter()
+            .filter(|run| run.end >= wanted.end)
+            .map(|run| run.next)
+            .min();
+        let on_disk = |index| {
+            self.store
+                .upgrade()
+                .is_some_and(|store| store.is_on_disk(self, index))
+        };
+        let mut needed =
+            (wanted.start.0..coming.unwrap_or(wanted.end).min(wanted.end).0).map(SliceIndex);
         needed.all(|index| table.slices.contains_key(&index) || on_disk(index))
     }
 
@@ -208,7 +237,8 @@ impl Object {
             return;
         }
         table.fills.iter().for_each(FillRange::wake);
-        let is_over = table.fills.is_empty() && table.index_charge.is_some() == table.slices.is_empty();
+        let is_over =
+            table.fills.is_empty() && table.index_charge.is_some() == table.slices.is_empty();
         drop(table);
         if let Some(store) = is_over.then(|| self.store.upgrade()).flatten() {
             store.remove_from_index(self);
@@ -216,7 +246,9 @@ impl Object {
             if !self.is_pinned() && table.fills.is_empty() {
                 let slices = std::mem::take(&mut table.slices);
                 drop(table);
-                store.memory.forget(self, slices.values().filter_map(|slice| slice.id()));
+                store
+                    .memory
+                    .forget(self, slices.values().filter_map(|slice| slice.id()));
             }
         }
     }

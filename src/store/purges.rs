@@ -65,7 +65,14 @@ pub struct Purges {
 impl Purges {
     pub fn in_memory(applied: IntCounter) -> Self {
         let (latest, doubted_before, state, journal) = Default::default();
-        Self { id: rand::random(), latest, doubted_before, state, journal, applied }
+        Self {
+            id: rand::random(),
+            latest,
+            doubted_before,
+            state,
+            journal,
+            applied,
+        }
     }
 
     /// Reads a journal. If it is missing or damaged, nothing on the disk will be trusted.
@@ -87,7 +94,10 @@ impl Purges {
             }
         }
         let purge_seq = PurgeSeq(last.0 + RESTART_GAP);
-        state.record(Entry::Opened { id: purges.id, purge_seq });
+        state.record(Entry::Opened {
+            id: purges.id,
+            purge_seq,
+        });
         (purges.latest, purges.journal) = (purge_seq.0.into(), Some(journal).into());
         purges.save_now()?;
         Ok(purges)
@@ -105,7 +115,12 @@ impl Purges {
     /// Applies a purge that no other node may have heard of.
     pub fn apply(&self, rule: Rule) {
         let mut state = self.state.write();
-        state.unshared = Some((state.unshared.map_or(self.purge_seq(), |(before, _)| before), SystemTime::now()));
+        state.unshared = Some((
+            state
+                .unshared
+                .map_or(self.purge_seq(), |(before, _)| before),
+            SystemTime::now(),
+        ));
         self.add(&mut state, rule);
     }
 
@@ -160,13 +175,21 @@ impl Purges {
 
     pub fn has_reached(&self, cursor: Option<Cursor>) -> bool {
         let state = self.state.read();
-        cursor.is_none_or(|cursor| state.cluster.as_ref().map_or(cursor.sequence == 0, |log| log.has_reached(cursor)))
+        cursor.is_none_or(|cursor| {
+            state
+                .cluster
+                .as_ref()
+                .map_or(cursor.sequence == 0, |log| log.has_reached(cursor))
+        })
     }
 
     /// The purges that a peer at `cursor` lacks, if there are any and they are at hand.
     pub fn tail_after(&self, cursor: Cursor) -> Option<Tail> {
         let state = self.state.read();
-        let log = state.cluster.as_ref().filter(|log| log.end() != cursor && log.contains(cursor))?;
+        let log = state
+            .cluster
+            .as_ref()
+            .filter(|log| log.end() != cursor && log.contains(cursor))?;
         Some(log.tail(Some(cursor)))
     }
 
@@ -182,7 +205,9 @@ impl Purges {
 
     /// Ends the doubt that was marked before the node asked the manager, but no later one.
     pub fn mark_synced(&self, mark: PurgeSeq) {
-        let _ = self.doubted_before.compare_exchange(mark.0, 0, SeqCst, SeqCst);
+        let _ = self
+            .doubted_before
+            .compare_exchange(mark.0, 0, SeqCst, SeqCst);
     }
 
     pub(super) fn check(&self, object: &Object) -> PurgeState {
@@ -193,9 +218,17 @@ impl Purges {
             return PurgeState::Valid;
         }
         let (state, _table) = (self.state.read(), object.table.write());
-        match state.book.matches(&object.key, &object.head(), object.purge_seq()) {
+        match state
+            .book
+            .matches(&object.key, &object.head(), object.purge_seq())
+        {
             Some(PurgeMode::Hard) => return PurgeState::Purged,
-            _ if self.unsynced_since().is_some_and(|mark| object.purge_seq() < mark) => return PurgeState::Unverified,
+            _ if self
+                .unsynced_since()
+                .is_some_and(|mark| object.purge_seq() < mark) =>
+            {
+                return PurgeState::Unverified;
+            }
             Some(PurgeMode::Soft) => {
                 let mut head = Head::clone(&object.head());
                 head.freshness.expire(SystemTime::now());
@@ -215,11 +248,17 @@ impl Purges {
 
     fn save_now(&self) -> io::Result<()> {
         let mut journal = self.journal.lock();
-        let Some(journal) = journal.as_mut() else { return Ok(()) };
+        let Some(journal) = journal.as_mut() else {
+            return Ok(());
+        };
         let mut state = self.state.write();
-        let unsaved =
-            state.unsaved.replace(Vec::new()).filter(|unsaved| journal.entries() + unsaved.len() < 2 * MAX_RULES);
-        let snapshot = unsaved.is_none().then(|| state.snapshot(self.id, self.purge_seq()));
+        let unsaved = state
+            .unsaved
+            .replace(Vec::new())
+            .filter(|unsaved| journal.entries() + unsaved.len() < 2 * MAX_RULES);
+        let snapshot = unsaved
+            .is_none()
+            .then(|| state.snapshot(self.id, self.purge_seq()));
         drop(state);
         let written = match snapshot {
             Some(snapshot) => journal.rewrite(&snapshot),
@@ -242,13 +281,19 @@ impl State {
     }
 
     fn snapshot(&self, id: u64, purge_seq: PurgeSeq) -> Vec<Entry> {
-        let rules = self.book.rules().map(|(purge_seq, rule)| Entry::Rule(purge_seq, rule));
+        let rules = self
+            .book
+            .rules()
+            .map(|(purge_seq, rule)| Entry::Rule(purge_seq, rule));
         let followed = self.cluster.as_ref().map(|log| Entry::Followed(log.end()));
-        [Entry::Opened { id, purge_seq }, Entry::Floor(self.book.floor())]
-            .into_iter()
-            .chain(rules)
-            .chain(followed)
-            .collect()
+        [
+            Entry::Opened { id, purge_seq },
+            Entry::Floor(self.book.floor()),
+        ]
+        .into_iter()
+        .chain(rules)
+        .chain(followed)
+        .collect()
     }
 }
 
@@ -260,7 +305,13 @@ mod tests {
     #[test]
     fn the_journal_stays_bounded_and_keeps_its_rules() {
         let folder = tempfile::tempdir().unwrap();
-        let open = || Purges::open(folder.path().join("log"), IntCounter::new("a", "b").unwrap()).unwrap();
+        let open = || {
+            Purges::open(
+                folder.path().join("log"),
+                IntCounter::new("a", "b").unwrap(),
+            )
+            .unwrap()
+        };
         let (purges, repeated) = (open(), rule(r#"{"url": "/a"}"#));
         purges.apply(rule(r#"{"tag": "first"}"#));
         for _ in 0..4 {
@@ -270,7 +321,14 @@ mod tests {
         }
         let reopened = open();
         assert!(reopened.id == purges.id && reopened.purge_seq() > purges.purge_seq());
-        assert!(reopened.state.read().book.rules().eq(purges.state.read().book.rules()));
+        assert!(
+            reopened
+                .state
+                .read()
+                .book
+                .rules()
+                .eq(purges.state.read().book.rules())
+        );
     }
 }
 
@@ -280,6 +338,8 @@ mod golden {
 
     #[test]
     fn the_purge_log_is_read_and_written_as_released() {
-        expect_journal_round_trip::<super::Entry>(include_str!("../../tests/golden/v1/cache/purges"));
+        expect_journal_round_trip::<super::Entry>(include_str!(
+            "../../tests/golden/v1/cache/purges"
+        ));
     }
 }

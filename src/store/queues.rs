@@ -42,8 +42,12 @@ pub(super) struct EvictionQueues {
 impl EvictionQueues {
     pub fn new(policy: Box<dyn Policy>, limit: u64, window: Option<u64>) -> Self {
         // A window of one slice must hold that slice.
-        let rooms = window.into_iter().flat_map(|window| [window + SLICE_OVERHEAD, limit, limit]);
-        let queues = rooms.map(|room| (PolicyKind::Lru.build(room, Duration::ZERO), room)).collect();
+        let rooms = window
+            .into_iter()
+            .flat_map(|window| [window + SLICE_OVERHEAD, limit, limit]);
+        let queues = rooms
+            .map(|room| (PolicyKind::Lru.build(room, Duration::ZERO), room))
+            .collect();
         Self {
             policy,
             slices: HashMap::default(),
@@ -54,16 +58,23 @@ impl EvictionQueues {
     }
 
     pub fn is_of(&self, id: EntryId, object: &Object) -> bool {
-        self.slices.get(&id).is_some_and(|(owner, _)| std::ptr::eq(&**owner, object))
+        self.slices
+            .get(&id)
+            .is_some_and(|(owner, _)| std::ptr::eq(&**owner, object))
     }
 
     pub fn insert(&mut self, id: EntryId, weight: u64, retention: Retention, from: Provenance) {
         self.remove(id);
-        self.queues.get_mut(retention as usize).map_or(&mut self.policy, |(queue, _)| queue).insert(id, weight, from);
+        self.queues
+            .get_mut(retention as usize)
+            .map_or(&mut self.policy, |(queue, _)| queue)
+            .insert(id, weight, from);
     }
 
     pub fn remove(&mut self, id: EntryId) {
-        self.queues.iter_mut().for_each(|(queue, _)| queue.remove(id));
+        self.queues
+            .iter_mut()
+            .for_each(|(queue, _)| queue.remove(id));
         self.policy.remove(id);
     }
 
@@ -83,11 +94,19 @@ impl EvictionQueues {
             return sundry.evict();
         }
         let spares_kept = self.policy.weight() <= self.room_to_keep;
-        let queued = self.queues.iter_mut().filter(|_| spares_kept).find_map(|(queue, _)| queue.evict());
+        let queued = self
+            .queues
+            .iter_mut()
+            .filter(|_| spares_kept)
+            .find_map(|(queue, _)| queue.evict());
         queued.or_else(|| self.policy.evict())
     }
 
     pub fn overflow(&mut self) -> Option<EntryId> {
-        self.queues.iter_mut().find(|(queue, room)| queue.weight() > *room)?.0.evict()
+        self.queues
+            .iter_mut()
+            .find(|(queue, room)| queue.weight() > *room)?
+            .0
+            .evict()
     }
 }

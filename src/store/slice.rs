@@ -69,7 +69,14 @@ pub struct Slice {
 impl Slice {
     pub(super) fn awaited(run: FillId) -> Self {
         let (whole, source, changed, last_read) = Default::default();
-        Self { run, whole, source, progress: Mutex::new(Progress::Heap(Vec::new())), changed, last_read }
+        Self {
+            run,
+            whole,
+            source,
+            progress: Mutex::new(Progress::Heap(Vec::new())),
+            changed,
+            last_read,
+        }
     }
 
     pub fn whole(&self) -> Option<&Bytes> {
@@ -103,9 +110,9 @@ impl Slice {
             return Some(Ok(whole.slice(offset.min(whole.len())..)));
         }
         match &*progress? {
-            Progress::Heap(bytes) if bytes.len() > offset => {
-                Some(Ok(Bytes::copy_from_slice(&bytes[offset..bytes.len().min(offset + MAX_COPY)])))
-            }
+            Progress::Heap(bytes) if bytes.len() > offset => Some(Ok(Bytes::copy_from_slice(
+                &bytes[offset..bytes.len().min(offset + MAX_COPY)],
+            ))),
             Progress::Mapped(bytes) if bytes.len() > offset => Some(Ok(bytes.slice(offset..))),
             Progress::Lost(loss) => Some(Err(*loss)),
             _ => None,
@@ -136,7 +143,12 @@ impl Slice {
     /// Makes the slice whole, with the bytes that `seal` makes of its progress.
     pub(super) fn complete(&self, id: EntryId, seal: impl FnOnce(Progress) -> Bytes) {
         self.advance(|progress| {
-            self.whole.get_or_init(|| (seal(std::mem::replace(progress, Progress::Heap(Vec::new()))), id));
+            self.whole.get_or_init(|| {
+                (
+                    seal(std::mem::replace(progress, Progress::Heap(Vec::new()))),
+                    id,
+                )
+            });
         });
     }
 
@@ -152,7 +164,15 @@ mod tests {
     #[test]
     fn one_viewers_successive_reads_are_one_reference() {
         let slice = Slice::awaited(FillId::default());
-        let reads = [(1, 0), (1, 100), (1, 200), (2, 300), (2, 400), (2, 0), (2, 0)];
+        let reads = [
+            (1, 0),
+            (1, 100),
+            (1, 200),
+            (2, 300),
+            (2, 400),
+            (2, 0),
+            (2, 0),
+        ];
         let counted = reads.map(|(viewer, offset)| slice.note_read(Viewer(viewer), offset));
         assert_eq!(counted, [false, false, false, true, false, true, true]);
     }

@@ -48,17 +48,34 @@ impl AsRef<[u8]> for Charged {
 }
 
 impl SliceWriter {
-    pub(super) fn new(store: Arc<Store>, object: Arc<Object>, index: SliceIndex, slice: Arc<Slice>) -> Self {
+    pub(super) fn new(
+        store: Arc<Store>,
+        object: Arc<Object>,
+        index: SliceIndex,
+        slice: Arc<Slice>,
+    ) -> Self {
         let expected = object.slice_length(index);
         let slot = expected.and_then(|length| store.memory.slot_for(length, SLICE_OVERHEAD));
         let charge = store.memory.empty_charge();
         if slot.is_none() {
             let capacity = expected.unwrap_or(0);
-            store.memory.reserve(&charge, SLICE_OVERHEAD + capacity as u64);
+            store
+                .memory
+                .reserve(&charge, SLICE_OVERHEAD + capacity as u64);
             slice.advance(|progress| *progress = Progress::Heap(Vec::with_capacity(capacity)));
         }
         let hasher = (!object.version.is_validated()).then(|| Box::new(Context::new(&SHA256)));
-        Self { store, object, index, slice, length: 0, unpublished: 0, slot, charge: Some(charge), hasher }
+        Self {
+            store,
+            object,
+            index,
+            slice,
+            length: 0,
+            unpublished: 0,
+            slot,
+            charge: Some(charge),
+            hasher,
+        }
     }
 
     pub fn index(&self) -> SliceIndex {
@@ -72,7 +89,10 @@ impl SliceWriter {
 
     /// How many more bytes it takes, at most.
     pub fn remaining(&self) -> usize {
-        self.object.slice_length(self.index).unwrap_or(self.object.slicing.size as usize).saturating_sub(self.length)
+        self.object
+            .slice_length(self.index)
+            .unwrap_or(self.object.slicing.size as usize)
+            .saturating_sub(self.length)
     }
 
     /// Readers may not see the bytes until [`Self::show`] is called or the slice is whole.
@@ -96,7 +116,9 @@ impl SliceWriter {
         }
         let most = self.object.slicing.size as usize;
         let grown = self.slice.advance(|progress| {
-            let Progress::Heap(heap) = progress else { return 0 };
+            let Progress::Heap(heap) = progress else {
+                return 0;
+            };
             let capacity = heap.capacity();
             if length > capacity {
                 heap.reserve_exact(length.next_power_of_two().min(most).max(length) - heap.len());
@@ -120,8 +142,13 @@ impl SliceWriter {
 
     /// Wakes the readers for what has been appended.
     pub fn publish(&mut self) {
-        if let Some(slot) = self.slot.as_ref().filter(|_| self.has_unpublished() && self.remaining() > 0) {
-            self.slice.advance(|progress| *progress = Progress::Mapped(slot.bytes()));
+        if let Some(slot) = self
+            .slot
+            .as_ref()
+            .filter(|_| self.has_unpublished() && self.remaining() > 0)
+        {
+            self.slice
+                .advance(|progress| *progress = Progress::Mapped(slot.bytes()));
         }
         self.unpublished = 0;
     }
@@ -129,7 +156,11 @@ impl SliceWriter {
     /// Notes what readers may have seen of the slice so far.
     pub fn record_digest(&self, whole: bool) {
         if let Some(hasher) = &self.hasher {
-            self.object.table.write().digests.record(self.index, self.length, hasher, whole);
+            self.object
+                .table
+                .write()
+                .digests
+                .record(self.index, self.length, hasher, whole);
         }
     }
 
@@ -143,9 +174,10 @@ impl SliceWriter {
         let (slot, charge) = (self.slot.take(), self.charge.take());
         self.slice.complete(id, |progress| match (slot, progress) {
             (Some(slot), _) => slot.bytes(),
-            (None, Progress::Heap(heap) | Progress::Full(heap)) => {
-                Bytes::from_owner(Charged { bytes: heap.into(), _charge: charge })
-            }
+            (None, Progress::Heap(heap) | Progress::Full(heap)) => Bytes::from_owner(Charged {
+                bytes: heap.into(),
+                _charge: charge,
+            }),
             (None, _) => Bytes::new(),
         });
         let hops = match self.slice.source() {
@@ -154,13 +186,21 @@ impl SliceWriter {
             Some(Source::Disk | Source::Memory) | None => 1,
         };
         let weight = self.length as u64 + SLICE_OVERHEAD;
-        self.store.memory.admit(id, &self.object, self.index, weight, (retention, Provenance { producer, hops }));
+        self.store.memory.admit(
+            id,
+            &self.object,
+            self.index,
+            weight,
+            (retention, Provenance { producer, hops }),
+        );
         self.slice.whole().cloned().unwrap_or_default()
     }
 
     /// A slice whose length was not known began on the heap. If it proved large, it moves.
     fn move_to_slot(&mut self) {
-        let Some(mut slot) = self.store.memory.slot_for(self.length, SLICE_OVERHEAD) else { return };
+        let Some(mut slot) = self.store.memory.slot_for(self.length, SLICE_OVERHEAD) else {
+            return;
+        };
         if self.slice.advance(
             |progress| matches!(progress, Progress::Heap(heap) | Progress::Full(heap) if slot.append(heap).is_ok()),
         ) {

@@ -35,11 +35,26 @@ impl LocalCounters {
         bytes: Family<Source>,
         waits: Family<Source, Histogram>,
     ) -> Self {
-        Self { shared: Counts { requests, classes, sources, bytes, waits }, threads: ThreadLocal::new() }
+        Self {
+            shared: Counts {
+                requests,
+                classes,
+                sources,
+                bytes,
+                waits,
+            },
+            threads: ThreadLocal::new(),
+        }
     }
 
     fn local(&self) -> MutexGuard<'_, Local> {
-        let Counts { requests, classes, sources, bytes, waits } = &self.shared;
+        let Counts {
+            requests,
+            classes,
+            sources,
+            bytes,
+            waits,
+        } = &self.shared;
         let make = || Counts {
             requests: requests.map(|it| it.local()),
             classes: classes.map(|it| it.local()),
@@ -51,7 +66,13 @@ impl LocalCounters {
     }
 
     /// `source` is `None` for the node's own errors.
-    pub fn count_response(&self, outcome: Outcome, status: u16, source: Option<Source>, wait: Duration) {
+    pub fn count_response(
+        &self,
+        outcome: Outcome,
+        status: u16,
+        source: Option<Source>,
+        wait: Duration,
+    ) {
         let local = self.local();
         local.requests[outcome].inc();
         local.classes[Class::ALL[usize::from(status / 100).clamp(1, 5) - 1]].inc();
@@ -69,7 +90,11 @@ impl LocalCounters {
         for local in self.threads.iter().map(Mutex::lock) {
             local.requests.iter().for_each(|(_, it)| it.flush());
             local.classes.iter().for_each(|(_, it)| it.flush());
-            local.sources.iter().chain(local.bytes.iter()).for_each(|(_, it)| it.flush());
+            local
+                .sources
+                .iter()
+                .chain(local.bytes.iter())
+                .for_each(|(_, it)| it.flush());
             local.waits.iter().for_each(|(_, it)| it.flush());
         }
         &self.shared

@@ -24,8 +24,13 @@ pub fn start_log(level: LogLevel) {
     };
     // Libraries are left out: their lines may hold headers and queries, and so secrets.
     let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
-    let lines = tracing_subscriber::fmt::layer().with_target(false).log_internal_errors(false);
-    tracing_subscriber::registry().with(lines.with_writer(std::io::stderr)).with(ours).init();
+    let lines = tracing_subscriber::fmt::layer()
+        .with_target(false)
+        .log_internal_errors(false);
+    tracing_subscriber::registry()
+        .with(lines.with_writer(std::io::stderr))
+        .with(ours)
+        .init();
 }
 
 /// Shows an error with all its causes, on one line.
@@ -34,6 +39,7 @@ pub struct Causes<'a>(pub &'a (dyn Error + 'static));
 impl fmt::Display for Causes<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.0)?;
-        std::iter::successors(self.0.source(), |&cause| cause.source()).try_for_each(|cause| write!(f, ": {cause}"))
+        std::iter::successors(self.0.source(), |&cause| cause.source())
+            .try_for_each(|cause| write!(f, ": {cause}"))
     }
 }

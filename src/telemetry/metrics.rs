@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use prometheus::{Counter, Gauge, GaugeVec, Histogram, IntCounter, IntCounterVec, IntGauge, Result};
+use prometheus::{
+    Counter, Gauge, GaugeVec, Histogram, IntCounter, IntCounterVec, IntGauge, Result,
+};
 
 use super::counters::LocalCounters;
 use super::labels::{DiskFault, List, PointerResult, PrefetchResult, QueryResult};
@@ -96,54 +98,123 @@ impl NodeMetrics {
     pub fn new() -> Result<Self> {
         let c = MetricsRegistry::new()?;
         Ok(Self {
-            store: StoreMetrics { evictions: c.counter("evictions_total", "Slices evicted from memory.")? },
+            store: StoreMetrics {
+                evictions: c.counter("evictions_total", "Slices evicted from memory.")?,
+            },
             fetch: FetchMetrics {
                 counters: Arc::new(LocalCounters::new(
                     c.counters("requests_total", "outcome", "Viewers' requests.")?,
                     c.counters("responses_total", "class", "Replies to viewers, by status.")?,
-                    c.counters("served_requests_total", "source", "Replies, by where their first byte came from.")?,
-                    c.counters("served_bytes_total", "source", "Body bytes handed to viewers' connections.")?,
-                    c.waits("first_byte_seconds", "source", "From a request's head to its reply's first byte.")?,
+                    c.counters(
+                        "served_requests_total",
+                        "source",
+                        "Replies, by where their first byte came from.",
+                    )?,
+                    c.counters(
+                        "served_bytes_total",
+                        "source",
+                        "Body bytes handed to viewers' connections.",
+                    )?,
+                    c.waits(
+                        "first_byte_seconds",
+                        "source",
+                        "From a request's head to its reply's first byte.",
+                    )?,
                 )),
-                origin_wait: c.wait("origin_first_byte_seconds", "How long origins take to answer a GET.")?,
-                origin_failovers: c
-                    .counter("origin_failovers_total", "Requests that were repeated on another origin.")?,
+                origin_wait: c.wait(
+                    "origin_first_byte_seconds",
+                    "How long origins take to answer a GET.",
+                )?,
+                origin_failovers: c.counter(
+                    "origin_failovers_total",
+                    "Requests that were repeated on another origin.",
+                )?,
                 link_bytes: c.counters_by(
                     "link_received_bytes_total",
                     "peer",
                     "Bytes that came over the link from a peer.",
                 )?,
-                origin_requests: c.counter("origin_requests_total", "Requests sent to the origin.")?,
-                origin_errors: c.counter("origin_errors_total", "Origin requests that got no reply or a cut body.")?,
-                origin_bytes: c.counter("origin_received_bytes_total", "Body bytes received from the origin.")?,
-                peer_bytes: c.counter("peer_received_bytes_total", "Body bytes received from peers.")?,
+                origin_requests: c
+                    .counter("origin_requests_total", "Requests sent to the origin.")?,
+                origin_errors: c.counter(
+                    "origin_errors_total",
+                    "Origin requests that got no reply or a cut body.",
+                )?,
+                origin_bytes: c.counter(
+                    "origin_received_bytes_total",
+                    "Body bytes received from the origin.",
+                )?,
+                peer_bytes: c.counter(
+                    "peer_received_bytes_total",
+                    "Body bytes received from peers.",
+                )?,
                 peer_errors: c.counter("peer_errors_total", "Fetches from a peer that failed.")?,
                 fills_active: c.gauge("fills_active", "Fills in progress.")?,
-                fills_failed: c.counter("fills_failed_total", "Fills that no source could finish.")?,
-                queries: c.counters("queries_total", "result", "Queries that this node sent to the cluster.")?,
-                query_messages: c
-                    .counter("query_messages_total", "Messages sent for this node's and others' queries.")?,
+                fills_failed: c
+                    .counter("fills_failed_total", "Fills that no source could finish.")?,
+                queries: c.counters(
+                    "queries_total",
+                    "result",
+                    "Queries that this node sent to the cluster.",
+                )?,
+                query_messages: c.counter(
+                    "query_messages_total",
+                    "Messages sent for this node's and others' queries.",
+                )?,
                 pointers_followed: c.counters(
                     "placement_lookups_total",
                     "result",
                     "Pointers followed in place of a query.",
                 )?,
-                supplied_bytes: c.counter("peer_supplied_bytes_total", "Body bytes sent to peers from this cache.")?,
-                relayed_bytes: c.counter("peer_relayed_bytes_total", "Bytes passed on between two other nodes.")?,
-                epoch: c.gauge("epoch", "The epoch of the table in use; 0 if there is none.")?,
+                supplied_bytes: c.counter(
+                    "peer_supplied_bytes_total",
+                    "Body bytes sent to peers from this cache.",
+                )?,
+                relayed_bytes: c.counter(
+                    "peer_relayed_bytes_total",
+                    "Bytes passed on between two other nodes.",
+                )?,
+                epoch: c.gauge(
+                    "epoch",
+                    "The epoch of the table in use; 0 if there is none.",
+                )?,
             },
             placement: PlacementMetrics {
-                kept_bytes: c.gauge("placement_kept_bytes", "What a placement other than edge keeps here.")?,
+                kept_bytes: c.gauge(
+                    "placement_kept_bytes",
+                    "What a placement other than edge keeps here.",
+                )?,
                 room_bytes: c.gauge("placement_limit_bytes", "The most that it may keep.")?,
                 blocks: c.gauge("placement_blocks", "The blocks that it keeps here.")?,
-                pointers: c.gauge("placement_pointers", "The blocks that this node knows others to hold.")?,
-                segments: c
-                    .gauge("placement_segments", "Under chain, the segments whose title a playlist has shown.")?,
-                notices: c.counter("placement_notices_total", "Notices sent to tell others what this node holds.")?,
-                backlog: c.gauge("placement_backlog", "Notices and blocks that have yet to reach another node.")?,
-                moves: c.counter("placement_moves_total", "Blocks that have moved from here to another member.")?,
-                taken_bytes: c.counter("placement_taken_bytes_total", "Bytes taken from other nodes, to keep here.")?,
-                pinned_bytes: c.gauges_by("budget_pinned_bytes", "route", "What is pinned for this slot.")?,
+                pointers: c.gauge(
+                    "placement_pointers",
+                    "The blocks that this node knows others to hold.",
+                )?,
+                segments: c.gauge(
+                    "placement_segments",
+                    "Under chain, the segments whose title a playlist has shown.",
+                )?,
+                notices: c.counter(
+                    "placement_notices_total",
+                    "Notices sent to tell others what this node holds.",
+                )?,
+                backlog: c.gauge(
+                    "placement_backlog",
+                    "Notices and blocks that have yet to reach another node.",
+                )?,
+                moves: c.counter(
+                    "placement_moves_total",
+                    "Blocks that have moved from here to another member.",
+                )?,
+                taken_bytes: c.counter(
+                    "placement_taken_bytes_total",
+                    "Bytes taken from other nodes, to keep here.",
+                )?,
+                pinned_bytes: c.gauges_by(
+                    "budget_pinned_bytes",
+                    "route",
+                    "What is pinned for this slot.",
+                )?,
                 origin_rate: c.gauges_by(
                     "budget_origin_rate_bytes",
                     "route",
@@ -162,37 +233,85 @@ impl NodeMetrics {
             )?,
             link_rtt: c.gauges_by("link_rtt_seconds", "peer", "The round trip to a peer.")?,
             neighbours: c.gauge("tree_neighbours", "This node's links in the tree.")?,
-            policy_bytes: c.gauges("policy_bytes", "list", "Bytes in the eviction policy's lists.")?,
+            policy_bytes: c.gauges(
+                "policy_bytes",
+                "list",
+                "Bytes in the eviction policy's lists.",
+            )?,
             prefetched_bytes: c.counters(
                 "prefetched_bytes_total",
                 "result",
                 "Bytes fetched ahead, by whether a viewer asked for them within a minute.",
             )?,
             reloads: c.counter("config_reloads_total", "Reloads that were tried.")?,
-            config_ok: c.gauge("config_ok", "0 while the last reload failed, and older settings are in use.")?,
-            handshake_errors: c.counter("tls_handshake_errors_total", "Viewers' TLS handshakes that failed.")?,
-            token_refusals: c
-                .counter("token_refusals_total", "Requests whose signed URL was missing, wrong or expired.")?,
-            unlogged: c.counter("access_log_dropped_total", "Access log lines that could not be written in time.")?,
-            max_connections: c.gauge("connections_limit", "The most connections that are taken from viewers.")?,
+            config_ok: c.gauge(
+                "config_ok",
+                "0 while the last reload failed, and older settings are in use.",
+            )?,
+            handshake_errors: c.counter(
+                "tls_handshake_errors_total",
+                "Viewers' TLS handshakes that failed.",
+            )?,
+            token_refusals: c.counter(
+                "token_refusals_total",
+                "Requests whose signed URL was missing, wrong or expired.",
+            )?,
+            unlogged: c.counter(
+                "access_log_dropped_total",
+                "Access log lines that could not be written in time.",
+            )?,
+            max_connections: c.gauge(
+                "connections_limit",
+                "The most connections that are taken from viewers.",
+            )?,
             draining: c.gauge("draining", "1 once the node has been told to stop.")?,
             connections: c.gauge("connections", "Open connections from viewers.")?,
-            memory_used: c.gauge("memory_used_bytes", "Bytes counted against the memory budget.")?,
+            memory_used: c.gauge(
+                "memory_used_bytes",
+                "Bytes counted against the memory budget.",
+            )?,
             memory_limit: c.gauge("memory_limit_bytes", "The memory budget.")?,
             urls: c.gauge("memory_urls", "URLs with a head in memory.")?,
             slices: c.gauge("memory_slices", "Slices in memory.")?,
-            connections_refused: c.counter("connections_refused_total", "Connections refused at the limit.")?,
-            requests_shed: c.counter("requests_shed_total", "Requests refused at the limit on memory.")?,
+            connections_refused: c.counter(
+                "connections_refused_total",
+                "Connections refused at the limit.",
+            )?,
+            requests_shed: c.counter(
+                "requests_shed_total",
+                "Requests refused at the limit on memory.",
+            )?,
             purges: c.counter("purges_total", "Purges applied on this node.")?,
-            purges_current: c.gauge("purges_current", "0 while the node may have missed a purge, and so refetches.")?,
-            info: c.gauges_by("node_info", "name", "Always 1; the label gives the node's name in the cluster.")?,
+            purges_current: c.gauge(
+                "purges_current",
+                "0 while the node may have missed a purge, and so refetches.",
+            )?,
+            info: c.gauges_by(
+                "node_info",
+                "name",
+                "Always 1; the label gives the node's name in the cluster.",
+            )?,
             disk: DiskMetrics {
-                limit: c.gauge("disk_limit_bytes", "The size of the disk tier; 0 if there is none.")?,
+                limit: c.gauge(
+                    "disk_limit_bytes",
+                    "The size of the disk tier; 0 if there is none.",
+                )?,
                 healthy: c.gauge("disk_healthy", "1 while the disk is in use and keeping up.")?,
-                errors: c.counters("disk_errors_total", "fault", "Disk operations that failed or took too long.")?,
-                read_bytes: c.counter("disk_read_bytes_total", "Slice bytes read from the disk.")?,
-                written_bytes: c.counter("disk_written_bytes_total", "Slice bytes written to the disk.")?,
-                skipped_bytes: c.counter("disk_skipped_bytes_total", "Slice bytes that the disk did not take.")?,
+                errors: c.counters(
+                    "disk_errors_total",
+                    "fault",
+                    "Disk operations that failed or took too long.",
+                )?,
+                read_bytes: c
+                    .counter("disk_read_bytes_total", "Slice bytes read from the disk.")?,
+                written_bytes: c.counter(
+                    "disk_written_bytes_total",
+                    "Slice bytes written to the disk.",
+                )?,
+                skipped_bytes: c.counter(
+                    "disk_skipped_bytes_total",
+                    "Slice bytes that the disk did not take.",
+                )?,
             },
             catalogue: c,
         })
@@ -222,19 +341,39 @@ impl ManagerMetrics {
         let c = MetricsRegistry::new()?;
         Ok(Self {
             nodes: c.gauge("manager_nodes", "Nodes that are reporting.")?,
-            nodes_behind: c.gauge("manager_nodes_behind", "Nodes that have not acknowledged the current epoch.")?,
+            nodes_behind: c.gauge(
+                "manager_nodes_behind",
+                "Nodes that have not acknowledged the current epoch.",
+            )?,
             epoch: c.gauge("manager_epoch", "The current epoch.")?,
-            tree_rtt: c.real_gauge("manager_tree_rtt_seconds", "The sum of the round trips of the tree's links.")?,
+            tree_rtt: c.real_gauge(
+                "manager_tree_rtt_seconds",
+                "The sum of the round trips of the tree's links.",
+            )?,
             rebuilds: c.counter("manager_rebuilds_total", "Times that the tree has changed.")?,
             push_errors: c.counter("manager_push_errors_total", "Pushes to a node that failed.")?,
             leader: c.gauge("manager_leader", "1 if this manager leads the cluster.")?,
-            purges: c.counter("manager_purges_total", "Purges that this manager has stored.")?,
+            purges: c.counter(
+                "manager_purges_total",
+                "Purges that this manager has stored.",
+            )?,
             groups: c.gauge("manager_groups", "Groups, over all origins.")?,
-            budget: c.real_gauge("manager_budget", "What nodes may spend in an hour; 0 if there is no limit.")?,
-            spend: c.real_gauge("manager_budget_spend", "What they spend in an hour, in this slot.")?,
-            spent: c.real_counter("manager_budget_spent_total", "The money that they have spent.")?,
-            queue: c
-                .real_gauge("manager_budget_queue", "The virtual queue; it rises while spend is over the budget.")?,
+            budget: c.real_gauge(
+                "manager_budget",
+                "What nodes may spend in an hour; 0 if there is no limit.",
+            )?,
+            spend: c.real_gauge(
+                "manager_budget_spend",
+                "What they spend in an hour, in this slot.",
+            )?,
+            spent: c.real_counter(
+                "manager_budget_spent_total",
+                "The money that they have spent.",
+            )?,
+            queue: c.real_gauge(
+                "manager_budget_queue",
+                "The virtual queue; it rises while spend is over the budget.",
+            )?,
             v: c.real_gauge("manager_budget_v", "The V in use.")?,
             catalogue: c,
         })

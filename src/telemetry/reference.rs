@@ -13,23 +13,41 @@ pub fn expect_generated(page: &str, text: &str) {
     if std::env::var_os("WRITE_DOCS").is_some() {
         std::fs::write(&path, text).unwrap();
     }
-    assert!(std::fs::read_to_string(path).unwrap() == text, "{page} is out of date; run `make docs`");
+    assert!(
+        std::fs::read_to_string(path).unwrap() == text,
+        "{page} is out of date; run `make docs`"
+    );
 }
 
 fn table(title: &str, catalogue: &MetricsRegistry) -> String {
-    let mut text =
-        format!("\n## {title}\n\n| After `spancast_` | Type | Label | Meaning |\n| --- | --- | --- | --- |\n");
-    for family in catalogue.0.gather().iter().filter(|family| !family.name().starts_with("spancast_process_")) {
-        let labels: Vec<_> = family.get_metric().iter().filter_map(|metric| metric.get_label().first()).collect();
+    let mut text = format!(
+        "\n## {title}\n\n| After `spancast_` | Type | Label | Meaning |\n| --- | --- | --- | --- |\n"
+    );
+    for family in catalogue
+        .0
+        .gather()
+        .iter()
+        .filter(|family| !family.name().starts_with("spancast_process_"))
+    {
+        let labels: Vec<_> = family
+            .get_metric()
+            .iter()
+            .filter_map(|metric| metric.get_label().first())
+            .collect();
         let values: Vec<_> = labels.iter().map(|label| label.value()).collect();
         let label = match (labels.first(), &values[..]) {
             (None, _) => String::new(),
             (Some(label), [_]) => format!("`{}`", label.name()),
             (Some(label), _) => format!("`{}`: {}", label.name(), values.join(", ")),
         };
-        let (name, kind) =
-            (&family.name()["spancast_".len()..], format!("{:?}", family.get_field_type()).to_lowercase());
-        text += &format!("| `{name}` | {kind} | {label} | {} |\n", family.help().trim_end_matches('.'));
+        let (name, kind) = (
+            &family.name()["spancast_".len()..],
+            format!("{:?}", family.get_field_type()).to_lowercase(),
+        );
+        text += &format!(
+            "| `{name}` | {kind} | {label} | {} |\n",
+            family.help().trim_end_matches('.')
+        );
     }
     text
 }
@@ -39,12 +57,20 @@ fn the_metrics_reference_is_current() {
     let node = NodeMetrics::new().unwrap();
     // A family with no series is not gathered.
     node.fetch.link_bytes.with_label_values(&["a"]).inc();
-    for family in
-        [&node.origin_up, &node.link_rtt, &node.info, &node.placement.pinned_bytes, &node.placement.origin_rate]
-    {
+    for family in [
+        &node.origin_up,
+        &node.link_rtt,
+        &node.info,
+        &node.placement.pinned_bytes,
+        &node.placement.origin_rate,
+    ] {
         family.with_label_values(&["a"]).set(1.0);
     }
     let page = std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join(PAGE)).unwrap();
-    let tables = table("A node", &node.catalogue) + &table("A manager", &ManagerMetrics::new().unwrap().catalogue);
-    expect_generated(PAGE, &format!("{}{MARK}{tables}", page.split(MARK).next().unwrap()));
+    let tables = table("A node", &node.catalogue)
+        + &table("A manager", &ManagerMetrics::new().unwrap().catalogue);
+    expect_generated(
+        PAGE,
+        &format!("{}{MARK}{tables}", page.split(MARK).next().unwrap()),
+    );
 }

@@ -5,15 +5,16 @@ use std::ops::Index;
 
 use prometheus::core::Collector;
 use prometheus::{
-    Counter, Gauge, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec,
-    Opts, Registry, Result, TextEncoder,
+    Counter, Gauge, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec,
+    IntGauge, IntGaugeVec, Opts, Registry, Result, TextEncoder,
 };
 
 use super::labels::Label;
 
 /// In seconds, from a hit in memory to an origin that is about to be given up.
-const WAITS: [f64; 15] =
-    [0.0001, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0];
+const WAITS: [f64; 15] = [
+    0.0001, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0,
+];
 
 /// One metric for each value of a label.
 #[derive(Clone)]
@@ -21,7 +22,10 @@ pub struct Family<W, M = IntCounter>(Vec<M>, PhantomData<W>);
 
 impl<W: Label, M> Family<W, M> {
     fn of(make: impl Fn(&[&str]) -> M) -> Self {
-        Self(W::ALL.iter().map(|value| make(&[value.label()])).collect(), PhantomData)
+        Self(
+            W::ALL.iter().map(|value| make(&[value.label()])).collect(),
+            PhantomData,
+        )
     }
 
     pub(super) fn map<N>(&self, change: impl Fn(&M) -> N) -> Family<W, N> {
@@ -49,9 +53,15 @@ impl MetricsRegistry {
     pub(super) fn new() -> Result<Self> {
         let catalogue = Self(Registry::new_custom(Some("spancast".to_owned()), None)?);
         #[cfg(target_os = "linux")]
-        catalogue.0.register(Box::new(prometheus::process_collector::ProcessCollector::for_self()))?;
+        catalogue.0.register(Box::new(
+            prometheus::process_collector::ProcessCollector::for_self(),
+        ))?;
         let build = Opts::new("build_info", "Always 1; the label gives the version.");
-        catalogue.add(IntGauge::with_opts(build.const_label("version", env!("CARGO_PKG_VERSION")))?)?.set(1);
+        catalogue
+            .add(IntGauge::with_opts(
+                build.const_label("version", env!("CARGO_PKG_VERSION")),
+            )?)?
+            .set(1);
         Ok(catalogue)
     }
 
@@ -77,7 +87,9 @@ impl MetricsRegistry {
     }
 
     pub(super) fn wait(&self, name: &str, help: &str) -> Result<Histogram> {
-        self.add(Histogram::with_opts(HistogramOpts::new(name, help).buckets(WAITS.into()))?)
+        self.add(Histogram::with_opts(
+            HistogramOpts::new(name, help).buckets(WAITS.into()),
+        )?)
     }
 
     /// For a label whose values the settings or the cluster's members give.
@@ -89,23 +101,43 @@ impl MetricsRegistry {
         self.add(GaugeVec::new(Opts::new(name, help), &[label])?)
     }
 
-    pub(super) fn counters<W: Label>(&self, name: &str, label: &str, help: &str) -> Result<Family<W>> {
+    pub(super) fn counters<W: Label>(
+        &self,
+        name: &str,
+        label: &str,
+        help: &str,
+    ) -> Result<Family<W>> {
         let family = self.counters_by(name, label, help)?;
         Ok(Family::of(|value| family.with_label_values(value)))
     }
 
-    pub(super) fn gauges<W: Label>(&self, name: &str, label: &str, help: &str) -> Result<Family<W, IntGauge>> {
+    pub(super) fn gauges<W: Label>(
+        &self,
+        name: &str,
+        label: &str,
+        help: &str,
+    ) -> Result<Family<W, IntGauge>> {
         let family = self.add(IntGaugeVec::new(Opts::new(name, help), &[label])?)?;
         Ok(Family::of(|value| family.with_label_values(value)))
     }
 
-    pub(super) fn waits<W: Label>(&self, name: &str, label: &str, help: &str) -> Result<Family<W, Histogram>> {
-        let family = self.add(HistogramVec::new(HistogramOpts::new(name, help).buckets(WAITS.into()), &[label])?)?;
+    pub(super) fn waits<W: Label>(
+        &self,
+        name: &str,
+        label: &str,
+        help: &str,
+    ) -> Result<Family<W, Histogram>> {
+        let family = self.add(HistogramVec::new(
+            HistogramOpts::new(name, help).buckets(WAITS.into()),
+            &[label],
+        )?)?;
         Ok(Family::of(|value| family.with_label_values(value)))
     }
 
     /// The Prometheus text format.
     pub fn render(&self) -> String {
-        TextEncoder::new().encode_to_string(&self.0.gather()).unwrap_or_default()
+        TextEncoder::new()
+            .encode_to_string(&self.0.gather())
+            .unwrap_or_default()
     }
 }

@@ -23,20 +23,38 @@ pub struct Keys(Vec<hmac::Key>);
 impl Keys {
     /// Without a secret, as is allowed on loopback, the key is empty.
     pub fn new(secrets: &[Secret]) -> Self {
-        let texts = secrets.iter().map(Secret::expose).chain(secrets.is_empty().then_some(""));
-        Self(texts.map(|text| hmac::Key::new(hmac::HMAC_SHA256, text.as_bytes())).collect())
+        let texts = secrets
+            .iter()
+            .map(Secret::expose)
+            .chain(secrets.is_empty().then_some(""));
+        Self(
+            texts
+                .map(|text| hmac::Key::new(hmac::HMAC_SHA256, text.as_bytes()))
+                .collect(),
+        )
     }
 
     /// `context` says what the bytes are for. It holds no line break.
     pub fn sign(&self, context: &str, bytes: &[u8]) -> String {
         let signed = [context.as_bytes(), bytes].join(&b'\n');
-        self.0.iter().map(|key| hex::encode(hmac::sign(key, &signed))).collect::<Vec<_>>().join(",")
+        self.0
+            .iter()
+            .map(|key| hex::encode(hmac::sign(key, &signed)))
+            .collect::<Vec<_>>()
+            .join(",")
     }
 
     pub fn verifies(&self, context: &str, bytes: &[u8], signature: &str) -> bool {
         let signed = [context.as_bytes(), bytes].join(&b'\n');
-        let mut macs = signature.split(',').take(2).filter_map(|mac| hex::decode(mac).ok());
-        macs.any(|mac| self.0.iter().any(|key| hmac::verify(key, &signed, &mac).is_ok()))
+        let mut macs = signature
+            .split(',')
+            .take(2)
+            .filter_map(|mac| hex::decode(mac).ok());
+        macs.any(|mac| {
+            self.0
+                .iter()
+                .any(|key| hmac::verify(key, &signed, &mac).is_ok())
+        })
     }
 
     pub(super) fn seal(&self, route: &str, ticket: &str, nonce: u64, body: &[u8]) -> String {
@@ -88,7 +106,12 @@ pub struct Verifier {
 
 impl Verifier {
     pub fn new(keys: Keys) -> Self {
-        Self { keys, instance: rand::random(), started: Instant::now(), seen: Mutex::default() }
+        Self {
+            keys,
+            instance: rand::random(),
+            started: Instant::now(),
+            seen: Mutex::default(),
+        }
     }
 
     pub(super) fn ticket(&self) -> String {
@@ -97,20 +120,35 @@ impl Verifier {
 
     pub fn admit(&self, route: &str, seal: &str) -> Result<Verified, Denial> {
         let (claims, signature) = seal.rsplit_once(' ').ok_or(Denial::Forged)?;
-        let [WIRE_VERSION, ticket, nonce, digest] = claims.split(' ').collect::<Vec<_>>()[..] else {
+        let [WIRE_VERSION, ticket, nonce, digest] = claims.split(' ').collect::<Vec<_>>()[..]
+        else {
             return Err(Denial::OtherVersion);
         };
-        let nonce = nonce.parse().ok().filter(|_| self.keys.verifies(route, claims.as_bytes(), signature));
+        let nonce = nonce
+            .parse()
+            .ok()
+            .filter(|_| self.keys.verifies(route, claims.as_bytes(), signature));
         let nonce = nonce.ok_or(Denial::Forged)?;
-        let ours = ticket.split_once('-').filter(|(instance, _)| instance.parse() == Ok(self.instance));
+        let ours = ticket
+            .split_once('-')
+            .filter(|(instance, _)| instance.parse() == Ok(self.instance));
 
         let mut seen = self.seen.lock();
         let now = self.started.elapsed().as_secs();
         let valid = now.saturating_sub(TICKET_SECONDS)..=now;
-        let second = ours.and_then(|(_, second)| second.parse().ok()).filter(|second| valid.contains(second));
+        let second = ours
+            .and_then(|(_, second)| second.parse().ok())
+            .filter(|second| valid.contains(second));
         seen.retain(|second, _| valid.contains(second));
-        match seen.entry(second.ok_or(Denial::Expired)?).or_default().insert(nonce) {
-            true => Ok(Verified { nonce, digest: digest.to_owned() }),
+        match seen
+            .entry(second.ok_or(Denial::Expired)?)
+            .or_default()
+            .insert(nonce)
+        {
+            true => Ok(Verified {
+                nonce,
+                digest: digest.to_owned(),
+            }),
             false => Err(Denial::Replayed),
         }
     }
@@ -128,7 +166,10 @@ mod tests {
         let (mut gate, restarted) = (Verifier::new(keys.clone()), Verifier::new(keys.clone()));
         let [seal, late] = [1, 2].map(|nonce| keys.seal("/a", &gate.ticket(), nonce, b"body"));
         assert_eq!(gate.admit("/b", &seal).err(), Some(Denial::Forged));
-        assert_eq!(gate.admit("/a", &seal.replacen('1', "2", 1)).err(), Some(Denial::OtherVersion));
+        assert_eq!(
+            gate.admit("/a", &seal.replacen('1', "2", 1)).err(),
+            Some(Denial::OtherVersion)
+        );
         assert_eq!(restarted.admit("/a", &seal).err(), Some(Denial::Expired));
         let admitted = gate.admit("/a", &seal).unwrap();
         assert!(admitted.covers(b"body") && !admitted.covers(b"other"));
@@ -143,7 +184,11 @@ mod tests {
         let both = Keys::new(&[old.clone(), new.clone()]);
         let (old, new) = (Keys::new(&[old]), Keys::new(&[new]));
         let understands = |a: &Keys, b: &Keys| a.verifies("c", b"x", &b.sign("c", b"x"));
-        assert!([&old, &new].iter().all(|one| understands(one, &both) && understands(&both, one)));
+        assert!(
+            [&old, &new]
+                .iter()
+                .all(|one| understands(one, &both) && understands(&both, one))
+        );
         assert!(!understands(&old, &new) && !understands(&both, &Keys::new(&[])));
     }
 }

@@ -35,14 +35,24 @@ impl Frame {
         let (kind, payload) = match self {
             Self::Head(head) => {
                 let json = serde_json::to_vec(&head).unwrap_or_default();
-                (b'H', [keys.sign(&context(fetch), &json).into_bytes(), json].join(&b'\n').into())
+                (
+                    b'H',
+                    [keys.sign(&context(fetch), &json).into_bytes(), json]
+                        .join(&b'\n')
+                        .into(),
+                )
             }
             Self::Data(bytes) => (b'D', bytes),
             Self::Idle => (b'I', Bytes::new()),
             Self::End => (b'E', Bytes::new()),
             Self::Complete => (b'C', Bytes::new()),
         };
-        [[&[kind][..], &(payload.len() as u32).to_be_bytes()].concat().into(), payload]
+        [
+            [&[kind][..], &(payload.len() as u32).to_be_bytes()]
+                .concat()
+                .into(),
+            payload,
+        ]
     }
 }
 
@@ -58,7 +68,13 @@ pub struct FrameReader {
 
 impl FrameReader {
     pub fn new(keys: Keys, fetch: u64) -> Self {
-        Self { keys, fetch, chunk: Bytes::new(), partial: BytesMut::new(), data_left: 0 }
+        Self {
+            keys,
+            fetch,
+            chunk: Bytes::new(),
+            partial: BytesMut::new(),
+            data_left: 0,
+        }
     }
 
     /// Only after [`Self::read`] has given `None`.
@@ -95,13 +111,18 @@ impl FrameReader {
 
     fn gather(&mut self, length: usize) -> bool {
         let lacking = length.saturating_sub(self.partial.len());
-        self.partial.extend_from_slice(&self.chunk.split_to(lacking.min(self.chunk.len())));
+        self.partial
+            .extend_from_slice(&self.chunk.split_to(lacking.min(self.chunk.len())));
         self.partial.len() >= length
     }
 
     fn head(&self) -> Option<Frame> {
-        let (seal, json) = str::from_utf8(&self.partial[PREFIX..]).ok()?.split_once('\n')?;
-        self.keys.verifies(&context(self.fetch), json.as_bytes(), seal).then_some(())?;
+        let (seal, json) = str::from_utf8(&self.partial[PREFIX..])
+            .ok()?
+            .split_once('\n')?;
+        self.keys
+            .verifies(&context(self.fetch), json.as_bytes(), seal)
+            .then_some(())?;
         Some(Frame::Head(serde_json::from_str(json).ok()?))
     }
 }
@@ -115,10 +136,23 @@ mod tests {
     fn decode(fetch: u64, piece: usize) -> Result<String, BadFrame> {
         let keys = Keys::new(&[]);
         let (head, version) = (head(200, "").to_portable(at(0)), Version::Single([0; 16]));
-        let head = Frame::Head(Box::new(PeerResponseHead { head, version, body_range: BodyRange::whole(None) }));
-        let frames =
-            [Frame::Idle, head, Frame::Data("abc".into()), Frame::Data("".into()), Frame::Data("d".into()), Frame::End];
-        let stream = frames.map(|frame| frame.encode(&keys, 7)).as_flattened().concat();
+        let head = Frame::Head(Box::new(PeerResponseHead {
+            head,
+            version,
+            body_range: BodyRange::whole(None),
+        }));
+        let frames = [
+            Frame::Idle,
+            head,
+            Frame::Data("abc".into()),
+            Frame::Data("".into()),
+            Frame::Data("d".into()),
+            Frame::End,
+        ];
+        let stream = frames
+            .map(|frame| frame.encode(&keys, 7))
+            .as_flattened()
+            .concat();
         let (mut reader, mut story) = (FrameReader::new(keys, fetch), String::new());
         for chunk in stream.chunks(piece) {
             reader.feed(Bytes::copy_from_slice(chunk));

@@ -47,17 +47,25 @@ struct Hashes {
 }
 
 fn exchanges(lines: &str) -> Vec<Exchange> {
-    lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    lines
+        .lines()
+        .map(|line| serde_json::from_str(line).unwrap())
+        .collect()
 }
 
 fn all_exchanges() -> impl Iterator<Item = Exchange> {
-    exchanges(EXCHANGES).into_iter().chain(exchanges(CONSTRUCTED))
+    exchanges(EXCHANGES)
+        .into_iter()
+        .chain(exchanges(CONSTRUCTED))
 }
 
 fn recorded_keys() -> Keys {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, "a-cluster-secret").unwrap();
-    let security = Security { cluster_secret_file: Some(file.path().to_owned()), ..Security::default() };
+    let security = Security {
+        cluster_secret_file: Some(file.path().to_owned()),
+        ..Security::default()
+    };
     Keys::new(&security.secrets().unwrap().cluster)
 }
 
@@ -68,7 +76,10 @@ fn expect_seal(route: &str, seal: &str, body: &str) -> u64 {
     let nonce = parts[2].parse().unwrap();
     assert_eq!(keys.seal(route, parts[1], nonce, body.as_bytes()), seal);
     // The signature is checked before the ticket, which was another process's.
-    assert_eq!(Verifier::new(keys).admit(route, seal).err(), Some(Denial::Expired));
+    assert_eq!(
+        Verifier::new(keys).admit(route, seal).err(),
+        Some(Denial::Expired)
+    );
     nonce
 }
 
@@ -86,10 +97,16 @@ fn split_frames(mut stream: &[u8]) -> Vec<&[u8]> {
 fn recorded_frames() -> Vec<(u64, Vec<u8>)> {
     let mut frames = Vec::new();
     for exchange in all_exchanges() {
-        let Some(stream) = exchange.frames else { continue };
+        let Some(stream) = exchange.frames else {
+            continue;
+        };
         let fetch: Fetch = serde_json::from_str(&exchange.request).unwrap();
         let stream = BASE64_STANDARD.decode(stream).unwrap();
-        frames.extend(split_frames(&stream).into_iter().map(|frame| (fetch.id, frame.to_vec())));
+        frames.extend(
+            split_frames(&stream)
+                .into_iter()
+                .map(|frame| (fetch.id, frame.to_vec())),
+        );
     }
     frames
 }
@@ -104,24 +121,75 @@ fn read_frame(fetch: u64, bytes: &[u8]) -> Frame {
 fn every_message_is_read_and_written_as_released() {
     type Check = fn(&str);
     let routes: [(&str, Check, Check); 13] = [
-        (route::REPORT, expect_round_trip::<Heartbeat>, expect_round_trip::<Option<Update>>),
-        (route::PURGE, expect_round_trip::<Rule>, expect_round_trip::<Purged>),
-        (route::PURGE_AT_LEADER, expect_round_trip::<Rule>, expect_round_trip::<Purged>),
-        (route::TOPOLOGY_AT_LEADER, expect_round_trip::<()>, expect_round_trip::<Value>),
-        (route::UPDATE, expect_round_trip::<Update>, expect_round_trip::<Progress>),
-        (route::PING, expect_round_trip::<Ping>, expect_round_trip::<Pong>),
-        (route::SEARCH, expect_round_trip::<SearchMessage>, expect_round_trip::<()>),
-        (route::SUMMARY, expect_round_trip::<SummaryMessage>, expect_round_trip::<()>),
-        (route::FETCH, expect_round_trip::<Fetch>, |_| panic!("a fetch is answered with frames")),
-        (route::PREFETCH, expect_round_trip::<Prefetch>, expect_round_trip::<Prefetched>),
-        (route::NOTICE, expect_round_trip::<DirectoryUpdate>, expect_round_trip::<bool>),
-        (route::HANDOFF, expect_round_trip::<Handoff>, expect_round_trip::<HandoffResult>),
-        (route::SLOT, expect_round_trip::<Slot>, expect_round_trip::<SlotPlan>),
+        (
+            route::REPORT,
+            expect_round_trip::<Heartbeat>,
+            expect_round_trip::<Option<Update>>,
+        ),
+        (
+            route::PURGE,
+            expect_round_trip::<Rule>,
+            expect_round_trip::<Purged>,
+        ),
+        (
+            route::PURGE_AT_LEADER,
+            expect_round_trip::<Rule>,
+            expect_round_trip::<Purged>,
+        ),
+        (
+            route::TOPOLOGY_AT_LEADER,
+            expect_round_trip::<()>,
+            expect_round_trip::<Value>,
+        ),
+        (
+            route::UPDATE,
+            expect_round_trip::<Update>,
+            expect_round_trip::<Progress>,
+        ),
+        (
+            route::PING,
+            expect_round_trip::<Ping>,
+            expect_round_trip::<Pong>,
+        ),
+        (
+            route::SEARCH,
+            expect_round_trip::<SearchMessage>,
+            expect_round_trip::<()>,
+        ),
+        (
+            route::SUMMARY,
+            expect_round_trip::<SummaryMessage>,
+            expect_round_trip::<()>,
+        ),
+        (route::FETCH, expect_round_trip::<Fetch>, |_| {
+            panic!("a fetch is answered with frames")
+        }),
+        (
+            route::PREFETCH,
+            expect_round_trip::<Prefetch>,
+            expect_round_trip::<Prefetched>,
+        ),
+        (
+            route::NOTICE,
+            expect_round_trip::<DirectoryUpdate>,
+            expect_round_trip::<bool>,
+        ),
+        (
+            route::HANDOFF,
+            expect_round_trip::<Handoff>,
+            expect_round_trip::<HandoffResult>,
+        ),
+        (
+            route::SLOT,
+            expect_round_trip::<Slot>,
+            expect_round_trip::<SlotPlan>,
+        ),
     ];
     let mut seen = BTreeSet::new();
     for exchange in all_exchanges().filter(|exchange| exchange.status == 200) {
         let known = routes.iter().find(|(path, ..)| *path == exchange.route);
-        let (_, check_request, check_response) = known.unwrap_or_else(|| panic!("{} is gone", exchange.route));
+        let (_, check_request, check_response) =
+            known.unwrap_or_else(|| panic!("{} is gone", exchange.route));
         check_request(&exchange.request);
         if let Some(response) = &exchange.response {
             check_response(response);
@@ -135,13 +203,22 @@ fn every_message_is_read_and_written_as_released() {
 fn seals_and_their_headers_are_as_released() {
     let keys = recorded_keys();
     for exchange in exchanges(EXCHANGES) {
-        let nonce = expect_seal(&exchange.route, &exchange.request_headers[SEAL], &exchange.request);
-        let Some(response) = exchange.response else { continue };
+        let nonce = expect_seal(
+            &exchange.route,
+            &exchange.request_headers[SEAL],
+            &exchange.request,
+        );
+        let Some(response) = exchange.response else {
+            continue;
+        };
         assert!(exchange.response_headers.contains_key(TICKET));
         if exchange.status == 200 {
             let seal = &exchange.response_headers[SEAL];
             assert!(keys.verifies(&response_context(nonce), response.as_bytes(), seal));
-            assert_eq!(keys.sign(&response_context(nonce), response.as_bytes()), *seal);
+            assert_eq!(
+                keys.sign(&response_context(nonce), response.as_bytes()),
+                *seal
+            );
         }
     }
     let (seal, sender) = HOP_DATAGRAM.split_once('\n').unwrap();
@@ -150,7 +227,14 @@ fn seals_and_their_headers_are_as_released() {
 
 #[test]
 fn frames_are_read_and_written_as_released() {
-    let json_of = |head: &[u8]| str::from_utf8(&head[5..]).unwrap().split_once('\n').unwrap().1.to_owned();
+    let json_of = |head: &[u8]| {
+        str::from_utf8(&head[5..])
+            .unwrap()
+            .split_once('\n')
+            .unwrap()
+            .1
+            .to_owned()
+    };
     let mut kinds = BTreeSet::new();
     for (fetch, recorded) in recorded_frames() {
         let frame = read_frame(fetch, &recorded);
@@ -182,26 +266,44 @@ fn version_digests_are_as_released() {
             && frame.version.is_validated()
         {
             let head = frame.head.to_head(at(0)).unwrap();
-            assert_eq!(Version::validated(&head, Validation::Strict), Some(frame.version));
+            assert_eq!(
+                Version::validated(&head, Validation::Strict),
+                Some(frame.version)
+            );
             if !versions.contains(&frame.version) {
                 versions.push(frame.version);
             }
         }
     }
-    assert_eq!(versions.len(), 3, "an ETag, one with a content coding, and a date");
+    assert_eq!(
+        versions.len(),
+        3,
+        "an ETag, one with a content coding, and a date"
+    );
 }
 
 #[test]
 fn fingerprints_coordinators_and_summaries_are_as_released() {
     let hashes: Hashes = serde_json::from_str(HASHES).unwrap();
     assert_eq!(hashes.coordinators.len(), 16);
-    let mut targets: Vec<_> = (0..16).map(|number| format!("/arbitrated-{number}")).collect();
+    let mut targets: Vec<_> = (0..16)
+        .map(|number| format!("/arbitrated-{number}"))
+        .collect();
     targets.push("/first".to_owned());
-    let fingerprints: Vec<_> = targets.iter().map(|target| Key::plain(target).fingerprint()).collect();
+    let fingerprints: Vec<_> = targets
+        .iter()
+        .map(|target| Key::plain(target).fingerprint())
+        .collect();
     for (fingerprint, coordinator) in &hashes.coordinators {
         assert!(fingerprints.contains(fingerprint));
-        assert_eq!(coordinator_among(hashes.nodes.iter(), *fingerprint), Some(coordinator));
+        assert_eq!(
+            coordinator_among(hashes.nodes.iter(), *fingerprint),
+            Some(coordinator)
+        );
     }
     let held = [Key::plain(&hashes.summary["target"]).fingerprint()];
-    assert_eq!(String::from(Summary::of(held.into_iter(), hashes.nodes.len())), hashes.summary["bits"]);
+    assert_eq!(
+        String::from(Summary::of(held.into_iter(), hashes.nodes.len())),
+        hashes.summary["bits"]
+    );
 }

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::http_cache::{BodyRange, Cursor, Key, SerializedHead, SerializedHeaders, Span, Tail, Version, WantedCopy};
+use crate::http_cache::{
+    BodyRange, Cursor, Key, SerializedHead, SerializedHeaders, Span, Tail, Version, WantedCopy,
+};
 use crate::overlay::placement::{BlockInfo, Group, OriginId, PlacementMode, SlotParams};
 use crate::overlay::{Epoch, Measurement, Message, NodeName, Summary, Table};
 
@@ -61,9 +63,15 @@ impl Member {
     pub fn seen_at(&mut self, address: IpAddr) {
         for url in [&mut self.url, &mut self.peer_url] {
             if let Some((scheme, rest)) = url.split_once("://")
-                && let Some(any) = rest.parse::<SocketAddr>().ok().filter(|stated| stated.ip().is_unspecified())
+                && let Some(any) = rest
+                    .parse::<SocketAddr>()
+                    .ok()
+                    .filter(|stated| stated.ip().is_unspecified())
             {
-                *url = format!("{scheme}://{}", SocketAddr::new(address.to_canonical(), any.port()));
+                *url = format!(
+                    "{scheme}://{}",
+                    SocketAddr::new(address.to_canonical(), any.port())
+                );
             }
         }
     }
@@ -213,7 +221,11 @@ pub struct Purged {
 
 impl axum::response::IntoResponse for Purged {
     fn into_response(self) -> axum::response::Response {
-        let status = if self.pending.is_empty() { http::StatusCode::OK } else { http::StatusCode::ACCEPTED };
+        let status = if self.pending.is_empty() {
+            http::StatusCode::OK
+        } else {
+            http::StatusCode::ACCEPTED
+        };
         (status, axum::Json(self)).into_response()
     }
 }

@@ -30,7 +30,10 @@ pub struct Problem {
 
 impl Problem {
     pub fn new(status: StatusCode, cause: impl fmt::Display) -> Self {
-        Self { status, cause: format!("{cause:#}") }
+        Self {
+            status,
+            cause: format!("{cause:#}"),
+        }
     }
 
     pub fn bad_request(cause: impl fmt::Display) -> Self {
@@ -44,8 +47,17 @@ impl Problem {
     /// Reads another process's refusal.
     pub fn read(status: StatusCode, body: &[u8]) -> Self {
         let body: Value = serde_json::from_slice(body).unwrap_or_default();
-        let cause = body["error"].as_str().unwrap_or("the reply is not from spancast, or not from this port of it");
-        Self { status, cause: cause.chars().filter(|c| !c.is_control()).take(500).collect() }
+        let cause = body["error"]
+            .as_str()
+            .unwrap_or("the reply is not from spancast, or not from this port of it");
+        Self {
+            status,
+            cause: cause
+                .chars()
+                .filter(|c| !c.is_control())
+                .take(500)
+                .collect(),
+        }
     }
 }
 
@@ -62,12 +74,21 @@ impl IntoResponse for Problem {
 }
 
 pub(super) async fn read_body(request: Request, limit: usize) -> Result<Bytes, Problem> {
-    match tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(request.into_body(), limit)).await {
+    match tokio::time::timeout(
+        BODY_TIMEOUT,
+        axum::body::to_bytes(request.into_body(), limit),
+    )
+    .await
+    {
         Ok(Ok(body)) => Ok(body),
-        Ok(Err(_)) => {
-            Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, format_args!("the body is cut, or over {limit} bytes")))
-        }
-        Err(_) => Err(Problem::new(StatusCode::REQUEST_TIMEOUT, "the body came too slowly")),
+        Ok(Err(_)) => Err(Problem::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            format_args!("the body is cut, or over {limit} bytes"),
+        )),
+        Err(_) => Err(Problem::new(
+            StatusCode::REQUEST_TIMEOUT,
+            "the body came too slowly",
+        )),
     }
 }
 
@@ -80,25 +101,43 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Json<T> {
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
         let body = read_body(request, MAX_BODY).await?;
         let json = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body);
-        serde_json::from_slice(json).map(Self).map_err(|cause| Problem::bad_request(format_args!("bad JSON: {cause}")))
+        serde_json::from_slice(json)
+            .map(Self)
+            .map_err(|cause| Problem::bad_request(format_args!("bad JSON: {cause}")))
     }
 }
 
 /// A layer for the routes that the admin token guards.
-pub async fn require_token(State(token): State<Option<Secret>>, request: Request, next: Next) -> Response {
-    let offered = request.headers().get(AUTHORIZATION).and_then(|value| value.as_bytes().split_at_checked(7));
-    let offered =
-        offered.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer ")).map(|(_, rest)| rest.trim_ascii());
+pub async fn require_token(
+    State(token): State<Option<Secret>>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let offered = request
+        .headers()
+        .get(AUTHORIZATION)
+        .and_then(|value| value.as_bytes().split_at_checked(7));
+    let offered = offered
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer "))
+        .map(|(_, rest)| rest.trim_ascii());
     match token {
         // Digests are compared, so the time taken tells nothing of the token.
-        Some(token) if offered.map(short_digest) != Some(short_digest(token.expose().as_bytes())) => {
+        Some(token)
+            if offered.map(short_digest) != Some(short_digest(token.expose().as_bytes())) =>
+        {
             let cause = "send the admin token (SPANCAST_ADMIN_TOKEN) as `Authorization: Bearer`";
-            ([(WWW_AUTHENTICATE, "Bearer")], Problem::new(StatusCode::UNAUTHORIZED, cause)).into_response()
+            (
+                [(WWW_AUTHENTICATE, "Bearer")],
+                Problem::new(StatusCode::UNAUTHORIZED, cause),
+            )
+                .into_response()
         }
         // Loopback is no guard against a web page in the operator's browser.
-        None if request.headers().contains_key(ORIGIN) => {
-            Problem::new(StatusCode::FORBIDDEN, "a web page may not use this route without a token").into_response()
-        }
+        None if request.headers().contains_key(ORIGIN) => Problem::new(
+            StatusCode::FORBIDDEN,
+            "a web page may not use this route without a token",
+        )
+        .into_response(),
         _ => next.run(request).await,
     }
 }
@@ -115,5 +154,8 @@ pub fn health_routes(
     Router::new()
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(move || ready(readiness())))
-        .route("/metrics", get(move || ready(([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], metrics()))))
+        .route(
+            "/metrics",
+            get(move || ready(([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], metrics()))),
+        )
 }

@@ -28,7 +28,11 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// `flag` is the setting that names the address.
 pub fn listen(address: SocketAddr, flag: &str) -> Result<TcpListener> {
     let bind = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+        let socket = if address.is_ipv4() {
+            TcpSocket::new_v4()?
+        } else {
+            TcpSocket::new_v6()?
+        };
         socket.set_reuseaddr(true)?;
         // Accepted sockets inherit it.
         socket.set_nodelay(true)?;
@@ -42,7 +46,11 @@ pub fn listen(address: SocketAddr, flag: &str) -> Result<TcpListener> {
 pub async fn accept(listener: &TcpListener) -> (std::net::TcpStream, SocketAddr) {
     let mut reported = false;
     loop {
-        match listener.accept().await.and_then(|(stream, address)| Ok((stream.into_std()?, address))) {
+        match listener
+            .accept()
+            .await
+            .and_then(|(stream, address)| Ok((stream.into_std()?, address)))
+        {
             Ok(accepted) => return accepted,
             Err(cause) if cause.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(cause) => {
@@ -64,7 +72,8 @@ pub struct Service {
 impl Service {
     /// Serves for ever, giving connections to `threads` in turn.
     pub async fn run(self, listener: TcpListener, threads: Vec<Handle>) {
-        self.run_over(listener, threads, std::convert::identity).await
+        self.run_over(listener, threads, std::convert::identity)
+            .await
     }
 
     /// The same, writing to each connection by way of what `wrap` makes of it.
@@ -98,7 +107,12 @@ impl Service {
         let stream = wrap(TcpStream::from_std(stream)?);
         match &self.tls {
             Some(tls) => {
-                serve_http(self.router, tokio::time::timeout(IDLE_TIMEOUT, tls.accept(stream)).await??, address).await
+                serve_http(
+                    self.router,
+                    tokio::time::timeout(IDLE_TIMEOUT, tls.accept(stream)).await??,
+                    address,
+                )
+                .await
             }
             None => serve_http(self.router, stream, address).await,
         }
@@ -115,6 +129,12 @@ async fn serve_http(
         router.clone().oneshot(request)
     });
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).max_buf_size(MAX_BUFFER);
-    builder.serve_connection(TokioIo::new(stream), service).await.map_err(io::Error::other)
+    builder
+        .timer(TokioTimer::new())
+        .header_read_timeout(IDLE_TIMEOUT)
+        .max_buf_size(MAX_BUFFER);
+    builder
+        .serve_connection(TokioIo::new(stream), service)
+        .await
+        .map_err(io::Error::other)
 }

@@ -34,14 +34,27 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Signed<T> {
             (ticket, Problem::new(StatusCode::UNAUTHORIZED, denial)).into_response()
         };
         // Checked before the body is read, so that a stranger cannot make us hold one.
-        let seal = request.headers().get(SEAL).and_then(|seal| seal.to_str().ok()).unwrap_or_default();
+        let seal = request
+            .headers()
+            .get(SEAL)
+            .and_then(|seal| seal.to_str().ok())
+            .unwrap_or_default();
         let admitted = gate.admit(request.uri().path(), seal).map_err(refused)?;
-        let body = read_body(request, MAX_MESSAGE).await.map_err(Problem::into_response)?;
+        let body = read_body(request, MAX_MESSAGE)
+            .await
+            .map_err(Problem::into_response)?;
         if !admitted.covers(&body) {
             return Err(refused(Denial::Forged));
         }
-        let message = serde_json::from_slice(&body).map_err(|cause| Problem::bad_request(cause).into_response())?;
-        Ok(Self(message, ResponseSigner { gate, nonce: admitted.nonce }))
+        let message = serde_json::from_slice(&body)
+            .map_err(|cause| Problem::bad_request(cause).into_response())?;
+        Ok(Self(
+            message,
+            ResponseSigner {
+                gate,
+                nonce: admitted.nonce,
+            },
+        ))
     }
 }
 

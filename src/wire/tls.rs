@@ -18,15 +18,23 @@ use crate::config::{Security, WATCH_INTERVAL, Watch, read_text};
 
 const MAX_PEM: u64 = 4 << 20;
 
-#[expect(deprecated, reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone")]
+#[expect(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone"
+)]
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(read_text(path, MAX_PEM)?.as_bytes()).collect();
+    let found: Result<Vec<_>, _> =
+        CertificateDer::pem_slice_iter(read_text(path, MAX_PEM)?.as_bytes()).collect();
     let found = found.with_context(|| format!("{} is not valid PEM", path.display()))?;
-    ensure!(!found.is_empty(), "{} holds no PEM certificate", path.display());
+    ensure!(
+        !found.is_empty(),
+        "{} holds no PEM certificate",
+        path.display()
+    );
     Ok(found)
 }
 
@@ -34,9 +42,15 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
 pub fn client_config(ca: Option<&Path>) -> Result<ClientConfig> {
     static SYSTEM: LazyLock<Arc<RootCertStore>> =
         LazyLock::new(|| roots(rustls_native_certs::load_native_certs().certs));
-    let roots = ca.map(certificates).transpose()?.map_or_else(|| SYSTEM.clone(), roots);
+    let roots = ca
+        .map(certificates)
+        .transpose()?
+        .map_or_else(|| SYSTEM.clone(), roots);
     let builder = ClientConfig::builder_with_provider(provider());
-    Ok(builder.with_safe_default_protocol_versions()?.with_root_certificates(roots).with_no_client_auth())
+    Ok(builder
+        .with_safe_default_protocol_versions()?
+        .with_root_certificates(roots)
+        .with_no_client_auth())
 }
 
 fn roots(certificates: Vec<CertificateDer<'static>>) -> Arc<RootCertStore> {
@@ -60,10 +74,15 @@ pub fn read_chains(chains: &[PathBuf], keys: &[PathBuf]) -> Result<Chains> {
         let certificates = certificates(chain)?;
         // The parser's own error may quote the file.
         let Ok(secret) = PrivateKeyDer::from_pem_slice(read_text(key, MAX_PEM)?.as_bytes()) else {
-            bail!("{} holds no PEM private key, or an encrypted one", key.display());
+            bail!(
+                "{} holds no PEM private key, or an encrypted one",
+                key.display()
+            );
         };
         let pair = CertifiedKey::from_der(certificates, secret, &provider());
-        Ok(Arc::new(pair.with_context(|| format!("{} is not the key of {}", key.display(), chain.display()))?))
+        Ok(Arc::new(pair.with_context(|| {
+            format!("{} is not the key of {}", key.display(), chain.display())
+        })?))
     };
     chains.iter().zip(keys).map(read).collect()
 }
@@ -83,8 +102,11 @@ impl Certificates {
 
     /// `protocols` are offered by ALPN, the preferred first.
     pub fn acceptor(self: &Arc<Self>, protocols: &[&[u8]]) -> Result<TlsAcceptor> {
-        let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
-        let mut config = builder.with_no_client_auth().with_cert_resolver(self.clone());
+        let builder = ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()?;
+        let mut config = builder
+            .with_no_client_auth()
+            .with_cert_resolver(self.clone());
         config.alpn_protocols = protocols.iter().map(|protocol| protocol.to_vec()).collect();
         config.ticketer = rustls::crypto::ring::Ticketer::new()?;
         Ok(Arc::new(config).into())
@@ -94,12 +116,26 @@ impl Certificates {
 impl ResolvesServerCert for Certificates {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         let chains = self.0.load();
-        let usable = || chains.iter().filter(|chain| chain.key.choose_scheme(hello.signature_schemes()).is_some());
-        let name = hello.server_name().filter(|_| chains.len() > 1).and_then(|name| ServerName::try_from(name).ok());
-        let covers = |chain: &CertifiedKey| {
-            verify_server_name(&ParsedCertificate::try_from(chain.cert.first()?).ok()?, name.as_ref()?).ok()
+        let usable = || {
+            chains
+                .iter()
+                .filter(|chain| chain.key.choose_scheme(hello.signature_schemes()).is_some())
         };
-        usable().find(|chain| name.is_some() && covers(chain).is_some()).or_else(|| usable().next()).cloned()
+        let name = hello
+            .server_name()
+            .filter(|_| chains.len() > 1)
+            .and_then(|name| ServerName::try_from(name).ok());
+        let covers = |chain: &CertifiedKey| {
+            verify_server_name(
+                &ParsedCertificate::try_from(chain.cert.first()?).ok()?,
+                name.as_ref()?,
+            )
+            .ok()
+        };
+        usable()
+            .find(|chain| name.is_some() && covers(chain).is_some())
+            .or_else(|| usable().next())
+            .cloned()
     }
 }
 
@@ -117,27 +153,41 @@ fn read_pair(files: &[PathBuf]) -> Result<Chains> {
 }
 
 pub fn check_cluster(security: &Security) -> Result<()> {
-    cluster_files(security)?.as_deref().map(read_pair).transpose()?;
-    security.cluster_ca.as_deref().map(certificates).transpose().map(drop)
+    cluster_files(security)?
+        .as_deref()
+        .map(read_pair)
+        .transpose()?;
+    security
+        .cluster_ca
+        .as_deref()
+        .map(certificates)
+        .transpose()
+        .map(drop)
 }
 
 /// For a peer port or a manager; `None` if no certificate is set. It follows changes to the files.
 pub fn cluster_acceptor(security: &Security) -> Result<Option<TlsAcceptor>> {
-    let Some(mut watch) = cluster_files(security)?.map(Watch::new) else { return Ok(None) };
+    let Some(mut watch) = cluster_files(security)?.map(Watch::new) else {
+        return Ok(None);
+    };
     let certificates = Certificates::new(read_pair(watch.paths())?);
     let acceptor = certificates.acceptor(&[])?;
-    std::thread::Builder::new().name("cluster-cert".to_owned()).spawn(move || {
-        while Arc::strong_count(&certificates) > 1 {
-            std::thread::sleep(WATCH_INTERVAL);
-            match watch.has_changed().then(|| read_pair(watch.paths())) {
-                Some(Ok(chains)) => {
-                    certificates.replace(chains);
-                    tracing::info!("reloaded the cluster certificate");
+    std::thread::Builder::new()
+        .name("cluster-cert".to_owned())
+        .spawn(move || {
+            while Arc::strong_count(&certificates) > 1 {
+                std::thread::sleep(WATCH_INTERVAL);
+                match watch.has_changed().then(|| read_pair(watch.paths())) {
+                    Some(Ok(chains)) => {
+                        certificates.replace(chains);
+                        tracing::info!("reloaded the cluster certificate");
+                    }
+                    Some(Err(cause)) => {
+                        tracing::error!("keeping the old cluster certificate: {cause:#}")
+                    }
+                    None => {}
                 }
-                Some(Err(cause)) => tracing::error!("keeping the old cluster certificate: {cause:#}"),
-                None => {}
             }
-        }
-    })?;
+        })?;
     Ok(Some(acceptor))
 }

@@ -48,10 +48,19 @@ fn a_premiere_streams_to_every_node_while_the_origin_is_still_sending() {
     let origin = Origin::serving(film(SIZE).held_at(MIB + 5, &gate));
     let cluster = Cluster::before(&origin);
     let nodes = cluster.form::<4>("");
-    let mut viewers: Vec<_> = nodes.iter().cycle().take(12).map(|node| node.open("/a", &[])).collect();
-    viewers.iter_mut().for_each(|viewer| viewer.expect_start(0..MIB + 5));
+    let mut viewers: Vec<_> = nodes
+        .iter()
+        .cycle()
+        .take(12)
+        .map(|node| node.open("/a", &[]))
+        .collect();
+    viewers
+        .iter_mut()
+        .for_each(|viewer| viewer.expect_start(0..MIB + 5));
     gate.open();
-    viewers.iter_mut().for_each(|viewer| _ = viewer.response().expect_file(1, SIZE));
+    viewers
+        .iter_mut()
+        .for_each(|viewer| _ = viewer.response().expect_file(1, SIZE));
     assert_eq!(origin.sent(), SIZE);
 }
 
@@ -60,7 +69,12 @@ fn a_premiere_by_ranges_costs_one_copy_too() {
     let origin = Origin::serving(film(30 * MIB));
     let cluster = Cluster::before(&origin);
     let nodes = cluster.form::<3>("");
-    crowd(6, |index| nodes[index % 3].range("/a", 5..30 * MIB).expect_range(1, 5..30 * MIB, 30 * MIB).status);
+    crowd(6, |index| {
+        nodes[index % 3]
+            .range("/a", 5..30 * MIB)
+            .expect_range(1, 5..30 * MIB, 30 * MIB)
+            .status
+    });
     assert_eq!(origin.sent(), 30 * MIB);
 }
 
@@ -72,10 +86,14 @@ fn a_live_segment_without_a_validator_reaches_every_node_part_by_part() {
     let nodes = cluster.form::<3>("");
     let mut viewers = nodes.each_ref().map(|node| node.open("/a.m4s", &[]));
     for part in 1..=5 {
-        viewers.iter_mut().for_each(|viewer| viewer.expect_start(0..part * 300_000));
+        viewers
+            .iter_mut()
+            .for_each(|viewer| viewer.expect_start(0..part * 300_000));
         gate.open_to(part);
     }
-    viewers.iter_mut().for_each(|viewer| _ = viewer.response().expect_file(1, 1_500_000));
+    viewers
+        .iter_mut()
+        .for_each(|viewer| _ = viewer.response().expect_file(1, 1_500_000));
     assert_eq!(origin.count(), 1);
 }
 
@@ -86,23 +104,35 @@ fn one_revalidation_serves_every_node() {
     let nodes = cluster.form::<3>("");
     nodes.iter().for_each(|node| drop(node.get("/a")));
     std::thread::sleep(Duration::from_secs(2));
-    cluster.manager.purge(r#"{"url": "/a", "soft": true}"#).expect(200);
-    nodes.iter().for_each(|node| _ = node.range("/a", 0..9).expect(206).by("fwd-status=304"));
+    cluster
+        .manager
+        .purge(r#"{"url": "/a", "soft": true}"#)
+        .expect(200);
+    nodes
+        .iter()
+        .for_each(|node| _ = node.range("/a", 0..9).expect(206).by("fwd-status=304"));
     assert_eq!(origin.count(), 2);
 }
 
 #[test]
 fn nothing_private_passes_between_nodes() {
     let origin = Origin::start(|x| {
-        let line = ["Cache-Control: private", "Set-Cookie: a=b", "Vary: Cookie", "Vary: X-Viewer"]
-            [x.request.target[1..].parse::<usize>().unwrap()];
+        let line = [
+            "Cache-Control: private",
+            "Set-Cookie: a=b",
+            "Vary: Cookie",
+            "Vary: X-Viewer",
+        ][x.request.target[1..].parse::<usize>().unwrap()];
         x.response(200, &[FRESH, line], x.header("x-viewer"));
     });
     let cluster = Cluster::before(&origin);
     let [a, b] = cluster.form("");
     for path in ["/0", "/1", "/2", "/3"] {
         assert_eq!(a.get_with(path, &["X-Viewer: 1"]).text(), "1");
-        assert_eq!(b.get_with(path, &["X-Viewer: 2", "Cookie: id=2"]).text(), "2");
+        assert_eq!(
+            b.get_with(path, &["X-Viewer: 2", "Cookie: id=2"]).text(),
+            "2"
+        );
     }
     b.get_with("/3", &["X-Viewer: 1"]).by("detail=peer");
 }
@@ -125,7 +155,12 @@ fn a_miss_ends_when_every_branch_declines_and_summaries_spare_the_asking() {
     let messages = ["--query flood", "--query summaries"].map(|flags| {
         let cluster = Cluster::before(&origin);
         let nodes = cluster.form::<4>(flags);
-        let sent = || nodes.iter().map(|node| node.metric("query_messages")).sum::<u64>();
+        let sent = || {
+            nodes
+                .iter()
+                .map(|node| node.metric("query_messages"))
+                .sum::<u64>()
+        };
         let (mut round, mut cost) = (0, 0);
         eventually("the summaries spread", || {
             let before = sent();
@@ -133,7 +168,10 @@ fn a_miss_ends_when_every_branch_declines_and_summaries_spare_the_asking() {
             (round, cost) = (round + 1, sent() - before);
             flags.contains("flood") || cost <= 20
         });
-        assert_eq!(nodes[0].metric("queries_total{result=\"declined"), 10 * round);
+        assert_eq!(
+            nodes[0].metric("queries_total{result=\"declined"),
+            10 * round
+        );
         cost
     });
     assert!(messages[0] >= 60, "{messages:?}");
@@ -143,7 +181,10 @@ fn a_miss_ends_when_every_branch_declines_and_summaries_spare_the_asking() {
 fn a_restarted_node_offers_what_is_on_its_disk() {
     let origin = Origin::serving(film(SIZE));
     let mut cluster = Cluster::before(&origin);
-    let disk = format!("--disk {}/a --disk-size 64MiB", cluster.home.path().display());
+    let disk = format!(
+        "--disk {}/a --disk-size 64MiB",
+        cluster.home.path().display()
+    );
     let a = cluster.node("a", &disk);
     cluster.settle(1);
     a.get("/a");
@@ -162,10 +203,17 @@ fn a_restarted_node_offers_what_is_on_its_disk() {
 }
 
 /// Nodes whose peer ports are behind relays, so that links can be slowed and cut.
-pub fn behind_relays<const N: usize>(cluster: &Cluster, flags: &str, delays_ms: [u64; N]) -> [(Node, Relay); N] {
+pub fn behind_relays<const N: usize>(
+    cluster: &Cluster,
+    flags: &str,
+    delays_ms: [u64; N],
+) -> [(Node, Relay); N] {
     let nodes = std::array::from_fn(|index| {
         let relay = Relay::unaimed();
-        let node = cluster.node(&"abcd"[index..=index], &format!("--peer-advertise {} {flags}", relay.address));
+        let node = cluster.node(
+            &"abcd"[index..=index],
+            &format!("--peer-advertise {} {flags}", relay.address),
+        );
         relay.delay(Duration::from_millis(delays_ms[index]));
         relay.aim(node.process.address_after("peers connect at"));
         (node, relay)
@@ -202,5 +250,7 @@ fn the_tree_follows_real_delays_but_not_jitter_and_data_follows_the_tree() {
 fn nodes_count_the_hops_between_them() {
     let cluster = Cluster::before(&Origin::serving(film(9)));
     let _nodes = cluster.form::<2>("");
-    eventually("a hop count", || cluster.topology()["nodes"][0]["links"]["b"]["hops"] == 1);
+    eventually("a hop count", || {
+        cluster.topology()["nodes"][0]["links"]["b"]["hops"] == 1
+    });
 }

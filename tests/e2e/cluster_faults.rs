@@ -9,9 +9,11 @@ const BRISK: &str = "--peer-timeout 1s --query-deadline-min 1s --query-deadline-
 
 #[test]
 fn a_holder_that_dies_or_freezes_midway_is_replaced_unseen_and_then_avoided() {
-    for (signal, file) in
-        [(Signal::SIGKILL, film(SIZE)), (Signal::SIGSTOP, film(SIZE)), (Signal::SIGKILL, film(SIZE).etag(None))]
-    {
+    for (signal, file) in [
+        (Signal::SIGKILL, film(SIZE)),
+        (Signal::SIGSTOP, film(SIZE)),
+        (Signal::SIGKILL, film(SIZE).etag(None)),
+    ] {
         let origin = Origin::serving(file.clone().held_at(MIB + 5, &Gate::default()));
         let cluster = Cluster::before(&origin);
         let [a, b] = cluster.form(BRISK);
@@ -65,7 +67,13 @@ fn a_holders_copy_that_is_outdated_on_arrival_is_not_begun() {
 #[test]
 fn a_holder_whose_own_origin_request_hangs_does_not_hang_its_peers() {
     let never = Gate::default();
-    let origin = Origin::start(move |x| if x.number == 1 { never.wait() } else { x.file(&film(99)) });
+    let origin = Origin::start(move |x| {
+        if x.number == 1 {
+            never.wait()
+        } else {
+            x.file(&film(99))
+        }
+    });
     let cluster = Cluster::before(&origin);
     let [a, b] = cluster.form("--origin-timeout 5m");
     let _hung = a.open("/a", &[]);
@@ -100,7 +108,9 @@ fn a_node_is_ready_and_serves_before_any_manager_answers() {
     let cluster = Cluster::before(&origin);
     cluster.door.cut();
     let node = cluster.node("a", "");
-    ask(node.admin, "GET /readyz", &[], "").response().expect(200);
+    ask(node.admin, "GET /readyz", &[], "")
+        .response()
+        .expect(200);
     node.get("/a").expect_file(1, 9);
     cluster.door.aim(cluster.manager.address);
     cluster.settle(1);

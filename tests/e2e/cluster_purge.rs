@@ -23,12 +23,22 @@ fn a_purge_sent_to_one_member_reaches_all() {
     let [a, b, c] = cluster.form("");
     warm(&origin, &a);
     b.get("/purged").expect_file(1, 99);
-    assert_eq!(c.purge(PURGE).expect(200).json()["applied"], serde_json::json!(["a", "b", "c"]));
-    [&c, &b, &a].iter().for_each(|node| _ = node.get("/purged").expect_file(2, 99));
+    assert_eq!(
+        c.purge(PURGE).expect(200).json()["applied"],
+        serde_json::json!(["a", "b", "c"])
+    );
+    [&c, &b, &a]
+        .iter()
+        .for_each(|node| _ = node.get("/purged").expect_file(2, 99));
     c.get("/kept").expect_file(1, 99);
 
     cluster.door.cut();
-    assert!(a.purge(r#"{"url": "/kept"}"#).expect(503).text().contains("this node alone"));
+    assert!(
+        a.purge(r#"{"url": "/kept"}"#)
+            .expect(503)
+            .text()
+            .contains("this node alone")
+    );
     a.get("/kept").expect_file(2, 99);
 }
 
@@ -39,7 +49,10 @@ fn a_frozen_node_is_named_and_catches_up_before_it_serves() {
     let [a, _b] = cluster.form("");
     warm(&origin, &a);
     a.process.signal(Signal::SIGSTOP);
-    assert_eq!(cluster.manager.purge(PURGE).expect(202).json()["pending"], serde_json::json!(["a"]));
+    assert_eq!(
+        cluster.manager.purge(PURGE).expect(202).json()["pending"],
+        serde_json::json!(["a"])
+    );
     let mut waiting = a.open("/purged", &[]);
     a.process.signal(Signal::SIGCONT);
     waiting.response().expect_file(2, 99);
@@ -53,13 +66,18 @@ fn a_node_that_the_manager_forgot_while_it_was_frozen_joins_again_before_it_serv
     let cluster = Cluster::before(&origin);
     let [a] = cluster.form("");
     a.process.signal(Signal::SIGSTOP);
-    eventually("a is forgotten", || cluster.topology()["nodes"] == serde_json::json!([]));
+    eventually("a is forgotten", || {
+        cluster.topology()["nodes"] == serde_json::json!([])
+    });
     cluster.door.delay(Duration::from_millis(40));
     let mut waiting = a.open("/purged", &[]);
     a.process.signal(Signal::SIGCONT);
     waiting.response().expect_file(1, 99);
     origin.serve(film(99).secretly(2));
-    assert_eq!(cluster.manager.purge(PURGE).expect(200).json()["applied"], serde_json::json!(["a"]));
+    assert_eq!(
+        cluster.manager.purge(PURGE).expect(200).json()["applied"],
+        serde_json::json!(["a"])
+    );
     a.get("/purged").expect_file(2, 99);
 }
 
@@ -78,7 +96,9 @@ fn a_node_catches_up_after_a_short_freeze_too_and_serves_on_if_no_manager_answer
         waiting.response().expect_file(2, 99);
     };
     cluster.door.cut();
-    eventually("a is forgotten", || cluster.topology()["nodes"] == serde_json::json!([]));
+    eventually("a is forgotten", || {
+        cluster.topology()["nodes"] == serde_json::json!([])
+    });
     after_a_freeze(&|| {
         cluster.manager.purge(PURGE).expect(200);
         cluster.door.aim(cluster.manager.address);
@@ -97,14 +117,23 @@ fn a_new_manager_that_is_frozen_before_or_during_a_purge_still_waits_for_its_nod
         cluster.door.cut();
         let purge = || ask(cluster.manager.address, "POST /v1/purge", &[TOKEN], PURGE);
         let early = is_asked_first.then(purge);
-        let stored = || cluster.manager.get("/metrics").text().contains("spancast_manager_purges_total 1");
+        let stored = || {
+            cluster
+                .manager
+                .get("/metrics")
+                .text()
+                .contains("spancast_manager_purges_total 1")
+        };
         eventually("the purge is stored", || !is_asked_first || stored());
         cluster.manager.process.signal(Signal::SIGSTOP);
         std::thread::sleep(Duration::from_secs(3));
         let mut answer = early.unwrap_or_else(purge);
         cluster.door.aim(cluster.manager.address);
         cluster.manager.process.signal(Signal::SIGCONT);
-        assert_eq!(answer.response().expect(200).json()["applied"], serde_json::json!(["a"]));
+        assert_eq!(
+            answer.response().expect(200).json()["applied"],
+            serde_json::json!(["a"])
+        );
         a.get("/purged").expect_file(2, 99);
     }
 }
@@ -114,7 +143,10 @@ fn a_node_that_was_down_keeps_only_what_it_can_show_was_not_purged() {
     for (state, kept) in [(Some("state"), 1), (Some("lost"), 2), (None, 2)] {
         let origin = Origin::serving(film(99));
         let mut cluster = Cluster::before(&origin);
-        let disk = format!("--disk {}/a --disk-size 64MiB", cluster.home.path().display());
+        let disk = format!(
+            "--disk {}/a --disk-size 64MiB",
+            cluster.home.path().display()
+        );
         let a = cluster.node("a", &disk);
         cluster.settle(1);
         warm(&origin, &a);
@@ -126,7 +158,9 @@ fn a_node_that_was_down_keeps_only_what_it_can_show_was_not_purged() {
         }
         let a = cluster.node("a", &disk);
         a.get("/purged").expect_file(2, 99);
-        eventually("a has caught up", || state.is_none() || a.status()["purges_current"] == true);
+        eventually("a has caught up", || {
+            state.is_none() || a.status()["purges_current"] == true
+        });
         a.get("/kept").expect_file(kept, 99);
     }
 }
@@ -136,7 +170,10 @@ fn a_node_that_only_the_manager_cannot_reach_hears_of_a_purge_from_its_peers() {
     let origin = Origin::serving(film(99));
     let cluster = Cluster::before(&origin);
     let door = Relay::to(cluster.manager.address);
-    let (a, _b) = (cluster.node("a", &format!("--manager http://{}", door.address)), cluster.node("b", ""));
+    let (a, _b) = (
+        cluster.node("a", &format!("--manager http://{}", door.address)),
+        cluster.node("b", ""),
+    );
     cluster.settle(2);
     warm(&origin, &a);
     door.cut();
@@ -153,7 +190,9 @@ fn a_node_that_is_cut_off_from_everyone_refetches() {
     let cluster = Cluster::before(&origin);
     let [(a, to_a), (_b, to_b)] = behind_relays(&cluster, "", [0, 0]);
     warm(&origin, &a);
-    [&cluster.door, &to_a, &to_b].into_iter().for_each(Relay::cut);
+    [&cluster.door, &to_a, &to_b]
+        .into_iter()
+        .for_each(Relay::cut);
     a.process.expect_log("cut off");
     eventually("a doubts", || a.status()["purges_current"] == false);
     a.get("/purged").expect_file(2, 99);

@@ -7,7 +7,9 @@ use crate::harness::*;
 
 /// Sends a crowd's requests, and only then lets the origin answer.
 fn all_at_once(node: &Node, gate: &Gate, lines: impl Fn(usize) -> String) -> Vec<Response> {
-    let mut viewers: Vec<_> = (0..20).map(|index| node.open("/a", &[&lines(index)])).collect();
+    let mut viewers: Vec<_> = (0..20)
+        .map(|index| node.open("/a", &[&lines(index)]))
+        .collect();
     node.wait_for_viewers(20);
     gate.open();
     viewers.iter_mut().map(Stream::response).collect()
@@ -29,10 +31,9 @@ fn a_crowd_with_different_ranges_costs_each_byte_once() {
     let responses = all_at_once(&Node::before(&origin), &gate, |index| {
         format!("Range: bytes={}-{}", start(index), start(index) + 9)
     });
-    responses
-        .iter()
-        .enumerate()
-        .for_each(|(index, response)| _ = response.expect_range(1, start(index)..start(index) + 10, 5 * MIB));
+    responses.iter().enumerate().for_each(|(index, response)| {
+        _ = response.expect_range(1, start(index)..start(index) + 10, 5 * MIB)
+    });
     assert!(origin.count() == 5 && origin.sent() <= 5 * MIB);
 }
 
@@ -89,20 +90,28 @@ fn private_responses_are_fetched_in_parallel_and_never_shared() {
             }
             x.response(200, &lines, x.header("x-viewer"));
         });
-        let responses = all_at_once(&Node::before(&origin), &gate, |index| format!("X-Viewer: {index}"));
-        responses
-            .iter()
-            .enumerate()
-            .for_each(|(index, response)| assert_eq!(response.expect(200).text(), index.to_string()));
+        let responses = all_at_once(&Node::before(&origin), &gate, |index| {
+            format!("X-Viewer: {index}")
+        });
+        responses.iter().enumerate().for_each(|(index, response)| {
+            assert_eq!(response.expect(200).text(), index.to_string())
+        });
     }
 }
 
 #[test]
 fn a_crowd_gets_its_own_variants_at_one_fetch_each() {
     let gate = Gate::default();
-    let origin = held(&gate, |x| x.response(200, &[FRESH, "Vary: Origin"], x.header("origin")));
-    let responses = all_at_once(&Node::before(&origin), &gate, |index| format!("Origin: {}", index % 3));
-    responses.iter().enumerate().for_each(|(index, response)| assert_eq!(response.text(), (index % 3).to_string()));
+    let origin = held(&gate, |x| {
+        x.response(200, &[FRESH, "Vary: Origin"], x.header("origin"))
+    });
+    let responses = all_at_once(&Node::before(&origin), &gate, |index| {
+        format!("Origin: {}", index % 3)
+    });
+    responses
+        .iter()
+        .enumerate()
+        .for_each(|(index, response)| assert_eq!(response.text(), (index % 3).to_string()));
     assert_eq!(origin.count(), 3);
 }
 
@@ -128,6 +137,8 @@ fn a_crowd_on_a_file_with_no_lifetime_is_checked_one_by_one_but_fetched_once() {
     let viewers: Vec<_> = (0..10).map(|_| node.open("/a", &[])).collect();
     node.wait_for_viewers(10);
     gate.open();
-    viewers.into_iter().for_each(|mut viewer| _ = viewer.response().expect_file(1, MIB));
+    viewers
+        .into_iter()
+        .for_each(|mut viewer| _ = viewer.response().expect_file(1, MIB));
     assert_eq!((origin.count(), origin.sent()), (10, MIB));
 }

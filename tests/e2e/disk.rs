@@ -11,7 +11,10 @@ use crate::harness::*;
 const SIZE: u64 = 5 * MIB + 77;
 
 fn flags(folder: &Path) -> String {
-    format!("--disk {} --disk-size 256MiB --memory 8MiB --drain-delay 0s", folder.display())
+    format!(
+        "--disk {} --disk-size 256MiB --memory 8MiB --drain-delay 0s",
+        folder.display()
+    )
 }
 
 /// Waits until `bytes` have been written, heads and all, and kills the node.
@@ -24,15 +27,28 @@ pub fn crash_after(mut node: Node, bytes: u64) {
 fn a_burst_larger_than_memory_survives_a_kill() {
     let (origin, folder) = (Origin::serving(film(SIZE)), tempfile::tempdir().unwrap());
     let node = Node::with(&origin, &flags(folder.path()));
-    crowd(4, |index| node.get(&format!("/{index}")).expect_file(1, SIZE).status);
+    crowd(4, |index| {
+        node.get(&format!("/{index}")).expect_file(1, SIZE).status
+    });
     origin.serve(film(SIZE).etag(None).with("Age: 50").with("Vary: X-Kind"));
     node.get_with("/plain", &["X-Kind: 1"]).expect_file(1, SIZE);
     crash_after(node, 5 * SIZE);
 
     let node = Node::with(&origin, &flags(folder.path()));
-    node.range("/0", MIB - 5..MIB + 5).expect_range(1, MIB - 5..MIB + 5, SIZE).by("hit; detail=disk");
-    crowd(4, |index| node.get(&format!("/{index}")).expect_file(1, SIZE).status);
-    assert!(node.get_with("/plain", &["X-Kind: 1"]).expect_file(1, SIZE).header("age").parse::<u64>().unwrap() >= 50);
+    node.range("/0", MIB - 5..MIB + 5)
+        .expect_range(1, MIB - 5..MIB + 5, SIZE)
+        .by("hit; detail=disk");
+    crowd(4, |index| {
+        node.get(&format!("/{index}")).expect_file(1, SIZE).status
+    });
+    assert!(
+        node.get_with("/plain", &["X-Kind: 1"])
+            .expect_file(1, SIZE)
+            .header("age")
+            .parse::<u64>()
+            .unwrap()
+            >= 50
+    );
     assert_eq!(origin.count(), 5);
 }
 
@@ -41,12 +57,24 @@ fn a_burst_larger_than_memory_survives_a_kill() {
 fn a_fill_resumes_after_its_object_has_stopped_growing() {
     const GROWN: u64 = 24 * MIB;
     let (gate, folder) = (Gate::default(), tempfile::tempdir().unwrap());
-    let (steps, growing) = (gate.clone(), [FRESH, "ETag: \"a\"", "Vary: Cookie", "Transfer-Encoding: chunked"]);
+    let (steps, growing) = (
+        gate.clone(),
+        [
+            FRESH,
+            "ETag: \"a\"",
+            "Vary: Cookie",
+            "Transfer-Encoding: chunked",
+        ],
+    );
     let origin = Origin::start(move |x| {
         x.head(200, &growing);
         x.chunk(&content(1, 0..if x.number == 1 { GROWN } else { 100 }));
         steps.wait_for(x.number as u64);
-        if x.number == 1 { x.chunk(b"") } else { x.close() }
+        if x.number == 1 {
+            x.chunk(b"")
+        } else {
+            x.close()
+        }
     });
     let node = Node::with(&origin, &format!("{} --policy lru", flags(folder.path())));
     let mut early = node.open("/a", &["Cookie: a"]);
@@ -66,8 +94,12 @@ fn a_fill_resumes_after_its_object_has_stopped_growing() {
 fn a_purge_survives_a_kill_and_spares_the_rest() {
     let (origin, folder) = (Origin::serving(film(SIZE)), tempfile::tempdir().unwrap());
     let node = Node::with(&origin, &flags(folder.path()));
-    ["/hard", "/soft", "/kept"].iter().for_each(|path| drop(node.get(path)));
-    eventually("the writes", || node.metric("disk_written_bytes") >= 3 * SIZE);
+    ["/hard", "/soft", "/kept"]
+        .iter()
+        .for_each(|path| drop(node.get(path)));
+    eventually("the writes", || {
+        node.metric("disk_written_bytes") >= 3 * SIZE
+    });
     node.purge(r#"{"prefix": "/h"}"#).expect(200);
     node.purge(r#"{"url": "/soft", "soft": true}"#).expect(200);
     crash_after(node, 0);
@@ -78,7 +110,10 @@ fn a_purge_survives_a_kill_and_spares_the_rest() {
     node.get("/soft").expect_file(1, SIZE).by("fwd-status=304");
     node.get("/kept").expect_file(1, SIZE).by("hit");
     crash_after(node, SIZE);
-    Node::with(&origin, &flags(folder.path())).get("/hard").expect_file(2, SIZE).by("hit");
+    Node::with(&origin, &flags(folder.path()))
+        .get("/hard")
+        .expect_file(2, SIZE)
+        .by("hit");
 }
 
 #[test]
@@ -99,8 +134,15 @@ fn an_invalidation_outlasts_a_restart() {
 fn damage_anywhere_is_a_miss_and_is_mended() {
     let damages: [fn(&Path); 4] = [
         |folder| {
-            let slices = fs::File::options().write(true).open(folder.join("slices")).unwrap();
-            (0..16).for_each(|block| slices.write_all_at(b"damage", block * 16 * MIB + MIB / 2).unwrap());
+            let slices = fs::File::options()
+                .write(true)
+                .open(folder.join("slices"))
+                .unwrap();
+            (0..16).for_each(|block| {
+                slices
+                    .write_all_at(b"damage", block * 16 * MIB + MIB / 2)
+                    .unwrap()
+            });
         },
         |folder| fs::write(folder.join("slices"), content(9, 0..MIB)).unwrap(),
         |folder| fs::write(folder.join("purges"), "damage\n").unwrap(),
@@ -117,7 +159,9 @@ fn damage_anywhere_is_a_miss_and_is_mended() {
         let refetched = origin.sent() - SIZE;
         assert!(refetched > 0, "the damage missed");
         crash_after(node, refetched);
-        Node::with(&origin, &flags(folder.path())).get("/a").expect_file(1, SIZE);
+        Node::with(&origin, &flags(folder.path()))
+            .get("/a")
+            .expect_file(1, SIZE);
         assert_eq!(origin.sent(), SIZE + refetched);
     }
 }
@@ -128,7 +172,10 @@ fn another_slice_size_starts_cold_and_right() {
     let node = Node::with(&origin, &flags(folder.path()));
     node.get("/a");
     crash_after(node, SIZE);
-    Node::with(&origin, &(flags(folder.path()) + " --slice-size 512k")).get("/a").expect_file(1, SIZE).by("uri-miss");
+    Node::with(&origin, &(flags(folder.path()) + " --slice-size 512k"))
+        .get("/a")
+        .expect_file(1, SIZE)
+        .by("uri-miss");
 }
 
 #[cfg(target_os = "linux")]
@@ -139,10 +186,14 @@ fn a_disk_that_stops_taking_writes_leaves_the_node_serving_and_shows() {
     node.process.limit_file_size(4096);
     (0..6).for_each(|number| _ = node.get(&format!("/{number}")).expect_file(1, SIZE));
     node.get("/5").expect_file(1, SIZE);
-    eventually("the disk shows as failing", || node.metric("disk_healthy") == 0 && node.metric("disk_errors") > 0);
+    eventually("the disk shows as failing", || {
+        node.metric("disk_healthy") == 0 && node.metric("disk_errors") > 0
+    });
     node.process.expect_log("passing over the disk");
     node.purge(r#"{"url": "/5"}"#).expect(200);
-    ask(node.admin, "GET /readyz", &[], "").response().expect(200);
+    ask(node.admin, "GET /readyz", &[], "")
+        .response()
+        .expect(200);
 }
 
 #[cfg(target_os = "linux")]
@@ -158,7 +209,9 @@ fn a_disk_that_fills_at_the_end_of_a_block_recovers_with_all_that_it_had() {
     };
     node.process.limit_file_size(16 * MIB);
     (0..16).for_each(|number| store(format!("/before/{number}")));
-    eventually("the disk shows as failing", || node.metric("disk_healthy") == 0);
+    eventually("the disk shows as failing", || {
+        node.metric("disk_healthy") == 0
+    });
     assert_eq!(node.metric("disk_written_bytes"), 15 * MIB);
 
     node.process.limit_file_size(u64::MAX);
@@ -179,13 +232,17 @@ fn a_disk_that_fills_at_the_end_of_a_block_recovers_with_all_that_it_had() {
 fn a_folder_that_is_foreign_newer_or_in_use_is_refused_untouched() {
     let (origin, folder) = (Origin::serving(film(9)), tempfile::tempdir().unwrap());
     let refusal = || run(&mut Node::command(&origin.url, &flags(folder.path()))).unwrap_err();
-    for (name, text, cause) in
-        [("notes.txt", "mine", "not a spancast folder"), ("SPANCAST", "spancast cache 99\n", "format version")]
-    {
+    for (name, text, cause) in [
+        ("notes.txt", "mine", "not a spancast folder"),
+        ("SPANCAST", "spancast cache 99\n", "format version"),
+    ] {
         fs::write(folder.path().join(name), text).unwrap();
         assert!(refusal().contains(cause));
         assert_eq!(
-            (fs::read_dir(folder.path()).unwrap().count(), &*fs::read_to_string(folder.path().join(name)).unwrap()),
+            (
+                fs::read_dir(folder.path()).unwrap().count(),
+                &*fs::read_to_string(folder.path().join(name)).unwrap()
+            ),
             (1, text)
         );
         fs::remove_file(folder.path().join(name)).unwrap();

@@ -12,8 +12,11 @@ const HELD: usize = 236;
 fn keys() -> Vec<u64> {
     let mut state = 1_u64;
     let key = |position: u64| {
-        state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
-        (((state >> 11) as f64 / (1_u64 << 53) as f64).powi(4) * 2000.0) as u64 + position / 3000 * 100
+        state = state
+            .wrapping_mul(6_364_136_223_846_793_005)
+            .wrapping_add(1_442_695_040_888_963_407);
+        (((state >> 11) as f64 / (1_u64 << 53) as f64).powi(4) * 2000.0) as u64
+            + position / 3000 * 100
     };
     (0..6000).map(key).collect()
 }
@@ -21,22 +24,50 @@ fn keys() -> Vec<u64> {
 #[test]
 fn a_live_node_stays_within_a_point_of_the_simulator() {
     let (keys, trace) = (keys(), tempfile::NamedTempFile::new().unwrap());
-    std::fs::write(&trace, keys.iter().map(|key| format!("{key}\n")).collect::<String>()).unwrap();
-    for policy in ["hc-lru", "hc-lru-classic", "s3-fifo", "sieve", "lru", "lfu", "fifo"] {
+    std::fs::write(
+        &trace,
+        keys.iter()
+            .map(|key| format!("{key}\n"))
+            .collect::<String>(),
+    )
+    .unwrap();
+    for policy in [
+        "hc-lru",
+        "hc-lru-classic",
+        "s3-fifo",
+        "sieve",
+        "lru",
+        "lfu",
+        "fifo",
+    ] {
         let origin = Origin::serving(film(OBJECT));
-        let node = Node::with(&origin, &format!("--memory 8MiB --threads 2 --policy {policy}"));
+        let node = Node::with(
+            &origin,
+            &format!("--memory 8MiB --threads 2 --policy {policy}"),
+        );
         // Two connections, so that references reach the policy from both threads.
         let mut viewers = [0, 1].map(|_| Stream::raw(node.address, ""));
         for (position, key) in keys.iter().enumerate() {
-            viewers[position % 2].send(&format!("GET /{key} HTTP/1.1\r\nHost: viewer.test\r\n\r\n"));
+            viewers[position % 2]
+                .send(&format!("GET /{key} HTTP/1.1\r\nHost: viewer.test\r\n\r\n"));
             viewers[position % 2].response().expect(200);
         }
         let held = node.metric("memory_slices") as usize;
         assert!(held.abs_diff(HELD) < 10, "{policy} holds {held}");
-        let command = format!("sim trace {} --capacity {held} --policy {policy} --json", trace.path().display());
-        let simulated: Value = serde_json::from_str(&run(&mut spancast(&command)).unwrap()).unwrap();
-        let (live, simulated) = (origin.count(), simulated[0]["misses"].as_u64().unwrap() as usize);
-        assert!(live.abs_diff(simulated) < keys.len() / 100, "{policy}: {live} misses, and {simulated} simulated");
+        let command = format!(
+            "sim trace {} --capacity {held} --policy {policy} --json",
+            trace.path().display()
+        );
+        let simulated: Value =
+            serde_json::from_str(&run(&mut spancast(&command)).unwrap()).unwrap();
+        let (live, simulated) = (
+            origin.count(),
+            simulated[0]["misses"].as_u64().unwrap() as usize,
+        );
+        assert!(
+            live.abs_diff(simulated) < keys.len() / 100,
+            "{policy}: {live} misses, and {simulated} simulated"
+        );
     }
 }
 
@@ -57,5 +88,8 @@ fn rp_crp_lets_an_unused_slice_go_although_it_is_fresh_and_there_is_room() {
 #[test]
 fn a_node_refuses_a_policy_that_only_the_simulator_has() {
     let complaint = run(&mut Node::command("http://127.0.0.1:1", "--policy belady")).unwrap_err();
-    assert!(complaint.contains("belady") && complaint.contains("s3-fifo"), "{complaint}");
+    assert!(
+        complaint.contains("belady") && complaint.contains("s3-fifo"),
+        "{complaint}"
+    );
 }

@@ -5,16 +5,31 @@ use crate::harness::*;
 #[test]
 fn a_dead_origin_costs_no_request_and_is_used_again_once_it_is_back() {
     let (first, second) = (Origin::serving(film(9)), Origin::serving(film(9)));
-    let dead = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
-    let node = Node::spawn(&mut Node::command(&format!("http://{dead},{}", second.url), ""));
+    let dead = std::net::TcpListener::bind("127.0.0.1:0")
+        .unwrap()
+        .local_addr()
+        .unwrap();
+    let node = Node::spawn(&mut Node::command(
+        &format!("http://{dead},{}", second.url),
+        "",
+    ));
     node.send("POST /upload", &[], "a body").expect(200);
     assert_eq!(second.last().body, b"a body");
     node.get("/a").expect_file(1, 9);
-    assert_eq!((node.metric("origin_failovers_total"), node.metric("origin_up")), (1, 1));
+    assert_eq!(
+        (
+            node.metric("origin_failovers_total"),
+            node.metric("origin_up")
+        ),
+        (1, 1)
+    );
     assert!(
-        run(&mut spancast(&format!("status --admin http://{}", node.admin)))
-            .unwrap()
-            .contains(&format!("http://{dead} is down"))
+        run(&mut spancast(&format!(
+            "status --admin http://{}",
+            node.admin
+        )))
+        .unwrap()
+        .contains(&format!("http://{dead} is down"))
     );
 
     let frozen = Gate::default();
@@ -37,13 +52,25 @@ fn a_dead_origin_costs_no_request_and_is_used_again_once_it_is_back() {
 
 #[test]
 fn an_error_or_a_cut_body_is_made_good_by_the_next_origin_but_a_post_is_not_repeated() {
-    let (first, second) = (Origin::start(|x| x.response(503, &[], "")), Origin::serving(film(3 * MIB)));
-    let node = Node::spawn(&mut Node::command(&format!("{},{}", first.url, second.url), ""));
+    let (first, second) = (
+        Origin::start(|x| x.response(503, &[], "")),
+        Origin::serving(film(3 * MIB)),
+    );
+    let node = Node::spawn(&mut Node::command(
+        &format!("{},{}", first.url, second.url),
+        "",
+    ));
     node.get("/a").expect_file(1, 3 * MIB);
     node.send("POST /b", &[], "once").expect(503);
     assert_eq!((first.count(), second.count()), (2, 1));
 
-    first.set(|x| if x.number == 3 { x.file(&film(3 * MIB).cut_after(MIB + 5)) } else { x.close() });
+    first.set(|x| {
+        if x.number == 3 {
+            x.file(&film(3 * MIB).cut_after(MIB + 5))
+        } else {
+            x.close()
+        }
+    });
     node.get("/c").expect_file(1, 3 * MIB);
     assert_eq!(second.sent(), 5 * MIB - 5);
 }
@@ -51,14 +78,25 @@ fn an_error_or_a_cut_body_is_made_good_by_the_next_origin_but_a_post_is_not_repe
 #[test]
 fn an_origin_that_fails_its_health_check_gets_no_requests_unless_all_do() {
     let serving = |status| {
-        move |x: &mut Exchange| if x.request.target == "/ok" { x.response(status, &[], "") } else { x.file(&film(9)) }
+        move |x: &mut Exchange| {
+            if x.request.target == "/ok" {
+                x.response(status, &[], "")
+            } else {
+                x.file(&film(9))
+            }
+        }
     };
     let (first, second) = (Origin::start(serving(500)), Origin::start(serving(200)));
     let node = Node::spawn(&mut Node::command(
         &format!("{},{}", first.url, second.url),
         "--health-path /ok --health-interval 50ms",
     ));
-    let has = |origin: &Origin, path: &str| origin.requests().iter().any(|request| request.target == path);
+    let has = |origin: &Origin, path: &str| {
+        origin
+            .requests()
+            .iter()
+            .any(|request| request.target == path)
+    };
     eventually("one is down", || node.metric("origin_up") == 1);
     node.get("/a").expect_file(1, 9);
     assert!(!has(&first, "/a"));
@@ -72,9 +110,18 @@ fn an_origin_that_fails_its_health_check_gets_no_requests_unless_all_do() {
 #[test]
 fn hashing_spreads_urls_and_keeps_each_on_one_origin() {
     let origins = [(); 2].map(|()| Origin::serving(film(9).caching("no-store")));
-    let node = Node::spawn(&mut Node::command(&format!("{},{}", origins[0].url, origins[1].url), "--balance hash"));
+    let node = Node::spawn(&mut Node::command(
+        &format!("{},{}", origins[0].url, origins[1].url),
+        "--balance hash",
+    ));
     (0..80).for_each(|number| _ = node.get(&format!("/{}", number % 40)).expect(200));
-    let [a, b] = origins.map(|origin| origin.requests().into_iter().map(|request| request.target).collect::<Vec<_>>());
+    let [a, b] = origins.map(|origin| {
+        origin
+            .requests()
+            .into_iter()
+            .map(|request| request.target)
+            .collect::<Vec<_>>()
+    });
     assert!(!a.is_empty() && !b.is_empty() && a.iter().all(|target| !b.contains(target)));
 }
 
@@ -83,7 +130,14 @@ fn an_origin_under_a_private_authority_is_trusted_only_as_told() {
     let certificate = Certificate::for_name("media.test");
     let origin = Origin::secure(&certificate, film(9));
     let trusting = format!("--origin-ca {}", certificate.cert);
-    Node::with(&origin, "--origin-server-name media.test").get("/a").expect(502);
+    Node::with(&origin, "--origin-server-name media.test")
+        .get("/a")
+        .expect(502);
     Node::with(&origin, &trusting).get("/a").expect(502);
-    Node::with(&origin, &format!("{trusting} --origin-server-name media.test")).get("/a").expect_file(1, 9);
+    Node::with(
+        &origin,
+        &format!("{trusting} --origin-server-name media.test"),
+    )
+    .get("/a")
+    .expect_file(1, 9);
 }

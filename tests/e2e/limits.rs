@@ -10,18 +10,43 @@ use crate::harness::*;
 fn requests_that_are_too_large_or_ambiguous_never_reach_the_origin() {
     let origin = Origin::serving(film(9));
     let node = Node::before(&origin);
-    let with = |start: &str, lines: &str| format!("{start} HTTP/1.1\r\nHost: a\r\n{lines}\r\n0\r\n\r\n");
+    let with =
+        |start: &str, lines: &str| format!("{start} HTTP/1.1\r\nHost: a\r\n{lines}\r\n0\r\n\r\n");
     let refused = [
         (414, with(&format!("GET /{}", "a".repeat(17_000)), "")),
-        (431, with("GET /", &format!("A: {}\r\n", "b".repeat(140_000)))),
-        (431, with("GET /", &format!("A: {}\r\n", "b".repeat(66_000)))),
+        (
+            431,
+            with("GET /", &format!("A: {}\r\n", "b".repeat(140_000))),
+        ),
+        (
+            431,
+            with("GET /", &format!("A: {}\r\n", "b".repeat(66_000))),
+        ),
         (431, with("GET /", &"A: b\r\n".repeat(101))),
-        (400, with("POST /", "Content-Length: 5\r\nTransfer-Encoding: chunked\r\n")),
-        (400, with("POST /", "Transfer-Encoding: chunked\r\nContent-Length: 5\r\n")),
-        (400, with("POST /", "Content-Length: 5\r\nContent-Length: 4\r\n")),
+        (
+            400,
+            with(
+                "POST /",
+                "Content-Length: 5\r\nTransfer-Encoding: chunked\r\n",
+            ),
+        ),
+        (
+            400,
+            with(
+                "POST /",
+                "Transfer-Encoding: chunked\r\nContent-Length: 5\r\n",
+            ),
+        ),
+        (
+            400,
+            with("POST /", "Content-Length: 5\r\nContent-Length: 4\r\n"),
+        ),
         (400, with("POST /", "Content-Length: +5\r\n")),
         (400, with("POST /", "Transfer-Encoding : chunked\r\n")),
-        (400, with("POST /", "Transfer-Encoding: chunked, identity\r\n")),
+        (
+            400,
+            with("POST /", "Transfer-Encoding: chunked, identity\r\n"),
+        ),
         (501, with("POST /", "Transfer-Encoding: gzip, chunked\r\n")),
         (400, with("GET /", "Transfer-Encoding: chunked\r\n")),
         (400, with("GET /", "Host: b\r\n")),
@@ -34,12 +59,22 @@ fn requests_that_are_too_large_or_ambiguous_never_reach_the_origin() {
         assert!(viewer.is_closed(), "{request:.80}");
     }
     assert_eq!(origin.count(), 0);
-    node.get_with(&format!("/{}", "a".repeat(16_000)), &[&format!("Cookie: {}", "b".repeat(32_000))]).expect(200);
+    node.get_with(
+        &format!("/{}", "a".repeat(16_000)),
+        &[&format!("Cookie: {}", "b".repeat(32_000))],
+    )
+    .expect(200);
 }
 
 #[test]
 fn slow_headers_idle_connections_and_stalled_readers_are_each_closed() {
-    let origin = Origin::start(|x| x.file(&film(if x.request.target == "/endless" { 1 << 40 } else { 9 })));
+    let origin = Origin::start(|x| {
+        x.file(&film(if x.request.target == "/endless" {
+            1 << 40
+        } else {
+            9
+        }))
+    });
     let cases = [
         ("--header-timeout", "GET / HTTP/1.1\r\nHo"),
         ("--header-timeout", ""),
@@ -60,8 +95,11 @@ fn slow_headers_idle_connections_and_stalled_readers_are_each_closed() {
 #[test]
 fn a_connection_that_took_a_large_head_is_not_kept() {
     let node = Node::before(&Origin::serving(film(9)));
-    let closing =
-        |size| node.get_with("/a", &[&format!("Cookie: {}", "c".repeat(size))]).expect(200).header("connection");
+    let closing = |size| {
+        node.get_with("/a", &[&format!("Cookie: {}", "c".repeat(size))])
+            .expect(200)
+            .header("connection")
+    };
     assert_eq!([closing(8000), closing(40_000)], ["", "close"]);
 }
 
@@ -71,7 +109,12 @@ fn a_slow_origin_is_not_held_against_the_viewer() {
         std::thread::sleep(std::time::Duration::from_millis(1500));
         x.file(&film(9));
     });
-    Node::with(&origin, "--header-timeout 1s --idle-timeout 1s --send-timeout 1s").get("/a").expect_file(1, 9);
+    Node::with(
+        &origin,
+        "--header-timeout 1s --idle-timeout 1s --send-timeout 1s",
+    )
+    .get("/a")
+    .expect_file(1, 9);
 }
 
 #[test]
@@ -88,7 +131,12 @@ fn connections_past_the_limit_get_503_until_there_is_room() {
 fn while_stalled_transfers_hold_too_much_memory_new_work_gets_503_and_then_it_recovers() {
     let origin = Origin::serving(film(1 << 40));
     let node = Node::with(&origin, "--memory 2MiB --max-memory 6MiB");
-    let stall = |number| Stream::raw(node.address, &format!("GET /{number} HTTP/1.1\r\nHost: a\r\n\r\n"));
+    let stall = |number| {
+        Stream::raw(
+            node.address,
+            &format!("GET /{number} HTTP/1.1\r\nHost: a\r\n\r\n"),
+        )
+    };
     let stalled: Vec<_> = (0..40).map(stall).collect();
     let ask = || node.get_with("/other", &["Range: bytes=1048570-1048580"]);
     eventually("shedding", || {
@@ -123,9 +171,16 @@ fn on_sigterm_readiness_fails_first_and_transfers_finish() {
     let (mut viewer, _idle) = (node.open("/a", &[]), Stream::raw(node.address, ""));
     viewer.expect_start(0..MIB);
     node.process.signal(Signal::SIGTERM);
-    eventually("readiness fails", || ask(node.admin, "GET /readyz", &[], "").response().status == 503);
-    assert_eq!(node.range("/a", 0..5).expect(206).header("connection"), "close");
-    eventually("the port closes", || TcpStream::connect(node.address).is_err());
+    eventually("readiness fails", || {
+        ask(node.admin, "GET /readyz", &[], "").response().status == 503
+    });
+    assert_eq!(
+        node.range("/a", 0..5).expect(206).header("connection"),
+        "close"
+    );
+    eventually("the port closes", || {
+        TcpStream::connect(node.address).is_err()
+    });
     gate.open();
     viewer.response().expect_file(1, 9 * MIB);
     assert_eq!(node.process.exit_code(), Some(0));

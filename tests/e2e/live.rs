@@ -24,11 +24,18 @@ fn each_part_reaches_every_viewer_before_the_next_exists() {
     let (node, mut viewers) = (Node::before(&origin), Vec::new());
     for part in 1..=5 {
         viewers.push(node.open("/a.m4s", &[]));
-        viewers.iter_mut().for_each(|viewer| viewer.expect_start(0..part * PART));
+        viewers
+            .iter_mut()
+            .for_each(|viewer| viewer.expect_start(0..part * PART));
         gate.open_to(part);
     }
-    viewers.iter_mut().for_each(|viewer| _ = viewer.response().expect_file(1, 5 * PART));
-    assert_eq!(node.get("/a.m4s").by("hit").header("content-length"), (5 * PART).to_string());
+    viewers
+        .iter_mut()
+        .for_each(|viewer| _ = viewer.response().expect_file(1, 5 * PART));
+    assert_eq!(
+        node.get("/a.m4s").by("hit").header("content-length"),
+        (5 * PART).to_string()
+    );
     assert_eq!(origin.count(), 1);
 }
 
@@ -39,9 +46,15 @@ fn ranges_reach_into_a_segment_that_is_still_growing() {
     let node = Node::before(&origin);
     let mut open = node.open("/a.m4s", &["Range: bytes=100-9007199254740991"]);
     open.expect_start(100..PART);
-    assert_eq!(open.head().header("content-range"), "bytes 100-9007199254740991/*");
+    assert_eq!(
+        open.head().header("content-range"),
+        "bytes 100-9007199254740991/*"
+    );
     let closed = node.range("/a.m4s", 5..50);
-    assert!(closed.expect(206).body == content(1, 5..50) && closed.header("content-range") == "bytes 5-49/*");
+    assert!(
+        closed.expect(206).body == content(1, 5..50)
+            && closed.header("content-range") == "bytes 5-49/*"
+    );
 
     let [mut ahead, mut beyond] =
         [4 * PART, 9 * PART].map(|start| node.open("/a.m4s", &[&format!("Range: bytes={start}-")]));
@@ -83,11 +96,18 @@ fn a_playlist_does_not_freeze_and_an_early_404_does_not_stick() {
 #[test]
 fn blocking_reloads_keep_their_parameters_in_the_key_and_may_wait_longer() {
     let origin = Origin::start(|x| {
-        std::thread::sleep(std::time::Duration::from_millis(if x.number == 1 { 2200 } else { 0 }));
+        std::thread::sleep(std::time::Duration::from_millis(if x.number == 1 {
+            2200
+        } else {
+            0
+        }));
         x.response(200, &[FRESH], x.request.target.clone());
     });
     let node = Node::with(&origin, "--origin-timeout 2s");
-    for path in ["/a.m3u8?_HLS_msn=7&_HLS_part=1", "/a.m3u8?_HLS_msn=7&_HLS_part=2"] {
+    for path in [
+        "/a.m3u8?_HLS_msn=7&_HLS_part=1",
+        "/a.m3u8?_HLS_msn=7&_HLS_part=2",
+    ] {
         assert_eq!(node.get(path).expect(200).text(), path);
     }
 }

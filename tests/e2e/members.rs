@@ -22,8 +22,10 @@ fn expect_strangers_refused(node: &Node) {
     node.get("/a").expect(403);
     node.range("/a", 2 * MIB..SIZE).expect(403);
     node.get_with("/a", &["Cookie: session=free"]).expect(403);
-    node.get_with("/a", &["Cache-Control: max-stale"]).expect(403);
-    node.get_with("/a", &["Cache-Control: only-if-cached"]).expect(504);
+    node.get_with("/a", &["Cache-Control: max-stale"])
+        .expect(403);
+    node.get_with("/a", &["Cache-Control: only-if-cached"])
+        .expect(504);
 }
 
 #[test]
@@ -31,10 +33,14 @@ fn members_share_one_copy_and_strangers_are_refused() {
     let origin = members_only(|_| false);
     let node = Node::with(&origin, "--stale-while-revalidate 1h --stale-if-error 1h");
     node.get_with("/a", &[MEMBER]).expect_file(1, SIZE);
-    node.get_with("/a", &[MEMBER]).expect_file(1, SIZE).by("fwd-status=304");
+    node.get_with("/a", &[MEMBER])
+        .expect_file(1, SIZE)
+        .by("fwd-status=304");
     assert_eq!(origin.sent(), SIZE);
     expect_strangers_refused(&node);
-    node.get_with("/a", &[MEMBER]).expect_file(1, SIZE).by("fwd-status=304");
+    node.get_with("/a", &[MEMBER])
+        .expect_file(1, SIZE)
+        .by("fwd-status=304");
     origin.set(Exchange::close);
     node.get("/a").expect(502);
 }
@@ -71,7 +77,9 @@ fn a_members_film_does_not_reach_strangers_from_the_disk() {
 
     let node = Node::with(&origin, &flags);
     expect_strangers_refused(&node);
-    node.get_with("/a", &[MEMBER]).expect_file(1, SIZE).by("fwd-status=304");
+    node.get_with("/a", &[MEMBER])
+        .expect_file(1, SIZE)
+        .by("fwd-status=304");
 }
 
 #[test]

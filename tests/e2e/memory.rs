@@ -6,17 +6,29 @@ use crate::harness::*;
 
 #[track_caller]
 fn expect_within(node: &Node, memory: u64, stalled: u64) {
-    let (peak, bound) = (node.process.peak_resident(), memory + 64 * MIB + stalled * 5 * MIB / 4);
+    let (peak, bound) = (
+        node.process.peak_resident(),
+        memory + 64 * MIB + stalled * 5 * MIB / 4,
+    );
     assert!(peak < bound, "{} MiB, over {}", peak / MIB, bound / MIB);
 }
 
 #[test]
 fn two_hundred_stalled_viewers_stay_within_the_bound_and_block_nobody() {
-    let origin =
-        Origin::start(|x| x.file(&film(1 << 40).caching(if x.number % 4 == 0 { "no-store" } else { "max-age=600" })));
+    let origin = Origin::start(|x| {
+        x.file(&film(1 << 40).caching(if x.number % 4 == 0 {
+            "no-store"
+        } else {
+            "max-age=600"
+        }))
+    });
     let node = Node::with(&origin, "--memory 32MiB --threads 2");
-    let mut stalled: Vec<_> = (0..200).map(|number| node.open(&format!("/{number}"), &[])).collect();
-    stalled.iter_mut().for_each(|viewer| viewer.expect_start(0..10));
+    let mut stalled: Vec<_> = (0..200)
+        .map(|number| node.open(&format!("/{number}"), &[]))
+        .collect();
+    stalled
+        .iter_mut()
+        .for_each(|viewer| viewer.expect_start(0..10));
     let mut sent = 0;
     eventually("the origin is held back", || {
         std::thread::sleep(std::time::Duration::from_millis(300));
@@ -45,10 +57,15 @@ fn tiny_objects_count_against_the_budget() {
     crowd(4, |viewer| {
         let mut stream = Stream::raw(node.address, "");
         for number in 0..1000 {
-            stream.send(&format!("GET /{viewer}/{number} HTTP/1.1\r\nHost: a\r\n\r\n"));
+            stream.send(&format!(
+                "GET /{viewer}/{number} HTTP/1.1\r\nHost: a\r\n\r\n"
+            ));
             stream.response().expect_file(1, 1);
         }
     });
     node.wait_for_fills();
-    assert!(node.metric("memory_used_bytes") <= 2 * MIB && (200..2000).contains(&node.metric("memory_urls")));
+    assert!(
+        node.metric("memory_used_bytes") <= 2 * MIB
+            && (200..2000).contains(&node.metric("memory_urls"))
+    );
 }

@@ -7,7 +7,9 @@ use crate::harness::*;
 
 fn lines(config: &Config, count: usize) -> Vec<String> {
     let read = || std::fs::read_to_string(config.path("log")).unwrap_or_default();
-    eventually("the lines are written", || read().matches('\n').count() >= count);
+    eventually("the lines are written", || {
+        read().matches('\n').count() >= count
+    });
     read().lines().map(str::to_owned).collect()
 }
 
@@ -19,15 +21,23 @@ fn a_combined_line_keeps_a_viewers_text_as_text_and_survives_rotation_and_a_stop
         origin.url
     ));
     let mut node = config.start();
-    let headers = ["User-Agent: a\" \"é\\\tb", "Referer: http://page/?secret", "X-Forwarded-For: 192.0.2.1"];
+    let headers = [
+        "User-Agent: a\" \"é\\\tb",
+        "Referer: http://page/?secret",
+        "X-Forwarded-For: 192.0.2.1",
+    ];
     node.get_with("/a\"b?v=1&key=secret", &headers).expect(200);
     let line = &lines(&config, 1)[0];
     let (start, rest) = line.split_once(" +0000] ").unwrap();
     assert!(
-        start.starts_with("127.0.0.1 - - [") && start.len() == "127.0.0.1 - - [21/Dec/2026:07:00:00".len(),
+        start.starts_with("127.0.0.1 - - [")
+            && start.len() == "127.0.0.1 - - [21/Dec/2026:07:00:00".len(),
         "{line}"
     );
-    assert_eq!(rest, r#""GET /a\x22b?v=1 HTTP/1.1" 200 2097152 "http://page/" "a\x22 \x22\xC3\xA9\x5C\x09b""#);
+    assert_eq!(
+        rest,
+        r#""GET /a\x22b?v=1 HTTP/1.1" 200 2097152 "http://page/" "a\x22 \x22\xC3\xA9\x5C\x09b""#
+    );
 
     std::fs::rename(config.path("log"), config.path("log.1")).unwrap();
     node.send("HEAD /b", &[], "").expect(200);
@@ -39,16 +49,33 @@ fn a_combined_line_keeps_a_viewers_text_as_text_and_survives_rotation_and_a_stop
 #[test]
 fn a_json_line_tells_the_outcome_and_the_viewer_behind_a_trusted_proxy() {
     let (origin, gate) = (Origin::serving(film(99)), Gate::default());
-    let settings =
-        "access_log = \"log\"\naccess_log_format = \"JSON\"\ntrusted_proxy = [\"127.0.0.1\", \"10.0.0.0/8\"]";
+    let settings = "access_log = \"log\"\naccess_log_format = \"JSON\"\ntrusted_proxy = [\"127.0.0.1\", \"10.0.0.0/8\"]";
     let config = Config::new(format!("origin = \"{}\"\n{settings}", origin.url));
     let node = config.start();
-    node.get_with("/a", &["X-Forwarded-For: 192.0.2.9, 192.0.2.1, 10.1.1.1", "Range: bytes=0-9", "User-Agent: \"}"])
-        .expect(206);
+    node.get_with(
+        "/a",
+        &[
+            "X-Forwarded-For: 192.0.2.9, 192.0.2.1, 10.1.1.1",
+            "Range: bytes=0-9",
+            "User-Agent: \"}",
+        ],
+    )
+    .expect(206);
     let line: Value = serde_json::from_str(&lines(&config, 1)[0]).unwrap();
-    let shown =
-        ["client", "range", "status", "bytes", "outcome", "source", "user_agent"].map(|name| line[name].clone());
-    assert_eq!(json!(shown), json!(["192.0.2.1", "bytes=0-9", 206, 10, "miss", "origin", "\"}"]));
+    let shown = [
+        "client",
+        "range",
+        "status",
+        "bytes",
+        "outcome",
+        "source",
+        "user_agent",
+    ]
+    .map(|name| line[name].clone());
+    assert_eq!(
+        json!(shown),
+        json!(["192.0.2.1", "bytes=0-9", 206, 10, "miss", "origin", "\"}"])
+    );
 
     origin.set(move |_| gate.wait());
     let impatient = node.open("/b", &[]);
@@ -62,7 +89,9 @@ fn metrics_and_status_tell_where_responses_came_from() {
     let origin = Origin::serving(film(1000));
     let cluster = Cluster::before(&origin);
     let [a, b] = cluster.form("");
-    [&a, &b, &b, &b, &b].iter().for_each(|node| _ = node.get("/a").expect_file(1, 1000));
+    [&a, &b, &b, &b, &b]
+        .iter()
+        .for_each(|node| _ = node.get("/a").expect_file(1, 1000));
     for (name, value) in [
         ("served_requests_total{source=\"peer", 1),
         ("served_bytes_total{source=\"memory", 3000),
@@ -72,7 +101,9 @@ fn metrics_and_status_tell_where_responses_came_from() {
     ] {
         assert_eq!(b.metric(name), value, "{name}");
     }
-    assert!(b.metric("link_received_bytes_total{peer=\"a") > 1000 && b.metric("policy_bytes") > 1000);
+    assert!(
+        b.metric("link_received_bytes_total{peer=\"a") > 1000 && b.metric("policy_bytes") > 1000
+    );
 
     let status = |flags: String| run(&mut spancast(&format!("status {flags}")));
     let of_node = status(format!("--admin http://{}", b.admin)).unwrap();
@@ -83,9 +114,15 @@ fn metrics_and_status_tell_where_responses_came_from() {
         "{of_node}"
     );
     eventually("the manager has heard", || {
-        status(format!("--manager http://{}", cluster.manager.address)).unwrap().contains("75.0%")
+        status(format!("--manager http://{}", cluster.manager.address))
+            .unwrap()
+            .contains("75.0%")
     });
-    assert!(status(format!("--admin http://{}", b.address)).unwrap_err().contains("not"));
+    assert!(
+        status(format!("--admin http://{}", b.address))
+            .unwrap_err()
+            .contains("not")
+    );
 }
 
 #[test]
@@ -96,9 +133,14 @@ fn a_manager_steers_by_the_address_that_a_trusted_proxy_gives() {
         "--trusted-proxy 127.0.0.1 --client-network 192.0.2.0/24=b --client-network 127.0.0.0/8=a",
     );
     let nodes: [_; 2] = cluster.form("");
-    for (lines, node) in [&[][..], &["X-Forwarded-For: 192.0.2.1"]].into_iter().zip(&nodes) {
+    for (lines, node) in [&[][..], &["X-Forwarded-For: 192.0.2.1"]]
+        .into_iter()
+        .zip(&nodes)
+    {
         assert_eq!(
-            ask(cluster.manager.address, "GET /r/a", lines, "").response().header("location"),
+            ask(cluster.manager.address, "GET /r/a", lines, "")
+                .response()
+                .header("location"),
             format!("http://{}/a", node.address)
         );
     }

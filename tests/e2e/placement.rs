@@ -19,12 +19,21 @@ pub fn library(size: u64) -> Origin {
 /// Waits until all that the nodes have to tell and give each other has arrived.
 pub fn come_to_rest(nodes: &[Node]) {
     let activity = || {
-        let of = |node: &Node| node.metrics(["fills_active", "placement_backlog", "placement_notices_total"]);
+        let of = |node: &Node| {
+            node.metrics([
+                "fills_active",
+                "placement_backlog",
+                "placement_notices_total",
+            ])
+        };
         nodes.iter().map(of).collect::<Vec<_>>()
     };
     eventually("the placement rests", || {
         let before = activity();
-        before.iter().all(|[fills, backlog, _]| fills + backlog == 0) && activity() == before
+        before
+            .iter()
+            .all(|[fills, backlog, _]| fills + backlog == 0)
+            && activity() == before
     });
 }
 
@@ -40,14 +49,20 @@ fn placed(placement: &str, flags: &str) -> (Origin, Cluster, [Node; 3]) {
     let cluster = Cluster::with(&origin, "--slot 100ms");
     let start = |name| {
         let flags = flags.replace("HOME", &format!("{}/{name}", cluster.home.path().display()));
-        cluster.node(name, &format!("--placement {placement} {SLICES} --block-slices 4 --window 128KiB {flags}"))
+        cluster.node(
+            name,
+            &format!("--placement {placement} {SLICES} --block-slices 4 --window 128KiB {flags}"),
+        )
     };
     let nodes = ["a", "b", "c"].map(start);
     cluster.settle(3);
     come_to_rest(&nodes);
     eventually("the first node keeps a block", || {
         nodes[0].get("/a").expect_file(1, SIZE);
-        nodes[0].range("/a", 0..4 * SLICE).header("cache-status").contains("hit")
+        nodes[0]
+            .range("/a", 0..4 * SLICE)
+            .header("cache-status")
+            .contains("hit")
     });
     (origin, cluster, nodes)
 }
@@ -56,15 +71,26 @@ fn placed(placement: &str, flags: &str) -> (Origin, Cluster, [Node; 3]) {
 fn a_purge_reaches_what_is_kept_even_under_the_same_validator() {
     for placement in ["group", "chain", "budget"] {
         let (origin, cluster, nodes) = placed(placement, "");
-        nodes.iter().for_each(|node| _ = node.get("/a").expect_file(1, SIZE));
+        nodes
+            .iter()
+            .for_each(|node| _ = node.get("/a").expect_file(1, SIZE));
         come_to_rest(&nodes);
         origin.serve(film(SIZE).secretly(2));
         cluster.manager.purge(r#"{"url": "/a"}"#).expect(200);
-        nodes.iter().rev().cycle().take(9).for_each(|node| _ = node.get("/a").expect_file(2, SIZE));
+        nodes
+            .iter()
+            .rev()
+            .cycle()
+            .take(9)
+            .for_each(|node| _ = node.get("/a").expect_file(2, SIZE));
         eventually("the new bytes are kept", || {
             let sent = origin.sent();
-            nodes[1].range("/a", 0..4 * SLICE).expect_range(2, 0..4 * SLICE, SIZE);
-            nodes[1].range("/a", 8 * SLICE..SIZE).expect_range(2, 8 * SLICE..SIZE, SIZE);
+            nodes[1]
+                .range("/a", 0..4 * SLICE)
+                .expect_range(2, 0..4 * SLICE, SIZE);
+            nodes[1]
+                .range("/a", 8 * SLICE..SIZE)
+                .expect_range(2, 8 * SLICE..SIZE, SIZE);
             origin.sent() - sent <= 4 * SLICE
         });
     }
@@ -72,15 +98,28 @@ fn a_purge_reaches_what_is_kept_even_under_the_same_validator() {
 
 #[test]
 fn viewers_outlive_a_owner_that_dies_or_freezes() {
-    for (placement, signal) in [("group", Signal::SIGSTOP), ("chain", Signal::SIGKILL), ("budget", Signal::SIGKILL)] {
-        let (origin, cluster, [a, others @ ..]) = placed(placement, "--peer-timeout 1s --query-deadline-max 1s");
+    for (placement, signal) in [
+        ("group", Signal::SIGSTOP),
+        ("chain", Signal::SIGKILL),
+        ("budget", Signal::SIGKILL),
+    ] {
+        let (origin, cluster, [a, others @ ..]) =
+            placed(placement, "--peer-timeout 1s --query-deadline-max 1s");
         a.process.signal(signal);
-        others.iter().for_each(|node| _ = node.get("/a").expect_file(1, SIZE));
+        others
+            .iter()
+            .for_each(|node| _ = node.get("/a").expect_file(1, SIZE));
         cluster.settle(2);
         eventually("another node keeps the start", || {
-            others.iter().for_each(|node| _ = node.get("/a").expect_file(1, SIZE));
+            others
+                .iter()
+                .for_each(|node| _ = node.get("/a").expect_file(1, SIZE));
             let sent = origin.sent();
-            others.iter().for_each(|node| _ = node.range("/a", 0..4 * SLICE).expect_range(1, 0..4 * SLICE, SIZE));
+            others.iter().for_each(|node| {
+                _ = node
+                    .range("/a", 0..4 * SLICE)
+                    .expect_range(1, 0..4 * SLICE, SIZE)
+            });
             origin.sent() == sent
         });
     }
@@ -89,14 +128,29 @@ fn viewers_outlive_a_owner_that_dies_or_freezes() {
 #[test]
 fn only_what_is_kept_goes_to_the_disk_and_it_is_there_after_a_restart() {
     let (origin, cluster, [mut a, ..]) = placed("chain", "--disk HOME --disk-size 64MiB");
-    eventually("the first block is written", || a.metric("disk_written_bytes") >= 4 * SLICE);
+    eventually("the first block is written", || {
+        a.metric("disk_written_bytes") >= 4 * SLICE
+    });
     assert_eq!(a.metric("disk_written_bytes"), 4 * SLICE);
     a.process.signal(Signal::SIGTERM);
     a.process.exit_code();
-    let (sent, disk) = (origin.sent(), format!("--disk {}/a --disk-size 64MiB", cluster.home.path().display()));
-    let a = cluster.node("a", &format!("--placement chain {SLICES} --block-slices 4 {disk}"));
-    eventually("the node has its purges", || a.metric("purges_current") == 1);
-    a.range("/a", 0..4 * SLICE).expect_range(1, 0..4 * SLICE, SIZE).by("detail=disk");
+    let (sent, disk) = (
+        origin.sent(),
+        format!(
+            "--disk {}/a --disk-size 64MiB",
+            cluster.home.path().display()
+        ),
+    );
+    let a = cluster.node(
+        "a",
+        &format!("--placement chain {SLICES} --block-slices 4 {disk}"),
+    );
+    eventually("the node has its purges", || {
+        a.metric("purges_current") == 1
+    });
+    a.range("/a", 0..4 * SLICE)
+        .expect_range(1, 0..4 * SLICE, SIZE)
+        .by("detail=disk");
     assert_eq!((origin.sent(), a.metric("placement_blocks")), (sent, 1));
 }
 
@@ -104,11 +158,21 @@ fn only_what_is_kept_goes_to_the_disk_and_it_is_there_after_a_restart() {
 fn nodes_of_every_placement_serve_each_other_in_one_cluster() {
     let origin = library(SLICE);
     let cluster = Cluster::before(&origin);
-    let kinds = [("a", "edge"), ("b", "group"), ("c", "chain"), ("d", "budget"), ("e", "group")];
+    let kinds = [
+        ("a", "edge"),
+        ("b", "group"),
+        ("c", "chain"),
+        ("d", "budget"),
+        ("e", "group"),
+    ];
     let nodes = kinds.map(|(name, kind)| cluster.node(name, &format!("--placement {kind}")));
     cluster.settle(5);
     for first in 0..5 {
-        (first..first + 5).for_each(|at| _ = nodes[at % 5].get(&format!("/{first}")).expect_file(first as u64, SLICE));
+        (first..first + 5).for_each(|at| {
+            _ = nodes[at % 5]
+                .get(&format!("/{first}"))
+                .expect_file(first as u64, SLICE)
+        });
     }
     assert_eq!(origin.sent(), 5 * SLICE);
     let topology = cluster.topology();
@@ -116,11 +180,17 @@ fn nodes_of_every_placement_serve_each_other_in_one_cluster() {
         kinds.map(|(_, kind)| kind),
         [0, 1, 2, 3, 4].map(|at| topology["nodes"][at]["placement"].as_str().unwrap())
     );
-    let mut members: Vec<_> =
-        topology["groups"][0]["members"].as_array().unwrap().iter().map(|it| it.as_str()).collect();
+    let mut members: Vec<_> = topology["groups"][0]["members"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|it| it.as_str())
+        .collect();
     members.sort_unstable();
     assert_eq!(members, [Some("b"), Some("e")]);
-    let status = |flag: &str, address| run(&mut spancast(&format!("status --{flag} http://{address}"))).unwrap();
+    let status = |flag: &str, address| {
+        run(&mut spancast(&format!("status --{flag} http://{address}"))).unwrap()
+    };
     assert!(status("manager", cluster.manager.address).contains("Group for /  headed by "));
     assert!(status("admin", nodes[2].admin).contains("chain, keeping "));
 }
@@ -134,8 +204,16 @@ fn what_has_expired_at_its_owner_is_confirmed_and_not_sent_again() {
         come_to_rest(&nodes);
         nodes[0].get("/a").expect_file(1, SLICE);
         come_to_rest(&nodes);
-        eventually("it expires", || nodes[0].get_with("/a", &["Cache-Control: only-if-cached"]).status == 504);
-        nodes[1].get("/a").expect_file(1, SLICE).by("fwd-status=304");
+        eventually("it expires", || {
+            nodes[0]
+                .get_with("/a", &["Cache-Control: only-if-cached"])
+                .status
+                == 504
+        });
+        nodes[1]
+            .get("/a")
+            .expect_file(1, SLICE)
+            .by("fwd-status=304");
         assert_eq!(origin.sent(), SLICE);
     }
 }
@@ -167,14 +245,23 @@ fn a_personal_response_may_use_the_memory_that_is_free() {
 
 #[test]
 fn a_stream_does_not_wash_a_playlist_out() {
-    let origin = Origin::start(|x| x.file(&film(if x.request.target == "/a" { 4 * MIB } else { 300 })));
+    let origin = Origin::start(|x| {
+        x.file(&film(if x.request.target == "/a" {
+            4 * MIB
+        } else {
+            300
+        }))
+    });
     let cluster = Cluster::before(&origin);
     let [node] = cluster.form(&format!("--placement budget {SLICES} --memory 1MiB"));
     node.get("/live.m3u8").expect_file(1, 300);
     node.get("/a").expect_file(1, 4 * MIB);
     node.get("/live.m3u8").by("hit");
     node.wait_for_fills();
-    assert!(node.metric("memory_used_bytes") < 3 * SLICE, "only the window stays");
+    assert!(
+        node.metric("memory_used_bytes") < 3 * SLICE,
+        "only the window stays"
+    );
 }
 
 #[test]

@@ -11,7 +11,9 @@ use crate::harness::*;
 use crate::placement::{SLICE, SLICES, come_to_rest, each, library};
 
 fn grouped<const N: usize>(cluster: &Cluster, flags: &str) -> [Node; N] {
-    let nodes = cluster.form(&format!("--placement group {SLICES} --window 64KiB {flags}"));
+    let nodes = cluster.form(&format!(
+        "--placement group {SLICES} --window 64KiB {flags}"
+    ));
     come_to_rest(&nodes);
     nodes
 }
@@ -28,24 +30,46 @@ fn each_origins_group_is_headed_by_its_nearest_node_and_forms_anew_when_that_is_
     far.delay(Duration::from_millis(150));
     let (near, far) = (&origin.url, &format!("http://{}", far.address));
     let start = |(name, x, y)| {
-        let config =
-            Config::new(format!("[[route]]\nprefix = '/x/'\norigin = '{x}'\n[[route]]\nprefix = '/'\norigin = '{y}'"));
-        (cluster.node(name, &format!("--placement group --config {}", config.path("node.toml").display())), config)
+        let config = Config::new(format!(
+            "[[route]]\nprefix = '/x/'\norigin = '{x}'\n[[route]]\nprefix = '/'\norigin = '{y}'"
+        ));
+        (
+            cluster.node(
+                name,
+                &format!(
+                    "--placement group --config {}",
+                    config.path("node.toml").display()
+                ),
+            ),
+            config,
+        )
     };
     let mut nodes = [("a", far, far), ("b", near, far), ("c", far, near)].map(start);
     cluster.settle(3);
     for (number, (node, _)) in nodes.iter().enumerate() {
-        ["/x/", "/"].into_iter().for_each(|route| _ = node.get(&format!("{route}{number}")).expect(200));
+        ["/x/", "/"]
+            .into_iter()
+            .for_each(|route| _ = node.get(&format!("{route}{number}")).expect(200));
     }
     let group_of = |route: &str| {
         let groups = cluster.topology()["groups"].as_array().unwrap().clone();
-        groups.into_iter().find(|group| group["route"] == route).unwrap_or_default()
+        groups
+            .into_iter()
+            .find(|group| group["route"] == route)
+            .unwrap_or_default()
     };
-    eventually("the nearest nodes head", || group_of("/x/")["head"] == "b" && group_of("/")["head"] == "c");
-    assert_eq!((members(&group_of("/")), &group_of("/")["origin"]), (3, &Value::from(&**near)));
+    eventually("the nearest nodes head", || {
+        group_of("/x/")["head"] == "b" && group_of("/")["head"] == "c"
+    });
+    assert_eq!(
+        (members(&group_of("/")), &group_of("/")["origin"]),
+        (3, &Value::from(&**near))
+    );
 
     nodes[1].0.process.kill();
-    eventually("the others form a group", || members(&group_of("/x/")) == 2 && group_of("/x/")["head"] != "b");
+    eventually("the others form a group", || {
+        members(&group_of("/x/")) == 2 && group_of("/x/")["head"] != "b"
+    });
 }
 
 #[test]
@@ -53,9 +77,17 @@ fn nodes_that_reach_no_head_each_keep_a_copy() {
     let origin = library(SLICE);
     let cluster = Cluster::with(&origin, "--theta 3");
     let nodes = grouped::<2>(&cluster, "");
-    nodes.iter().for_each(|node| _ = node.get("/1").expect_file(1, SLICE));
+    nodes
+        .iter()
+        .for_each(|node| _ = node.get("/1").expect_file(1, SLICE));
     come_to_rest(&nodes);
-    assert_eq!((each(&nodes, "placement_blocks"), &cluster.topology()["groups"]), ([1, 1], &serde_json::json!([])));
+    assert_eq!(
+        (
+            each(&nodes, "placement_blocks"),
+            &cluster.topology()["groups"]
+        ),
+        ([1, 1], &serde_json::json!([]))
+    );
 }
 
 #[test]
@@ -65,16 +97,31 @@ fn other_members_keep_a_pointer_until_a_purge_clears_it() {
     let nodes = grouped::<3>(&cluster, "");
     nodes[0].get("/1").expect_file(1, 4 * SLICE);
     come_to_rest(&nodes);
-    nodes[1].get("/1").expect_file(1, 4 * SLICE).by("detail=peer");
+    nodes[1]
+        .get("/1")
+        .expect_file(1, 4 * SLICE)
+        .by("detail=peer");
     come_to_rest(&nodes);
-    assert_eq!([each(&nodes, "placement_blocks"), each(&nodes, "placement_pointers")], [[1, 0, 0], [0, 1, 1]]);
     assert_eq!(
-        nodes[1].metrics(["queries_total", "placement_lookups_total{result=\"right", "memory_slices"]),
+        [
+            each(&nodes, "placement_blocks"),
+            each(&nodes, "placement_pointers")
+        ],
+        [[1, 0, 0], [0, 1, 1]]
+    );
+    assert_eq!(
+        nodes[1].metrics([
+            "queries_total",
+            "placement_lookups_total{result=\"right",
+            "memory_slices"
+        ]),
         [0, 1, 1]
     );
 
     cluster.manager.purge(r#"{"url": "/1"}"#).expect(200);
-    eventually("the notice clears the pointers", || each(&nodes, "placement_pointers") == [0; 3]);
+    eventually("the notice clears the pointers", || {
+        each(&nodes, "placement_pointers") == [0; 3]
+    });
     assert_eq!(each(&nodes, "placement_kept_bytes"), [0; 3]);
 }
 
@@ -85,7 +132,10 @@ fn a_wrong_pointer_costs_one_look_up_and_its_owner_is_given_the_bytes() {
     let nodes = grouped::<2>(&cluster, "");
     nodes[0].range("/1", 0..SLICE).expect(206);
     come_to_rest(&nodes);
-    nodes[1].range("/1", SLICE..4 * SLICE).expect_range(1, SLICE..4 * SLICE, 4 * SLICE).by("detail=origin");
+    nodes[1]
+        .range("/1", SLICE..4 * SLICE)
+        .expect_range(1, SLICE..4 * SLICE, 4 * SLICE)
+        .by("detail=origin");
     come_to_rest(&nodes);
     assert_eq!(nodes[1].metric("placement_lookups_total{result=\"wrong"), 1);
     nodes[0].get("/1").expect_file(1, 4 * SLICE).by("hit");
@@ -97,12 +147,22 @@ fn one_nodes_viewers_fill_the_room_of_the_whole_group() {
     let cluster = Cluster::before(&origin);
     let nodes = grouped::<3>(&cluster, "--keep-size 280KiB");
     for number in 0..6 {
-        nodes[2].get(&format!("/{number}")).expect_file(number, 2 * SLICE);
+        nodes[2]
+            .get(&format!("/{number}"))
+            .expect_file(number, 2 * SLICE);
         come_to_rest(&nodes);
     }
-    let is_here =
-        |node: &Node, number| node.get_with(&format!("/{number}"), &["Cache-Control: only-if-cached"]).status == 200;
-    assert_eq!(nodes.each_ref().map(|node| (0..6).filter(|&number| is_here(node, number)).count()), [2; 3]);
+    let is_here = |node: &Node, number| {
+        node.get_with(&format!("/{number}"), &["Cache-Control: only-if-cached"])
+            .status
+            == 200
+    };
+    assert_eq!(
+        nodes
+            .each_ref()
+            .map(|node| (0..6).filter(|&number| is_here(node, number)).count()),
+        [2; 3]
+    );
     assert_eq!(origin.sent(), 12 * SLICE);
 }
 
@@ -115,7 +175,8 @@ fn content_drifts_to_its_viewers_even_without_a_validator() {
         nodes[1].get("/a").expect_file(1, 3 * SLICE);
         eventually("the copy arrives", || {
             come_to_rest(&nodes);
-            each(&nodes, "placement_blocks") == [0, 0, 0, 1] || !nodes[3].get("/a").expect_file(1, 3 * SLICE).is_whole
+            each(&nodes, "placement_blocks") == [0, 0, 0, 1]
+                || !nodes[3].get("/a").expect_file(1, 3 * SLICE).is_whole
         });
         nodes[3].get("/a").expect_file(1, 3 * SLICE).by("hit");
         assert_eq!(origin.sent(), 3 * SLICE);
@@ -129,12 +190,15 @@ fn five_nodes_with_a_library_of_four_caches_spare_the_origin_a_quarter_more_than
         let origin = library(SLICE);
         let cluster = Cluster::before(&origin);
         let nodes = cluster.form::<5>(&format!("--placement {placement} {SLICES} --memory 2MiB"));
-        let popularity = WeightedIndex::new((1..=FILES).map(|rank| (rank as f64).powf(-0.7))).unwrap();
+        let popularity =
+            WeightedIndex::new((1..=FILES).map(|rank| (rank as f64).powf(-0.7))).unwrap();
         crowd(2, |viewer| {
             let mut random = StdRng::seed_from_u64(viewer as u64);
             for _ in 0..700 {
                 let number = random.sample(&popularity) as u64;
-                nodes[random.random_range(0..5)].get(&format!("/{number}")).expect_file(number, SLICE);
+                nodes[random.random_range(0..5)]
+                    .get(&format!("/{number}"))
+                    .expect_file(number, SLICE);
             }
         });
         origin.sent()

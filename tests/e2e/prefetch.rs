@@ -12,10 +12,18 @@ const MANIFEST: &str = r#"<MPD mediaPresentationDuration="PT8S"><Period><Adaptat
 
 fn packager() -> Origin {
     Origin::start(|x| {
-        let segments = |count| (1..=count).map(|number| format!("#EXTINF:2,\n{number}.ts\n")).collect::<String>();
+        let segments = |count| {
+            (1..=count)
+                .map(|number| format!("#EXTINF:2,\n{number}.ts\n"))
+                .collect::<String>()
+        };
         match x.request.target.rsplit('/').next().unwrap() {
             "master.m3u8" => x.response(200, &[FRESH], MASTER),
-            "vod.m3u8" => x.response(200, &[FRESH], format!("#EXTM3U\n{}#EXT-X-ENDLIST\n", segments(6))),
+            "vod.m3u8" => x.response(
+                200,
+                &[FRESH],
+                format!("#EXTM3U\n{}#EXT-X-ENDLIST\n", segments(6)),
+            ),
             "live.m3u8" => x.response(200, &[FRESH], format!("#EXTM3U\n{}", segments(6))),
             "ranges.m3u8" => x.response(200, &[FRESH], RANGES),
             "film.mpd" => x.response(200, &[FRESH], MANIFEST),
@@ -31,8 +39,12 @@ fn packager() -> Origin {
 #[track_caller]
 fn expect_asked(origin: &Origin, node: &Node, expected: &str) {
     let asked = || {
-        let mut targets: Vec<_> =
-            origin.requests().into_iter().map(|request| request.target).filter(|it| !it.contains(".m")).collect();
+        let mut targets: Vec<_> = origin
+            .requests()
+            .into_iter()
+            .map(|request| request.target)
+            .filter(|it| !it.contains(".m"))
+            .collect();
         targets.sort();
         targets.join(" ")
     };
@@ -51,12 +63,16 @@ fn the_next_segments_of_a_playlist_are_fetched_once_and_counted_when_used() {
     expect_asked(&origin, &node, "/1.ts /2.ts /3.ts");
     node.get("/5.ts").by("uri-miss");
     expect_asked(&origin, &node, "/1.ts /2.ts /3.ts /5.ts /6.ts");
-    eventually("it counts as used", || node.metric("prefetched_bytes_total{result=\"used") == SIZE);
+    eventually("it counts as used", || {
+        node.metric("prefetched_bytes_total{result=\"used") == SIZE
+    });
     assert_eq!(node.metric("served_requests_total"), 3);
 
     node.purge(r#"{"url": "/6.ts"}"#).expect(200);
     node.get("/6.ts").by("uri-miss");
-    eventually("it counts as wasted", || node.metric("prefetched_bytes_total{result=\"wasted") == SIZE);
+    eventually("it counts as wasted", || {
+        node.metric("prefetched_bytes_total{result=\"wasted") == SIZE
+    });
 }
 
 #[test]
@@ -69,7 +85,10 @@ fn a_live_playlist_brings_its_newest_segment_and_a_range_the_next_range() {
     expect_asked(&origin, &node, "/6.ts /big");
     node.range("/big", 0..MIB).expect_range(1, 0..MIB, 40 * MIB);
     expect_asked(&origin, &node, "/6.ts /big /big");
-    assert_eq!(origin.last().headers.get("range"), format!("bytes={MIB}-{}", 2 * MIB - 1));
+    assert_eq!(
+        origin.last().headers.get("range"),
+        format!("bytes={MIB}-{}", 2 * MIB - 1)
+    );
 }
 
 #[test]
@@ -77,7 +96,9 @@ fn a_manifest_leads_along_the_track_that_the_viewer_takes() {
     let origin = packager();
     let node = Node::with(&origin, "--prefetch 1");
     node.get("/film.mpd").expect(200);
-    eventually("the manifest has been read", || node.get("/b2").status == 200 && origin.count() > 2);
+    eventually("the manifest has been read", || {
+        node.get("/b2").status == 200 && origin.count() > 2
+    });
     expect_asked(&origin, &node, "/b2 /b3");
 }
 
@@ -90,7 +111,8 @@ fn a_hint_is_followed_only_on_its_route_within_bounds_and_an_error_is_not_kept()
     ));
     let node = config.start();
     for hint in ["other%2Fa", "%2F%2Felsewhere%2Fa", "b", "absent"] {
-        node.get_with("/a", &[&format!("CMCD-Request: nor=\"{hint}\"")]).expect(200);
+        node.get_with("/a", &[&format!("CMCD-Request: nor=\"{hint}\"")])
+            .expect(200);
     }
     expect_asked(&origin, &node, "/a /absent /b");
     node.get("/absent").by("uri-miss");
@@ -104,20 +126,30 @@ fn an_operator_warms_a_whole_stream_on_chosen_nodes_for_one_copy() {
     let origin = packager();
     let cluster = Cluster::before(&origin);
     let [a, b, c] = cluster.form("");
-    let printed =
-        run(&mut spancast(&format!("prefetch /s/master.m3u8 --manager http://{} --node a,b", cluster.manager.address)))
-            .unwrap();
-    assert_eq!(printed, "a: warmed 10 of 10 files, 40.6 MiB\nb: warmed 10 of 10 files, 40.6 MiB\n");
+    let printed = run(&mut spancast(&format!(
+        "prefetch /s/master.m3u8 --manager http://{} --node a,b",
+        cluster.manager.address
+    )))
+    .unwrap();
+    assert_eq!(
+        printed,
+        "a: warmed 10 of 10 files, 40.6 MiB\nb: warmed 10 of 10 files, 40.6 MiB\n"
+    );
     assert!(origin.sent() < 41 * MIB);
     for node in [&a, &b] {
         node.get("/s/6.ts").expect_file(1, SIZE).by("hit");
         node.get("/s/big").expect_file(1, 40 * MIB).by("hit");
     }
     c.get("/s/6.ts").by("uri-miss");
-    let complaint =
-        run(&mut spancast(&format!("prefetch /a --manager http://{} --node z", cluster.manager.address))).unwrap_err();
+    let complaint = run(&mut spancast(&format!(
+        "prefetch /a --manager http://{} --node z",
+        cluster.manager.address
+    )))
+    .unwrap_err();
     assert!(complaint.contains("there are a, b, c"), "{complaint}");
-    ask(a.admin, "POST /v1/prefetch", &[], r#"{"url": "/a"}"#).response().expect(401);
+    ask(a.admin, "POST /v1/prefetch", &[], r#"{"url": "/a"}"#)
+        .response()
+        .expect(401);
 }
 
 #[test]
@@ -126,15 +158,29 @@ fn a_list_is_warmed_as_far_as_it_can_be_and_each_failure_is_named() {
     let node = Node::before(&origin);
     let warm = |list: &str| {
         folder.write("list", list);
-        run(&mut spancast(&format!("prefetch --admin http://{} --list {}", node.admin, folder.path("list").display())))
+        run(&mut spancast(&format!(
+            "prefetch --admin http://{} --list {}",
+            node.admin,
+            folder.path("list").display()
+        )))
     };
-    let complaint =
-        warm("\u{feff}# tonight\r\n/absent\r\n\r\n/private\r\nhttp://cdn.test/my film\r\n/film.mpd\r\n").unwrap_err();
-    for cause in
-        ["/absent: the origin answered 404", "/private: the origin's reply cannot be stored (private)", "2 could not"]
-    {
+    let complaint = warm(
+        "\u{feff}# tonight\r\n/absent\r\n\r\n/private\r\nhttp://cdn.test/my film\r\n/film.mpd\r\n",
+    )
+    .unwrap_err();
+    for cause in [
+        "/absent: the origin answered 404",
+        "/private: the origin's reply cannot be stored (private)",
+        "2 could not",
+    ] {
         assert!(complaint.contains(cause), "{complaint}");
     }
-    ["/my%20film", "/a1", "/b4"].iter().for_each(|path| _ = node.get(path).by("hit"));
-    assert!(warm("/a\nfilm.mp4").unwrap_err().contains("line 2: expected a path"));
+    ["/my%20film", "/a1", "/b4"]
+        .iter()
+        .for_each(|path| _ = node.get(path).by("hit"));
+    assert!(
+        warm("/a\nfilm.mp4")
+            .unwrap_err()
+            .contains("line 2: expected a path")
+    );
 }

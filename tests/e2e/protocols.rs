@@ -19,13 +19,30 @@ use crate::harness::*;
 type Session = SendRequest<Full<Bytes>>;
 
 /// The body of a GET over TLS and HTTP/1.0, if the node shows `certificate` for `name`.
-fn get_securely(address: SocketAddr, name: &'static str, certificate: &Certificate) -> Option<Vec<u8>> {
+fn get_securely(
+    address: SocketAddr,
+    name: &'static str,
+    certificate: &Certificate,
+) -> Option<Vec<u8>> {
     let connection =
-        rustls::ClientConnection::new(certificate.client_config().into(), name.try_into().unwrap()).unwrap();
-    let (mut stream, mut response) =
-        (rustls::StreamOwned::new(connection, std::net::TcpStream::connect(address).unwrap()), Vec::new());
-    stream.write_all(b"GET /a HTTP/1.0\r\n\r\n").and_then(|()| stream.read_to_end(&mut response)).ok()?;
-    Some(response.split_off(response.windows(4).position(|window| window == b"\r\n\r\n")? + 4))
+        rustls::ClientConnection::new(certificate.client_config().into(), name.try_into().unwrap())
+            .unwrap();
+    let (mut stream, mut response) = (
+        rustls::StreamOwned::new(connection, std::net::TcpStream::connect(address).unwrap()),
+        Vec::new(),
+    );
+    stream
+        .write_all(b"GET /a HTTP/1.0\r\n\r\n")
+        .and_then(|()| stream.read_to_end(&mut response))
+        .ok()?;
+    Some(
+        response.split_off(
+            response
+                .windows(4)
+                .position(|window| window == b"\r\n\r\n")?
+                + 4,
+        ),
+    )
 }
 
 async fn session(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> Session {
@@ -47,9 +64,16 @@ async fn send(
     headers: &[(&str, &str)],
     body: &'static str,
 ) -> Response<Incoming> {
-    let request = Request::builder().method(method).uri(format!("http://viewer.test{path}"));
-    let request = headers.iter().fold(request, |request, &(name, value)| request.header(name, value));
-    session.send_request(request.body(body.into()).unwrap()).await.unwrap()
+    let request = Request::builder()
+        .method(method)
+        .uri(format!("http://viewer.test{path}"));
+    let request = headers.iter().fold(request, |request, &(name, value)| {
+        request.header(name, value)
+    });
+    session
+        .send_request(request.body(body.into()).unwrap())
+        .await
+        .unwrap()
 }
 
 async fn body_of(response: Response<Incoming>) -> Option<Bytes> {
@@ -59,40 +83,75 @@ async fn body_of(response: Response<Incoming>) -> Option<Bytes> {
 #[test]
 fn the_name_chooses_the_certificate_and_a_changed_file_replaces_it() {
     let origin = Origin::serving(film(2 * MIB));
-    let [first, second, renewed] = ["127.0.0.1", "*.tv.test", "*.tv.test"].map(Certificate::for_name);
-    let config = Config::new(format!("origin = \"{}\"\ntls_listen = 0\ntls_cert = [\"1.pem\", \"2.pem\"]", origin.url));
+    let [first, second, renewed] =
+        ["127.0.0.1", "*.tv.test", "*.tv.test"].map(Certificate::for_name);
+    let config = Config::new(format!(
+        "origin = \"{}\"\ntls_listen = 0\ntls_cert = [\"1.pem\", \"2.pem\"]",
+        origin.url
+    ));
     config.write("1.pem", first.bundle());
     config.write("2.pem", second.bundle());
     let node = config.start();
     let address = node.process.address_after("TLS at");
-    let works =
-        |name, certificate| get_securely(address, name, certificate).is_some_and(|body| body == content(1, 0..2 * MIB));
-    assert!(works("127.0.0.1", &first) && works("eu.tv.test", &second) && !works("eu.tv.test", &renewed));
+    let works = |name, certificate| {
+        get_securely(address, name, certificate).is_some_and(|body| body == content(1, 0..2 * MIB))
+    };
+    assert!(
+        works("127.0.0.1", &first)
+            && works("eu.tv.test", &second)
+            && !works("eu.tv.test", &renewed)
+    );
     assert_eq!(origin.last().headers.get("x-forwarded-proto"), "https");
 
-    config.change(&node, "2.pem", [&renewed.cert, &second.key].map(|path| std::fs::read(path).unwrap()).concat());
+    config.change(
+        &node,
+        "2.pem",
+        [&renewed.cert, &second.key]
+            .map(|path| std::fs::read(path).unwrap())
+            .concat(),
+    );
     node.process.expect_log("is not the key of");
     assert!(works("eu.tv.test", &second));
     config.change(&node, "2.pem", renewed.bundle());
     assert!(works("eu.tv.test", &renewed));
 
     assert_eq!(ask(address, "GET /a", &[], "").response().status, 0);
-    eventually("it is counted", || node.metric("tls_handshake_errors_total") > 0);
+    eventually("it is counted", || {
+        node.metric("tls_handshake_errors_total") > 0
+    });
     assert_eq!(origin.count(), 1);
 }
 
 #[tokio::test]
 async fn http2_serves_files_ranges_and_uploads_with_and_without_tls() {
     let (origin, certificate) = (Origin::serving(film(3 * MIB)), Certificate::generate());
-    let node =
-        Node::with(&origin, &format!("--tls-listen 0 --tls-cert {} --tls-key {}", certificate.cert, certificate.key));
+    let node = Node::with(
+        &origin,
+        &format!(
+            "--tls-listen 0 --tls-cert {} --tls-key {}",
+            certificate.cert, certificate.key
+        ),
+    );
     let mut config = certificate.client_config();
     config.alpn_protocols = vec![b"http/1.1".into(), b"h2".into()];
-    let stream = TcpStream::connect(node.process.address_after("TLS at")).await.unwrap();
-    let secure = tokio_rustls::TlsConnector::from(Arc::new(config)).connect("127.0.0.1".try_into().unwrap(), stream);
-    for (mut session, scheme) in [(cleartext(&node).await, "http"), (session(secure.await.unwrap()).await, "https")] {
+    let stream = TcpStream::connect(node.process.address_after("TLS at"))
+        .await
+        .unwrap();
+    let secure = tokio_rustls::TlsConnector::from(Arc::new(config))
+        .connect("127.0.0.1".try_into().unwrap(), stream);
+    for (mut session, scheme) in [
+        (cleartext(&node).await, "http"),
+        (session(secure.await.unwrap()).await, "https"),
+    ] {
         let paused = send(&mut session, "GET", "/a", &[], "").await;
-        let range = send(&mut session, "GET", "/a", &[("range", "bytes=1048570-1048580")], "").await;
+        let range = send(
+            &mut session,
+            "GET",
+            "/a",
+            &[("range", "bytes=1048570-1048580")],
+            "",
+        )
+        .await;
         assert_eq!(
             (range.status().as_u16(), body_of(range).await.unwrap()),
             (206, content(1, MIB - 6..MIB + 5).into())
@@ -100,14 +159,35 @@ async fn http2_serves_files_ranges_and_uploads_with_and_without_tls() {
         assert_eq!(paused.headers()["content-length"], (3 * MIB).to_string());
         assert!(body_of(paused).await.unwrap() == content(1, 0..3 * MIB));
 
-        send(&mut session, "POST", "/b", &[("cookie", "a=1"), ("cookie", "b=2")], "a body").await;
-        let seen = ["cookie", "x-forwarded-host", "x-forwarded-proto"].map(|name| origin.last().headers.get(name));
+        send(
+            &mut session,
+            "POST",
+            "/b",
+            &[("cookie", "a=1"), ("cookie", "b=2")],
+            "a body",
+        )
+        .await;
+        let seen = ["cookie", "x-forwarded-host", "x-forwarded-proto"]
+            .map(|name| origin.last().headers.get(name));
         assert_eq!(
             (seen, origin.last().body),
-            (["a=1; b=2", "viewer.test", scheme].map(String::from), b"a body".into())
+            (
+                ["a=1; b=2", "viewer.test", scheme].map(String::from),
+                b"a body".into()
+            )
         );
-        let refusal = send(&mut session, "HEAD", "/c", &[("cache-control", "only-if-cached")], "").await;
-        assert_eq!((refusal.status().as_u16(), body_of(refusal).await), (504, Some(Bytes::new())));
+        let refusal = send(
+            &mut session,
+            "HEAD",
+            "/c",
+            &[("cache-control", "only-if-cached")],
+            "",
+        )
+        .await;
+        assert_eq!(
+            (refusal.status().as_u16(), body_of(refusal).await),
+            (504, Some(Bytes::new()))
+        );
     }
 }
 
@@ -122,9 +202,17 @@ async fn over_http2_a_cut_body_is_a_reset_and_the_connection_lives_on() {
     });
     let node = Node::before(&origin);
     let mut session = cleartext(&node).await;
-    assert_eq!(body_of(send(&mut session, "GET", "/a", &[], "").await).await, None);
+    assert_eq!(
+        body_of(send(&mut session, "GET", "/a", &[], "").await).await,
+        None
+    );
     origin.serve(film(9));
-    assert_eq!(body_of(send(&mut session, "GET", "/a", &[], "").await).await.unwrap(), content(1, 0..9));
+    assert_eq!(
+        body_of(send(&mut session, "GET", "/a", &[], "").await)
+            .await
+            .unwrap(),
+        content(1, 0..9)
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -141,7 +229,9 @@ async fn an_http2_connection_ends_when_it_is_idle_or_stalled_and_a_drain_lets_it
     let mut session = cleartext(&node).await;
     let response = send(&mut session, "GET", "/a", &[], "").await;
     node.process.signal(Signal::SIGTERM);
-    eventually("the port closes", || std::net::TcpStream::connect(node.address).is_err());
+    eventually("the port closes", || {
+        std::net::TcpStream::connect(node.address).is_err()
+    });
     gate.open();
     assert!(body_of(response).await.unwrap() == content(1, 0..2 * MIB));
     assert_eq!(node.process.exit_code(), Some(0));
@@ -149,31 +239,41 @@ async fn an_http2_connection_ends_when_it_is_idle_or_stalled_and_a_drain_lets_it
 
 #[test]
 fn a_websocket_passes_both_ways_until_it_falls_idle_and_is_never_cached() {
-    let origin = Origin::start(|x| match (&*x.request.target.clone(), &*x.header("upgrade")) {
-        ("/closed", _) => x.response(403, &[FRESH], "no"),
-        (_, "websocket") => {
-            x.head(
-                101,
-                &[
-                    "Connection: Upgrade",
-                    "Upgrade: websocket",
-                    &format!("Sec-WebSocket-Accept: {}", x.header("sec-websocket-key")),
-                ],
-            );
-            x.raw(b"hello ");
-            x.echo();
-        }
-        _ => x.file(&film(9)),
-    });
+    let origin = Origin::start(
+        |x| match (&*x.request.target.clone(), &*x.header("upgrade")) {
+            ("/closed", _) => x.response(403, &[FRESH], "no"),
+            (_, "websocket") => {
+                x.head(
+                    101,
+                    &[
+                        "Connection: Upgrade",
+                        "Upgrade: websocket",
+                        &format!("Sec-WebSocket-Accept: {}", x.header("sec-websocket-key")),
+                    ],
+                );
+                x.raw(b"hello ");
+                x.echo();
+            }
+            _ => x.file(&film(9)),
+        },
+    );
     let (node, lines) = (
         Node::with(&origin, "--idle-timeout 3s"),
-        ["Connection: keep-alive, Upgrade", "Upgrade: WebSocket", "Sec-WebSocket-Key: k"],
+        [
+            "Connection: keep-alive, Upgrade",
+            "Upgrade: WebSocket",
+            "Sec-WebSocket-Key: k",
+        ],
     );
     node.get("/chat").expect_file(1, 9);
     let mut socket = node.open("/chat", &lines);
     let head = socket.head();
     assert_eq!(
-        (head.status, head.header("upgrade"), head.header("sec-websocket-accept")),
+        (
+            head.status,
+            head.header("upgrade"),
+            head.header("sec-websocket-accept")
+        ),
         (101, "websocket".into(), "k".into())
     );
     socket.send("there");
@@ -181,5 +281,6 @@ fn a_websocket_passes_both_ways_until_it_falls_idle_and_is_never_cached() {
     assert!(socket.is_closed());
 
     assert_eq!(node.get_with("/closed", &lines).expect(403).text(), "no");
-    node.get_with("/other", &["Connection: Upgrade", "Upgrade: h2c"]).expect_file(1, 9);
+    node.get_with("/other", &["Connection: Upgrade", "Upgrade: h2c"])
+        .expect_file(1, 9);
 }

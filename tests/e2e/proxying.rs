@@ -6,7 +6,12 @@ use crate::harness::*;
 fn the_target_arrives_as_typed_and_only_cmcd_is_out_of_the_key() {
     let origin = Origin::serving(film(9));
     let node = Node::before(&origin);
-    for target in ["//a/./b/../%2e%2e/c%2Fd'\\e;f?x=%41&y=+&&z", "/a?n=1&CMCD=bl%3D1", "/a?n=2", "/A?n=2"] {
+    for target in [
+        "//a/./b/../%2e%2e/c%2Fd'\\e;f?x=%41&y=+&&z",
+        "/a?n=1&CMCD=bl%3D1",
+        "/a?n=2",
+        "/A?n=2",
+    ] {
         node.get(target).by("uri-miss");
         assert_eq!(origin.last().target, target);
     }
@@ -16,9 +21,21 @@ fn the_target_arrives_as_typed_and_only_cmcd_is_out_of_the_key() {
 
 #[test]
 fn a_target_cannot_leave_the_origins_path_and_redirects_within_it_come_back() {
-    let origin = Origin::start(|x| x.response(301, &[&format!("Location: http://{}/vod/b", x.header("host"))], ""));
+    let origin = Origin::start(|x| {
+        x.response(
+            301,
+            &[&format!("Location: http://{}/vod/b", x.header("host"))],
+            "",
+        )
+    });
     let node = Node::spawn(&mut Node::command(&format!("{}/vod/", origin.url), ""));
-    for target in ["/../secret", "/a/%2e%2e/%2E%2E/secret", "/..%2fsecret", "/..\\secret", "/..;/secret"] {
+    for target in [
+        "/../secret",
+        "/a/%2e%2e/%2E%2E/secret",
+        "/..%2fsecret",
+        "/..\\secret",
+        "/..;/secret",
+    ] {
         node.get(target).expect(400);
     }
     assert_eq!(node.get("/a").expect(301).header("location"), "/b");
@@ -27,15 +44,37 @@ fn a_target_cannot_leave_the_origins_path_and_redirects_within_it_come_back() {
 
 #[test]
 fn hop_by_hop_headers_stop_here_and_nothing_unkeyed_names_a_host() {
-    let origin = Origin::serving(film(9).with("Connection: x-hop").with("X-Hop: 1").with("Keep-Alive: timeout=5"));
+    let origin = Origin::serving(
+        film(9)
+            .with("Connection: x-hop")
+            .with("X-Hop: 1")
+            .with("Keep-Alive: timeout=5"),
+    );
     let node = Node::with(&origin, "--name edge");
-    let sent =
-        ["Connection: x-mine", "X-Mine: 1", "X-Kept: 1", "X-Forwarded-Host: evil.test", "X-Forwarded-For: 192.0.2.1"];
+    let sent = [
+        "Connection: x-mine",
+        "X-Mine: 1",
+        "X-Kept: 1",
+        "X-Forwarded-Host: evil.test",
+        "X-Forwarded-For: 192.0.2.1",
+    ];
     let response = node.get_with("/a", &sent);
-    assert_eq!(["x-hop", "keep-alive", "via"].map(|name| response.header(name)), ["", "", "1.1 edge (spancast)"]);
-    let seen =
-        ["x-mine", "x-kept", "x-forwarded-host", "x-forwarded-for", "host"].map(|name| origin.last().headers.get(name));
-    assert_eq!(seen, ["", "1", "", "192.0.2.1, 127.0.0.1", &origin.url[7..]]);
+    assert_eq!(
+        ["x-hop", "keep-alive", "via"].map(|name| response.header(name)),
+        ["", "", "1.1 edge (spancast)"]
+    );
+    let seen = [
+        "x-mine",
+        "x-kept",
+        "x-forwarded-host",
+        "x-forwarded-for",
+        "host",
+    ]
+    .map(|name| origin.last().headers.get(name));
+    assert_eq!(
+        seen,
+        ["", "1", "", "192.0.2.1, 127.0.0.1", &origin.url[7..]]
+    );
 }
 
 #[test]
@@ -44,7 +83,12 @@ fn other_methods_stream_their_bodies_both_ways() {
     let node = Node::before(&origin);
     let large = "x".repeat(3 << 20);
     assert!(node.send("PATCH /a", &[], &large).by("fwd=method").text() == large);
-    let mut upload = ask(node.address, "POST /a", &["Transfer-Encoding: chunked", "Expect: 100-continue"], "");
+    let mut upload = ask(
+        node.address,
+        "POST /a",
+        &["Transfer-Encoding: chunked", "Expect: 100-continue"],
+        "",
+    );
     upload.response().expect(100);
     upload.send("2\r\nab\r\n1\r\nc\r\n0\r\n\r\n");
     assert_eq!(upload.response().expect(200).text(), "abc");
@@ -55,9 +99,15 @@ fn pipelined_requests_are_answered_in_order() {
     let origin = Origin::start(|x| x.file(&film(x.request.target[1..].parse().unwrap())));
     let node = Node::before(&origin);
     let sizes = [2 * MIB, 5, 2 * MIB, 100 * KIB, 5, 100 * KIB];
-    let mut viewer =
-        Stream::raw(node.address, &sizes.map(|size| format!("GET /{size} HTTP/1.1\r\nHost: a\r\n\r\n")).concat());
-    sizes.into_iter().for_each(|size| _ = viewer.response().expect_file(1, size));
+    let mut viewer = Stream::raw(
+        node.address,
+        &sizes
+            .map(|size| format!("GET /{size} HTTP/1.1\r\nHost: a\r\n\r\n"))
+            .concat(),
+    );
+    sizes
+        .into_iter()
+        .for_each(|size| _ = viewer.response().expect_file(1, size));
 }
 
 #[test]
@@ -65,7 +115,15 @@ fn a_node_may_stand_before_another_but_not_before_itself() {
     let origin = Origin::serving(film(9));
     let (inner, back) = (Node::before(&origin), Relay::unaimed());
     let outer = Node::spawn(&mut Node::command(&format!("http://{}", inner.address), ""));
-    assert_eq!(outer.get("/a").expect_file(1, 9).header("cache-status").matches("spancast").count(), 2);
+    assert_eq!(
+        outer
+            .get("/a")
+            .expect_file(1, 9)
+            .header("cache-status")
+            .matches("spancast")
+            .count(),
+        2
+    );
     let looped = Node::spawn(&mut Node::command(&format!("http://{}", back.address), ""));
     back.aim(looped.address);
     looped.get("/a").expect(508);
@@ -87,7 +145,12 @@ fn an_https_origin_must_have_a_trusted_certificate() {
 fn the_probe_and_the_metrics_tell_what_happened() {
     let origin = Origin::serving(film(999));
     let node = Node::with(&origin, "--policy LRU");
-    assert_eq!(node.get("/.well-known/spancast/ping").expect(204).header("access-control-allow-origin"), "*");
+    assert_eq!(
+        node.get("/.well-known/spancast/ping")
+            .expect(204)
+            .header("access-control-allow-origin"),
+        "*"
+    );
     (0..3).for_each(|_| drop(node.get("/a")));
     let names = [
         "requests_total{outcome=\"hit",
@@ -96,16 +159,25 @@ fn the_probe_and_the_metrics_tell_what_happened() {
         "served_bytes",
     ];
     assert_eq!(names.map(|name| node.metric(name)), [2, 1, 999, 2997]);
-    assert_eq!((node.status()["policy"].as_str(), origin.count()), (Some("lru"), 1));
+    assert_eq!(
+        (node.status()["policy"].as_str(), origin.count()),
+        (Some("lru"), 1)
+    );
 }
 
 #[test]
 fn the_body_of_a_get_does_not_spill_into_the_next_request() {
     let origin = Origin::serving(film(9));
     let node = Node::with(&origin, "--threads 1");
-    node.send("GET /a", &["Range: bytes=99000000-"], "a body").expect(416);
+    node.send("GET /a", &["Range: bytes=99000000-"], "a body")
+        .expect(416);
     node.get("/b").expect_file(1, 9);
-    assert!(origin.requests().iter().all(|request| request.method == "GET" && request.body.is_empty()));
+    assert!(
+        origin
+            .requests()
+            .iter()
+            .all(|request| request.method == "GET" && request.body.is_empty())
+    );
 }
 
 #[test]

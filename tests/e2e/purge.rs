@@ -8,7 +8,11 @@ const SIZE: u64 = 3 * MIB;
 fn a_purge_reaches_every_slice_and_variant_of_what_it_names_and_nothing_else() {
     let tagged = |version| {
         move |x: &mut Exchange| {
-            let tags = if x.request.target == "/show/a" { "Surrogate-Key: one two" } else { "Cache-Tag: three,four" };
+            let tags = if x.request.target == "/show/a" {
+                "Surrogate-Key: one two"
+            } else {
+                "Cache-Tag: three,four"
+            };
             x.file(&film(SIZE).secretly(version).with(tags).with("Vary: X-Kind"));
         }
     };
@@ -22,7 +26,10 @@ fn a_purge_reaches_every_slice_and_variant_of_what_it_names_and_nothing_else() {
         let origin = Origin::start(tagged(1));
         let node = Node::before(&origin);
         let expect = |versions: [u64; 3]| {
-            for (path, version) in ["/show/a", "/show/ab", "/showing"].into_iter().zip(versions) {
+            for (path, version) in ["/show/a", "/show/ab", "/showing"]
+                .into_iter()
+                .zip(versions)
+            {
                 ["X-Kind: 1", "X-Kind: 2"]
                     .iter()
                     .for_each(|kind| _ = node.get_with(path, &[kind]).expect_file(version, SIZE));
@@ -94,7 +101,9 @@ fn a_viewer_midway_never_gets_new_bytes_joined_to_purged_ones() {
     let mut viewer = node.open("/a", &["Range: bytes=0-199999999"]);
     viewer.expect_start(0..10);
     node.purge(r#"{"url": "/a"}"#).expect(200);
-    eventually("the fills come to rest", || origin.count() == node.metric("origin_requests") as usize);
+    eventually("the fills come to rest", || {
+        origin.count() == node.metric("origin_requests") as usize
+    });
     origin.serve(film(200 * MIB).secretly(2));
     viewer.response().expect_broken(1);
 }
@@ -104,7 +113,11 @@ fn a_soft_purge_costs_only_a_revalidation() {
     let origin = Origin::serving(film(SIZE));
     let node = Node::before(&origin);
     node.get("/a");
-    run(&mut spancast(&format!("purge /a --soft --admin http://{}", node.admin))).unwrap();
+    run(&mut spancast(&format!(
+        "purge /a --soft --admin http://{}",
+        node.admin
+    )))
+    .unwrap();
     node.get("/a").expect_file(1, SIZE).by("fwd-status=304");
     node.get("/a").by("hit");
     assert_eq!(origin.sent(), SIZE);
@@ -115,13 +128,28 @@ fn a_purge_needs_the_token_and_one_clear_target() {
     let origin = Origin::serving(film(9));
     let node = Node::before(&origin);
     node.get("/a");
-    for body in ["", "{}", r#"{"url": "a"}"#, r#"{"url": "/a", "tag": "t"}"#, r#"{"path": "/a"}"#, r#"{"prefix": ""}"#]
-    {
+    for body in [
+        "",
+        "{}",
+        r#"{"url": "a"}"#,
+        r#"{"url": "/a", "tag": "t"}"#,
+        r#"{"path": "/a"}"#,
+        r#"{"prefix": ""}"#,
+    ] {
         assert!(node.purge(body).expect(400).json()["error"].is_string());
     }
-    ask(node.admin, "POST /v1/purge", &["Authorization: Bearer wrong"], r#"{"url": "/a"}"#).response().expect(401);
-    let refused =
-        run(spancast(&format!("purge --prefix / --admin http://{}", node.admin)).env_remove("SPANCAST_ADMIN_TOKEN"));
+    ask(
+        node.admin,
+        "POST /v1/purge",
+        &["Authorization: Bearer wrong"],
+        r#"{"url": "/a"}"#,
+    )
+    .response()
+    .expect(401);
+    let refused = run(
+        spancast(&format!("purge --prefix / --admin http://{}", node.admin))
+            .env_remove("SPANCAST_ADMIN_TOKEN"),
+    );
     assert!(refused.unwrap_err().contains("SPANCAST_ADMIN_TOKEN"));
     node.get("/a").by("hit");
 }

@@ -4,7 +4,13 @@ use crate::harness::*;
 
 /// Tells what it was asked for.
 fn mirror(name: &'static str) -> Origin {
-    Origin::start(move |x| x.response(200, &[FRESH], format!("{name} {} {}", x.header("host"), x.request.target)))
+    Origin::start(move |x| {
+        x.response(
+            200,
+            &[FRESH],
+            format!("{name} {} {}", x.header("host"), x.request.target),
+        )
+    })
 }
 
 #[test]
@@ -35,7 +41,10 @@ fn hosts_and_prefixes_choose_the_origin_and_keep_their_caches_apart() {
         ("two.test", "/any/x", "b two.test /any/x".into()),
         ("one.test", "/%61ny/x", "b one.test /%61ny/x".into()),
     ] {
-        assert_eq!(node.get_at(host, path).expect(200).by("uri-miss").text(), seen);
+        assert_eq!(
+            node.get_at(host, path).expect(200).by("uri-miss").text(),
+            seen
+        );
     }
     node.get_at("eu.tv.test", "/x").by("hit");
     node.get_at("other", "/cut/%2e%2e/x").expect(400);
@@ -43,7 +52,11 @@ fn hosts_and_prefixes_choose_the_origin_and_keep_their_caches_apart() {
 
     a.set(|x| x.response(302, &["Location: http://top.test/moved"], ""));
     assert_eq!(node.get("/cut/old").header("location"), "/cut/moved");
-    config.change(&node, "node.toml", format!("[[route]]\nprefix = \"/only/\"\norigin = \"{}\"", a.url));
+    config.change(
+        &node,
+        "node.toml",
+        format!("[[route]]\nprefix = \"/only/\"\norigin = \"{}\"", a.url),
+    );
     assert!(node.get("/x").expect(404).text().contains("no route"));
 }
 
@@ -82,7 +95,10 @@ fn an_operators_lifetimes_apply_only_where_they_are_meant_to() {
         ("/default?200&Expires==0", false),
         ("/default?200&Cache-Control==no-store", false),
         ("/default?500&", false),
-        ("/force?200&Cache-Control==no-store,no-cache,s-maxage=0", true),
+        (
+            "/force?200&Cache-Control==no-store,no-cache,s-maxage=0",
+            true,
+        ),
         ("/force?200&Cache-Control==private", false),
         ("/force?200&Set-Cookie==a", false),
         ("/force?500&", false),
@@ -93,10 +109,19 @@ fn an_operators_lifetimes_apply_only_where_they_are_meant_to() {
         ("/bypass?200&Cache-Control==max-age=99", false),
     ] {
         node.get(target);
-        assert_eq!(node.get(target).header("cache-status").contains("hit"), is_kept, "{target}");
+        assert_eq!(
+            node.get(target).header("cache-status").contains("hit"),
+            is_kept,
+            "{target}"
+        );
     }
-    assert_eq!(node.get("/force-cookie?200&Set-Cookie==a").header("set-cookie"), "");
-    node.get_with("/force-personal?200&", &["Authorization: a"]).by("authorization");
+    assert_eq!(
+        node.get("/force-cookie?200&Set-Cookie==a")
+            .header("set-cookie"),
+        ""
+    );
+    node.get_with("/force-personal?200&", &["Authorization: a"])
+        .by("authorization");
 }
 
 #[test]
@@ -106,7 +131,10 @@ fn an_operators_grace_travels_with_the_copy() {
     let [a, b] = cluster.form("--stale-if-error 1h");
     a.get("/a").expect_file(1, 9);
     b.get("/a").by("detail=peer");
-    cluster.manager.purge(r#"{"url": "/a", "soft": true}"#).expect(200);
+    cluster
+        .manager
+        .purge(r#"{"url": "/a", "soft": true}"#)
+        .expect(200);
     origin.set(|x| x.response(500, &[], ""));
     b.get("/a").expect_file(1, 9).by("stale-if-error");
 
@@ -129,19 +157,46 @@ fn parameters_out_of_the_key_still_reach_the_origin_and_do_not_hide_from_a_purge
 
 #[test]
 fn cors_is_decided_for_each_viewer_from_one_copy() {
-    let origin = Origin::serving(film(9).with("Vary: Origin").with("Access-Control-Allow-Origin: https://first.test"));
-    let node = Node::with(&origin, "--cors-origin https://a.test:443,http://b.test --cors-credentials");
-    for (site, allowed) in
-        [("https://evil.test", ""), ("https://a.test", "https://a.test"), ("http://b.test", "http://b.test")]
-    {
+    let origin = Origin::serving(
+        film(9)
+            .with("Vary: Origin")
+            .with("Access-Control-Allow-Origin: https://first.test"),
+    );
+    let node = Node::with(
+        &origin,
+        "--cors-origin https://a.test:443,http://b.test --cors-credentials",
+    );
+    for (site, allowed) in [
+        ("https://evil.test", ""),
+        ("https://a.test", "https://a.test"),
+        ("http://b.test", "http://b.test"),
+    ] {
         let response = node.get_with("/a", &[&format!("Origin: {site}")]);
-        assert_eq!(response.expect_file(1, 9).header("access-control-allow-origin"), allowed);
-        assert_eq!(response.header("access-control-allow-credentials").is_empty(), allowed.is_empty());
+        assert_eq!(
+            response
+                .expect_file(1, 9)
+                .header("access-control-allow-origin"),
+            allowed
+        );
+        assert_eq!(
+            response
+                .header("access-control-allow-credentials")
+                .is_empty(),
+            allowed.is_empty()
+        );
         assert!(response.header("vary").contains("Origin"));
     }
-    let asked =
-        ["Origin: http://b.test", "Access-Control-Request-Method: GET", "Access-Control-Request-Headers: cmcd-request"];
-    assert_eq!(node.send("OPTIONS /a", &asked, "").expect(204).header("access-control-allow-headers"), "cmcd-request");
+    let asked = [
+        "Origin: http://b.test",
+        "Access-Control-Request-Method: GET",
+        "Access-Control-Request-Headers: cmcd-request",
+    ];
+    assert_eq!(
+        node.send("OPTIONS /a", &asked, "")
+            .expect(204)
+            .header("access-control-allow-headers"),
+        "cmcd-request"
+    );
     assert_eq!(origin.count(), 1);
 }
 
@@ -160,12 +215,24 @@ fn headers_are_added_and_removed_in_both_directions() {
     ]);
     let node = Node::spawn(command.env("KEY", "k3y\n"));
     let response = node.get_with("/a", &["Cookie: c"]);
-    assert_eq!([response.header("server"), response.header("cache-control")], ["", "max-age=5"]);
-    assert_eq!([origin.last().headers.get("cookie"), origin.last().headers.get("authorization")], ["", "Key k3y"]);
+    assert_eq!(
+        [response.header("server"), response.header("cache-control")],
+        ["", "max-age=5"]
+    );
+    assert_eq!(
+        [
+            origin.last().headers.get("cookie"),
+            origin.last().headers.get("authorization")
+        ],
+        ["", "Key k3y"]
+    );
     node.get_with("/a", &["Cache-Control: no-cache"]).by("hit");
     node.purge(r#"{"tag": "t"}"#).expect(200);
     origin.set(Exchange::close);
-    assert_eq!(node.get("/a").expect(502).header("cache-control"), "no-store");
+    assert_eq!(
+        node.get("/a").expect(502).header("cache-control"),
+        "no-store"
+    );
     assert!(!node.process.log().contains("k3y"));
 }
 
@@ -174,18 +241,42 @@ fn a_bucket_lends_viewers_its_objects_and_nothing_else() {
     let origin = Origin::start(|x| match &*x.request.target.clone() {
         "/bucket/a%20b%2Bc" => x.file(&film(9).with("x-amz-request-id: 1")),
         "/bucket/" => x.response(200, &[], "<ListBucketResult/>"),
-        _ => x.response(403, &[], "<Code>SignatureDoesNotMatch</Code><AWSAccessKeyId>the-id</AWSAccessKeyId>"),
+        _ => x.response(
+            403,
+            &[],
+            "<Code>SignatureDoesNotMatch</Code><AWSAccessKeyId>the-id</AWSAccessKeyId>",
+        ),
     });
     let mut command = Node::command(&format!("{}/bucket", origin.url), "--s3-region r");
-    let node = Node::spawn(command.env("AWS_ACCESS_KEY_ID", "the-id").env("AWS_SECRET_ACCESS_KEY", "the-key"));
-    let response = node.get_with("/a%20b+c?acl", &["Authorization: mine", "x-amz-copy-source: x"]);
-    assert_eq!(response.expect_file(1, 9).by("stored").header("x-amz-request-id"), "");
+    let node = Node::spawn(
+        command
+            .env("AWS_ACCESS_KEY_ID", "the-id")
+            .env("AWS_SECRET_ACCESS_KEY", "the-key"),
+    );
+    let response = node.get_with(
+        "/a%20b+c?acl",
+        &["Authorization: mine", "x-amz-copy-source: x"],
+    );
+    assert_eq!(
+        response
+            .expect_file(1, 9)
+            .by("stored")
+            .header("x-amz-request-id"),
+        ""
+    );
     let sent = origin.last().headers;
     assert!(
-        sent.get("authorization").starts_with("AWS4-HMAC-SHA256 Credential=the-id/")
+        sent.get("authorization")
+            .starts_with("AWS4-HMAC-SHA256 Credential=the-id/")
             && sent.get("x-amz-copy-source").is_empty()
     );
-    assert_eq!([node.get("/").expect(404).text(), node.get("/other").expect(403).text()], ["", ""]);
+    assert_eq!(
+        [
+            node.get("/").expect(404).text(),
+            node.get("/other").expect(403).text()
+        ],
+        ["", ""]
+    );
     node.process.expect_log("403 SignatureDoesNotMatch");
     node.send("DELETE /a", &[], "").expect(405);
     node.get("/%2E%2E/other-bucket/a").expect(400);

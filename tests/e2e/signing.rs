@@ -6,7 +6,10 @@ const OLD: &str = "an-old-signing-key";
 const NEW: &str = "the-new-signing-key";
 
 fn sign(key: &str, arguments: &str) -> String {
-    run(spancast(&format!("sign {arguments}")).env("SPANCAST_SIGNING_KEY", key)).unwrap().trim().to_owned()
+    run(spancast(&format!("sign {arguments}")).env("SPANCAST_SIGNING_KEY", key))
+        .unwrap()
+        .trim()
+        .to_owned()
 }
 
 fn guarded(origin: &Origin) -> (Config, Node) {
@@ -21,10 +24,19 @@ fn guarded(origin: &Origin) -> (Config, Node) {
 fn a_token_is_checked_on_hits_and_stays_out_of_the_key_the_origin_and_the_logs() {
     let origin = Origin::serving(film(9));
     let (config, node) = guarded(&origin);
-    let (url, stream) = (sign(OLD, "/paid/1/a.ts?v=1"), sign(OLD, "/paid/1/master.m3u8"));
-    node.get_with(&url, &[&format!("Referer: http://cdn{stream}")]).expect_file(1, 9);
-    node.get(&stream.replace("master.m3u8", "a.ts?v=1")).expect_file(1, 9).by("hit");
-    assert_eq!((origin.count(), origin.last().target), (1, "/paid/1/a.ts?v=1".into()));
+    let (url, stream) = (
+        sign(OLD, "/paid/1/a.ts?v=1"),
+        sign(OLD, "/paid/1/master.m3u8"),
+    );
+    node.get_with(&url, &[&format!("Referer: http://cdn{stream}")])
+        .expect_file(1, 9);
+    node.get(&stream.replace("master.m3u8", "a.ts?v=1"))
+        .expect_file(1, 9)
+        .by("hit");
+    assert_eq!(
+        (origin.count(), origin.last().target),
+        (1, "/paid/1/a.ts?v=1".into())
+    );
 
     let refused = [
         "/paid/1/a.ts?v=1".to_owned(),
@@ -35,17 +47,32 @@ fn a_token_is_checked_on_hits_and_stays_out_of_the_key_the_origin_and_the_logs()
         sign(NEW, "/paid/1/a.ts?v=1"),
         sign(OLD, "/paid/1/a.ts?v=1 --expires-in 0s"),
     ];
-    refused.iter().for_each(|target| _ = node.get(target).expect(403));
-    node.get(&stream.replace("master.m3u8", "..%2F2/a.ts")).expect(400);
+    refused
+        .iter()
+        .for_each(|target| _ = node.get(target).expect(403));
+    node.get(&stream.replace("master.m3u8", "..%2F2/a.ts"))
+        .expect(400);
     node.get("/free/../paid/1/a.ts").expect(400);
     node.send(&format!("DELETE {url}"), &[], "").expect(405);
-    assert_eq!((origin.count(), node.metric("token_refusals_total")), (1, 7));
+    assert_eq!(
+        (origin.count(), node.metric("token_refusals_total")),
+        (1, 7)
+    );
 
     node.get("/free").expect(200);
     let log = || std::fs::read_to_string(config.path("log")).unwrap();
     eventually("the log is written", || log().lines().count() == 13);
-    for token in [&url, &stream].map(|signed| &signed.split(['=', '/']).find(|part| part.len() > 50).unwrap()[20..]) {
-        assert!(!log().contains(token) && !node.process.log().contains(token), "{}", log());
+    for token in [&url, &stream].map(|signed| {
+        &signed
+            .split(['=', '/'])
+            .find(|part| part.len() > 50)
+            .unwrap()[20..]
+    }) {
+        assert!(
+            !log().contains(token) && !node.process.log().contains(token),
+            "{}",
+            log()
+        );
     }
 
     node.purge(&format!(r#"{{"url": "{url}"}}"#)).expect(200);
@@ -71,8 +98,14 @@ fn a_redirect_keeps_its_token_and_sign_refuses_what_is_surely_a_slip() {
     let origin = Origin::start(|x| x.response(302, &["Location: /paid/1/b"], ""));
     let (_config, node) = guarded(&origin);
     let url = sign(OLD, "/paid/1/a --prefix /paid/1");
-    assert_eq!(node.get(&url).header("location"), url.replace("/1/a", "/1/b"));
-    assert!(sign(OLD, "https://cdn.test:8443/é.mp4").starts_with("https://cdn.test:8443/%C3%A9.mp4?sctoken=1."));
+    assert_eq!(
+        node.get(&url).header("location"),
+        url.replace("/1/a", "/1/b")
+    );
+    assert!(
+        sign(OLD, "https://cdn.test:8443/é.mp4")
+            .starts_with("https://cdn.test:8443/%C3%A9.mp4?sctoken=1.")
+    );
     for (key, arguments, cause) in [
         ("", "/a", "SPANCAST_SIGNING_KEY"),
         ("short", "/a", "16"),
@@ -80,7 +113,9 @@ fn a_redirect_keeps_its_token_and_sign_refuses_what_is_surely_a_slip() {
         (OLD, "/a --prefix /b", "not under"),
     ] {
         assert!(
-            run(spancast(&format!("sign {arguments}")).env("SPANCAST_SIGNING_KEY", key)).unwrap_err().contains(cause)
+            run(spancast(&format!("sign {arguments}")).env("SPANCAST_SIGNING_KEY", key))
+                .unwrap_err()
+                .contains(cause)
         );
     }
 }

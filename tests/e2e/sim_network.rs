@@ -10,8 +10,12 @@ use crate::harness::*;
 type Reports = BTreeMap<String, Value>;
 
 fn simulate(flags: &str) -> Result<Reports, String> {
-    let rows: Vec<Value> = serde_json::from_str(&run(&mut spancast(&format!("sim network --json {flags}")))?).unwrap();
-    Ok(rows.into_iter().map(|row| (row["scheme"].as_str().unwrap().to_owned(), row)).collect())
+    let rows: Vec<Value> =
+        serde_json::from_str(&run(&mut spancast(&format!("sim network --json {flags}")))?).unwrap();
+    Ok(rows
+        .into_iter()
+        .map(|row| (row["scheme"].as_str().unwrap().to_owned(), row))
+        .collect())
 }
 
 fn simulate_on(text: &str, flags: &str) -> Result<Reports, String> {
@@ -36,8 +40,9 @@ fn one_network_gives_the_same_waits_in_every_format() {
     for text in forms {
         let flags = "--scheme alone --origin 1 --origin-delay 5ms --capacity 1 --rate 1 --warm-up 0 --requests 600";
         let reports = simulate_on(text, flags).unwrap();
-        let waits =
-            ["p50", "p90"].map(|percentile| figure(&reports, "alone", &format!("/first_byte_ms/{percentile}")).round());
+        let waits = ["p50", "p90"].map(|percentile| {
+            figure(&reports, "alone", &format!("/first_byte_ms/{percentile}")).round()
+        });
         assert_eq!(waits, [15.0, 45.0], "{text}");
     }
 }
@@ -54,22 +59,33 @@ fn a_bad_network_is_refused_with_its_cause() {
             r#"{"nodes": [{"id": 1}], "links": [{"source": 1, "target": 2, "dist": 1}]}"#,
             "link 1: no node has the id \"2\"",
         ),
-        (r#"{"nodes": [{"id": 1}], "links": [{"source": 1, "target": 1}]}"#, "link 1: expected rtt_ms"),
+        (
+            r#"{"nodes": [{"id": 1}], "links": [{"source": 1, "target": 1}]}"#,
+            "link 1: expected rtt_ms",
+        ),
     ];
     for (text, cause) in cases {
         let complaint = simulate_on(text, "").unwrap_err();
         assert!(complaint.contains(cause), "{complaint}");
     }
-    assert!(simulate("--origin nowhere").unwrap_err().contains("no node is named"));
+    assert!(
+        simulate("--origin nowhere")
+            .unwrap_err()
+            .contains("no node is named")
+    );
     assert!(simulate("--bandwidth 10GB").unwrap_err().contains("10Gbit"));
 }
 
 #[test]
 fn the_cluster_spares_the_origin_with_few_messages_and_waits_no_more_than_a_deadline_longer() {
-    let flags = "--nodes 40 --warm-up 300 --requests 3000 --rate 100 --capacity 100 --workload hourly";
+    let flags =
+        "--nodes 40 --warm-up 300 --requests 3000 --rate 100 --capacity 100 --workload hourly";
     let reports = simulate(flags).unwrap();
     assert_eq!(reports, simulate(flags).unwrap());
-    assert_ne!(reports["alone"], simulate(&format!("{flags} --scheme alone --seed 2")).unwrap()["alone"]);
+    assert_ne!(
+        reports["alone"],
+        simulate(&format!("{flags} --scheme alone --seed 2")).unwrap()["alone"]
+    );
     assert!(reports.len() == 6 && reports.values().all(|report| report["requests"] == 3000));
     let of = |scheme, pointer| figure(&reports, scheme, pointer);
     assert!(of("spancast", "/origin_bytes") < 0.8 * of("alone", "/origin_bytes"));
@@ -80,21 +96,34 @@ fn the_cluster_spares_the_origin_with_few_messages_and_waits_no_more_than_a_dead
 
 #[test]
 fn where_all_fits_a_cluster_asks_the_origin_as_seldom_as_hashing_does() {
-    let reports =
-        simulate("--nodes 5 --origin-delay 1s --capacity 1TiB --warm-up 0 --requests 3000 --workload live").unwrap();
+    let reports = simulate(
+        "--nodes 5 --origin-delay 1s --capacity 1TiB --warm-up 0 --requests 3000 --workload live",
+    )
+    .unwrap();
     let of = |scheme| figure(&reports, scheme, "/origin_bytes");
-    assert_eq!([of("spancast"), of("flood"), of("shield")], [of("hashing"); 3]);
+    assert_eq!(
+        [of("spancast"), of("flood"), of("shield")],
+        [of("hashing"); 3]
+    );
     assert!(of("alone") > 1.1 * of("hashing"));
 }
 
 #[test]
 fn a_link_that_is_offered_more_than_it_carries_makes_viewers_wait() {
-    let run =
-        |bandwidth| simulate(&format!("--scheme alone --warm-up 0 --requests 2000 --bandwidth {bandwidth}")).unwrap();
+    let run = |bandwidth| {
+        simulate(&format!(
+            "--scheme alone --warm-up 0 --requests 2000 --bandwidth {bandwidth}"
+        ))
+        .unwrap()
+    };
     let (wide, narrow) = (run("100Gbit"), run("1Gbps"));
-    assert!(figure(&wide, "alone", "/peak_link_use") < 0.1 && figure(&wide, "alone", "/first_byte_ms/p99") < 400.0);
     assert!(
-        figure(&narrow, "alone", "/peak_link_use") > 4.0 && figure(&narrow, "alone", "/first_byte_ms/p99") > 10_000.0
+        figure(&wide, "alone", "/peak_link_use") < 0.1
+            && figure(&wide, "alone", "/first_byte_ms/p99") < 400.0
+    );
+    assert!(
+        figure(&narrow, "alone", "/peak_link_use") > 4.0
+            && figure(&narrow, "alone", "/first_byte_ms/p99") > 10_000.0
     );
 }
 
@@ -108,14 +137,17 @@ fn each_papers_experiment_prints_both_sets_of_figures_and_draws_its_plots() {
         ("chain", "--runs 1 --seconds 900", "59%", 16),
         ("procache", "--runs 1 --seconds 40000", "137.2", 36),
     ] {
-        let text = run(spancast(&format!("sim paper {paper} {flags}")).current_dir(&folder)).unwrap();
+        let text =
+            run(spancast(&format!("sim paper {paper} {flags}")).current_dir(&folder)).unwrap();
         assert!(text.contains(theirs) && !text.contains("NaN"), "{text}");
         let svg = fs::read_to_string(folder.path().join(format!("{paper}.svg"))).unwrap();
         let svg = roxmltree::Document::parse(&svg).unwrap();
         // Each line is drawn once in its chart and once in the legend.
         assert_eq!(
             svg.descendants()
-                .filter(|it| it.attribute("stroke-width") == Some("2") && it.has_tag_name("polyline"))
+                .filter(
+                    |it| it.attribute("stroke-width") == Some("2") && it.has_tag_name("polyline")
+                )
                 .count(),
             2 * lines
         );

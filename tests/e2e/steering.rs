@@ -14,20 +14,48 @@ fn a_viewers_network_decides_and_a_draining_node_leaves_every_list_while_it_stil
     cluster.manager.get("/r/a").expect(503);
     let [a, b] = cluster.form("--drain-delay 1m");
     let lists = || {
-        let [hls, dash] =
-            ["hls?_HLS_pathway=%22a%22", "dash"].map(|kind| cluster.manager.get(&format!("/steering/{kind}")).json());
-        assert!(hls["VERSION"] == 1 && hls["TTL"].is_u64() && hls["PATHWAY-PRIORITY"] == dash["PATHWAY-PRIORITY"]);
+        let [hls, dash] = ["hls?_HLS_pathway=%22a%22", "dash"]
+            .map(|kind| cluster.manager.get(&format!("/steering/{kind}")).json());
+        assert!(
+            hls["VERSION"] == 1
+                && hls["TTL"].is_u64()
+                && hls["PATHWAY-PRIORITY"] == dash["PATHWAY-PRIORITY"]
+        );
         let redirect = ask(cluster.manager.address, "GET /r/a%2Fb/../c?d=%41", &[], "").response();
-        assert_eq!(redirect.expect(307).header("access-control-allow-origin"), "*");
+        assert_eq!(
+            redirect.expect(307).header("access-control-allow-origin"),
+            "*"
+        );
         (hls["PATHWAY-PRIORITY"].clone(), redirect.header("location"))
     };
-    assert_eq!(lists(), (json!(["b", "a"]), format!("http://{}/a%2Fb/../c?d=%41", b.address)));
+    assert_eq!(
+        lists(),
+        (
+            json!(["b", "a"]),
+            format!("http://{}/a%2Fb/../c?d=%41", b.address)
+        )
+    );
     let clones = &cluster.manager.get("/steering/hls?base=origin").json()["PATHWAY-CLONES"];
-    assert_eq!(clones[0], json!({"BASE-ID": "origin", "ID": "b", "URI-REPLACEMENT": {"HOST": "127.0.0.1"}}));
+    assert_eq!(
+        clones[0],
+        json!({"BASE-ID": "origin", "ID": "b", "URI-REPLACEMENT": {"HOST": "127.0.0.1"}})
+    );
 
     b.process.signal(Signal::SIGTERM);
-    eventually("b leaves", || cluster.manager.get("/v1/nodes").json()["nodes"].as_array().unwrap().len() == 1);
-    assert_eq!(lists(), (json!(["a"]), format!("http://{}/a%2Fb/../c?d=%41", a.address)));
+    eventually("b leaves", || {
+        cluster.manager.get("/v1/nodes").json()["nodes"]
+            .as_array()
+            .unwrap()
+            .len()
+            == 1
+    });
+    assert_eq!(
+        lists(),
+        (
+            json!(["a"]),
+            format!("http://{}/a%2Fb/../c?d=%41", a.address)
+        )
+    );
     b.get("/a").expect_file(1, 9);
 }
 
@@ -35,11 +63,27 @@ fn a_viewers_network_decides_and_a_draining_node_leaves_every_list_while_it_stil
 fn reported_round_trips_steer_the_reporters_network() {
     let cluster = Cluster::before(&Origin::serving(film(9)));
     let [_a, _b, c] = cluster.form("");
-    ask(cluster.manager.address, "POST /v1/rtt", &[], r#"{"rtt_ms": {"a": 90, "b": 50, "c": 9, "x": 1}}"#)
-        .response()
-        .expect(204);
-    (0..10).for_each(|_| assert_eq!(cluster.manager.get("/r/").header("location"), format!("http://{}/", c.address)));
-    let id = |path: &str| cluster.manager.get(&format!("/v1/nodes?path={path}")).json()["content_id"].clone();
+    ask(
+        cluster.manager.address,
+        "POST /v1/rtt",
+        &[],
+        r#"{"rtt_ms": {"a": 90, "b": 50, "c": 9, "x": 1}}"#,
+    )
+    .response()
+    .expect(204);
+    (0..10).for_each(|_| {
+        assert_eq!(
+            cluster.manager.get("/r/").header("location"),
+            format!("http://{}/", c.address)
+        )
+    });
+    let id = |path: &str| {
+        cluster
+            .manager
+            .get(&format!("/v1/nodes?path={path}"))
+            .json()["content_id"]
+            .clone()
+    };
     assert!(id("/a").is_string() && id("/a") == id("/a%3FCMCD=1") && id("/a") != id("/b"));
 }
 
@@ -49,7 +93,10 @@ fn get_takes_the_nearest_node_and_resumes_on_the_next_without_joining_versions()
     for (after, version) in [(film(size), 1), (film(size).version(2), 2)] {
         let origin = Origin::serving(film(size).held_at(MIB, &Gate::default()));
         let (cluster, far) = (Cluster::before(&origin), Relay::unaimed());
-        let (mut a, b) = (cluster.node("a", ""), cluster.node("b", &format!("--advertise http://{}", far.address)));
+        let (mut a, b) = (
+            cluster.node("a", ""),
+            cluster.node("b", &format!("--advertise http://{}", far.address)),
+        );
         far.delay(std::time::Duration::from_millis(300));
         far.aim(b.address);
         cluster.settle(2);
@@ -59,7 +106,9 @@ fn get_takes_the_nearest_node_and_resumes_on_the_next_without_joining_versions()
             cluster.manager.address,
             saved.display()
         )));
-        eventually("the download is under way", || a.metric("served_bytes") == MIB);
+        eventually("the download is under way", || {
+            a.metric("served_bytes") == MIB
+        });
         assert!(!saved.exists());
         origin.serve(after);
         a.process.kill();
@@ -70,19 +119,32 @@ fn get_takes_the_nearest_node_and_resumes_on_the_next_without_joining_versions()
 
 #[test]
 fn get_saves_a_range_and_leaves_files_alone_when_it_fails() {
-    let origin =
-        Origin::start(|x| if x.request.target == "/film.mp4" { x.file(&film(MIB)) } else { x.response(404, &[], "") });
+    let origin = Origin::start(|x| {
+        if x.request.target == "/film.mp4" {
+            x.file(&film(MIB))
+        } else {
+            x.response(404, &[], "")
+        }
+    });
     let cluster = Cluster::before(&origin);
     let folder = tempfile::tempdir().unwrap();
     let get = |flags: &str| {
-        run(spancast(&format!("get --manager http://{} {flags}", cluster.manager.address)).current_dir(&folder))
+        run(spancast(&format!(
+            "get --manager http://{} {flags}",
+            cluster.manager.address
+        ))
+        .current_dir(&folder))
     };
     assert!(get("/film.mp4").unwrap_err().contains("no node is ready"));
     let _nodes = cluster.form::<1>("");
     get("film.mp4 --range 5-99").unwrap();
     assert!(get("/film.mp4").unwrap_err().contains("exists"));
     assert!(get("/absent -o film.mp4").unwrap_err().contains("404"));
-    assert!(get("/film.mp4 --range 9999999- -o film.mp4").unwrap_err().contains("416"));
+    assert!(
+        get("/film.mp4 --range 9999999- -o film.mp4")
+            .unwrap_err()
+            .contains("416")
+    );
     assert!(fs::read(folder.path().join("film.mp4")).unwrap() == content(1, 5..100));
     assert_eq!(fs::read_dir(&folder).unwrap().count(), 1);
 }

@@ -17,7 +17,11 @@ fn a_file_that_changes_under_a_viewer_breaks_visibly_and_then_works() {
         (film(SIZE), film(100).version(2), 100),
         (film(SIZE), film(SIZE).etag(None).secretly(2), SIZE),
         (film(SIZE), film(SIZE).version(2).without_ranges(), SIZE),
-        (dated(LONG_AGO), dated("Last-Modified: Tue, 02 Jan 2024 00:00:00 GMT").secretly(2), SIZE),
+        (
+            dated(LONG_AGO),
+            dated("Last-Modified: Tue, 02 Jan 2024 00:00:00 GMT").secretly(2),
+            SIZE,
+        ),
     ];
     for (old, new, size) in changes {
         let origin = Origin::serving(old);
@@ -42,7 +46,8 @@ fn a_change_that_shows_before_the_first_byte_costs_the_viewer_nothing() {
     node.range("/a", 0..10);
     node.range("/b", 0..10);
     origin.serve(film(SIZE).version(2));
-    node.range("/a", 3 * MIB..5 * MIB).expect_range(2, 3 * MIB..5 * MIB, SIZE);
+    node.range("/a", 3 * MIB..5 * MIB)
+        .expect_range(2, 3 * MIB..5 * MIB, SIZE);
     node.range("/a", 0..10).expect_range(2, 0..10, SIZE);
     origin.set(|x| x.response(404, &[], "gone"));
     node.range("/b", 3 * MIB..5 * MIB).expect(404);
@@ -56,9 +61,12 @@ fn without_a_strong_validator_two_responses_are_never_joined() {
         let node = Node::before(&origin);
         node.range("/a", 0..10).expect_range(1, 0..10, SIZE);
         node.wait_for_fills();
-        node.range("/a", 5..500).expect_range(1, 5..500, SIZE).by("hit");
+        node.range("/a", 5..500)
+            .expect_range(1, 5..500, SIZE)
+            .by("hit");
         origin.serve(film(SIZE).etag(etag).secretly(2));
-        node.range("/a", 5..SIZE - 5).expect_range(2, 5..SIZE - 5, SIZE);
+        node.range("/a", 5..SIZE - 5)
+            .expect_range(2, 5..SIZE - 5, SIZE);
         node.get("/a").expect_file(2, SIZE).by("hit");
     }
 }
@@ -85,12 +93,25 @@ fn a_cut_body_without_a_validator_resumes_only_if_its_bytes_repeat() {
 #[test]
 fn a_head_without_a_validator_or_a_byte_is_not_joined_to_another_response() {
     for lines in [&[][..], &["Range: bytes=2000000-"]] {
-        let plain = |version| film(SIZE).etag(None).secretly(version).with(&format!("X-Version: {version}"));
+        let plain = |version| {
+            film(SIZE)
+                .etag(None)
+                .secretly(version)
+                .with(&format!("X-Version: {version}"))
+        };
         let (first, is_first) = (plain(1).cut_after(0), AtomicBool::new(true));
-        let origin =
-            Origin::start(move |x| x.file(&if is_first.swap(false, SeqCst) { first.clone() } else { plain(2) }));
+        let origin = Origin::start(move |x| {
+            x.file(&if is_first.swap(false, SeqCst) {
+                first.clone()
+            } else {
+                plain(2)
+            })
+        });
         let response = Node::before(&origin).get_with("/a", lines);
-        assert!(response.is_whole && response.body == content(2, if lines.is_empty() { 0 } else { 2_000_000 }..SIZE));
+        assert!(
+            response.is_whole
+                && response.body == content(2, if lines.is_empty() { 0 } else { 2_000_000 }..SIZE)
+        );
         assert_eq!(response.header("x-version"), "2");
     }
 }
@@ -105,7 +126,13 @@ fn a_file_without_a_validator_streams_through_a_smaller_cache() {
 
 #[test]
 fn replicas_that_disagree_on_the_etag_can_be_joined_by_date() {
-    let origin = Origin::start(|x| x.file(&film(SIZE).etag(Some(&format!("\"replica-{}\"", x.number))).with(LONG_AGO)));
+    let origin = Origin::start(|x| {
+        x.file(
+            &film(SIZE)
+                .etag(Some(&format!("\"replica-{}\"", x.number)))
+                .with(LONG_AGO),
+        )
+    });
     let node = Node::with(&origin, "--validator last-modified");
     node.range("/a", 2 * MIB..3 * MIB);
     node.get("/a").expect_file(1, SIZE);

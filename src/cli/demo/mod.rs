@@ -50,9 +50,16 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     let origin = listener.local_addr()?;
     tokio::spawn(Service { router, tls: None }.run(listener, vec![Handle::current()]));
 
-    let secrets = Secrets { cluster: vec![Secret::random()], admin: None };
-    let manager =
-        manager::start(settings(&format!("--listen {}", loopback(9000)))?, &secrets, Some(path.clone())).await?;
+    let secrets = Secrets {
+        cluster: vec![Secret::random()],
+        admin: None,
+    };
+    let manager = manager::start(
+        settings(&format!("--listen {}", loopback(9000)))?,
+        &secrets,
+        Some(path.clone()),
+    )
+    .await?;
     let mut nodes = Vec::new();
     for (name, offset) in NAMES.into_iter().zip(0..) {
         let ports = format!(
@@ -68,7 +75,10 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     }
     let began = Instant::now();
     while !manager.has_settled(nodes.len()) {
-        ensure!(began.elapsed() < SETTLE_TIMEOUT, "the nodes did not form a tree");
+        ensure!(
+            began.elapsed() < SETTLE_TIMEOUT,
+            "the nodes did not form a tree"
+        );
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
     introduce(origin, manager.address, &nodes, &path)?;
@@ -76,21 +86,43 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     Ok(())
 }
 
-fn introduce(origin: SocketAddr, manager: SocketAddr, nodes: &[node::Running], path: &str) -> io::Result<()> {
+fn introduce(
+    origin: SocketAddr,
+    manager: SocketAddr,
+    nodes: &[node::Running],
+    path: &str,
+) -> io::Result<()> {
     let mut out = io::stdout().lock();
-    writeln!(out, "origin   http://{origin}{path}\nmanager  http://{manager}/")?;
+    writeln!(
+        out,
+        "origin   http://{origin}{path}\nmanager  http://{manager}/"
+    )?;
     for (name, node) in NAMES.into_iter().zip(nodes) {
-        writeln!(out, "node {name}   http://{}{path}   metrics: http://{}/metrics", node.address, node.admin_address)?;
+        writeln!(
+            out,
+            "node {name}   http://{}{path}   metrics: http://{}/metrics",
+            node.address, node.admin_address
+        )?;
     }
-    writeln!(out, "\nRun these in another terminal, and read the Cache-Status of each:")?;
+    writeln!(
+        out,
+        "\nRun these in another terminal, and read the Cache-Status of each:"
+    )?;
     let steps = [
         (0, "A miss: node a asks the origin (detail=origin)"),
         (1, "A peer hit: node b gets it from node a (detail=peer)"),
         (1, "A local hit: node b has it now (hit)"),
     ];
     for (node, story) in steps {
-        writeln!(out, "\n  # {story}\n  curl -s -D - -o /dev/null http://{}{path}", nodes[node].address)?;
+        writeln!(
+            out,
+            "\n  # {story}\n  curl -s -D - -o /dev/null http://{}{path}",
+            nodes[node].address
+        )?;
     }
-    writeln!(out, "\nOpen http://{manager}/ in a browser to see the tree and play the clip.")?;
+    writeln!(
+        out,
+        "\nOpen http://{manager}/ in a browser to see the tree and play the clip."
+    )?;
     writeln!(out, "Press Ctrl-C to stop.")
 }

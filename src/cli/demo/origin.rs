@@ -26,16 +26,23 @@ const MAX_DEPTH: usize = 4;
 /// The routes, and a path to show them with.
 pub fn routes(folder: Option<&Path>) -> Result<(Router, String)> {
     let (router, path) = match folder {
-        None => (Router::new().route(CLIP_PATH, get(clip)), CLIP_PATH.to_owned()),
+        None => (
+            Router::new().route(CLIP_PATH, get(clip)),
+            CLIP_PATH.to_owned(),
+        ),
         Some(folder) => {
-            let found = example(folder, MAX_DEPTH).with_context(|| format!("cannot read {}", folder.display()))?;
-            let path = found.with_context(|| format!("{} has no file to serve", folder.display()))?;
+            let found = example(folder, MAX_DEPTH)
+                .with_context(|| format!("cannot read {}", folder.display()))?;
+            let path =
+                found.with_context(|| format!("{} has no file to serve", folder.display()))?;
             (Router::new().fallback_service(ServeDir::new(folder)), path)
         }
     };
     let cacheable = async |mut response: Response| {
         if response.status().is_success() || response.status() == StatusCode::NOT_MODIFIED {
-            response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("max-age=3600"));
+            response
+                .headers_mut()
+                .insert(CACHE_CONTROL, HeaderValue::from_static("max-age=3600"));
         }
         response
     };
@@ -44,28 +51,50 @@ pub fn routes(folder: Option<&Path>) -> Result<(Router, String)> {
 
 /// The path of a video in a folder or, failing that, of any file.
 fn example(folder: &Path, depth: usize) -> std::io::Result<Option<String>> {
-    let entries = fs::read_dir(folder)?.flatten().filter(|entry| !entry.file_name().as_bytes().starts_with(b"."));
+    let entries = fs::read_dir(folder)?
+        .flatten()
+        .filter(|entry| !entry.file_name().as_bytes().starts_with(b"."));
     let mut paths: Vec<_> = entries.map(|entry| entry.path()).collect();
-    let is_playable =
-        |path: &Path| path.extension().is_some_and(|it| PLAYABLE.iter().any(|kind| it.eq_ignore_ascii_case(kind)));
+    let is_playable = |path: &Path| {
+        path.extension()
+            .is_some_and(|it| PLAYABLE.iter().any(|kind| it.eq_ignore_ascii_case(kind)))
+    };
     paths.sort_by_cached_key(|path| (!path.is_file(), !is_playable(path), path.clone()));
     Ok(paths.iter().find_map(|path| {
-        let rest = if path.is_file() { String::new() } else { example(path, depth.checked_sub(1)?).ok()?? };
-        Some(format!("/{}{rest}", percent_encode(path.file_name()?.as_bytes(), UNSAFE)))
+        let rest = if path.is_file() {
+            String::new()
+        } else {
+            example(path, depth.checked_sub(1)?).ok()??
+        };
+        Some(format!(
+            "/{}{rest}",
+            percent_encode(path.file_name()?.as_bytes(), UNSAFE)
+        ))
     }))
 }
 
 async fn clip(request: HeaderMap) -> Response {
-    let (fields, length) = ([(CONTENT_TYPE, "video/mp4"), (ETAG, "\"clip\"")], CLIP.len() as u64);
-    let Some(&[range]) = request.get(RANGE).and_then(|value| parse_range(value.as_bytes())).as_deref() else {
+    let (fields, length) = (
+        [(CONTENT_TYPE, "video/mp4"), (ETAG, "\"clip\"")],
+        CLIP.len() as u64,
+    );
+    let Some(&[range]) = request
+        .get(RANGE)
+        .and_then(|value| parse_range(value.as_bytes()))
+        .as_deref()
+    else {
         return (fields, CLIP).into_response();
     };
     let span = range.within(length);
     let stated = [(CONTENT_RANGE, content_range(span.as_ref(), Some(length)))];
     match span {
-        Some(span) => {
-            (StatusCode::PARTIAL_CONTENT, fields, stated, &CLIP[span.start as usize..span.end as usize]).into_response()
-        }
+        Some(span) => (
+            StatusCode::PARTIAL_CONTENT,
+            fields,
+            stated,
+            &CLIP[span.start as usize..span.end as usize],
+        )
+            .into_response(),
         None => (StatusCode::RANGE_NOT_SATISFIABLE, stated).into_response(),
     }
 }

@@ -35,27 +35,45 @@ pub fn run(command: Command) -> Result<()> {
 fn capacity(text: &str) -> Result<Capacity, String> {
     let text = text.trim();
     let is_bare = text.ends_with(|last: char| last.is_ascii_digit());
-    let capacity =
-        if is_bare { text.parse().ok().map(Capacity::Objects) } else { size(text).ok().map(Capacity::Bytes) };
+    let capacity = if is_bare {
+        text.parse().ok().map(Capacity::Objects)
+    } else {
+        size(text).ok().map(Capacity::Bytes)
+    };
     capacity
         .filter(|capacity| (1..=1 << 60).contains(&capacity.amount()))
-        .ok_or_else(|| "expected a number of objects such as 5000, or a size such as 4GiB".to_owned())
+        .ok_or_else(|| {
+            "expected a number of objects such as 5000, or a size such as 4GiB".to_owned()
+        })
 }
 
 fn rate(text: &str) -> Result<f64, String> {
-    let rate = text.trim().parse().ok().filter(|rate| (0.001..=1e6).contains(rate));
+    let rate = text
+        .trim()
+        .parse()
+        .ok()
+        .filter(|rate| (0.001..=1e6).contains(rate));
     rate.ok_or_else(|| "expected requests a second, from 0.001 to 1000000".to_owned())
 }
 
 /// It shows only on a terminal. A length of `None` is unknown.
 fn progress(length: Option<u64>) -> Result<ProgressBar> {
-    let template = if length.is_some() { "{msg} {wide_bar} {percent}% {eta}" } else { "{msg} {spinner} {bytes}" };
+    let template = if length.is_some() {
+        "{msg} {wide_bar} {percent}% {eta}"
+    } else {
+        "{msg} {spinner} {bytes}"
+    };
     let bar = length.map_or_else(ProgressBar::no_length, ProgressBar::new);
-    Ok(bar.with_style(ProgressStyle::with_template(template)?).with_finish(ProgressFinish::AndClear))
+    Ok(bar
+        .with_style(ProgressStyle::with_template(template)?)
+        .with_finish(ProgressFinish::AndClear))
 }
 
 fn name_of(value: &impl clap::ValueEnum) -> String {
-    value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+    value
+        .to_possible_value()
+        .map(|value| value.get_name().to_owned())
+        .unwrap_or_default()
 }
 
 fn print_json(value: &impl Serialize) -> Result<()> {

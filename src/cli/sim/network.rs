@@ -11,7 +11,9 @@ use serde::Serialize;
 
 use super::{capacity, name_of, print_json, progress, rate};
 use crate::cli::measurements::{self, MAX_FILE};
-use crate::config::{DEFAULT_DEADLINES, DEFAULT_LIFETIME, alpha, duration, policy, read_text, timeout};
+use crate::config::{
+    DEFAULT_DEADLINES, DEFAULT_LIFETIME, alpha, duration, policy, read_text, timeout,
+};
 use crate::eviction::PolicyKind;
 use crate::overlay::{DEFAULT_ALPHA, MAX_NODES, Relay};
 use crate::sim::network::{self, Load, Overlay, Report, Rules, Scheme, Shape, Topology};
@@ -47,7 +49,12 @@ pub struct Arguments {
     origin_delay: Duration,
 
     /// What viewers ask for
-    #[arg(long, default_value = "zipf", ignore_case = true, help_heading = "The load")]
+    #[arg(
+        long,
+        default_value = "zipf",
+        ignore_case = true,
+        help_heading = "The load"
+    )]
     workload: Workload,
     /// Requests a second, over all nodes
     #[arg(long, default_value = "500", value_parser = rate, help_heading = "The load")]
@@ -74,7 +81,12 @@ pub struct Arguments {
     #[arg(long, default_value_t = DEFAULT_ALPHA, value_parser = alpha, help_heading = "Each node")]
     alpha: f64,
     /// Which way data comes from a peer
-    #[arg(long, default_value = "auto", ignore_case = true, help_heading = "Each node")]
+    #[arg(
+        long,
+        default_value = "auto",
+        ignore_case = true,
+        help_heading = "Each node"
+    )]
     relay: Relay,
     /// The shortest deadline of a query
     #[arg(long, value_name = "TIME", default_value = DEFAULT_DEADLINES[0], value_parser = timeout, help_heading = "Each node")]
@@ -96,10 +108,16 @@ fn bandwidth(text: &str) -> Result<f64, String> {
     let text = text.trim();
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
     let (prefix, bits) = unit.split_at_checked(1).unwrap_or_default();
-    let power = "kmgt".find(&prefix.to_lowercase()).filter(|_| !prefix.is_empty());
+    let power = "kmgt"
+        .find(&prefix.to_lowercase())
+        .filter(|_| !prefix.is_empty());
     let is_bits = ["", "bit", "bit/s", "bps", "b/s"].contains(&bits);
-    let rate =
-        number.trim().parse::<f64>().ok().zip(power).map(|(number, power)| number * 1e3_f64.powi(power as i32 + 1));
+    let rate = number
+        .trim()
+        .parse::<f64>()
+        .ok()
+        .zip(power)
+        .map(|(number, power)| number * 1e3_f64.powi(power as i32 + 1));
     rate.filter(|rate| is_bits && (1e5..=1e15).contains(rate))
         .ok_or_else(|| "expected a rate such as 100Mbit or 10Gbit, from 100kbit up".to_owned())
 }
@@ -117,20 +135,36 @@ fn read_topology(path: &Path) -> Result<Topology> {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let Arguments { workload, rate, requests, seed, alpha, .. } = *arguments;
+    let Arguments {
+        workload,
+        rate,
+        requests,
+        seed,
+        alpha,
+        ..
+    } = *arguments;
     let deadline = arguments.query_deadline_min..=arguments.query_deadline_max;
-    ensure!(!deadline.is_empty(), "--query-deadline-min is longer than --query-deadline-max");
+    ensure!(
+        !deadline.is_empty(),
+        "--query-deadline-min is longer than --query-deadline-max"
+    );
     let topology = match &arguments.file {
         Some(path) => read_topology(path)?,
         None => network::transit_stub(arguments.nodes as usize, seed)?,
     };
-    let origin =
-        match &arguments.origin {
-            Some(wanted) => topology.names.iter().position(|name| name.as_str() == wanted).with_context(|| {
-                format!("--origin: no node is named {wanted:?}; one is named {}", topology.names[0])
+    let origin = match &arguments.origin {
+        Some(wanted) => topology
+            .names
+            .iter()
+            .position(|name| name.as_str() == wanted)
+            .with_context(|| {
+                format!(
+                    "--origin: no node is named {wanted:?}; one is named {}",
+                    topology.names[0]
+                )
             })?,
-            None => topology.typical_site(),
-        };
+        None => topology.typical_site(),
+    };
     let began = Instant::now();
     let spanning = Overlay::new(&topology, Shape::Spanning(alpha));
     let (sites, took) = (topology.sites(), began.elapsed().as_secs_f64() * 1e3);
@@ -139,12 +173,23 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         topology.names[origin]
     );
 
-    let load = Load { workload, rate, requests, seed, warm_up: arguments.warm_up * sites as u64 };
-    let schemes = if arguments.scheme.is_empty() { clap::ValueEnum::value_variants() } else { &arguments.scheme[..] };
+    let load = Load {
+        workload,
+        rate,
+        requests,
+        seed,
+        warm_up: arguments.warm_up * sites as u64,
+    };
+    let schemes = if arguments.scheme.is_empty() {
+        clap::ValueEnum::value_variants()
+    } else {
+        &arguments.scheme[..]
+    };
     let (bar, mut rows) = (progress(Some(requests * schemes.len() as u64))?, Vec::new());
     for &scheme in schemes {
         bar.set_message(name_of(&scheme));
-        let other = (scheme == Scheme::ShortestPaths).then(|| Overlay::new(&topology, Shape::ShortestPathsTo(origin)));
+        let other = (scheme == Scheme::ShortestPaths)
+            .then(|| Overlay::new(&topology, Shape::ShortestPathsTo(origin)));
         let rules = Rules {
             upstream: scheme.upstream(),
             policy: arguments.policy,
@@ -160,19 +205,45 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         };
         rows.push(Row {
             scheme,
-            report: load.run(&topology, other.as_ref().unwrap_or(&spanning), rules, || bar.inc(1)),
+            report: load.run(
+                &topology,
+                other.as_ref().unwrap_or(&spanning),
+                rules,
+                || bar.inc(1),
+            ),
         });
     }
     drop(bar);
-    if arguments.json { print_json(&rows) } else { Ok(write!(io::stdout(), "{}", table(&rows))?) }
+    if arguments.json {
+        print_json(&rows)
+    } else {
+        Ok(write!(io::stdout(), "{}", table(&rows))?)
+    }
 }
 
 fn table(rows: &[Row]) -> Table {
-    let mut table =
-        Table::new(["", "local", "hit", "origin", "mean", "p50", "p90", "p99", "", "messages", "summaries", "peak"]);
-    table.add(["scheme", "hits", "ratio", "bytes", "ms", "ms", "ms", "ms", "hops", "a miss", "a second", "link use"]);
+    let mut table = Table::new([
+        "",
+        "local",
+        "hit",
+        "origin",
+        "mean",
+        "p50",
+        "p90",
+        "p99",
+        "",
+        "messages",
+        "summaries",
+        "peak",
+    ]);
+    table.add([
+        "scheme", "hits", "ratio", "bytes", "ms", "ms", "ms", "ms", "hops", "a miss", "a second",
+        "link use",
+    ]);
     for Row { scheme, report } in rows {
-        let (waits, percent) = (&report.first_byte_ms, |share: f64| format!("{:.1}%", 100.0 * share));
+        let (waits, percent) = (&report.first_byte_ms, |share: f64| {
+            format!("{:.1}%", 100.0 * share)
+        });
         table.add([
             name_of(scheme),
             percent(report.local_hit_ratio),

@@ -29,15 +29,34 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let Arguments { seed, runs, seconds, .. } = *arguments;
+    let Arguments {
+        seed,
+        runs,
+        seconds,
+        ..
+    } = *arguments;
     let bar = progress(Some(1))?.with_message("running");
-    let Findings { text, charts } = arguments.name.rerun(Extent { seed, runs, seconds }, &|done, runs| {
-        bar.set_length(runs as u64);
-        bar.set_position(done as u64);
-    })?;
+    let Findings { text, charts } = arguments.name.rerun(
+        Extent {
+            seed,
+            runs,
+            seconds,
+        },
+        &|done, runs| {
+            bar.set_length(runs as u64);
+            bar.set_position(done as u64);
+        },
+    )?;
     drop(bar);
-    let path = arguments.svg.clone().unwrap_or_else(|| format!("{}.svg", name_of(&arguments.name)).into());
+    let path = arguments
+        .svg
+        .clone()
+        .unwrap_or_else(|| format!("{}.svg", name_of(&arguments.name)).into());
     write!(io::stdout(), "{text}")?;
     save_plot(&path, &charts)?;
-    Ok(writeln!(io::stdout(), "\nThe plots are in {}", path.display())?)
+    Ok(writeln!(
+        io::stdout(),
+        "\nThe plots are in {}",
+        path.display()
+    )?)
 }

@@ -27,7 +27,12 @@ pub struct Arguments {
     #[arg(long, value_name = "N", value_delimiter = ',', default_value = "1%,2%,5%,10%,20%", value_parser = room)]
     capacity: Vec<Room>,
     /// The policies to compare
-    #[arg(long, value_delimiter = ',', default_value = "hc-lru,s3-fifo,lru", ignore_case = true)]
+    #[arg(
+        long,
+        value_delimiter = ',',
+        default_value = "hc-lru,s3-fifo,lru",
+        ignore_case = true
+    )]
     policy: Vec<PolicyKind>,
     /// The base lifetime of rp-crp, eq-crp and lfu-ttl
     #[arg(long, value_name = "TIME", default_value = DEFAULT_LIFETIME, value_parser = timeout)]
@@ -40,7 +45,12 @@ pub struct Arguments {
     svg: Option<PathBuf>,
 
     /// The file's format [default: by its name and first line]
-    #[arg(long, ignore_case = true, conflicts_with = "workload", help_heading = "A file")]
+    #[arg(
+        long,
+        ignore_case = true,
+        conflicts_with = "workload",
+        help_heading = "A file"
+    )]
     format: Option<Format>,
     /// Cut each request into slices of this size, as a node does
     #[arg(long, value_name = "SIZE", value_parser = size_within(4 << 10, 64 << 20))]
@@ -62,7 +72,12 @@ pub struct Arguments {
     #[arg(conflicts_with = "file", help_heading = "A generated workload")]
     requests: u64,
     /// The same seed gives the same requests
-    #[arg(long, default_value = "1", conflicts_with = "file", help_heading = "A generated workload")]
+    #[arg(
+        long,
+        default_value = "1",
+        conflicts_with = "file",
+        help_heading = "A generated workload"
+    )]
     seed: u64,
 }
 
@@ -73,30 +88,62 @@ enum Room {
 }
 
 fn room(text: &str) -> Result<Room, String> {
-    let Some(number) = text.trim().strip_suffix('%') else { return capacity(text).map(Room::Fixed) };
-    let percent = number.trim().parse().ok().filter(|&percent| percent > 0.0 && percent <= 100.0);
-    percent.map(Room::Percent).ok_or_else(|| "a share is above 0% and at most 100%".to_owned())
+    let Some(number) = text.trim().strip_suffix('%') else {
+        return capacity(text).map(Room::Fixed);
+    };
+    let percent = number
+        .trim()
+        .parse()
+        .ok()
+        .filter(|&percent| percent > 0.0 && percent <= 100.0);
+    percent
+        .map(Room::Percent)
+        .ok_or_else(|| "a share is above 0% and at most 100%".to_owned())
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    ensure!(arguments.capacity.len() <= MAX_CAPACITIES, "the most is {MAX_CAPACITIES} capacities");
-    let is_mixed = arguments.counts_bytes() && arguments.capacity.iter().any(|room| !room.is_in_bytes());
-    ensure!(arguments.svg.is_none() || !is_mixed, "--svg needs capacities that are all in objects, or all in bytes");
+    ensure!(
+        arguments.capacity.len() <= MAX_CAPACITIES,
+        "the most is {MAX_CAPACITIES} capacities"
+    );
+    let is_mixed =
+        arguments.counts_bytes() && arguments.capacity.iter().any(|room| !room.is_in_bytes());
+    ensure!(
+        arguments.svg.is_none() || !is_mixed,
+        "--svg needs capacities that are all in objects, or all in bytes"
+    );
     let policies = arguments.policies();
-    let (outcomes, Warnings { uncacheable_lines, unplaced_ranges }) =
-        replay(&policies, &arguments.capacities()?, arguments.rp_lifetime, |take| arguments.read("replaying", take))?;
+    let (
+        outcomes,
+        Warnings {
+            uncacheable_lines,
+            unplaced_ranges,
+        },
+    ) = replay(
+        &policies,
+        &arguments.capacities()?,
+        arguments.rp_lifetime,
+        |take| arguments.read("replaying", take),
+    )?;
     if uncacheable_lines > 0 {
-        eprintln!("note: only a cacheable GET that got 200 or 206 counts; lines left out: {uncacheable_lines}");
+        eprintln!(
+            "note: only a cacheable GET that got 200 or 206 counts; lines left out: {uncacheable_lines}"
+        );
     }
     if unplaced_ranges > 0 {
-        eprintln!("warning: {unplaced_ranges} ranges have no offset in the log, and are taken to begin at 0");
+        eprintln!(
+            "warning: {unplaced_ranges} ranges have no offset in the log, and are taken to begin at 0"
+        );
     }
     if arguments.json {
         print_json(&outcomes)?
     } else {
         write!(io::stdout(), "{}", table(&outcomes))?
     }
-    arguments.svg.iter().try_for_each(|path| save_plot(path, &charts(&policies, &outcomes)))
+    arguments
+        .svg
+        .iter()
+        .try_for_each(|path| save_plot(path, &charts(&policies, &outcomes)))
 }
 
 impl Room {
@@ -113,14 +160,24 @@ impl Arguments {
     /// In the order given, each once.
     fn policies(&self) -> Vec<PolicyKind> {
         let is_first = |(at, policy): &(usize, &PolicyKind)| !self.policy[..*at].contains(policy);
-        self.policy.iter().enumerate().filter(is_first).map(|(_, &policy)| policy).collect()
+        self.policy
+            .iter()
+            .enumerate()
+            .filter(is_first)
+            .map(|(_, &policy)| policy)
+            .collect()
     }
 
     fn capacities(&self) -> Result<Vec<Capacity>> {
         let mut objects = HashSet::default();
-        if self.capacity.iter().any(|room| matches!(room, Room::Percent(_))) {
-            let is_a_pipe =
-                |path: &Path| path == "-" || fs::metadata(path).is_ok_and(|it| !it.is_file() && !it.is_dir());
+        if self
+            .capacity
+            .iter()
+            .any(|room| matches!(room, Room::Percent(_)))
+        {
+            let is_a_pipe = |path: &Path| {
+                path == "-" || fs::metadata(path).is_ok_and(|it| !it.is_file() && !it.is_dir())
+            };
             ensure!(
                 !self.file.as_deref().is_some_and(is_a_pipe),
                 "a pipe cannot be read twice, as a share needs; give --capacity in objects or bytes"
@@ -129,7 +186,9 @@ impl Arguments {
         }
         let resolve = |room: &Room| match *room {
             Room::Fixed(capacity) => capacity,
-            Room::Percent(percent) => Capacity::Objects(((objects.len() as f64 * percent / 100.0) as u64).max(1)),
+            Room::Percent(percent) => {
+                Capacity::Objects(((objects.len() as f64 * percent / 100.0) as u64).max(1))
+            }
         };
         Ok(self.capacity.iter().map(resolve).collect())
     }
@@ -150,8 +209,13 @@ impl Arguments {
         let (input, length): (Box<dyn Read>, _) = if path == Path::new("-") {
             (Box::new(io::stdin()), None)
         } else {
-            let file = File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
-            let length = file.metadata().ok().filter(|it| it.is_file()).map(|it| it.len());
+            let file =
+                File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
+            let length = file
+                .metadata()
+                .ok()
+                .filter(|it| it.is_file())
+                .map(|it| it.len());
             (Box::new(file), length)
         };
         let needs_sizes = self.counts_bytes() || self.slice_size.is_some();
@@ -161,15 +225,25 @@ impl Arguments {
             object_size: self.object_size.or((!needs_sizes).then_some(1)),
             slice_size: self.slice_size,
         };
-        let input = BufReader::with_capacity(256 << 10, progress(length)?.with_message(doing).wrap_read(input));
+        let input = BufReader::with_capacity(
+            256 << 10,
+            progress(length)?.with_message(doing).wrap_read(input),
+        );
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         trace::read(input, &name, reading, take).with_context(|| path.display().to_string())
     }
 }
 
 fn table(outcomes: &[Outcome]) -> Table {
-    let mut table =
-        Table::new(["policy", "capacity", "requests", "misses", "miss ratio", "bytes missed", "byte miss ratio"]);
+    let mut table = Table::new([
+        "policy",
+        "capacity",
+        "requests",
+        "misses",
+        "miss ratio",
+        "bytes missed",
+        "byte miss ratio",
+    ]);
     for outcome in outcomes {
         table.add([
             outcome.policy.to_string(),
@@ -202,10 +276,16 @@ fn charts(policies: &[PolicyKind], outcomes: &[Outcome]) -> [Chart; 2] {
             title: title.to_owned(),
             x_name: format!("capacity in {unit_name}"),
             y_name: "miss ratio in %".to_owned(),
-            xs: rows.iter().map(|row| row[0].capacity.amount() as f64 / f64::from(unit)).collect(),
+            xs: rows
+                .iter()
+                .map(|row| row[0].capacity.amount() as f64 / f64::from(unit))
+                .collect(),
             is_x_logarithmic: true,
             lines: policies.iter().enumerate().map(line).collect(),
         }
     };
-    [chart("Requests missed", Outcome::miss_ratio), chart("Bytes missed", Outcome::byte_miss_ratio)]
+    [
+        chart("Requests missed", Outcome::miss_ratio),
+        chart("Bytes missed", Outcome::byte_miss_ratio),
+    ]
 }

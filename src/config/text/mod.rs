@@ -33,7 +33,9 @@ pub fn unpacked<'a>(mut input: impl BufRead + 'a) -> io::Result<Box<dyn BufRead 
             decoder.window_log_max(31)?;
             Ok(Box::new(BufReader::with_capacity(64 << 10, decoder)))
         }
-        [0x1f, 0x8b, 8, ..] => Err(io::Error::other("it is gzipped; unpack it first, or pipe it through zcat")),
+        [0x1f, 0x8b, 8, ..] => Err(io::Error::other(
+            "it is gzipped; unpack it first, or pipe it through zcat",
+        )),
         _ => Ok(Box::new(input)),
     }
 }
@@ -41,16 +43,33 @@ pub fn unpacked<'a>(mut input: impl BufRead + 'a) -> io::Result<Box<dyn BufRead 
 /// Reads UTF-8, UTF-16 or Windows-1252, with or without a byte-order mark. Lines end in `\n`.
 pub fn read_text(path: &Path, limit: u64) -> Result<String> {
     let mut bytes = Vec::new();
-    let read =
-        File::open(path).and_then(|file| unpacked(BufReader::new(file))?.take(limit + 1).read_to_end(&mut bytes));
+    let read = File::open(path).and_then(|file| {
+        unpacked(BufReader::new(file))?
+            .take(limit + 1)
+            .read_to_end(&mut bytes)
+    });
     read.with_context(|| format!("cannot read {}", path.display()))?;
-    ensure!(bytes.len() as u64 <= limit, "{} is larger than the limit of {}", path.display(), ByteSize(limit));
+    ensure!(
+        bytes.len() as u64 <= limit,
+        "{} is larger than the limit of {}",
+        path.display(),
+        ByteSize(limit)
+    );
     let (encoding, mark) = Encoding::for_bom(&bytes).unwrap_or_else(|| {
-        let one_byte = if str::from_utf8(&bytes).is_ok() { UTF_8 } else { WINDOWS_1252 };
+        let one_byte = if str::from_utf8(&bytes).is_ok() {
+            UTF_8
+        } else {
+            WINDOWS_1252
+        };
         (unmarked_utf16(&bytes).unwrap_or(one_byte), 0)
     });
     let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
-    let text = text.with_context(|| format!("{} is not valid {}", path.display(), encoding.name()))?;
-    ensure!(!text.contains('\0'), "{} is not a text file", path.display());
+    let text =
+        text.with_context(|| format!("{} is not valid {}", path.display(), encoding.name()))?;
+    ensure!(
+        !text.contains('\0'),
+        "{} is not a text file",
+        path.display()
+    );
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }

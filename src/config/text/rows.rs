@@ -30,25 +30,44 @@ pub struct Row<'a> {
 /// Whichever of the usual delimiters a line has, and else a comma. A decimal comma does not mislead it.
 pub fn delimiter_of(line: &[u8]) -> u8 {
     let unquoted = || line.split(|&byte| byte == b'"').step_by(2).flatten();
-    let count = |&delimiter: &u8| unquoted().filter(|&&byte| byte == delimiter).take(2).count();
-    [b'|', b',', b';', b'\t'].into_iter().filter(|delimiter| count(delimiter) > 0).max_by_key(count).unwrap_or(b',')
+    let count = |&delimiter: &u8| {
+        unquoted()
+            .filter(|&&byte| byte == delimiter)
+            .take(2)
+            .count()
+    };
+    [b'|', b',', b';', b'\t']
+        .into_iter()
+        .filter(|delimiter| count(delimiter) > 0)
+        .max_by_key(count)
+        .unwrap_or(b',')
 }
 
 /// A decimal comma counts as a point.
 pub fn decimal(field: &[u8]) -> Option<f64> {
     let text = str::from_utf8(field).ok()?;
-    text.parse().or_else(|_| text.replacen(',', ".", 1).parse()).ok()
+    text.parse()
+        .or_else(|_| text.replacen(',', ".", 1).parse())
+        .ok()
 }
 
 /// A number of up to 19 digits and nothing else. It is several times quicker than `decimal`.
 pub fn digits(field: &[u8]) -> Option<u64> {
-    let push = |number: u64, byte: &u8| byte.is_ascii_digit().then(|| number * 10 + u64::from(byte - b'0'));
-    (1..=19).contains(&field.len()).then(|| field.iter().try_fold(0, push))?
+    let push = |number: u64, byte: &u8| {
+        byte.is_ascii_digit()
+            .then(|| number * 10 + u64::from(byte - b'0'))
+    };
+    (1..=19)
+        .contains(&field.len())
+        .then(|| field.iter().try_fold(0, push))?
 }
 
 /// The start of a field, for an error message.
 pub fn excerpt(field: &[u8]) -> String {
-    format!("{:?}", String::from_utf8_lossy(&field[..field.len().min(40)]))
+    format!(
+        "{:?}",
+        String::from_utf8_lossy(&field[..field.len().min(40)])
+    )
 }
 
 impl<'a> Rows<'a> {
@@ -63,7 +82,14 @@ impl<'a> Rows<'a> {
             }
         }
         let parser = ReaderBuilder::new().delimiter(delimiter).build();
-        Ok(Self { lines, delimiter, parser, text: vec![0; MAX_LINE], ends: vec![0; MAX_FIELDS], was_quoted: false })
+        Ok(Self {
+            lines,
+            delimiter,
+            parser,
+            text: vec![0; MAX_LINE],
+            ends: vec![0; MAX_FIELDS],
+            was_quoted: false,
+        })
     }
 
     /// Passes over rows that are empty, and remarks: those that begin with `#` and hold no number.
@@ -79,8 +105,17 @@ impl<'a> Rows<'a> {
     }
 
     fn row(&self, line: u64, fields: usize) -> Row<'_> {
-        let (text, gap) = if self.was_quoted { (&self.text[..], 0) } else { (self.lines.line(), 1) };
-        Row { line, text, ends: &self.ends[..fields], gap }
+        let (text, gap) = if self.was_quoted {
+            (&self.text[..], 0)
+        } else {
+            (self.lines.line(), 1)
+        };
+        Row {
+            line,
+            text,
+            ends: &self.ends[..fields],
+            gap,
+        }
     }
 
     /// The next row's first line, and its number of fields.
@@ -101,15 +136,27 @@ impl<'a> Rows<'a> {
         }
         loop {
             // The parser would take an empty input for the end of the file.
-            for input in [self.lines.line(), b"\n"].into_iter().filter(|input| !input.is_empty()) {
-                let (outcome, _, more_text, more_fields) =
-                    self.parser.read_record(input, &mut self.text[written..], &mut self.ends[fields..]);
+            for input in [self.lines.line(), b"\n"]
+                .into_iter()
+                .filter(|input| !input.is_empty())
+            {
+                let (outcome, _, more_text, more_fields) = self.parser.read_record(
+                    input,
+                    &mut self.text[written..],
+                    &mut self.ends[fields..],
+                );
                 (written, fields) = (written + more_text, fields + more_fields);
                 match outcome {
                     ReadRecordResult::InputEmpty => {}
-                    ReadRecordResult::Record | ReadRecordResult::End => return Ok(Some((first, fields))),
-                    ReadRecordResult::OutputFull => bail!("line {first}: the row is too long; is a quote left open?"),
-                    ReadRecordResult::OutputEndsFull => bail!("line {first}: the most is {MAX_FIELDS} fields"),
+                    ReadRecordResult::Record | ReadRecordResult::End => {
+                        return Ok(Some((first, fields)));
+                    }
+                    ReadRecordResult::OutputFull => {
+                        bail!("line {first}: the row is too long; is a quote left open?")
+                    }
+                    ReadRecordResult::OutputEndsFull => {
+                        bail!("line {first}: the most is {MAX_FIELDS} fields")
+                    }
                 }
             }
             ensure!(self.lines.advance()?, "line {first}: a quote is left open");
@@ -124,8 +171,13 @@ impl<'a> Row<'a> {
 
     /// A field without the white space around it; empty if the row is too short.
     pub fn get(self, position: usize) -> &'a [u8] {
-        let Some(&end) = self.ends.get(position) else { return b"" };
-        self.text[position.checked_sub(1).map_or(0, |before| self.ends[before] + self.gap)..end].trim_ascii()
+        let Some(&end) = self.ends.get(position) else {
+            return b"";
+        };
+        self.text[position
+            .checked_sub(1)
+            .map_or(0, |before| self.ends[before] + self.gap)..end]
+            .trim_ascii()
     }
 
     pub fn fields(self) -> impl Iterator<Item = &'a [u8]> {
@@ -138,8 +190,9 @@ impl<'a> Row<'a> {
 
     /// Takes this row as a heading, and finds the column of a name in any letter case.
     pub fn column(self, name: &str) -> Result<Option<usize>> {
-        let is_named =
-            |field: &[u8]| str::from_utf8(field).is_ok_and(|it| it.trim_matches('"').eq_ignore_ascii_case(name));
+        let is_named = |field: &[u8]| {
+            str::from_utf8(field).is_ok_and(|it| it.trim_matches('"').eq_ignore_ascii_case(name))
+        };
         let mut named = (0..self.width()).filter(|&position| is_named(self.get(position)));
         let first = named.next();
         ensure!(named.next().is_none(), "there are two columns {name:?}");
@@ -148,7 +201,10 @@ impl<'a> Row<'a> {
 
     /// A further field is most often a delimiter that should have been quoted.
     pub fn expect_within(self, width: usize) -> Result<()> {
-        ensure!((width..self.width()).all(|position| self.get(position).is_empty()), "it has more than {width} fields");
+        ensure!(
+            (width..self.width()).all(|position| self.get(position).is_empty()),
+            "it has more than {width} fields"
+        );
         Ok(())
     }
 }

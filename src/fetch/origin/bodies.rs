@@ -28,8 +28,17 @@ pub struct OriginBody {
 
 impl OriginBody {
     pub(super) fn new(body: Incoming, shared: &Origins, timed: Option<Arc<Health>>) -> Self {
-        let (received, errors) = (shared.metrics.origin_bytes.clone(), shared.metrics.origin_errors.clone());
-        Self { body: Some(body), timeout: shared.limits.origin_timeout, received, errors, timed }
+        let (received, errors) = (
+            shared.metrics.origin_bytes.clone(),
+            shared.metrics.origin_errors.clone(),
+        );
+        Self {
+            body: Some(body),
+            timeout: shared.limits.origin_timeout,
+            received,
+            errors,
+            timed,
+        }
     }
 
     pub(super) fn discard(&mut self) {
@@ -38,7 +47,9 @@ impl OriginBody {
 
     /// The next bytes, or `None` at the end that the origin meant.
     pub async fn next(&mut self) -> Result<Option<Bytes>, OriginError> {
-        let Some(body) = &mut self.body else { return Ok(None) };
+        let Some(body) = &mut self.body else {
+            return Ok(None);
+        };
         let began = Instant::now();
         let error = loop {
             match timeout(self.timeout, body.frame()).await {
@@ -46,7 +57,9 @@ impl OriginBody {
                 Ok(Some(Ok(frame))) => {
                     if let Some(bytes) = frame.into_data().ok().filter(|bytes| !bytes.is_empty()) {
                         self.received.inc_by(bytes.len() as u64);
-                        self.timed.iter().for_each(|it| it.rate.lock().add_bytes(bytes.len(), began.elapsed()));
+                        self.timed
+                            .iter()
+                            .for_each(|it| it.rate.lock().add_bytes(bytes.len(), began.elapsed()));
                         return Ok(Some(bytes));
                     }
                 }
@@ -81,18 +94,27 @@ impl Body for Upload {
     type Data = Bytes;
     type Error = hyper::Error;
 
-    fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        let Some((body, progress)) = self.0.as_deref() else { return Poll::Ready(None) };
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+        let Some((body, progress)) = self.0.as_deref() else {
+            return Poll::Ready(None);
+        };
         let frame = ready!(Pin::new(&mut *body.lock()).poll_frame(context));
         progress.notify_one();
         Poll::Ready(frame)
     }
 
     fn is_end_stream(&self) -> bool {
-        self.0.as_ref().is_none_or(|upload| upload.0.lock().is_end_stream())
+        self.0
+            .as_ref()
+            .is_none_or(|upload| upload.0.lock().is_end_stream())
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.0.as_ref().map_or(SizeHint::with_exact(0), |upload| upload.0.lock().size_hint())
+        self.0.as_ref().map_or(SizeHint::with_exact(0), |upload| {
+            upload.0.lock().size_hint()
+        })
     }
 }

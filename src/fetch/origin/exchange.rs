@@ -25,9 +25,13 @@ impl Origin {
     /// In the order in which they are tried. Those that are down come last.
     pub(super) fn servers_for(&self, key: &Key) -> Vec<&Server> {
         let mut servers: Vec<_> = self.servers.iter().collect();
-        let rank = |server: &Server| short_digest(format!("{} {}", server.base, key.as_str()).as_bytes());
+        let rank =
+            |server: &Server| short_digest(format!("{} {}", server.base, key.as_str()).as_bytes());
         servers.sort_by_cached_key(|server| {
-            (server.health.is_down(), (self.balance == Balance::Hash).then(|| rank(server)))
+            (
+                server.health.is_down(),
+                (self.balance == Balance::Hash).then(|| rank(server)),
+            )
         });
         servers.truncate(MAX_SERVERS_TRIED);
         servers
@@ -43,22 +47,48 @@ impl Origin {
         let (upload, servers) = (Upload::new(body), self.servers_for(&request.key));
         let mut outcome = Err(OriginError::Unreachable);
         for (position, server) in servers.iter().enumerate() {
-            self.shared.metrics.origin_failovers.inc_by((position > 0).into());
-            let has_failover = servers.get(position + 1).is_some_and(|next| !next.health.is_down());
+            self.shared
+                .metrics
+                .origin_failovers
+                .inc_by((position > 0).into());
+            let has_failover = servers
+                .get(position + 1)
+                .is_some_and(|next| !next.health.is_down());
             let attempt = match is_repeatable {
-                true => self.attempt_twice(server, request, &headers, has_failover).await,
-                false => self.attempt(server, Connection::New, request, headers.clone(), upload.clone()).await,
+                true => {
+                    self.attempt_twice(server, request, &headers, has_failover)
+                        .await
+                }
+                false => {
+                    self.attempt(
+                        server,
+                        Connection::New,
+                        request,
+                        headers.clone(),
+                        upload.clone(),
+                    )
+                    .await
+                }
             };
             match attempt {
                 Ok(response)
-                    if is_repeatable && has_failover && matches!(response.status.as_u16(), 429 | 500 | 502..=504) =>
+                    if is_repeatable
+                        && has_failover
+                        && matches!(response.status.as_u16(), 429 | 500 | 502..=504) =>
                 {
                     outcome = Ok(response);
                 }
                 Ok(response) => return Ok(response),
                 Err(failure) => {
-                    tracing::warn!("{} {} at {}: {failure}", request.method, request.key, server.base.root());
-                    let is_silent = failure.error == OriginError::TimedOut && is_repeatable && !request.may_block();
+                    tracing::warn!(
+                        "{} {} at {}: {failure}",
+                        request.method,
+                        request.key,
+                        server.base.root()
+                    );
+                    let is_silent = failure.error == OriginError::TimedOut
+                        && is_repeatable
+                        && !request.may_block();
                     if failure.is_before_sending() || is_silent {
                         server.health.go_down();
                     }
@@ -81,7 +111,16 @@ impl Origin {
         has_failover: bool,
     ) -> Result<OriginResponse, Failure> {
         let may_wait = !has_failover && !self.shared.recent_failures.contains_key(&request.key);
-        match self.attempt(server, Connection::Kept, request, headers.clone(), Upload::default()).await {
+        match self
+            .attempt(
+                server,
+                Connection::Kept,
+                request,
+                headers.clone(),
+                Upload::default(),
+            )
+            .await
+        {
             Err(failure) if failure.error == OriginError::Broken => {}
             Ok(response) if may_wait && is_transient_error(response.status, &response.headers) => {
                 match retry_after(&response.headers, response.timing.received).unwrap_or_default() {
@@ -91,7 +130,14 @@ impl Origin {
             }
             outcome => return outcome,
         }
-        self.attempt(server, Connection::New, request, headers.clone(), Upload::default()).await
+        self.attempt(
+            server,
+            Connection::New,
+            request,
+            headers.clone(),
+            Upload::default(),
+        )
+        .await
     }
 
     /// `target` is all that follows the server's host.
@@ -103,11 +149,17 @@ impl Origin {
         headers: HeaderMap,
         upload: Upload,
     ) -> Option<Request<Upload>> {
-        let target = if self.bucket.is_some() { &s3::object_path(target) } else { target };
+        let target = if self.bucket.is_some() {
+            &s3::object_path(target)
+        } else {
+            target
+        };
         let mut request = Request::new(upload);
         *request.uri_mut() = Uri::try_from([server.base.root(), target].concat()).ok()?;
         (*request.method_mut(), *request.headers_mut()) = (method, headers);
-        self.bucket.iter().try_for_each(|bucket| bucket.sign(&mut request))?;
+        self.bucket
+            .iter()
+            .try_for_each(|bucket| bucket.sign(&mut request))?;
         Some(request)
     }
 
@@ -119,16 +171,28 @@ impl Origin {
         headers: HeaderMap,
         upload: Upload,
     ) -> Result<OriginResponse, Failure> {
-        let rest = self.part_of(request.target.as_str()).ok_or(OriginError::Unreachable)?;
-        let target = [server.base.path(), if rest.starts_with('/') { "" } else { "/" }, rest].concat();
-        let upstream =
-            self.request(server, request.method.clone(), &target, headers, upload).ok_or(OriginError::Unreachable)?;
+        let rest = self
+            .part_of(request.target.as_str())
+            .ok_or(OriginError::Unreachable)?;
+        let target = [
+            server.base.path(),
+            if rest.starts_with('/') { "" } else { "/" },
+            rest,
+        ]
+        .concat();
+        let upstream = self
+            .request(server, request.method.clone(), &target, headers, upload)
+            .ok_or(OriginError::Unreachable)?;
 
         let (metrics, recent_failures) = (&self.shared.metrics, &self.shared.recent_failures);
         metrics.origin_requests.inc();
         let (asked, began) = (SystemTime::now(), Instant::now());
-        let sent = server.send(upstream, connection, self.timeout_for(request)).await;
-        let (mut head, body) = sent.inspect_err(|_| metrics.origin_errors.inc())?.into_parts();
+        let sent = server
+            .send(upstream, connection, self.timeout_for(request))
+            .await;
+        let (mut head, body) = sent
+            .inspect_err(|_| metrics.origin_errors.inc())?
+            .into_parts();
         if head.status == StatusCode::SWITCHING_PROTOCOLS && !request.is_websocket {
             return Err(OriginError::Broken.into());
         }
@@ -137,7 +201,9 @@ impl Origin {
         // A body that is still being made comes at the encoder's pace.
         let is_timed = is_prompt && head.status.is_success() && body.size_hint().exact().is_some();
         let timed = is_timed.then(|| server.health.clone());
-        timed.iter().for_each(|health| health.rate.lock().add_response(began.elapsed()));
+        timed
+            .iter()
+            .for_each(|health| health.rate.lock().add_response(began.elapsed()));
         if is_prompt {
             server.health.delay.lock().add(began.elapsed());
             metrics.origin_wait.observe(began.elapsed().as_secs_f64());
@@ -155,7 +221,10 @@ impl Origin {
             named: self.localise(server, &mut head.headers),
             headers: head.headers,
             body: OriginBody::new(body, &self.shared, timed),
-            timing: Timing { asked, received: SystemTime::now() },
+            timing: Timing {
+                asked,
+                received: SystemTime::now(),
+            },
             upgrade: head.extensions.remove(),
         };
         if self.bucket.is_some() {
@@ -168,7 +237,13 @@ impl Origin {
     /// targets here that the response names.
     fn localise(&self, server: &Server, response: &mut HeaderMap) -> Vec<String> {
         let local = |name| {
-            Some([&self.stripped, within_origin(response.get(name)?, &server.roots, server.base.path())?].concat())
+            Some(
+                [
+                    &self.stripped,
+                    within_origin(response.get(name)?, &server.roots, server.base.path())?,
+                ]
+                .concat(),
+            )
         };
         let (location, content) = (local(LOCATION), local(CONTENT_LOCATION));
         response.extend(

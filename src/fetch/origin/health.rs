@@ -42,16 +42,30 @@ pub struct HealthRegistry(Mutex<BTreeMap<Check, Weak<Health>>>);
 impl HealthRegistry {
     pub(super) fn of(&self, base: &BaseUrl, settings: &OriginSettings) -> Arc<Health> {
         let (host, path) = (settings.origin_host.clone(), settings.health_path.clone());
-        let check = Check { url: base.root().to_owned(), host, path, interval: settings.health_interval };
+        let check = Check {
+            url: base.root().to_owned(),
+            host,
+            path,
+            interval: settings.health_interval,
+        };
         let mut known = self.0.lock();
         known.retain(|_, health| health.strong_count() > 0);
-        known.get(&check).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let (is_down, failed_checks, delay, rate) = Default::default();
-            let health =
-                Arc::new(Health { check, is_down, failed_checks, next_check: Instant::now().into(), delay, rate });
-            known.insert(health.check.clone(), Arc::downgrade(&health));
-            health
-        })
+        known
+            .get(&check)
+            .and_then(Weak::upgrade)
+            .unwrap_or_else(|| {
+                let (is_down, failed_checks, delay, rate) = Default::default();
+                let health = Arc::new(Health {
+                    check,
+                    is_down,
+                    failed_checks,
+                    next_check: Instant::now().into(),
+                    delay,
+                    rate,
+                });
+                known.insert(health.check.clone(), Arc::downgrade(&health));
+                health
+            })
     }
 }
 
@@ -83,8 +97,13 @@ impl Health {
             self.failed_checks.store(0, Relaxed);
             return self.go_up();
         };
-        if self.failed_checks.fetch_add(1, Relaxed) >= FAILED_CHECKS_TO_GO_DOWN - 1 && self.go_down() {
-            tracing::warn!("the origin {} fails its health check: {cause}", self.check.url);
+        if self.failed_checks.fetch_add(1, Relaxed) >= FAILED_CHECKS_TO_GO_DOWN - 1
+            && self.go_down()
+        {
+            tracing::warn!(
+                "the origin {} fails its health check: {cause}",
+                self.check.url
+            );
         }
     }
 
@@ -101,15 +120,23 @@ impl Health {
 impl Origin {
     /// Each server's URL, and whether it is up.
     pub fn states(&self) -> impl Iterator<Item = (&str, bool)> {
-        self.servers.iter().map(|server| (server.base.root(), !server.health.is_down()))
+        self.servers
+            .iter()
+            .map(|server| (server.base.root(), !server.health.is_down()))
     }
 
     /// Checks the servers for as long as the route is in use. Without a health path, only one that is
     /// down and has a stand-in is checked, since no request would find out that it is back.
     pub fn start_checks(self: &Arc<Self>) {
-        let needs_checks = |server: &Server| server.health.check.path.is_some() || self.servers.len() > 1;
-        for position in (0..self.servers.len()).filter(|&position| needs_checks(&self.servers[position])) {
-            let (origin, interval) = (Arc::downgrade(self), self.servers[position].health.check.interval);
+        let needs_checks =
+            |server: &Server| server.health.check.path.is_some() || self.servers.len() > 1;
+        for position in
+            (0..self.servers.len()).filter(|&position| needs_checks(&self.servers[position]))
+        {
+            let (origin, interval) = (
+                Arc::downgrade(self),
+                self.servers[position].health.check.interval,
+            );
             tokio::spawn(async move {
                 while let Some(origin) = origin.upgrade() {
                     let health = &origin.servers[position].health;
@@ -131,14 +158,23 @@ impl Origin {
         };
         let mut headers = HeaderMap::new();
         self.add_own_headers(&mut headers);
-        let request =
-            self.request(server, method, &target, headers, Upload::default()).ok_or("its path is not valid")?;
+        let request = self
+            .request(server, method, &target, headers, Upload::default())
+            .ok_or("its path is not valid")?;
         let timeout = self.shared.limits.connect_timeout.max(*interval);
-        let status = server.send(request, Connection::New, timeout).await.map_err(|cause| cause.to_string())?.status();
+        let status = server
+            .send(request, Connection::New, timeout)
+            .await
+            .map_err(|cause| cause.to_string())?
+            .status();
         let is_well = match path {
             Some(_) => status.is_success() || status.is_redirection(),
             None => !status.is_server_error() || status == StatusCode::NOT_IMPLEMENTED,
         };
-        if is_well { Ok(()) } else { Err(format!("it answered {status}")) }
+        if is_well {
+            Ok(())
+        } else {
+            Err(format!("it answered {status}"))
+        }
     }
 }

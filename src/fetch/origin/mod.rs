@@ -24,7 +24,9 @@ use self::s3::Bucket;
 use self::server::Server;
 use super::request::CacheRequest;
 use crate::config::{Balance, Limits, RouteTable, Validation};
-use crate::http_cache::forwarding::{Identity, Sharing, add_websocket_upgrade, remove_range_and_conditions};
+use crate::http_cache::forwarding::{
+    Identity, Sharing, add_websocket_upgrade, remove_range_and_conditions,
+};
 use crate::http_cache::playlist::is_playlist;
 use crate::http_cache::{Key, KeyPolicy, Lifetimes, Span, Timing, host_name, short_digest};
 use crate::overlay::placement::OriginId;
@@ -92,11 +94,20 @@ pub(super) struct OriginResponse {
 
 impl Origins {
     pub fn new(identity: Identity, limits: Limits, metrics: FetchMetrics) -> Arc<Self> {
-        let recent_failures =
-            Cache::builder().weigher(|key: &Key, ()| 200 + key.as_str().len() as u32).max_capacity(MAX_TROUBLED_BYTES);
-        let recent_failures =
-            recent_failures.eviction_policy(EvictionPolicy::lru()).time_to_live(TROUBLE_MEMORY).build();
-        Arc::new(Self { identity, healths: HealthRegistry::default(), limits, recent_failures, metrics })
+        let recent_failures = Cache::builder()
+            .weigher(|key: &Key, ()| 200 + key.as_str().len() as u32)
+            .max_capacity(MAX_TROUBLED_BYTES);
+        let recent_failures = recent_failures
+            .eviction_policy(EvictionPolicy::lru())
+            .time_to_live(TROUBLE_MEMORY)
+            .build();
+        Arc::new(Self {
+            identity,
+            healths: HealthRegistry::default(),
+            limits,
+            recent_failures,
+            metrics,
+        })
     }
 }
 
@@ -105,24 +116,50 @@ impl Origin {
     pub fn new(shared: &Arc<Origins>, route: &RouteTable, name: &str) -> Result<Self> {
         let (origin, caching) = (&route.settings.origin, &route.settings.caching);
         let (bucket, forwards_host) = (Bucket::of(origin)?, origin.forward_host == Some(true));
-        ensure!(!origin.urls.is_empty(), "the route has no origin; add origin = \"http://…\"");
-        ensure!(!forwards_host || origin.origin_host.is_none(), "give origin_host or forward_host, not both");
-        ensure!(!forwards_host || bucket.is_none(), "forward_host would let a viewer choose the S3 bucket; remove it");
+        ensure!(
+            !origin.urls.is_empty(),
+            "the route has no origin; add origin = \"http://…\""
+        );
+        ensure!(
+            !forwards_host || origin.origin_host.is_none(),
+            "give origin_host or forward_host, not both"
+        );
+        ensure!(
+            !forwards_host || bucket.is_none(),
+            "forward_host would let a viewer choose the S3 bucket; remove it"
+        );
         // A bucket gets no query, which could ask for more than an object.
-        let ignored = if bucket.is_some() { vec!["*".to_owned()] } else { caching.ignore_param.clone() };
+        let ignored = if bucket.is_some() {
+            vec!["*".to_owned()]
+        } else {
+            caching.ignore_param.clone()
+        };
         Ok(Self {
             validation: caching.validator,
             producer: short_digest(origin.urls[0].to_string().as_bytes())[0],
             id: OriginId(short_digest(format!("{name} {}", route.prefix).as_bytes())[0]),
             route: format!("{}{}", route.host.join(","), route.prefix),
             shared: shared.clone(),
-            servers: origin.urls.iter().map(|url| Server::new(url, origin, shared)).collect::<Result<_>>()?,
+            servers: origin
+                .urls
+                .iter()
+                .map(|url| Server::new(url, origin, shared))
+                .collect::<Result<_>>()?,
             balance: origin.balance,
             host: origin.origin_host.clone(),
             forwards_host,
-            stripped: if route.strip_prefix { route.prefix.trim_end_matches('/') } else { "" }.to_owned(),
+            stripped: if route.strip_prefix {
+                route.prefix.trim_end_matches('/')
+            } else {
+                ""
+            }
+            .to_owned(),
             added: origin.add_request_header.clone(),
-            drops_cookies: route.settings.delivery.remove_response_header.contains(&SET_COOKIE),
+            drops_cookies: route
+                .settings
+                .delivery
+                .remove_response_header
+                .contains(&SET_COOKIE),
             bucket,
             key_policy: KeyPolicy::new(name, caching.keep_param.clone(), ignored),
             lifetimes: Lifetimes {
@@ -138,29 +175,51 @@ impl Origin {
 
     /// What the origin gets of a target; `None` if the target spells the route's prefix in some other way.
     pub fn part_of<'a>(&self, target: &'a str) -> Option<&'a str> {
-        target.strip_prefix(&self.stripped).filter(|rest| rest.is_empty() || rest.starts_with(['/', '?']))
+        target
+            .strip_prefix(&self.stripped)
+            .filter(|rest| rest.is_empty() || rest.starts_with(['/', '?']))
     }
 
     fn viewers_host(&self, request: &HeaderMap) -> Option<String> {
-        Some(host_name(request.get(HOST).filter(|_| self.forwards_host)?.to_str().ok()?).into_owned())
+        Some(
+            host_name(
+                request
+                    .get(HOST)
+                    .filter(|_| self.forwards_host)?
+                    .to_str()
+                    .ok()?,
+            )
+            .into_owned(),
+        )
     }
 
     pub fn key(&self, request: &HeaderMap, target: &str) -> Key {
-        self.key_policy.key(self.forwards_host.then(|| self.viewers_host(request)).flatten().as_deref(), target)
+        self.key_policy.key(
+            self.forwards_host
+                .then(|| self.viewers_host(request))
+                .flatten()
+                .as_deref(),
+            target,
+        )
     }
 
     pub(super) fn lifetimes(&self, key: &Key) -> Lifetimes {
         match self.playlist_lifetime.filter(|_| is_playlist(key.path())) {
-            Some(own) => {
-                Lifetimes { default: Some(own), forced: self.lifetimes.forced.and(Some(own)), ..self.lifetimes }
-            }
+            Some(own) => Lifetimes {
+                default: Some(own),
+                forced: self.lifetimes.forced.and(Some(own)),
+                ..self.lifetimes
+            },
             None => self.lifetimes,
         }
     }
 
     /// How quick the server is that a key would be asked of.
     pub(super) fn delay(&self, key: &Key) -> OriginDelay {
-        self.servers_for(key).first().map(|server| *server.health.delay.lock()).unwrap_or_default()
+        self.servers_for(key)
+            .first()
+            .map(|server| *server.health.delay.lock())
+            .unwrap_or_default()
     }
 
     pub(super) fn rates(&self) -> impl Iterator<Item = Rate> {
@@ -168,9 +227,18 @@ impl Origin {
     }
 
     pub fn report(&self) -> OriginReport {
-        let least = self.servers.iter().filter_map(|server| server.health.delay.lock().least).min();
+        let least = self
+            .servers
+            .iter()
+            .filter_map(|server| server.health.delay.lock().least)
+            .min();
         let (route, url) = (self.route.clone(), self.servers[0].base.to_string());
-        OriginReport { id: self.id, route, url, least_delay_ms: least.map(|least| least.as_secs_f64() * 1e3) }
+        OriginReport {
+            id: self.id,
+            route,
+            url,
+            least_delay_ms: least.map(|least| least.as_secs_f64() * 1e3),
+        }
     }
 
     /// How long the origin may be silent.
@@ -180,12 +248,22 @@ impl Origin {
 
     /// How long the origin may take over a request's head.
     pub(super) fn timeout_for(&self, request: &CacheRequest) -> Duration {
-        if request.may_block() { 2 * self.timeout() } else { self.timeout() }
+        if request.may_block() {
+            2 * self.timeout()
+        } else {
+            self.timeout()
+        }
     }
 
     fn headers_for(&self, request: &CacheRequest, sharing: Sharing) -> HeaderMap {
-        let mut headers = self.shared.identity.upstream_headers(&request.headers, request.client, sharing);
-        headers.extend(self.viewers_host(&request.headers).and_then(|host| Some((HOST, host.parse().ok()?))));
+        let mut headers =
+            self.shared
+                .identity
+                .upstream_headers(&request.headers, request.client, sharing);
+        headers.extend(
+            self.viewers_host(&request.headers)
+                .and_then(|host| Some((HOST, host.parse().ok()?))),
+        );
         if self.bucket.is_some() {
             s3::remove_amazon_headers(&mut headers);
         }
@@ -209,7 +287,9 @@ impl Origin {
         remove_range_and_conditions(&mut headers);
         headers.remove(CONTENT_LENGTH);
         headers.extend(conditions);
-        let range = range.and_then(|span| HeaderValue::try_from(format!("bytes={}-{}", span.start, span.end - 1)).ok());
+        let range = range.and_then(|span| {
+            HeaderValue::try_from(format!("bytes={}-{}", span.start, span.end - 1)).ok()
+        });
         headers.extend(range.map(|range| (RANGE, range)));
         self.exchange(request, headers, None).await
     }
@@ -232,6 +312,7 @@ impl Origin {
         if request.is_websocket {
             add_websocket_upgrade(&mut headers);
         }
-        self.exchange(request, headers, body.filter(|body| !body.is_end_stream())).await
+        self.exchange(request, headers, body.filter(|body| !body.is_end_stream()))
+            .await
     }
 }

@@ -5,8 +5,8 @@ use std::time::SystemTime;
 use anyhow::Result;
 use aws_credential_types::Credentials;
 use aws_sigv4::http_request::{
-    PayloadChecksumKind, PercentEncodingMode, SignableBody, SignableRequest, SigningSettings, UriPathNormalizationMode,
-    sign,
+    PayloadChecksumKind, PercentEncodingMode, SignableBody, SignableRequest, SigningSettings,
+    UriPathNormalizationMode, sign,
 };
 use aws_sigv4::sign::v4::SigningParams;
 use http::header::{CONTENT_LENGTH, CONTENT_RANGE, ETAG, HOST, RETRY_AFTER};
@@ -17,7 +17,12 @@ use super::OriginResponse;
 use crate::config::{OriginSettings, s3_credentials};
 use crate::http_cache::Key;
 
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b'/');
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'.')
+    .remove(b'_')
+    .remove(b'~')
+    .remove(b'/');
 
 pub(super) struct Bucket {
     region: String,
@@ -29,7 +34,12 @@ fn is_amazons(name: &HeaderName) -> bool {
 }
 
 pub(super) fn remove_amazon_headers(headers: &mut HeaderMap) {
-    for name in headers.keys().filter(|name| is_amazons(name)).cloned().collect::<Vec<_>>() {
+    for name in headers
+        .keys()
+        .filter(|name| is_amazons(name))
+        .cloned()
+        .collect::<Vec<_>>()
+    {
         headers.remove(name);
     }
 }
@@ -42,12 +52,19 @@ pub(super) fn object_path(target: &str) -> String {
 
 impl Bucket {
     pub fn of(settings: &OriginSettings) -> Result<Option<Self>> {
-        let Some(region) = settings.s3_region.as_ref().map(|region| region.to_ascii_lowercase()) else {
+        let Some(region) = settings
+            .s3_region
+            .as_ref()
+            .map(|region| region.to_ascii_lowercase())
+        else {
             return Ok(None);
         };
         Ok(Some(Self {
             region,
-            credentials: s3_credentials(settings.s3_credentials_file.as_deref(), &settings.s3_profile)?,
+            credentials: s3_credentials(
+                settings.s3_credentials_file.as_deref(),
+                &settings.s3_profile,
+            )?,
         }))
     }
 
@@ -59,14 +76,28 @@ impl Bucket {
         settings.uri_path_normalization_mode = UriPathNormalizationMode::Disabled;
         settings.payload_checksum_kind = PayloadChecksumKind::XAmzSha256;
         let identity = self.credentials.clone().into();
-        let parameters =
-            SigningParams::builder().identity(&identity).region(&self.region).name("s3").settings(settings);
+        let parameters = SigningParams::builder()
+            .identity(&identity)
+            .region(&self.region)
+            .name("s3")
+            .settings(settings);
         let parameters = parameters.time(SystemTime::now()).build().ok()?.into();
-        let signed = request.headers().iter().filter(|(name, _)| *name == HOST || is_amazons(name));
+        let signed = request
+            .headers()
+            .iter()
+            .filter(|(name, _)| *name == HOST || is_amazons(name));
         let signed = signed.filter_map(|(name, value)| Some((name.as_str(), value.to_str().ok()?)));
-        let signable =
-            SignableRequest::new(request.method().as_str(), request.uri().to_string(), signed, SignableBody::empty());
-        sign(signable.ok()?, &parameters).ok()?.into_parts().0.apply_to_request_http1x(request);
+        let signable = SignableRequest::new(
+            request.method().as_str(),
+            request.uri().to_string(),
+            signed,
+            SignableBody::empty(),
+        );
+        sign(signable.ok()?, &parameters)
+            .ok()?
+            .into_parts()
+            .0
+            .apply_to_request_http1x(request);
         Some(())
     }
 }
@@ -83,12 +114,25 @@ pub(super) async fn keep_private(response: &mut OriginResponse, key: &Key) {
     if response.status.is_success() {
         response.status = StatusCode::NOT_FOUND;
     }
-    let text = response.body.next().await.ok().flatten().unwrap_or_default();
+    let text = response
+        .body
+        .next()
+        .await
+        .ok()
+        .flatten()
+        .unwrap_or_default();
     if matches!(response.status.as_u16(), 301..=403) {
         let text = String::from_utf8_lossy(&text);
-        let code =
-            text.split_once("<Code>").map_or("", |(_, rest)| rest).chars().take_while(char::is_ascii_alphanumeric);
-        tracing::warn!("S3 answers {key} with {} {}", response.status.as_u16(), code.take(64).collect::<String>());
+        let code = text
+            .split_once("<Code>")
+            .map_or("", |(_, rest)| rest)
+            .chars()
+            .take_while(char::is_ascii_alphanumeric);
+        tracing::warn!(
+            "S3 answers {key} with {} {}",
+            response.status.as_u16(),
+            code.take(64).collect::<String>()
+        );
     }
     if response.status.is_redirection() {
         response.status = StatusCode::BAD_GATEWAY;

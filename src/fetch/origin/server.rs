@@ -63,14 +63,21 @@ impl Failure {
     }
 
     fn of(cause: legacy::Error) -> Self {
-        let mut causes = std::iter::successors(Some(&cause as &dyn std::error::Error), |&cause| cause.source());
+        let mut causes = std::iter::successors(Some(&cause as &dyn std::error::Error), |&cause| {
+            cause.source()
+        });
         let timed_out = |cause: &std::io::Error| cause.kind() == std::io::ErrorKind::TimedOut;
         let error = match cause.is_connect() {
-            true if causes.any(|cause| cause.downcast_ref().is_some_and(timed_out)) => OriginError::TimedOut,
+            true if causes.any(|cause| cause.downcast_ref().is_some_and(timed_out)) => {
+                OriginError::TimedOut
+            }
             true => OriginError::Unreachable,
             false => OriginError::Broken,
         };
-        Self { error, cause: Some(cause) }
+        Self {
+            error,
+            cause: Some(cause),
+        }
     }
 }
 
@@ -83,7 +90,9 @@ impl From<OriginError> for Failure {
 impl std::fmt::Display for Failure {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{}", self.error)?;
-        self.cause.iter().try_for_each(|cause| write!(f, ": {}", Causes(cause)))
+        self.cause
+            .iter()
+            .try_for_each(|cause| write!(f, ": {}", Causes(cause)))
     }
 }
 
@@ -94,32 +103,60 @@ impl Server {
         tcp.set_nodelay(true);
         tcp.set_connect_timeout(Some(shared.limits.connect_timeout));
         let config = tls::client_config(settings.origin_ca.as_deref())?;
-        let mut secure = HttpsConnectorBuilder::new().with_tls_config(config).https_or_http();
+        let mut secure = HttpsConnectorBuilder::new()
+            .with_tls_config(config)
+            .https_or_http();
         if let Some(name) = &settings.origin_server_name {
-            let name = ServerName::try_from(name.clone()).context("origin_server_name is not a host name")?;
+            let name = ServerName::try_from(name.clone())
+                .context("origin_server_name is not a host name")?;
             secure = secure.with_server_name_resolver(FixedServerNameResolver::new(name));
         }
         let uri: Uri = base.as_str().parse()?;
-        let mut roots = vec![base.root().to_owned(), base.without_default_port().to_owned()];
-        if let Some(host) = settings.origin_host.as_ref().and_then(|host| host.to_str().ok()) {
+        let mut roots = vec![
+            base.root().to_owned(),
+            base.without_default_port().to_owned(),
+        ];
+        if let Some(host) = settings
+            .origin_host
+            .as_ref()
+            .and_then(|host| host.to_str().ok())
+        {
             let root = format!("{}://{host}", uri.scheme_str().unwrap_or_default());
-            roots.extend(uri.port().map(|port| format!("{root}:{port}")).into_iter().chain([root]));
+            roots.extend(
+                uri.port()
+                    .map(|port| format!("{root}:{port}"))
+                    .into_iter()
+                    .chain([root]),
+            );
         }
-        let is_address = uri.host().is_some_and(|host| host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok());
+        let is_address = uri
+            .host()
+            .is_some_and(|host| host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok());
         Ok(Self {
             base: base.clone(),
             roots,
             health: shared.healths.of(base, settings),
             connector: secure.enable_http1().wrap_connector(tcp),
             pools: ThreadLocal::new(),
-            pool_lifetime: if is_address { Duration::MAX } else { settings.dns_interval },
+            pool_lifetime: if is_address {
+                Duration::MAX
+            } else {
+                settings.dns_interval
+            },
         })
     }
 
     fn new_pool(&self, idle_connections: usize) -> Arc<Pool> {
         let mut builder = Client::builder(TokioExecutor::new());
-        builder.pool_timer(TokioTimer::new()).pool_idle_timeout(POOL_IDLE).pool_max_idle_per_host(idle_connections);
-        builder.http1_max_buf_size(READ_BUFFER).http1_max_headers(MAX_HEADERS).build(self.connector.clone()).into()
+        builder
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(POOL_IDLE)
+            .pool_max_idle_per_host(idle_connections);
+        builder
+            .http1_max_buf_size(READ_BUFFER)
+            .http1_max_headers(MAX_HEADERS)
+            .build(self.connector.clone())
+            .into()
     }
 
     fn pool(&self) -> Arc<Pool> {
@@ -138,8 +175,14 @@ impl Server {
         connection: Connection,
         timeout: Duration,
     ) -> Result<Response<Incoming>, Failure> {
-        let (upload, pool) =
-            (request.body().clone(), if connection == Connection::Kept { self.pool() } else { self.new_pool(0) });
+        let (upload, pool) = (
+            request.body().clone(),
+            if connection == Connection::Kept {
+                self.pool()
+            } else {
+                self.new_pool(0)
+            },
+        );
         let mut sent = pin!(pool.request(request));
         loop {
             tokio::select! {

@@ -22,7 +22,10 @@ struct Link {
 
 impl Link {
     fn is_avoided(&self) -> bool {
-        self.unanswered > 0 || self.failed.is_some_and(|failed| failed.elapsed() < AVOIDANCE)
+        self.unanswered > 0
+            || self
+                .failed
+                .is_some_and(|failed| failed.elapsed() < AVOIDANCE)
     }
 }
 
@@ -37,8 +40,14 @@ impl Links {
     /// Notes a ping's round trip, or that it had none.
     pub fn pinged(&self, name: &NodeName, round_trip: Option<Duration>) {
         self.change(name, |link| {
-            link.unanswered = if round_trip.is_some() { 0 } else { link.unanswered.saturating_add(1) };
-            round_trip.into_iter().for_each(|sample| link.delay.add(sample));
+            link.unanswered = if round_trip.is_some() {
+                0
+            } else {
+                link.unanswered.saturating_add(1)
+            };
+            round_trip
+                .into_iter()
+                .for_each(|sample| link.delay.add(sample));
         });
     }
 
@@ -59,18 +68,39 @@ impl Links {
     }
 
     pub fn ejected(&self) -> Vec<NodeName> {
-        self.0.lock().iter().filter(|(_, link)| link.is_avoided()).map(|(name, _)| name.clone()).collect()
+        self.0
+            .lock()
+            .iter()
+            .filter(|(_, link)| link.is_avoided())
+            .map(|(name, _)| name.clone())
+            .collect()
     }
 
     /// The round trip to a node that answered its last ping.
     pub fn round_trip(&self, name: &NodeName) -> Option<Duration> {
-        self.0.lock().get(name).filter(|link| link.unanswered == 0)?.delay.round_trip()
+        self.0
+            .lock()
+            .get(name)
+            .filter(|link| link.unanswered == 0)?
+            .delay
+            .round_trip()
     }
 
     pub fn measurements(&self) -> BTreeMap<NodeName, Measurement> {
         let measured = |(name, link): (&NodeName, &Link)| {
-            let rtt_ms = link.delay.round_trip().filter(|_| link.unanswered < LOST_AFTER)?.as_secs_f64() * 1e3;
-            Some((name.clone(), Measurement { rtt_ms, hops: link.hops }))
+            let rtt_ms = link
+                .delay
+                .round_trip()
+                .filter(|_| link.unanswered < LOST_AFTER)?
+                .as_secs_f64()
+                * 1e3;
+            Some((
+                name.clone(),
+                Measurement {
+                    rtt_ms,
+                    hops: link.hops,
+                },
+            ))
         };
         self.0.lock().iter().filter_map(measured).collect()
     }

@@ -56,7 +56,12 @@ pub struct ClusterView {
 }
 
 impl Peers {
-    pub fn new(name: NodeName, caller: RpcClient, settings: ClusterSettings, metrics: FetchMetrics) -> Arc<Self> {
+    pub fn new(
+        name: NodeName,
+        caller: RpcClient,
+        settings: ClusterSettings,
+        metrics: FetchMetrics,
+    ) -> Arc<Self> {
         let (links, chart, asked, announced, summaries_changed) = Default::default();
         let (search, started) = (Mutex::new(Search::new(name.clone())), Instant::now());
         Arc::new(Self {
@@ -85,13 +90,25 @@ impl Peers {
         if epoch <= old.epoch {
             return false;
         }
-        let others = view.members.into_iter().filter(|member| member.name != self.name);
+        let others = view
+            .members
+            .into_iter()
+            .filter(|member| member.name != self.name);
         let others: BTreeMap<_, _> = others.map(|member| (member.name.clone(), member)).collect();
-        self.links.retain(|name| others.get(name) == old.others.get(name));
+        self.links
+            .retain(|name| others.get(name) == old.others.get(name));
         for name in old.others.keys().filter(|name| !others.contains_key(*name)) {
-            let _ = self.metrics.link_bytes.remove_label_values(&[name.as_str()]);
+            let _ = self
+                .metrics
+                .link_bytes
+                .remove_label_values(&[name.as_str()]);
         }
-        others.keys().for_each(|name| self.metrics.link_bytes.with_label_values(&[name.as_str()]).inc_by(0));
+        others.keys().for_each(|name| {
+            self.metrics
+                .link_bytes
+                .with_label_values(&[name.as_str()])
+                .inc_by(0)
+        });
         search.install_table(epoch, &view.table);
         self.chart.store(Arc::new(ClusterView {
             epoch,
@@ -113,7 +130,10 @@ impl Peers {
         message: &impl Serialize,
         timeout: Duration,
     ) -> Option<R> {
-        self.caller.call(&self.url_of(name)?, route, message, timeout).await.ok()
+        self.caller
+            .call(&self.url_of(name)?, route, message, timeout)
+            .await
+            .ok()
     }
 
     /// Where to reach a member that is not being avoided.

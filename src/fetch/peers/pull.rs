@@ -59,7 +59,11 @@ struct MeteredResponse {
 
 impl MeteredResponse {
     async fn chunk(&mut self) -> reqwest::Result<Option<Bytes>> {
-        Ok(self.response.chunk().await?.inspect(|bytes| self.counter.inc_by(bytes.len() as u64)))
+        Ok(self
+            .response
+            .chunk()
+            .await?
+            .inspect(|bytes| self.counter.inc_by(bytes.len() as u64)))
     }
 }
 
@@ -71,14 +75,31 @@ impl Peers {
         set_fill_source: impl Fn(FillSource),
     ) -> PeerFetchResult {
         let PeerFetchOptions { want, within, .. } = &options;
-        let deadline = options.origin.deadline(&(self.settings.query_deadline_min..=self.settings.query_deadline_max));
+        let deadline = options
+            .origin
+            .deadline(&(self.settings.query_deadline_min..=self.settings.query_deadline_max));
         let (began, mut failing) = (Instant::now(), Duration::ZERO);
         if let Some(owner) = self.worthwhile_pointer(&options, deadline) {
             set_fill_source(FillSource::Peer);
-            let want = ObjectRequest { takes_stale_head: true, ..want.clone() };
-            let found = self.pull(owner, &PeerFetchOptions { want, ..options.clone() }).await;
-            self.metrics.pointers_followed[if found.is_some() { PointerResult::Right } else { PointerResult::Wrong }]
-                .inc();
+            let want = ObjectRequest {
+                takes_stale_head: true,
+                ..want.clone()
+            };
+            let found = self
+                .pull(
+                    owner,
+                    &PeerFetchOptions {
+                        want,
+                        ..options.clone()
+                    },
+                )
+                .await;
+            self.metrics.pointers_followed[if found.is_some() {
+                PointerResult::Right
+            } else {
+                PointerResult::Wrong
+            }]
+            .inc();
             match found {
                 Some(found) => return found,
                 None if self.links.is_ejected(owner) => failing += began.elapsed(),
@@ -88,8 +109,14 @@ impl Peers {
         }
         let mut excluded = self.links.ejected();
         excluded.extend(options.spent.clone());
-        for _ in options.spent.len()..if self.chart.load().others.is_empty() { 0 } else { MAX_HOLDERS } {
-            let Some(wait) = (deadline + failing).checked_sub(began.elapsed()) else { break };
+        for _ in options.spent.len()..if self.chart.load().others.is_empty() {
+            0
+        } else {
+            MAX_HOLDERS
+        } {
+            let Some(wait) = (deadline + failing).checked_sub(began.elapsed()) else {
+                break;
+            };
             let within_ms = within.map(|within| within.as_millis() as u64);
             let subject = QueryTarget {
                 key: want.key.fingerprint(),
@@ -100,7 +127,10 @@ impl Peers {
             set_fill_source(FillSource::Undecided);
             // Every node that has a stale object would offer it, so summaries cannot help with one.
             let spread = within.is_none().then_some(self.settings.query);
-            let holder = match self.query(subject, want.clone(), spread, (deadline, wait)).await {
+            let holder = match self
+                .query(subject, want.clone(), spread, (deadline, wait))
+                .await
+            {
                 QueryOutcome::Offered(holder) => holder,
                 QueryOutcome::Redirected(redirect) => {
                     let round_trip = self.links.round_trip(&redirect.node).unwrap_or_default();
@@ -127,10 +157,20 @@ impl Peers {
     }
 
     /// The nearest owner, if being wrong about it would leave time for a query.
-    fn worthwhile_pointer<'a>(&self, options: &'a PeerFetchOptions, deadline: Duration) -> Option<&'a NodeName> {
-        let pointers = options.pointers.iter().filter(|name| options.within.is_none() && !options.spent.contains(name));
+    fn worthwhile_pointer<'a>(
+        &self,
+        options: &'a PeerFetchOptions,
+        deadline: Duration,
+    ) -> Option<&'a NodeName> {
+        let pointers = options
+            .pointers
+            .iter()
+            .filter(|name| options.within.is_none() && !options.spent.contains(name));
         let distances = pointers.filter_map(|name| Some((self.links.round_trip(name)?, name)));
-        distances.min().filter(|(round_trip, _)| *round_trip <= deadline / 2).map(|(_, name)| name)
+        distances
+            .min()
+            .filter(|(round_trip, _)| *round_trip <= deadline / 2)
+            .map(|(_, name)| name)
     }
 
     pub(in crate::fetch) async fn pull(
@@ -139,9 +179,18 @@ impl Peers {
         options: &PeerFetchOptions,
     ) -> Option<PeerFetchResult> {
         let chart = self.view();
-        let hop = chart.table.next_hop(holder).filter(|hop| !self.links.is_ejected(hop));
-        let direct_ms = self.links.round_trip(holder).map(|rtt| rtt.as_secs_f64() * 1e3);
-        let by_tree = self.settings.relay.takes_the_tree(direct_ms, hop.and(chart.tree_rtt_ms.get(holder).copied()));
+        let hop = chart
+            .table
+            .next_hop(holder)
+            .filter(|hop| !self.links.is_ejected(hop));
+        let direct_ms = self
+            .links
+            .round_trip(holder)
+            .map(|rtt| rtt.as_secs_f64() * 1e3);
+        let by_tree = self
+            .settings
+            .relay
+            .takes_the_tree(direct_ms, hop.and(chart.tree_rtt_ms.get(holder).copied()));
         let hop = hop.filter(|_| by_tree).unwrap_or(holder);
         self.url_of(hop)?;
         let fetch = Fetch {
@@ -169,24 +218,40 @@ impl Peers {
             peeked: None,
             timeout: options.head_timeout,
         };
-        let Some(Frame::Head(supplied)) = body.frame().await else { return None };
+        let Some(Frame::Head(supplied)) = body.frame().await else {
+            return None;
+        };
         let span = supplied.body_range.span.clone();
-        body.timeout = if supplied.body_range.total.is_some() { options.body_timeout } else { options.live_timeout };
+        body.timeout = if supplied.body_range.total.is_some() {
+            options.body_timeout
+        } else {
+            options.live_timeout
+        };
         // A holder that has the head and not the first bytes is no use, and says so at once.
         if !span.is_empty() && body.has_nothing().await {
             return None;
         }
-        Some(PeerFetchResult::Peer(supplied, UpstreamBody::new(Upstream::Peer(Box::new(body)), span).into()))
+        Some(PeerFetchResult::Peer(
+            supplied,
+            UpstreamBody::new(Upstream::Peer(Box::new(body)), span).into(),
+        ))
     }
 
     async fn request(&self, hop: &NodeName, fetch: &Fetch) -> Option<MeteredResponse> {
         // A new connection takes round trips of its own.
-        let timeout = self.settings.peer_timeout + 3 * self.links.round_trip(&fetch.holder).unwrap_or_default();
-        let response = tokio::time::timeout(timeout, self.caller.open(&self.url_of(hop)?, route::FETCH, fetch))
-            .await
-            .ok()?
-            .ok()?;
-        Some(MeteredResponse { response, counter: self.metrics.link_bytes.with_label_values(&[hop.as_str()]) })
+        let timeout = self.settings.peer_timeout
+            + 3 * self.links.round_trip(&fetch.holder).unwrap_or_default();
+        let response = tokio::time::timeout(
+            timeout,
+            self.caller.open(&self.url_of(hop)?, route::FETCH, fetch),
+        )
+        .await
+        .ok()?
+        .ok()?;
+        Some(MeteredResponse {
+            response,
+            counter: self.metrics.link_bytes.with_label_values(&[hop.as_str()]),
+        })
     }
 
     fn blame(&self, holder: &NodeName, cause: &str) {
@@ -198,15 +263,30 @@ impl Peers {
     }
 
     /// Passes a fetch one hop toward its holder, and the response back. `None` if there is no way.
-    pub async fn relay(self: Arc<Self>, mut fetch: Fetch) -> Option<impl Stream<Item = reqwest::Result<Bytes>>> {
+    pub async fn relay(
+        self: Arc<Self>,
+        mut fetch: Fetch,
+    ) -> Option<impl Stream<Item = reqwest::Result<Bytes>>> {
         fetch.hops_left = fetch.hops_left.checked_sub(1)?;
-        let hop = self.view().table.next_hop(&fetch.holder).filter(|hop| !self.links.is_ejected(hop)).cloned();
-        let response = self.request(hop.as_ref().unwrap_or(&fetch.holder), &fetch).await?;
-        Some(futures_util::stream::try_unfold((self, response), |(peers, mut response)| async move {
-            let Some(bytes) = response.chunk().await? else { return Ok(None) };
-            peers.metrics.relayed_bytes.inc_by(bytes.len() as u64);
-            Ok(Some((bytes, (peers, response))))
-        }))
+        let hop = self
+            .view()
+            .table
+            .next_hop(&fetch.holder)
+            .filter(|hop| !self.links.is_ejected(hop))
+            .cloned();
+        let response = self
+            .request(hop.as_ref().unwrap_or(&fetch.holder), &fetch)
+            .await?;
+        Some(futures_util::stream::try_unfold(
+            (self, response),
+            |(peers, mut response)| async move {
+                let Some(bytes) = response.chunk().await? else {
+                    return Ok(None);
+                };
+                peers.metrics.relayed_bytes.inc_by(bytes.len() as u64);
+                Ok(Some((bytes, (peers, response))))
+            },
+        ))
     }
 }
 

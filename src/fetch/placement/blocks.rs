@@ -50,21 +50,52 @@ pub(super) fn is_placed(object: &Object) -> bool {
 impl Blocks {
     pub(super) fn new(slicing: Slicing, slices: u32) -> Self {
         let salt = short_digest(&(slicing.size * u64::from(slices)).to_le_bytes())[0];
-        let segments = Cache::builder().max_capacity(MAX_SEGMENTS).eviction_policy(EvictionPolicy::lru()).build();
-        Self { slicing, slices, salt, segments }
+        let segments = Cache::builder()
+            .max_capacity(MAX_SEGMENTS)
+            .eviction_policy(EvictionPolicy::lru())
+            .build();
+        Self {
+            slicing,
+            slices,
+            salt,
+            segments,
+        }
     }
 
     /// Notes the segments of a title, in the order in which they play.
     pub fn learn(&self, segments: &[Key]) {
         let fingerprints: Vec<_> = segments.iter().map(Key::fingerprint).collect();
         // Of them all, since titles may share an opening and a playlist's own URL may differ by viewer.
-        let all: Vec<_> = fingerprints.iter().flat_map(|fingerprint| fingerprint.to_le_bytes()).collect();
-        let (title, blocks) = (short_digest(&all)[1] ^ self.salt, (segments.len() as u32).div_ceil(self.slices));
+        let all: Vec<_> = fingerprints
+            .iter()
+            .flat_map(|fingerprint| fingerprint.to_le_bytes())
+            .collect();
+        let (title, blocks) = (
+            short_digest(&all)[1] ^ self.salt,
+            (segments.len() as u32).div_ceil(self.slices),
+        );
         for (fingerprint, ordinal) in fingerprints.into_iter().zip(0..) {
-            let block = Block { title, number: ordinal / self.slices };
-            let (begins_block, ends_title) = (ordinal % self.slices == 0, ordinal as usize + 1 == segments.len());
-            let segments = self.slices.min(segments.len() as u32 - block.number * self.slices);
-            self.segments.insert(fingerprint, Segment { block, blocks, segments, begins_block, ends_title });
+            let block = Block {
+                title,
+                number: ordinal / self.slices,
+            };
+            let (begins_block, ends_title) = (
+                ordinal % self.slices == 0,
+                ordinal as usize + 1 == segments.len(),
+            );
+            let segments = self
+                .slices
+                .min(segments.len() as u32 - block.number * self.slices);
+            self.segments.insert(
+                fingerprint,
+                Segment {
+                    block,
+                    blocks,
+                    segments,
+                    begins_block,
+                    ends_title,
+                },
+            );
         }
     }
 
@@ -84,23 +115,41 @@ impl Blocks {
 
     pub(super) fn at(&self, fingerprint: u64, offset: u64) -> Block {
         let number = u32::try_from(offset / self.size()).unwrap_or(u32::MAX);
-        self.segments.get(&fingerprint).map_or(Block { title: fingerprint ^ self.salt, number }, |it| it.block)
+        self.segments.get(&fingerprint).map_or(
+            Block {
+                title: fingerprint ^ self.salt,
+                number,
+            },
+            |it| it.block,
+        )
     }
 
     pub(super) fn starts_after(&self, fingerprint: u64, offset: u64) -> impl Iterator<Item = u64> {
         let first = (offset - offset % self.size()).checked_add(self.size());
-        std::iter::successors(first.filter(|_| !self.segments.contains_key(&fingerprint)), |start| {
-            start.checked_add(self.size())
-        })
+        std::iter::successors(
+            first.filter(|_| !self.segments.contains_key(&fingerprint)),
+            |start| start.checked_add(self.size()),
+        )
     }
 
     /// `None` for an object that is not placed, or not yet.
-    pub(super) fn block_range(&self, object: &Object, origin: OriginId, index: SliceIndex) -> Option<BlockRange> {
-        let length = object.length().filter(|&length| length > 0 && is_placed(object) && !object.is_invalidated())?;
+    pub(super) fn block_range(
+        &self,
+        object: &Object,
+        origin: OriginId,
+        index: SliceIndex,
+    ) -> Option<BlockRange> {
+        let length = object
+            .length()
+            .filter(|&length| length > 0 && is_placed(object) && !object.is_invalidated())?;
         let fingerprint = object.key.fingerprint();
         let segment = self.segments.get(&fingerprint);
         // What cannot be fetched in parts is of no use in parts.
-        let step = if object.is_seekable() && segment.is_none() { self.size() } else { length };
+        let step = if object.is_seekable() && segment.is_none() {
+            self.size()
+        } else {
+            length
+        };
         let start = self.slicing.start(index).min(length - 1) / step * step;
         let span = start..length.min(start.saturating_add(step));
         let size = weight_of(object, self.slicing.indices(&span));
@@ -109,28 +158,49 @@ impl Blocks {
             None => (u32::try_from(length.div_ceil(step)).ok()?, size),
         };
         let is_portable = object.is_seekable() || length <= self.slicing.size;
-        let info = BlockInfo { block: self.at(fingerprint, start), size, blocks, origin, is_portable };
-        let (begins_block, ends_title) =
-            segment.map_or((true, span.end == length), |it| (it.begins_block, it.ends_title));
-        Some(BlockRange { info, span, begins_block, ends_title })
+        let info = BlockInfo {
+            block: self.at(fingerprint, start),
+            size,
+            blocks,
+            origin,
+            is_portable,
+        };
+        let (begins_block, ends_title) = segment.map_or((true, span.end == length), |it| {
+            (it.begins_block, it.ends_title)
+        });
+        Some(BlockRange {
+            info,
+            span,
+            begins_block,
+            ends_title,
+        })
     }
 }
 
 /// The memory that some slices take, with their object's head.
 pub(super) fn weight_of(object: &Object, slices: Range<SliceIndex>) -> u64 {
-    let [start, end] = [slices.start, slices.end].map(|at| object.slicing.start(at).min(object.length().unwrap_or(0)));
-    let overhead = (slices.end.0 - slices.start.0).saturating_mul(SLICE_OVERHEAD) + Store::overhead_of(object);
+    let [start, end] = [slices.start, slices.end]
+        .map(|at| object.slicing.start(at).min(object.length().unwrap_or(0)));
+    let overhead =
+        (slices.end.0 - slices.start.0).saturating_mul(SLICE_OVERHEAD) + Store::overhead_of(object);
     (end - start).saturating_add(overhead)
 }
 
 impl BlockRange {
     /// For a handoff, whose giver has said which block it is.
     pub fn given(info: BlockInfo, span: Span) -> Self {
-        Self { info, span, begins_block: false, ends_title: false }
+        Self {
+            info,
+            span,
+            begins_block: false,
+            ends_title: false,
+        }
     }
 
     pub fn visit(&self, read: &Span, is_first: bool) -> BlockAccess {
-        let (is_at_start, length) = (read.start == self.span.start, |span: &Span| (span.end - span.start) as f64);
+        let (is_at_start, length) = (read.start == self.span.start, |span: &Span| {
+            (span.end - span.start) as f64
+        });
         let share = (length(read) / length(&self.span)).min(1.0);
         BlockAccess {
             share,

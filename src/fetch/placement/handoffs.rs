@@ -24,9 +24,19 @@ const TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_MOVES: usize = 8;
 
 impl PlacementDriver {
-    async fn send(&self, to: &NodeName, info: BlockInfo, object: &Object, slices: Range<SliceIndex>) -> HandoffResult {
-        let (slicing, headers) = (object.slicing, VaryKey::headers_for_peers(&object.head().vary_key.least_request()));
-        let span = slicing.start(slices.start)..slicing.start(slices.end).min(object.length().unwrap_or(0));
+    async fn send(
+        &self,
+        to: &NodeName,
+        info: BlockInfo,
+        object: &Object,
+        slices: Range<SliceIndex>,
+    ) -> HandoffResult {
+        let (slicing, headers) = (
+            object.slicing,
+            VaryKey::headers_for_peers(&object.head().vary_key.least_request()),
+        );
+        let span = slicing.start(slices.start)
+            ..slicing.start(slices.end).min(object.length().unwrap_or(0));
         let handoff = Handoff {
             from: self.peers.name.clone(),
             info,
@@ -35,7 +45,10 @@ impl PlacementDriver {
             version: object.version,
             span,
         };
-        self.peers.call(to, route::HANDOFF, &handoff, TIMEOUT).await.unwrap_or(HandoffResult::Refused)
+        self.peers
+            .call(to, route::HANDOFF, &handoff, TIMEOUT)
+            .await
+            .unwrap_or(HandoffResult::Refused)
     }
 
     /// Gives away a slice that has just arrived.
@@ -50,17 +63,24 @@ impl PlacementDriver {
         let Ok(permit) = self.handoffs.clone().try_acquire_owned() else {
             return shelf.inventory().directory.retract(&to, info.block);
         };
-        self.store.memory.set_retention(object, index, Retention::Transferring);
+        self.store
+            .memory
+            .set_retention(object, index, Retention::Transferring);
         let (placement, object) = (self.clone(), object.clone());
         tokio::spawn(async move {
-            let receipt = placement.send(&to, info, &object, index..index.plus(1)).await;
+            let receipt = placement
+                .send(&to, info, &object, index..index.plus(1))
+                .await;
             drop(permit);
             placement.work(|shelf, _| {
                 if receipt == HandoffResult::Refused {
                     shelf.inventory().directory.retract(&to, info.block);
                 }
                 if !shelf.inventory().has(info.block) {
-                    placement.store.memory.set_retention(&object, index, Retention::Transient);
+                    placement
+                        .store
+                        .memory
+                        .set_retention(&object, index, Retention::Transient);
                 }
             });
         });
@@ -68,8 +88,14 @@ impl PlacementDriver {
 
     /// Gives away all that is here of a block, and lets go of it once the other node has it.
     pub(super) fn move_block(self: &Arc<Self>, shelf: &mut BlockTable, block: Block, to: NodeName) {
-        let stowed = shelf.stowed.get(&block).filter(|_| shelf.moving.len() < MAX_MOVES).cloned();
-        let Some(stowed) = stowed.filter(|_| shelf.moving.insert(block)) else { return };
+        let stowed = shelf
+            .stowed
+            .get(&block)
+            .filter(|_| shelf.moving.len() < MAX_MOVES)
+            .cloned();
+        let Some(stowed) = stowed.filter(|_| shelf.moving.insert(block)) else {
+            return;
+        };
         let placement = self.clone();
         tokio::spawn(async move {
             let has_moved = placement.send_all(&to, stowed).await.is_some();
@@ -85,8 +111,12 @@ impl PlacementDriver {
 
     async fn send_all(&self, to: &NodeName, HeldBlock { info, parts }: HeldBlock) -> Option<()> {
         for part in parts {
-            let object = self.store.get(&part.key, &part.vary_key.least_request()).await?;
-            (info.is_portable || self.store.has_bytes(&object, &(0..object.length()?))).then_some(())?;
+            let object = self
+                .store
+                .get(&part.key, &part.vary_key.least_request())
+                .await?;
+            (info.is_portable || self.store.has_bytes(&object, &(0..object.length()?)))
+                .then_some(())?;
             for run in part.runs() {
                 (self.send(to, info, &object, run).await == HandoffResult::Taken).then_some(())?;
             }
@@ -96,13 +126,27 @@ impl PlacementDriver {
 
     /// The object that a handoff's bytes go into. A copy that the origin confirmed later is not displaced.
     fn object_for(&self, meta: ObjectMeta, headers: &HeaderMap) -> Option<ObjectPin> {
-        let (_alone, store, checked) = (self.adopting.lock(), &self.store, meta.head.freshness.checked);
-        if let Some(held) = store.get_in_memory(&meta.key, headers).map(|held| held.pin()) {
+        let (_alone, store, checked) = (
+            self.adopting.lock(),
+            &self.store,
+            meta.head.freshness.checked,
+        );
+        if let Some(held) = store
+            .get_in_memory(&meta.key, headers)
+            .map(|held| held.pin())
+        {
             let is_newer = checked > held.head().freshness.checked;
-            if (held.version, held.length(), held.is_head_only) == (meta.version, meta.body_range.total, false) {
+            if (held.version, held.length(), held.is_head_only)
+                == (meta.version, meta.body_range.total, false)
+            {
                 if is_newer {
                     store.refresh(&held, meta.head, meta.purge_seq);
-                } else if held.head().freshness.visibility.is_wider_than(meta.head.freshness.visibility) {
+                } else if held
+                    .head()
+                    .freshness
+                    .visibility
+                    .is_wider_than(meta.head.freshness.visibility)
+                {
                     store.restrict(&held);
                 }
                 return Some(held);
@@ -124,7 +168,8 @@ impl PlacementDriver {
         self.work(|shelf, now| {
             // Asked again, since the block may have been evicted meanwhile.
             if shelf.rule.strategy().accept(&handoff.info, now) {
-                (slices.start.0..slices.end.0).for_each(|index| shelf.keep(&block_range, object, SliceIndex(index)));
+                (slices.start.0..slices.end.0)
+                    .for_each(|index| shelf.keep(&block_range, object, SliceIndex(index)));
             }
         });
     }
@@ -135,7 +180,9 @@ impl Fetcher {
         let is_wanted = |placement: &&Arc<PlacementDriver>| {
             placement.work(|shelf, now| shelf.rule.strategy().accept(&handoff.info, now))
         };
-        let Some(placement) = self.placement.as_ref().filter(is_wanted) else { return HandoffResult::Refused };
+        let Some(placement) = self.placement.as_ref().filter(is_wanted) else {
+            return HandoffResult::Refused;
+        };
         let is_whole = self.fetch_handoff(placement, &handoff).await.is_some();
         placement.work(|shelf, _| {
             shelf.weigh(handoff.info.block);
@@ -147,32 +194,70 @@ impl Fetcher {
         })
     }
 
-    async fn fetch_handoff(&self, placement: &Arc<PlacementDriver>, handoff: &Handoff) -> Option<()> {
-        let (store, headers, slicing) = (&self.store, handoff.headers.to_headers()?, self.store.slicing);
+    async fn fetch_handoff(
+        &self,
+        placement: &Arc<PlacementDriver>,
+        handoff: &Handoff,
+    ) -> Option<()> {
+        let (store, headers, slicing) = (
+            &self.store,
+            handoff.headers.to_headers()?,
+            self.store.slicing,
+        );
         let (purge_seq, asked) = (store.purges.purge_seq(), SystemTime::now());
-        let held = store.get(&handoff.key, &headers).await.filter(|held| held.version == handoff.version);
+        let held = store
+            .get(&handoff.key, &headers)
+            .await
+            .filter(|held| held.version == handoff.version);
         // Even if every byte is here, the giver's head may be fresher.
-        let is_here = held.as_ref().is_some_and(|held| store.has_bytes(held, &handoff.span));
-        let span = if is_here { 0..0 } else { slicing.aligned(&handoff.span) };
+        let is_here = held
+            .as_ref()
+            .is_some_and(|held| store.has_bytes(held, &handoff.span));
+        let span = if is_here {
+            0..0
+        } else {
+            slicing.aligned(&handoff.span)
+        };
         let options = PeerFetchOptions::for_bytes_at_hand(self.want(
             &handoff.key,
             &headers,
             span,
             WantedCopy::Of(handoff.version),
         ));
-        let PeerFetchResult::Peer(supplied, mut feed) = placement.peers.pull(&handoff.from, &options).await? else {
+        let PeerFetchResult::Peer(supplied, mut feed) =
+            placement.peers.pull(&handoff.from, &options).await?
+        else {
             return None;
         };
-        let head = supplied.head.to_head(asked).filter(|head| head.vary_key.matches(&headers))?;
-        let is_sound = supplied.version == handoff.version && supplied.body_range.total? >= handoff.span.end;
+        let head = supplied
+            .head
+            .to_head(asked)
+            .filter(|head| head.vary_key.matches(&headers))?;
+        let is_sound =
+            supplied.version == handoff.version && supplied.body_range.total? >= handoff.span.end;
         (is_sound && !store.purges.rejects_peer_copy(&handoff.key, &head)).then_some(())?;
-        let (key, version, body_range) = (handoff.key.clone(), handoff.version, supplied.body_range);
-        let object = placement
-            .object_for(ObjectMeta { key, head, version, body_range, purge_seq, is_head_only: false }, &headers)?;
+        let (key, version, body_range) =
+            (handoff.key.clone(), handoff.version, supplied.body_range);
+        let object = placement.object_for(
+            ObjectMeta {
+                key,
+                head,
+                version,
+                body_range,
+                purge_seq,
+                is_head_only: false,
+            },
+            &headers,
+        )?;
 
         let slices = slicing.indices(&handoff.span);
-        let is_lacking = |&index: &SliceIndex| object.slice(index).is_none() && !store.is_on_disk(&object, index);
-        let first = (slices.start.0..slices.end.0).map(SliceIndex).find(is_lacking).unwrap_or(slices.end);
+        let is_lacking = |&index: &SliceIndex| {
+            object.slice(index).is_none() && !store.is_on_disk(&object, index)
+        };
+        let first = (slices.start.0..slices.end.0)
+            .map(SliceIndex)
+            .find(is_lacking)
+            .unwrap_or(slices.end);
         placement.stow(handoff, &object, slices.start..first);
         let mut claim = store.claim(&object, first..slices.end);
         claim.set_fill_source(FillSource::Peer);
@@ -183,10 +268,11 @@ impl Fetcher {
                 return None;
             }
             let index = writer.index();
-            placement
-                .metrics
-                .taken_bytes
-                .inc_by(writer.finish(handoff.info.origin.0, Retention::Transient).len() as u64);
+            placement.metrics.taken_bytes.inc_by(
+                writer
+                    .finish(handoff.info.origin.0, Retention::Transient)
+                    .len() as u64,
+            );
             placement.stow(handoff, &object, index..index.plus(1));
             placement.save().await;
         }
@@ -197,7 +283,15 @@ impl Fetcher {
 async fn write_out(feed: &mut UpstreamBody, writer: &mut SliceWriter) -> Option<()> {
     while writer.remaining() > 0 {
         feed.rest().contains(&writer.position()).then_some(())?;
-        writer.append(&feed.read(writer.position(), writer.remaining()).await.ok()??, Source::Peer).ok()?;
+        writer
+            .append(
+                &feed
+                    .read(writer.position(), writer.remaining())
+                    .await
+                    .ok()??,
+                Source::Peer,
+            )
+            .ok()?;
         writer.publish();
     }
     Some(())

@@ -25,7 +25,9 @@ use super::request::CacheRequest;
 use crate::config::NodeSettings;
 use crate::http_cache::{Key, SliceIndex, Span};
 use crate::overlay::NodeName;
-use crate::overlay::placement::{Chain, Decision, GroupMember, Inventory, Pinning, PlacementAction, PlacementMode};
+use crate::overlay::placement::{
+    Chain, Decision, GroupMember, Inventory, Pinning, PlacementAction, PlacementMode,
+};
 use crate::store::{Object, Retention, Store};
 use crate::telemetry::{PlacementMetrics, Source};
 
@@ -71,12 +73,16 @@ impl PlacementDriver {
         peers: Arc<Peers>,
         metrics: PlacementMetrics,
     ) -> Option<Arc<Self>> {
-        let (kind, inventory) = (settings.placement.kind, Inventory::new(peers.name.clone(), capacity));
+        let (kind, inventory) = (
+            settings.placement.kind,
+            Inventory::new(peers.name.clone(), capacity),
+        );
         let rule = match kind {
             PlacementMode::Edge => return None,
-            PlacementMode::Group => {
-                Rule::Group(GroupMember::new(inventory, settings.policy.build(capacity, settings.rp_lifetime)))
-            }
+            PlacementMode::Group => Rule::Group(GroupMember::new(
+                inventory,
+                settings.policy.build(capacity, settings.rp_lifetime),
+            )),
             PlacementMode::Chain => Rule::Chain(Chain::new(inventory)),
             PlacementMode::Budget => Rule::Budget(Pinning::new(inventory), Default::default()),
         };
@@ -100,10 +106,21 @@ impl PlacementDriver {
     }
 
     /// Notes a viewer's read of a span within one slice. `is_first` says that it is the request's first.
-    pub fn viewed(self: &Arc<Self>, request: &Arc<CacheRequest>, object: &Arc<Object>, span: Span, is_first: bool) {
+    pub fn viewed(
+        self: &Arc<Self>,
+        request: &Arc<CacheRequest>,
+        object: &Arc<Object>,
+        span: Span,
+        is_first: bool,
+    ) {
         let mut reads = self.reads.get_or_default().lock();
         if reads.len() < MAX_PENDING_READS {
-            reads.push(Read { request: request.clone(), object: object.clone(), span, is_first });
+            reads.push(Read {
+                request: request.clone(),
+                object: object.clone(),
+                span,
+                is_first,
+            });
         }
         let is_full = reads.len() >= READ_BATCH;
         drop(reads);
@@ -114,7 +131,11 @@ impl PlacementDriver {
 
     /// How a slice is held until [`Self::arrived`] has been told of it.
     pub(super) fn first_retention(object: &Object) -> Retention {
-        if is_placed(object) { Retention::Transient } else { Retention::Unmanaged }
+        if is_placed(object) {
+            Retention::Transient
+        } else {
+            Retention::Unmanaged
+        }
     }
 
     /// Decides what becomes of a slice that is now whole.
@@ -128,12 +149,18 @@ impl PlacementDriver {
         let Some(block_range) = self.blocks.block_range(object, request.origin.id, index) else {
             return self.store.memory.trim();
         };
-        self.work(|shelf, now| match shelf.rule.strategy().place(&block_range.info, source == Source::Origin, now) {
-            Decision::Keep => shelf.keep(&block_range, object, index),
-            Decision::HandOff(owner) if block_range.info.is_portable => {
-                self.give(shelf, owner, block_range.info, object, index)
+        self.work(|shelf, now| {
+            match shelf
+                .rule
+                .strategy()
+                .place(&block_range.info, source == Source::Origin, now)
+            {
+                Decision::Keep => shelf.keep(&block_range, object, index),
+                Decision::HandOff(owner) if block_range.info.is_portable => {
+                    self.give(shelf, owner, block_range.info, object, index)
+                }
+                Decision::HandOff(_) | Decision::Pass => {}
             }
-            Decision::HandOff(_) | Decision::Pass => {}
         });
     }
 
@@ -148,15 +175,27 @@ impl PlacementDriver {
     /// The other nodes that are known to hold the block at an offset.
     pub(super) fn pointers(&self, key: &Key, offset: u64) -> Vec<NodeName> {
         let block = self.blocks.at(key.fingerprint(), offset);
-        self.shelf.lock().inventory().directory.locations(block).cloned().collect()
+        self.shelf
+            .lock()
+            .inventory()
+            .directory
+            .locations(block)
+            .cloned()
+            .collect()
     }
 
     /// The start of the first later block of a file that another node holds.
     pub(super) fn next_held(&self, key: &Key, offset: u64) -> Option<u64> {
         let (fingerprint, mut shelf) = (key.fingerprint(), self.shelf.lock());
         let starts = self.blocks.starts_after(fingerprint, offset);
-        let is_held =
-            |&start: &u64| shelf.inventory().directory.locations(self.blocks.at(fingerprint, start)).next().is_some();
+        let is_held = |&start: &u64| {
+            shelf
+                .inventory()
+                .directory
+                .locations(self.blocks.at(fingerprint, start))
+                .next()
+                .is_some()
+        };
         starts.take(BLOCKS_IN_SIGHT as usize).find(is_held)
     }
 
@@ -171,9 +210,13 @@ impl PlacementDriver {
         let inventory = shelf.inventory();
         metrics.kept_bytes.set(inventory.used() as i64);
         metrics.blocks.set(inventory.blocks().len() as i64);
-        metrics.pointers.set(inventory.directory.location_count() as i64);
+        metrics
+            .pointers
+            .set(inventory.directory.location_count() as i64);
         metrics.segments.set(self.blocks.segments() as i64);
-        metrics.backlog.set((handoffs + inventory.directory.backlog()) as i64);
+        metrics
+            .backlog
+            .set((handoffs + inventory.directory.backlog()) as i64);
     }
 
     fn work<T>(self: &Arc<Self>, job: impl FnOnce(&mut BlockTable, Duration) -> T) -> T {
@@ -188,12 +231,30 @@ impl PlacementDriver {
     ) -> T {
         let now = self.started.elapsed();
         shelf.adopt(&self.peers.view(), self.kind);
-        let reads: Vec<_> = self.reads.iter().flat_map(|reads| std::mem::take(&mut *reads.lock())).collect();
-        for Read { request, object, span, is_first } in &reads {
+        let reads: Vec<_> = self
+            .reads
+            .iter()
+            .flat_map(|reads| std::mem::take(&mut *reads.lock()))
+            .collect();
+        for Read {
+            request,
+            object,
+            span,
+            is_first,
+        } in &reads
+        {
             if let Some(block_range) =
-                self.blocks.block_range(object, request.origin.id, object.slicing.index(span.start))
+                self.blocks
+                    .block_range(object, request.origin.id, object.slicing.index(span.start))
             {
-                shelf.view(&block_range, block_range.visit(span, *is_first), request, object, span, now);
+                shelf.view(
+                    &block_range,
+                    block_range.visit(span, *is_first),
+                    request,
+                    object,
+                    span,
+                    now,
+                );
             }
         }
         let outcome = job(&mut shelf, now);

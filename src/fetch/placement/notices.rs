@@ -29,7 +29,10 @@ impl PlacementDriver {
         });
         loop {
             let _ = timeout(TICK, self.has_news.notified()).await;
-            let (is_routine, absent) = (last_routine.elapsed() >= ROUTINE, self.peers.links.ejected());
+            let (is_routine, absent) = (
+                last_routine.elapsed() >= ROUTINE,
+                self.peers.links.ejected(),
+            );
             let notices = self.work(|shelf, now| {
                 shelf.inventory().directory.set_absent(&absent);
                 if is_routine {
@@ -39,21 +42,31 @@ impl PlacementDriver {
                 }
                 shelf.inventory().directory.take_updates(is_routine)
             });
-            notices.into_iter().for_each(|(to, notice)| drop(tokio::spawn(self.clone().tell(to, notice))));
+            notices
+                .into_iter()
+                .for_each(|(to, notice)| drop(tokio::spawn(self.clone().tell(to, notice))));
             sleep(GATHER).await;
         }
     }
 
     async fn tell(self: Arc<Self>, to: NodeName, notice: DirectoryUpdate) {
         self.metrics.notices.inc();
-        let answer = self.peers.call::<bool>(&to, route::NOTICE, &notice, TIMEOUT).await;
+        let answer = self
+            .peers
+            .call::<bool>(&to, route::NOTICE, &notice, TIMEOUT)
+            .await;
         match answer {
             Some(true) => {}
             // It has restarted, or has yet to take the epoch that makes it a peer.
             Some(false) => sleep(TICK).await,
             None => sleep(TIMEOUT / 4).await,
         }
-        self.work(|shelf, _| shelf.inventory().directory.answered(&to, answer == Some(true)));
+        self.work(|shelf, _| {
+            shelf
+                .inventory()
+                .directory
+                .answered(&to, answer == Some(true))
+        });
     }
 
     /// Tells whether the notice was in step.

@@ -14,7 +14,8 @@ use crate::fetch::{CacheRequest, ClusterView};
 use crate::http_cache::{Key, SliceIndex, Span, Usability, VaryKey};
 use crate::overlay::Epoch;
 use crate::overlay::placement::{
-    Block, BlockAccess, BlockInfo, Chain, GroupMember, Inventory, Pinning, PlacementMode, PlacementStrategy,
+    Block, BlockAccess, BlockInfo, Chain, GroupMember, Inventory, Pinning, PlacementMode,
+    PlacementStrategy,
 };
 use crate::store::{Object, PurgeState, Retention, Store};
 
@@ -30,7 +31,11 @@ pub(super) enum Rule {
 
 impl Rule {
     pub fn addresses(&mut self) -> Option<&mut Addresses> {
-        if let Self::Budget(_, addresses) = self { Some(addresses) } else { None }
+        if let Self::Budget(_, addresses) = self {
+            Some(addresses)
+        } else {
+            None
+        }
     }
 
     pub fn strategy(&mut self) -> &mut dyn PlacementStrategy {
@@ -74,7 +79,16 @@ pub(super) struct Part {
 impl BlockTable {
     pub fn new(rule: Rule, store: Arc<Store>) -> Self {
         let (stowed, moving, unsaved, epoch, unaudited, next_audit) = Default::default();
-        Self { rule, stowed, moving, unsaved, store, epoch, unaudited, next_audit }
+        Self {
+            rule,
+            stowed,
+            moving,
+            unsaved,
+            store,
+            epoch,
+            unaudited,
+            next_audit,
+        }
     }
 
     pub fn inventory(&mut self) -> &mut Inventory {
@@ -83,8 +97,14 @@ impl BlockTable {
 
     pub fn adopt(&mut self, chart: &ClusterView, kind: PlacementMode) {
         if std::mem::replace(&mut self.epoch, chart.epoch) != chart.epoch {
-            let alike = chart.others.values().filter(|member| member.placement == kind);
-            self.rule.strategy().set_members(alike.map(|member| member.name.clone()).collect(), chart.groups.clone());
+            let alike = chart
+                .others
+                .values()
+                .filter(|member| member.placement == kind);
+            self.rule.strategy().set_members(
+                alike.map(|member| member.name.clone()).collect(),
+                chart.groups.clone(),
+            );
         }
     }
 
@@ -104,7 +124,12 @@ impl BlockTable {
         }
         // The slice may have been in the window since before its block was taken on.
         let is_stowed = |part: &Part| part.is_of(object) && part.slices.contains(&index);
-        if self.inventory().has(block) && !self.stowed.get(&block).is_some_and(|it| it.parts.iter().any(is_stowed)) {
+        if self.inventory().has(block)
+            && !self
+                .stowed
+                .get(&block)
+                .is_some_and(|it| it.parts.iter().any(is_stowed))
+        {
             self.keep(block_range, object, index);
         }
     }
@@ -116,25 +141,51 @@ impl BlockTable {
             return;
         }
         let (store, info, head) = (&self.store, block_range.info, object.head());
-        let parts = &mut self.stowed.entry(info.block).or_insert(HeldBlock { info, parts: Vec::new() }).parts;
-        let earlier = parts.iter().position(|part| part.key == object.key && part.vary_key == head.vary_key);
+        let parts = &mut self
+            .stowed
+            .entry(info.block)
+            .or_insert(HeldBlock {
+                info,
+                parts: Vec::new(),
+            })
+            .parts;
+        let earlier = parts
+            .iter()
+            .position(|part| part.key == object.key && part.vary_key == head.vary_key);
         let (mut part, slices) = match earlier.map(|at| parts.swap_remove(at)) {
             Some(part) if part.is_of(object) => (part, index..index.plus(1)),
             earlier => {
                 earlier.iter().for_each(|part| part.let_pass(store));
-                let (key, vary_key, slices) = (object.key.clone(), head.vary_key.clone(), BTreeSet::new());
+                let (key, vary_key, slices) =
+                    (object.key.clone(), head.vary_key.clone(), BTreeSet::new());
                 (
-                    Part { key, vary_key, object: Arc::downgrade(object), slices, weight: 0 },
+                    Part {
+                        key,
+                        vary_key,
+                        object: Arc::downgrade(object),
+                        slices,
+                        weight: 0,
+                    },
                     object.slicing.indices(&block_range.span),
                 )
             }
         };
-        for index in (slices.start.0..slices.end.0).take(MAX_GATHERED).map(SliceIndex).chain([index]) {
-            let (bytes, is_on_disk) =
-                (store.memory.set_retention(object, index, Retention::Placed), store.is_on_disk(object, index));
+        for index in (slices.start.0..slices.end.0)
+            .take(MAX_GATHERED)
+            .map(SliceIndex)
+            .chain([index])
+        {
+            let (bytes, is_on_disk) = (
+                store.memory.set_retention(object, index, Retention::Placed),
+                store.is_on_disk(object, index),
+            );
             let is_new = (bytes.is_some() || is_on_disk) && part.slices.insert(index);
             let is_unsaved = is_new && store.disk.is_some() && !is_on_disk;
-            self.unsaved.extend(bytes.filter(|_| is_unsaved).map(|bytes| (object.clone(), index, bytes)));
+            self.unsaved.extend(
+                bytes
+                    .filter(|_| is_unsaved)
+                    .map(|bytes| (object.clone(), index, bytes)),
+            );
         }
         part.weigh(object);
         parts.push(part);
@@ -142,7 +193,12 @@ impl BlockTable {
     }
 
     pub fn weight(&self, block: Block) -> u64 {
-        self.stowed.get(&block).iter().flat_map(|stowed| &stowed.parts).map(|part| part.weight).sum()
+        self.stowed
+            .get(&block)
+            .iter()
+            .flat_map(|stowed| &stowed.parts)
+            .map(|part| part.weight)
+            .sum()
     }
 
     pub fn weigh(&mut self, block: Block) {
@@ -166,7 +222,10 @@ impl BlockTable {
             self.unaudited = self.rule.strategy().inventory().blocks().collect();
             self.next_audit = now + AUDIT_INTERVAL;
         }
-        for block in self.unaudited.split_off(self.unaudited.len().saturating_sub(AUDITS_AT_ONCE)) {
+        for block in self
+            .unaudited
+            .split_off(self.unaudited.len().saturating_sub(AUDITS_AT_ONCE))
+        {
             if let Some(stowed) = self.stowed.get_mut(&block) {
                 stowed.parts.retain_mut(|part| part.remains(&self.store));
                 self.weigh(block);
@@ -188,30 +247,46 @@ impl Part {
     pub fn runs(&self) -> Vec<Range<SliceIndex>> {
         let mut runs: Vec<Range<SliceIndex>> = Vec::new();
         for &index in &self.slices {
-            let start = runs.pop_if(|run| run.end == index).map_or(index, |run| run.start);
+            let start = runs
+                .pop_if(|run| run.end == index)
+                .map_or(index, |run| run.start);
             runs.push(start..index.plus(1));
         }
         runs
     }
 
     fn weigh(&mut self, object: &Object) {
-        self.weight = self.runs().into_iter().map(|run| weight_of(object, run)).sum();
+        self.weight = self
+            .runs()
+            .into_iter()
+            .map(|run| weight_of(object, run))
+            .sum();
     }
 
     fn let_pass(&self, store: &Store) {
         if let Some(object) = self.object.upgrade() {
-            self.slices
-                .iter()
-                .for_each(|&index| drop(store.memory.set_retention(&object, index, Retention::Transient)));
+            self.slices.iter().for_each(|&index| {
+                drop(
+                    store
+                        .memory
+                        .set_retention(&object, index, Retention::Transient),
+                )
+            });
         }
     }
 
     fn remains(&mut self, store: &Store) -> bool {
         let Some(object) = self.object.upgrade() else {
-            return store.disk.as_ref().is_some_and(|disk| disk.may_have(&self.key));
+            return store
+                .disk
+                .as_ref()
+                .is_some_and(|disk| disk.may_have(&self.key));
         };
         let head = object.head();
-        let is_stale = head.freshness.usability(&Default::default(), SystemTime::now()) == Usability::Stale;
+        let is_stale = head
+            .freshness
+            .usability(&Default::default(), SystemTime::now())
+            == Usability::Stale;
         if store.purge_state(&object) == PurgeState::Purged
             || object.is_invalidated()
             || (is_stale && head.conditions().is_empty())
@@ -219,8 +294,13 @@ impl Part {
             self.let_pass(store);
             return false;
         }
-        let is_here = |index| object.slice(index).is_some_and(|slice| slice.whole().is_some());
-        self.slices.retain(|&index| is_here(index) || store.is_on_disk(&object, index));
+        let is_here = |index| {
+            object
+                .slice(index)
+                .is_some_and(|slice| slice.whole().is_some())
+        };
+        self.slices
+            .retain(|&index| is_here(index) || store.is_on_disk(&object, index));
         self.weigh(&object);
         !self.slices.is_empty()
     }

@@ -19,7 +19,8 @@ const MAX_PADDING: usize = 32;
 struct Levels<'a, 'b>(Node<'a, 'b>);
 
 fn children<'a, 'b>(node: Node<'a, 'b>, name: &'static str) -> impl Iterator<Item = Node<'a, 'b>> {
-    node.children().filter(move |child| child.tag_name().name() == name)
+    node.children()
+        .filter(move |child| child.tag_name().name() == name)
 }
 
 fn seconds(node: Node, name: &str) -> Option<f64> {
@@ -27,11 +28,16 @@ fn seconds(node: Node, name: &str) -> Option<f64> {
 }
 
 fn span(node: Node, name: &str) -> Option<Span> {
-    parse_range(format!("bytes={}", node.attribute(name)?).as_bytes())?.first()?.within(u64::MAX)
+    parse_range(format!("bytes={}", node.attribute(name)?).as_bytes())?
+        .first()?
+        .within(u64::MAX)
 }
 
 pub(super) fn read(text: &str, reading: &mut ManifestBuilder) -> Option<()> {
-    let options = ParsingOptions { nodes_limit: MAX_NODES, ..ParsingOptions::default() };
+    let options = ParsingOptions {
+        nodes_limit: MAX_NODES,
+        ..ParsingOptions::default()
+    };
     let document = Document::parse_with_options(text, options).ok()?;
     let manifest = Some(document.root_element()).filter(|root| root.tag_name().name() == "MPD")?;
     reading.listing.is_live = manifest.attribute("type") == Some("dynamic");
@@ -45,13 +51,16 @@ pub(super) fn read(text: &str, reading: &mut ManifestBuilder) -> Option<()> {
         };
         let length = seconds(period, "duration").or(end.map(|end| end - start));
         start += length.unwrap_or(0.0);
-        for representation in children(period, "AdaptationSet").flat_map(|set| children(set, "Representation")) {
+        for representation in
+            children(period, "AdaptationSet").flat_map(|set| children(set, "Representation"))
+        {
             if room == 0 {
                 reading.listing.skipped += 1;
                 continue;
             }
             room -= 1;
-            let track = Levels(representation).track(length.filter(|_| !reading.listing.is_live), reading);
+            let track =
+                Levels(representation).track(length.filter(|_| !reading.listing.is_live), reading);
             reading.listing.tracks.extend(track);
         }
     }
@@ -61,11 +70,14 @@ pub(super) fn read(text: &str, reading: &mut ManifestBuilder) -> Option<()> {
 impl<'a, 'b> Levels<'a, 'b> {
     /// The nearest first, since a lower level overrides a higher.
     fn elements(self, name: &'static str) -> impl Iterator<Item = Node<'a, 'b>> {
-        self.0.ancestors().filter_map(move |level| children(level, name).next())
+        self.0
+            .ancestors()
+            .filter_map(move |level| children(level, name).next())
     }
 
     fn template(self, attribute: &str) -> Option<&'a str> {
-        self.elements("SegmentTemplate").find_map(|template| template.attribute(attribute))
+        self.elements("SegmentTemplate")
+            .find_map(|template| template.attribute(attribute))
     }
 
     fn number(self, attribute: &str) -> Option<u64> {
@@ -73,21 +85,38 @@ impl<'a, 'b> Levels<'a, 'b> {
     }
 
     fn track(self, length: Option<f64>, reading: &mut ManifestBuilder) -> Option<Vec<SegmentRef>> {
-        let references: Vec<_> = self.elements("BaseURL").filter_map(|base| base.text()).collect();
-        let base = references.iter().rev().try_fold(reading.url.clone(), |base, it| base.join(it.trim()).ok())?;
+        let references: Vec<_> = self
+            .elements("BaseURL")
+            .filter_map(|base| base.text())
+            .collect();
+        let base = references
+            .iter()
+            .rev()
+            .try_fold(reading.url.clone(), |base, it| base.join(it.trim()).ok())?;
         if let Some(media) = self.template("media") {
             return self.templated(media, &base, length, reading);
         }
         let Some(list) = self.elements("SegmentList").next() else {
             // One file, in which the player finds the segments by its index.
-            references.first().inspect(|_| reading.add_other(&base, "", None));
+            references
+                .first()
+                .inspect(|_| reading.add_other(&base, "", None));
             return None;
         };
         for first in children(list, "Initialization") {
-            reading.add_other(&base, first.attribute("sourceURL").unwrap_or_default(), span(first, "range"));
+            reading.add_other(
+                &base,
+                first.attribute("sourceURL").unwrap_or_default(),
+                span(first, "range"),
+            );
         }
-        let segment =
-            |it: Node| reading.piece(&base, it.attribute("media").unwrap_or_default(), span(it, "mediaRange"));
+        let segment = |it: Node| {
+            reading.piece(
+                &base,
+                it.attribute("media").unwrap_or_default(),
+                span(it, "mediaRange"),
+            )
+        };
         Some(children(list, "SegmentURL").filter_map(segment).collect())
     }
 
@@ -102,24 +131,38 @@ impl<'a, 'b> Levels<'a, 'b> {
             reading.add_other(base, &self.expand(first, 0, 0)?, None);
         }
         let offset = self.number("presentationTimeOffset").unwrap_or(0);
-        let ticks = length.map(|length| (length * self.number("timescale").unwrap_or(1) as f64).round() as u64);
+        let ticks = length
+            .map(|length| (length * self.number("timescale").unwrap_or(1) as f64).round() as u64);
         let end = ticks.map(|ticks| offset.saturating_add(ticks));
-        let timeline = self.elements("SegmentTemplate").find_map(|it| children(it, "SegmentTimeline").next());
+        let timeline = self
+            .elements("SegmentTemplate")
+            .find_map(|it| children(it, "SegmentTimeline").next());
         // Each run's start, if it states one; its segments' duration; and their count, if it does not run on.
         let runs: Vec<(Option<u64>, u64, Option<u64>)> = match timeline {
             None => vec![(Some(offset), self.number("duration")?, None)],
             Some(timeline) => {
                 let number = |run: Node, name| run.attribute(name)?.parse::<u64>().ok();
-                let count = |run: Node| if run.has_attribute("r") { number(run, "r")?.checked_add(1) } else { Some(1) };
+                let count = |run: Node| {
+                    if run.has_attribute("r") {
+                        number(run, "r")?.checked_add(1)
+                    } else {
+                        Some(1)
+                    }
+                };
                 children(timeline, "S")
                     .filter_map(|run| Some((number(run, "t"), number(run, "d")?, count(run))))
                     .collect()
             }
         };
-        let (mut track, mut number, mut time) = (Vec::new(), self.number("startNumber").unwrap_or(1), 0);
+        let (mut track, mut number, mut time) =
+            (Vec::new(), self.number("startNumber").unwrap_or(1), 0);
         for (position, &(start, duration, count)) in runs.iter().enumerate() {
             time = start.unwrap_or(time);
-            let until = runs.get(position + 1).and_then(|next| next.0).or(end).unwrap_or(0);
+            let until = runs
+                .get(position + 1)
+                .and_then(|next| next.0)
+                .or(end)
+                .unwrap_or(0);
             for _ in 0..count.unwrap_or(until.saturating_sub(time).div_ceil(duration.max(1))) {
                 if reading.is_full() {
                     reading.listing.skipped += 1;
@@ -136,8 +179,11 @@ impl<'a, 'b> Levels<'a, 'b> {
         let mut text = String::new();
         for (position, part) in template.split('$').enumerate() {
             let (name, format) = part.split_once('%').unwrap_or((part, "0d"));
-            let width =
-                format.strip_suffix('d').and_then(|width| width.parse::<usize>().ok()).unwrap_or(0).min(MAX_PADDING);
+            let width = format
+                .strip_suffix('d')
+                .and_then(|width| width.parse::<usize>().ok())
+                .unwrap_or(0)
+                .min(MAX_PADDING);
             match name {
                 _ if position % 2 == 0 => text += part,
                 "" => text += "$",
@@ -172,7 +218,10 @@ mod tests {
     fn a_numbered_template_runs_for_the_whole_period_and_no_further_than_the_limit() {
         let listing = manifest(r#"mediaPresentationDuration="PT4.5S""#, NUMBERED);
         assert_eq!(shown(&listing.others), "/a/m/9.mp4");
-        assert_eq!(shown(&listing.tracks[0]), "/a/m/hd/000.m4s /a/m/hd/001.m4s /a/m/hd/002.m4s");
+        assert_eq!(
+            shown(&listing.tracks[0]),
+            "/a/m/hd/000.m4s /a/m/hd/001.m4s /a/m/hd/002.m4s"
+        );
         let endless = manifest(r#"mediaPresentationDuration="P900D""#, NUMBERED);
         assert!(endless.tracks[0].len() < MAX_PIECES && endless.skipped > 0);
         assert!(manifest(r#"type="dynamic""#, NUMBERED).tracks.is_empty());
@@ -183,7 +232,10 @@ mod tests {
         let set = r#"<SegmentTemplate media="$Time$$$"><SegmentTimeline><S t="4" d="2" r="1"/><S d="3" r="-1"/>
             <S t="14" d="1"/></SegmentTimeline></SegmentTemplate><Representation/>"#;
         let listing = manifest(r#"type="dynamic""#, set);
-        assert_eq!((&*shown(&listing.tracks[0]), listing.is_live), ("/a/m/4$ /a/m/6$ /a/m/8$ /a/m/11$ /a/m/14$", true));
+        assert_eq!(
+            (&*shown(&listing.tracks[0]), listing.is_live),
+            ("/a/m/4$ /a/m/6$ /a/m/8$ /a/m/11$ /a/m/14$", true)
+        );
     }
 
     #[test]

@@ -8,8 +8,16 @@ pub(super) fn read(text: &str, reading: &mut ManifestBuilder) -> Option<()> {
     let base = reading.url.clone();
     match m3u8_rs::parse_playlist_res(format!("{}\n", text.trim_end()).as_bytes()).ok()? {
         Playlist::MasterPlaylist(master) => {
-            let renditions = master.alternatives.iter().filter_map(|media| media.uri.as_ref());
-            for uri in master.variants.iter().map(|variant| &variant.uri).chain(renditions) {
+            let renditions = master
+                .alternatives
+                .iter()
+                .filter_map(|media| media.uri.as_ref());
+            for uri in master
+                .variants
+                .iter()
+                .map(|variant| &variant.uri)
+                .chain(renditions)
+            {
                 reading.add_other(&base, uri, None);
             }
         }
@@ -21,7 +29,11 @@ pub(super) fn read(text: &str, reading: &mut ManifestBuilder) -> Option<()> {
             let (mut track, mut end) = (Vec::new(), 0);
             for segment in &media.segments {
                 if let Some(map) = &segment.map {
-                    reading.add_other(&base, &map.uri, map.byte_range.as_ref().map(|range| span(range, 0)));
+                    reading.add_other(
+                        &base,
+                        &map.uri,
+                        map.byte_range.as_ref().map(|range| span(range, 0)),
+                    );
                 }
                 let span = segment.byte_range.as_ref().map(|range| span(range, end));
                 end = span.as_ref().map_or(0, |span| span.end);
@@ -43,7 +55,10 @@ mod tests {
         let text = "\u{feff}#EXTM3U\r\n#EXT-X-MEDIA:TYPE=AUDIO,GROUP-ID=\"a\",NAME=\"en\",URI=\"../en.m3u8\"\r\n\
                     #EXT-X-STREAM-INF:BANDWIDTH=1\r\nhd/é.m3u8?v=1\r\n#EXT-X-STREAM-INF:BANDWIDTH=2\r\n//other/x.m3u8";
         let listing = read(text.as_bytes(), "cdn:8080", "/show/master.m3u8?q").unwrap();
-        assert_eq!((&*shown(&listing.others), listing.skipped), ("/show/hd/%C3%A9.m3u8?v=1 /en.m3u8", 1));
+        assert_eq!(
+            (&*shown(&listing.others), listing.skipped),
+            ("/show/hd/%C3%A9.m3u8?v=1 /en.m3u8", 1)
+        );
     }
 
     #[test]
@@ -54,6 +69,9 @@ mod tests {
                     #EXTINF:2,\nhttps://cdn/b.mp4\n#EXT-X-PRELOAD-HINT:TYPE=PART,URI=\"q.mp4\"\n";
         let listing = read(text.as_bytes(), "cdn", "/l.m3u8").unwrap();
         assert_eq!(shown(&listing.others), "/a.mp4@0..10");
-        assert_eq!((&*shown(&listing.tracks[0]), listing.is_live), ("/a.mp4@10..30 /a.mp4@30..35 /b.mp4", true));
+        assert_eq!(
+            (&*shown(&listing.tracks[0]), listing.is_live),
+            ("/a.mp4@10..30 /a.mp4@30..35 /b.mp4", true)
+        );
     }
 }

@@ -35,19 +35,35 @@ pub struct Manifest {
 }
 
 pub fn is_playlist(path: &str) -> bool {
-    path.rsplit_once('.').is_some_and(|(_, kind)| ["m3u8", "m3u", "mpd"].iter().any(|it| kind.eq_ignore_ascii_case(it)))
+    path.rsplit_once('.').is_some_and(|(_, kind)| {
+        ["m3u8", "m3u", "mpd"]
+            .iter()
+            .any(|it| kind.eq_ignore_ascii_case(it))
+    })
 }
 
 pub fn is_playlist_type(content_type: &[u8]) -> bool {
-    let kind = content_type.split(|&byte| byte == b';').next().unwrap_or_default().trim_ascii().to_ascii_lowercase();
+    let kind = content_type
+        .split(|&byte| byte == b';')
+        .next()
+        .unwrap_or_default()
+        .trim_ascii()
+        .to_ascii_lowercase();
     kind.ends_with(b"mpegurl") || kind == b"application/dash+xml"
 }
 
 /// `None` if it is neither HLS nor DASH. `host` is the Host that it was asked for at.
 pub fn read(body: &[u8], host: &str, target: &str) -> Option<Manifest> {
     let text = String::from_utf8_lossy(body);
-    let (text, mut reading) = (text.trim_start_matches('\u{feff}').trim_start(), ManifestBuilder::at(host, target)?);
-    if text.starts_with("#EXTM3U") { hls::read(text, &mut reading) } else { dash::read(text, &mut reading) }?;
+    let (text, mut reading) = (
+        text.trim_start_matches('\u{feff}').trim_start(),
+        ManifestBuilder::at(host, target)?,
+    );
+    if text.starts_with("#EXTM3U") {
+        hls::read(text, &mut reading)
+    } else {
+        dash::read(text, &mut reading)
+    }?;
     reading.listing.tracks.retain(|track| !track.is_empty());
     Some(reading.listing)
 }
@@ -61,8 +77,17 @@ struct ManifestBuilder {
 
 impl ManifestBuilder {
     fn at(host: &str, target: &str) -> Option<Self> {
-        let url = Url::parse(&format!("http://{}{target}", if host.is_empty() { "localhost" } else { host })).ok()?;
-        Some(Self { url, listing: Manifest::default(), pieces: 0, bytes: 0 })
+        let url = Url::parse(&format!(
+            "http://{}{target}",
+            if host.is_empty() { "localhost" } else { host }
+        ))
+        .ok()?;
+        Some(Self {
+            url,
+            listing: Manifest::default(),
+            pieces: 0,
+            bytes: 0,
+        })
     }
 
     fn is_full(&self) -> bool {
@@ -72,16 +97,21 @@ impl ManifestBuilder {
     /// Resolves a reference as a player would. `None` if it leads to another host.
     fn piece(&mut self, base: &Url, reference: &str, span: Option<Span>) -> Option<SegmentRef> {
         self.pieces += 1;
-        let url = Some(reference).filter(|_| !self.is_full()).and_then(|it| base.join(it.trim()).ok());
+        let url = Some(reference)
+            .filter(|_| !self.is_full())
+            .and_then(|it| base.join(it.trim()).ok());
         self.bytes += url.as_ref().map_or(0, |url| url.as_str().len());
-        let Some(url) =
-            url.filter(|url| url.host() == self.url.host() && span.as_ref().is_none_or(|it| !it.is_empty()))
-        else {
+        let Some(url) = url.filter(|url| {
+            url.host() == self.url.host() && span.as_ref().is_none_or(|it| !it.is_empty())
+        }) else {
             self.listing.skipped += 1;
             return None;
         };
         let target = &url[Position::BeforePath..Position::AfterQuery];
-        Some(SegmentRef { target: Token::take_from(target).map_or_else(|| target.to_owned(), |(_, rest)| rest), span })
+        Some(SegmentRef {
+            target: Token::take_from(target).map_or_else(|| target.to_owned(), |(_, rest)| rest),
+            span,
+        })
     }
 
     fn add_other(&mut self, base: &Url, reference: &str, span: Option<Span>) {
@@ -93,7 +123,12 @@ impl ManifestBuilder {
 #[cfg(test)]
 fn shown(pieces: &[SegmentRef]) -> String {
     let show = |piece: &SegmentRef| {
-        piece.target.clone() + &piece.span.as_ref().map(|it| format!("@{it:?}")).unwrap_or_default()
+        piece.target.clone()
+            + &piece
+                .span
+                .as_ref()
+                .map(|it| format!("@{it:?}"))
+                .unwrap_or_default()
     };
     pieces.iter().map(show).collect::<Vec<_>>().join(" ")
 }

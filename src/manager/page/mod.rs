@@ -13,18 +13,24 @@ const SCRIPT: &str = "text/javascript; charset=utf-8";
 pub fn routes() -> Router {
     let files = [
         ("/", "text/html; charset=utf-8", include_str!("index.html")),
-        ("/status/page.css", "text/css; charset=utf-8", include_str!("page.css")),
+        (
+            "/status/page.css",
+            "text/css; charset=utf-8",
+            include_str!("page.css"),
+        ),
         ("/status/page.js", SCRIPT, include_str!("page.js")),
         ("/status/tree.js", SCRIPT, include_str!("tree.js")),
         ("/status/player.js", SCRIPT, include_str!("player.js")),
     ];
-    files.into_iter().fold(Router::new(), |router, (path, kind, text)| {
-        let fields = [
-            (CONTENT_TYPE, kind),
-            (CONTENT_SECURITY_POLICY, POLICY),
-            (CACHE_CONTROL, "no-cache"),
-            (X_CONTENT_TYPE_OPTIONS, "nosniff"),
-        ];
-        router.route(path, get((fields, text)))
-    })
+    files
+        .into_iter()
+        .fold(Router::new(), |router, (path, kind, text)| {
+            let fields = [
+                (CONTENT_TYPE, kind),
+                (CONTENT_SECURITY_POLICY, POLICY),
+                (CACHE_CONTROL, "no-cache"),
+                (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+            ];
+            router.route(path, get((fields, text)))
+        })
 }

@@ -40,10 +40,18 @@ struct Term {
 
 impl Etcd {
     pub fn new(settings: &ManagerSettings, url: String) -> Result<Self> {
-        let gateway =
-            Gateway::new(http_client(settings.security.cluster_ca.as_deref())?.build()?, settings.etcd.clone());
+        let gateway = Gateway::new(
+            http_client(settings.security.cluster_ca.as_deref())?.build()?,
+            settings.etcd.clone(),
+        );
         let prefix = settings.etcd_prefix.trim_end_matches('/').to_owned();
-        Ok(Self { gateway, prefix, url, term: Mutex::new(None), leader: Mutex::new(None) })
+        Ok(Self {
+            gateway,
+            prefix,
+            url,
+            term: Mutex::new(None),
+            leader: Mutex::new(None),
+        })
     }
 
     fn key(&self, name: &str) -> String {
@@ -55,11 +63,16 @@ impl Etcd {
     }
 
     pub fn leads(&self) -> bool {
-        self.term.lock().is_some_and(|term| Instant::now() < term.ends)
+        self.term
+            .lock()
+            .is_some_and(|term| Instant::now() < term.ends)
     }
 
     pub fn leader(&self) -> Option<String> {
-        self.leader.lock().clone().filter(|leader| *leader != self.url)
+        self.leader
+            .lock()
+            .clone()
+            .filter(|leader| *leader != self.url)
     }
 
     pub async fn campaign(&self) -> Stored {
@@ -84,18 +97,35 @@ impl Etcd {
 
     async fn try_to_lead(&self) -> Result<Option<Stored>> {
         let key = self.key("leader");
-        let leader = self.gateway.transact((&key, 0), &[get(&key)], &[get(&key)], TIMEOUT).await?.values(0)?.pop();
+        let leader = self
+            .gateway
+            .transact((&key, 0), &[get(&key)], &[get(&key)], TIMEOUT)
+            .await?
+            .values(0)?
+            .pop();
         self.leader.lock().clone_from(&leader);
         if leader.is_some() {
             return Ok(None);
         }
         let ends = Instant::now() + LEASE;
-        let lease = number(&self.gateway.call("lease/grant", json!({"TTL": LEASE.as_secs()}), TIMEOUT).await?["ID"]);
-        let election = self.gateway.transact((&key, 0), &[put(&key, &self.url, lease)], &[], TIMEOUT).await?;
+        let lease = number(
+            &self
+                .gateway
+                .call("lease/grant", json!({"TTL": LEASE.as_secs()}), TIMEOUT)
+                .await?["ID"],
+        );
+        let election = self
+            .gateway
+            .transact((&key, 0), &[put(&key, &self.url, lease)], &[], TIMEOUT)
+            .await?;
         if !election.succeeded() {
             return Ok(None);
         }
-        *self.term.lock() = Some(Term { lease, revision: election.revision(), ends });
+        *self.term.lock() = Some(Term {
+            lease,
+            revision: election.revision(),
+            ends,
+        });
         self.read().await.map(Some)
     }
 
@@ -110,9 +140,17 @@ impl Etcd {
         let stored = self.guarded(&reads).await?;
         let Some(format) = stored.values(0)?.pop() else {
             let origin = Cursor::initial(rand::random());
-            let first = [("format", FORMAT.to_string()), ("origin", json!(origin).to_string())];
-            self.guarded(&first.map(|(name, value)| put(&self.key(name), &value, 0))).await?;
-            return Ok((Epoch::default(), PurgeLog::at(origin), BudgetState::default()));
+            let first = [
+                ("format", FORMAT.to_string()),
+                ("origin", json!(origin).to_string()),
+            ];
+            self.guarded(&first.map(|(name, value)| put(&self.key(name), &value, 0)))
+                .await?;
+            return Ok((
+                Epoch::default(),
+                PurgeLog::at(origin),
+                BudgetState::default(),
+            ));
         };
         ensure!(
             format == FORMAT.to_string(),
@@ -120,30 +158,53 @@ impl Etcd {
             self.prefix
         );
         let damaged = || format!("the keys under {} are damaged", self.prefix);
-        let epoch = Epoch(stored.values(1)?.pop().map_or(Ok(0), |text| text.parse()).with_context(damaged)?);
-        let mut log = PurgeLog::at(serde_json::from_str(&stored.values(2)?.concat()).with_context(damaged)?);
+        let epoch = Epoch(
+            stored
+                .values(1)?
+                .pop()
+                .map_or(Ok(0), |text| text.parse())
+                .with_context(damaged)?,
+        );
+        let mut log =
+            PurgeLog::at(serde_json::from_str(&stored.values(2)?.concat()).with_context(damaged)?);
         for entry in stored.values(3)? {
-            let (after, rule): (Cursor, Rule) = serde_json::from_str(&entry).with_context(damaged)?;
+            let (after, rule): (Cursor, Rule) =
+                serde_json::from_str(&entry).with_context(damaged)?;
             if after != log.end() {
                 log = PurgeLog::at(after);
             }
             log.push(rule);
         }
-        let books =
-            stored.values(4)?.pop().map(|text| serde_json::from_str(&text)).transpose().with_context(damaged)?;
+        let books = stored
+            .values(4)?
+            .pop()
+            .map(|text| serde_json::from_str(&text))
+            .transpose()
+            .with_context(damaged)?;
         Ok((epoch, log, books.unwrap_or_default()))
     }
 
     pub async fn hold(&self) -> anyhow::Error {
         let mut cause = anyhow!("the lease has run out");
         loop {
-            let Some(term) = self.term.lock().filter(|term| Instant::now() < term.ends) else { return cause };
+            let Some(term) = self.term.lock().filter(|term| Instant::now() < term.ends) else {
+                return cause;
+            };
             let ends = Instant::now() + LEASE;
             let renewal = async {
-                let renewed =
-                    self.gateway.call("lease/keepalive", json!({"ID": term.lease.to_string()}), TIMEOUT).await?;
+                let renewed = self
+                    .gateway
+                    .call(
+                        "lease/keepalive",
+                        json!({"ID": term.lease.to_string()}),
+                        TIMEOUT,
+                    )
+                    .await?;
                 // The key can also go without its lease, by an operator's hand.
-                let kept = self.gateway.transact((&self.key("leader"), term.revision), &[], &[], TIMEOUT).await?;
+                let kept = self
+                    .gateway
+                    .transact((&self.key("leader"), term.revision), &[], &[], TIMEOUT)
+                    .await?;
                 anyhow::Ok(number(&renewed["result"]["TTL"]) > 0 && kept.succeeded())
             };
             match renewal.await {
@@ -163,34 +224,68 @@ impl Etcd {
     pub async fn resign(&self) {
         let term = self.term.lock().take();
         if let Some(Term { lease, .. }) = term {
-            let _ = self.gateway.call("lease/revoke", json!({"ID": lease.to_string()}), TIMEOUT).await;
+            let _ = self
+                .gateway
+                .call("lease/revoke", json!({"ID": lease.to_string()}), TIMEOUT)
+                .await;
         }
     }
 
     /// A write that fails may yet land, so it ends the term. The next one reads what is there.
     async fn guarded(&self, operations: &[Value]) -> Result<Outcome> {
-        let term =
-            self.term.lock().filter(|term| Instant::now() < term.ends).context("this manager no longer leads")?;
-        let outcome = self.gateway.transact((&self.key("leader"), term.revision), operations, &[], WRITE_TIMEOUT).await;
-        let outcome =
-            outcome.and_then(|outcome| outcome.succeeded().then_some(outcome).context("another manager leads"));
+        let term = self
+            .term
+            .lock()
+            .filter(|term| Instant::now() < term.ends)
+            .context("this manager no longer leads")?;
+        let outcome = self
+            .gateway
+            .transact(
+                (&self.key("leader"), term.revision),
+                operations,
+                &[],
+                WRITE_TIMEOUT,
+            )
+            .await;
+        let outcome = outcome.and_then(|outcome| {
+            outcome
+                .succeeded()
+                .then_some(outcome)
+                .context("another manager leads")
+        });
         if outcome.is_err() {
-            self.term.lock().iter_mut().for_each(|term| term.ends = Instant::now());
+            self.term
+                .lock()
+                .iter_mut()
+                .for_each(|term| term.ends = Instant::now());
         }
         outcome
     }
 
     pub async fn save_epoch(&self, epoch: Epoch) -> Result<()> {
-        self.guarded(&[put(&self.key("epoch"), &epoch.0.to_string(), 0)]).await.map(drop)
+        self.guarded(&[put(&self.key("epoch"), &epoch.0.to_string(), 0)])
+            .await
+            .map(drop)
     }
 
     pub async fn save_books(&self, books: BudgetState) -> Result<()> {
-        self.guarded(&[put(&self.key("books"), &json!(books).to_string(), 0)]).await.map(drop)
+        self.guarded(&[put(&self.key("books"), &json!(books).to_string(), 0)])
+            .await
+            .map(drop)
     }
 
     pub async fn save_purge(&self, rule: Rule, after: Cursor) -> Result<()> {
-        let mut writes = vec![put(&self.purge_key(after.sequence), &json!([after, rule]).to_string(), 0)];
-        writes.extend(after.sequence.checked_sub(MAX_RULES as u64).map(|oldest| delete(&self.purge_key(oldest))));
+        let mut writes = vec![put(
+            &self.purge_key(after.sequence),
+            &json!([after, rule]).to_string(),
+            0,
+        )];
+        writes.extend(
+            after
+                .sequence
+                .checked_sub(MAX_RULES as u64)
+                .map(|oldest| delete(&self.purge_key(oldest))),
+        );
         self.guarded(&writes).await.map(drop)
     }
 }

@@ -41,7 +41,11 @@ pub fn list(folder: &str) -> Value {
 
 /// A number that is absent is zero.
 pub fn number(value: &Value) -> i64 {
-    value.as_str().and_then(|text| text.parse().ok()).or(value.as_i64()).unwrap_or(0)
+    value
+        .as_str()
+        .and_then(|text| text.parse().ok())
+        .or(value.as_i64())
+        .unwrap_or(0)
 }
 
 pub struct Outcome(Value);
@@ -57,16 +61,27 @@ impl Outcome {
 
     /// The values that the operation at `position` read.
     pub fn values(&self, position: usize) -> Result<Vec<String>> {
-        let pairs = self.0["responses"][position]["response_range"]["kvs"].as_array().into_iter().flatten();
+        let pairs = self.0["responses"][position]["response_range"]["kvs"]
+            .as_array()
+            .into_iter()
+            .flatten();
         pairs
-            .map(|pair| Ok(String::from_utf8(BASE64_STANDARD.decode(pair["value"].as_str().unwrap_or_default())?)?))
+            .map(|pair| {
+                Ok(String::from_utf8(
+                    BASE64_STANDARD.decode(pair["value"].as_str().unwrap_or_default())?,
+                )?)
+            })
             .collect()
     }
 }
 
 impl Gateway {
     pub fn new(client: reqwest::Client, endpoints: Vec<BaseUrl>) -> Self {
-        Self { client, endpoints, preferred: AtomicUsize::new(0) }
+        Self {
+            client,
+            endpoints,
+            preferred: AtomicUsize::new(0),
+        }
     }
 
     /// Asks one endpoint. If that fails, the next call goes to another.
@@ -74,11 +89,25 @@ impl Gateway {
         let position = self.preferred.load(Relaxed);
         let endpoint = &self.endpoints[position % self.endpoints.len()];
         let exchange = async {
-            let response =
-                self.client.post(format!("{endpoint}/v3/{route}")).json(&request).timeout(timeout).send().await?;
-            let (status, json) = (response.status(), response.json::<Value>().await.context("the reply is not JSON")?);
+            let response = self
+                .client
+                .post(format!("{endpoint}/v3/{route}"))
+                .json(&request)
+                .timeout(timeout)
+                .send()
+                .await?;
+            let (status, json) = (
+                response.status(),
+                response
+                    .json::<Value>()
+                    .await
+                    .context("the reply is not JSON")?,
+            );
             if !status.is_success() || !json["error"].is_null() {
-                bail!("{} ({status})", json["message"].as_str().unwrap_or("it refused"));
+                bail!(
+                    "{} ({status})",
+                    json["message"].as_str().unwrap_or("it refused")
+                );
             }
             Ok(json)
         };
@@ -96,10 +125,13 @@ impl Gateway {
         otherwise: &[Value],
         timeout: Duration,
     ) -> Result<Outcome> {
-        let compare =
-            json!({"key": encode(key), "target": "CREATE", "result": "EQUAL", "create_revision": revision.to_string()});
-        self.call("kv/txn", json!({"compare": [compare], "success": then, "failure": otherwise}), timeout)
-            .await
-            .map(Outcome)
+        let compare = json!({"key": encode(key), "target": "CREATE", "result": "EQUAL", "create_revision": revision.to_string()});
+        self.call(
+            "kv/txn",
+            json!({"compare": [compare], "success": then, "failure": otherwise}),
+            timeout,
+        )
+        .await
+        .map(Outcome)
     }
 }

@@ -33,10 +33,18 @@ pub struct Local {
 type Shared<E> = Arc<Mutex<Journal<E>>>;
 
 /// `loss` says what starting without the file would mean.
-fn open_journal<E: Serialize + DeserializeOwned>(file: &Path, loss: &str) -> Result<(Journal<E>, Vec<E>)> {
-    let (journal, entries) =
-        Journal::open(file.to_owned()).with_context(|| format!("cannot read {}", file.display()))?;
-    let damaged = || format!("{} is damaged; move it away to start without it ({loss})", file.display());
+fn open_journal<E: Serialize + DeserializeOwned>(
+    file: &Path,
+    loss: &str,
+) -> Result<(Journal<E>, Vec<E>)> {
+    let (journal, entries) = Journal::open(file.to_owned())
+        .with_context(|| format!("cannot read {}", file.display()))?;
+    let damaged = || {
+        format!(
+            "{} is damaged; move it away to start without it ({loss})",
+            file.display()
+        )
+    };
     Ok((journal, entries.with_context(damaged)?))
 }
 
@@ -44,7 +52,9 @@ async fn write<E: 'static>(
     journal: Option<&Shared<E>>,
     write: impl FnOnce(&mut Journal<E>) -> io::Result<()> + Send + 'static,
 ) -> io::Result<()> {
-    let Some(journal) = journal.cloned() else { return Ok(()) };
+    let Some(journal) = journal.cloned() else {
+        return Ok(());
+    };
     tokio::task::spawn_blocking(move || write(&mut journal.lock())).await?
 }
 
@@ -52,24 +62,43 @@ impl Local {
     pub fn open(path: Option<&Path>) -> Result<Self> {
         let start = Entry::Start(Cursor::initial(rand::random()));
         let Some(path) = path else {
-            tracing::info!("without --state, a restart forgets purges that absent nodes have yet to hear of");
-            return Ok(Self { found: vec![start].into(), stored: None, books: None });
+            tracing::info!(
+                "without --state, a restart forgets purges that absent nodes have yet to hear of"
+            );
+            return Ok(Self {
+                found: vec![start].into(),
+                stored: None,
+                books: None,
+            });
         };
         let folder = DataDir::open(path, "manager", FORMAT)?;
         let file = folder.file("ledger");
-        let (mut journal, mut entries) = open_journal(&file, "nodes that are away will empty their caches")?;
-        let (books, mut found) = open_journal(&folder.file("books"), "what the budget was overdrawn by is forgotten")?;
+        let (mut journal, mut entries) =
+            open_journal(&file, "nodes that are away will empty their caches")?;
+        let (books, mut found) = open_journal(
+            &folder.file("books"),
+            "what the budget was overdrawn by is forgotten",
+        )?;
         let books = Some((Arc::new(books.into()), found.pop().unwrap_or_default()));
         if entries.is_empty() {
             entries.push(start);
-            journal.rewrite(&entries).with_context(|| format!("cannot write {}", file.display()))?;
+            journal
+                .rewrite(&entries)
+                .with_context(|| format!("cannot write {}", file.display()))?;
         }
-        Ok(Self { found: entries.into(), stored: Some((Arc::new(journal.into()), folder)), books })
+        Ok(Self {
+            found: entries.into(),
+            stored: Some((Arc::new(journal.into()), folder)),
+            books,
+        })
     }
 
     /// Called once, since a lone manager never stops leading.
     pub fn read(&self) -> Stored {
-        let (mut epoch, mut log) = (Epoch::default(), PurgeLog::at(Cursor::initial(rand::random())));
+        let (mut epoch, mut log) = (
+            Epoch::default(),
+            PurgeLog::at(Cursor::initial(rand::random())),
+        );
         for entry in std::mem::take(&mut *self.found.lock()) {
             match entry {
                 Entry::Start(cursor) => log = PurgeLog::at(cursor),
@@ -77,19 +106,36 @@ impl Local {
                 Entry::Purge(rule) => log.push(rule),
             }
         }
-        (epoch, log, self.books.as_ref().map(|(_, found)| *found).unwrap_or_default())
+        (
+            epoch,
+            log,
+            self.books
+                .as_ref()
+                .map(|(_, found)| *found)
+                .unwrap_or_default(),
+        )
     }
 
     /// A disk that fails must not freeze the tree, and the nodes' own epochs make up for a lost one.
     pub async fn save_epoch(&self, epoch: Epoch) {
-        if let Err(cause) = write(self.state_store(), move |journal| journal.append(&[Entry::Epoch(epoch)])).await {
+        if let Err(cause) = write(self.state_store(), move |journal| {
+            journal.append(&[Entry::Epoch(epoch)])
+        })
+        .await
+        {
             tracing::error!("cannot store the epoch: {cause}");
         }
     }
 
     pub async fn save_purge(&self, rule: Rule, log: &Mutex<PurgeLog>, epoch: Epoch) -> Result<()> {
-        if self.state_store().is_none_or(|journal| journal.lock().entries() < 2 * MAX_RULES) {
-            return Ok(write(self.state_store(), move |journal| journal.append(&[Entry::Purge(rule)])).await?);
+        if self
+            .state_store()
+            .is_none_or(|journal| journal.lock().entries() < 2 * MAX_RULES)
+        {
+            return Ok(write(self.state_store(), move |journal| {
+                journal.append(&[Entry::Purge(rule)])
+            })
+            .await?);
         }
         let entries: Vec<_> = {
             let log = log.lock();
@@ -120,7 +166,11 @@ mod golden {
 
     #[test]
     fn the_state_folder_is_read_and_written_as_released() {
-        expect_journal_round_trip::<super::Entry>(include_str!("../../../tests/golden/v1/state/ledger"));
-        expect_journal_round_trip::<super::BudgetState>(include_str!("../../../tests/golden/v1/state/books"));
+        expect_journal_round_trip::<super::Entry>(include_str!(
+            "../../../tests/golden/v1/state/ledger"
+        ));
+        expect_journal_round_trip::<super::BudgetState>(include_str!(
+            "../../../tests/golden/v1/state/books"
+        ));
     }
 }

@@ -32,7 +32,10 @@ impl StateStore {
         if settings.etcd.is_empty() {
             return Ok(Self::Local(Local::open(settings.state.as_deref())?));
         }
-        let url = settings.advertise.as_ref().map_or_else(|| format!("{scheme}://{address}"), ToString::to_string);
+        let url = settings
+            .advertise
+            .as_ref()
+            .map_or_else(|| format!("{scheme}://{address}"), ToString::to_string);
         Ok(Self::Etcd(Etcd::new(settings, url)?))
     }
 

@@ -33,7 +33,9 @@ type Shared = State<Arc<Manager>>;
 
 pub fn routes() -> Router<Arc<Manager>> {
     let unstored = async |mut response: Response| {
-        response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        response
+            .headers_mut()
+            .insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
         response
     };
     Router::new()
@@ -43,7 +45,10 @@ pub fn routes() -> Router<Arc<Manager>> {
         .route("/r/{*path}", any(redirect))
         .route("/steering/hls", get(manifest))
         .route("/steering/dash", get(manifest))
-        .route("/spancast.js", get(([(CONTENT_TYPE, "text/javascript; charset=utf-8")], SCRIPT)))
+        .route(
+            "/spancast.js",
+            get(([(CONTENT_TYPE, "text/javascript; charset=utf-8")], SCRIPT)),
+        )
         .route_layer(map_response(unstored))
         .route_layer(CorsLayer::permissive().allow_headers(AllowHeaders::mirror_request()))
 }
@@ -54,16 +59,27 @@ struct Viewer(IpAddr);
 impl FromRequestParts<Arc<Manager>> for Viewer {
     type Rejection = StatusCode;
 
-    async fn from_request_parts(request: &mut Parts, manager: &Arc<Manager>) -> Result<Self, StatusCode> {
-        let from = request.extensions.get::<ConnectInfo<SocketAddr>>().ok_or(StatusCode::INTERNAL_SERVER_ERROR)?;
-        Ok(Self(ClientInfo::direct(from.ip(), false).behind(&manager.trusted, &request.headers).viewer))
+    async fn from_request_parts(
+        request: &mut Parts,
+        manager: &Arc<Manager>,
+    ) -> Result<Self, StatusCode> {
+        let from = request
+            .extensions
+            .get::<ConnectInfo<SocketAddr>>()
+            .ok_or(StatusCode::INTERNAL_SERVER_ERROR)?;
+        Ok(Self(
+            ClientInfo::direct(from.ip(), false)
+                .behind(&manager.trusted, &request.headers)
+                .viewer,
+        ))
     }
 }
 
 impl Manager {
     /// The ready nodes, the best for a viewer first.
     fn ranked(&self, viewer: IpAddr, current: Option<&str>) -> Vec<ListedNode> {
-        self.steering.rank(self.members.lock().ready(Instant::now()), viewer, current)
+        self.steering
+            .rank(self.members.lock().ready(Instant::now()), viewer, current)
     }
 }
 
@@ -76,9 +92,17 @@ struct NodesQuery {
     path: Option<String>,
 }
 
-async fn nodes(State(manager): Shared, Viewer(viewer): Viewer, Query(query): Query<NodesQuery>) -> Response {
+async fn nodes(
+    State(manager): Shared,
+    Viewer(viewer): Viewer,
+    Query(query): Query<NodesQuery>,
+) -> Response {
     let content_id = query.path.map(|path| Key::plain(&path).content_id());
-    axum::Json(NodeList { nodes: manager.ranked(viewer, None), content_id }).into_response()
+    axum::Json(NodeList {
+        nodes: manager.ranked(viewer, None),
+        content_id,
+    })
+    .into_response()
 }
 
 async fn hear_client(
@@ -92,9 +116,20 @@ async fn hear_client(
     StatusCode::NO_CONTENT
 }
 
-async fn redirect(State(manager): Shared, Viewer(viewer): Viewer, uri: Uri) -> Result<Redirect, Problem> {
-    let target = uri.path_and_query().and_then(|target| target.as_str().strip_prefix("/r")).unwrap_or("/");
-    let node = manager.ranked(viewer, None).into_iter().next().ok_or_else(no_node)?;
+async fn redirect(
+    State(manager): Shared,
+    Viewer(viewer): Viewer,
+    uri: Uri,
+) -> Result<Redirect, Problem> {
+    let target = uri
+        .path_and_query()
+        .and_then(|target| target.as_str().strip_prefix("/r"))
+        .unwrap_or("/");
+    let node = manager
+        .ranked(viewer, None)
+        .into_iter()
+        .next()
+        .ok_or_else(no_node)?;
     Ok(Redirect::temporary(&format!("{}{target}", node.url)))
 }
 
@@ -113,7 +148,13 @@ async fn manifest(
     Viewer(viewer): Viewer,
     Query(query): Query<ManifestQuery>,
 ) -> Result<axum::Json<Value>, Problem> {
-    let nodes = manager.ranked(viewer, query.current.as_deref().map(|pathway| pathway.trim_matches('"')));
+    let nodes = manager.ranked(
+        viewer,
+        query
+            .current
+            .as_deref()
+            .map(|pathway| pathway.trim_matches('"')),
+    );
     let mut priority: Vec<_> = nodes.iter().map(|node| node.name.as_str()).collect();
     let base = query.base.as_deref();
     priority.extend(base.filter(|base| !priority.contains(base)));
@@ -122,9 +163,15 @@ async fn manifest(
     if let Some(base) = base {
         let clone = |node: &ListedNode| {
             let url = node.url.parse::<Uri>().ok()?;
-            Some(json!({"BASE-ID": base, "ID": node.name, "URI-REPLACEMENT": {"HOST": url.host()?}}))
+            Some(
+                json!({"BASE-ID": base, "ID": node.name, "URI-REPLACEMENT": {"HOST": url.host()?}}),
+            )
         };
-        manifest["PATHWAY-CLONES"] = nodes.iter().filter(|node| node.name.as_str() != base).filter_map(clone).collect();
+        manifest["PATHWAY-CLONES"] = nodes
+            .iter()
+            .filter(|node| node.name.as_str() != base)
+            .filter_map(clone)
+            .collect();
     }
     Ok(axum::Json(manifest))
 }

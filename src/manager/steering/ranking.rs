@@ -34,7 +34,13 @@ fn network_of(viewer: IpAddr) -> IpNet {
 
 impl Steering {
     pub fn new(networks: Vec<ClientNetwork>) -> Self {
-        Self { networks, reported: Cache::builder().max_capacity(MAX_NETWORKS).time_to_live(REPORT_LIFETIME).build() }
+        Self {
+            networks,
+            reported: Cache::builder()
+                .max_capacity(MAX_NETWORKS)
+                .time_to_live(REPORT_LIFETIME)
+                .build(),
+        }
     }
 
     /// Each report is averaged with what was known, so one viewer's bad moment does not decide.
@@ -42,7 +48,9 @@ impl Steering {
         let network = network_of(viewer.to_canonical());
         let known = self.reported.get(&network).unwrap_or_default();
         rtt_ms.retain(|_, ms| (0.0..60_000.0).contains(ms));
-        rtt_ms.iter_mut().for_each(|(name, ms)| *ms = known.get(name).map_or(*ms, |old| old.midpoint(*ms)));
+        rtt_ms
+            .iter_mut()
+            .for_each(|(name, ms)| *ms = known.get(name).map_or(*ms, |old| old.midpoint(*ms)));
         self.reported.insert(network, Arc::new(rtt_ms));
     }
 
@@ -54,19 +62,49 @@ impl Steering {
         current: Option<&str>,
     ) -> Vec<ListedNode> {
         let (nodes, viewer): (Vec<_>, _) = (nodes.collect(), viewer.to_canonical());
-        let home =
-            self.networks.iter().filter(|it| it.network.contains(&viewer)).max_by_key(|it| it.network.prefix_len());
+        let home = self
+            .networks
+            .iter()
+            .filter(|it| it.network.contains(&viewer))
+            .max_by_key(|it| it.network.prefix_len());
         let reported = self.reported.get(&network_of(viewer)).unwrap_or_default();
-        let nearest = nodes.iter().filter_map(|node| reported.get(&node.member.name).copied()).fold(f64::MAX, f64::min);
-        let scored = nodes.into_iter().map(|Heartbeat { member, connections, max_connections, .. }| {
-            let (used, most) = (f64::from(*connections), f64::from(*max_connections).max(1.0));
-            let is_away = home.is_some_and(|home| !home.nodes.contains(&member.name));
-            let distance = reported.get(&member.name).map_or(u32::MAX, |ms| ((ms - nearest) / NEAR_MS) as u32);
-            // Load is a second old, so chance keeps a crowd from all going to the one node.
-            let load = (used + BASE_LOAD) / most * rand::random_range(1.0..2.0);
-            let class = (used >= FULL * most, is_away, distance, current != Some(member.name.as_str()));
-            (class, load, ListedNode { name: member.name.clone(), url: member.url.clone() })
-        });
+        let nearest = nodes
+            .iter()
+            .filter_map(|node| reported.get(&node.member.name).copied())
+            .fold(f64::MAX, f64::min);
+        let scored = nodes.into_iter().map(
+            |Heartbeat {
+                 member,
+                 connections,
+                 max_connections,
+                 ..
+             }| {
+                let (used, most) = (
+                    f64::from(*connections),
+                    f64::from(*max_connections).max(1.0),
+                );
+                let is_away = home.is_some_and(|home| !home.nodes.contains(&member.name));
+                let distance = reported
+                    .get(&member.name)
+                    .map_or(u32::MAX, |ms| ((ms - nearest) / NEAR_MS) as u32);
+                // Load is a second old, so chance keeps a crowd from all going to the one node.
+                let load = (used + BASE_LOAD) / most * rand::random_range(1.0..2.0);
+                let class = (
+                    used >= FULL * most,
+                    is_away,
+                    distance,
+                    current != Some(member.name.as_str()),
+                );
+                (
+                    class,
+                    load,
+                    ListedNode {
+                        name: member.name.clone(),
+                        url: member.url.clone(),
+                    },
+                )
+            },
+        );
         let mut scored: Vec<_> = scored.collect();
         scored.sort_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
         scored.into_iter().map(|(.., node)| node).collect()
@@ -100,12 +138,20 @@ mod tests {
             }
         };
         let nodes: Vec<_> = ["a", "b", "c"].into_iter().zip(loads).map(report).collect();
-        steering.rank(nodes.iter(), viewer.parse().unwrap(), current).iter().map(|node| node.name.as_str()).collect()
+        steering
+            .rank(nodes.iter(), viewer.parse().unwrap(), current)
+            .iter()
+            .map(|node| node.name.as_str())
+            .collect()
     }
 
     #[test]
     fn networks_come_before_round_trips_and_those_before_load() {
-        let steering = Steering::new(["10.0.0.0/8=b", "10.1.0.0/16=c"].map(|text| text.parse().unwrap()).into());
+        let steering = Steering::new(
+            ["10.0.0.0/8=b", "10.1.0.0/16=c"]
+                .map(|text| text.parse().unwrap())
+                .into(),
+        );
         let loads = [0, 50, 400];
         assert_eq!(order(&steering, loads, "192.0.2.1", None), "abc");
         assert_eq!(order(&steering, loads, "192.0.2.1", Some("b")), "bac");

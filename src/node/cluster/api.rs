@@ -18,13 +18,17 @@ use crate::node::Node;
 use crate::overlay::Message;
 use crate::overlay::placement::DirectoryUpdate;
 use crate::wire::{
-    Fetch, Handoff, HandoffResult, Ping, Pong, Prefetch, Problem, SearchMessage, Signed, Slot, SummaryMessage, Update,
-    Verifier, route,
+    Fetch, Handoff, HandoffResult, Ping, Pong, Prefetch, Problem, SearchMessage, Signed, Slot,
+    SummaryMessage, Update, Verifier, route,
 };
 
 type Shared = State<(Arc<Membership>, Arc<Node>)>;
 
-pub(super) fn routes(membership: &Arc<Membership>, node: &Arc<Node>, gate: Arc<Verifier>) -> Router {
+pub(super) fn routes(
+    membership: &Arc<Membership>,
+    node: &Arc<Node>,
+    gate: Arc<Verifier>,
+) -> Router {
     Router::new()
         .route(route::UPDATE, post(update))
         .route(route::PING, post(ping))
@@ -39,21 +43,35 @@ pub(super) fn routes(membership: &Arc<Membership>, node: &Arc<Node>, gate: Arc<V
         .with_state((membership.clone(), node.clone()))
 }
 
-async fn update(State((membership, _)): Shared, Signed(update, signer): Signed<Update>) -> Response {
+async fn update(
+    State((membership, _)): Shared,
+    Signed(update, signer): Signed<Update>,
+) -> Response {
     match membership.take(update).await {
         true => signer.sign(&membership.progress()),
-        false => {
-            Problem::new(StatusCode::CONFLICT, "the update is for another node, or of an older epoch").into_response()
-        }
+        false => Problem::new(
+            StatusCode::CONFLICT,
+            "the update is for another node, or of an older epoch",
+        )
+        .into_response(),
     }
 }
 
 async fn ping(State((membership, _)): Shared, Signed(ping, signer): Signed<Ping>) -> Response {
-    let missed = ping.purges.and_then(|cursor| membership.purges.tail_after(cursor));
-    signer.sign(&Pong { instance: membership.member.instance, purges: membership.purges.cursor(), missed })
+    let missed = ping
+        .purges
+        .and_then(|cursor| membership.purges.tail_after(cursor));
+    signer.sign(&Pong {
+        instance: membership.member.instance,
+        purges: membership.purges.cursor(),
+        missed,
+    })
 }
 
-async fn search(State((membership, node)): Shared, Signed(letter, signer): Signed<SearchMessage>) -> Response {
+async fn search(
+    State((membership, node)): Shared,
+    Signed(letter, signer): Signed<SearchMessage>,
+) -> Response {
     let holds = match &letter.message {
         Message::Query(query) => node.fetcher.holds(&query.request).await,
         _ => false,
@@ -62,7 +80,10 @@ async fn search(State((membership, node)): Shared, Signed(letter, signer): Signe
     signer.sign(&())
 }
 
-async fn summary(State((membership, _)): Shared, Signed(summary, signer): Signed<SummaryMessage>) -> Response {
+async fn summary(
+    State((membership, _)): Shared,
+    Signed(summary, signer): Signed<SummaryMessage>,
+) -> Response {
     membership.peers.handle_summary(summary);
     signer.sign(&())
 }
@@ -72,32 +93,73 @@ async fn fetch(State((membership, node)): Shared, Signed(fetch, _): Signed<Fetch
     if fetch.holder != peers.name {
         return match peers.relay(fetch).await {
             Some(frames) => Body::from_stream(frames).into_response(),
-            None => Problem::new(StatusCode::BAD_GATEWAY, "the holder cannot be reached from here").into_response(),
+            None => Problem::new(
+                StatusCode::BAD_GATEWAY,
+                "the holder cannot be reached from here",
+            )
+            .into_response(),
         };
     }
-    let frames = node.fetcher.clone().supply(fetch.request, Duration::from_millis(fetch.keepalive_ms));
-    let pieces = frames.flat_map(move |frame| stream::iter(frame.encode(&peers.caller.keys, fetch.id)));
+    let frames = node
+        .fetcher
+        .clone()
+        .supply(fetch.request, Duration::from_millis(fetch.keepalive_ms));
+    let pieces =
+        frames.flat_map(move |frame| stream::iter(frame.encode(&peers.caller.keys, fetch.id)));
     Body::from_stream(pieces.map(Ok::<_, Infallible>)).into_response()
 }
 
-async fn prefetch(State((_, node)): Shared, Signed(order, signer): Signed<Prefetch>) -> Result<Response, Problem> {
+async fn prefetch(
+    State((_, node)): Shared,
+    Signed(order, signer): Signed<Prefetch>,
+) -> Result<Response, Problem> {
     Ok(signer.sign(&node.prefetch(order).await?))
 }
 
-async fn notice(State((_, node)): Shared, Signed(notice, signer): Signed<DirectoryUpdate>) -> Response {
-    signer.sign(&node.fetcher.placement.as_ref().is_some_and(|placement| placement.handle_update(&notice)))
+async fn notice(
+    State((_, node)): Shared,
+    Signed(notice, signer): Signed<DirectoryUpdate>,
+) -> Response {
+    signer.sign(
+        &node
+            .fetcher
+            .placement
+            .as_ref()
+            .is_some_and(|placement| placement.handle_update(&notice)),
+    )
 }
 
 async fn handoff(State((_, node)): Shared, Signed(handoff, signer): Signed<Handoff>) -> Response {
     // A task of its own, since a giver who hangs up must not stop it halfway through a slice.
-    signer.sign(&tokio::spawn(node.fetcher.clone().take_handoff(handoff)).await.unwrap_or(HandoffResult::Lacking))
+    signer.sign(
+        &tokio::spawn(node.fetcher.clone().take_handoff(handoff))
+            .await
+            .unwrap_or(HandoffResult::Lacking),
+    )
 }
 
-async fn slot(State((membership, node)): Shared, Signed(slot, signer): Signed<Slot>) -> Result<Response, Problem> {
-    let origins: Vec<_> = node.routes.load().all().map(|route| route.origin.clone()).collect();
+async fn slot(
+    State((membership, node)): Shared,
+    Signed(slot, signer): Signed<Slot>,
+) -> Result<Response, Problem> {
+    let origins: Vec<_> = node
+        .routes
+        .load()
+        .all()
+        .map(|route| route.origin.clone())
+        .collect();
     let is_current = slot.epoch >= membership.progress().epoch;
-    let plan = move || is_current.then(|| node.fetcher.plan_slot(&slot.terms, &origins)).flatten();
+    let plan = move || {
+        is_current
+            .then(|| node.fetcher.plan_slot(&slot.terms, &origins))
+            .flatten()
+    };
     let slot_plan = tokio::task::spawn_blocking(plan).await.ok().flatten();
-    let refusal = || Problem::new(StatusCode::CONFLICT, "the slot is of an older epoch, or for another placement");
+    let refusal = || {
+        Problem::new(
+            StatusCode::CONFLICT,
+            "the slot is of an older epoch, or for another placement",
+        )
+    };
     Ok(signer.sign(&slot_plan.ok_or_else(refusal)?))
 }

@@ -34,7 +34,11 @@ impl Membership {
         let mut touched = self.phase.subscribe();
         loop {
             touched.mark_unchanged();
-            let now = self.report(&node, &manager).await.err().map(|cause| Causes(&cause).to_string());
+            let now = self
+                .report(&node, &manager)
+                .await
+                .err()
+                .map(|cause| Causes(&cause).to_string());
             let before = match now.clone() {
                 Some(cause) => self.complaints.lock().insert(manager.to_string(), cause),
                 None => self.complaints.lock().remove(manager.as_str()),
@@ -44,20 +48,36 @@ impl Membership {
                 Some(cause) => tracing::warn!("cannot report to the manager at {manager}: {cause}"),
                 None => tracing::info!("the manager at {manager} answers again"),
             }
-            let _ = timeout(if now.is_some() { INTERVAL / 2 } else { INTERVAL }, touched.changed()).await;
+            let _ = timeout(
+                if now.is_some() {
+                    INTERVAL / 2
+                } else {
+                    INTERVAL
+                },
+                touched.changed(),
+            )
+            .await;
         }
     }
 
     /// One for each manager that did not take the last report.
     pub fn warnings(&self) -> Vec<String> {
-        let trouble = |(manager, cause)| format!("it cannot report to the manager at {manager}: {cause}");
+        let trouble =
+            |(manager, cause)| format!("it cannot report to the manager at {manager}: {cause}");
         self.complaints.lock().iter().map(trouble).collect()
     }
 
-    pub(super) async fn report(&self, node: &Node, manager: &BaseUrl) -> Result<SyncProgress, CallError> {
+    pub(super) async fn report(
+        &self,
+        node: &Node,
+        manager: &BaseUrl,
+    ) -> Result<SyncProgress, CallError> {
         // Only an answer to a report that left after the doubt began can end it.
         let doubt = self.purges.unsynced_since();
-        let (routes, forms_groups) = (node.routes.load_full(), self.member.placement == PlacementMode::Group);
+        let (routes, forms_groups) = (
+            node.routes.load_full(),
+            self.member.placement == PlacementMode::Group,
+        );
         let report = Heartbeat {
             member: self.member.clone(),
             phase: *self.phase.borrow(),
@@ -72,8 +92,14 @@ impl Membership {
                 .map(|it| it.origin.report())
                 .collect(),
         };
-        let update: Option<Update> = self.peers.caller.call(manager.as_str(), route::REPORT, &report, TIMEOUT).await?;
-        let Some(update) = update else { return Ok(SyncProgress::Nothing) };
+        let update: Option<Update> = self
+            .peers
+            .caller
+            .call(manager.as_str(), route::REPORT, &report, TIMEOUT)
+            .await?;
+        let Some(update) = update else {
+            return Ok(SyncProgress::Nothing);
+        };
         let is_whole = update.purges.is_last;
         if !self.take(update).await {
             return Ok(SyncProgress::Nothing);
@@ -84,16 +110,29 @@ impl Membership {
             self.report_now();
             return Ok(SyncProgress::SomePurges);
         }
-        doubt.into_iter().for_each(|mark| self.purges.mark_synced(mark));
+        doubt
+            .into_iter()
+            .for_each(|mark| self.purges.mark_synced(mark));
         Ok(SyncProgress::AllPurges)
     }
 
     pub(super) fn progress(&self) -> Progress {
-        Progress { epoch: self.peers.view().epoch, purges: self.purges.cursor() }
+        Progress {
+            epoch: self.peers.view().epoch,
+            purges: self.purges.cursor(),
+        }
     }
 
     /// Applies an update, unless it is for another node or from a manager that has been superseded.
-    pub(super) async fn take(&self, Update { to, epoch, view, purges }: Update) -> bool {
+    pub(super) async fn take(
+        &self,
+        Update {
+            to,
+            epoch,
+            view,
+            purges,
+        }: Update,
+    ) -> bool {
         if to != self.member.name || epoch < self.peers.view().epoch {
             return false;
         }
@@ -115,7 +154,12 @@ impl Membership {
         let leader = self.led.lock().as_ref().map(|(leader, _)| leader.clone());
         managers.sort_by_key(|&manager| Some(manager) != leader.as_ref());
         for manager in managers {
-            match self.peers.caller.call(manager.as_str(), route::PURGE, &rule, PURGE_TIMEOUT).await {
+            match self
+                .peers
+                .caller
+                .call(manager.as_str(), route::PURGE, &rule, PURGE_TIMEOUT)
+                .await
+            {
                 Ok(purged) => return Ok(purged),
                 Err(cause) => causes.push(format!("{manager}: {}", Causes(&cause))),
             }
@@ -125,15 +169,29 @@ impl Membership {
 
     pub(in crate::node) async fn leave(&self, node: &Node) {
         self.enter(Phase::Gone);
-        let _ = timeout(INTERVAL, join_all(self.managers.iter().map(|manager| self.report(node, manager)))).await;
+        let _ = timeout(
+            INTERVAL,
+            join_all(
+                self.managers
+                    .iter()
+                    .map(|manager| self.report(node, manager)),
+            ),
+        )
+        .await;
     }
 
     /// Called when the peers cannot show that this node has every purge. If no manager can either,
     /// what the node holds now is hidden until one can.
     pub(super) fn doubt_if_leaderless(&self) {
-        let is_leaderless = self.led.lock().as_ref().is_some_and(|(_, led)| led.elapsed() > LEADERLESS);
+        let is_leaderless = self
+            .led
+            .lock()
+            .as_ref()
+            .is_some_and(|(_, led)| led.elapsed() > LEADERLESS);
         if is_leaderless && !self.has_doubted.swap(true, Relaxed) {
-            tracing::warn!("cut off from the cluster, and so from its purges; refetching what is asked for");
+            tracing::warn!(
+                "cut off from the cluster, and so from its purges; refetching what is asked for"
+            );
             self.purges.mark_unsynced();
         }
     }

@@ -21,16 +21,26 @@ impl HopMeter {
         let socket = std::net::UdpSocket::bind(address)?;
         socket.set_nonblocking(true)?;
         // Each option applies to one family; a socket takes those that it can.
-        let _ = (socket.set_ttl(FIRST_TTL), socket2::SockRef::from(&socket).set_unicast_hops_v6(FIRST_TTL));
+        let _ = (
+            socket.set_ttl(FIRST_TTL),
+            socket2::SockRef::from(&socket).set_unicast_hops_v6(FIRST_TTL),
+        );
         system::ask_for_ttl(&socket);
         Ok(Self(UdpSocket::from_std(socket)?))
     }
 
     /// The datagram is a seal, a line break and the sender's name.
     pub async fn send(&self, peers: &Peers, peer_url: &str) {
-        let datagram =
-            format!("{}\n{}", peers.caller.seal(peer_url, route::HOPS, peers.name.as_str().as_bytes()), peers.name);
-        let host = peer_url.split_once("://").map_or(peer_url, |(_, host)| host);
+        let datagram = format!(
+            "{}\n{}",
+            peers
+                .caller
+                .seal(peer_url, route::HOPS, peers.name.as_str().as_bytes()),
+            peers.name
+        );
+        let host = peer_url
+            .split_once("://")
+            .map_or(peer_url, |(_, host)| host);
         for address in lookup_host(host).await.into_iter().flatten() {
             if self.0.send_to(datagram.as_bytes(), address).await.is_ok() {
                 return;
@@ -41,13 +51,21 @@ impl HopMeter {
     pub async fn listen(self: Arc<Self>, gate: Arc<Verifier>, peers: Arc<Peers>) {
         let mut buffer = [0; 1024];
         loop {
-            let received = self.0.async_io(Interest::READABLE, || system::receive(&self.0, &mut buffer)).await;
+            let received = self
+                .0
+                .async_io(Interest::READABLE, || system::receive(&self.0, &mut buffer))
+                .await;
             if let Ok((length, Some(ttl))) = received
-                && let Some((seal, name)) =
-                    str::from_utf8(&buffer[..length]).ok().and_then(|text| text.split_once('\n'))
-                && gate.admit(route::HOPS, seal).is_ok_and(|admitted| admitted.covers(name.as_bytes()))
+                && let Some((seal, name)) = str::from_utf8(&buffer[..length])
+                    .ok()
+                    .and_then(|text| text.split_once('\n'))
+                && gate
+                    .admit(route::HOPS, seal)
+                    .is_ok_and(|admitted| admitted.covers(name.as_bytes()))
             {
-                peers.links.set_hops(&NodeName::from(name), FIRST_TTL.saturating_sub(ttl) + 1);
+                peers
+                    .links
+                    .set_hops(&NodeName::from(name), FIRST_TTL.saturating_sub(ttl) + 1);
             }
         }
     }
@@ -61,14 +79,27 @@ mod system {
     use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
 
     pub fn ask_for_ttl(socket: &std::net::UdpSocket) {
-        let _ = (setsockopt(socket, sockopt::Ipv4RecvTtl, &true), setsockopt(socket, sockopt::Ipv6RecvHopLimit, &true));
+        let _ = (
+            setsockopt(socket, sockopt::Ipv4RecvTtl, &true),
+            setsockopt(socket, sockopt::Ipv6RecvHopLimit, &true),
+        );
     }
 
-    pub fn receive(socket: &tokio::net::UdpSocket, buffer: &mut [u8]) -> io::Result<(usize, Option<u32>)> {
+    pub fn receive(
+        socket: &tokio::net::UdpSocket,
+        buffer: &mut [u8],
+    ) -> io::Result<(usize, Option<u32>)> {
         let (mut control, mut buffers) = ([0; 128], [IoSliceMut::new(buffer)]);
-        let message = recvmsg::<()>(socket.as_raw_fd(), &mut buffers, Some(&mut control), MsgFlags::empty())?;
+        let message = recvmsg::<()>(
+            socket.as_raw_fd(),
+            &mut buffers,
+            Some(&mut control),
+            MsgFlags::empty(),
+        )?;
         let ttl = message.cmsgs()?.find_map(|control| match control {
-            ControlMessageOwned::Ipv4Ttl(ttl) | ControlMessageOwned::Ipv6HopLimit(ttl) => u32::try_from(ttl).ok(),
+            ControlMessageOwned::Ipv4Ttl(ttl) | ControlMessageOwned::Ipv6HopLimit(ttl) => {
+                u32::try_from(ttl).ok()
+            }
             _ => None,
         });
         Ok((message.bytes, ttl))
@@ -79,7 +110,10 @@ mod system {
 mod system {
     pub fn ask_for_ttl(_: &std::net::UdpSocket) {}
 
-    pub fn receive(socket: &tokio::net::UdpSocket, buffer: &mut [u8]) -> std::io::Result<(usize, Option<u32>)> {
+    pub fn receive(
+        socket: &tokio::net::UdpSocket,
+        buffer: &mut [u8],
+    ) -> std::io::Result<(usize, Option<u32>)> {
         Ok((socket.try_recv(buffer)?, None))
     }
 }

@@ -66,12 +66,18 @@ impl PeerPort {
         let bind = || {
             let listener = listen(wanted, "--peer-listen")?;
             let address = listener.local_addr()?;
-            let hops =
-                HopMeter::bind(address).with_context(|| format!("cannot listen on {address}, UDP (--peer-listen)"))?;
+            let hops = HopMeter::bind(address)
+                .with_context(|| format!("cannot listen on {address}, UDP (--peer-listen)"))?;
             anyhow::Ok((listener, address, hops))
         };
         // A port that is free for TCP may be taken for UDP.
-        let (listener, address, hops) = bind().or_else(|cause| if wanted.port() == 0 { bind() } else { Err(cause) })?;
+        let (listener, address, hops) = bind().or_else(|cause| {
+            if wanted.port() == 0 {
+                bind()
+            } else {
+                Err(cause)
+            }
+        })?;
         Ok(Some(Self {
             listener,
             address,
@@ -95,16 +101,27 @@ impl Membership {
         let member = Member {
             name: settings.name().as_str().into(),
             instance,
-            url: cluster.advertise.as_ref().map_or_else(|| format!("http://{}", settings.listen), BaseUrl::to_string),
+            url: cluster
+                .advertise
+                .as_ref()
+                .map_or_else(|| format!("http://{}", settings.listen), BaseUrl::to_string),
             peer_url: format!(
                 "{scheme}://{}",
-                cluster.peer_advertise.clone().unwrap_or_else(|| port.address.to_string())
+                cluster
+                    .peer_advertise
+                    .clone()
+                    .unwrap_or_else(|| port.address.to_string())
             ),
             placement: settings.placement.kind,
         };
         let caller = RpcClient::new(port.keys.clone(), settings.security.cluster_ca.as_deref())?;
         Ok(Arc::new(Self {
-            peers: Peers::new(member.name.clone(), caller, cluster.clone(), metrics.fetch.clone()),
+            peers: Peers::new(
+                member.name.clone(),
+                caller,
+                cluster.clone(),
+                metrics.fetch.clone(),
+            ),
             member,
             managers: cluster.manager.clone(),
             purges: store.purges.clone(),
@@ -119,17 +136,33 @@ impl Membership {
     }
 
     /// Starts the member's tasks. `threads` serve the peer port.
-    pub(in crate::node) async fn join(self: &Arc<Self>, port: PeerPort, node: &Arc<Node>, threads: Vec<Handle>) {
+    pub(in crate::node) async fn join(
+        self: &Arc<Self>,
+        port: PeerPort,
+        node: &Arc<Node>,
+        threads: Vec<Handle>,
+    ) {
         let fetcher = &node.fetcher;
-        let PeerPort { listener, address, hops, tls, keys } = port;
+        let PeerPort {
+            listener,
+            address,
+            hops,
+            tls,
+            keys,
+        } = port;
         let (gate, hops) = (Arc::new(Verifier::new(keys)), Arc::new(hops));
         tracing::info!("peers connect at {address}");
         if fetcher.store.disk.is_some() {
             self.purges.mark_unsynced();
         }
-        let service = Service { router: api::routes(self, node, gate.clone()), tls };
+        let service = Service {
+            router: api::routes(self, node, gate.clone()),
+            tls,
+        };
         let arena = node.fetcher.store.memory.arena().cloned();
-        tokio::spawn(service.run_over(listener, threads, move |stream| Socket::to_peer(stream, arena.clone())));
+        tokio::spawn(service.run_over(listener, threads, move |stream| {
+            Socket::to_peer(stream, arena.clone())
+        }));
         tokio::spawn(hops.clone().listen(gate, self.peers.clone()));
         tokio::spawn(self.clone().probe_peers(hops));
         tokio::spawn(self.peers.clone().share_summaries(fetcher.store.clone()));

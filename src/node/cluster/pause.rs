@@ -33,11 +33,16 @@ pub(super) struct PauseDetector {
 
 impl PauseDetector {
     pub fn new() -> Self {
-        Self { started: Instant::now(), last: AtomicU64::new(0), turn: Mutex::new(()) }
+        Self {
+            started: Instant::now(),
+            last: AtomicU64::new(0),
+            turn: Mutex::new(()),
+        }
     }
 
     fn beat(&self, now: Instant) {
-        self.last.fetch_max((now - self.started).as_millis() as u64, SeqCst);
+        self.last
+            .fetch_max((now - self.started).as_millis() as u64, SeqCst);
     }
 
     fn silence_at(&self, now: Instant) -> Duration {
@@ -88,6 +93,12 @@ impl Membership {
                 }
             }
         });
-        let _ = timeout(TIMEOUT, asked.collect::<FuturesUnordered<_>>().any(std::future::ready)).await;
+        let _ = timeout(
+            TIMEOUT,
+            asked
+                .collect::<FuturesUnordered<_>>()
+                .any(std::future::ready),
+        )
+        .await;
     }
 }

@@ -23,7 +23,9 @@ const ROUNDS_A_HOP_COUNT: u64 = 10;
 impl Membership {
     pub(super) async fn probe_peers(self: Arc<Self>, hops: Arc<HopMeter>) {
         for round in 0.. {
-            let is_new_view = timeout(INTERVAL, self.view_changed.notified()).await.is_ok();
+            let is_new_view = timeout(INTERVAL, self.view_changed.notified())
+                .await
+                .is_ok();
             let chart = self.peers.view();
             let probe = async |member: &Member| {
                 let is_new = self.peers.links.round_trip(&member.name).is_none();
@@ -37,13 +39,26 @@ impl Membership {
                 }
                 Some(pong)
             };
-            let pongs: Vec<_> =
-                join_all(self.sample(&chart).into_iter().map(probe)).await.into_iter().flatten().collect();
-            if pongs.iter().flat_map(|pong| &pong.missed).filter(|tail| self.purges.follow(tail)).count() > 0 {
+            let pongs: Vec<_> = join_all(self.sample(&chart).into_iter().map(probe))
+                .await
+                .into_iter()
+                .flatten()
+                .collect();
+            if pongs
+                .iter()
+                .flat_map(|pong| &pong.missed)
+                .filter(|tail| self.purges.follow(tail))
+                .count()
+                > 0
+            {
                 let _ = self.purges.save().await;
             }
             let is_alone = pongs.is_empty() && !chart.others.is_empty();
-            if is_alone || pongs.iter().any(|pong| !self.purges.has_reached(pong.purges)) {
+            if is_alone
+                || pongs
+                    .iter()
+                    .any(|pong| !self.purges.has_reached(pong.purges))
+            {
                 self.doubt_if_leaderless();
             }
             if is_new_view {
@@ -55,8 +70,14 @@ impl Membership {
     fn sample<'a>(&self, chart: &'a ClusterView) -> Vec<&'a Member> {
         let mut members: Vec<_> = chart.others.values().collect();
         if members.len() > MAX_PROBED {
-            let is_neighbour = |member: &Member| chart.table.next_hop(&member.name) == Some(&member.name);
-            let distance = |member: &Member| self.peers.links.round_trip(&member.name).unwrap_or(Duration::MAX);
+            let is_neighbour =
+                |member: &Member| chart.table.next_hop(&member.name) == Some(&member.name);
+            let distance = |member: &Member| {
+                self.peers
+                    .links
+                    .round_trip(&member.name)
+                    .unwrap_or(Duration::MAX)
+            };
             members.sort_by_cached_key(|member| (!is_neighbour(member), distance(member)));
             members[MAX_PROBED / 2..].shuffle(&mut rand::rng());
             members.truncate(MAX_PROBED);
@@ -66,11 +87,27 @@ impl Membership {
 
     async fn ping(&self, member: &Member) -> Option<Pong> {
         let links = &self.peers.links;
-        let timeout = links.round_trip(&member.name).map_or(FIRST_TIMEOUT, |rtt| self.peer_timeout + 4 * rtt);
-        let (ping, began) = (Ping { purges: self.purges.cursor() }, Instant::now());
-        let pong = self.peers.caller.call::<Pong>(&member.peer_url, route::PING, &ping, timeout).await;
-        let pong = pong
-            .inspect_err(|cause| tracing::debug!("no pong from {}: {}", member.name, crate::telemetry::Causes(cause)));
+        let timeout = links
+            .round_trip(&member.name)
+            .map_or(FIRST_TIMEOUT, |rtt| self.peer_timeout + 4 * rtt);
+        let (ping, began) = (
+            Ping {
+                purges: self.purges.cursor(),
+            },
+            Instant::now(),
+        );
+        let pong = self
+            .peers
+            .caller
+            .call::<Pong>(&member.peer_url, route::PING, &ping, timeout)
+            .await;
+        let pong = pong.inspect_err(|cause| {
+            tracing::debug!(
+                "no pong from {}: {}",
+                member.name,
+                crate::telemetry::Causes(cause)
+            )
+        });
         let pong = pong.ok().filter(|pong| pong.instance == member.instance);
         links.pinged(&member.name, pong.is_some().then(|| began.elapsed()));
         pong

@@ -36,10 +36,16 @@ fn speculative(
 ) -> Arc<CacheRequest> {
     let mut headers = like.clone();
     remove_range_and_conditions(&mut headers);
-    for name in like.keys().filter(|name| name.as_str().starts_with("cmcd-")).chain([&CACHE_CONTROL]) {
+    for name in like
+        .keys()
+        .filter(|name| name.as_str().starts_with("cmcd-"))
+        .chain([&CACHE_CONTROL])
+    {
         headers.remove(name);
     }
-    let range = span.and_then(|span| HeaderValue::try_from(format!("bytes={}-{}", span.start, span.end - 1)).ok());
+    let range = span.and_then(|span| {
+        HeaderValue::try_from(format!("bytes={}-{}", span.start, span.end - 1)).ok()
+    });
     headers.extend(range.map(|range| (RANGE, range)));
     Arc::new(CacheRequest {
         is_prefetch: true,
@@ -49,16 +55,23 @@ fn speculative(
 
 impl Node {
     /// `None` if the object is no playlist, is too large, or cannot be read to its end.
-    async fn read_playlist(&self, request: &Arc<CacheRequest>, object: ObjectPin) -> Option<Manifest> {
+    async fn read_playlist(
+        &self,
+        request: &Arc<CacheRequest>,
+        object: ObjectPin,
+    ) -> Option<Manifest> {
         (object.length().unwrap_or(0) <= MAX_PLAYLIST).then_some(())?;
-        let (mut reader, mut text) =
-            (Reader::new(&self.fetcher, request, object, 0..MAX_PLAYLIST + 1, false), Vec::new());
+        let (mut reader, mut text) = (
+            Reader::new(&self.fetcher, request, object, 0..MAX_PLAYLIST + 1, false),
+            Vec::new(),
+        );
         while let Some(bytes) = reader.next().await.ok()? {
             text.extend_from_slice(&bytes);
         }
         (text.len() as u64 <= MAX_PLAYLIST).then_some(())?;
         let request = request.clone();
-        let read = move || playlist::read(&text, host_of(&request.headers), request.target.as_str());
+        let read =
+            move || playlist::read(&text, host_of(&request.headers), request.target.as_str());
         tokio::task::spawn_blocking(read).await.ok()?
     }
 }

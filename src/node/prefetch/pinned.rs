@@ -18,16 +18,33 @@ impl Node {
             tokio::spawn(async move {
                 loop {
                     // One that fails is tried again once a viewer has asked for it.
-                    let _ = timeout(TIMEOUT, node.fetch_pinned(placement.next_unfetched().await)).await;
+                    let _ =
+                        timeout(TIMEOUT, node.fetch_pinned(placement.next_unfetched().await)).await;
                 }
             });
         }
     }
 
-    async fn fetch_pinned(&self, BlockRequest { target, headers, span }: BlockRequest) -> Option<()> {
+    async fn fetch_pinned(
+        &self,
+        BlockRequest {
+            target,
+            headers,
+            span,
+        }: BlockRequest,
+    ) -> Option<()> {
         let routes = self.routes.load_full();
-        let routed = routes.find(&headers, target.parse().ok()?).ok().filter(|routed| !routed.route.bypasses)?;
-        let request = speculative(&routed.route.origin, &headers, own_sender(), routed.target, Some(&span));
+        let routed = routes
+            .find(&headers, target.parse().ok()?)
+            .ok()
+            .filter(|routed| !routed.route.bypasses)?;
+        let request = speculative(
+            &routed.route.origin,
+            &headers,
+            own_sender(),
+            routed.target,
+            Some(&span),
+        );
         let object = self.locate(&request).await.ok()?.0.object;
         let mut reader = Reader::new(&self.fetcher, &request, object, span, false);
         while reader.next().await.ok()?.is_some() {}

@@ -4,8 +4,8 @@
 use anyhow::{Result, ensure};
 use http::header::{
     ACCESS_CONTROL_ALLOW_CREDENTIALS, ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_METHODS,
-    ACCESS_CONTROL_ALLOW_ORIGIN, ACCESS_CONTROL_EXPOSE_HEADERS, ACCESS_CONTROL_MAX_AGE, ACCESS_CONTROL_REQUEST_HEADERS,
-    ACCESS_CONTROL_REQUEST_METHOD, CACHE_CONTROL, EXPIRES, VARY,
+    ACCESS_CONTROL_ALLOW_ORIGIN, ACCESS_CONTROL_EXPOSE_HEADERS, ACCESS_CONTROL_MAX_AGE,
+    ACCESS_CONTROL_REQUEST_HEADERS, ACCESS_CONTROL_REQUEST_METHOD, CACHE_CONTROL, EXPIRES, VARY,
 };
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
@@ -33,23 +33,42 @@ fn gives_a_lifetime(name: &HeaderName) -> bool {
 
 impl HeaderRules {
     pub fn new(delivery: &Delivery) -> Result<Self> {
-        let (sites, allows_credentials) = (delivery.cors_origin.clone(), delivery.cors_credentials == Some(true));
+        let (sites, allows_credentials) = (
+            delivery.cors_origin.clone(),
+            delivery.cors_credentials == Some(true),
+        );
         ensure!(
             !allows_credentials || (!sites.is_empty() && sites.iter().all(|site| site != "*")),
             "cors_credentials needs cors_origin to name its sites, not *"
         );
         let added = delivery.add_response_header.clone();
         // The origin's Vary still holds.
-        let replaced = added.iter().map(|(name, _)| name).filter(|&name| name != VARY);
-        let removed = delivery.remove_response_header.iter().chain(replaced).cloned().collect();
-        Ok(Self { sites, allows_credentials, removed, added })
+        let replaced = added
+            .iter()
+            .map(|(name, _)| name)
+            .filter(|&name| name != VARY);
+        let removed = delivery
+            .remove_response_header
+            .iter()
+            .chain(replaced)
+            .cloned()
+            .collect();
+        Ok(Self {
+            sites,
+            allows_credentials,
+            removed,
+            added,
+        })
     }
 
     /// Whether the site is allowed shows in what [`Self::apply`] adds.
     pub fn preflight(&self, request: &Parts) -> Option<ProxyResponse> {
         (!self.sites.is_empty() && request.method == Method::OPTIONS).then_some(())?;
         let mut headers = HeaderMap::new();
-        headers.insert(ACCESS_CONTROL_ALLOW_METHODS, request.headers.get(ACCESS_CONTROL_REQUEST_METHOD)?.clone());
+        headers.insert(
+            ACCESS_CONTROL_ALLOW_METHODS,
+            request.headers.get(ACCESS_CONTROL_REQUEST_METHOD)?.clone(),
+        );
         headers.insert(ACCESS_CONTROL_MAX_AGE, PREFLIGHT_SECONDS.into());
         for asked in request.headers.get_all(ACCESS_CONTROL_REQUEST_HEADERS) {
             headers.append(ACCESS_CONTROL_ALLOW_HEADERS, asked.clone());
@@ -83,11 +102,16 @@ impl HeaderRules {
         if for_all.is_none() {
             response.append(VARY, HeaderValue::from_static("Origin"));
         }
-        let Some(allowed) = for_all.or(site.filter(|site| self.sites.contains(site))) else { return };
+        let Some(allowed) = for_all.or(site.filter(|site| self.sites.contains(site))) else {
+            return;
+        };
         response.insert(ACCESS_CONTROL_ALLOW_ORIGIN, allowed.clone());
         response.append(ACCESS_CONTROL_EXPOSE_HEADERS, EXPOSED);
         if self.allows_credentials {
-            response.insert(ACCESS_CONTROL_ALLOW_CREDENTIALS, HeaderValue::from_static("true"));
+            response.insert(
+                ACCESS_CONTROL_ALLOW_CREDENTIALS,
+                HeaderValue::from_static("true"),
+            );
         }
     }
 }

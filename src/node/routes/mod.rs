@@ -44,23 +44,44 @@ pub struct Route {
 }
 
 pub fn host_of(request: &HeaderMap) -> &str {
-    request.get(HOST).and_then(|host| host.to_str().ok()).unwrap_or_default()
+    request
+        .get(HOST)
+        .and_then(|host| host.to_str().ok())
+        .unwrap_or_default()
 }
 
 impl Routes {
     pub fn new(settings: &NodeSettings, origins: &Arc<Origins>) -> Result<Self> {
         let (tables, mut router, mut all) = (settings.routes(), Router::default(), Vec::new());
-        ensure!(!tables.is_empty(), "there is nothing to serve; give --origin URL, or a --config file with an origin");
-        let place = |table: &RouteTable| table.place.clone().unwrap_or_else(|| "the top-level settings".to_owned());
+        ensure!(
+            !tables.is_empty(),
+            "there is nothing to serve; give --origin URL, or a --config file with an origin"
+        );
+        let place = |table: &RouteTable| {
+            table
+                .place
+                .clone()
+                .unwrap_or_else(|| "the top-level settings".to_owned())
+        };
         let mut hosts_by_name = BTreeMap::new();
         for (position, table) in tables.iter().enumerate() {
             let mut hosts: Vec<_> = table.host.iter().map(String::as_str).collect();
             hosts.sort_unstable();
             hosts.dedup();
             // Only whole segments can be stripped, so `/video` must not take `/videos.txt`.
-            let slash = if table.strip_prefix && !table.prefix.ends_with('/') { "/" } else { "" };
-            for host in hosts.iter().copied().map(Some).chain(hosts.is_empty().then_some(None)) {
-                if let Err(&other) = router.add(host, &format!("{}{slash}", table.prefix), position) {
+            let slash = if table.strip_prefix && !table.prefix.ends_with('/') {
+                "/"
+            } else {
+                ""
+            };
+            for host in hosts
+                .iter()
+                .copied()
+                .map(Some)
+                .chain(hosts.is_empty().then_some(None))
+            {
+                if let Err(&other) = router.add(host, &format!("{}{slash}", table.prefix), position)
+                {
                     bail!(
                         "{}: the route at {} has the same host and prefix; change one",
                         place(table),
@@ -71,18 +92,36 @@ impl Routes {
             // The prefix is in the target already, so routes for the same hosts can share a name.
             let name = table.name.clone().unwrap_or_else(|| hosts.join(","));
             ensure!(
-                *hosts_by_name.entry(name.clone()).or_insert_with(|| hosts.clone()) == hosts,
+                *hosts_by_name
+                    .entry(name.clone())
+                    .or_insert_with(|| hosts.clone())
+                    == hosts,
                 "{}: a route for other hosts has the name {name:?}, and would share its cache; change one",
                 place(table)
             );
-            all.push(Arc::new(Route::new(table, &name, origins).with_context(|| place(table))?));
+            all.push(Arc::new(
+                Route::new(table, &name, origins).with_context(|| place(table))?,
+            ));
         }
         let has_paths = |table: &RouteTable| {
-            table.prefix != "/" || table.settings.origin.urls.iter().any(|url| !url.path().is_empty())
+            table.prefix != "/"
+                || table
+                    .settings
+                    .origin
+                    .urls
+                    .iter()
+                    .any(|url| !url.path().is_empty())
         };
-        let forbids_climbing = tables.iter().any(has_paths) || all.iter().any(|route| route.is_read_only);
+        let forbids_climbing =
+            tables.iter().any(has_paths) || all.iter().any(|route| route.is_read_only);
         let takes_tokens = all.iter().any(|route| route.keys.is_some());
-        Ok(Self { trusted: settings.trusted_proxy.clone(), router, all, forbids_climbing, takes_tokens })
+        Ok(Self {
+            trusted: settings.trusted_proxy.clone(),
+            router,
+            all,
+            forbids_climbing,
+            takes_tokens,
+        })
     }
 
     pub fn all(&self) -> impl Iterator<Item = &Arc<Route>> {
@@ -99,17 +138,36 @@ impl Routes {
         states
     }
 
-    pub fn find(&self, request: &HeaderMap, mut target: PathAndQuery) -> Result<RouteMatch<'_>, Box<ProxyResponse>> {
+    pub fn find(
+        &self,
+        request: &HeaderMap,
+        mut target: PathAndQuery,
+    ) -> Result<RouteMatch<'_>, Box<ProxyResponse>> {
         let refuse = |cause| ProxyResponse::rejection(StatusCode::BAD_REQUEST, cause);
         let mut token = None;
-        if let Some((found, rest)) = self.takes_tokens.then(|| Token::take_from(target.as_str())).flatten() {
-            (token, target) = (Some(found), rest.parse().map_err(|_| refuse("the target is not a path"))?);
+        if let Some((found, rest)) = self
+            .takes_tokens
+            .then(|| Token::take_from(target.as_str()))
+            .flatten()
+        {
+            (token, target) = (
+                Some(found),
+                rest.parse()
+                    .map_err(|_| refuse("the target is not a path"))?,
+            );
         }
         if self.forbids_climbing && climbs_out(target.path()) {
             return Err(refuse("the path may not climb with .."));
         }
-        let Some(route) = self.router.find(host_of(request), target.path()).map(|&position| &self.all[position]) else {
-            return Err(ProxyResponse::rejection(StatusCode::NOT_FOUND, "no route serves this host and path"));
+        let Some(route) = self
+            .router
+            .find(host_of(request), target.path())
+            .map(|&position| &self.all[position])
+        else {
+            return Err(ProxyResponse::rejection(
+                StatusCode::NOT_FOUND,
+                "no route serves this host and path",
+            ));
         };
         if route.origin.part_of(target.as_str()).is_none() {
             return Err(ProxyResponse::rejection(
@@ -117,17 +175,28 @@ impl Routes {
                 "the path does not begin with its route's prefix as spelled",
             ));
         }
-        if route.forwards_host && !host_of(request).parse::<Authority>().is_ok_and(|host| !host.as_str().contains('@'))
+        if route.forwards_host
+            && !host_of(request)
+                .parse::<Authority>()
+                .is_ok_and(|host| !host.as_str().contains('@'))
         {
             return Err(refuse("the Host is not valid"));
         }
-        Ok(RouteMatch { route, target, token })
+        Ok(RouteMatch {
+            route,
+            target,
+            token,
+        })
     }
 }
 
 impl Route {
     fn new(table: &RouteTable, name: &str, origins: &Arc<Origins>) -> Result<Self> {
-        let (origin, caching, delivery) = (&table.settings.origin, &table.settings.caching, &table.settings.delivery);
+        let (origin, caching, delivery) = (
+            &table.settings.origin,
+            &table.settings.caching,
+            &table.settings.delivery,
+        );
         let secrets = if delivery.signed == Some(false) {
             Vec::new()
         } else {
@@ -140,20 +209,39 @@ impl Route {
         );
         let (is_bucket, bypasses) = (origin.s3_region.is_some(), caching.bypass == Some(true));
         // The node answers for the origin on both counts, so neither header may split or bar the cache.
-        let own =
-            [is_bucket.then_some(AUTHORIZATION), (!delivery.cors_origin.is_empty() && !bypasses).then_some(ORIGIN)];
+        let own = [
+            is_bucket.then_some(AUTHORIZATION),
+            (!delivery.cors_origin.is_empty() && !bypasses).then_some(ORIGIN),
+        ];
         let urls: Vec<_> = origin.urls.iter().map(|url| url.as_str()).collect();
-        let notes = [(keys.is_some(), ", signed"), (is_bucket, ", S3"), (bypasses, ", not cached")];
-        let notes: String = notes.into_iter().filter_map(|(applies, note)| applies.then_some(note)).collect();
+        let notes = [
+            (keys.is_some(), ", signed"),
+            (is_bucket, ", S3"),
+            (bypasses, ", not cached"),
+        ];
+        let notes: String = notes
+            .into_iter()
+            .filter_map(|(applies, note)| applies.then_some(note))
+            .collect();
         Ok(Self {
             origin: Origin::new(origins, table, name)?.into(),
             bypasses,
             prefetch: caching.prefetch.into(),
-            description: format!("{}{} from {}{notes}", table.host.join(","), table.prefix, urls.join(" or ")),
+            description: format!(
+                "{}{} from {}{notes}",
+                table.host.join(","),
+                table.prefix,
+                urls.join(" or ")
+            ),
             is_read_only: is_bucket || keys.is_some(),
             keys,
             forwards_host: origin.forward_host == Some(true),
-            removed: delivery.remove_request_header.iter().cloned().chain(own.into_iter().flatten()).collect(),
+            removed: delivery
+                .remove_request_header
+                .iter()
+                .cloned()
+                .chain(own.into_iter().flatten())
+                .collect(),
             header_rules: HeaderRules::new(delivery)?,
         })
     }

@@ -27,24 +27,41 @@ impl RouteMatch<'_> {
         if let Some(preflight) = self.route.header_rules.preflight(request) {
             return Err(preflight.into());
         }
-        if self.route.is_read_only && request.method != Method::GET && request.method != Method::HEAD {
-            let mut refusal =
-                ProxyResponse::rejection(StatusCode::METHOD_NOT_ALLOWED, "this route is for reading only");
-            refusal.headers.insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
+        if self.route.is_read_only
+            && request.method != Method::GET
+            && request.method != Method::HEAD
+        {
+            let mut refusal = ProxyResponse::rejection(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "this route is for reading only",
+            );
+            refusal
+                .headers
+                .insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
             return Err(refusal);
         }
-        let Some(keys) = &self.route.keys else { return Ok(()) };
-        keys.check(self.token.as_ref(), self.target.as_str(), SystemTime::now()).map_err(|denial| {
-            metrics.token_refusals.inc();
-            ProxyResponse::rejection(StatusCode::FORBIDDEN, denial)
-        })
+        let Some(keys) = &self.route.keys else {
+            return Ok(());
+        };
+        keys.check(self.token.as_ref(), self.target.as_str(), SystemTime::now())
+            .map_err(|denial| {
+                metrics.token_refusals.inc();
+                ProxyResponse::rejection(StatusCode::FORBIDDEN, denial)
+            })
     }
 
     /// `site` is the request's Origin header.
-    pub fn rewrite_response(&self, status: StatusCode, response: &mut HeaderMap, site: Option<&HeaderValue>) {
+    pub fn rewrite_response(
+        &self,
+        status: StatusCode,
+        response: &mut HeaderMap,
+        site: Option<&HeaderValue>,
+    ) {
         // A redirect within this node keeps the token, which may cover where it leads.
         if let Some(token) = &self.token
-            && let Some(target) = response.get(LOCATION).and_then(|location| location.to_str().ok())
+            && let Some(target) = response
+                .get(LOCATION)
+                .and_then(|location| location.to_str().ok())
             && target.starts_with('/')
             && !target[1..].starts_with(['/', '\\'])
             && let Ok(location) = token.added_to(target).parse()
@@ -58,7 +75,15 @@ impl RouteMatch<'_> {
 /// Until a request has a key, it is logged by its path alone. No token or query of a page gets in.
 pub fn begin_entry(log: &AccessLog, request: &Parts, viewer: IpAddr) -> Entry {
     let bare = Token::take_from(request.uri.path()).map(|(_, rest)| rest);
-    let referer = request.headers.get(REFERER).and_then(|value| value.as_bytes().split(|&byte| byte == b'?').next());
+    let referer = request
+        .headers
+        .get(REFERER)
+        .and_then(|value| value.as_bytes().split(|&byte| byte == b'?').next());
     let path = bare.as_deref().unwrap_or(request.uri.path()).as_bytes();
-    log.begin(request, viewer, before_any_token(path), before_any_token(referer.unwrap_or_default()))
+    log.begin(
+        request,
+        viewer,
+        before_any_token(path),
+        before_any_token(referer.unwrap_or_default()),
+    )
 }

@@ -21,12 +21,18 @@ pub struct CoalescingWriter<S> {
 
 impl<S: AsyncWrite + Unpin> CoalescingWriter<S> {
     pub fn new(stream: S) -> Self {
-        Self { stream, buffer: Vec::new(), sent: 0, has_grown: false }
+        Self {
+            stream,
+            buffer: Vec::new(),
+            sent: 0,
+            has_grown: false,
+        }
     }
 
     fn poll_send(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         while self.sent < self.buffer.len() {
-            match ready!(Pin::new(&mut self.stream).poll_write(context, &self.buffer[self.sent..]))? {
+            match ready!(Pin::new(&mut self.stream).poll_write(context, &self.buffer[self.sent..]))?
+            {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
                 count => self.sent += count,
             }
@@ -47,7 +53,11 @@ impl<S: AsyncRead + Unpin> AsyncRead for CoalescingWriter<S> {
 }
 
 impl<S: AsyncWrite + Unpin> AsyncWrite for CoalescingWriter<S> {
-    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &[u8],
+    ) -> Poll<io::Result<usize>> {
         self.poll_write_vectored(context, &[IoSlice::new(buffer)])
     }
 
@@ -59,10 +69,14 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for CoalescingWriter<S> {
         if self.buffer.len() == CAPACITY {
             ready!(self.poll_send(context))?;
         }
-        let Self { buffer, has_grown, .. } = &mut *self;
+        let Self {
+            buffer, has_grown, ..
+        } = &mut *self;
         let before = buffer.len();
         buffer.reserve_exact(CAPACITY - before);
-        parts.iter().for_each(|part| buffer.extend_from_slice(&part[..part.len().min(CAPACITY - buffer.len())]));
+        parts.iter().for_each(|part| {
+            buffer.extend_from_slice(&part[..part.len().min(CAPACITY - buffer.len())])
+        });
         *has_grown = true;
         Poll::Ready(Ok(buffer.len() - before))
     }
@@ -94,8 +108,10 @@ mod tests {
 
     #[tokio::test]
     async fn bytes_leave_when_the_buffer_is_full_the_writer_rests_or_it_closes() {
-        let (mut gathering, bytes) =
-            (CoalescingWriter::new(Vec::new()), Vec::from_iter((0..200_000).map(|at| at as u8)));
+        let (mut gathering, bytes) = (
+            CoalescingWriter::new(Vec::new()),
+            Vec::from_iter((0..200_000).map(|at| at as u8)),
+        );
         for frame in bytes.chunks(16_393) {
             gathering.write_all(frame).await.unwrap();
             gathering.flush().await.unwrap();

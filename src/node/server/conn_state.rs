@@ -44,7 +44,8 @@ pub struct ConnState {
 impl ConnState {
     /// `busy` counts this connection while it is answering.
     pub fn new(busy: Arc<AtomicUsize>) -> Self {
-        let (is_blocked, since, stated_length, had_large_headers, body_pending, must_reset) = Default::default();
+        let (is_blocked, since, stated_length, had_large_headers, body_pending, must_reset) =
+            Default::default();
         Self {
             stage: (Stage::Reading as u8).into(),
             is_blocked,
@@ -91,7 +92,8 @@ impl ConnState {
     }
 
     fn restart_clock(&self) {
-        self.since.store(self.opened.elapsed().as_millis() as u64, Relaxed);
+        self.since
+            .store(self.opened.elapsed().as_millis() as u64, Relaxed);
     }
 
     /// How long no limit can be passed, whatever happens next; `None` if one has been.
@@ -102,8 +104,14 @@ impl ConnState {
             () if self.is(Stage::Idle) => limits.idle_timeout,
             () => Duration::MAX,
         };
-        let waited = self.opened.elapsed().saturating_sub(Duration::from_millis(self.since.load(Relaxed)));
-        let shortest = limits.send_timeout.min(limits.header_timeout).min(limits.idle_timeout);
+        let waited = self
+            .opened
+            .elapsed()
+            .saturating_sub(Duration::from_millis(self.since.load(Relaxed)));
+        let shortest = limits
+            .send_timeout
+            .min(limits.header_timeout)
+            .min(limits.idle_timeout);
         Some(limit.checked_sub(waited)?.min(shortest))
     }
 }

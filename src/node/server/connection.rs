@@ -25,19 +25,43 @@ pub async fn serve(
     tls: Option<TlsAcceptor>,
     busy: Arc<AtomicUsize>,
 ) {
-    let Ok(stream) = TcpStream::from_std(stream) else { return };
-    let (activity, client) = (Arc::new(ConnState::new(busy)), ClientInfo::direct(viewer, tls.is_some()));
+    let Ok(stream) = TcpStream::from_std(stream) else {
+        return;
+    };
+    let (activity, client) = (
+        Arc::new(ConnState::new(busy)),
+        ClientInfo::direct(viewer, tls.is_some()),
+    );
     // The rarer ways are boxed, so that an idle connection of the usual kind stays small.
     if let Some(tls) = tls {
-        return Box::pin(serve_secure(node, Socket::new(stream, None, activity.clone()), tls, client, &activity)).await;
+        return Box::pin(serve_secure(
+            node,
+            Socket::new(stream, None, activity.clone()),
+            tls,
+            client,
+            &activity,
+        ))
+        .await;
     }
     match timeout(node.settings.limits.header_timeout, begins_http2(&stream)).await {
         Ok(Some(true)) => {
-            Box::pin(http2::serve(node, Socket::new(stream, None, activity.clone()), client, &activity)).await
+            Box::pin(http2::serve(
+                node,
+                Socket::new(stream, None, activity.clone()),
+                client,
+                &activity,
+            ))
+            .await
         }
         Ok(Some(false)) => {
             let arena = node.fetcher.store.memory.arena().cloned();
-            http1::serve(node, Socket::new(stream, arena, activity.clone()), client, &activity).await;
+            http1::serve(
+                node,
+                Socket::new(stream, arena, activity.clone()),
+                client,
+                &activity,
+            )
+            .await;
         }
         Ok(None) | Err(_) => {}
     }
@@ -47,7 +71,11 @@ pub async fn serve(
 async fn begins_http2(stream: &TcpStream) -> Option<bool> {
     let mut start = [0; PREFACE.len()];
     loop {
-        let count = stream.peek(&mut start).await.ok().filter(|&count| count > 0)?;
+        let count = stream
+            .peek(&mut start)
+            .await
+            .ok()
+            .filter(|&count| count > 0)?;
         if count == start.len() || !PREFACE.starts_with(&start[..count]) {
             return Some(start == *PREFACE);
         }

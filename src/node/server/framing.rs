@@ -21,7 +21,10 @@ impl ContentLengthSniffer {
             match byte {
                 _ if self.has_ended => return,
                 b'\r' => {}
-                b'\n' => (self.has_ended, self.column, self.differs) = (self.has_begun && self.column == 0, 0, false),
+                b'\n' => {
+                    (self.has_ended, self.column, self.differs) =
+                        (self.has_begun && self.column == 0, 0, false)
+                }
                 _ => {
                     self.differs |= HEADER.get(self.column) != Some(&byte.to_ascii_lowercase());
                     (self.column, self.has_begun) = (self.column + 1, true);
@@ -40,25 +43,36 @@ mod tests {
     fn the_header_is_found_in_a_head_in_any_pieces_and_not_in_a_body() {
         let found = |text: &str, piece: usize| {
             let mut watch = ContentLengthSniffer::default();
-            text.as_bytes().chunks(piece).for_each(|piece| watch.see(piece));
+            text.as_bytes()
+                .chunks(piece)
+                .for_each(|piece| watch.see(piece));
             watch.found
         };
         for piece in 1..60 {
-            assert!(found("\r\nPOST / HTTP/1.1\r\nContent-LENGTH: 3\r\n\r\n", piece));
-            assert!(!found("POST / HTTP/1.1\r\nX-Content-Length: 3\r\n\r\ncontent-length: 3\r\n", piece));
+            assert!(found(
+                "\r\nPOST / HTTP/1.1\r\nContent-LENGTH: 3\r\n\r\n",
+                piece
+            ));
+            assert!(!found(
+                "POST / HTTP/1.1\r\nX-Content-Length: 3\r\n\r\ncontent-length: 3\r\n",
+                piece
+            ));
         }
     }
 
     #[test]
     fn fuzz_heads_in_pieces() {
-        crate::fuzz::run(&["POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 3\r\n\r\nabc"], |input| {
-            let [whole, bytewise] = [input.len().max(1), 1].map(|piece| {
-                let mut watch = ContentLengthSniffer::default();
-                input.chunks(piece).for_each(|piece| watch.see(piece));
-                watch.found
-            });
-            assert!(whole == bytewise || input.starts_with(b"GET "));
-            whole
-        });
+        crate::fuzz::run(
+            &["POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 3\r\n\r\nabc"],
+            |input| {
+                let [whole, bytewise] = [input.len().max(1), 1].map(|piece| {
+                    let mut watch = ContentLengthSniffer::default();
+                    input.chunks(piece).for_each(|piece| watch.see(piece));
+                    watch.found
+                });
+                assert!(whole == bytewise || input.starts_with(b"GET "));
+                whole
+            },
+        );
     }
 }

@@ -32,16 +32,21 @@ pub async fn serve(
     let service = service_fn(|request: Request<Incoming>| async move {
         activity.enter(Stage::Answering);
         let is_old = request.version() == Version::HTTP_10;
-        let mut response = handle_request(node, request, client, activity.stated_length.load(Relaxed)).await;
+        let mut response =
+            handle_request(node, request, client, activity.stated_length.load(Relaxed)).await;
         if let Some(opened) = response.body_mut().take_tunnel() {
             *tunnel.lock() = Some(opened);
         } else if node.is_draining.load(Relaxed) || activity.had_large_headers.load(Relaxed) {
-            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+            response
+                .headers_mut()
+                .insert(CONNECTION, HeaderValue::from_static("close"));
         }
         let ends_by_closing = is_old && !response.headers().contains_key(CONTENT_LENGTH);
         match response.body_mut() {
             Body::Stream(streaming) => {
-                activity.must_reset.store(ends_by_closing && streaming.left.is_none(), Relaxed);
+                activity
+                    .must_reset
+                    .store(ends_by_closing && streaming.left.is_none(), Relaxed);
                 streaming.activity = Some(activity.clone());
             }
             _ => activity.enter(Stage::Flushing),

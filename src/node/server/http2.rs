@@ -64,20 +64,44 @@ pub async fn serve(
     // It counts as busy throughout: a drain ends it with GOAWAY, and waits for that.
     activity.enter(Stage::Answering);
     let (open, starved, moved) = Default::default();
-    let streams = Arc::new(Streams { open, starved, moved, began: Instant::now() });
+    let streams = Arc::new(Streams {
+        open,
+        starved,
+        moved,
+        began: Instant::now(),
+    });
     let service = service_fn(|request: Request<Incoming>| {
-        let (node, stream, is_head_request) = (node.clone(), Stream::open(&streams), request.method() == Method::HEAD);
+        let (node, stream, is_head_request) = (
+            node.clone(),
+            Stream::open(&streams),
+            request.method() == Method::HEAD,
+        );
         async move {
             let response = handle_request(&node, as_in_http1(request), client, false).await;
-            let mut paced = Paced { body: Body::EMPTY, rest: Bytes::new(), stream };
+            let mut paced = Paced {
+                body: Body::EMPTY,
+                rest: Bytes::new(),
+                stream,
+            };
             paced.stream.set_body_pending(false);
-            Ok::<_, Infallible>(response.map(|body| if is_head_request { paced } else { Paced { body, ..paced } }))
+            Ok::<_, Infallible>(response.map(|body| {
+                if is_head_request {
+                    paced
+                } else {
+                    Paced { body, ..paced }
+                }
+            }))
         }
     });
     let mut builder = Builder::new(TokioExecutor::new());
-    builder.max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEAD as u32).max_send_buf_size(PIECE);
-    let (mut connection, limits) =
-        (pin!(builder.serve_connection(TokioIo::new(CoalescingWriter::new(io)), service)), &node.settings.limits);
+    builder
+        .max_concurrent_streams(MAX_STREAMS)
+        .max_header_list_size(MAX_HEAD as u32)
+        .max_send_buf_size(PIECE);
+    let (mut connection, limits) = (
+        pin!(builder.serve_connection(TokioIo::new(CoalescingWriter::new(io)), service)),
+        &node.settings.limits,
+    );
     let mut door = node.shutdown.subscribe();
     tokio::select! {
         biased;
@@ -96,10 +120,19 @@ pub async fn serve(
 
 /// Gives a request its Host, and one Cookie header (RFC 9113 §8.2.3, §8.3.1).
 fn as_in_http1(mut request: Request<Incoming>) -> Request<Incoming> {
-    if let Some(host) = request.uri().authority().and_then(|authority| authority.as_str().parse().ok()) {
+    if let Some(host) = request
+        .uri()
+        .authority()
+        .and_then(|authority| authority.as_str().parse().ok())
+    {
         request.headers_mut().insert(HOST, host);
     }
-    let crumbs: Vec<_> = request.headers().get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect();
+    let crumbs: Vec<_> = request
+        .headers()
+        .get_all(COOKIE)
+        .iter()
+        .map(HeaderValue::as_bytes)
+        .collect();
     if crumbs.len() > 1
         && let Ok(cookie) = HeaderValue::from_bytes(&crumbs.join(&b"; "[..]))
     {
@@ -119,8 +152,13 @@ impl Streams {
                 () if moved == 0 => limits.header_timeout,
                 () => idle,
             };
-            let still = self.began.elapsed().saturating_sub(Duration::from_millis(moved));
-            let Some(left) = limit.checked_sub(still) else { return };
+            let still = self
+                .began
+                .elapsed()
+                .saturating_sub(Duration::from_millis(moved));
+            let Some(left) = limit.checked_sub(still) else {
+                return;
+            };
             sleep(left.min(limits.send_timeout).min(idle)).await;
         }
     }
@@ -130,12 +168,23 @@ impl Stream {
     fn open(streams: &Arc<Streams>) -> Self {
         streams.open.fetch_add(1, Relaxed);
         streams.starved.fetch_add(1, Relaxed);
-        Self { streams: streams.clone(), body_pending: true }
+        Self {
+            streams: streams.clone(),
+            body_pending: true,
+        }
     }
 
     fn set_body_pending(&mut self, body_pending: bool) {
-        let Streams { starved, moved, began, .. } = &*self.streams;
-        match (std::mem::replace(&mut self.body_pending, body_pending), body_pending) {
+        let Streams {
+            starved,
+            moved,
+            began,
+            ..
+        } = &*self.streams;
+        match (
+            std::mem::replace(&mut self.body_pending, body_pending),
+            body_pending,
+        ) {
             (false, true) => drop(starved.fetch_add(1, Relaxed)),
             (true, false) => drop(starved.fetch_sub(1, Relaxed)),
             _ => {}
@@ -163,7 +212,9 @@ impl http_body::Body for Paced {
         if rest.is_empty() {
             let polled = Pin::new(body).poll_frame(context);
             stream.set_body_pending(polled.is_pending());
-            let Some(frame) = ready!(polled?) else { return Poll::Ready(None) };
+            let Some(frame) = ready!(polled?) else {
+                return Poll::Ready(None);
+            };
             *rest = frame.into_data().unwrap_or_default();
         } else {
             stream.set_body_pending(false);
@@ -179,6 +230,8 @@ impl http_body::Body for Paced {
         self.body
             .size_hint()
             .exact()
-            .map_or_else(SizeHint::new, |left| SizeHint::with_exact(left + self.rest.len() as u64))
+            .map_or_else(SizeHint::new, |left| {
+                SizeHint::with_exact(left + self.rest.len() as u64)
+            })
     }
 }

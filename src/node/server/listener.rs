@@ -25,20 +25,38 @@ const REFUSAL: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\nc
 /// Raises the limit on descriptors, and gives the number of connections that fit under it. Each
 /// may need a second descriptor for the origin.
 pub fn fit_descriptors(wanted: u32) -> u32 {
-    let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else { return wanted };
-    let needed = (2 * u64::from(wanted) + RESERVED_DESCRIPTORS).min(hard).max(soft);
-    let limit = if setrlimit(Resource::RLIMIT_NOFILE, needed, hard).is_ok() { needed } else { soft };
-    let fitting = (limit.saturating_sub(RESERVED_DESCRIPTORS) / 2).max(limit / 4).min(wanted.into()) as u32;
+    let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else {
+        return wanted;
+    };
+    let needed = (2 * u64::from(wanted) + RESERVED_DESCRIPTORS)
+        .min(hard)
+        .max(soft);
+    let limit = if setrlimit(Resource::RLIMIT_NOFILE, needed, hard).is_ok() {
+        needed
+    } else {
+        soft
+    };
+    let fitting = (limit.saturating_sub(RESERVED_DESCRIPTORS) / 2)
+        .max(limit / 4)
+        .min(wanted.into()) as u32;
     if fitting < wanted {
-        tracing::info!("taking at most {fitting} connections, since the limit on open files is {limit}");
+        tracing::info!(
+            "taking at most {fitting} connections, since the limit on open files is {limit}"
+        );
     }
     fitting
 }
 
-pub async fn accept_viewers(node: Arc<Node>, listener: TcpListener, tls: Option<TlsAcceptor>, workers: Vec<Worker>) {
+pub async fn accept_viewers(
+    node: Arc<Node>,
+    listener: TcpListener,
+    tls: Option<TlsAcceptor>,
+    workers: Vec<Worker>,
+) {
     // Accepted sockets inherit it.
     #[cfg(target_os = "linux")]
-    let _ = socket2::SockRef::from(&listener).set_tcp_user_timeout(Some(node.settings.limits.send_timeout));
+    let _ = socket2::SockRef::from(&listener)
+        .set_tcp_user_timeout(Some(node.settings.limits.send_timeout));
     let lingering = Arc::new(Semaphore::new(MAX_LINGERING_REFUSALS));
     for worker in workers.iter().cycle() {
         let (stream, viewer) = accept(&listener).await;
@@ -60,7 +78,9 @@ pub async fn accept_viewers(node: Arc<Node>, listener: TcpListener, tls: Option<
 
 /// Closing a socket with an unread request resets it, which can take the refusal with it.
 fn refuse(mut stream: TcpStream, lingering: &Arc<Semaphore>) {
-    let _ = stream.write(REFUSAL).and_then(|_| stream.shutdown(Shutdown::Write));
+    let _ = stream
+        .write(REFUSAL)
+        .and_then(|_| stream.shutdown(Shutdown::Write));
     let permit = lingering.clone().try_acquire_owned();
     tokio::spawn(async move {
         if permit.is_ok() {

@@ -36,7 +36,13 @@ pub struct Socket {
 
 impl Socket {
     pub fn new(stream: TcpStream, arena: Option<Arc<Arena>>, activity: Arc<ConnState>) -> Self {
-        Self { stream, arena, activity, resets_on_close: false, holds_back: false }
+        Self {
+            stream,
+            arena,
+            activity,
+            resets_on_close: false,
+            holds_back: false,
+        }
     }
 
     /// The peer port keeps its own time, so nothing reads this socket's activity.
@@ -48,19 +54,29 @@ impl Socket {
     fn send(&self, buffers: &[IoSlice<'_>]) -> io::Result<(usize, bool)> {
         let socket = SockRef::from(&self.stream);
         let mapped = self.arena.as_ref().and_then(|arena| {
-            Some((arena, buffers.iter().position(|buffer| buffer.len() >= MIN_ZERO_COPY && arena.holds(buffer))?))
+            Some((
+                arena,
+                buffers
+                    .iter()
+                    .position(|buffer| buffer.len() >= MIN_ZERO_COPY && arena.holds(buffer))?,
+            ))
         });
         match mapped {
             Some((arena, 0)) => {
                 let more_follows = buffers.len() > 1 || self.activity.is(Stage::Answering);
-                Ok((SplicePipe::send(arena, &self.stream, &buffers[0], more_follows)?, more_follows))
+                Ok((
+                    SplicePipe::send(arena, &self.stream, &buffers[0], more_follows)?,
+                    more_follows,
+                ))
             }
             // The head leaves at once. Holding it back for the body saves a packet, but measures dearer.
             Some((_, position)) => Ok((socket.send_vectored(&buffers[..position])?, false)),
             None if buffers.iter().map(|buffer| buffer.len()).sum::<usize>() <= MAX_JOINED => {
                 JOINED.with_borrow_mut(|joined| {
                     joined.clear();
-                    buffers.iter().for_each(|buffer| joined.extend_from_slice(buffer));
+                    buffers
+                        .iter()
+                        .for_each(|buffer| joined.extend_from_slice(buffer));
                     Ok((socket.send(joined)?, false))
                 })
             }
@@ -86,7 +102,11 @@ impl AsyncRead for Socket {
 }
 
 impl AsyncWrite for Socket {
-    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &[u8],
+    ) -> Poll<io::Result<usize>> {
         self.poll_write_vectored(context, &[IoSlice::new(buffer)])
     }
 
@@ -105,7 +125,10 @@ impl AsyncWrite for Socket {
                 self.activity.set_blocked(true);
                 return Poll::Pending;
             }
-            match self.stream.try_io(Interest::WRITABLE, || self.send(buffers)) {
+            match self
+                .stream
+                .try_io(Interest::WRITABLE, || self.send(buffers))
+            {
                 Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => {}
                 sent => {
                     self.activity.set_blocked(false);
@@ -122,7 +145,9 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if self.holds_back && (self.activity.body_pending.load(Relaxed) || !self.activity.is(Stage::Answering)) {
+        if self.holds_back
+            && (self.activity.body_pending.load(Relaxed) || !self.activity.is(Stage::Answering))
+        {
             self.holds_back = false;
             // Setting it again sends what is waiting.
             self.stream.set_nodelay(true)?;

@@ -23,7 +23,12 @@ pub struct TrackedIo<S> {
 
 impl<S> TrackedIo<S> {
     pub fn new(stream: S, activity: Arc<ConnState>) -> Self {
-        Self { stream, activity, head: ContentLengthSniffer::default(), head_bytes: 0 }
+        Self {
+            stream,
+            activity,
+            head: ContentLengthSniffer::default(),
+            head_bytes: 0,
+        }
     }
 }
 
@@ -43,14 +48,20 @@ impl<S: AsyncRead + Unpin> AsyncRead for TrackedIo<S> {
             self.head.see(&buffer.filled()[before..]);
             self.head_bytes += buffer.filled().len() - before;
             self.activity.stated_length.store(self.head.found, Relaxed);
-            self.activity.had_large_headers.store(self.head_bytes > LARGE_HEAD, Relaxed);
+            self.activity
+                .had_large_headers
+                .store(self.head_bytes > LARGE_HEAD, Relaxed);
         }
         Poll::Ready(Ok(()))
     }
 }
 
 impl<S: AsyncWrite + Unpin> AsyncWrite for TrackedIo<S> {
-    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &[u8],
+    ) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.stream).poll_write(context, buffer)
     }
 

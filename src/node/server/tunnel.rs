@@ -19,7 +19,9 @@ pub struct Tunnel {
 impl Tunnel {
     /// Ends when both sides have closed, one fails, or nothing has passed either way for `idle`.
     pub async fn carry(self, idle: Duration) {
-        let Ok(Ok((viewer, origin))) = timeout(idle, async { tokio::try_join!(self.viewer, self.origin) }).await else {
+        let Ok(Ok((viewer, origin))) =
+            timeout(idle, async { tokio::try_join!(self.viewer, self.origin) }).await
+        else {
             return;
         };
         let [(from_viewer, to_viewer), (from_origin, to_origin)] =
@@ -32,7 +34,11 @@ impl Tunnel {
     }
 }
 
-async fn pour(mut from: impl AsyncRead + Unpin, mut to: impl AsyncWrite + Unpin, moved: &Notify) -> io::Result<()> {
+async fn pour(
+    mut from: impl AsyncRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
+    moved: &Notify,
+) -> io::Result<()> {
     let mut buffer = vec![0; BUFFER];
     while let count @ 1.. = from.read(&mut buffer).await? {
         to.write_all(&buffer[..count]).await?;

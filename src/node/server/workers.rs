@@ -18,7 +18,10 @@ impl Worker {
     pub fn spawn(count: usize) -> io::Result<Vec<Self>> {
         let spawn = |number: usize| {
             let runtime = Builder::new_current_thread().enable_all().build()?;
-            let worker = Self { runtime: runtime.handle().clone(), busy: Arc::default() };
+            let worker = Self {
+                runtime: runtime.handle().clone(),
+                busy: Arc::default(),
+            };
             let thread = std::thread::Builder::new().name(format!("worker-{number}"));
             thread.spawn(move || runtime.block_on(std::future::pending::<()>()))?;
             Ok(worker)

@@ -10,7 +10,10 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::{Block, BlockAccess, BlockInfo, Decision, DirectoryUpdate, Group, Inventory, Kind, PlacementStrategy};
+use super::{
+    Block, BlockAccess, BlockInfo, Decision, DirectoryUpdate, Group, Inventory, Kind,
+    PlacementStrategy,
+};
 use crate::eviction::{EntryId, Ranking};
 use crate::overlay::{NodeName, coordinator_among};
 
@@ -54,17 +57,29 @@ enum Place {
 impl Chain {
     pub fn new(inventory: Inventory) -> Self {
         let (links, order, trails, watched) = Default::default();
-        Self { inventory, links, order, trails, watched, clock: 0 }
+        Self {
+            inventory,
+            links,
+            order,
+            trails,
+            watched,
+            clock: 0,
+        }
     }
 
     /// The switching table: which node keeps a block.
     pub fn owner(&self, block: Block) -> Option<&NodeName> {
-        coordinator_among(self.inventory.directory.stating(Kind::Kept, block), block.hash())
+        coordinator_among(
+            self.inventory.directory.stating(Kind::Kept, block),
+            block.hash(),
+        )
     }
 
     /// How many blocks the nodes keep from the start of a title.
     pub fn prefix(&self, title: u64) -> u32 {
-        (0..).take_while(|&number| self.is_kept(Block { title, number })).count() as u32
+        (0..)
+            .take_while(|&number| self.is_kept(Block { title, number }))
+            .count() as u32
     }
 
     /// By how many blocks a viewer may be behind a stream and still share it.
@@ -77,7 +92,10 @@ impl Chain {
     }
 
     fn link_of(&self, title: u64) -> Option<Block> {
-        self.links.get(&title).map(|link| Block { title, number: link.number })
+        self.links.get(&title).map(|link| Block {
+            title,
+            number: link.number,
+        })
     }
 
     fn note_asking(&mut self, info: &BlockInfo) {
@@ -88,13 +106,25 @@ impl Chain {
     }
 
     fn claim(&mut self, title: u64, blocks: u32, is_portable: bool) {
-        let block = Block { title, number: self.prefix(title) };
+        let block = Block {
+            title,
+            number: self.prefix(title),
+        };
         if self.links.contains_key(&title) || block.number >= blocks {
             return;
         }
         self.clock += 1;
         self.trails.remove(&block);
-        self.links.insert(title, Link { number: block.number, blocks, is_portable, references: 1, used: self.clock });
+        self.links.insert(
+            title,
+            Link {
+                number: block.number,
+                blocks,
+                is_portable,
+                references: 1,
+                used: self.clock,
+            },
+        );
         let weight = self.inventory.take(block, Kind::Kept);
         self.order.put(EntryId(title), weight, (Place::Last, 0, 0));
         self.rank(title);
@@ -108,20 +138,40 @@ impl Chain {
     }
 
     fn claim_anew(&mut self, title: u64) {
-        self.unlink(title).into_iter().for_each(|link| self.claim(title, link.blocks, link.is_portable));
+        self.unlink(title)
+            .into_iter()
+            .for_each(|link| self.claim(title, link.blocks, link.is_portable));
     }
 
     /// When a block's owner has gone, the owner of the last takes its place.
     fn close_gap(&mut self, title: u64) {
         let is_last = |own: &Block| !self.is_kept(own.at(own.number + 1));
-        if self.link_of(title).filter(is_last).is_some_and(|own| self.prefix(title) < own.number) {
+        if self
+            .link_of(title)
+            .filter(is_last)
+            .is_some_and(|own| self.prefix(title) < own.number)
+        {
             self.claim_anew(title);
         }
     }
 
     fn rank(&mut self, title: u64) {
-        let Some(&Link { number, references, used, .. }) = self.links.get(&title) else { return };
-        let rank = match (number == 0, !self.is_kept(Block { title, number: number + 1 })) {
+        let Some(&Link {
+            number,
+            references,
+            used,
+            ..
+        }) = self.links.get(&title)
+        else {
+            return;
+        };
+        let rank = match (
+            number == 0,
+            !self.is_kept(Block {
+                title,
+                number: number + 1,
+            }),
+        ) {
             (false, true) => (Place::Last, references, used),
             (true, true) => (Place::Only, 0, used),
             (false, false) => (Place::Middle, references, used),
@@ -131,7 +181,9 @@ impl Chain {
     }
 
     fn count_references(&mut self, title: u64, count: u32) {
-        let Some(link) = self.links.get_mut(&title) else { return };
+        let Some(link) = self.links.get_mut(&title) else {
+            return;
+        };
         self.clock += 1;
         (link.references, link.used) = (link.references + u64::from(count), self.clock);
         self.rank(title);
@@ -140,17 +192,27 @@ impl Chain {
     /// A block that is arriving is a title's last, so it must be spared or none could ever stay.
     fn make_room(&mut self, arriving: Block) {
         let id = EntryId(arriving.title);
-        let spared = (self.link_of(arriving.title) == Some(arriving)).then(|| self.order.take(id)).flatten();
+        let spared = (self.link_of(arriving.title) == Some(arriving))
+            .then(|| self.order.take(id))
+            .flatten();
         while self.inventory.is_overfull() {
-            let link = self.order.lowest().filter(|_| self.trails.is_empty() || self.links_have_half());
-            let trail = self.trails.get_key_value(&arriving).or(self.trails.last_key_value());
+            let link = self
+                .order
+                .lowest()
+                .filter(|_| self.trails.is_empty() || self.links_have_half());
+            let trail = self
+                .trails
+                .get_key_value(&arriving)
+                .or(self.trails.last_key_value());
             match (link, trail) {
                 (Some((_, EntryId(title))), _) => drop(self.unlink(title)),
                 (None, Some((&trail, _))) => self.pass(trail, u32::MAX),
                 (None, None) => break,
             }
         }
-        spared.into_iter().for_each(|(rank, weight)| self.order.put(id, weight, rank));
+        spared
+            .into_iter()
+            .for_each(|(rank, weight)| self.order.put(id, weight, rank));
         if self.inventory.is_overfull() {
             self.unlink(arriving.title);
         }
@@ -163,10 +225,17 @@ impl Chain {
 
     fn watch(&mut self, block: Block, change: i32, now: Option<Duration>) {
         let (before, read) = self.watched.remove(&block).unwrap_or_default();
-        let viewers = if self.watched.len() < MAX_WATCHED { before.saturating_add_signed(change) } else { 0 };
-        self.watched.extend((viewers > 0).then_some((block, (viewers, now.unwrap_or(read)))));
+        let viewers = if self.watched.len() < MAX_WATCHED {
+            before.saturating_add_signed(change)
+        } else {
+            0
+        };
+        self.watched
+            .extend((viewers > 0).then_some((block, (viewers, now.unwrap_or(read)))));
         if viewers != before {
-            self.inventory.directory.state(Kind::Watched, block, viewers);
+            self.inventory
+                .directory
+                .state(Kind::Watched, block, viewers);
             self.prune_trails(block);
         }
     }
@@ -174,19 +243,32 @@ impl Chain {
     /// The viewers, on any node, who are within a block or within reach behind it.
     fn audience(&self, block: Block) -> u32 {
         let behind = block.number.saturating_sub(self.reach(block.title))..=block.number;
-        behind
-            .fold(0, |sum, number| self.inventory.directory.count(Kind::Watched, block.at(number)).saturating_add(sum))
+        behind.fold(0, |sum, number| {
+            self.inventory
+                .directory
+                .count(Kind::Watched, block.at(number))
+                .saturating_add(sum)
+        })
     }
 
     /// Releases the trails of a title, from `first` on, that nobody is coming for.
     fn prune_trails(&mut self, first: Block) {
-        let trails = self.trails.range(first..=first.at(first.number.saturating_add(self.reach(first.title))));
-        let spent: Vec<_> = trails.map(|(&trail, _)| trail).filter(|&trail| self.audience(trail) == 0).collect();
-        spent.into_iter().for_each(|trail| self.pass(trail, u32::MAX));
+        let trails = self
+            .trails
+            .range(first..=first.at(first.number.saturating_add(self.reach(first.title))));
+        let spent: Vec<_> = trails
+            .map(|(&trail, _)| trail)
+            .filter(|&trail| self.audience(trail) == 0)
+            .collect();
+        spent
+            .into_iter()
+            .for_each(|trail| self.pass(trail, u32::MAX));
     }
 
     fn pass(&mut self, trail: Block, viewers: u32) {
-        let Some(awaited) = self.trails.get_mut(&trail) else { return };
+        let Some(awaited) = self.trails.get_mut(&trail) else {
+            return;
+        };
         *awaited = awaited.saturating_sub(viewers);
         if *awaited == 0 {
             self.trails.remove(&trail);
@@ -200,7 +282,9 @@ impl Chain {
         self.pass(block, 1);
         let directory = &mut self.inventory.directory;
         let holders: Vec<_> = directory.stating(Kind::Trail, block).cloned().collect();
-        holders.iter().for_each(|holder| directory.refer(holder, block));
+        holders
+            .iter()
+            .for_each(|holder| directory.refer(holder, block));
     }
 
     fn follow(&mut self, changes: Vec<(Kind, Block)>) {
@@ -208,7 +292,10 @@ impl Chain {
             let is_contested = || self.link_of(block.title) == Some(block);
             match kind {
                 // Nodes that were asked at once chose the same block. All agree on who keeps it.
-                Kind::Kept if is_contested() && self.owner(block) != Some(&self.inventory.directory.name) => {
+                Kind::Kept
+                    if is_contested()
+                        && self.owner(block) != Some(&self.inventory.directory.name) =>
+                {
                     self.claim_anew(block.title);
                 }
                 Kind::Kept => self.rank(block.title),
@@ -228,7 +315,9 @@ impl PlacementStrategy for Chain {
         let block = info.block;
         if visit.is_reference {
             match self.owner(block).cloned() {
-                Some(owner) if owner == self.inventory.directory.name => self.count_references(block.title, 1),
+                Some(owner) if owner == self.inventory.directory.name => {
+                    self.count_references(block.title, 1)
+                }
                 Some(owner) => self.inventory.directory.refer(&owner, block),
                 None => {}
             }
@@ -254,11 +343,16 @@ impl PlacementStrategy for Chain {
         if self.inventory.has(block) {
             return Decision::Keep;
         }
-        match self.owner(block).filter(|owner| self.inventory.directory.is_present(owner)) {
+        match self
+            .owner(block)
+            .filter(|owner| self.inventory.directory.is_present(owner))
+        {
             _ if !is_from_origin => Decision::Pass,
             Some(owner) => Decision::HandOff(owner.clone()),
             // One of the audience is the viewer who is fetching it.
-            None if audience > 1 && (self.inventory.room() >= info.size || self.links_have_half()) => {
+            None if audience > 1
+                && (self.inventory.room() >= info.size || self.links_have_half()) =>
+            {
                 self.trails.insert(block, audience);
                 self.inventory.take(block, Kind::Trail);
                 Decision::Keep
@@ -272,13 +366,24 @@ impl PlacementStrategy for Chain {
         if !self.inventory.has(block) {
             return;
         }
-        let (id, weight) = (EntryId(block.title), self.inventory.set_weight(block, bytes));
+        let (id, weight) = (
+            EntryId(block.title),
+            self.inventory.set_weight(block, bytes),
+        );
         if !self.trails.contains_key(&block) {
-            if bytes == 0 && self.links.get(&block.title).is_some_and(|link| !link.is_portable) {
+            if bytes == 0
+                && self
+                    .links
+                    .get(&block.title)
+                    .is_some_and(|link| !link.is_portable)
+            {
                 self.unlink(block.title);
                 return;
             }
-            self.order.take(id).into_iter().for_each(|(rank, _)| self.order.put(id, weight, rank));
+            self.order
+                .take(id)
+                .into_iter()
+                .for_each(|(rank, _)| self.order.put(id, weight, rank));
         } else if bytes == 0 {
             self.pass(block, u32::MAX);
         }
@@ -297,7 +402,11 @@ impl PlacementStrategy for Chain {
             }
             self.pass(block, count);
         }
-        self.inventory.directory.hear(notice).map(|changes| self.follow(changes)).is_some()
+        self.inventory
+            .directory
+            .hear(notice)
+            .map(|changes| self.follow(changes))
+            .is_some()
     }
 
     fn review(&mut self, block: Block, _: Duration) {
@@ -306,8 +415,14 @@ impl PlacementStrategy for Chain {
     }
 
     fn tick(&mut self, now: Duration) {
-        let left = self.watched.iter().filter(|(_, (_, read))| now >= *read + WATCH_TIMEOUT).map(|(&block, _)| block);
-        left.collect::<Vec<_>>().into_iter().for_each(|block| self.watch(block, i32::MIN, None));
+        let left = self
+            .watched
+            .iter()
+            .filter(|(_, (_, read))| now >= *read + WATCH_TIMEOUT)
+            .map(|(&block, _)| block);
+        left.collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|block| self.watch(block, i32::MIN, None));
     }
 }
 
@@ -323,11 +438,18 @@ mod tests {
     }
 
     fn start(fleet: &mut Fleet<Chain>, askers: &str, title: u64) {
-        askers.chars().for_each(|asker| fleet.ask(&asker.to_string(), info(title, 0, LENGTH)));
+        askers
+            .chars()
+            .for_each(|asker| fleet.ask(&asker.to_string(), info(title, 0, LENGTH)));
     }
 
     fn prefix(fleet: &mut Fleet<Chain>, title: u64) -> String {
-        (0..5).map(|number| fleet.owners(title, number)).collect::<Vec<_>>().join(" ").trim_end().to_owned()
+        (0..5)
+            .map(|number| fleet.owners(title, number))
+            .collect::<Vec<_>>()
+            .join(" ")
+            .trim_end()
+            .to_owned()
     }
 
     #[test]
@@ -340,31 +462,52 @@ mod tests {
     #[test]
     fn nodes_that_are_asked_at_once_end_with_one_block_each() {
         let mut fleet = chain("abcde", 9);
-        "abcde"
-            .chars()
-            .for_each(|it| fleet.node(&it.to_string()).view(&info(1, 0, LENGTH), BlockAccess::WHOLE, Duration::ZERO));
+        "abcde".chars().for_each(|it| {
+            fleet.node(&it.to_string()).view(
+                &info(1, 0, LENGTH),
+                BlockAccess::WHOLE,
+                Duration::ZERO,
+            )
+        });
         fleet.settle();
-        assert_eq!([0, 1, 2, 3, 4].map(|number| fleet.owners(1, number).len()), [1; 5]);
+        assert_eq!(
+            [0, 1, 2, 3, 4].map(|number| fleet.owners(1, number).len()),
+            [1; 5]
+        );
     }
 
     #[test]
     fn last_blocks_go_first_by_lfu_then_lone_ones_by_lru_and_first_blocks_last() {
         let mut fleet = chain("abc", 6);
-        [("ab", 1), ("bac", 2), ("aaaa", 3), ("a", 4), ("ba", 5), ("ba", 6)]
-            .into_iter()
-            .for_each(|(askers, title)| start(&mut fleet, askers, title));
+        [
+            ("ab", 1),
+            ("bac", 2),
+            ("aaaa", 3),
+            ("a", 4),
+            ("ba", 5),
+            ("ba", 6),
+        ]
+        .into_iter()
+        .for_each(|(askers, title)| start(&mut fleet, askers, title));
         fleet.ask("c", info(5, 1, LENGTH));
-        let order: Vec<_> = std::iter::from_fn(|| fleet.node("a").order.pop_lowest()).map(|(id, _)| id.0).collect();
+        let order: Vec<_> = std::iter::from_fn(|| fleet.node("a").order.pop_lowest())
+            .map(|(id, _)| id.0)
+            .collect();
         assert_eq!(order, [6, 5, 3, 4, 2, 1]);
     }
 
     #[test]
     fn a_full_node_shortens_a_prefix_to_take_a_new_title() {
         let mut fleet = chain("ab", 2);
-        [("a", 1), ("ba", 2)].into_iter().for_each(|(askers, title)| start(&mut fleet, askers, title));
+        [("a", 1), ("ba", 2)]
+            .into_iter()
+            .for_each(|(askers, title)| start(&mut fleet, askers, title));
         fleet.ask("b", info(2, 1, LENGTH));
         start(&mut fleet, "a", 3);
-        assert_eq!([1, 2, 3].map(|title| prefix(&mut fleet, title)), ["a", "b", "a"]);
+        assert_eq!(
+            [1, 2, 3].map(|title| prefix(&mut fleet, title)),
+            ["a", "b", "a"]
+        );
     }
 
     #[test]
@@ -374,7 +517,11 @@ mod tests {
         fleet.lose("a");
         [("b", 1), ("c", 2), ("d", 3)]
             .into_iter()
-            .for_each(|(name, number)| fleet.node(name).review(Block { title: 1, number }, Duration::ZERO));
+            .for_each(|(name, number)| {
+                fleet
+                    .node(name)
+                    .review(Block { title: 1, number }, Duration::ZERO)
+            });
         fleet.settle();
         assert_eq!(prefix(&mut fleet, 1), "d b c");
     }
@@ -388,13 +535,20 @@ mod tests {
         let before = fleet.origin_blocks;
         for step in 0..LENGTH + viewers {
             for viewer in (0..viewers).filter(|&viewer| (viewer..viewer + LENGTH).contains(&step)) {
-                fleet.enter(&"abcd"[viewer as usize % 4..][..1], info(1, step - viewer, LENGTH));
+                fleet.enter(
+                    &"abcd"[viewer as usize % 4..][..1],
+                    info(1, step - viewer, LENGTH),
+                );
             }
             fleet.arrive();
         }
         let streams = f64::from(fleet.origin_blocks - before) / f64::from(LENGTH - 4);
         assert!((3.5..4.5).contains(&streams), "{streams}");
         fleet.tick(2 * WATCH_TIMEOUT);
-        assert!("abcd".chars().all(|name| fleet.node(&name.to_string()).trails.is_empty()));
+        assert!(
+            "abcd"
+                .chars()
+                .all(|name| fleet.node(&name.to_string()).trails.is_empty())
+        );
     }
 }

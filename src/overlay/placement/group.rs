@@ -6,8 +6,8 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::{
-    Block, BlockAccess, BlockInfo, Decision, DirectoryUpdate, Group, Inventory, Kind, OriginId, PlacementAction,
-    PlacementStrategy,
+    Block, BlockAccess, BlockInfo, Decision, DirectoryUpdate, Group, Inventory, Kind, OriginId,
+    PlacementAction, PlacementStrategy,
 };
 use crate::eviction::{EntryId, Policy, Provenance};
 use crate::overlay::{NodeName, coordinator_among};
@@ -61,7 +61,10 @@ impl GroupMember {
     /// The other member that keeps a block.
     pub fn owner(&self, block: Block, origin: OriginId) -> Option<&NodeName> {
         let group = self.group(origin)?;
-        self.inventory.directory.locations(block).find(|name| group.has(name))
+        self.inventory
+            .directory
+            .locations(block)
+            .find(|name| group.has(name))
     }
 
     /// Content comes down from the head as far as there is room, or else goes to any member that has some.
@@ -70,14 +73,25 @@ impl GroupMember {
     /// would never leave. So the asker keeps it, unless some member has long been passed over.
     fn choose_owner(&self, info: &BlockInfo) -> Option<NodeName> {
         let (group, directory) = (self.group(info.origin)?, &self.inventory.directory);
-        let has_room = |name: &&NodeName| directory.room_of(name).is_some_and(|room| room >= info.size);
+        let has_room = |name: &&NodeName| {
+            directory
+                .room_of(name)
+                .is_some_and(|room| room >= info.size)
+        };
         let wait_of = |name: &NodeName| self.turn - self.turns.get(name).copied().unwrap_or(0);
         let passed_over = || {
-            let present = group.members().filter(|name| directory.room_of(name).is_some());
+            let present = group
+                .members()
+                .filter(|name| directory.room_of(name).is_some());
             let longest = present.max_by_key(|name| wait_of(name));
-            longest.filter(|name| wait_of(name) > ROUNDS_PASSED_OVER * group.members().count() as u64)
+            longest
+                .filter(|name| wait_of(name) > ROUNDS_PASSED_OVER * group.members().count() as u64)
         };
-        let owner = group.way_up(&directory.name).chain(group.members()).find(has_room).or_else(passed_over);
+        let owner = group
+            .way_up(&directory.name)
+            .chain(group.members())
+            .find(has_room)
+            .or_else(passed_over);
         owner.filter(|owner| **owner != directory.name).cloned()
     }
 
@@ -89,17 +103,32 @@ impl GroupMember {
     /// Counts references from a member's viewers. A repeated request moves the copy one hop their way,
     /// unless as many come from elsewhere.
     fn pull(&mut self, block: Block, asker: &NodeName, count: u32) {
-        let Some(copy) = self.copies.get_mut(&id(block)) else { return };
+        let Some(copy) = self.copies.get_mut(&id(block)) else {
+            return;
+        };
         (0..count.min(MAX_TOUCHES)).for_each(|_| _ = self.policy.touch(id(block)));
-        let Some(group) = self.groups.get(&copy.origin).filter(|group| group.has(asker)) else { return };
+        let Some(group) = self
+            .groups
+            .get(&copy.origin)
+            .filter(|group| group.has(asker))
+        else {
+            return;
+        };
         let directory = &self.inventory.directory;
         let side = group.hop(&directory.name, asker).unwrap_or(&directory.name);
-        let before = copy.pulls.iter().position(|(name, _)| name == side).map_or(0, |at| copy.pulls.remove(at).1);
+        let before = copy
+            .pulls
+            .iter()
+            .position(|(name, _)| name == side)
+            .map_or(0, |at| copy.pulls.remove(at).1);
         let pull = before + count.min(PULL_MEMORY);
         let against: u32 = copy.pulls.iter().map(|(_, pull)| pull).sum();
         if pull >= against + 2 && directory.is_present(side) {
             copy.pulls.clear();
-            return self.inventory.actions.push(PlacementAction::Move(block, side.clone()));
+            return self
+                .inventory
+                .actions
+                .push(PlacementAction::Move(block, side.clone()));
         }
         copy.pulls.push((side.clone(), pull));
         if pull + against >= PULL_MEMORY {
@@ -108,7 +137,10 @@ impl GroupMember {
     }
 
     fn give_up(&mut self, id: EntryId) {
-        self.copies.remove(&id).into_iter().for_each(|copy| self.inventory.release(copy.block));
+        self.copies
+            .remove(&id)
+            .into_iter()
+            .for_each(|copy| self.inventory.release(copy.block));
     }
 }
 
@@ -134,11 +166,17 @@ impl PlacementStrategy for GroupMember {
         }
         if let Some(owner) = self.owner(info.block, info.origin) {
             // Had the owner had these bytes, they would have come from there.
-            return if is_from_origin { Decision::HandOff(owner.clone()) } else { Decision::Pass };
+            return if is_from_origin {
+                Decision::HandOff(owner.clone())
+            } else {
+                Decision::Pass
+            };
         }
         match self.choose_owner(info).filter(|_| info.is_portable) {
             Some(owner) => {
-                self.inventory.directory.assume(&owner, info.block, info.size);
+                self.inventory
+                    .directory
+                    .assume(&owner, info.block, info.size);
                 self.note_turn(&owner);
                 Decision::HandOff(owner)
             }
@@ -147,13 +185,37 @@ impl PlacementStrategy for GroupMember {
         }
     }
 
-    fn accept(&mut self, &BlockInfo { block, size, origin, .. }: &BlockInfo, now: Duration) -> bool {
+    fn accept(
+        &mut self,
+        &BlockInfo {
+            block,
+            size,
+            origin,
+            ..
+        }: &BlockInfo,
+        now: Duration,
+    ) -> bool {
         let fits = size <= self.inventory.capacity();
         if fits && !self.inventory.has(block) {
             self.inventory.take(block, Kind::Kept);
             self.note_turn(&self.inventory.directory.name.clone());
-            self.policy.insert(id(block), self.inventory.weight_of(size), Provenance { producer: origin.0, hops: 1 });
-            self.copies.insert(id(block), Copy { block, origin, since: now, pulls: Vec::new() });
+            self.policy.insert(
+                id(block),
+                self.inventory.weight_of(size),
+                Provenance {
+                    producer: origin.0,
+                    hops: 1,
+                },
+            );
+            self.copies.insert(
+                id(block),
+                Copy {
+                    block,
+                    origin,
+                    since: now,
+                    pulls: Vec::new(),
+                },
+            );
         }
         fits
     }
@@ -174,9 +236,15 @@ impl PlacementStrategy for GroupMember {
     }
 
     fn set_members(&mut self, _: Vec<NodeName>, groups: Vec<Group>) {
-        self.inventory.directory.set_peers(groups.iter().flat_map(Group::members).cloned());
-        self.turns.retain(|name, _| groups.iter().any(|group| group.has(name)));
-        self.groups = groups.into_iter().map(|group| (group.origin, group)).collect();
+        self.inventory
+            .directory
+            .set_peers(groups.iter().flat_map(Group::members).cloned());
+        self.turns
+            .retain(|name, _| groups.iter().any(|group| group.has(name)));
+        self.groups = groups
+            .into_iter()
+            .map(|group| (group.origin, group))
+            .collect();
     }
 
     fn handle_update(&mut self, notice: &DirectoryUpdate) -> bool {
@@ -184,17 +252,35 @@ impl PlacementStrategy for GroupMember {
         if is_in_step && notice.statements.iter().any(|&(_, count)| count > 0) {
             self.note_turn(&notice.from);
         }
-        notice.references.iter().for_each(|&(block, count)| self.pull(block, &notice.from, count));
+        notice
+            .references
+            .iter()
+            .for_each(|&(block, count)| self.pull(block, &notice.from, count));
         is_in_step
     }
 
     /// Two members that missed at once, or that were in different groups, both have a copy.
     fn review(&mut self, block: Block, now: Duration) {
-        let Some(copy) = self.copies.get(&id(block)).filter(|copy| now >= copy.since + SETTLING) else { return };
-        let (Some(group), directory) = (self.group(copy.origin), &self.inventory.directory) else { return };
-        let owners = directory.locations(block).filter(|name| group.has(name)).chain([&directory.name]);
-        let winner = coordinator_among(owners, block.hash()).filter(|winner| **winner != directory.name).cloned();
-        self.inventory.actions.extend(winner.map(|winner| PlacementAction::Move(block, winner)));
+        let Some(copy) = self
+            .copies
+            .get(&id(block))
+            .filter(|copy| now >= copy.since + SETTLING)
+        else {
+            return;
+        };
+        let (Some(group), directory) = (self.group(copy.origin), &self.inventory.directory) else {
+            return;
+        };
+        let owners = directory
+            .locations(block)
+            .filter(|name| group.has(name))
+            .chain([&directory.name]);
+        let winner = coordinator_among(owners, block.hash())
+            .filter(|winner| **winner != directory.name)
+            .cloned();
+        self.inventory
+            .actions
+            .extend(winner.map(|winner| PlacementAction::Move(block, winner)));
     }
 
     fn tick(&mut self, now: Duration) {
@@ -212,8 +298,13 @@ mod tests {
 
     /// The paper's first example, where each node has room for `blocks`.
     fn group(blocks: u64, policy: PolicyKind) -> Fleet<GroupMember> {
-        let member = |inventory| GroupMember::new(inventory, policy.build(blocks, Duration::from_secs(2)));
-        let group = Group { origin: OriginId(0), head: "e".into(), parents: parents("ac bc ce de") };
+        let member =
+            |inventory| GroupMember::new(inventory, policy.build(blocks, Duration::from_secs(2)));
+        let group = Group {
+            origin: OriginId(0),
+            head: "e".into(),
+            parents: parents("ac bc ce de"),
+        };
         Fleet::new("abcde", blocks, member, vec![group])
     }
 
@@ -223,7 +314,11 @@ mod tests {
         (0..6).for_each(|title| fleet.ask("a", info(title, 0, 1)));
         let owners = [0, 1, 2, 3, 4, 5].map(|title| fleet.owners(title, 0));
         assert_eq!(owners, ["", "c", "e", "b", "d", "a"]);
-        assert_eq!(fleet.node("b").owner(info(0, 0, 1).block, OriginId(0)), None, "the notice clears the pointer");
+        assert_eq!(
+            fleet.node("b").owner(info(0, 0, 1).block, OriginId(0)),
+            None,
+            "the notice clears the pointer"
+        );
     }
 
     #[test]
@@ -237,7 +332,9 @@ mod tests {
     fn repeated_requests_draw_the_one_copy_hop_by_hop() {
         let mut fleet = group(9, PolicyKind::Lru);
         let mut after = |askers: &str| {
-            askers.chars().for_each(|asker| fleet.ask(&asker.to_string(), info(7, 0, 1)));
+            askers
+                .chars()
+                .for_each(|asker| fleet.ask(&asker.to_string(), info(7, 0, 1)));
             fleet.owners(7, 0)
         };
         let journey = ["d", "a", "a", "aa", "abababab", "bb", "dbdbdb"].map(&mut after);
@@ -248,12 +345,17 @@ mod tests {
     fn of_two_copies_one_goes() {
         let mut fleet = group(9, PolicyKind::Lru);
         let wanted = info(7, 0, 1);
-        ["a", "d"]
-            .into_iter()
-            .for_each(|name| assert_eq!(fleet.node(name).place(&wanted, true, Duration::ZERO), Decision::Keep));
+        ["a", "d"].into_iter().for_each(|name| {
+            assert_eq!(
+                fleet.node(name).place(&wanted, true, Duration::ZERO),
+                Decision::Keep
+            )
+        });
         fleet.settle();
         assert_eq!(fleet.owners(7, 0), "ad");
-        ["a", "d"].into_iter().for_each(|name| fleet.node(name).review(wanted.block, SETTLING));
+        ["a", "d"]
+            .into_iter()
+            .for_each(|name| fleet.node(name).review(wanted.block, SETTLING));
         fleet.settle();
         assert_eq!(fleet.owners(7, 0).len(), 1);
     }
@@ -271,8 +373,15 @@ mod tests {
     #[test]
     fn a_member_that_cannot_be_reached_is_given_nothing() {
         let mut fleet = group(1, PolicyKind::Lru);
-        fleet.node("a").inventory.directory.set_absent(&["b", "d", "e"].map(NodeName::from));
+        fleet
+            .node("a")
+            .inventory
+            .directory
+            .set_absent(&["b", "d", "e"].map(NodeName::from));
         (0..3).for_each(|title| fleet.ask("a", info(title, 0, 1)));
-        assert_eq!([0, 1, 2].map(|title| fleet.owners(title, 0)), ["", "c", "a"]);
+        assert_eq!(
+            [0, 1, 2].map(|title| fleet.owners(title, 0)),
+            ["", "c", "a"]
+        );
     }
 }

@@ -30,7 +30,9 @@ impl Group {
         theta: u32,
     ) -> Vec<Self> {
         let mut children = BTreeMap::<_, Vec<_>>::new();
-        parents.iter().for_each(|(child, parent)| children.entry(parent).or_default().push(child));
+        parents
+            .iter()
+            .for_each(|(child, parent)| children.entry(parent).or_default().push(child));
         let (mut downward, mut next) = (vec![root], 0);
         while let Some(node) = downward.get(next) {
             downward.extend(children.remove(node).unwrap_or_default());
@@ -41,14 +43,22 @@ impl Group {
             let mut join = joins.remove(node).unwrap_or_default();
             if let Some(own) = weight(node).filter(|own| own + join.weight > 0) {
                 join.weight += own;
-                join.parents.extend(join.senders.drain(..).map(|sender| (sender, node.clone())));
+                join.parents
+                    .extend(join.senders.drain(..).map(|sender| (sender, node.clone())));
                 if join.weight >= theta {
-                    groups.push(Self { origin, head: node.clone(), parents: join.parents.into_iter().collect() });
+                    groups.push(Self {
+                        origin,
+                        head: node.clone(),
+                        parents: join.parents.into_iter().collect(),
+                    });
                     continue;
                 }
                 join.senders.push(node.clone());
             }
-            if let Some(above) = parents.get(node).map(|parent| joins.entry(parent).or_default()) {
+            if let Some(above) = parents
+                .get(node)
+                .map(|parent| joins.entry(parent).or_default())
+            {
                 above.weight += join.weight;
                 above.senders.extend(join.senders);
                 above.parents.extend(join.parents);
@@ -69,12 +79,15 @@ impl Group {
 
     /// From a member to the head, both included.
     pub fn way_up<'a>(&'a self, from: &'a NodeName) -> impl Iterator<Item = &'a NodeName> {
-        std::iter::successors(Some(from), |member| self.parents.get(member)).take(self.parents.len() + 1)
+        std::iter::successors(Some(from), |member| self.parents.get(member))
+            .take(self.parents.len() + 1)
     }
 
     /// The next member from one toward another; `None` if they are the same.
     pub fn hop<'a>(&'a self, from: &NodeName, to: &'a NodeName) -> Option<&'a NodeName> {
-        let below = self.way_up(to).find(|member| self.parents.get(member) == Some(from));
+        let below = self
+            .way_up(to)
+            .find(|member| self.parents.get(member) == Some(from));
         below.or(self.parents.get(from)).filter(|_| from != to)
     }
 }
@@ -89,12 +102,22 @@ struct Join {
 }
 
 /// The node to root an origin's tree at, given each one's least delay to it in milliseconds, if known.
-pub fn nearest<'a>(delays: &[(&'a NodeName, Option<f64>)], root: Option<&NodeName>) -> Option<&'a NodeName> {
+pub fn nearest<'a>(
+    delays: &[(&'a NodeName, Option<f64>)],
+    root: Option<&NodeName>,
+) -> Option<&'a NodeName> {
     let cost = |&(name, delay): &(&NodeName, Option<f64>)| {
         let delay = delay.unwrap_or(f64::MAX);
-        if Some(name) == root { delay * (1.0 - MARGIN) - SLACK_MS } else { delay }
+        if Some(name) == root {
+            delay * (1.0 - MARGIN) - SLACK_MS
+        } else {
+            delay
+        }
     };
-    delays.iter().min_by(|a, b| cost(a).total_cmp(&cost(b))).map(|&(name, _)| name)
+    delays
+        .iter()
+        .min_by(|a, b| cost(a).total_cmp(&cost(b)))
+        .map(|&(name, _)| name)
 }
 
 #[cfg(test)]
@@ -104,9 +127,14 @@ mod tests {
 
     /// Nodes in `edges` have viewers, and those in `others` take no part.
     fn formed(links: &str, root: &str, edges: &str, others: &str, theta: u32) -> Vec<String> {
-        let weight = |name: &NodeName| (!others.contains(name.as_str())).then(|| edges.contains(name.as_str()).into());
+        let weight = |name: &NodeName| {
+            (!others.contains(name.as_str())).then(|| edges.contains(name.as_str()).into())
+        };
         let groups = Group::form(OriginId(0), &root.into(), &parents(links), weight, theta);
-        groups.iter().map(|group| group.members().map(NodeName::as_str).collect()).collect()
+        groups
+            .iter()
+            .map(|group| group.members().map(NodeName::as_str).collect())
+            .collect()
     }
 
     #[test]
@@ -126,23 +154,52 @@ mod tests {
     fn joins_pass_through_a_node_of_another_placement() {
         let weight = |name: &NodeName| (name.as_str() != "x").then_some(1);
         let groups = Group::form(OriginId(0), &"c".into(), &parents("ax bx xc"), weight, 2);
-        assert_eq!(groups, [Group { origin: OriginId(0), head: "c".into(), parents: parents("ac bc") }]);
+        assert_eq!(
+            groups,
+            [Group {
+                origin: OriginId(0),
+                head: "c".into(),
+                parents: parents("ac bc")
+            }]
+        );
     }
 
     #[test]
     fn a_hop_leads_down_only_toward_a_member_below() {
-        let group = Group { origin: OriginId(0), head: "e".into(), parents: parents("ac bc ce de") };
-        let hop = |from: &str, to: &str| group.hop(&from.into(), &to.into()).map(ToString::to_string);
-        let hops = [hop("e", "a"), hop("c", "b"), hop("a", "b"), hop("c", "d"), hop("c", "c")];
-        assert_eq!(hops.map(Option::unwrap_or_default), ["c", "b", "c", "e", ""]);
+        let group = Group {
+            origin: OriginId(0),
+            head: "e".into(),
+            parents: parents("ac bc ce de"),
+        };
+        let hop =
+            |from: &str, to: &str| group.hop(&from.into(), &to.into()).map(ToString::to_string);
+        let hops = [
+            hop("e", "a"),
+            hop("c", "b"),
+            hop("a", "b"),
+            hop("c", "d"),
+            hop("c", "c"),
+        ];
+        assert_eq!(
+            hops.map(Option::unwrap_or_default),
+            ["c", "b", "c", "e", ""]
+        );
     }
 
     #[test]
     fn the_root_moves_only_to_a_node_that_is_clearly_nearer() {
         let [a, b] = ["a", "b"].map(NodeName::from);
-        let root = |of_a, of_b| nearest(&[(&a, of_a), (&b, of_b)], Some(&b)).unwrap().as_str();
-        let roots =
-            [root(None, None), root(Some(900.0), None), root(Some(71.0), Some(100.0)), root(Some(69.0), Some(100.0))];
+        let root = |of_a, of_b| {
+            nearest(&[(&a, of_a), (&b, of_b)], Some(&b))
+                .unwrap()
+                .as_str()
+        };
+        let roots = [
+            root(None, None),
+            root(Some(900.0), None),
+            root(Some(71.0), Some(100.0)),
+            root(Some(69.0), Some(100.0)),
+        ];
         assert_eq!(roots, ["b", "a", "b", "a"]);
     }
 }

@@ -28,7 +28,13 @@ pub struct Inventory {
 impl Inventory {
     pub fn new(name: NodeName, capacity: u64) -> Self {
         let directory = Directory::new(name, capacity);
-        Self { directory, actions: Vec::new(), weights: HashMap::default(), capacity, used: 0 }
+        Self {
+            directory,
+            actions: Vec::new(),
+            weights: HashMap::default(),
+            capacity,
+            used: 0,
+        }
     }
 
     pub fn has(&self, block: Block) -> bool {
@@ -79,10 +85,14 @@ impl Inventory {
     }
 
     pub(super) fn release(&mut self, block: Block) {
-        let Some(weight) = self.weights.remove(&block) else { return };
+        let Some(weight) = self.weights.remove(&block) else {
+            return;
+        };
         self.used -= weight;
         self.directory.room = self.room();
-        Kind::HELD.into_iter().for_each(|kind| self.directory.state(kind, block, 0));
+        Kind::HELD
+            .into_iter()
+            .for_each(|kind| self.directory.state(kind, block, 0));
         self.actions.push(PlacementAction::Release(block));
     }
 }

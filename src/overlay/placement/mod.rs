@@ -16,7 +16,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use self::budget::{
-    BudgetController, BudgetState, GIB, GreedyOrder, Item, Pinning, SlotParams, SlotPlan, best_of_both,
+    BudgetController, BudgetState, GIB, GreedyOrder, Item, Pinning, SlotParams, SlotPlan,
+    best_of_both,
 };
 pub use self::chain::Chain;
 pub use self::directory::{DirectoryUpdate, Kind};
@@ -75,7 +76,12 @@ pub struct BlockAccess {
 }
 
 impl BlockAccess {
-    pub const WHOLE: Self = Self { share: 1.0, is_reference: true, is_entry: true, is_exit: false };
+    pub const WHOLE: Self = Self {
+        share: 1.0,
+        is_reference: true,
+        is_entry: true,
+        is_exit: false,
+    };
 }
 
 /// What becomes of bytes that have arrived at a node.

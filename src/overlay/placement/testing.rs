@@ -3,16 +3,28 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Block, BlockAccess, BlockInfo, Decision, Group, Inventory, OriginId, PlacementAction, PlacementStrategy};
+use super::{
+    Block, BlockAccess, BlockInfo, Decision, Group, Inventory, OriginId, PlacementAction,
+    PlacementStrategy,
+};
 use crate::overlay::NodeName;
 
 pub fn info(title: u64, number: u32, blocks: u32) -> BlockInfo {
-    BlockInfo { block: Block { title, number }, size: 1, blocks, origin: OriginId(0), is_portable: true }
+    BlockInfo {
+        block: Block { title, number },
+        size: 1,
+        blocks,
+        origin: OriginId(0),
+        is_portable: true,
+    }
 }
 
 /// From pairs such as `ab`, a child and its parent.
 pub fn parents(links: &str) -> BTreeMap<NodeName, NodeName> {
-    links.split(' ').map(|link| (link[..1].into(), link[1..].into())).collect()
+    links
+        .split(' ')
+        .map(|link| (link[..1].into(), link[1..].into()))
+        .collect()
 }
 
 pub struct Fleet<P> {
@@ -23,11 +35,30 @@ pub struct Fleet<P> {
 }
 
 impl<P: PlacementStrategy> Fleet<P> {
-    pub fn new(names: &str, capacity: u64, make: impl Fn(Inventory) -> P, groups: Vec<Group>) -> Self {
-        let names: Vec<_> = names.chars().map(|name| NodeName::from(&*name.to_string())).collect();
-        let nodes = names.iter().map(|name| (name.clone(), make(Inventory::new(name.clone(), capacity)))).collect();
-        let mut fleet = Self { nodes, awaited: Vec::new(), now: Duration::ZERO, origin_blocks: 0 };
-        fleet.nodes.values_mut().for_each(|node| node.set_members(names.clone(), groups.clone()));
+    pub fn new(
+        names: &str,
+        capacity: u64,
+        make: impl Fn(Inventory) -> P,
+        groups: Vec<Group>,
+    ) -> Self {
+        let names: Vec<_> = names
+            .chars()
+            .map(|name| NodeName::from(&*name.to_string()))
+            .collect();
+        let nodes = names
+            .iter()
+            .map(|name| (name.clone(), make(Inventory::new(name.clone(), capacity))))
+            .collect();
+        let mut fleet = Self {
+            nodes,
+            awaited: Vec::new(),
+            now: Duration::ZERO,
+            origin_blocks: 0,
+        };
+        fleet
+            .nodes
+            .values_mut()
+            .for_each(|node| node.set_members(names.clone(), groups.clone()));
         fleet.settle();
         fleet
     }
@@ -39,7 +70,9 @@ impl<P: PlacementStrategy> Fleet<P> {
     pub fn lose(&mut self, name: &str) {
         self.nodes.remove(&name.into());
         let names: Vec<_> = self.nodes.keys().cloned().collect();
-        self.nodes.values_mut().for_each(|node| node.set_members(names.clone(), Vec::new()));
+        self.nodes
+            .values_mut()
+            .for_each(|node| node.set_members(names.clone(), Vec::new()));
     }
 
     pub fn tick(&mut self, now: Duration) {
@@ -49,8 +82,11 @@ impl<P: PlacementStrategy> Fleet<P> {
     }
 
     pub fn owners(&mut self, title: u64, number: u32) -> String {
-        let has =
-            |(name, node): (&NodeName, &mut P)| node.inventory().has(Block { title, number }).then(|| name.to_string());
+        let has = |(name, node): (&NodeName, &mut P)| {
+            node.inventory()
+                .has(Block { title, number })
+                .then(|| name.to_string())
+        };
         self.nodes.iter_mut().filter_map(has).collect()
     }
 
@@ -66,7 +102,10 @@ impl<P: PlacementStrategy> Fleet<P> {
     pub fn arrive(&mut self) {
         for (name, info) in std::mem::take(&mut self.awaited) {
             let (block, now) = (info.block, self.now);
-            let is_from_origin = self.nodes.values_mut().all(|node| node.inventory().weight(block) == 0);
+            let is_from_origin = self
+                .nodes
+                .values_mut()
+                .all(|node| node.inventory().weight(block) == 0);
             self.origin_blocks += u32::from(is_from_origin);
             match self.node(&name).place(&info, is_from_origin, now) {
                 Decision::Keep => self.node(&name).set_size(block, 1),
@@ -98,10 +137,18 @@ impl<P: PlacementStrategy> Fleet<P> {
                     self.node(name.as_str()).set_size(block, 0);
                 }
             }
-            for (to, notice) in self.node(name.as_str()).inventory().directory.take_updates(true) {
+            for (to, notice) in self
+                .node(name.as_str())
+                .inventory()
+                .directory
+                .take_updates(true)
+            {
                 is_settled = false;
                 let is_in_step = self.node(to.as_str()).handle_update(&notice);
-                self.node(name.as_str()).inventory().directory.answered(&to, is_in_step);
+                self.node(name.as_str())
+                    .inventory()
+                    .directory
+                    .answered(&to, is_in_step);
             }
         }
         if !is_settled {

@@ -16,8 +16,9 @@ use super::topology::{Hop, Topology};
 use super::tree::Overlay;
 use crate::eviction::{EntryId, Provenance};
 use crate::overlay::{
-    Epoch, FillSource, MAX_HOLDERS, Message, NodeName, OriginDelay, QueryId, QueryMode, QueryOutcome, QueryParams,
-    QueryTarget, Search, SearchAction, Summary, can_coordinate, coordinator_among,
+    Epoch, FillSource, MAX_HOLDERS, Message, NodeName, OriginDelay, QueryId, QueryMode,
+    QueryOutcome, QueryParams, QueryTarget, Search, SearchAction, Summary, can_coordinate,
+    coordinator_among,
 };
 use crate::sim::Request;
 use crate::sim::cache::Cache;
@@ -87,7 +88,8 @@ pub(super) enum Event {
 impl<'a> Cluster<'a> {
     pub fn new(topology: &'a Topology, overlay: &'a Overlay, rules: Rules) -> Self {
         let node = |(name, table): (&NodeName, _)| {
-            let (mut search, (held, fills, gossip, origin)) = (Search::new(name.clone()), Default::default());
+            let (mut search, (held, fills, gossip, origin)) =
+                (Search::new(name.clone()), Default::default());
             search.install_table(Epoch(1), table);
             Node {
                 cache: Cache::new(rules.policy, rules.capacity, rules.lifetime),
@@ -98,10 +100,30 @@ impl<'a> Cluster<'a> {
                 origin,
             }
         };
-        let nodes = topology.names.iter().zip(&overlay.tables).map(node).collect();
-        let (events, links) = (EventQueue::new(), Links::new(topology.links(), rules.bits_a_second, rules.window));
+        let nodes = topology
+            .names
+            .iter()
+            .zip(&overlay.tables)
+            .map(node)
+            .collect();
+        let (events, links) = (
+            EventQueue::new(),
+            Links::new(topology.links(), rules.bits_a_second, rules.window),
+        );
         let (counts, began, queries, last_query, owners) = Default::default();
-        Self { topology, overlay, rules, nodes, events, links, counts, began, queries, last_query, owners }
+        Self {
+            topology,
+            overlay,
+            rules,
+            nodes,
+            events,
+            links,
+            counts,
+            began,
+            queries,
+            last_query,
+            owners,
+        }
     }
 
     pub fn now(&self) -> Duration {
@@ -109,7 +131,13 @@ impl<'a> Cluster<'a> {
     }
 
     pub fn store(&mut self, site: usize, request: &Request) {
-        let Node { cache, held, search, gossip, .. } = &mut self.nodes[site];
+        let Node {
+            cache,
+            held,
+            search,
+            gossip,
+            ..
+        } = &mut self.nodes[site];
         let is_stored = cache.store(request, |id| {
             held.remove(&id);
         });
@@ -122,7 +150,11 @@ impl<'a> Cluster<'a> {
     /// Ends the warm-up, and begins to measure.
     pub fn begin(&mut self) {
         self.run_until(Duration::MAX);
-        self.links = Links::new(self.topology.links(), self.rules.bits_a_second, self.rules.window);
+        self.links = Links::new(
+            self.topology.links(),
+            self.rules.bits_a_second,
+            self.rules.window,
+        );
         (self.counts, self.began) = (Counts::default(), Some(self.now()));
         if self.rules.upstream == Upstream::Search(QueryMode::Summaries) {
             self.begin_gossip();
@@ -156,29 +188,61 @@ impl<'a> Cluster<'a> {
                 Event::Fetch { asker, request } => self.supply(site, asker, request),
                 Event::Refusal { holder, id } => {
                     let name = self.topology.names[holder].clone();
-                    self.nodes[site].fills.get_mut(&id).into_iter().for_each(|fill| fill.excluded.push(name.clone()));
+                    self.nodes[site]
+                        .fills
+                        .get_mut(&id)
+                        .into_iter()
+                        .for_each(|fill| fill.excluded.push(name.clone()));
                     self.seek(site, id);
                 }
                 Event::Data { request, ahead } => self.carry(site, request, ahead),
                 Event::Share => self.share(site),
-                Event::Summary { from, epoch, summary } => self.handle_summary(site, from, epoch, summary),
+                Event::Summary {
+                    from,
+                    epoch,
+                    summary,
+                } => self.handle_summary(site, from, epoch, summary),
             }
         }
     }
 
     /// Counts a reference. On a miss, gives the fill that will bring the object.
     fn look_up(&mut self, site: usize, request: Request) -> Option<&mut Fill> {
-        let (now, Node { cache, held, fills, origin, .. }) = (self.events.now, &mut self.nodes[site]);
-        let is_hit = cache.look_up(&Request { time: now, ..request }, |id| {
-            held.remove(&id);
-        });
+        let (
+            now,
+            Node {
+                cache,
+                held,
+                fills,
+                origin,
+                ..
+            },
+        ) = (self.events.now, &mut self.nodes[site]);
+        let is_hit = cache.look_up(
+            &Request {
+                time: now,
+                ..request
+            },
+            |id| {
+                held.remove(&id);
+            },
+        );
         if is_hit {
             return None;
         }
         if let Entry::Vacant(vacancy) = fills.entry(request.id) {
-            let (mark, (excluded, viewers, followers)) =
-                (now + origin.deadline(&self.rules.deadline), Default::default());
-            vacancy.insert(Fill { request, fill_source: FillSource::Undecided, mark, excluded, viewers, followers });
+            let (mark, (excluded, viewers, followers)) = (
+                now + origin.deadline(&self.rules.deadline),
+                Default::default(),
+            );
+            vacancy.insert(Fill {
+                request,
+                fill_source: FillSource::Undecided,
+                mark,
+                excluded,
+                viewers,
+                followers,
+            });
             self.counts.fills += 1;
             self.seek(site, request.id);
         }
@@ -186,15 +250,20 @@ impl<'a> Cluster<'a> {
     }
 
     fn owner(&mut self, id: EntryId) -> usize {
-        let choose = || coordinator_among(self.topology.names.iter(), id.0).map_or(0, |name| self.overlay.site(name));
+        let choose = || {
+            coordinator_among(self.topology.names.iter(), id.0)
+                .map_or(0, |name| self.overlay.site(name))
+        };
         *self.owners.entry(id).or_insert_with(choose)
     }
 
     /// Chooses a source for a fill, or asks the cluster for one.
     fn seek(&mut self, site: usize, id: EntryId) {
         let fill = &self.nodes[site].fills[&id];
-        let wait =
-            fill.mark.checked_sub(self.now()).filter(|_| fill.excluded.len() < MAX_HOLDERS && self.began.is_some());
+        let wait = fill
+            .mark
+            .checked_sub(self.now())
+            .filter(|_| fill.excluded.len() < MAX_HOLDERS && self.began.is_some());
         let holder = match (self.rules.upstream, wait) {
             (Upstream::Search(spread), Some(wait)) => return self.ask(site, id, spread, wait),
             (Upstream::Search(_) | Upstream::Origin, _) => site,
@@ -207,13 +276,25 @@ impl<'a> Cluster<'a> {
     fn ask(&mut self, site: usize, id: EntryId, spread: QueryMode, wait: Duration) {
         let (now, names, node) = (self.now(), &self.topology.names, &mut self.nodes[site]);
         let deadline = node.origin.deadline(&self.rules.deadline);
-        let is_near = |&other: &usize| can_coordinate(2 * self.topology.delay(site, other), deadline);
-        let near = (0..names.len()).filter(|_| !self.rules.as_published).filter(is_near).map(|other| &names[other]);
-        let coordinator = coordinator_among(near, id.0).unwrap_or(&names[site]).clone();
-        let Some(fill) = node.fills.get_mut(&id) else { return };
+        let is_near =
+            |&other: &usize| can_coordinate(2 * self.topology.delay(site, other), deadline);
+        let near = (0..names.len())
+            .filter(|_| !self.rules.as_published)
+            .filter(is_near)
+            .map(|other| &names[other]);
+        let coordinator = coordinator_among(near, id.0)
+            .unwrap_or(&names[site])
+            .clone();
+        let Some(fill) = node.fills.get_mut(&id) else {
+            return;
+        };
         fill.fill_source = FillSource::Undecided;
-        let subject =
-            QueryTarget { key: id.0, span: 0..fill.request.size, within_ms: None, excluded: fill.excluded.clone() };
+        let subject = QueryTarget {
+            key: id.0,
+            span: 0..fill.request.size,
+            within_ms: None,
+            excluded: fill.excluded.clone(),
+        };
         self.last_query += 1;
         let question = QueryParams {
             id: QueryId(self.last_query),
@@ -239,7 +320,12 @@ impl<'a> Cluster<'a> {
         self.tick(site);
         let node = &mut self.nodes[site];
         let holds = matches!(&message, Message::Query(query) if node.held.contains(&EntryId(query.target.key)));
-        let actions = node.search.receive(self.topology.names[from].clone(), message, holds, self.events.now);
+        let actions = node.search.receive(
+            self.topology.names[from].clone(),
+            message,
+            holds,
+            self.events.now,
+        );
         self.act(site, actions);
     }
 
@@ -249,7 +335,16 @@ impl<'a> Cluster<'a> {
                 SearchAction::Send { to, message } => {
                     let to = self.overlay.site(&to);
                     self.counts.messages += 1;
-                    self.events.add(self.topology.delay(site, to), (to, Event::Message { from: site, message }));
+                    self.events.add(
+                        self.topology.delay(site, to),
+                        (
+                            to,
+                            Event::Message {
+                                from: site,
+                                message,
+                            },
+                        ),
+                    );
                 }
                 SearchAction::Finish { id, outcome } => {
                     self.queries
@@ -266,10 +361,17 @@ impl<'a> Cluster<'a> {
             QueryOutcome::Offered(name) => Some(self.overlay.site(name)),
             QueryOutcome::Redirected(redirect) => {
                 let (node, holder) = (&self.nodes[site], self.overlay.site(&redirect.node));
-                let (left, deadline) =
-                    (node.fills[&id].mark.saturating_sub(self.now()), node.origin.deadline(&self.rules.deadline));
+                let (left, deadline) = (
+                    node.fills[&id].mark.saturating_sub(self.now()),
+                    node.origin.deadline(&self.rules.deadline),
+                );
                 redirect
-                    .is_worth_following(2 * self.topology.delay(site, holder), left, deadline, node.origin)
+                    .is_worth_following(
+                        2 * self.topology.delay(site, holder),
+                        left,
+                        deadline,
+                        node.origin,
+                    )
                     .then_some(holder)
             }
             QueryOutcome::Origin { .. } => None,
@@ -282,19 +384,30 @@ impl<'a> Cluster<'a> {
             _ if self.rules.as_published => true,
             Upstream::Search(_) if !is_origin => {
                 let direct_ms = self.topology.rtt_ms(asker, holder);
-                self.rules.relay.takes_the_tree(Some(direct_ms), self.overlay.rtt_ms(asker, holder))
+                self.rules
+                    .relay
+                    .takes_the_tree(Some(direct_ms), self.overlay.rtt_ms(asker, holder))
             }
             _ => false,
         };
-        let way = if by_tree { self.overlay.way(holder, asker) } else { vec![holder, asker] };
-        let delay = way.windows(2).map(|pair| self.topology.delay(pair[0], pair[1])).sum();
+        let way = if by_tree {
+            self.overlay.way(holder, asker)
+        } else {
+            vec![holder, asker]
+        };
+        let delay = way
+            .windows(2)
+            .map(|pair| self.topology.delay(pair[0], pair[1]))
+            .sum();
         (way, delay)
     }
 
     /// Asks a holder for a fill's object, or else the origin.
     fn fetch(&mut self, site: usize, id: EntryId, holder: Option<usize>) {
         let (way, delay) = self.way(holder.unwrap_or(self.rules.origin), site, holder.is_none());
-        let Some(fill) = self.nodes[site].fills.get_mut(&id) else { return };
+        let Some(fill) = self.nodes[site].fills.get_mut(&id) else {
+            return;
+        };
         let request = fill.request;
         let Some(holder) = holder else {
             (fill.fill_source, fill.mark) = (FillSource::Origin, self.events.now);
@@ -303,12 +416,26 @@ impl<'a> Cluster<'a> {
             return self.dispatch(request, &way, true, delay + self.rules.origin_delay);
         };
         fill.fill_source = FillSource::Peer;
-        std::mem::take(&mut fill.followers).into_iter().for_each(|follower| self.refuse(site, follower, id));
-        self.events.add(delay, (holder, Event::Fetch { asker: site, request }));
+        std::mem::take(&mut fill.followers)
+            .into_iter()
+            .for_each(|follower| self.refuse(site, follower, id));
+        self.events.add(
+            delay,
+            (
+                holder,
+                Event::Fetch {
+                    asker: site,
+                    request,
+                },
+            ),
+        );
     }
 
     fn refuse(&mut self, holder: usize, asker: usize, id: EntryId) {
-        self.events.add(self.way(holder, asker, false).1, (asker, Event::Refusal { holder, id }));
+        self.events.add(
+            self.way(holder, asker, false).1,
+            (asker, Event::Refusal { holder, id }),
+        );
     }
 
     /// On the server, a peer's fetch is no reference and starts no fill. To an owner or a shield, it is a request.
@@ -323,17 +450,35 @@ impl<'a> Cluster<'a> {
         };
         match fill {
             Some(fill) => fill.followers.push(asker),
-            None => self.dispatch(request, &self.way(site, asker, false).0, false, Duration::ZERO),
+            None => self.dispatch(
+                request,
+                &self.way(site, asker, false).0,
+                false,
+                Duration::ZERO,
+            ),
         }
     }
 
     fn dispatch(&mut self, request: Request, way: &[usize], from_origin: bool, wait: Duration) {
-        let hops =
-            way.windows(2).map(|pair| self.topology.measurement(pair[0], pair[1]).hops.unwrap_or(1)).sum::<u32>();
-        let provenance = Provenance { hops: hops + u32::from(from_origin), ..request.provenance };
+        let hops = way
+            .windows(2)
+            .map(|pair| {
+                self.topology
+                    .measurement(pair[0], pair[1])
+                    .hops
+                    .unwrap_or(1)
+            })
+            .sum::<u32>();
+        let provenance = Provenance {
+            hops: hops + u32::from(from_origin),
+            ..request.provenance
+        };
         self.counts.hops += u64::from(provenance.hops);
         let data = Event::Data {
-            request: Request { provenance, ..request },
+            request: Request {
+                provenance,
+                ..request
+            },
             ahead: self.topology.crossings(way, from_origin),
         };
         self.events.add(wait, (way[way.len() - 1], data));
@@ -353,12 +498,19 @@ impl<'a> Cluster<'a> {
                 break;
             }
         }
-        self.events.add(wait, (site, Event::Data { request, ahead }));
+        self.events
+            .add(wait, (site, Event::Data { request, ahead }));
     }
 
     fn arrive(&mut self, site: usize, request: Request) {
         let now = self.now();
-        let Some(Fill { fill_source, mark, viewers, followers, .. }) = self.nodes[site].fills.remove(&request.id)
+        let Some(Fill {
+            fill_source,
+            mark,
+            viewers,
+            followers,
+            ..
+        }) = self.nodes[site].fills.remove(&request.id)
         else {
             return;
         };
@@ -368,9 +520,18 @@ impl<'a> Cluster<'a> {
         if self.rules.upstream != Upstream::Owner || fill_source == FillSource::Origin {
             self.store(site, &request);
         }
-        self.counts.first_bytes_ms.extend(viewers.iter().map(|&since| (now - since).as_secs_f32() * 1e3));
+        self.counts.first_bytes_ms.extend(
+            viewers
+                .iter()
+                .map(|&since| (now - since).as_secs_f32() * 1e3),
+        );
         for follower in followers {
-            self.dispatch(request, &self.way(site, follower, false).0, false, Duration::ZERO);
+            self.dispatch(
+                request,
+                &self.way(site, follower, false).0,
+                false,
+                Duration::ZERO,
+            );
         }
     }
 }

@@ -22,11 +22,13 @@ impl Cluster<'_> {
             self.rebuild(site);
             let phase = (site as f64 * std::f64::consts::SQRT_2).fract();
             self.nodes[site].gossip.rebuild_at = self.now() + SUMMARY_LIFETIME.mul_f64(phase);
-            self.events.add(pause_after_summary(0).mul_f64(phase), (site, Event::Share));
+            self.events
+                .add(pause_after_summary(0).mul_f64(phase), (site, Event::Share));
         }
         let mut unsettled: Vec<_> = (0..sites).collect();
         while let Some(site) = unsettled.pop() {
-            for (to, epoch, summary) in self.news(site, |gossip, to| !gossip.told.contains_key(&to)) {
+            for (to, epoch, summary) in self.news(site, |gossip, to| !gossip.told.contains_key(&to))
+            {
                 self.handle_summary(to, site, epoch, summary);
                 unsettled.push(to);
             }
@@ -40,7 +42,11 @@ impl Cluster<'_> {
     }
 
     /// The summaries that have changed, for those neighbours that are to be considered.
-    fn news(&mut self, site: usize, considers: impl Fn(&Gossip, usize) -> bool) -> Vec<(usize, Epoch, Summary)> {
+    fn news(
+        &mut self,
+        site: usize,
+        considers: impl Fn(&Gossip, usize) -> bool,
+    ) -> Vec<(usize, Epoch, Summary)> {
         let (node, mut news) = (&mut self.nodes[site], Vec::new());
         for name in node.search.neighbours() {
             let to = self.overlay.site(name);
@@ -65,13 +71,34 @@ impl Cluster<'_> {
         for (to, epoch, summary) in self.news(site, |_, _| has_news) {
             largest = largest.max(summary.bytes());
             self.counts.summary_bytes += summary.bytes() as u64;
-            self.events.add(self.topology.delay(site, to), (to, Event::Summary { from: site, epoch, summary }));
+            self.events.add(
+                self.topology.delay(site, to),
+                (
+                    to,
+                    Event::Summary {
+                        from: site,
+                        epoch,
+                        summary,
+                    },
+                ),
+            );
         }
-        self.events.add(pause_after_summary(largest), (site, Event::Share));
+        self.events
+            .add(pause_after_summary(largest), (site, Event::Share));
     }
 
-    pub(super) fn handle_summary(&mut self, site: usize, from: usize, epoch: Epoch, summary: Summary) {
-        self.nodes[site].search.summaries.handle_summary(self.topology.names[from].clone(), epoch, summary);
+    pub(super) fn handle_summary(
+        &mut self,
+        site: usize,
+        from: usize,
+        epoch: Epoch,
+        summary: Summary,
+    ) {
+        self.nodes[site].search.summaries.handle_summary(
+            self.topology.names[from].clone(),
+            epoch,
+            summary,
+        );
         self.nodes[site].gossip.has_news = true;
     }
 }

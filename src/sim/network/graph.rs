@@ -20,7 +20,10 @@ pub struct Arrival {
 
 impl Graph {
     pub fn new(routers: usize) -> Self {
-        Self { adjacent: vec![Vec::new(); routers], links: 0 }
+        Self {
+            adjacent: vec![Vec::new(); routers],
+            links: 0,
+        }
     }
 
     pub fn routers(&self) -> usize {
@@ -40,7 +43,14 @@ impl Graph {
 
     /// Dijkstra's algorithm. A router that cannot be reached is infinitely far.
     pub fn paths_from(&self, source: usize) -> Vec<Arrival> {
-        let mut arrivals = vec![Arrival { rtt_ms: f64::INFINITY, hops: 0, from: None }; self.routers()];
+        let mut arrivals = vec![
+            Arrival {
+                rtt_ms: f64::INFINITY,
+                hops: 0,
+                from: None
+            };
+            self.routers()
+        ];
         arrivals[source].rtt_ms = 0.0;
         // Floats that are not negative sort as their bits do.
         let mut frontier = BinaryHeap::from([Reverse((0, source))]);
@@ -51,7 +61,11 @@ impl Graph {
             }
             for &(next, link, further) in &self.adjacent[router] {
                 if rtt_ms + further < arrivals[next].rtt_ms {
-                    arrivals[next] = Arrival { rtt_ms: rtt_ms + further, hops: hops + 1, from: Some((router, link)) };
+                    arrivals[next] = Arrival {
+                        rtt_ms: rtt_ms + further,
+                        hops: hops + 1,
+                        from: Some((router, link)),
+                    };
                     frontier.push(Reverse((arrivals[next].rtt_ms.to_bits(), next)));
                 }
             }

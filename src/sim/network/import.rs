@@ -37,40 +37,86 @@ struct Link {
 }
 
 fn text_of(value: &Value) -> String {
-    value.as_str().map_or_else(|| value.to_string(), str::to_owned)
+    value
+        .as_str()
+        .map_or_else(|| value.to_string(), str::to_owned)
 }
 
 /// Every router is a site. They go by their names if each has its own, and else by their ids.
 pub fn read_node_link(text: &str) -> Result<Topology> {
-    let NodeLink { nodes, links } = serde_json::from_str(text).context("expected JSON with nodes and links")?;
+    let NodeLink { nodes, links } =
+        serde_json::from_str(text).context("expected JSON with nodes and links")?;
     ensure!(nodes.len() <= MAX_NODES, "the most is {MAX_NODES} nodes");
-    let routers: HashMap<_, _> = nodes.iter().map(|node| text_of(&node.id)).zip(0..).collect();
+    let routers: HashMap<_, _> = nodes
+        .iter()
+        .map(|node| text_of(&node.id))
+        .zip(0..)
+        .collect();
     ensure!(routers.len() == nodes.len(), "two nodes have the same id");
     let mut graph = Graph::new(nodes.len());
-    for (Link { source, target, rtt_ms, dist }, number) in links.iter().zip(1..) {
+    for (
+        Link {
+            source,
+            target,
+            rtt_ms,
+            dist,
+        },
+        number,
+    ) in links.iter().zip(1..)
+    {
         let router = |id: &Value| {
             let id = text_of(id);
-            routers
-                .get(&id)
-                .copied()
-                .with_context(|| format!("link {number}: no node has the id {}", excerpt(id.as_bytes())))
+            routers.get(&id).copied().with_context(|| {
+                format!(
+                    "link {number}: no node has the id {}",
+                    excerpt(id.as_bytes())
+                )
+            })
         };
-        let rtt_ms = rtt_ms.or(dist.map(|km| km / KM_A_MS_OF_RTT)).filter(|ms| (0.0..=MAX_RTT_MS).contains(ms));
-        let rtt_ms = rtt_ms.with_context(|| format!("link {number}: expected rtt_ms, or dist in km, of 0 or more"))?;
+        let rtt_ms = rtt_ms
+            .or(dist.map(|km| km / KM_A_MS_OF_RTT))
+            .filter(|ms| (0.0..=MAX_RTT_MS).contains(ms));
+        let rtt_ms = rtt_ms.with_context(|| {
+            format!("link {number}: expected rtt_ms, or dist in km, of 0 or more")
+        })?;
         graph.join(router(source)?, router(target)?, rtt_ms);
     }
-    let names: BTreeSet<_> = nodes.iter().filter_map(|node| node.name.as_ref()).map(text_of).collect();
-    let name = |node: &Node| text_of(node.name.as_ref().filter(|_| names.len() == nodes.len()).unwrap_or(&node.id));
-    Topology::of_graph(&graph, nodes.iter().map(|node| name(node).as_str().into()).zip(0..).collect())
+    let names: BTreeSet<_> = nodes
+        .iter()
+        .filter_map(|node| node.name.as_ref())
+        .map(text_of)
+        .collect();
+    let name = |node: &Node| {
+        text_of(
+            node.name
+                .as_ref()
+                .filter(|_| names.len() == nodes.len())
+                .unwrap_or(&node.id),
+        )
+    };
+    Topology::of_graph(
+        &graph,
+        nodes
+            .iter()
+            .map(|node| name(node).as_str().into())
+            .zip(0..)
+            .collect(),
+    )
 }
 
 /// Each line that holds something, with its number and its cells.
 fn rows(text: &str) -> impl Iterator<Item = (usize, Vec<&str>)> {
-    let lines = (1..).zip(text.lines()).filter(|(_, line)| !line.trim().is_empty() && !line.starts_with('#'));
+    let lines = (1..)
+        .zip(text.lines())
+        .filter(|(_, line)| !line.trim().is_empty() && !line.starts_with('#'));
     lines.map(|(number, line)| {
         let delimiter = char::from(delimiter_of(line.as_bytes()));
         let mut cells: Vec<_> = match line.contains(delimiter) {
-            true => line.split(delimiter).map(|cell| cell.trim().trim_matches('"')).take(MAX_NODES + 2).collect(),
+            true => line
+                .split(delimiter)
+                .map(|cell| cell.trim().trim_matches('"'))
+                .take(MAX_NODES + 2)
+                .collect(),
             false => line.split_whitespace().take(MAX_NODES + 2).collect(),
         };
         cells.pop_if(|last| last.is_empty());
@@ -80,8 +126,12 @@ fn rows(text: &str) -> impl Iterator<Item = (usize, Vec<&str>)> {
 
 /// Whether the text begins with a row of numbers, and is not a list of `src,dst,rtt_ms` whose names are numbers.
 pub fn is_a_matrix(text: &str) -> bool {
-    let Some((_, cells)) = rows(text).next() else { return false };
-    let is_numeric = cells.iter().all(|cell| cell.is_empty() || decimal(cell.as_bytes()).is_some());
+    let Some((_, cells)) = rows(text).next() else {
+        return false;
+    };
+    let is_numeric = cells
+        .iter()
+        .all(|cell| cell.is_empty() || decimal(cell.as_bytes()).is_some());
     let is_zero = |(at, (_, cells)): (usize, (_, Vec<&str>))| {
         cells.get(at).and_then(|cell| decimal(cell.as_bytes())) == Some(0.0)
     };
@@ -92,22 +142,38 @@ pub fn is_a_matrix(text: &str) -> bool {
 pub fn read_matrix(text: &str) -> Result<Topology> {
     let width = rows(text).next().map_or(0, |(_, cells)| cells.len());
     ensure!(width <= MAX_NODES, "the most is {MAX_NODES} nodes");
-    let names: Vec<NodeName> = (1..=width).map(|number| number.to_string().as_str().into()).collect();
+    let names: Vec<NodeName> = (1..=width)
+        .map(|number| number.to_string().as_str().into())
+        .collect();
     let (mut network, mut sources) = (Network::default(), names.iter());
     for (line, cells) in rows(text) {
-        let from =
-            sources.next().with_context(|| format!("line {line}: a matrix of {width} columns has {width} rows"))?;
-        ensure!(cells.len() == width, "line {line}: it has {} numbers, and the first has {width}", cells.len());
+        let from = sources.next().with_context(|| {
+            format!("line {line}: a matrix of {width} columns has {width} rows")
+        })?;
+        ensure!(
+            cells.len() == width,
+            "line {line}: it has {} numbers, and the first has {width}",
+            cells.len()
+        );
         network.add_node(from);
         for (to, cell) in names.iter().zip(cells).filter(|(_, cell)| !cell.is_empty()) {
             match decimal(cell.as_bytes()) {
                 Some(rtt_ms) if rtt_ms <= 0.0 || rtt_ms.is_nan() => {}
-                Some(rtt_ms @ ..=MAX_RTT_MS) => network.add(from, to, Measurement { rtt_ms, hops: None }),
-                _ => bail!("line {line}: column {to} is {}; expected milliseconds", excerpt(cell.as_bytes())),
+                Some(rtt_ms @ ..=MAX_RTT_MS) => {
+                    network.add(from, to, Measurement { rtt_ms, hops: None })
+                }
+                _ => bail!(
+                    "line {line}: column {to} is {}; expected milliseconds",
+                    excerpt(cell.as_bytes())
+                ),
             }
         }
     }
-    ensure!(sources.len() == 0, "the matrix has {width} columns and only {} rows", width - sources.len());
+    ensure!(
+        sources.len() == 0,
+        "the matrix has {width} columns and only {} rows",
+        width - sources.len()
+    );
     Topology::of_measurements(&network)
 }
 
@@ -115,8 +181,15 @@ pub fn read_matrix(text: &str) -> Result<Topology> {
 fn fuzz_networks() {
     let json = r#"{"nodes":[{"id":0,"name":"a"},{"id":"b"},{"id":2}],
         "links":[{"source":0,"target":"b","rtt_ms":1.5},{"source":2,"target":0,"dist":300}]}"#;
-    crate::fuzz::run(&[json, "0 1.5 20\n2 0 NaN\n20 3 0\n", "0;1,5\n2;0\n"], |input| {
-        let text = String::from_utf8_lossy(input);
-        if is_a_matrix(&text) { read_matrix(&text).is_ok() } else { read_node_link(&text).is_ok() }
-    });
+    crate::fuzz::run(
+        &[json, "0 1.5 20\n2 0 NaN\n20 3 0\n", "0;1,5\n2;0\n"],
+        |input| {
+            let text = String::from_utf8_lossy(input);
+            if is_a_matrix(&text) {
+                read_matrix(&text).is_ok()
+            } else {
+                read_node_link(&text).is_ok()
+            }
+        },
+    );
 }

@@ -20,16 +20,31 @@ pub struct Links {
 
 impl Links {
     pub fn new(count: usize, bits_a_second: f64, window: Duration) -> Self {
-        Self { links: vec![Link::default(); count], bits_a_second, window, most_offered: Duration::ZERO }
+        Self {
+            links: vec![Link::default(); count],
+            bits_a_second,
+            window,
+            most_offered: Duration::ZERO,
+        }
     }
 
     /// Returns how long the object waits for its turn.
     pub fn send(&mut self, link: usize, bytes: u64, now: Duration) -> Duration {
-        let (link, window) = (&mut self.links[link], now.as_nanos() / self.window.as_nanos());
-        let (wait, takes) =
-            (link.free_at.saturating_sub(now), Duration::from_secs_f64(bytes as f64 * 8.0 / self.bits_a_second));
+        let (link, window) = (
+            &mut self.links[link],
+            now.as_nanos() / self.window.as_nanos(),
+        );
+        let (wait, takes) = (
+            link.free_at.saturating_sub(now),
+            Duration::from_secs_f64(bytes as f64 * 8.0 / self.bits_a_second),
+        );
         link.free_at = now + wait + takes;
-        link.offered = takes + if link.window == window { link.offered } else { Duration::ZERO };
+        link.offered = takes
+            + if link.window == window {
+                link.offered
+            } else {
+                Duration::ZERO
+            };
         link.window = window;
         self.most_offered = self.most_offered.max(link.offered);
         wait

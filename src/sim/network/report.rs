@@ -49,14 +49,20 @@ impl Counts {
         self.first_bytes_ms.sort_unstable_by(f32::total_cmp);
         let (waits, requests) = (&self.first_bytes_ms, self.first_bytes_ms.len());
         let a_request = |sum: f64| sum / requests.max(1) as f64;
-        let [p50, p90, p99] = [50, 90, 99].map(|percent| waits.get(requests * percent / 100).copied().unwrap_or(0.0));
+        let [p50, p90, p99] =
+            [50, 90, 99].map(|percent| waits.get(requests * percent / 100).copied().unwrap_or(0.0));
         Report {
             requests: requests as u64,
             local_hit_ratio: a_request(self.local_hits as f64),
             hit_ratio: 1.0 - a_request(self.origin_requests as f64),
             bytes: self.bytes,
             origin_bytes: self.origin_bytes,
-            first_byte_ms: Waits { mean: a_request(waits.iter().copied().map(f64::from).sum()), p50, p90, p99 },
+            first_byte_ms: Waits {
+                mean: a_request(waits.iter().copied().map(f64::from).sum()),
+                p50,
+                p90,
+                p99,
+            },
             hops: a_request(self.hops as f64),
             messages_a_miss: self.messages as f64 / self.fills.max(1) as f64,
             longest_deadline_ms: self.deadline.as_secs_f64() * 1e3,

@@ -80,13 +80,26 @@ impl Scheme {
 
 impl Load {
     /// Requests come at random times and sites. `advance` is told of each that is measured.
-    pub fn run(self, topology: &Topology, overlay: &Overlay, rules: Rules, mut advance: impl FnMut()) -> Report {
-        let (mut cluster, mut requests) = (Cluster::new(topology, overlay, rules), self.workload.requests(self.seed));
+    pub fn run(
+        self,
+        topology: &Topology,
+        overlay: &Overlay,
+        rules: Rules,
+        mut advance: impl FnMut(),
+    ) -> Report {
+        let (mut cluster, mut requests) = (
+            Cluster::new(topology, overlay, rules),
+            self.workload.requests(self.seed),
+        );
         let mut random = Xoshiro256PlusPlus::seed_from_u64(!self.seed);
         let mut next = |cluster: &mut Cluster| {
-            let time = cluster.now() + Duration::from_secs_f64(exponential(&mut random) / self.rate);
+            let time =
+                cluster.now() + Duration::from_secs_f64(exponential(&mut random) / self.rate);
             let site = random.random_range(0..topology.sites());
-            requests.next().into_iter().for_each(|request| cluster.view(site, Request { time, ..request }));
+            requests
+                .next()
+                .into_iter()
+                .for_each(|request| cluster.view(site, Request { time, ..request }));
         };
         (0..self.warm_up).for_each(|_| next(&mut cluster));
         cluster.begin();

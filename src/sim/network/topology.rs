@@ -31,33 +31,71 @@ impl Topology {
     /// A pair that was not measured is as far apart as its quickest way through other sites.
     pub fn of_measurements(network: &Network) -> Result<Self> {
         let names = network.names();
-        let unknown = Measurement { rtt_ms: f64::INFINITY, hops: None };
-        let (mut measurements, mut graph) = (vec![vec![unknown; names.len()]; names.len()], Graph::new(names.len()));
+        let unknown = Measurement {
+            rtt_ms: f64::INFINITY,
+            hops: None,
+        };
+        let (mut measurements, mut graph) = (
+            vec![vec![unknown; names.len()]; names.len()],
+            Graph::new(names.len()),
+        );
         let mut pairs: Vec<_> = network.pairs().collect();
         pairs.sort_unstable_by_key(|(ends, ..)| *ends);
         for ((a, b), rtt_ms, hops) in pairs {
-            measurements[a][b] = Measurement { rtt_ms, hops: hops.map(|hops| hops.round() as u32) };
+            measurements[a][b] = Measurement {
+                rtt_ms,
+                hops: hops.map(|hops| hops.round() as u32),
+            };
             measurements[b][a] = measurements[a][b];
             graph.join(a, b, rtt_ms);
         }
         for (site, row) in measurements.iter_mut().enumerate() {
-            row[site] = Measurement { rtt_ms: 0.0, hops: Some(0) };
+            row[site] = Measurement {
+                rtt_ms: 0.0,
+                hops: Some(0),
+            };
             if row.contains(&unknown) {
-                let gaps = row.iter_mut().zip(graph.paths_from(site)).filter(|(known, _)| **known == unknown);
+                let gaps = row
+                    .iter_mut()
+                    .zip(graph.paths_from(site))
+                    .filter(|(known, _)| **known == unknown);
                 gaps.for_each(|(gap, arrival)| gap.rtt_ms = arrival.rtt_ms);
             }
         }
-        Self { names, measurements, routes: None }.checked()
+        Self {
+            names,
+            measurements,
+            routes: None,
+        }
+        .checked()
     }
 
     /// `sites` are names and their routers.
     pub(super) fn of_graph(graph: &Graph, sites: Vec<(NodeName, usize)>) -> Result<Self> {
-        let (names, sites): (_, Vec<_>) =
-            sites.into_iter().map(|(name, router)| (name, (router, graph.paths_from(router)))).unzip();
-        let measure = |Arrival { rtt_ms, hops, .. }| Measurement { rtt_ms, hops: Some(hops) };
-        let row = |(_, paths): &(_, Vec<Arrival>)| sites.iter().map(|(router, _)| measure(paths[*router])).collect();
+        let (names, sites): (_, Vec<_>) = sites
+            .into_iter()
+            .map(|(name, router)| (name, (router, graph.paths_from(router))))
+            .unzip();
+        let measure = |Arrival { rtt_ms, hops, .. }| Measurement {
+            rtt_ms,
+            hops: Some(hops),
+        };
+        let row = |(_, paths): &(_, Vec<Arrival>)| {
+            sites
+                .iter()
+                .map(|(router, _)| measure(paths[*router]))
+                .collect()
+        };
         let measurements = sites.iter().map(row).collect();
-        Self { names, measurements, routes: Some(Routes { links: graph.links(), sites }) }.checked()
+        Self {
+            names,
+            measurements,
+            routes: Some(Routes {
+                links: graph.links(),
+                sites,
+            }),
+        }
+        .checked()
     }
 
     fn checked(self) -> Result<Self> {
@@ -86,7 +124,11 @@ impl Topology {
 
     /// The site whose mean distance from the others is the median.
     pub fn typical_site(&self) -> usize {
-        let total = |site| (0..self.sites()).map(|other| self.rtt_ms(site, other)).sum::<f64>();
+        let total = |site| {
+            (0..self.sites())
+                .map(|other| self.rtt_ms(site, other))
+                .sum::<f64>()
+        };
         let mut sites: Vec<_> = (0..self.sites()).map(|site| (total(site), site)).collect();
         sites.sort_by(|a, b| a.0.total_cmp(&b.0));
         sites[sites.len() / 2].1
@@ -96,7 +138,10 @@ impl Topology {
     pub fn nearest_sites(&self) -> Vec<(usize, f64)> {
         let sites = self.routes.as_ref().map_or(&[][..], |routes| &routes.sites);
         let nearest = |router: usize| {
-            let distances = sites.iter().map_while(|(_, paths)| paths.get(router)).map(|arrival| arrival.rtt_ms);
+            let distances = sites
+                .iter()
+                .map_while(|(_, paths)| paths.get(router))
+                .map(|arrival| arrival.rtt_ms);
             distances.enumerate().min_by(|a, b| a.1.total_cmp(&b.1))
         };
         (0..).map_while(nearest).collect()
@@ -104,7 +149,10 @@ impl Topology {
 
     /// The number of links, of which the last is the origin's own.
     pub fn links(&self) -> usize {
-        1 + self.routes.as_ref().map_or(2 * self.sites(), |routes| routes.links)
+        1 + self
+            .routes
+            .as_ref()
+            .map_or(2 * self.sites(), |routes| routes.links)
     }
 
     /// The links that data crosses along `way`, last first. It may begin at an origin beside the first site.

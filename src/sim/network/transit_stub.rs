@@ -33,26 +33,49 @@ struct Builder {
 /// The sites are at routers of the stubs, chosen at random. Up to 192 sites, one seed gives one network.
 pub fn transit_stub(sites: usize, seed: u64) -> Result<Topology> {
     let backbone = TRANSITS * ROUTERS_A_TRANSIT;
-    let stubs = backbone * sites.div_ceil(backbone * ROUTERS_A_STUB).max(LEAST_STUBS_A_ROUTER);
+    let stubs = backbone
+        * sites
+            .div_ceil(backbone * ROUTERS_A_STUB)
+            .max(LEAST_STUBS_A_ROUTER);
     let graph = Graph::new(backbone + stubs * ROUTERS_A_STUB);
-    let mut builder = Builder { random: Xoshiro256PlusPlus::seed_from_u64(seed), graph, places: Vec::new() };
+    let mut builder = Builder {
+        random: Xoshiro256PlusPlus::seed_from_u64(seed),
+        graph,
+        places: Vec::new(),
+    };
     for transit in 0..TRANSITS {
         let centre = builder.near([0.0; 2], WORLD);
         builder.domain(centre, TRANSIT, ROUTERS_A_TRANSIT);
         for other in 0..transit {
-            let [a, b] =
-                [transit, other].map(|at| at * ROUTERS_A_TRANSIT + builder.random.random_range(0..ROUTERS_A_TRANSIT));
+            let [a, b] = [transit, other].map(|at| {
+                at * ROUTERS_A_TRANSIT + builder.random.random_range(0..ROUTERS_A_TRANSIT)
+            });
             builder.join(a, b);
         }
     }
     for uplink in (0..backbone).cycle().take(stubs) {
-        let (centre, first) = (builder.near(builder.places[uplink], AROUND_A_ROUTER), builder.places.len());
+        let (centre, first) = (
+            builder.near(builder.places[uplink], AROUND_A_ROUTER),
+            builder.places.len(),
+        );
         builder.domain(centre, STUB, ROUTERS_A_STUB);
         builder.join(uplink, first);
     }
-    let routers = index::sample(&mut builder.random, stubs * ROUTERS_A_STUB, stubs * ROUTERS_A_STUB);
+    let routers = index::sample(
+        &mut builder.random,
+        stubs * ROUTERS_A_STUB,
+        stubs * ROUTERS_A_STUB,
+    );
     let site = |(number, router)| (format!("n{number}").as_str().into(), backbone + router);
-    Topology::of_graph(&builder.graph, routers.into_iter().take(sites).enumerate().map(site).collect())
+    Topology::of_graph(
+        &builder.graph,
+        routers
+            .into_iter()
+            .take(sites)
+            .enumerate()
+            .map(site)
+            .collect(),
+    )
 }
 
 impl Builder {

@@ -30,7 +30,8 @@ impl Overlay {
     pub fn new(topology: &Topology, shape: Shape) -> Self {
         let (names, mut network) = (topology.names.clone(), Network::default());
         let pairs = (0..names.len()).flat_map(|a| (0..a).map(move |b| (a, b)));
-        let add = |(a, b): (usize, usize)| network.add(&names[a], &names[b], topology.measurement(a, b));
+        let add =
+            |(a, b): (usize, usize)| network.add(&names[a], &names[b], topology.measurement(a, b));
         let alpha = match shape {
             Shape::Spanning(alpha) => {
                 pairs.for_each(add);
@@ -38,9 +39,13 @@ impl Overlay {
             }
             Shape::ShortestPathsTo(root) => {
                 let mut graph = Graph::new(names.len());
-                pairs.for_each(|(a, b)| graph.join(a, b, (topology.rtt_ms(a, b) - TIE_BREAK_MS).max(0.0)));
+                pairs.for_each(|(a, b)| {
+                    graph.join(a, b, (topology.rtt_ms(a, b) - TIE_BREAK_MS).max(0.0))
+                });
                 let arrivals = graph.paths_from(root).into_iter().enumerate();
-                arrivals.filter_map(|(site, arrival)| Some((site, arrival.from?.0))).for_each(add);
+                arrivals
+                    .filter_map(|(site, arrival)| Some((site, arrival.from?.0)))
+                    .for_each(add);
                 1.0
             }
         };
@@ -48,8 +53,16 @@ impl Overlay {
         let tree = Tree::spanning(&network, alpha);
         let mut paths: Vec<_> = tree.paths().collect();
         paths.sort_by_cached_key(|(name, ..)| sites[*name]);
-        let (tables, tree_rtt_ms) = paths.into_iter().map(|(_, table, round_trips)| (table, round_trips)).unzip();
-        Self { tables, tree_rtt_ms, names, sites }
+        let (tables, tree_rtt_ms) = paths
+            .into_iter()
+            .map(|(_, table, round_trips)| (table, round_trips))
+            .unzip();
+        Self {
+            tables,
+            tree_rtt_ms,
+            names,
+            sites,
+        }
     }
 
     pub fn site(&self, name: &NodeName) -> usize {
@@ -62,7 +75,11 @@ impl Overlay {
 
     /// The sites along the tree, both ends included.
     pub fn way(&self, from: usize, to: usize) -> Vec<usize> {
-        let next = |&site: &usize| self.tables[site].next_hop(&self.names[to]).map(|hop| self.site(hop));
+        let next = |&site: &usize| {
+            self.tables[site]
+                .next_hop(&self.names[to])
+                .map(|hop| self.site(hop))
+        };
         std::iter::successors(Some(from), next).collect()
     }
 }

@@ -9,7 +9,9 @@ use rand::{RngExt, SeedableRng};
 
 use super::sim_group::{SimGroup, number_of};
 use super::{Advance, Extent, Findings, Means, chart};
-use crate::overlay::placement::{Block, BlockAccess, BlockInfo, Chain, OriginId, PlacementStrategy};
+use crate::overlay::placement::{
+    Block, BlockAccess, BlockInfo, Chain, OriginId, PlacementStrategy,
+};
 use crate::sim::Table;
 use crate::sim::request::numbered;
 use crate::sim::zipf::{Zipf, exponential};
@@ -21,10 +23,20 @@ const BLOCKS_A_TITLE: u32 = 100;
 const SERVER_CHANNELS: f64 = 10_000.0;
 const NODE_CHANNELS: f64 = 100.0;
 const TITLES: [f64; 6] = [100.0, 200.0, 400.0, 600.0, 800.0, 1000.0];
-const RATES: [(&str, f64); 5] = [("10 a minute", 10.0), ("20", 20.0), ("50", 50.0), ("100", 100.0), ("200", 200.0)];
+const RATES: [(&str, f64); 5] = [
+    ("10 a minute", 10.0),
+    ("20", 20.0),
+    ("50", 50.0),
+    ("100", 100.0),
+    ("200", 200.0),
+];
 /// Requests a minute, titles, and the percentage of server channels that the paper saves.
-const PUBLISHED: [(f64, f64, f64); 4] =
-    [(10.0, 100.0, 59.0), (10.0, 1000.0, 15.0), (50.0, 100.0, 80.0), (50.0, 1000.0, 22.0)];
+const PUBLISHED: [(f64, f64, f64); 4] = [
+    (10.0, 100.0, 59.0),
+    (10.0, 1000.0, 15.0),
+    (50.0, 100.0, 80.0),
+    (50.0, 1000.0, 22.0),
+];
 const SECONDS: u32 = 36_000;
 const RUNS: u32 = 5;
 
@@ -55,25 +67,52 @@ fn begins(stream: &mut f64, now: f64, reach: f64) -> bool {
 
 /// The first third of the time warms the caches.
 fn run(&(rate, titles): &(f64, f64), seed: u64, minutes: f64) -> [f64; 5] {
-    let (mut random, popularity) = (Xoshiro256PlusPlus::seed_from_u64(seed), Zipf::new(titles as usize, 0.7, 0.0));
+    let (mut random, popularity) = (
+        Xoshiro256PlusPlus::seed_from_u64(seed),
+        Zipf::new(titles as usize, 0.7, 0.0),
+    );
     let mut nodes = SimGroup::new(NODES, BLOCKS_A_NODE, &[], Chain::new);
-    let mut streams = vec![Streams { plain: f64::MIN, of_server: f64::MIN, of_nodes: f64::MIN }; titles as usize];
-    let parcel_of =
-        |block| BlockInfo { block, size: 1, blocks: BLOCKS_A_TITLE, origin: OriginId(0), is_portable: true };
-    let (mut now, mut server, mut loads, length) = (0.0, [0.0; 3], [0.0; NODES], f64::from(BLOCKS_A_TITLE));
+    let mut streams = vec![
+        Streams {
+            plain: f64::MIN,
+            of_server: f64::MIN,
+            of_nodes: f64::MIN
+        };
+        titles as usize
+    ];
+    let parcel_of = |block| BlockInfo {
+        block,
+        size: 1,
+        blocks: BLOCKS_A_TITLE,
+        origin: OriginId(0),
+        is_portable: true,
+    };
+    let (mut now, mut server, mut loads, length) =
+        (0.0, [0.0; 3], [0.0; NODES], f64::from(BLOCKS_A_TITLE));
     loop {
         now += exponential(&mut random) / rate;
         if now >= minutes {
             break;
         }
         let (rank, asked) = (random.sample(&popularity), random.random_range(0..NODES));
-        let (title, streams, time) =
-            (numbered(rank).0, &mut streams[rank as usize], Duration::from_secs_f64(now * 60.0));
-        let weight = if now < minutes / 3.0 { 0.0 } else { 1.5 / minutes };
-        let (prefix, reach) = (nodes.placers[asked].prefix(title), nodes.placers[asked].reach(title));
+        let (title, streams, time) = (
+            numbered(rank).0,
+            &mut streams[rank as usize],
+            Duration::from_secs_f64(now * 60.0),
+        );
+        let weight = if now < minutes / 3.0 {
+            0.0
+        } else {
+            1.5 / minutes
+        };
+        let (prefix, reach) = (
+            nodes.placers[asked].prefix(title),
+            nodes.placers[asked].reach(title),
+        );
 
         let is_new = begins(&mut streams.of_server, now, reach.into());
-        server[Figure::Chained as usize] += weight * f64::from(u8::from(is_new)) * (length - f64::from(prefix));
+        server[Figure::Chained as usize] +=
+            weight * f64::from(u8::from(is_new)) * (length - f64::from(prefix));
         server[Figure::Multicast as usize] +=
             weight * f64::from(u8::from(begins(&mut streams.plain, now, 1.0))) * length;
         server[Figure::Unicast as usize] += weight * length;
@@ -81,12 +120,28 @@ fn run(&(rate, titles): &(f64, f64), seed: u64, minutes: f64) -> [f64; 5] {
         let is_patched = !begins(&mut streams.of_nodes, now, 1.0);
         for number in 0..prefix.max(1) {
             let info = parcel_of(Block { title, number });
-            let minutes = if is_patched { f64::from(u8::from(number == 0)) * (now - streams.of_nodes) } else { 1.0 };
-            loads[nodes.placers[asked].owner(info.block).map_or(asked, number_of)] += weight * minutes;
-            nodes.placers[asked].view(&info, BlockAccess { is_entry: false, ..BlockAccess::WHOLE }, time);
+            let minutes = if is_patched {
+                f64::from(u8::from(number == 0)) * (now - streams.of_nodes)
+            } else {
+                1.0
+            };
+            loads[nodes.placers[asked]
+                .owner(info.block)
+                .map_or(asked, number_of)] += weight * minutes;
+            nodes.placers[asked].view(
+                &info,
+                BlockAccess {
+                    is_entry: false,
+                    ..BlockAccess::WHOLE
+                },
+                time,
+            );
         }
         // A block that the node has just taken on comes with the stream, or by itself.
-        let claimed = Block { title, number: prefix };
+        let claimed = Block {
+            title,
+            number: prefix,
+        };
         if nodes.placers[asked].inventory().has(claimed) {
             nodes.placers[asked].set_size(claimed, 1);
             server[Figure::Chained as usize] += weight * f64::from(u8::from(!is_new));
@@ -94,20 +149,53 @@ fn run(&(rate, titles): &(f64, f64), seed: u64, minutes: f64) -> [f64; 5] {
         nodes.settle(asked, time, parcel_of, |_| ());
     }
     let [chained, multicast, unicast] = server;
-    [chained, multicast, unicast, loads.iter().sum::<f64>() / NODES as f64, loads.into_iter().fold(0.0, f64::max)]
+    [
+        chained,
+        multicast,
+        unicast,
+        loads.iter().sum::<f64>() / NODES as f64,
+        loads.into_iter().fold(0.0, f64::max),
+    ]
 }
 
 pub fn rerun(extent: Extent, advance: Advance) -> Findings {
-    let (count, minutes) = (extent.runs.unwrap_or(RUNS) as usize, f64::from(extent.seconds.unwrap_or(SECONDS)) / 60.0);
-    let points: Vec<_> = RATES.iter().flat_map(|&(_, rate)| TITLES.map(|titles| (rate, titles))).collect();
-    let means = Means::new(&points, &extent.run_all(&points, count, advance, |point, seed| run(point, seed, minutes)));
+    let (count, minutes) = (
+        extent.runs.unwrap_or(RUNS) as usize,
+        f64::from(extent.seconds.unwrap_or(SECONDS)) / 60.0,
+    );
+    let points: Vec<_> = RATES
+        .iter()
+        .flat_map(|&(_, rate)| TITLES.map(|titles| (rate, titles)))
+        .collect();
+    let means = Means::new(
+        &points,
+        &extent.run_all(&points, count, advance, |point, seed| {
+            run(point, seed, minutes)
+        }),
+    );
     let of = |figure: Figure, rate, titles| means.of((rate, titles))[figure as usize];
 
-    let schemes = [("unicast", Figure::Unicast), ("multicast", Figure::Multicast), ("chain", Figure::Chained)];
-    let against =
-        |title, rate| chart([title, "titles", "channels"], &TITLES, &schemes, |it, titles| of(it, rate, titles));
-    let by_rate =
-        |title, figure| chart([title, "titles", "channels"], &TITLES, &RATES, |rate, titles| of(figure, rate, titles));
+    let schemes = [
+        ("unicast", Figure::Unicast),
+        ("multicast", Figure::Multicast),
+        ("chain", Figure::Chained),
+    ];
+    let against = |title, rate| {
+        chart(
+            [title, "titles", "channels"],
+            &TITLES,
+            &schemes,
+            |it, titles| of(it, rate, titles),
+        )
+    };
+    let by_rate = |title, figure| {
+        chart(
+            [title, "titles", "channels"],
+            &TITLES,
+            &RATES,
+            |rate, titles| of(figure, rate, titles),
+        )
+    };
     let charts = vec![
         against("The server, at 10 requests a minute", 10.0),
         against("The server, at 50 requests a minute", 50.0),
@@ -117,24 +205,37 @@ pub fn rerun(extent: Extent, advance: Advance) -> Findings {
 
     let mut table = Table::new(["finding", "paper", "ours"]);
     for (rate, titles, published) in PUBLISHED {
-        let saved = 100.0 * (1.0 - of(Figure::Chained, rate, titles) / of(Figure::Multicast, rate, titles));
-        let finding = format!("server channels saved against multicast, {rate} a minute, {titles} titles");
+        let saved =
+            100.0 * (1.0 - of(Figure::Chained, rate, titles) / of(Figure::Multicast, rate, titles));
+        let finding =
+            format!("server channels saved against multicast, {rate} a minute, {titles} titles");
         table.add([finding, format!("{published:.0}%"), format!("{saved:.0}%")]);
     }
-    let most = |of: &dyn Fn(f64, f64) -> f64| points.iter().map(|&(rate, titles)| of(rate, titles)).fold(0.0, f64::max);
+    let most = |of: &dyn Fn(f64, f64) -> f64| {
+        points
+            .iter()
+            .map(|&(rate, titles)| of(rate, titles))
+            .fold(0.0, f64::max)
+    };
     for (rate, titles, _) in PUBLISHED {
-        let excess = 100.0 * (of(Figure::BusiestNode, rate, titles) / of(Figure::MeanNode, rate, titles) - 1.0);
+        let excess = 100.0
+            * (of(Figure::BusiestNode, rate, titles) / of(Figure::MeanNode, rate, titles) - 1.0);
         table.add([
             &format!("busiest node over the mean, {rate} a minute, {titles} titles"),
             "nearly even",
             &format!("+{excess:.0}%"),
         ]);
     }
-    for (who, figure, limit) in
-        [("the server", Figure::Chained, SERVER_CHANNELS), ("a node", Figure::BusiestNode, NODE_CHANNELS)]
-    {
+    for (who, figure, limit) in [
+        ("the server", Figure::Chained, SERVER_CHANNELS),
+        ("a node", Figure::BusiestNode, NODE_CHANNELS),
+    ] {
         let channels = most(&|rate, titles| of(figure, rate, titles));
-        table.add([format!("most channels of {who}"), format!("up to {limit}"), format!("{channels:.0}")]);
+        table.add([
+            format!("most channels of {who}"),
+            format!("up to {limit}"),
+            format!("{channels:.0}"),
+        ]);
     }
     Findings::tabled(charts, table)
 }

@@ -55,9 +55,15 @@ impl Extent {
         advance: Advance,
         run: impl Fn(&P, u64) -> T + Sync,
     ) -> Vec<T> {
-        let (runs, next, ended) = (points.len() * seeds, AtomicUsize::new(0), Mutex::new(Vec::new()));
+        let (runs, next, ended) = (
+            points.len() * seeds,
+            AtomicUsize::new(0),
+            Mutex::new(Vec::new()),
+        );
         let work = || {
-            for number in std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|&number| number < runs) {
+            for number in std::iter::repeat_with(|| next.fetch_add(1, Relaxed))
+                .take_while(|&number| number < runs)
+            {
                 let outcome = run(&points[number / seeds], self.seed_of(number % seeds));
                 ended.lock().push((number, outcome));
                 advance(number, runs);
@@ -76,13 +82,20 @@ struct Means<'a, P, const N: usize>(&'a [P], Vec<[f64; N]>);
 
 impl<'a, P: PartialEq, const N: usize> Means<'a, P, N> {
     fn new(points: &'a [P], runs: &[[f64; N]]) -> Self {
-        let mean =
-            |runs: &[[f64; N]]| std::array::from_fn(|at| runs.iter().map(|run| run[at] / runs.len() as f64).sum());
-        Self(points, runs.chunks(runs.len() / points.len()).map(mean).collect())
+        let mean = |runs: &[[f64; N]]| {
+            std::array::from_fn(|at| runs.iter().map(|run| run[at] / runs.len() as f64).sum())
+        };
+        Self(
+            points,
+            runs.chunks(runs.len() / points.len()).map(mean).collect(),
+        )
     }
 
     fn of(&self, point: P) -> [f64; N] {
-        self.0.iter().position(|known| *known == point).map_or([f64::NAN; N], |at| self.1[at])
+        self.0
+            .iter()
+            .position(|known| *known == point)
+            .map_or([f64::NAN; N], |at| self.1[at])
     }
 }
 
@@ -93,9 +106,19 @@ fn chart<L: Copy>(
     names: &[(&str, L)],
     y: impl Fn(L, f64) -> f64,
 ) -> Chart {
-    let line = |&(name, it): &(&str, L)| Line { name: name.to_owned(), ys: xs.iter().map(|&x| y(it, x)).collect() };
+    let line = |&(name, it): &(&str, L)| Line {
+        name: name.to_owned(),
+        ys: xs.iter().map(|&x| y(it, x)).collect(),
+    };
     let [title, x_name, y_name] = [title, x_name, y_name].map(str::to_owned);
-    Chart { title, x_name, y_name, xs: xs.to_vec(), is_x_logarithmic: false, lines: names.iter().map(line).collect() }
+    Chart {
+        title,
+        x_name,
+        y_name,
+        xs: xs.to_vec(),
+        is_x_logarithmic: false,
+        lines: names.iter().map(line).collect(),
+    }
 }
 
 pub struct Findings {
@@ -106,8 +129,13 @@ pub struct Findings {
 impl Findings {
     /// Each chart as a table, and then what is said of them.
     fn tabled(charts: Vec<Chart>, verdict: impl Display) -> Self {
-        let tables = charts.iter().map(|chart| format!("{}, {}\n{}\n", chart.title, chart.y_name, chart.table()));
-        Self { text: format!("{}{verdict}", tables.collect::<String>()), charts }
+        let tables = charts
+            .iter()
+            .map(|chart| format!("{}, {}\n{}\n", chart.title, chart.y_name, chart.table()));
+        Self {
+            text: format!("{}{verdict}", tables.collect::<String>()),
+            charts,
+        }
     }
 }
 

@@ -37,21 +37,77 @@ struct Point {
     rate: f64,
 }
 
-const SCRP: Point =
-    Point { is_spanning: true, policy: Some(HcLruClassic), alpha: DEFAULT_ALPHA, nodes: 10, clients: 500, rate: 100.0 };
+const SCRP: Point = Point {
+    is_spanning: true,
+    policy: Some(HcLruClassic),
+    alpha: DEFAULT_ALPHA,
+    nodes: 10,
+    clients: 500,
+    rate: 100.0,
+};
 const SCHEMES: [(&str, Point); 5] = [
-    ("SPT", Point { is_spanning: false, policy: None, ..SCRP }),
-    ("MST", Point { policy: None, ..SCRP }),
-    ("SPT+LRU", Point { is_spanning: false, policy: Some(Lru), ..SCRP }),
-    ("MST+LRU", Point { policy: Some(Lru), ..SCRP }),
+    (
+        "SPT",
+        Point {
+            is_spanning: false,
+            policy: None,
+            ..SCRP
+        },
+    ),
+    (
+        "MST",
+        Point {
+            policy: None,
+            ..SCRP
+        },
+    ),
+    (
+        "SPT+LRU",
+        Point {
+            is_spanning: false,
+            policy: Some(Lru),
+            ..SCRP
+        },
+    ),
+    (
+        "MST+LRU",
+        Point {
+            policy: Some(Lru),
+            ..SCRP
+        },
+    ),
     ("SCRP+HC_LRU", SCRP),
 ];
 const POLICIES: [(&str, Point); 5] = [
-    ("FIFO", Point { policy: Some(Fifo), ..SCRP }),
-    ("LRU", Point { policy: Some(Lru), ..SCRP }),
-    ("LFU", Point { policy: Some(Lfu), ..SCRP }),
+    (
+        "FIFO",
+        Point {
+            policy: Some(Fifo),
+            ..SCRP
+        },
+    ),
+    (
+        "LRU",
+        Point {
+            policy: Some(Lru),
+            ..SCRP
+        },
+    ),
+    (
+        "LFU",
+        Point {
+            policy: Some(Lfu),
+            ..SCRP
+        },
+    ),
     ("HC_LRU", SCRP),
-    ("our hc-lru", Point { policy: Some(HcLru), ..SCRP }),
+    (
+        "our hc-lru",
+        Point {
+            policy: Some(HcLru),
+            ..SCRP
+        },
+    ),
 ];
 
 #[derive(Clone, Copy)]
@@ -85,30 +141,49 @@ const SWEEPS: [Sweep; 6] = [
         vary: |point, alpha| Point { alpha, ..point },
         ..BY_RATE
     },
-    Sweep { figure: Figure::HitRatio, lines: &POLICIES, ..BY_RATE },
+    Sweep {
+        figure: Figure::HitRatio,
+        lines: &POLICIES,
+        ..BY_RATE
+    },
     Sweep {
         x_name: "nodes",
         xs: &[4.0, 7.0, 10.0, 20.0],
-        vary: |point, nodes| Point { nodes: nodes as usize, ..point },
+        vary: |point, nodes| Point {
+            nodes: nodes as usize,
+            ..point
+        },
         ..BY_RATE
     },
     Sweep {
         x_name: "clients",
         xs: &[100.0, 500.0, 1000.0],
-        vary: |point, clients| Point { clients: clients as usize, ..point },
+        vary: |point, clients| Point {
+            clients: clients as usize,
+            ..point
+        },
         ..BY_RATE
     },
     BY_RATE,
-    Sweep { figure: Figure::LinkUse, ..BY_RATE },
+    Sweep {
+        figure: Figure::LinkUse,
+        ..BY_RATE
+    },
 ];
 
 impl Point {
     /// Each [`Figure`] on one network.
     fn run(self, seed: u64, seconds: u32) -> Result<[f64; 3]> {
         let (topology, origin) = (transit_stub(self.nodes, seed)?, 0);
-        let shape = if self.is_spanning { Shape::Spanning(self.alpha) } else { Shape::ShortestPathsTo(origin) };
+        let shape = if self.is_spanning {
+            Shape::Spanning(self.alpha)
+        } else {
+            Shape::ShortestPathsTo(origin)
+        };
         let rules = Rules {
-            upstream: self.policy.map_or(Upstream::Origin, |_| Upstream::Search(QueryMode::Flood)),
+            upstream: self
+                .policy
+                .map_or(Upstream::Origin, |_| Upstream::Search(QueryMode::Flood)),
             policy: self.policy.unwrap_or(Lru),
             lifetime: Duration::ZERO,
             capacity: Capacity::Objects(self.policy.map_or(0, |_| OBJECTS_A_NODE)),
@@ -123,65 +198,143 @@ impl Point {
         let overlay = Overlay::new(&topology, shape);
         let mut cluster = Cluster::new(&topology, &overlay, rules);
         let parts = OBJECTS / OBJECTS_A_NODE;
-        for (site, place) in (0..self.nodes).flat_map(|site| (0..OBJECTS_A_NODE).map(move |place| (site, place))) {
-            cluster
-                .store(site, &Request::new(Duration::ZERO, numbered(place * parts + site as u64 % parts), OBJECT_SIZE));
+        for (site, place) in
+            (0..self.nodes).flat_map(|site| (0..OBJECTS_A_NODE).map(move |place| (site, place)))
+        {
+            cluster.store(
+                site,
+                &Request::new(
+                    Duration::ZERO,
+                    numbered(place * parts + site as u64 % parts),
+                    OBJECT_SIZE,
+                ),
+            );
         }
         cluster.begin();
 
-        let (mut random, routers) = (Xoshiro256PlusPlus::seed_from_u64(!seed), topology.nearest_sites());
-        let clients: Vec<_> = (0..self.clients).map(|_| routers[random.random_range(0..routers.len())]).collect();
+        let (mut random, routers) = (
+            Xoshiro256PlusPlus::seed_from_u64(!seed),
+            topology.nearest_sites(),
+        );
+        let clients: Vec<_> = (0..self.clients)
+            .map(|_| routers[random.random_range(0..routers.len())])
+            .collect();
         let (popularity, mut to_nodes_ms) = (Zipf::new(OBJECTS as usize, 0.8, 5.0), 0.0);
         while cluster.now().as_secs() < seconds.into() {
-            let time = cluster.now() + Duration::from_secs_f64(exponential(&mut random) / self.rate);
+            let time =
+                cluster.now() + Duration::from_secs_f64(exponential(&mut random) / self.rate);
             let (site, rtt_ms) = clients[random.random_range(0..clients.len())];
             to_nodes_ms += rtt_ms;
-            cluster.view(site, Request::new(time, numbered(random.sample(&popularity)), OBJECT_SIZE));
+            cluster.view(
+                site,
+                Request::new(time, numbered(random.sample(&popularity)), OBJECT_SIZE),
+            );
         }
         let report = cluster.finish();
         let response_ms = report.first_byte_ms.mean + to_nodes_ms / report.requests as f64;
-        Ok([response_ms, report.peak_link_use, 100.0 * report.local_hit_ratio])
+        Ok([
+            response_ms,
+            report.peak_link_use,
+            100.0 * report.local_hit_ratio,
+        ])
     }
 }
 
 pub fn rerun(extent: Extent, advance: Advance) -> Result<Findings> {
     let mut points = Vec::new();
-    for Sweep { lines, xs, vary, .. } in SWEEPS {
-        for point in lines.iter().flat_map(|&(_, point)| xs.iter().map(move |&x| vary(point, x))) {
+    for Sweep {
+        lines, xs, vary, ..
+    } in SWEEPS
+    {
+        for point in lines
+            .iter()
+            .flat_map(|&(_, point)| xs.iter().map(move |&x| vary(point, x)))
+        {
             points.extend(Some(point).filter(|point| !points.contains(point)));
         }
     }
-    let (networks, seconds) = (extent.runs.unwrap_or(NETWORKS) as usize, extent.seconds.unwrap_or(SECONDS));
-    let runs = extent.run_all(&points, networks, advance, |point, seed| point.run(seed, seconds));
+    let (networks, seconds) = (
+        extent.runs.unwrap_or(NETWORKS) as usize,
+        extent.seconds.unwrap_or(SECONDS),
+    );
+    let runs = extent.run_all(&points, networks, advance, |point, seed| {
+        point.run(seed, seconds)
+    });
     let means = Means::new(&points, &runs.into_iter().collect::<Result<Vec<_>>>()?);
     let of = |figure: Figure, point: Point| means.of(point)[figure as usize];
-    let charts = SWEEPS.map(|Sweep { figure, lines, x_name, xs, vary }| {
-        let (title, y_name) = match figure {
-            Figure::ResponseTime => ("Mean response time", "milliseconds"),
-            Figure::LinkUse => ("Peak link use", "load offered, in links of 100 Mbit/s"),
-            Figure::HitRatio => ("Hit ratio at the client's node", "percent"),
-        };
-        chart([title, x_name, y_name], xs, lines, |point, x| of(figure, vary(point, x)))
-    });
-    let verdict = format!("The paper's figures are lost in our copy; its findings are not.\n{}", claims(of));
+    let charts = SWEEPS.map(
+        |Sweep {
+             figure,
+             lines,
+             x_name,
+             xs,
+             vary,
+         }| {
+            let (title, y_name) = match figure {
+                Figure::ResponseTime => ("Mean response time", "milliseconds"),
+                Figure::LinkUse => ("Peak link use", "load offered, in links of 100 Mbit/s"),
+                Figure::HitRatio => ("Hit ratio at the client's node", "percent"),
+            };
+            chart([title, x_name, y_name], xs, lines, |point, x| {
+                of(figure, vary(point, x))
+            })
+        },
+    );
+    let verdict = format!(
+        "The paper's figures are lost in our copy; its findings are not.\n{}",
+        claims(of)
+    );
     Ok(Findings::tabled(charts.into(), verdict))
 }
 
 fn claims(of: impl Fn(Figure, Point) -> f64) -> Table {
     let best = |candidates: Vec<(String, Point)>, figure, sign: f64| {
-        let mut scored: Vec<_> = candidates.into_iter().map(|(name, point)| (of(figure, point), name)).collect();
+        let mut scored: Vec<_> = candidates
+            .into_iter()
+            .map(|(name, point)| (of(figure, point), name))
+            .collect();
         scored.sort_by(|a, b| (sign * a.0).total_cmp(&(sign * b.0)));
         let [(first, winner), (second, next)] = [&scored[0], &scored[1]];
         format!("{winner} ({first:.1}), then {next} ({second:.1})")
     };
-    let named = |lines: &[(&str, Point)]| lines.iter().map(|&(name, point)| (name.to_owned(), point)).collect();
-    let alphas = SWEEPS[0].xs.iter().map(|&alpha| (alpha.to_string(), Point { alpha, ..SCRP })).collect();
-    let gain = 1.0 - of(Figure::ResponseTime, Point { nodes: 20, ..SCRP }) / of(Figure::ResponseTime, SCRP);
+    let named = |lines: &[(&str, Point)]| {
+        lines
+            .iter()
+            .map(|&(name, point)| (name.to_owned(), point))
+            .collect()
+    };
+    let alphas = SWEEPS[0]
+        .xs
+        .iter()
+        .map(|&alpha| (alpha.to_string(), Point { alpha, ..SCRP }))
+        .collect();
+    let gain = 1.0
+        - of(Figure::ResponseTime, Point { nodes: 20, ..SCRP }) / of(Figure::ResponseTime, SCRP);
     let mut table = Table::new(["finding", "paper", "ours"]);
-    table.add(["best alpha", "0.8", &best(alphas, Figure::ResponseTime, 1.0)]);
-    table.add(["best hit ratio of its four policies", "HC_LRU", &best(named(&POLICIES[..4]), Figure::HitRatio, -1.0)]);
-    table.add(["least response time", "SCRP+HC_LRU", &best(named(&SCHEMES), Figure::ResponseTime, 1.0)]);
-    table.add(["least peak link use", "SCRP+HC_LRU", &best(named(&SCHEMES), Figure::LinkUse, 1.0)]);
-    table.add(["response time saved from 10 to 20 nodes", "next to none", &format!("{:.0}%", 100.0 * gain)]);
+    table.add([
+        "best alpha",
+        "0.8",
+        &best(alphas, Figure::ResponseTime, 1.0),
+    ]);
+    table.add([
+        "best hit ratio of its four policies",
+        "HC_LRU",
+        &best(named(&POLICIES[..4]), Figure::HitRatio, -1.0),
+    ]);
+    table.add([
+        "least response time",
+        "SCRP+HC_LRU",
+        &best(named(&SCHEMES), Figure::ResponseTime, 1.0),
+    ]);
+    table.add([
+        "least peak link use",
+        "SCRP+HC_LRU",
+        &best(named(&SCHEMES), Figure::LinkUse, 1.0),
+    ]);
+    table.add([
+        "response time saved from 10 to 20 nodes",
+        "next to none",
+        &format!("{:.0}%", 100.0 * gain),
+    ]);
     table
 }

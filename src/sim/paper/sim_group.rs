@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use crate::overlay::NodeName;
-use crate::overlay::placement::{Block, BlockInfo, Group, Inventory, OriginId, PlacementAction, PlacementStrategy};
+use crate::overlay::placement::{
+    Block, BlockInfo, Group, Inventory, OriginId, PlacementAction, PlacementStrategy,
+};
 
 pub struct SimGroup<P> {
     pub placers: Vec<P>,
@@ -21,7 +23,9 @@ pub enum Cost {
 }
 
 pub fn number_of(name: &NodeName) -> usize {
-    name.as_str().bytes().fold(0, |number, digit| number * 10 + usize::from(digit - b'0'))
+    name.as_str()
+        .bytes()
+        .fold(0, |number, digit| number * 10 + usize::from(digit - b'0'))
 }
 
 pub fn name_of(number: usize) -> NodeName {
@@ -30,14 +34,29 @@ pub fn name_of(number: usize) -> NodeName {
 
 impl<P: PlacementStrategy> SimGroup<P> {
     /// Every block weighs 1.
-    pub fn new(count: usize, capacity: u64, groups: &[Group], make: impl Fn(Inventory) -> P) -> Self {
+    pub fn new(
+        count: usize,
+        capacity: u64,
+        groups: &[Group],
+        make: impl Fn(Inventory) -> P,
+    ) -> Self {
         let names: Vec<_> = (0..count).map(name_of).collect();
         let join = |name: &NodeName| {
             let mut strategy = make(Inventory::new(name.clone(), capacity));
-            strategy.set_members(names.clone(), groups.iter().filter(|group| group.has(name)).cloned().collect());
+            strategy.set_members(
+                names.clone(),
+                groups
+                    .iter()
+                    .filter(|group| group.has(name))
+                    .cloned()
+                    .collect(),
+            );
             strategy
         };
-        let mut peers = Self { placers: names.iter().map(join).collect(), names };
+        let mut peers = Self {
+            placers: names.iter().map(join).collect(),
+            names,
+        };
         (0..count).for_each(|node| drop(peers.tell(node)));
         peers
     }
@@ -60,7 +79,10 @@ impl<P: PlacementStrategy> SimGroup<P> {
         while let Some(node) = unsettled.pop() {
             for chore in std::mem::take(&mut self.placers[node].inventory().actions) {
                 match chore {
-                    PlacementAction::Release(block) => pay(Cost::Release { at: node, origin: parcel_of(block).origin }),
+                    PlacementAction::Release(block) => pay(Cost::Release {
+                        at: node,
+                        origin: parcel_of(block).origin,
+                    }),
                     PlacementAction::Move(block, to) => {
                         let (to, info) = (number_of(&to), &parcel_of(block));
                         self.give(to, info, now);
@@ -80,9 +102,14 @@ impl<P: PlacementStrategy> SimGroup<P> {
         for (name, notice) in self.placers[node].inventory().directory.take_updates(true) {
             let hearer = &mut self.placers[number_of(&name)];
             let (is_in_step, inventory) = (hearer.handle_update(&notice), hearer.inventory());
-            stirred
-                .extend((!inventory.actions.is_empty() || inventory.directory.has_pending()).then(|| number_of(&name)));
-            self.placers[node].inventory().directory.answered(&name, is_in_step);
+            stirred.extend(
+                (!inventory.actions.is_empty() || inventory.directory.has_pending())
+                    .then(|| number_of(&name)),
+            );
+            self.placers[node]
+                .inventory()
+                .directory
+                .answered(&name, is_in_step);
         }
         stirred
     }

@@ -41,7 +41,11 @@ pub fn may_begin_with(line: &[u8]) -> bool {
 pub fn read(mut lines: Lines, sink: &mut Sink) -> Result<Warnings> {
     let mut reader = Reader::default();
     while let Some(line) = lines.next_filled()? {
-        let record = if line.starts_with(b"{") { reader.json(line) } else { reader.combined(line) };
+        let record = if line.starts_with(b"{") {
+            reader.json(line)
+        } else {
+            reader.combined(line)
+        };
         reader.remarks.uncacheable_lines += u64::from(matches!(record, Ok(None)));
         record
             .and_then(|record| record.map_or(Ok(()), &mut *sink))
@@ -57,36 +61,62 @@ fn split_combined(line: &[u8]) -> Option<(&[u8], &[u8], u16, u64)> {
     let rest = &line[time_end + 3..];
     // Apache escapes a quote with a backslash.
     let mut end = memchr(b'"', rest)?;
-    while rest[..end].iter().rev().take_while(|&&byte| byte == b'\\').count() % 2 == 1 {
+    while rest[..end]
+        .iter()
+        .rev()
+        .take_while(|&&byte| byte == b'\\')
+        .count()
+        % 2
+        == 1
+    {
         end += 1 + memchr(b'"', &rest[end + 1..])?;
     }
     let mut words = rest[end + 1..].split(|&byte| byte == b' ').skip(1);
     let (status, bytes) = (words.next()?, words.next()?);
-    Some((time, &rest[..end], digits(status)?.try_into().ok()?, if bytes == b"-" { 0 } else { digits(bytes)? }))
+    Some((
+        time,
+        &rest[..end],
+        digits(status)?.try_into().ok()?,
+        if bytes == b"-" { 0 } else { digits(bytes)? },
+    ))
 }
 
 impl Reader {
     fn combined(&mut self, line: &[u8]) -> Result<Option<Record>> {
-        let (stamp, request, status, bytes) = split_combined(line).context("it is not in the combined log format")?;
+        let (stamp, request, status, bytes) =
+            split_combined(line).context("it is not in the combined log format")?;
         let time = match &self.last_time {
             Some((last, time)) if last == stamp => *time,
             _ => {
-                let time = of_a_log(stamp).context("its time is not like 01/May/2026:12:00:00 +0000")?;
+                let time =
+                    of_a_log(stamp).context("its time is not like 01/May/2026:12:00:00 +0000")?;
                 self.last_time.insert((stamp.to_vec(), time)).1
             }
         };
-        let target = request.strip_prefix(b"GET ").and_then(|rest| rest.split(|&byte| byte == b' ').next());
+        let target = request
+            .strip_prefix(b"GET ")
+            .and_then(|rest| rest.split(|&byte| byte == b' ').next());
         Ok(target.and_then(|target| self.record(time, target, status, bytes, None)))
     }
 
     fn json(&mut self, line: &[u8]) -> Result<Option<Record>> {
-        let JsonLine { time, method, target, range, status, bytes, outcome } =
-            serde_json::from_slice(line).context("it is not a line of spancast's JSON log")?;
-        let time = seconds_or_date(time.as_bytes()).context("its time is not like 2026-05-01T12:00:00Z")?;
+        let JsonLine {
+            time,
+            method,
+            target,
+            range,
+            status,
+            bytes,
+            outcome,
+        } = serde_json::from_slice(line).context("it is not a line of spancast's JSON log")?;
+        let time = seconds_or_date(time.as_bytes())
+            .context("its time is not like 2026-05-01T12:00:00Z")?;
         if method != "GET" || outcome == Some("pass") {
             return Ok(None);
         }
-        let offset = range.strip_prefix("bytes=").and_then(|range| range.split('-').next()?.trim().parse().ok());
+        let offset = range
+            .strip_prefix("bytes=")
+            .and_then(|range| range.split('-').next()?.trim().parse().ok());
         Ok(self.record(time, target.as_bytes(), status, bytes, offset))
     }
 
@@ -106,6 +136,11 @@ impl Reader {
             }
             _ => return None,
         };
-        Some(Record { time: Some(time), size: Some(bytes), offset, ..Record::of(named(target)) })
+        Some(Record {
+            time: Some(time),
+            size: Some(bytes),
+            offset,
+            ..Record::of(named(target))
+        })
     }
 }

@@ -58,26 +58,48 @@ struct Record {
 
 impl Record {
     fn of(object: EntryId) -> Self {
-        Self { time: None, object, size: None, offset: None, next: None }
+        Self {
+            time: None,
+            object,
+            size: None,
+            offset: None,
+            next: None,
+        }
     }
 }
 
 type Sink<'a> = dyn FnMut(Record) -> Result<()> + 'a;
 
 /// `name` is the file's, which may tell its format.
-pub fn read(input: impl BufRead, name: &str, reading: Reading, mut take: impl FnMut(Request)) -> Result<Warnings> {
+pub fn read(
+    input: impl BufRead,
+    name: &str,
+    reading: Reading,
+    mut take: impl FnMut(Request),
+) -> Result<Warnings> {
     let input = unpacked(input)?;
     let (mut time, mut is_empty, mut remarks) = (Duration::ZERO, true, Warnings::default());
     let mut sink = |record: Record| {
-        (time, is_empty) = (record.time.unwrap_or(time.saturating_add(reading.interval)), false);
+        (time, is_empty) = (
+            record.time.unwrap_or(time.saturating_add(reading.interval)),
+            false,
+        );
         reading.cut(&record, time, &mut take)
     };
     let name = name.to_lowercase();
-    if reading.format.map_or(name.contains("oraclegeneral"), |format| format == Format::OracleGeneral) {
+    if reading
+        .format
+        .map_or(name.contains("oraclegeneral"), |format| {
+            format == Format::OracleGeneral
+        })
+    {
         oracle::read(input, &mut sink)?;
     } else {
         let mut lines = Lines::new(input)?;
-        match reading.format.map_or_else(|| guess(&mut lines, &name), Ok)? {
+        match reading
+            .format
+            .map_or_else(|| guess(&mut lines, &name), Ok)?
+        {
             Format::Csv => columns::read(lines, &mut sink)?,
             Format::Log => remarks = access_log::read(lines, &mut sink)?,
             Format::Keys | Format::OracleGeneral => {
@@ -93,7 +115,9 @@ pub fn read(input: impl BufRead, name: &str, reading: Reading, mut take: impl Fn
 
 /// Goes by the first line, and leaves that to be read again.
 fn guess(lines: &mut Lines, name: &str) -> Result<Format> {
-    let Some(line) = lines.next_filled()? else { return Ok(Format::Keys) };
+    let Some(line) = lines.next_filled()? else {
+        return Ok(Format::Keys);
+    };
     let is_csv = name.contains(".csv") || name.contains(".tsv") || columns::may_begin_with(line);
     let words = || line.split(u8::is_ascii_whitespace);
     let has_fields = words().count() > 2 && words().any(|word| decimal(word).is_some());
@@ -113,18 +137,32 @@ fn guess(lines: &mut Lines, name: &str) -> Result<Format> {
 impl Reading {
     fn cut(&self, record: &Record, time: Duration, take: &mut impl FnMut(Request)) -> Result<()> {
         let size = record.size.or(self.object_size);
-        let size = size.context("it gives no sizes; give --object-size, or a capacity in objects")?;
-        ensure!(size <= MAX_SIZE, "the largest size is {}", ByteSize(MAX_SIZE));
+        let size =
+            size.context("it gives no sizes; give --object-size, or a capacity in objects")?;
+        ensure!(
+            size <= MAX_SIZE,
+            "the largest size is {}",
+            ByteSize(MAX_SIZE)
+        );
         let part = |number: u64| numbered(record.object.0.wrapping_add(numbered(number).0));
         let Some(slice) = self.slice_size else {
-            let id = record.offset.map_or(record.object, |offset| part(numbered(offset).0 ^ size));
-            take(Request { next: record.next, ..Request::new(time, id, size) });
+            let id = record
+                .offset
+                .map_or(record.object, |offset| part(numbered(offset).0 ^ size));
+            take(Request {
+                next: record.next,
+                ..Request::new(time, id, size)
+            });
             return Ok(());
         };
         let start = record.offset.unwrap_or(0);
         for index in start / slice..start.saturating_add(size.max(1)).div_ceil(slice) {
             // Where a range ends, the object may not.
-            let size = if record.offset.is_some() { slice } else { slice.min(size - index * slice) };
+            let size = if record.offset.is_some() {
+                slice
+            } else {
+                slice.min(size - index * slice)
+            };
             take(Request::new(time, part(index), size));
         }
         Ok(())
@@ -136,8 +174,12 @@ mod fuzzing {
     use super::*;
 
     fn traces(name: &str, seeds: &[&[u8]]) {
-        let reading =
-            Reading { format: None, interval: Duration::from_secs(1), object_size: Some(1), slice_size: Some(1 << 36) };
+        let reading = Reading {
+            format: None,
+            interval: Duration::from_secs(1),
+            object_size: Some(1),
+            slice_size: Some(1 << 36),
+        };
         let check = |request: Request| assert!(request.size <= MAX_SIZE);
         crate::fuzz::run(seeds, |input| read(input, name, reading, check).is_ok());
     }

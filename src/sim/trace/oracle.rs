@@ -14,12 +14,22 @@ pub fn read(mut input: impl BufRead, sink: &mut Sink) -> Result<()> {
             break;
         }
         let mut bytes = [0; 24];
-        input.read_exact(&mut bytes).with_context(|| format!("record {number} is cut short; each has 24 bytes"))?;
-        let field =
-            |start: usize, end: usize| bytes[start..end].iter().rfold(0, |sum, &byte| sum << 8 | u64::from(byte));
+        input
+            .read_exact(&mut bytes)
+            .with_context(|| format!("record {number} is cut short; each has 24 bytes"))?;
+        let field = |start: usize, end: usize| {
+            bytes[start..end]
+                .iter()
+                .rfold(0, |sum, &byte| sum << 8 | u64::from(byte))
+        };
         let (time, size) = (Some(Duration::from_secs(field(0, 4))), Some(field(12, 16)));
         // "None" is −1, which reads as the furthest position.
-        sink(Record { time, size, next: Some(field(16, 24)), ..Record::of(numbered(field(4, 12))) })?;
+        sink(Record {
+            time,
+            size,
+            next: Some(field(16, 24)),
+            ..Record::of(numbered(field(4, 12)))
+        })?;
     }
     Ok(())
 }

@@ -4,7 +4,9 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use crate::config::{decimal, digits};
 
-const MONTHS: [&str; 12] = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
+const MONTHS: [&str; 12] = [
+    "Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec",
+];
 
 /// Seconds, or as in `2026-05-01 12:00:00.5+02:00`.
 pub fn seconds_or_date(field: &[u8]) -> Option<Duration> {
@@ -15,7 +17,10 @@ pub fn seconds_or_date(field: &[u8]) -> Option<Duration> {
         return Duration::try_from_secs_f64(seconds).ok();
     }
     let text = str::from_utf8(field).ok()?;
-    let zone = text.get(19..)?.find(['Z', '+', '-']).map_or(text.len(), |at| 19 + at);
+    let zone = text
+        .get(19..)?
+        .find(['Z', '+', '-'])
+        .map_or(text.len(), |at| 19 + at);
     in_zone(text[..zone].trim_end(), &text[zone..])
 }
 
@@ -26,28 +31,48 @@ fn plain_seconds(field: &[u8]) -> Option<Duration> {
     };
     let fraction = &field[point + 1..];
     let unit = 10_u64.pow(9_usize.checked_sub(fraction.len())? as u32);
-    Some(Duration::new(digits(&field[..point])?, (digits(fraction)? * unit) as u32))
+    Some(Duration::new(
+        digits(&field[..point])?,
+        (digits(fraction)? * unit) as u32,
+    ))
 }
 
 /// As in `01/May/2026:12:00:00 +0200`.
 pub fn of_a_log(field: &[u8]) -> Option<Duration> {
     let text = str::from_utf8(field).ok()?;
-    let month = MONTHS.iter().position(|month| text.get(3..6) == Some(month))? + 1;
+    let month = MONTHS
+        .iter()
+        .position(|month| text.get(3..6) == Some(month))?
+        + 1;
     in_zone(
-        &format!("{}-{month:02}-{} {}", text.get(7..11)?, text.get(..2)?, text.get(12..20)?),
+        &format!(
+            "{}-{month:02}-{} {}",
+            text.get(7..11)?,
+            text.get(..2)?,
+            text.get(12..20)?
+        ),
         text.get(20..)?.trim(),
     )
 }
 
 fn in_zone(local: &str, zone: &str) -> Option<Duration> {
-    let local = humantime::parse_rfc3339_weak(local).ok()?.duration_since(UNIX_EPOCH).ok()?;
+    let local = humantime::parse_rfc3339_weak(local)
+        .ok()?
+        .duration_since(UNIX_EPOCH)
+        .ok()?;
     if matches!(zone, "" | "Z") {
         return Some(local);
     }
-    let digits: u64 =
-        format!("{:0<4}", zone.get(1..)?.replace(':', "")).parse().ok().filter(|&digits| digits < 2400)?;
+    let digits: u64 = format!("{:0<4}", zone.get(1..)?.replace(':', ""))
+        .parse()
+        .ok()
+        .filter(|&digits| digits < 2400)?;
     let offset = Duration::from_secs(digits / 100 * 3600 + digits % 100 * 60);
-    if zone.starts_with('-') { local.checked_add(offset) } else { local.checked_sub(offset) }
+    if zone.starts_with('-') {
+        local.checked_add(offset)
+    } else {
+        local.checked_sub(offset)
+    }
 }
 
 #[cfg(test)]
@@ -68,7 +93,9 @@ mod tests {
             "2026-05-01T17:30:00.0+05:30",
             "2026-05-01 09:00:00 -03",
         ];
-        spellings.iter().for_each(|text| assert_eq!(seconds_or_date(text.as_bytes()), noon, "{text}"));
+        spellings
+            .iter()
+            .for_each(|text| assert_eq!(seconds_or_date(text.as_bytes()), noon, "{text}"));
         assert_eq!(seconds_or_date(b"1.025"), Some(Duration::from_millis(1025)));
         assert_eq!(of_a_log(b"01/May/2026:05:00:00 -0700"), noon);
         ["-1", "NaN", "noon", "2026-05-01T12:00:00+99"]

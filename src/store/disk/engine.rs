@@ -9,8 +9,8 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use foyer::{
-    BlockEngineConfig, Code, DeviceBuilder, FifoPicker, FileDeviceBuilder, HybridCache, HybridCacheBuilder,
-    HybridCachePolicy, Load, PsyncIoEngineConfig, RecoverMode, Spawner,
+    BlockEngineConfig, Code, DeviceBuilder, FifoPicker, FileDeviceBuilder, HybridCache,
+    HybridCacheBuilder, HybridCachePolicy, Load, PsyncIoEngineConfig, RecoverMode, Spawner,
 };
 use nix::fcntl::posix_fallocate;
 use tokio::runtime;
@@ -52,12 +52,16 @@ impl Hash for Name {
 
 impl Code for Name {
     fn encode(&self, writer: &mut impl Write) -> foyer::Result<()> {
-        writer.write_all(self.bytes().as_flattened()).map_err(foyer::Error::io_error)
+        writer
+            .write_all(self.bytes().as_flattened())
+            .map_err(foyer::Error::io_error)
     }
 
     fn decode(reader: &mut impl Read) -> foyer::Result<Self> {
         let mut words = [[0; 8]; 3];
-        reader.read_exact(words.as_flattened_mut()).map_err(foyer::Error::io_error)?;
+        reader
+            .read_exact(words.as_flattened_mut())
+            .map_err(foyer::Error::io_error)?;
         Ok(Self(words.map(u64::from_le_bytes)))
     }
 
@@ -91,29 +95,54 @@ struct Opened {
 impl SliceFile {
     async fn open(self: Arc<Self>) -> anyhow::Result<Opened> {
         let mut builder = runtime::Builder::new_multi_thread();
-        let runtime =
-            builder.worker_threads(1).max_blocking_threads(IO_THREADS).thread_name("disk").enable_time().build()?;
+        let runtime = builder
+            .worker_threads(1)
+            .max_blocking_threads(IO_THREADS)
+            .thread_name("disk")
+            .enable_time()
+            .build()?;
         let (handle, threads) = (runtime.handle().clone(), Spawner::from(runtime));
         let device = FileDeviceBuilder::new(&self.path).with_capacity(self.size as usize);
-        let blocks = BlockEngineConfig::new(spawn_blocking(|| silently(|| device.build())).await???)
-            .with_block_size(BLOCK_SIZE)
-            .with_buffer_pool_size(self.buffer)
-            .with_submit_queue_size_threshold(2 * self.buffer)
-            // Strictly oldest first, so that an overwritten value never outlives its successor.
-            .with_eviction_pickers(vec![Box::<FifoPicker>::default()]);
-        let builder =
-            HybridCacheBuilder::new().with_policy(HybridCachePolicy::WriteOnInsertion).with_flush_on_close(false);
-        let storage = builder.memory(1).with_shards(1).storage().with_spawner(handle.into());
-        let storage = storage.with_io_engine_config(PsyncIoEngineConfig::new()).with_engine_config(blocks);
-        Ok(Opened { cache: storage.with_recover_mode(RecoverMode::Quiet).build().await?, threads })
+        let blocks =
+            BlockEngineConfig::new(spawn_blocking(|| silently(|| device.build())).await???)
+                .with_block_size(BLOCK_SIZE)
+                .with_buffer_pool_size(self.buffer)
+                .with_submit_queue_size_threshold(2 * self.buffer)
+                // Strictly oldest first, so that an overwritten value never outlives its successor.
+                .with_eviction_pickers(vec![Box::<FifoPicker>::default()]);
+        let builder = HybridCacheBuilder::new()
+            .with_policy(HybridCachePolicy::WriteOnInsertion)
+            .with_flush_on_close(false);
+        let storage = builder
+            .memory(1)
+            .with_shards(1)
+            .storage()
+            .with_spawner(handle.into());
+        let storage = storage
+            .with_io_engine_config(PsyncIoEngineConfig::new())
+            .with_engine_config(blocks);
+        Ok(Opened {
+            cache: storage
+                .with_recover_mode(RecoverMode::Quiet)
+                .build()
+                .await?,
+            threads,
+        })
     }
 
     /// Whether a file beside it can be given a block, as far in as its own last one.
     fn has_room(&self) -> bool {
         let path = self.path.with_extension("trial");
-        let Ok(trial) = File::create(&path) else { return false };
+        let Ok(trial) = File::create(&path) else {
+            return false;
+        };
         let _ = fs::remove_file(path);
-        posix_fallocate(&trial, self.size as i64 - BLOCK_SIZE as i64, BLOCK_SIZE as i64).is_ok()
+        posix_fallocate(
+            &trial,
+            self.size as i64 - BLOCK_SIZE as i64,
+            BLOCK_SIZE as i64,
+        )
+        .is_ok()
     }
 }
 
@@ -121,12 +150,17 @@ impl Engine {
     /// foyer drops what one write holds beyond `buffer` bytes.
     pub async fn open(path: PathBuf, size: u64, buffer: usize) -> anyhow::Result<Self> {
         let file = Arc::new(SliceFile { path, size, buffer });
-        Ok(Self { opened: ArcSwap::from_pointee(file.clone().open().await?), file })
+        Ok(Self {
+            opened: ArcSwap::from_pointee(file.clone().open().await?),
+            file,
+        })
     }
 
     pub async fn has_room(&self) -> bool {
         let file = self.file.clone();
-        spawn_blocking(move || file.has_room()).await.unwrap_or(false)
+        spawn_blocking(move || file.has_room())
+            .await
+            .unwrap_or(false)
     }
 
     /// Needed after a write has failed, and before any other. If that write reached into a new block, foyer
@@ -142,11 +176,13 @@ impl Engine {
 
     /// A damaged value is a miss.
     pub async fn get(&self, name: Name) -> foyer::Result<Option<Bytes>> {
-        Ok(match self.opened.load_full().cache.storage().load(&name).await? {
-            Load::Entry { value, .. } => Some(value),
-            Load::Piece { piece, .. } => Some(piece.value().clone()),
-            Load::Miss | Load::Throttled => None,
-        })
+        Ok(
+            match self.opened.load_full().cache.storage().load(&name).await? {
+                Load::Entry { value, .. } => Some(value),
+                Load::Piece { piece, .. } => Some(piece.value().clone()),
+                Load::Miss | Load::Throttled => None,
+            },
+        )
     }
 
     /// Waits until the values have been handed to the kernel, or have failed. foyer keeps its errors to itself.
@@ -155,7 +191,9 @@ impl Engine {
         let cache = opened.cache.clone();
         // On foyer's one thread, so that it takes them as one write and none can follow a part that failed.
         let writing = opened.threads.spawn(async move {
-            values.into_iter().for_each(|(name, value)| drop(cache.storage_writer(name).force().insert(value)));
+            values
+                .into_iter()
+                .for_each(|(name, value)| drop(cache.storage_writer(name).force().insert(value)));
             cache.storage().wait().await;
         });
         let _ = writing.await;

@@ -33,7 +33,10 @@ pub enum Direction {
 impl Health {
     pub fn new(metrics: DiskMetrics) -> Self {
         metrics.healthy.set(1);
-        Self { state: Mutex::default(), metrics }
+        Self {
+            state: Mutex::default(),
+            metrics,
+        }
     }
 
     fn with<T>(&self, direction: Direction, change: impl FnOnce(&mut LastFault) -> T) -> T {
@@ -42,7 +45,9 @@ impl Health {
             Direction::Read => &mut state.reads,
             Direction::Write => &mut state.writes,
         });
-        self.metrics.healthy.set((state.reads.is_none() && state.writes.is_none()).into());
+        self.metrics
+            .healthy
+            .set((state.reads.is_none() && state.writes.is_none()).into());
         outcome
     }
 
@@ -53,18 +58,27 @@ impl Health {
     /// Whether an ailing direction is due another try, which this call then takes.
     pub fn is_due_a_trial(&self, direction: Direction) -> bool {
         self.with(direction, |ailment| {
-            let due = ailment.as_mut().filter(|(since, _)| since.elapsed() >= REST);
+            let due = ailment
+                .as_mut()
+                .filter(|(since, _)| since.elapsed() >= REST);
             due.map(|(since, _)| *since = Instant::now()).is_some()
         })
     }
 
     pub fn is_failing(&self, direction: Direction) -> bool {
-        self.with(direction, |ailment| ailment.is_some_and(|(_, fault)| fault != DiskFault::Slow))
+        self.with(direction, |ailment| {
+            ailment.is_some_and(|(_, fault)| fault != DiskFault::Slow)
+        })
     }
 
     pub fn failed(&self, direction: Direction, fault: DiskFault, cause: impl Display) {
         self.metrics.errors[fault].inc();
-        if self.with(direction, |ailment| ailment.replace((Instant::now(), fault))).is_none() {
+        if self
+            .with(direction, |ailment| {
+                ailment.replace((Instant::now(), fault))
+            })
+            .is_none()
+        {
             tracing::warn!("passing over the disk: {cause}");
         }
     }

@@ -25,15 +25,26 @@ struct Listed {
 }
 
 fn encode<'a>(fingerprints: impl IntoIterator<Item = &'a u64>) -> Vec<u8> {
-    fingerprints.into_iter().flat_map(|fingerprint| fingerprint.to_le_bytes()).collect()
+    fingerprints
+        .into_iter()
+        .flat_map(|fingerprint| fingerprint.to_le_bytes())
+        .collect()
 }
 
 impl Catalogue {
     pub fn open(path: PathBuf, engine: &Engine) -> Self {
         let bytes = fs::read(&path).unwrap_or_default();
         let stored = bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes);
-        let fingerprints = stored.filter(|&fingerprint| engine.may_contain(Name::heads(fingerprint))).collect();
-        Self { path, listed: Mutex::new(Listed { fingerprints, prune_at: 0 }) }
+        let fingerprints = stored
+            .filter(|&fingerprint| engine.may_contain(Name::heads(fingerprint)))
+            .collect();
+        Self {
+            path,
+            listed: Mutex::new(Listed {
+                fingerprints,
+                prune_at: 0,
+            }),
+        }
     }
 
     pub fn fingerprints(&self) -> Vec<u64> {
@@ -50,11 +61,20 @@ impl Catalogue {
         written.retain(|&fingerprint| listed.fingerprints.insert(fingerprint));
         if listed.fingerprints.len() < listed.prune_at {
             drop(listed);
-            return File::options().append(true).create(true).open(&self.path)?.write_all(&encode(&written));
+            return File::options()
+                .append(true)
+                .create(true)
+                .open(&self.path)?
+                .write_all(&encode(&written));
         }
-        listed.fingerprints.retain(|&fingerprint| engine.may_contain(Name::heads(fingerprint)));
+        listed
+            .fingerprints
+            .retain(|&fingerprint| engine.may_contain(Name::heads(fingerprint)));
         listed.prune_at = listed.fingerprints.len() / 2 * 3 + SLACK;
-        let (bytes, draft) = (encode(&listed.fingerprints), self.path.with_extension("new"));
+        let (bytes, draft) = (
+            encode(&listed.fingerprints),
+            self.path.with_extension("new"),
+        );
         drop(listed);
         fs::write(&draft, bytes)?;
         fs::rename(draft, &self.path)

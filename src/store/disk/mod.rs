@@ -74,8 +74,16 @@ impl Disk {
             anyhow::Ok((Catalogue::open(keys, &engine), engine))
         });
         let (catalogue, engine) = opened.await?.context("cannot open its file of slices")?;
-        let setting = Setting { journal: purges.id, slice_size: memory.slicing.size };
-        let shared = Arc::new(Shared { engine, catalogue, health: Health::new(metrics), setting });
+        let setting = Setting {
+            journal: purges.id,
+            slice_size: memory.slicing.size,
+        };
+        let shared = Arc::new(Shared {
+            engine,
+            catalogue,
+            health: Health::new(metrics),
+            setting,
+        });
         let (queue, jobs) = mpsc::unbounded_channel();
         runtime.spawn(DiskWriter::new(shared.clone(), capacity, memory).run(jobs));
         Ok(Self {
@@ -120,7 +128,11 @@ impl Disk {
 
     pub async fn load_slice(&self, object: &Object, index: SliceIndex) -> Option<Bytes> {
         let bytes = self.load(Name::slice(object.copy, index)).await?;
-        self.shared.health.metrics.read_bytes.inc_by(bytes.len() as u64);
+        self.shared
+            .health
+            .metrics
+            .read_bytes
+            .inc_by(bytes.len() as u64);
         (object.slice_length(index) == Some(bytes.len())).then_some(bytes)
     }
 
@@ -132,7 +144,9 @@ impl Disk {
         let (health, cost) = (&self.shared.health, footprint(bytes.len()) as u32);
         let permit = if health.is_well(Direction::Write) {
             let waited = timeout(TIMEOUT, self.room.clone().acquire_many_owned(cost)).await;
-            let waited = waited.inspect_err(|_| health.failed(Direction::Write, DiskFault::Slow, "writes are slow"));
+            let waited = waited.inspect_err(|_| {
+                health.failed(Direction::Write, DiskFault::Slow, "writes are slow")
+            });
             waited.ok().and_then(Result::ok)
         } else if !health.is_failing(Direction::Write) || health.is_due_a_trial(Direction::Write) {
             self.room.clone().try_acquire_many_owned(cost).ok()
@@ -140,7 +154,10 @@ impl Disk {
             None
         };
         match permit {
-            Some(permit) => drop(self.queue.send((Job::Slice(object.clone(), index, bytes), permit))),
+            Some(permit) => drop(
+                self.queue
+                    .send((Job::Slice(object.clone(), index, bytes), permit)),
+            ),
             None => health.metrics.skipped_bytes.inc_by(bytes.len() as u64),
         }
     }
@@ -159,7 +176,9 @@ impl Disk {
         match room.clone().try_acquire_many_owned(footprint(0) as u32) {
             Ok(permit) => drop(queue.send((job, permit))),
             Err(_) => drop(self.runtime.spawn(async move {
-                if let Ok(Ok(permit)) = timeout(2 * TIMEOUT, room.acquire_many_owned(footprint(0) as u32)).await {
+                if let Ok(Ok(permit)) =
+                    timeout(2 * TIMEOUT, room.acquire_many_owned(footprint(0) as u32)).await
+                {
                     let _ = queue.send((job, permit));
                 }
             })),
@@ -182,7 +201,11 @@ async fn read(shared: Arc<Shared>, name: Name) -> Option<Bytes> {
             }
             return value;
         }
-        Ok(Err(cause)) => health.failed(Direction::Read, DiskFault::Read, format_args!("a read failed: {cause}")),
+        Ok(Err(cause)) => health.failed(
+            Direction::Read,
+            DiskFault::Read,
+            format_args!("a read failed: {cause}"),
+        ),
         Err(_) => health.failed(Direction::Read, DiskFault::Slow, "reads are slow"),
     }
     None
@@ -190,7 +213,9 @@ async fn read(shared: Arc<Shared>, name: Name) -> Option<Bytes> {
 
 impl Store {
     pub fn is_on_disk(&self, object: &Object, index: SliceIndex) -> bool {
-        self.disk.as_ref().is_some_and(|disk| disk.may_contain(Name::slice(object.copy, index)))
+        self.disk
+            .as_ref()
+            .is_some_and(|disk| disk.may_contain(Name::slice(object.copy, index)))
     }
 
     /// The object that answers a request, from memory or else from the disk.
@@ -201,7 +226,9 @@ impl Store {
         }
         let disk = self.disk.as_ref()?;
         let stored = disk.load(Name::heads(key.fingerprint())).await?;
-        let variants = Record::read(Some(&stored), key, disk.shared.setting).variants.into_iter();
+        let variants = Record::read(Some(&stored), key, disk.shared.setting)
+            .variants
+            .into_iter();
         let mut variants = variants.filter_map(|variant| Some((variant.head()?, variant)));
         let (head, variant) = variants.find(|(head, _)| head.vary_key.matches(request))?;
         let _alone = disk.recalling.lock();

@@ -43,17 +43,32 @@ pub struct Setting {
 
 impl Record {
     /// The record in `bytes`, or an empty one if they are of another key or setting.
-    pub fn read(bytes: Option<&[u8]>, key: &Key, Setting { journal, slice_size }: Setting) -> Self {
+    pub fn read(
+        bytes: Option<&[u8]>,
+        key: &Key,
+        Setting {
+            journal,
+            slice_size,
+        }: Setting,
+    ) -> Self {
         let stored = bytes.and_then(|bytes| serde_json::from_slice::<Self>(bytes).ok());
-        let stored = stored.filter(|it| (&it.key, it.journal, it.slice_size) == (key, journal, slice_size));
-        stored.unwrap_or_else(|| Self { key: key.clone(), journal, slice_size, variants: Vec::new() })
+        let stored =
+            stored.filter(|it| (&it.key, it.journal, it.slice_size) == (key, journal, slice_size));
+        stored.unwrap_or_else(|| Self {
+            key: key.clone(),
+            journal,
+            slice_size,
+            variants: Vec::new(),
+        })
     }
 
     /// Adds a variant, unless a copy that was checked later answers the same requests.
     pub fn add(&mut self, variant: Variant) {
         self.variants.retain(|other| other.copy != variant.copy);
         let all = std::iter::once(variant).chain(self.variants.drain(..));
-        let mut all: Vec<_> = all.filter_map(|variant| Some((variant.head()?, variant))).collect();
+        let mut all: Vec<_> = all
+            .filter_map(|variant| Some((variant.head()?, variant)))
+            .collect();
         all.sort_by_key(|(head, _)| Reverse(head.freshness.checked));
         let mut selectors = Vec::new();
         for (head, variant) in all.into_iter().take(MAX_VARIANTS) {
@@ -68,7 +83,9 @@ impl Record {
 impl Variant {
     /// `None` for an object that cannot be stored, or not yet.
     pub fn of(object: &Object) -> Option<Self> {
-        let length = object.length().filter(|_| !object.is_invalidated() && !object.is_head_only)?;
+        let length = object
+            .length()
+            .filter(|_| !object.is_invalidated() && !object.is_head_only)?;
         // Under the lock, so that the stamp and the head belong together.
         let table = object.table.read();
         let (head, saved) = (object.head(), SystemTime::now());
@@ -90,10 +107,25 @@ impl Variant {
     }
 
     pub fn into_object(self, store: &Arc<Store>, key: Key, head: Head) -> Arc<Object> {
-        let Self { copy, version, purge_seq, .. } = self;
+        let Self {
+            copy,
+            version,
+            purge_seq,
+            ..
+        } = self;
         let body_range = BodyRange::whole(Some(self.length));
-        let object =
-            Object::new(store, ObjectMeta { key, head, version, body_range, purge_seq, is_head_only: false }, copy);
+        let object = Object::new(
+            store,
+            ObjectMeta {
+                key,
+                head,
+                version,
+                body_range,
+                purge_seq,
+                is_head_only: false,
+            },
+            copy,
+        );
         object.table.write().digests = self.seen;
         if !self.ranges_work {
             object.distrust_ranges();
@@ -110,7 +142,13 @@ mod fuzzing {
 
     #[test]
     fn records() {
-        let (key, setting) = (Key::plain("/a"), Setting { journal: 1, slice_size: 4096 });
+        let (key, setting) = (
+            Key::plain("/a"),
+            Setting {
+                journal: 1,
+                slice_size: 4096,
+            },
+        );
         let variant = |vary: u64| Variant {
             copy: [1, vary],
             version: Version::Single([3; 16]),
@@ -122,15 +160,25 @@ mod fuzzing {
             seen: SliceDigests::new(SliceIndex(0)..SliceIndex(2)),
         };
         let mut record = Record::read(None, &key, setting);
-        [1, 2].into_iter().for_each(|vary| record.add(variant(vary)));
+        [1, 2]
+            .into_iter()
+            .for_each(|vary| record.add(variant(vary)));
         crate::fuzz::run(&[serde_json::to_vec(&record).unwrap()], |input| {
             let mut record = Record::read(Some(input), &key, setting);
             let is_sound = !record.variants.is_empty();
             record.add(variant(3));
             for Variant { seen, .. } in &record.variants {
-                assert!(seen.frontier() >= seen.promised.start && !seen.matches(seen.frontier(), b""));
+                assert!(
+                    seen.frontier() >= seen.promised.start && !seen.matches(seen.frontier(), b"")
+                );
             }
-            assert!(record.variants.iter().all(|variant| variant.head().is_some()) && !record.variants.is_empty());
+            assert!(
+                record
+                    .variants
+                    .iter()
+                    .all(|variant| variant.head().is_some())
+                    && !record.variants.is_empty()
+            );
             is_sound
         });
     }

@@ -66,7 +66,14 @@ pub struct DiskWriter {
 impl DiskWriter {
     pub fn new(shared: Arc<Shared>, buffer: usize, memory: &Memory) -> Self {
         let (index_charge, index_limit) = (memory.empty_charge(), memory.limit() / 2);
-        Self { shared, buffer, index_charge, index_limit, reopen_at: None, pause: LEAST_PAUSE }
+        Self {
+            shared,
+            buffer,
+            index_charge,
+            index_limit,
+            reopen_at: None,
+            pause: LEAST_PAUSE,
+        }
     }
 
     pub async fn run(mut self, mut queue: mpsc::UnboundedReceiver<Queued>) {
@@ -83,13 +90,25 @@ impl DiskWriter {
                 self.write(jobs).await;
                 continue;
             }
-            let lengths = jobs.iter().map(|job| if let Job::Slice(.., bytes) = job { bytes.len() as u64 } else { 0 });
-            self.shared.health.metrics.skipped_bytes.inc_by(lengths.sum());
+            let lengths = jobs.iter().map(|job| {
+                if let Job::Slice(.., bytes) = job {
+                    bytes.len() as u64
+                } else {
+                    0
+                }
+            });
+            self.shared
+                .health
+                .metrics
+                .skipped_bytes
+                .inc_by(lengths.sum());
         }
     }
 
     async fn may_write(&mut self) -> bool {
-        if self.reopen_at.is_some_and(|time| time <= Instant::now()) && self.shared.engine.has_room().await {
+        if self.reopen_at.is_some_and(|time| time <= Instant::now())
+            && self.shared.engine.has_room().await
+        {
             match self.shared.engine.reopen().await {
                 Ok(()) => self.reopen_at = None,
                 Err(cause) => self.fail(format_args!("it cannot be reopened: {cause}")),
@@ -99,8 +118,13 @@ impl DiskWriter {
     }
 
     fn fail(&mut self, cause: impl Display) {
-        self.shared.health.failed(Direction::Write, DiskFault::Write, cause);
-        (self.reopen_at, self.pause) = (Some(Instant::now() + self.pause), (2 * self.pause).min(MOST_PAUSE));
+        self.shared
+            .health
+            .failed(Direction::Write, DiskFault::Write, cause);
+        (self.reopen_at, self.pause) = (
+            Some(Instant::now() + self.pause),
+            (2 * self.pause).min(MOST_PAUSE),
+        );
     }
 
     async fn write(&mut self, jobs: Vec<Job>) {
@@ -109,7 +133,11 @@ impl DiskWriter {
         for job in jobs {
             let (key, change) = match job {
                 Job::Slice(object, index, bytes) => {
-                    entries.push(Entry { name: Name::slice(object.copy, index), bytes, kind: Kind::Slice });
+                    entries.push(Entry {
+                        name: Name::slice(object.copy, index),
+                        bytes,
+                        kind: Kind::Slice,
+                    });
                     (object.key.clone(), Change::Save(object))
                 }
                 Job::Head(object) => (object.key.clone(), Change::Save(object)),
@@ -124,10 +152,15 @@ impl DiskWriter {
         let (written, lost) = entries.split_at(self.commit(&entries).await);
         let shared = self.shared.clone();
         // The catalogue is a hint, whose failure does not matter.
-        let _ = tokio::task::spawn_blocking(move || shared.catalogue.add(listed, &shared.engine)).await;
+        let _ =
+            tokio::task::spawn_blocking(move || shared.catalogue.add(listed, &shared.engine)).await;
 
         let slice_bytes = |entries: &[Entry]| {
-            entries.iter().filter(|entry| entry.kind == Kind::Slice).map(|entry| entry.bytes.len() as u64).sum()
+            entries
+                .iter()
+                .filter(|entry| entry.kind == Kind::Slice)
+                .map(|entry| entry.bytes.len() as u64)
+                .sum()
         };
         let health = &self.shared.health;
         health.metrics.written_bytes.inc_by(slice_bytes(written));
@@ -150,12 +183,21 @@ impl DiskWriter {
                 size <= self.buffer
             });
             let part = &entries[done..done + fitting.count().max(1)];
-            engine.write(part.iter().map(|entry| (entry.name, entry.bytes.clone())).collect()).await;
+            engine
+                .write(
+                    part.iter()
+                        .map(|entry| (entry.name, entry.bytes.clone()))
+                        .collect(),
+                )
+                .await;
             for Entry { name, bytes, kind } in part {
                 // The engine indexes only what it wrote, but an older record would pass for its replacement.
                 let is_written = match kind {
                     Kind::Slice | Kind::FirstRecord => engine.may_contain(*name),
-                    Kind::LaterRecord => engine.get(*name).await.is_ok_and(|stored| stored.as_ref() == Some(bytes)),
+                    Kind::LaterRecord => engine
+                        .get(*name)
+                        .await
+                        .is_ok_and(|stored| stored.as_ref() == Some(bytes)),
                 };
                 if !is_written {
                     return done;
@@ -167,15 +209,32 @@ impl DiskWriter {
     }
 
     /// A URL's new record, unless it has none and needs none. Its fingerprint is `listed` if it has any variant.
-    async fn revise(&self, key: &Key, mut changes: Vec<Change>, listed: &mut Vec<u64>) -> Option<Entry> {
+    async fn revise(
+        &self,
+        key: &Key,
+        mut changes: Vec<Change>,
+        listed: &mut Vec<u64>,
+    ) -> Option<Entry> {
         let fingerprint = key.fingerprint();
-        let stored = self.shared.engine.get(Name::heads(fingerprint)).await.ok().flatten();
+        let stored = self
+            .shared
+            .engine
+            .get(Name::heads(fingerprint))
+            .await
+            .ok()
+            .flatten();
         let mut record = Record::read(stored.as_deref(), key, self.shared.setting);
-        changes.dedup_by(|a, b| matches!((a, b), (Change::Save(a), Change::Save(b)) if Arc::ptr_eq(a, b)));
+        changes.dedup_by(
+            |a, b| matches!((a, b), (Change::Save(a), Change::Save(b)) if Arc::ptr_eq(a, b)),
+        );
         for change in changes {
             match change {
-                Change::Save(object) => Variant::of(&object).into_iter().for_each(|variant| record.add(variant)),
-                Change::Forget(copy) => record.variants.retain(|variant| copy.is_some_and(|copy| copy != variant.copy)),
+                Change::Save(object) => Variant::of(&object)
+                    .into_iter()
+                    .for_each(|variant| record.add(variant)),
+                Change::Forget(copy) => record
+                    .variants
+                    .retain(|variant| copy.is_some_and(|copy| copy != variant.copy)),
             }
         }
         if stored.is_none() && record.variants.is_empty() {
@@ -186,8 +245,16 @@ impl DiskWriter {
             bytes = serde_json::to_vec(&record).ok()?;
         }
         listed.extend((!record.variants.is_empty()).then_some(fingerprint));
-        let kind = if stored.is_some() { Kind::LaterRecord } else { Kind::FirstRecord };
+        let kind = if stored.is_some() {
+            Kind::LaterRecord
+        } else {
+            Kind::FirstRecord
+        };
         // An empty record is written too: what the engine deletes comes back after a restart.
-        Some(Entry { name: Name::heads(fingerprint), bytes: bytes.into(), kind })
+        Some(Entry {
+            name: Name::heads(fingerprint),
+            bytes: bytes.into(),
+            kind,
+        })
     }
 }

@@ -73,16 +73,45 @@ impl fmt::Display for Escaped<'_> {
 }
 
 impl Line {
-    pub fn new(request: &Parts, viewer: IpAddr, target: &[u8], referer: &[u8], time: SystemTime, status: u16) -> Self {
-        let header = |name| request.headers.get(name).map_or(&b""[..], |value| value.as_bytes());
-        let texts =
-            [header(HOST), header(RANGE), referer, header(USER_AGENT)].map(|text| &text[..text.len().min(MAX_HEADER)]);
-        let (method, version, headers) = (request.method.clone(), request.version, texts.join(&b'\n'));
-        let method =
-            if method.as_str().len() > MAX_HEADER { Method::from_bytes(b"-").unwrap_or_default() } else { method };
+    pub fn new(
+        request: &Parts,
+        viewer: IpAddr,
+        target: &[u8],
+        referer: &[u8],
+        time: SystemTime,
+        status: u16,
+    ) -> Self {
+        let header = |name| {
+            request
+                .headers
+                .get(name)
+                .map_or(&b""[..], |value| value.as_bytes())
+        };
+        let texts = [header(HOST), header(RANGE), referer, header(USER_AGENT)]
+            .map(|text| &text[..text.len().min(MAX_HEADER)]);
+        let (method, version, headers) =
+            (request.method.clone(), request.version, texts.join(&b'\n'));
+        let method = if method.as_str().len() > MAX_HEADER {
+            Method::from_bytes(b"-").unwrap_or_default()
+        } else {
+            method
+        };
         let (outcome, source, bytes, first_byte, duration) = Default::default();
         let target = target[..target.len().min(MAX_TARGET)].to_vec();
-        Self { time, viewer, method, version, target, headers, status, outcome, source, bytes, first_byte, duration }
+        Self {
+            time,
+            viewer,
+            method,
+            version,
+            target,
+            headers,
+            status,
+            outcome,
+            source,
+            bytes,
+            first_byte,
+            duration,
+        }
     }
 
     pub fn set_target(&mut self, target: &[u8]) {
@@ -91,13 +120,22 @@ impl Line {
 
     pub fn write(&self, format: AccessFormat, text: &mut String) {
         let mut headers = self.headers.split(|&byte| byte == b'\n');
-        let [host, range, referer, agent] = std::array::from_fn(|_| headers.next().unwrap_or_default());
-        let Self { viewer, method, version, status, bytes, .. } = self;
+        let [host, range, referer, agent] =
+            std::array::from_fn(|_| headers.next().unwrap_or_default());
+        let Self {
+            viewer,
+            method,
+            version,
+            status,
+            bytes,
+            ..
+        } = self;
         match format {
             AccessFormat::Combined => {
                 // As in `Sun, 06 Nov 1994 08:49:37 GMT`.
                 let date = httpdate::fmt_http_date(self.time);
-                let (day, month, year, clock) = (&date[5..7], &date[8..11], &date[12..16], &date[17..25]);
+                let (day, month, year, clock) =
+                    (&date[5..7], &date[8..11], &date[12..16], &date[17..25]);
                 let [target, referer, agent] = [&self.target[..], referer, agent].map(Escaped);
                 let _ = writeln!(
                     text,
@@ -125,7 +163,11 @@ impl Line {
                     referer: &referer,
                     user_agent: &agent,
                 };
-                let _ = writeln!(text, "{}", serde_json::to_string(&object).unwrap_or_default());
+                let _ = writeln!(
+                    text,
+                    "{}",
+                    serde_json::to_string(&object).unwrap_or_default()
+                );
             }
         }
     }

@@ -45,24 +45,48 @@ pub struct Entry {
 }
 
 fn open(path: &Path) -> io::Result<File> {
-    File::options().append(true).create(true).mode(0o640).open(path)
+    File::options()
+        .append(true)
+        .create(true)
+        .mode(0o640)
+        .open(path)
 }
 
 impl AccessLog {
     /// `-` is standard output.
     pub fn open(path: &Path, format: AccessFormat, dropped: IntCounter) -> Result<Self> {
         let file = (path != Path::new("-")).then(|| open(path)).transpose();
-        let file = file.with_context(|| format!("cannot open {} (--access-log)", path.display()))?;
+        let file =
+            file.with_context(|| format!("cannot open {} (--access-log)", path.display()))?;
         let (queue, lines) = sync_channel(QUEUE);
-        let writer = Writer { path: path.to_owned(), file, format, dropped: dropped.clone(), is_failing: false };
-        std::thread::Builder::new().name("access-log".to_owned()).spawn(move || writer.run(&lines))?;
+        let writer = Writer {
+            path: path.to_owned(),
+            file,
+            format,
+            dropped: dropped.clone(),
+            is_failing: false,
+        };
+        std::thread::Builder::new()
+            .name("access-log".to_owned())
+            .spawn(move || writer.run(&lines))?;
         Ok(Self { queue, dropped })
     }
 
     /// The texts are given apart from the request, since they must hold no token.
     pub fn begin(&self, request: &Parts, viewer: IpAddr, target: &[u8], referer: &[u8]) -> Entry {
-        let line = Line::new(request, viewer, target, referer, SystemTime::now(), VIEWER_LEFT);
-        Entry { line: Some(line.into()), began: Instant::now(), log: self.clone() }
+        let line = Line::new(
+            request,
+            viewer,
+            target,
+            referer,
+            SystemTime::now(),
+            VIEWER_LEFT,
+        );
+        Entry {
+            line: Some(line.into()),
+            began: Instant::now(),
+            log: self.clone(),
+        }
     }
 
     pub async fn flush(&self) {
@@ -75,7 +99,9 @@ impl AccessLog {
 
 impl Entry {
     pub fn set_target(&mut self, target: &[u8]) {
-        self.line.iter_mut().for_each(|line| line.set_target(target));
+        self.line
+            .iter_mut()
+            .for_each(|line| line.set_target(target));
     }
 
     pub fn answered(&mut self, status: u16, outcome: Outcome, source: Option<Source>) {
@@ -86,13 +112,17 @@ impl Entry {
     }
 
     pub fn sent(&mut self, bytes: usize) {
-        self.line.iter_mut().for_each(|line| line.bytes += bytes as u64);
+        self.line
+            .iter_mut()
+            .for_each(|line| line.bytes += bytes as u64);
     }
 }
 
 impl Drop for Entry {
     fn drop(&mut self) {
-        let Some(mut line) = self.line.take() else { return };
+        let Some(mut line) = self.line.take() else {
+            return;
+        };
         line.duration = self.began.elapsed();
         if self.log.queue.try_send(Message::Line(line)).is_err() {
             self.log.dropped.inc();
@@ -125,11 +155,16 @@ impl Writer {
             if let Err(cause) = &written {
                 self.dropped.inc_by(count);
                 if !self.is_failing {
-                    tracing::warn!("cannot write the access log {}: {cause}", self.path.display());
+                    tracing::warn!(
+                        "cannot write the access log {}: {cause}",
+                        self.path.display()
+                    );
                 }
             }
             self.is_failing = written.is_err();
-            waiting.into_iter().for_each(|done| done.send(()).unwrap_or_default());
+            waiting
+                .into_iter()
+                .for_each(|done| done.send(()).unwrap_or_default());
             if count < QUEUE as u64 / 8 {
                 std::thread::sleep(REST);
             }
@@ -138,7 +173,9 @@ impl Writer {
 
     /// A file that has been rotated away is begun anew, with no need for a signal.
     fn write(&mut self, text: &[u8]) -> io::Result<()> {
-        let Some(file) = &mut self.file else { return io::stdout().write_all(text) };
+        let Some(file) = &mut self.file else {
+            return io::stdout().write_all(text);
+        };
         if self.path.metadata().ok().map(|named| named.ino()) != Some(file.metadata()?.ino())
             && let Ok(new) = open(&self.path)
         {

@@ -19,7 +19,10 @@ pub struct Manager {
 impl Manager {
     pub fn spawn(command: &mut Command) -> Self {
         let process = Process::spawn(command);
-        Self { address: process.address_after("manager at"), process }
+        Self {
+            address: process.address_after("manager at"),
+            process,
+        }
     }
 
     pub fn get(&self, path: &str) -> Response {
@@ -50,7 +53,12 @@ impl Cluster {
             "manager --listen 0 --state {}/state {flags}",
             home.path().display()
         )));
-        Self { door: Relay::to(manager.address), manager, home, origin: origin.url.clone() }
+        Self {
+            door: Relay::to(manager.address),
+            manager,
+            home,
+            origin: origin.url.clone(),
+        }
     }
 
     /// Starts another manager process, on the folder `state`.
@@ -68,13 +76,26 @@ impl Cluster {
     }
 
     pub fn command(&self, name: &str, flags: &str) -> Command {
-        let manager =
-            if flags.contains("--manager") { String::new() } else { format!("--manager http://{}", self.door.address) };
-        let deadlines = if flags.contains("--query-deadline") { "" } else { UNHURRIED };
-        let timeout = if flags.contains("--peer-timeout") { "" } else { "--peer-timeout 5s" };
+        let manager = if flags.contains("--manager") {
+            String::new()
+        } else {
+            format!("--manager http://{}", self.door.address)
+        };
+        let deadlines = if flags.contains("--query-deadline") {
+            ""
+        } else {
+            UNHURRIED
+        };
+        let timeout = if flags.contains("--peer-timeout") {
+            ""
+        } else {
+            "--peer-timeout 5s"
+        };
         Node::command(
             &self.origin,
-            &format!("--name {name} --peer-listen 0 --threads 1 {manager} {deadlines} {timeout} {flags}"),
+            &format!(
+                "--name {name} --peer-listen 0 --threads 1 {manager} {deadlines} {timeout} {flags}"
+            ),
         )
     }
 
@@ -97,9 +118,13 @@ impl Cluster {
     pub fn settle(&self, count: usize) {
         eventually("a tree that every node has taken", || {
             let topology = self.topology();
-            let (nodes, links) = (topology["nodes"].as_array().unwrap(), topology["tree"].as_array().unwrap());
+            let (nodes, links) = (
+                topology["nodes"].as_array().unwrap(),
+                topology["tree"].as_array().unwrap(),
+            );
             let is_settled = |node: &Value| {
-                node["epoch"] == topology["epoch"] && node["links"].as_object().unwrap().len() == count - 1
+                node["epoch"] == topology["epoch"]
+                    && node["links"].as_object().unwrap().len() == count - 1
             };
             nodes.len() == count && links.len() == count - 1 && nodes.iter().all(is_settled)
         });

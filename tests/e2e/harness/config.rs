@@ -33,7 +33,10 @@ impl Config {
     }
 
     pub fn check(&self) -> Result<String, String> {
-        run(&mut spancast(&format!("check --config {}", self.path("node.toml").display())))
+        run(&mut spancast(&format!(
+            "check --config {}",
+            self.path("node.toml").display()
+        )))
     }
 
     /// Changes a file, and waits until the node has tried to take it.

@@ -13,7 +13,16 @@ impl Process {
 
     pub fn peak_resident(&self) -> u64 {
         let status = self.read("status");
-        status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap().parse::<u64>().unwrap() << 10
+        status
+            .split_once("VmHWM:")
+            .unwrap()
+            .1
+            .split_whitespace()
+            .next()
+            .unwrap()
+            .parse::<u64>()
+            .unwrap()
+            << 10
     }
 
     /// In hundredths of a second.
@@ -39,8 +48,14 @@ impl Process {
     }
 
     fn limit(&self, resource: i64, most: u64, ceiling: u64) {
-        let limit = libc::rlimit { rlim_cur: most, rlim_max: ceiling };
+        let limit = libc::rlimit {
+            rlim_cur: most,
+            rlim_max: ceiling,
+        };
         // SAFETY: the one pointer that is read is to a live value.
-        assert_eq!(unsafe { libc::prlimit(self.id() as _, resource as _, &limit, std::ptr::null_mut()) }, 0);
+        assert_eq!(
+            unsafe { libc::prlimit(self.id() as _, resource as _, &limit, std::ptr::null_mut()) },
+            0
+        );
     }
 }

@@ -61,8 +61,13 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 pub fn crowd<T: Send>(count: usize, action: impl Fn(usize) -> T + Sync) -> Vec<T> {
     std::thread::scope(|scope| {
         let action = &action;
-        let threads: Vec<_> = (0..count).map(|index| scope.spawn(move || action(index))).collect();
-        threads.into_iter().map(|thread| thread.join().unwrap()).collect()
+        let threads: Vec<_> = (0..count)
+            .map(|index| scope.spawn(move || action(index)))
+            .collect();
+        threads
+            .into_iter()
+            .map(|thread| thread.join().unwrap())
+            .collect()
     })
 }
 
@@ -85,7 +90,12 @@ impl Gate {
     }
 
     pub fn wait_for(&self, step: u64) {
-        drop(self.0.1.wait_while(self.0.0.lock().unwrap(), |reached| *reached < step).unwrap());
+        drop(
+            self.0
+                .1
+                .wait_while(self.0.0.lock().unwrap(), |reached| *reached < step)
+                .unwrap(),
+        );
     }
 }
 
@@ -110,6 +120,11 @@ impl Headers {
 
     /// All of a header's lines, joined; empty if it is absent.
     pub fn get(&self, name: &str) -> String {
-        self.0.iter().filter(|(found, _)| found == name).map(|(_, value)| &**value).collect::<Vec<_>>().join(", ")
+        self.0
+            .iter()
+            .filter(|(found, _)| found == name)
+            .map(|(_, value)| &**value)
+            .collect::<Vec<_>>()
+            .join(", ")
     }
 }

@@ -54,26 +54,50 @@ impl Origin {
     }
 
     pub fn secure(certificate: &Certificate, file: File) -> Self {
-        Self::listen(Arc::new(move |x| x.file(&file)), Some(certificate.server_config()))
+        Self::listen(
+            Arc::new(move |x| x.file(&file)),
+            Some(certificate.server_config()),
+        )
     }
 
     fn listen(handler: Handler, tls: Option<Arc<rustls::ServerConfig>>) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let url = format!("{}://{}", if tls.is_some() { "https" } else { "http" }, listener.local_addr().unwrap());
-        let shared = Arc::new(Shared { handler: handler.into(), requests: Mutex::default(), sent: 0.into() });
-        let origin = Self { url, shared: shared.clone() };
+        let url = format!(
+            "{}://{}",
+            if tls.is_some() { "https" } else { "http" },
+            listener.local_addr().unwrap()
+        );
+        let shared = Arc::new(Shared {
+            handler: handler.into(),
+            requests: Mutex::default(),
+            sent: 0.into(),
+        });
+        let origin = Self {
+            url,
+            shared: shared.clone(),
+        };
         std::thread::spawn(move || {
             for stream in listener.incoming().flatten() {
                 stream.set_nodelay(true).unwrap();
                 let link: Box<dyn Link> = match tls.clone() {
-                    Some(tls) => {
-                        Box::new(rustls::StreamOwned::new(rustls::ServerConnection::new(tls).unwrap(), stream))
-                    }
+                    Some(tls) => Box::new(rustls::StreamOwned::new(
+                        rustls::ServerConnection::new(tls).unwrap(),
+                        stream,
+                    )),
                     None => Box::new(stream),
                 };
-                let (request, link, shared) = (Request::default(), BufReader::new(link), shared.clone());
+                let (request, link, shared) =
+                    (Request::default(), BufReader::new(link), shared.clone());
                 std::thread::spawn(|| {
-                    Exchange { request, number: 0, on_connection: 0, link, is_closed: false, shared }.run()
+                    Exchange {
+                        request,
+                        number: 0,
+                        on_connection: 0,
+                        link,
+                        is_closed: false,
+                        shared,
+                    }
+                    .run()
                 });
             }
         });
@@ -113,7 +137,12 @@ impl Exchange {
             let (mut words, mut body) = (first.split(' ').map(str::to_owned), Vec::new());
             let mut framing = Framing::of(&headers).unwrap_or(Framing::Length(0));
             while framing.read(&mut self.link, &mut body, u64::MAX)? {}
-            self.request = Request { method: words.next()?, target: words.next()?, headers, body };
+            self.request = Request {
+                method: words.next()?,
+                target: words.next()?,
+                headers,
+                body,
+            };
             let mut requests = self.shared.requests.lock().unwrap();
             requests.push(self.request.clone());
             (self.number, self.on_connection) = (requests.len(), self.on_connection + 1);
@@ -143,11 +172,16 @@ impl Exchange {
 
     pub fn raw(&mut self, bytes: &[u8]) {
         let link = self.link.get_mut();
-        self.is_closed = self.is_closed || link.write_all(bytes).and_then(|()| link.flush()).is_err();
+        self.is_closed =
+            self.is_closed || link.write_all(bytes).and_then(|()| link.flush()).is_err();
     }
 
     pub fn head(&mut self, status: u16, lines: &[&str]) {
-        let lines: String = lines.iter().filter(|line| !line.is_empty()).flat_map(|line| [line, "\r\n"]).collect();
+        let lines: String = lines
+            .iter()
+            .filter(|line| !line.is_empty())
+            .flat_map(|line| [line, "\r\n"])
+            .collect();
         self.raw(format!("HTTP/1.1 {status} Scripted\r\n{lines}\r\n").as_bytes());
     }
 
@@ -166,7 +200,14 @@ impl Exchange {
     }
 
     pub fn response(&mut self, status: u16, lines: &[&str], body: impl AsRef<[u8]>) {
-        self.head(status, &[lines, &[&format!("Content-Length: {}", body.as_ref().len())]].concat());
+        self.head(
+            status,
+            &[
+                lines,
+                &[&format!("Content-Length: {}", body.as_ref().len())],
+            ]
+            .concat(),
+        );
         self.write(body.as_ref());
     }
 
@@ -182,18 +223,33 @@ impl Exchange {
 
     /// Answers as a static server would.
     pub fn file(&mut self, file: &File) {
-        let etag = file.etag.as_ref().map(|etag| format!("ETag: {etag}")).unwrap_or_default();
-        let mut lines: Vec<&str> = file.lines.iter().map(String::as_str).chain([&*etag, &*file.caching]).collect();
+        let etag = file
+            .etag
+            .as_ref()
+            .map(|etag| format!("ETag: {etag}"))
+            .unwrap_or_default();
+        let mut lines: Vec<&str> = file
+            .lines
+            .iter()
+            .map(String::as_str)
+            .chain([&*etag, &*file.caching])
+            .collect();
         if file.etag == Some(self.header("if-none-match")) {
             return self.head(304, &lines);
         }
-        let applies = self.header("if-range").is_empty() || file.etag == Some(self.header("if-range"));
+        let applies =
+            self.header("if-range").is_empty() || file.etag == Some(self.header("if-range"));
         let range = self.range(file.size).filter(|_| file.has_ranges && applies);
         let span = range.clone().unwrap_or(0..file.size);
         if range.is_some() && span.is_empty() {
             return self.response(416, &[&format!("Content-Range: bytes */{}", file.size)], "");
         }
-        let stated = format!("Content-Range: bytes {}-{}/{}", span.start, span.end.max(1) - 1, file.size);
+        let stated = format!(
+            "Content-Range: bytes {}-{}/{}",
+            span.start,
+            span.end.max(1) - 1,
+            file.size
+        );
         let length = format!("Content-Length: {}", span.end - span.start);
         lines.extend([&*length, if range.is_some() { &stated } else { "" }]);
         self.head(if range.is_some() { 206 } else { 200 }, &lines);
@@ -201,8 +257,12 @@ impl Exchange {
         let mut position = span.start;
         while position < end && !self.is_closed && self.request.method != "HEAD" {
             let hold = file.hold.as_ref();
-            hold.filter(|(offset, _)| position >= *offset).inspect(|(_, gate)| gate.wait());
-            let stop = hold.map(|(offset, _)| *offset).filter(|&offset| offset > position).unwrap_or(end);
+            hold.filter(|(offset, _)| position >= *offset)
+                .inspect(|(_, gate)| gate.wait());
+            let stop = hold
+                .map(|(offset, _)| *offset)
+                .filter(|&offset| offset > position)
+                .unwrap_or(end);
             let next = end.min(stop).min(position + 256 * KIB);
             self.write(&content(file.version, position..next));
             position = next;
@@ -226,12 +286,26 @@ pub struct File {
 /// Version 1 of a file, fresh for ten minutes, with a strong ETag.
 pub fn film(size: u64) -> File {
     let (lines, caching) = (vec!["Content-Type: video/mp4".to_owned()], FRESH.to_owned());
-    File { size, version: 0, etag: None, caching, lines, has_ranges: true, cut_after: u64::MAX, hold: None }.version(1)
+    File {
+        size,
+        version: 0,
+        etag: None,
+        caching,
+        lines,
+        has_ranges: true,
+        cut_after: u64::MAX,
+        hold: None,
+    }
+    .version(1)
 }
 
 impl File {
     pub fn version(self, version: u64) -> Self {
-        Self { version, etag: Some(format!("\"v{version}\"")), ..self }
+        Self {
+            version,
+            etag: Some(format!("\"v{version}\"")),
+            ..self
+        }
     }
 
     /// Other bytes under the same validator, or under none.
@@ -240,16 +314,25 @@ impl File {
     }
 
     pub fn etag(self, etag: Option<&str>) -> Self {
-        Self { etag: etag.map(str::to_owned), ..self }
+        Self {
+            etag: etag.map(str::to_owned),
+            ..self
+        }
     }
 
     pub fn caching(self, directives: &str) -> Self {
-        Self { caching: format!("Cache-Control: {directives}"), ..self }
+        Self {
+            caching: format!("Cache-Control: {directives}"),
+            ..self
+        }
     }
 
     /// As a plain web server sends an old file: with Last-Modified, and no Cache-Control.
     pub fn without_lifetime(self) -> Self {
-        Self { caching: "Last-Modified: Mon, 01 Jan 2024 00:00:00 GMT".to_owned(), ..self }
+        Self {
+            caching: "Last-Modified: Mon, 01 Jan 2024 00:00:00 GMT".to_owned(),
+            ..self
+        }
     }
 
     pub fn with(mut self, line: &str) -> Self {
@@ -258,7 +341,10 @@ impl File {
     }
 
     pub fn without_ranges(self) -> Self {
-        Self { has_ranges: false, ..self }
+        Self {
+            has_ranges: false,
+            ..self
+        }
     }
 
     /// Closes the connection after this much of each body.
@@ -268,6 +354,9 @@ impl File {
 
     /// Sends nothing from `offset` on until the gate opens.
     pub fn held_at(self, offset: u64, gate: &Gate) -> Self {
-        Self { hold: Some((offset, gate.clone())), ..self }
+        Self {
+            hold: Some((offset, gate.clone())),
+            ..self
+        }
     }
 }

@@ -17,8 +17,13 @@ pub const TOKEN: &str = "Authorization: Bearer an-admin-token";
 /// The binary with both secrets and nothing else in its environment. Arguments are split at spaces.
 pub fn spancast(arguments: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_spancast"));
-    command.args(arguments.split_whitespace()).env_clear().stdin(Stdio::null());
-    command.env("SPANCAST_CLUSTER_SECRET", SECRET).env("SPANCAST_ADMIN_TOKEN", "an-admin-token");
+    command
+        .args(arguments.split_whitespace())
+        .env_clear()
+        .stdin(Stdio::null());
+    command
+        .env("SPANCAST_CLUSTER_SECRET", SECRET)
+        .env("SPANCAST_ADMIN_TOKEN", "an-admin-token");
     command
 }
 
@@ -26,8 +31,16 @@ pub fn spancast(arguments: &str) -> Command {
 pub fn run(command: &mut Command) -> Result<String, String> {
     let output = command.output().unwrap();
     let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
-    assert!(!text(&output.stderr).contains("panicked"), "{}", text(&output.stderr));
-    if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr)) }
+    assert!(
+        !text(&output.stderr).contains("panicked"),
+        "{}",
+        text(&output.stderr)
+    );
+    if output.status.success() {
+        Ok(text(&output.stdout))
+    } else {
+        Err(text(&output.stderr))
+    }
 }
 
 pub struct Process {
@@ -38,10 +51,15 @@ pub struct Process {
 impl Process {
     pub fn spawn(command: &mut Command) -> Self {
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
-        let (lines, log) = (BufReader::new(child.stderr.take().unwrap()).lines(), Arc::<Mutex<String>>::default());
+        let (lines, log) = (
+            BufReader::new(child.stderr.take().unwrap()).lines(),
+            Arc::<Mutex<String>>::default(),
+        );
         let kept = log.clone();
         std::thread::spawn(move || {
-            lines.map_while(Result::ok).for_each(|line| *kept.lock().unwrap() += &(line + "\n"))
+            lines
+                .map_while(Result::ok)
+                .for_each(|line| *kept.lock().unwrap() += &(line + "\n"))
         });
         Self { child, log }
     }
@@ -60,7 +78,12 @@ impl Process {
         self.expect_log(words);
         let log = self.log();
         let rest = &log[log.find(words).unwrap()..];
-        rest[rest.find("127.0.0.1:").unwrap()..].split([',', '\n', ' ']).next().unwrap().parse().unwrap()
+        rest[rest.find("127.0.0.1:").unwrap()..]
+            .split([',', '\n', ' '])
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap()
     }
 
     pub fn id(&self) -> u32 {
@@ -77,7 +100,9 @@ impl Process {
     }
 
     pub fn exit_code(&mut self) -> Option<i32> {
-        eventually("the process ends", || self.child.try_wait().unwrap().is_some());
+        eventually("the process ends", || {
+            self.child.try_wait().unwrap().is_some()
+        });
         self.child.wait().unwrap().code()
     }
 }
@@ -87,7 +112,10 @@ impl Drop for Process {
         self.kill();
         if std::thread::panicking() {
             let log = self.log();
-            eprintln!("--- log\n{}", &log[log.floor_char_boundary(log.len().saturating_sub(3000))..]);
+            eprintln!(
+                "--- log\n{}",
+                &log[log.floor_char_boundary(log.len().saturating_sub(3000))..]
+            );
         } else {
             assert!(!self.log().contains("panicked"), "{}", self.log());
         }
@@ -110,12 +138,18 @@ impl Node {
     }
 
     pub fn command(origin: &str, flags: &str) -> Command {
-        spancast(&format!("serve --origin {origin} --listen 0 --admin-listen 0 {flags}"))
+        spancast(&format!(
+            "serve --origin {origin} --listen 0 --admin-listen 0 {flags}"
+        ))
     }
 
     pub fn spawn(command: &mut Command) -> Self {
         let process = Process::spawn(command);
-        Self { address: process.address_after("viewers connect at"), admin: process.address_after("admin at"), process }
+        Self {
+            address: process.address_after("viewers connect at"),
+            admin: process.address_after("admin at"),
+            process,
+        }
     }
 
     pub fn open(&self, path: &str, lines: &[&str]) -> Stream {
@@ -131,11 +165,18 @@ impl Node {
     }
 
     pub fn get_at(&self, host: &str, path: &str) -> Response {
-        Stream::raw(self.address, &format!("GET {path} HTTP/1.1\r\nHost: {host}\r\n\r\n")).response()
+        Stream::raw(
+            self.address,
+            &format!("GET {path} HTTP/1.1\r\nHost: {host}\r\n\r\n"),
+        )
+        .response()
     }
 
     pub fn range(&self, path: &str, span: Range<u64>) -> Response {
-        self.get_with(path, &[&format!("Range: bytes={}-{}", span.start, span.end - 1)])
+        self.get_with(
+            path,
+            &[&format!("Range: bytes={}-{}", span.start, span.end - 1)],
+        )
     }
 
     pub fn send(&self, request: &str, lines: &[&str], body: &str) -> Response {
@@ -147,7 +188,9 @@ impl Node {
     }
 
     pub fn status(&self) -> serde_json::Value {
-        ask(self.admin, "GET /v1/status", &[TOKEN], "").response().json()
+        ask(self.admin, "GET /v1/status", &[TOKEN], "")
+            .response()
+            .json()
     }
 
     /// The sum of the series whose names, after `spancast_`, begin so.
@@ -163,8 +206,10 @@ impl Node {
     pub fn real_metrics<const N: usize>(&self, names: [&str; N]) -> [f64; N] {
         let text = ask(self.admin, "GET /metrics", &[], "").response().text();
         names.map(|name| {
-            let lines =
-                text.lines().filter(|line| line.strip_prefix("spancast_").is_some_and(|it| it.starts_with(name)));
+            let lines = text.lines().filter(|line| {
+                line.strip_prefix("spancast_")
+                    .is_some_and(|it| it.starts_with(name))
+            });
             let values = lines.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap());
             values.reduce(|a, b| a + b).expect("no such metric")
         })
@@ -176,7 +221,11 @@ impl Node {
 
     /// Waits until `count` viewers are connected, and the node has had a turn at their requests.
     pub fn wait_for_viewers(&self, count: u64) {
-        eventually("the viewers connect", || self.metric("connections ") >= count);
-        super::crowd(8, |_| self.get("/.well-known/spancast/ping").expect(204).status);
+        eventually("the viewers connect", || {
+            self.metric("connections ") >= count
+        });
+        super::crowd(8, |_| {
+            self.get("/.well-known/spancast/ping").expect(204).status
+        });
     }
 }

@@ -22,16 +22,30 @@ pub struct Relay {
 impl Relay {
     /// It closes every connection until it is aimed.
     pub fn unaimed() -> Self {
-        let (listener, state) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::<Mutex<State>>::default());
-        let relay = Self { address: listener.local_addr().unwrap(), state: state.clone() };
+        let (listener, state) = (
+            TcpListener::bind("127.0.0.1:0").unwrap(),
+            Arc::<Mutex<State>>::default(),
+        );
+        let relay = Self {
+            address: listener.local_addr().unwrap(),
+            state: state.clone(),
+        };
         std::thread::spawn(move || {
             for near in listener.incoming().flatten() {
                 let mut locked = state.lock().unwrap();
-                let Some(far) = locked.target.and_then(|target| TcpStream::connect(target).ok()) else { continue };
+                let Some(far) = locked
+                    .target
+                    .and_then(|target| TcpStream::connect(target).ok())
+                else {
+                    continue;
+                };
                 let copy = |stream: &TcpStream| stream.try_clone().unwrap();
                 locked.open.push(copy(&near));
                 locked.heard.push(Vec::new());
-                for (from, to, record) in [(copy(&near), copy(&far), Some(locked.heard.len() - 1)), (far, near, None)] {
+                for (from, to, record) in [
+                    (copy(&near), copy(&far), Some(locked.heard.len() - 1)),
+                    (far, near, None),
+                ] {
                     let state = state.clone();
                     std::thread::spawn(move || carry(from, to, &state, record));
                 }
@@ -57,11 +71,20 @@ impl Relay {
     pub fn cut(&self) {
         let mut state = self.state.lock().unwrap();
         state.target = None;
-        state.open.drain(..).for_each(|stream| drop(stream.shutdown(Shutdown::Both)));
+        state
+            .open
+            .drain(..)
+            .for_each(|stream| drop(stream.shutdown(Shutdown::Both)));
     }
 
     pub fn heard(&self) -> Vec<String> {
-        self.state.lock().unwrap().heard.iter().map(|bytes| String::from_utf8_lossy(bytes).into_owned()).collect()
+        self.state
+            .lock()
+            .unwrap()
+            .heard
+            .iter()
+            .map(|bytes| String::from_utf8_lossy(bytes).into_owned())
+            .collect()
     }
 }
 

@@ -16,11 +16,20 @@ pub(super) enum Framing {
 impl Framing {
     pub fn of(headers: &Headers) -> Option<Self> {
         let is_chunked = headers.get("transfer-encoding") == "chunked";
-        is_chunked.then_some(Self::Chunked(0)).or(headers.get("content-length").parse().ok().map(Self::Length))
+        is_chunked.then_some(Self::Chunked(0)).or(headers
+            .get("content-length")
+            .parse()
+            .ok()
+            .map(Self::Length))
     }
 
     /// Reads up to `most` bytes. Tells whether there may be more; `None` if the body broke off.
-    pub fn read(&mut self, reader: &mut impl BufRead, body: &mut Vec<u8>, most: u64) -> Option<bool> {
+    pub fn read(
+        &mut self,
+        reader: &mut impl BufRead,
+        body: &mut Vec<u8>,
+        most: u64,
+    ) -> Option<bool> {
         if let Self::Chunked(left @ 0) = self {
             let mut line = String::new();
             while line.trim().is_empty() {
@@ -39,8 +48,10 @@ impl Framing {
             Self::Length(left) | Self::Chunked(left) => left,
             Self::UntilClosed => &mut endless,
         };
-        let arrived =
-            reader.fill_buf().inspect_err(|cause| assert_ne!(cause.kind(), ErrorKind::WouldBlock, "a hang")).ok()?;
+        let arrived = reader
+            .fill_buf()
+            .inspect_err(|cause| assert_ne!(cause.kind(), ErrorKind::WouldBlock, "a hang"))
+            .ok()?;
         let count = (arrived.len() as u64).min(most).min(*left);
         body.extend_from_slice(&arrived[..count as usize]);
         reader.consume(count as usize);
@@ -67,9 +78,16 @@ pub struct Response {
 
 /// Sends `request`, such as `GET /a`, with header lines and a body.
 pub fn ask(address: SocketAddr, request: &str, lines: &[&str], body: &str) -> Stream {
-    let length = if body.is_empty() { String::new() } else { format!("Content-Length: {}\r\n", body.len()) };
+    let length = if body.is_empty() {
+        String::new()
+    } else {
+        format!("Content-Length: {}\r\n", body.len())
+    };
     let lines: String = lines.iter().flat_map(|line| [line, "\r\n"]).collect();
-    Stream::raw(address, &format!("{request} HTTP/1.1\r\nHost: viewer.test\r\n{lines}{length}\r\n{body}"))
+    Stream::raw(
+        address,
+        &format!("{request} HTTP/1.1\r\nHost: viewer.test\r\n{lines}{length}\r\n{body}"),
+    )
 }
 
 impl Stream {
@@ -93,11 +111,24 @@ impl Stream {
     pub fn head(&mut self) -> &Response {
         let (response, _) = self.begun.get_or_insert_with(|| {
             let (first, headers) = Headers::read(&mut self.reader).unwrap_or_default();
-            let status = first.split(' ').nth(1).map_or(0, |status| status.parse().unwrap());
+            let status = first
+                .split(' ')
+                .nth(1)
+                .map_or(0, |status| status.parse().unwrap());
             let is_bodiless = self.is_head || [0, 100, 204, 304].contains(&status);
-            let framing =
-                if is_bodiless { Framing::Length(0) } else { Framing::of(&headers).unwrap_or(Framing::UntilClosed) };
-            (Response { status, headers, ..Response::default() }, framing)
+            let framing = if is_bodiless {
+                Framing::Length(0)
+            } else {
+                Framing::of(&headers).unwrap_or(Framing::UntilClosed)
+            };
+            (
+                Response {
+                    status,
+                    headers,
+                    ..Response::default()
+                },
+                framing,
+            )
         });
         response
     }
@@ -120,14 +151,21 @@ impl Stream {
     #[track_caller]
     pub fn expect_start(&mut self, span: Range<u64>) {
         self.read_to(span.end - span.start);
-        assert!(self.head().body == content(1, span), "wrong start: {}", self.head());
+        assert!(
+            self.head().body == content(1, span),
+            "wrong start: {}",
+            self.head()
+        );
     }
 
     /// The rest of the response. The connection may then carry another.
     pub fn response(&mut self) -> Response {
         let is_whole = self.read_to(u64::MAX);
         let (response, _) = self.begun.take().unwrap();
-        Response { is_whole: is_whole && response.status > 0, ..response }
+        Response {
+            is_whole: is_whole && response.status > 0,
+            ..response
+        }
     }
 
     /// Bytes that follow a 101.
@@ -139,7 +177,10 @@ impl Stream {
 
     /// Waits for the server to close the connection.
     pub fn is_closed(&mut self) -> bool {
-        !self.reader.read_to_end(&mut Vec::new()).is_err_and(|cause| cause.kind() == ErrorKind::WouldBlock)
+        !self
+            .reader
+            .read_to_end(&mut Vec::new())
+            .is_err_and(|cause| cause.kind() == ErrorKind::WouldBlock)
     }
 }
 
@@ -158,20 +199,32 @@ impl Response {
 
     #[track_caller]
     pub fn expect(&self, status: u16) -> &Self {
-        assert!(self.status == status && self.is_whole, "wanted {status}, got {self}");
+        assert!(
+            self.status == status && self.is_whole,
+            "wanted {status}, got {self}"
+        );
         self
     }
 
     #[track_caller]
     pub fn expect_file(&self, version: u64, size: u64) -> &Self {
-        assert!(self.expect(200).body == content(version, 0..size), "not version {version} of {size} bytes: {self}");
+        assert!(
+            self.expect(200).body == content(version, 0..size),
+            "not version {version} of {size} bytes: {self}"
+        );
         self
     }
 
     #[track_caller]
     pub fn expect_range(&self, version: u64, span: Range<u64>, size: u64) -> &Self {
-        assert_eq!(self.expect(206).header("content-range"), format!("bytes {}-{}/{size}", span.start, span.end - 1));
-        assert!(self.body == content(version, span), "not version {version}: {self}");
+        assert_eq!(
+            self.expect(206).header("content-range"),
+            format!("bytes {}-{}/{size}", span.start, span.end - 1)
+        );
+        assert!(
+            self.body == content(version, span),
+            "not version {version}: {self}"
+        );
         self
     }
 
@@ -187,14 +240,28 @@ impl Response {
     /// Expects Cache-Status to say so.
     #[track_caller]
     pub fn by(&self, words: &str) -> &Self {
-        assert!(self.header("cache-status").contains(words), "wanted {words:?}, got {self}");
+        assert!(
+            self.header("cache-status").contains(words),
+            "wanted {words:?}, got {self}"
+        );
         self
     }
 }
 
 impl std::fmt::Display for Response {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let text = if self.status >= 400 { self.text() } else { String::new() };
-        write!(f, "{} with {} bytes, whole: {} {:?} {text}", self.status, self.body.len(), self.is_whole, self.headers)
+        let text = if self.status >= 400 {
+            self.text()
+        } else {
+            String::new()
+        };
+        write!(
+            f,
+            "{} with {} bytes, whole: {} {:?} {text}",
+            self.status,
+            self.body.len(),
+            self.is_whole,
+            self.headers
+        )
     }
 }

@@ -33,8 +33,10 @@ fn apply(keys: &mut Keys, operation: &Value) -> Value {
     let range = &operation["request_range"];
     let start = decode(&range["key"]);
     let end = range.get("range_end").map_or(format!("{start}\0"), decode);
-    let pairs: Vec<_> =
-        keys.range(start..end).map(|(_, value)| json!({"value": BASE64_STANDARD.encode(value)})).collect();
+    let pairs: Vec<_> = keys
+        .range(start..end)
+        .map(|(_, value)| json!({"value": BASE64_STANDARD.encode(value)}))
+        .collect();
     json!({"response_range": {"kvs": pairs}})
 }
 
@@ -45,21 +47,40 @@ impl Deployment {
         let etcd = Origin::start(move |exchange| {
             let request: Value = serde_json::from_slice(&exchange.request.body).unwrap();
             let operations = request["success"].as_array().into_iter().flatten();
-            let responses: Vec<_> = operations.map(|operation| apply(&mut stored.lock().unwrap(), operation)).collect();
+            let responses: Vec<_> = operations
+                .map(|operation| apply(&mut stored.lock().unwrap(), operation))
+                .collect();
             // With no rival every comparison holds, so one body answers transactions and leases alike.
             let body = json!({"succeeded": true, "responses": responses, "ID": "1", "result": {"TTL": "3"}});
             exchange.response(200, &[], body.to_string());
         });
-        let process = Process::spawn(&mut spancast(&format!("manager --listen 0 --etcd {} {BUDGET_FLAGS}", etcd.url)));
+        let process = Process::spawn(&mut spancast(&format!(
+            "manager --listen 0 --etcd {} {BUDGET_FLAGS}",
+            etcd.url
+        )));
         let manager = process.address_after("manager at");
-        eventually("the manager leads", || ask(manager, "GET /v1/topology", &[TOKEN], "").response().status == 200);
-        let flags = format!("--name node-a --manager http://{manager} --peer-listen 0 --placement budget");
+        eventually("the manager leads", || {
+            ask(manager, "GET /v1/topology", &[TOKEN], "")
+                .response()
+                .status
+                == 200
+        });
+        let flags =
+            format!("--name node-a --manager http://{manager} --peer-listen 0 --placement budget");
         let node = Node::with(&Origin::serving(film(9)), &flags);
-        Self { keys, manager, node, _manager: process }
+        Self {
+            keys,
+            manager,
+            node,
+            _manager: process,
+        }
     }
 
     fn topology(&self) -> Value {
-        ask(self.manager, "GET /v1/topology", &[TOKEN], "").response().expect(200).json()
+        ask(self.manager, "GET /v1/topology", &[TOKEN], "")
+            .response()
+            .expect(200)
+            .json()
     }
 
     fn keys(&self) -> Keys {
@@ -77,22 +98,35 @@ fn a_manager_goes_on_from_the_released_keys() {
     // This key went with its lease.
     released.remove("/spancast/leader").unwrap();
     let deployment = Deployment::start(released.clone());
-    expect_budget_continues(&json(&released["/spancast/books"]), || deployment.topology());
-    assert!(deployment.topology()["epoch"].as_u64().unwrap() > released["/spancast/epoch"].parse().unwrap());
-    eventually("the node gets the purges", || deployment.node.metric("purges_total") == PURGES.len() as u64);
+    expect_budget_continues(&json(&released["/spancast/books"]), || {
+        deployment.topology()
+    });
+    assert!(
+        deployment.topology()["epoch"].as_u64().unwrap()
+            > released["/spancast/epoch"].parse().unwrap()
+    );
+    eventually("the node gets the purges", || {
+        deployment.node.metric("purges_total") == PURGES.len() as u64
+    });
 }
 
 #[test]
 fn a_manager_writes_the_released_keys() {
     let released = released_keys();
     let deployment = Deployment::start(Keys::new());
-    eventually("a slot closes", || deployment.topology()["budget"].is_object());
+    eventually("a slot closes", || {
+        deployment.topology()["budget"].is_object()
+    });
     for purge in PURGES {
-        ask(deployment.manager, "POST /v1/purge", &[TOKEN], purge).response().expect(200);
+        ask(deployment.manager, "POST /v1/purge", &[TOKEN], purge)
+            .response()
+            .expect(200);
     }
     let today = deployment.keys();
     for (key, value) in &released {
-        let written = today.get(key).unwrap_or_else(|| panic!("no {key} in {today:?}"));
+        let written = today
+            .get(key)
+            .unwrap_or_else(|| panic!("no {key} in {today:?}"));
         match key.as_str() {
             "/spancast/leader" => assert_eq!(*written, format!("http://{}", deployment.manager)),
             "/spancast/format" => assert_eq!(written, value),
@@ -100,7 +134,11 @@ fn a_manager_writes_the_released_keys() {
         }
         if key.starts_with("/spancast/purges/") {
             for field in ["/0/sequence", "/1/scope", "/1/digest", "/1/soft"] {
-                assert_eq!(json(written).pointer(field), json(value).pointer(field), "{key}");
+                assert_eq!(
+                    json(written).pointer(field),
+                    json(value).pointer(field),
+                    "{key}"
+                );
             }
         }
     }

@@ -14,7 +14,10 @@ const NEW_SIZE: u64 = 9;
 
 /// A body as the recorder's origin made it.
 fn recorded_body(label: &str) -> Vec<u8> {
-    (0..).flat_map(|line| format!("{label} {line}\n").into_bytes()).take(10_000).collect()
+    (0..)
+        .flat_map(|line| format!("{label} {line}\n").into_bytes())
+        .take(10_000)
+        .collect()
 }
 
 fn copy_sample(folder: &str, files: &[&str], to: &Path) {
@@ -27,7 +30,8 @@ fn copy_sample(folder: &str, files: &[&str], to: &Path) {
 /// Unpacks the cache, leaving its file of slices sparse, and returns the flags of a node that uses it.
 fn unpack_cache(to: &Path) -> String {
     copy_sample("cache", &["SPANCAST", "keys", "purges"], to);
-    let mut packed = zstd::Decoder::new(fs::File::open(sample_path("cache/slices.zst")).unwrap()).unwrap();
+    let mut packed =
+        zstd::Decoder::new(fs::File::open(sample_path("cache/slices.zst")).unwrap()).unwrap();
     let slices = fs::File::create(to.join("slices")).unwrap();
     slices.set_len(DISK_SIZE).unwrap();
     let zeroes = vec![0; MIB as usize];
@@ -38,13 +42,19 @@ fn unpack_cache(to: &Path) -> String {
             slices.write_all_at(&piece, offset).unwrap();
         }
     }
-    format!("--disk {} --disk-size 64MiB --slice-size 4KiB", to.display())
+    format!(
+        "--disk {} --disk-size 64MiB --slice-size 4KiB",
+        to.display()
+    )
 }
 
 #[track_caller]
 fn expect_disk_hit(node: &Node, path: &str, headers: &[&str], label: &str) {
     let response = node.get_with(path, headers);
-    assert!(response.expect(200).by("hit; detail=disk").body == recorded_body(label), "wrong bytes for {path}");
+    assert!(
+        response.expect(200).by("hit; detail=disk").body == recorded_body(label),
+        "wrong bytes for {path}"
+    );
 }
 
 #[test]
@@ -61,13 +71,18 @@ fn the_disk_cache_serves_what_it_held_and_not_what_was_purged() {
     assert_eq!(origin.count(), 0);
 
     for path in ["/purged-by-url", "/purged-by-prefix/a", "/purged-by-tag"] {
-        assert!(sample("cache-records.jsonl").contains(path), "{path} was never on the disk");
+        assert!(
+            sample("cache-records.jsonl").contains(path),
+            "{path} was never on the disk"
+        );
         node.get(path).expect_file(1, NEW_SIZE);
         assert_eq!(origin.last().headers.get("if-none-match"), "");
     }
     origin.set(|exchange| exchange.head(304, &[FRESH, "ETag: \"1\""]));
     assert!(node.get("/purged-softly").expect(200).body == recorded_body("/purged-softly"));
-    eventually("the revalidation", || origin.last().target == "/purged-softly");
+    eventually("the revalidation", || {
+        origin.last().target == "/purged-softly"
+    });
     assert_eq!(origin.last().headers.get("if-none-match"), "\"1\"");
 }
 
@@ -76,16 +91,32 @@ fn new_folders_have_the_released_files_and_markers() {
     let origin = Origin::serving(film(NEW_SIZE));
     let cluster = Cluster::before(&origin);
     let home = cluster.home.path();
-    let [node] = cluster.form(&format!("--disk {}/cache --disk-size 64MiB --slice-size 4KiB", home.display()));
+    let [node] = cluster.form(&format!(
+        "--disk {}/cache --disk-size 64MiB --slice-size 4KiB",
+        home.display()
+    ));
     node.get("/with-etag").expect(200);
     let keys = || fs::read(home.join("cache/keys")).unwrap_or_default();
     eventually("the key is listed", || !keys().is_empty());
-    assert!(fs::read(sample_path("cache/keys")).unwrap().chunks(8).any(|key| key == keys()));
-    for file in ["cache/slices", "cache/purges", "state/ledger", "state/books"] {
+    assert!(
+        fs::read(sample_path("cache/keys"))
+            .unwrap()
+            .chunks(8)
+            .any(|key| key == keys())
+    );
+    for file in [
+        "cache/slices",
+        "cache/purges",
+        "state/ledger",
+        "state/books",
+    ] {
         assert!(home.join(file).exists(), "no {file}");
     }
     for marker in ["cache/SPANCAST", "state/SPANCAST"] {
-        assert_eq!(fs::read_to_string(home.join(marker)).unwrap(), sample(marker));
+        assert_eq!(
+            fs::read_to_string(home.join(marker)).unwrap(),
+            sample(marker)
+        );
     }
 }
 
@@ -93,16 +124,28 @@ fn new_folders_have_the_released_files_and_markers() {
 fn the_state_folder_keeps_its_epoch_purges_and_budget() {
     let origin = Origin::serving(film(NEW_SIZE));
     let mut cluster = Cluster::before(&origin);
-    copy_sample("state", &["SPANCAST", "ledger", "books"], &cluster.home.path().join("released"));
+    copy_sample(
+        "state",
+        &["SPANCAST", "ledger", "books"],
+        &cluster.home.path().join("released"),
+    );
     cluster.restart_manager_with("released", BUDGET_FLAGS);
     let entry = |line: &str| json(line.split_once(' ').unwrap().1);
-    let epoch = sample("state/ledger").lines().filter_map(|line| entry(line)["epoch"].as_u64()).max().unwrap();
-    eventually("the manager leads", || cluster.manager.get("/v1/topology").status == 200);
+    let epoch = sample("state/ledger")
+        .lines()
+        .filter_map(|line| entry(line)["epoch"].as_u64())
+        .max()
+        .unwrap();
+    eventually("the manager leads", || {
+        cluster.manager.get("/v1/topology").status == 200
+    });
     assert_eq!(cluster.topology()["epoch"], epoch);
 
     // This node stopped before the last purge. It keeps the rest only if both logs still agree.
     let node = cluster.node("node-a", &unpack_cache(&cluster.home.path().join("cache")));
-    eventually("the node catches up", || node.metrics(["purges_current", "purges_total"]) == [1, 1]);
+    eventually("the node catches up", || {
+        node.metrics(["purges_current", "purges_total"]) == [1, 1]
+    });
     expect_disk_hit(&node, "/with-etag", &[], "/with-etag");
     node.get("/purged-while-away").expect_file(1, NEW_SIZE);
 

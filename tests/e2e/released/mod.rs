@@ -23,7 +23,9 @@ const PURGES: [&str; 4] = [
 const BUDGET_FLAGS: &str = "--slot 200ms --budget 0.02 --price 1024";
 
 fn sample_path(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden/v1").join(name)
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("tests/golden/v1")
+        .join(name)
 }
 
 fn sample(name: &str) -> String {
@@ -43,7 +45,11 @@ fn check_shape(released: &Value, today: &Value) -> Result<(), String> {
         (Value::Object(released), Value::Object(today)) => {
             for (name, value) in released {
                 // Which nodes a map has as keys depends on the tree.
-                let found = if name.starts_with("node-") { today.values().next() } else { today.get(name) };
+                let found = if name.starts_with("node-") {
+                    today.values().next()
+                } else {
+                    today.get(name)
+                };
                 let found = found.ok_or_else(|| format!(".{name} is missing"))?;
                 check_shape(value, found).map_err(|fault| format!(".{name}{fault}"))?;
             }
@@ -56,8 +62,12 @@ fn check_shape(released: &Value, today: &Value) -> Result<(), String> {
             }
             Ok(())
         }
-        (Value::Number(released), Value::Number(today)) if released.is_f64() == today.is_f64() => Ok(()),
-        (Value::Null, _) | (Value::Bool(_), Value::Bool(_)) | (Value::String(_), Value::String(_)) => Ok(()),
+        (Value::Number(released), Value::Number(today)) if released.is_f64() == today.is_f64() => {
+            Ok(())
+        }
+        (Value::Null, _)
+        | (Value::Bool(_), Value::Bool(_))
+        | (Value::String(_), Value::String(_)) => Ok(()),
         _ => Err(format!(" was like {released}, and is {today}")),
     }
 }
@@ -70,7 +80,10 @@ fn expect_budget_continues(stored: &Value, topology: impl Fn() -> Value) {
     let slots = budget["slots"].as_f64().unwrap();
     let spend = budget["mean_spend"].as_f64().unwrap() * slots;
     assert!(slots > stored["slots"].as_f64().unwrap(), "{budget}");
-    assert!((spend / stored["spend"].as_f64().unwrap() - 1.0).abs() < 1e-9, "{budget}");
+    assert!(
+        (spend / stored["spend"].as_f64().unwrap() - 1.0).abs() < 1e-9,
+        "{budget}"
+    );
 }
 
 #[test]
@@ -91,7 +104,13 @@ fn the_access_log_keeps_its_fields() {
     let origin = Origin::serving(film(10_000));
     let folder = tempfile::tempdir().unwrap();
     let log = folder.path().join("log");
-    let node = Node::with(&origin, &format!("--threads 1 --access-log {} --access-log-format json", log.display()));
+    let node = Node::with(
+        &origin,
+        &format!(
+            "--threads 1 --access-log {} --access-log-format json",
+            log.display()
+        ),
+    );
     let written = || fs::read_to_string(&log).unwrap_or_default();
     for (index, line) in sample("access.jsonl").lines().enumerate() {
         let released = json(line);
@@ -101,7 +120,9 @@ fn the_access_log_keeps_its_fields() {
         }
         node.get_with(released["target"].as_str().unwrap(), &headers);
         node.wait_for_fills();
-        eventually("the line is written", || written().matches('\n').count() > index);
+        eventually("the line is written", || {
+            written().matches('\n').count() > index
+        });
 
         let today = json(written().lines().nth(index).unwrap());
         check_shape(&released, &today).unwrap();

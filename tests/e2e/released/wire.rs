@@ -11,21 +11,38 @@ use crate::harness::*;
 
 /// A seal as the release makes it.
 fn seal(route: &str, ticket: &str, nonce: &str, body: &str) -> String {
-    let claims = format!("1 {ticket} {nonce} {}", hex::encode(digest(&SHA256, body.as_bytes())));
+    let claims = format!(
+        "1 {ticket} {nonce} {}",
+        hex::encode(digest(&SHA256, body.as_bytes()))
+    );
     let key = hmac::Key::new(hmac::HMAC_SHA256, SECRET.as_bytes());
-    format!("{claims} {}", hex::encode(hmac::sign(&key, format!("{route}\n{claims}").as_bytes())))
+    format!(
+        "{claims} {}",
+        hex::encode(hmac::sign(&key, format!("{route}\n{claims}").as_bytes()))
+    )
 }
 
 fn released_requests(route: &str) -> Vec<Value> {
     let exchanges = sample("wire/exchanges.jsonl");
-    let on_route = exchanges.lines().map(json).filter(|exchange| exchange["route"] == route);
-    on_route.map(|exchange| json(exchange["request"].as_str().unwrap())).collect()
+    let on_route = exchanges
+        .lines()
+        .map(json)
+        .filter(|exchange| exchange["route"] == route);
+    on_route
+        .map(|exchange| json(exchange["request"].as_str().unwrap()))
+        .collect()
 }
 
 #[track_caller]
 fn expect_hop_datagram(datagram: &str, sender: &str) {
     let parts: Vec<_> = datagram.split(' ').collect();
-    assert_eq!(datagram, format!("{}\n{sender}", seal("/peer/hops", parts[1], parts[2], sender)));
+    assert_eq!(
+        datagram,
+        format!(
+            "{}\n{sender}",
+            seal("/peer/hops", parts[1], parts[2], sender)
+        )
+    );
 }
 
 #[test]
@@ -33,7 +50,9 @@ fn a_node_answers_a_released_peer() {
     let origin = Origin::serving(film(9));
     let cluster = Cluster::before(&origin);
     let mut command = cluster.command("node-a", "");
-    command.env("SPANCAST_CLUSTER_SECRET", "a-later-secret").env("SPANCAST_CLUSTER_SECRET_ALT", SECRET);
+    command
+        .env("SPANCAST_CLUSTER_SECRET", "a-later-secret")
+        .env("SPANCAST_CLUSTER_SECRET_ALT", SECRET);
     let node = Node::spawn(&mut command);
     node.get("/.well-known/spancast/ping").expect(204);
 
@@ -50,9 +69,15 @@ fn a_node_answers_a_released_peer() {
 #[test]
 fn a_node_names_an_origin_as_released() {
     let reports = released_requests("/cluster/report");
-    let released = reports.iter().find_map(|report| report["origins"][0]["id"].as_u64()).unwrap();
+    let released = reports
+        .iter()
+        .find_map(|report| report["origins"][0]["id"].as_u64())
+        .unwrap();
     let manager = Origin::start(|exchange| exchange.response(503, &[], ""));
-    let flags = format!("--name node-a --manager {} --peer-listen 0 --placement group", manager.url);
+    let flags = format!(
+        "--name node-a --manager {} --peer-listen 0 --placement group",
+        manager.url
+    );
     let _node = Node::with(&Origin::serving(film(9)), &flags);
     eventually("a report", || manager.count() > 0);
     let report: Value = serde_json::from_slice(&manager.last().body).unwrap();
@@ -66,7 +91,9 @@ fn a_node_sends_the_released_hop_datagram() {
 
     // A port that is free for TCP may be taken for UDP.
     let mut relays = std::iter::repeat_with(Relay::unaimed).take(20);
-    let (relay, socket) = relays.find_map(|it| UdpSocket::bind(it.address).ok().map(|socket| (it, socket))).unwrap();
+    let (relay, socket) = relays
+        .find_map(|it| UdpSocket::bind(it.address).ok().map(|socket| (it, socket)))
+        .unwrap();
     let origin = Origin::serving(film(9));
     let cluster = Cluster::before(&origin);
     let recipient = cluster.node("node-a", &format!("--peer-advertise {}", relay.address));

@@ -31,7 +31,13 @@ pub struct BudgetState {
 
 impl Default for BudgetState {
     fn default() -> Self {
-        Self { queue: 0.0, reserve: 0.0, v: 1.0, slots: 0, spend: 0.0 }
+        Self {
+            queue: 0.0,
+            reserve: 0.0,
+            v: 1.0,
+            slots: 0,
+            spend: 0.0,
+        }
     }
 }
 
@@ -58,22 +64,39 @@ pub(super) fn band(ratio: f64) -> i32 {
 impl BudgetController {
     /// Without a budget, nodes pin all that saves time and fits.
     pub fn new(books: BudgetState, budget: Option<f64>, v: Option<f64>, slot: Duration) -> Self {
-        let mut books = BudgetState { v: v.unwrap_or(books.v), ..books };
+        let mut books = BudgetState {
+            v: v.unwrap_or(books.v),
+            ..books
+        };
         match (budget, v) {
             (None, _) => (books.queue, books.reserve) = (0.0, 0.0),
             (Some(_), Some(_)) => books.set_reserve(0.0),
             (Some(_), None) => {}
         }
-        Self { books, budget, is_v_automatic: v.is_none(), slot, wishes: BTreeMap::new(), slots_seen: 0.0 }
+        Self {
+            books,
+            budget,
+            is_v_automatic: v.is_none(),
+            slot,
+            wishes: BTreeMap::new(),
+            slots_seen: 0.0,
+        }
     }
 
     pub fn terms(&self, price: f64) -> SlotParams {
-        SlotParams { queue: self.books.queue, v: self.books.v, price, slot_seconds: self.slot.as_secs_f64() }
+        SlotParams {
+            queue: self.books.queue,
+            v: self.books.v,
+            price,
+            slot_seconds: self.slot.as_secs_f64(),
+        }
     }
 
     /// Charges each node's pledge at its price, and returns the sum.
     pub fn close_slot(&mut self, pledges: &[(f64, SlotPlan)]) -> f64 {
-        let spend = pledges.iter().fold(0.0, |sum, (price, slot_plan)| sum + price * slot_plan.bytes as f64 / GIB);
+        let spend = pledges.iter().fold(0.0, |sum, (price, slot_plan)| {
+            sum + price * slot_plan.bytes as f64 / GIB
+        });
         self.books.slots += 1;
         self.books.spend += spend;
         if let Some(budget) = self.budget {
@@ -86,16 +109,20 @@ impl BudgetController {
     }
 
     fn tune(&mut self, pledges: &[(f64, SlotPlan)], budget: f64) {
-        let resting = (RESTING_SHARE * self.books.slots as f64).clamp(1.0, MOST_RESTING.div_duration_f64(self.slot));
+        let resting = (RESTING_SHARE * self.books.slots as f64)
+            .clamp(1.0, MOST_RESTING.div_duration_f64(self.slot));
         self.books.set_reserve(resting * budget);
         // Averaged over longer than Q takes to move, or V would undo the sharing between hours.
         self.slots_seen = (self.slots_seen + 1.0).min(4.0 * resting);
         let weight = self.slots_seen.recip();
-        self.wishes.values_mut().for_each(|cost| *cost *= 1.0 - weight);
+        self.wishes
+            .values_mut()
+            .for_each(|cost| *cost *= 1.0 - weight);
         self.wishes.retain(|_, cost| *cost > budget * 1e-9);
         for (price, slot_plan) in pledges.iter().filter(|(price, _)| *price > 0.0) {
             for &(density, bytes) in &slot_plan.wishes {
-                *self.wishes.entry(band(density / price)).or_default() += weight * price * bytes as f64 / GIB;
+                *self.wishes.entry(band(density / price)).or_default() +=
+                    weight * price * bytes as f64 / GIB;
             }
         }
         let (mut left, mut marginal) = (budget, None);
@@ -105,7 +132,8 @@ impl BudgetController {
                 break;
             }
         }
-        let v = marginal.map(|band| resting * budget / ((f64::from(band) + 0.5) / BANDS_AN_OCTAVE).exp2());
+        let v = marginal
+            .map(|band| resting * budget / ((f64::from(band) + 0.5) / BANDS_AN_OCTAVE).exp2());
         self.books.v = v.filter(|v| v.is_normal()).unwrap_or(self.books.v);
     }
 }

@@ -44,7 +44,11 @@ struct Demand {
 impl Forecast {
     pub fn count(&mut self, info: &BlockInfo, requests: f64) {
         if self.blocks.len() < MAX_BLOCKS as usize || self.blocks.contains_key(&info.block) {
-            let demand = self.blocks.entry(info.block).or_insert(Demand { info: *info, asked: 0.0, count: 0.0 });
+            let demand = self.blocks.entry(info.block).or_insert(Demand {
+                info: *info,
+                asked: 0.0,
+                count: 0.0,
+            });
             (demand.info, demand.asked) = (*info, demand.asked + requests);
         }
     }
@@ -54,24 +58,37 @@ impl Forecast {
     }
 
     pub(super) fn asked(&self) -> impl Iterator<Item = (&BlockInfo, f64)> {
-        self.blocks.values().map(|demand| (&demand.info, demand.asked))
+        self.blocks
+            .values()
+            .map(|demand| (&demand.info, demand.asked))
     }
 
     /// A slot lasts longer than it should while the manager is away.
     pub fn close_slot(&mut self, slot_seconds: f64, elapsed_seconds: f64) {
         let asked: f64 = self.asked().map(|(_, requests)| requests).sum();
-        self.fade((asked / (EVIDENCE * self.blocks.len().max(1) as f64)).clamp(LEAST_SMOOTHING, SMOOTHING));
+        self.fade(
+            (asked / (EVIDENCE * self.blocks.len().max(1) as f64))
+                .clamp(LEAST_SMOOTHING, SMOOTHING),
+        );
 
-        let (slots, slots_a_day) =
-            ((elapsed_seconds / slot_seconds).round().max(1.0), (DAY_SECONDS / slot_seconds).round());
-        let (asked, before) = (asked / slots, self.average.filter(|&average| average > NEGLIGIBLE));
+        let (slots, slots_a_day) = (
+            (elapsed_seconds / slot_seconds).round().max(1.0),
+            (DAY_SECONDS / slot_seconds).round(),
+        );
+        let (asked, before) = (
+            asked / slots,
+            self.average.filter(|&average| average > NEGLIGIBLE),
+        );
         self.average = Some(before.map_or(asked, |before| before + SMOOTHING * (asked - before)));
         if slots > 1.0 || slots_a_day > MAX_SEASONS {
             self.seasons.clear();
         }
         let today = before.map_or(1.0, |before| (asked / before).clamp(0.1, 10.0));
-        self.seasons.push_back(self.season.map_or(today, |earlier| earlier.midpoint(today)));
-        self.season = (self.seasons.len() as f64 >= slots_a_day).then(|| self.seasons.pop_front()).flatten();
+        self.seasons
+            .push_back(self.season.map_or(today, |earlier| earlier.midpoint(today)));
+        self.season = (self.seasons.len() as f64 >= slots_a_day)
+            .then(|| self.seasons.pop_front())
+            .flatten();
     }
 
     fn fade(&mut self, by: f64) {
@@ -80,17 +97,26 @@ impl Forecast {
             demand.count >= FORGOTTEN
         });
         // Half the table stays free for new blocks.
-        let mut counts: Vec<_> = self.blocks.iter().map(|(&block, demand)| (demand.count, block)).collect();
+        let mut counts: Vec<_> = self
+            .blocks
+            .iter()
+            .map(|(&block, demand)| (demand.count, block))
+            .collect();
         if let Some(surplus) = counts.len().checked_sub(MAX_BLOCKS as usize / 2) {
             let (least, ..) = counts.select_nth_unstable_by(surplus, |a, b| a.0.total_cmp(&b.0));
-            least.iter().for_each(|(_, block)| _ = self.blocks.remove(block));
+            least
+                .iter()
+                .for_each(|(_, block)| _ = self.blocks.remove(block));
         }
     }
 
     pub fn expected(&self) -> impl Iterator<Item = (&BlockInfo, f64)> {
         let counted: f64 = self.blocks.values().map(|demand| demand.count).sum();
         let factor = self.average.unwrap_or(0.0) * self.season.unwrap_or(1.0) / counted;
-        let expected = self.blocks.values().map(move |demand| (&demand.info, demand.count * factor));
+        let expected = self
+            .blocks
+            .values()
+            .map(move |demand| (&demand.info, demand.count * factor));
         expected.filter(|&(_, requests)| requests >= NEGLIGIBLE)
     }
 }
@@ -102,7 +128,11 @@ mod tests {
 
     #[test]
     fn it_learns_a_daily_cycle_and_forgets_what_is_no_longer_asked_for() {
-        let (day, slot, mut forecast) = ([10.0, 20.0, 40.0, 90.0], DAY_SECONDS / 4.0, Forecast::default());
+        let (day, slot, mut forecast) = (
+            [10.0, 20.0, 40.0, 90.0],
+            DAY_SECONDS / 4.0,
+            Forecast::default(),
+        );
         forecast.count(&info(2, 0, 1), 1.0);
         for (number, requests) in day.into_iter().cycle().take(40).enumerate() {
             let expected: Vec<_> = forecast.expected().map(|(_, requests)| requests).collect();

@@ -19,17 +19,31 @@ impl GreedyOrder {
             Self::Value => item.value,
             Self::Density => item.value / item.size as f64,
         };
-        let mut order: Vec<_> = items.iter().map(merit).zip(0..).filter(|&(merit, _)| merit > 0.0).collect();
+        let mut order: Vec<_> = items
+            .iter()
+            .map(merit)
+            .zip(0..)
+            .filter(|&(merit, _)| merit > 0.0)
+            .collect();
         order.sort_by(|a, b| b.0.total_cmp(&a.0));
-        let fits = |&at: &usize| room.checked_sub(items[at].size).map(|left| room = left).is_some();
+        let fits = |&at: &usize| {
+            room.checked_sub(items[at].size)
+                .map(|left| room = left)
+                .is_some()
+        };
         order.into_iter().map(|(_, at)| at).filter(fits).collect()
     }
 }
 
 pub fn best_of_both(items: &[Item], capacity: u64) -> Vec<usize> {
-    let [by_value, by_density] = [GreedyOrder::Value, GreedyOrder::Density].map(|greed| greed.fill(items, capacity));
+    let [by_value, by_density] =
+        [GreedyOrder::Value, GreedyOrder::Density].map(|greed| greed.fill(items, capacity));
     let worth = |set: &[usize]| set.iter().map(|&at| items[at].value).sum::<f64>();
-    if worth(&by_value) > worth(&by_density) { by_value } else { by_density }
+    if worth(&by_value) > worth(&by_density) {
+        by_value
+    } else {
+        by_density
+    }
 }
 
 #[cfg(test)]
@@ -43,26 +57,42 @@ mod tests {
     fn the_set_fits_and_is_worth_half_of_what_brute_force_finds() {
         let (mut random, mut least_alone) = (StdRng::seed_from_u64(1), [1.0_f64; 2]);
         for _ in 0..3000 {
-            let item =
-                |_| Item { value: random.random_range(-2.0..10.0_f64).powi(3), size: 1 << random.random_range(0..7) };
+            let item = |_| Item {
+                value: random.random_range(-2.0..10.0_f64).powi(3),
+                size: 1 << random.random_range(0..7),
+            };
             let items: Vec<_> = (0..9).map(item).collect();
             let capacity = random.random_range(1..100);
             let sum = |set: &[usize]| {
-                set.iter().fold((0.0, 0), |(value, size), &at| (value + items[at].value, size + items[at].size))
+                set.iter().fold((0.0, 0), |(value, size), &at| {
+                    (value + items[at].value, size + items[at].size)
+                })
             };
-            let subsets =
-                (0..1 << items.len()).map(|bits| (0..items.len()).filter(|at| bits >> at & 1 == 1).collect::<Vec<_>>());
+            let subsets = (0..1 << items.len()).map(|bits| {
+                (0..items.len())
+                    .filter(|at| bits >> at & 1 == 1)
+                    .collect::<Vec<_>>()
+            });
             let best = subsets
                 .map(|set| sum(&set))
                 .filter(|&(_, size)| size <= capacity)
                 .fold(0.0, |best, (value, _)| value.max(best));
 
             let (value, size) = sum(&best_of_both(&items, capacity));
-            assert!(size <= capacity && 2.0 * value >= best, "{items:?} in {capacity}");
-            for (least, greed) in least_alone.iter_mut().zip([GreedyOrder::Value, GreedyOrder::Density]) {
+            assert!(
+                size <= capacity && 2.0 * value >= best,
+                "{items:?} in {capacity}"
+            );
+            for (least, greed) in least_alone
+                .iter_mut()
+                .zip([GreedyOrder::Value, GreedyOrder::Density])
+            {
                 *least = least.min(sum(&greed.fill(&items, capacity)).0 / best);
             }
         }
-        assert!(least_alone.iter().all(|&share| share < 0.5), "either way alone should fail: {least_alone:?}");
+        assert!(
+            least_alone.iter().all(|&share| share < 0.5),
+            "either way alone should fail: {least_alone:?}"
+        );
     }
 }

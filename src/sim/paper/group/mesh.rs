@@ -31,14 +31,31 @@ impl Mesh {
         for ends in std::iter::repeat_with(|| index::sample(random, ROUTERS, 2)).take(SPARE_LINKS) {
             graph.join(ends.index(0), ends.index(1), 1.0);
         }
-        let hops_to = |router| graph.paths_from(router).iter().map(|it| it.from.map(|(next, _)| next)).collect();
+        let hops_to = |router| {
+            graph
+                .paths_from(router)
+                .iter()
+                .map(|it| it.from.map(|(next, _)| next))
+                .collect()
+        };
         let mut clients = index::sample(random, ROUTERS, CLIENTS + SERVERS).into_vec();
-        let (servers, toward) = (clients.split_off(CLIENTS), (0..ROUTERS).map(hops_to).collect());
-        let mut mesh = Self { clients, servers, toward, betweenness: Vec::new() };
+        let (servers, toward) = (
+            clients.split_off(CLIENTS),
+            (0..ROUTERS).map(hops_to).collect(),
+        );
+        let mut mesh = Self {
+            clients,
+            servers,
+            toward,
+            betweenness: Vec::new(),
+        };
         let pairs = (0..ROUTERS).flat_map(|from| (0..ROUTERS).map(move |to| (from, to)));
-        let passed: Vec<_> =
-            pairs.flat_map(|(from, to)| mesh.path(from, to).skip(1).filter(move |&it| it != to)).collect();
-        mesh.betweenness = (0..ROUTERS).map(|router| passed.iter().filter(|&&it| it == router).count()).collect();
+        let passed: Vec<_> = pairs
+            .flat_map(|(from, to)| mesh.path(from, to).skip(1).filter(move |&it| it != to))
+            .collect();
+        mesh.betweenness = (0..ROUTERS)
+            .map(|router| passed.iter().filter(|&&it| it == router).count())
+            .collect();
         mesh
     }
 
@@ -53,8 +70,14 @@ impl Mesh {
 
     pub fn groups(&self, theta: u32) -> Vec<Group> {
         let form = |(origin, &root): (u64, &usize)| {
-            let parent = |(router, next): (usize, &Option<usize>)| Some((name_of(router), name_of((*next)?)));
-            let parents: BTreeMap<_, _> = self.toward[root].iter().enumerate().filter_map(parent).collect();
+            let parent = |(router, next): (usize, &Option<usize>)| {
+                Some((name_of(router), name_of((*next)?)))
+            };
+            let parents: BTreeMap<_, _> = self.toward[root]
+                .iter()
+                .enumerate()
+                .filter_map(parent)
+                .collect();
             let weight = |name: &_| Some(self.clients.contains(&number_of(name)).into());
             Group::form(OriginId(origin), &name_of(root), &parents, weight, theta)
         };

@@ -55,32 +55,66 @@ enum Figure {
 }
 
 fn parcel_of(object: u64) -> BlockInfo {
-    let (block, origin) = (Block { title: object, number: 0 }, OriginId(object / OBJECTS_A_SERVER));
-    BlockInfo { block, size: 1, blocks: 1, origin, is_portable: true }
+    let (block, origin) = (
+        Block {
+            title: object,
+            number: 0,
+        },
+        OriginId(object / OBJECTS_A_SERVER),
+    );
+    BlockInfo {
+        block,
+        size: 1,
+        blocks: 1,
+        origin,
+        is_portable: true,
+    }
 }
 
 /// The first half of the time warms the caches.
 fn run(&(kind, cache, exponent): &(Kind, f64, f64), seed: u64, seconds: u32) -> [f64; 6] {
-    let (mut random, popularity) =
-        (Xoshiro256PlusPlus::seed_from_u64(seed), Zipf::new(OBJECTS_A_SERVER as usize, exponent, 0.0));
-    let (mesh, capacity) =
-        (Mesh::new(&mut random), (cache / 100.0 * (SERVERS as u64 * OBJECTS_A_SERVER) as f64) as u64);
+    let (mut random, popularity) = (
+        Xoshiro256PlusPlus::seed_from_u64(seed),
+        Zipf::new(OBJECTS_A_SERVER as usize, exponent, 0.0),
+    );
+    let (mesh, capacity) = (
+        Mesh::new(&mut random),
+        (cache / 100.0 * (SERVERS as u64 * OBJECTS_A_SERVER) as f64) as u64,
+    );
     let mut scheme: Box<dyn Scheme> = match kind {
         Kind::Everywhere | Kind::Central => Box::new(OnPath::new(capacity, kind == Kind::Central)),
         Kind::Aged => Box::new(Aged::new(capacity, exponent)),
         Kind::Grouped(theta) => Box::new(Grouped::new(&mesh, capacity, theta)),
     };
-    let (all, mut counts) = (u64::from(seconds) * u64::from(REQUESTS_A_SECOND), Counts::default());
+    let (all, mut counts) = (
+        u64::from(seconds) * u64::from(REQUESTS_A_SECOND),
+        Counts::default(),
+    );
     for number in 0..all {
-        counts = if number == all / 2 { Counts::default() } else { counts };
-        let object = random.random_range(0..SERVERS as u64) * OBJECTS_A_SERVER + random.sample(&popularity);
-        let (edge, now) =
-            (mesh.clients[random.random_range(0..CLIENTS)], Duration::from_secs(number) / REQUESTS_A_SECOND);
+        counts = if number == all / 2 {
+            Counts::default()
+        } else {
+            counts
+        };
+        let object =
+            random.random_range(0..SERVERS as u64) * OBJECTS_A_SERVER + random.sample(&popularity);
+        let (edge, now) = (
+            mesh.clients[random.random_range(0..CLIENTS)],
+            Duration::from_secs(number) / REQUESTS_A_SECOND,
+        );
         counts.requests += 1;
         scheme.serve(&mesh, edge, &parcel_of(object), now, &mut counts);
     }
-    let Counts { requests, lookups, hits, hops, moves, notices } = counts;
-    let [hits_each, hops, moves, notices] = [hits, hops, moves, notices].map(|count| count as f64 / requests as f64);
+    let Counts {
+        requests,
+        lookups,
+        hits,
+        hops,
+        moves,
+        notices,
+    } = counts;
+    let [hits_each, hops, moves, notices] =
+        [hits, hops, moves, notices].map(|count| count as f64 / requests as f64);
     let bytes = (hops + moves) * (INTEREST_BYTES + DATA_BYTES) + notices * INTEREST_BYTES;
     [
         100.0 * hits as f64 / lookups as f64,
@@ -93,25 +127,65 @@ fn run(&(kind, cache, exponent): &(Kind, f64, f64), seed: u64, seconds: u32) -> 
 }
 
 pub fn rerun(extent: Extent, advance: Advance) -> Findings {
-    let (count, seconds) = (extent.runs.unwrap_or(RUNS) as usize, extent.seconds.unwrap_or(SECONDS));
-    let settings =
-        CACHES.map(|cache| (cache, EXPONENTS[0])).into_iter().chain(EXPONENTS[1..].iter().map(|&it| (CACHES[0], it)));
-    let points: Vec<_> =
-        settings.flat_map(|(cache, exponent)| SCHEMES.map(|(_, kind)| (kind, cache, exponent))).collect();
-    let means = Means::new(&points, &extent.run_all(&points, count, advance, |point, seed| run(point, seed, seconds)));
+    let (count, seconds) = (
+        extent.runs.unwrap_or(RUNS) as usize,
+        extent.seconds.unwrap_or(SECONDS),
+    );
+    let settings = CACHES
+        .map(|cache| (cache, EXPONENTS[0]))
+        .into_iter()
+        .chain(EXPONENTS[1..].iter().map(|&it| (CACHES[0], it)));
+    let points: Vec<_> = settings
+        .flat_map(|(cache, exponent)| SCHEMES.map(|(_, kind)| (kind, cache, exponent)))
+        .collect();
+    let means = Means::new(
+        &points,
+        &extent.run_all(&points, count, advance, |point, seed| {
+            run(point, seed, seconds)
+        }),
+    );
     let of = |figure: Figure, kind, cache| means.of((kind, cache, EXPONENTS[0]))[figure as usize];
 
     let by_cache = |title, unit, figure, schemes| {
-        chart([title, "cache in %", unit], &CACHES, schemes, |kind, cache| of(figure, kind, cache))
+        chart(
+            [title, "cache in %", unit],
+            &CACHES,
+            schemes,
+            |kind, cache| of(figure, kind, cache),
+        )
     };
     let charts = vec![
         by_cache("Hits over look-ups", "percent", Figure::HitRatio, &SCHEMES),
-        by_cache("Requests that spare the server", "percent", Figure::Spared, &SCHEMES),
-        by_cache("Mean latency", "microseconds on the wire", Figure::Latency, &SCHEMES),
-        by_cache("Network load", "Mbit/s over all links", Figure::Load, &SCHEMES),
-        by_cache("Notices", "bytes in 10,000 of the load", Figure::Notices, &SCHEMES[3..]),
+        by_cache(
+            "Requests that spare the server",
+            "percent",
+            Figure::Spared,
+            &SCHEMES,
+        ),
+        by_cache(
+            "Mean latency",
+            "microseconds on the wire",
+            Figure::Latency,
+            &SCHEMES,
+        ),
+        by_cache(
+            "Network load",
+            "Mbit/s over all links",
+            Figure::Load,
+            &SCHEMES,
+        ),
+        by_cache(
+            "Notices",
+            "bytes in 10,000 of the load",
+            Figure::Notices,
+            &SCHEMES[3..],
+        ),
         chart(
-            ["Hits over look-ups, with a cache of 2%", "Zipf exponent", "percent"],
+            [
+                "Hits over look-ups, with a cache of 2%",
+                "Zipf exponent",
+                "percent",
+            ],
             &EXPONENTS,
             &SCHEMES,
             |kind, exponent| means.of((kind, CACHES[0], exponent))[Figure::HitRatio as usize],
@@ -119,7 +193,9 @@ pub fn rerun(extent: Extent, advance: Advance) -> Findings {
     ];
 
     let mut table = Table::new(["against storing everywhere", "paper", "ours"]);
-    let gain = |figure, theta, cache| of(figure, Kind::Grouped(theta), cache) - of(figure, Kind::Everywhere, cache);
+    let gain = |figure, theta, cache| {
+        of(figure, Kind::Grouped(theta), cache) - of(figure, Kind::Everywhere, cache)
+    };
     for (theta, cache, published) in PUBLISHED {
         let ours = gain(Figure::HitRatio, theta, cache);
         table.add([
@@ -135,14 +211,26 @@ pub fn rerun(extent: Extent, advance: Advance) -> Findings {
             "-",
             &format!("{spared:+.1}"),
         ]);
-        for (name, figure) in [("hops and latency", Figure::Hops), ("network load", Figure::Load)] {
+        for (name, figure) in [
+            ("hops and latency", Figure::Hops),
+            ("network load", Figure::Load),
+        ] {
             let change = 100.0 * gain(figure, 3, cache) / of(figure, Kind::Everywhere, cache);
-            table.add([&format!("{name}, θ = 3, cache {cache}%"), "lower", &format!("{change:+.1}%")]);
+            table.add([
+                &format!("{name}, θ = 3, cache {cache}%"),
+                "lower",
+                &format!("{change:+.1}%"),
+            ]);
         }
     }
-    let [everywhere, ours] = [Kind::Everywhere, Kind::Grouped(3)].map(|kind| means.of((kind, CACHES[0], EXPONENTS[3])));
+    let [everywhere, ours] =
+        [Kind::Everywhere, Kind::Grouped(3)].map(|kind| means.of((kind, CACHES[0], EXPONENTS[3])));
     let ours = ours[Figure::HitRatio as usize] - everywhere[Figure::HitRatio as usize];
-    table.add(["points of hit ratio, θ = 3, Zipf 1.6", "higher", &format!("{ours:+.1}")]);
+    table.add([
+        "points of hit ratio, θ = 3, Zipf 1.6",
+        "higher",
+        &format!("{ours:+.1}"),
+    ]);
     let [two, three] = [2, 3].map(|theta| of(Figure::Notices, Kind::Grouped(theta), CACHES[0]));
     table.add([
         "notices' share of the load, θ = 2 and 3",

@@ -32,12 +32,23 @@ pub struct Counts {
 }
 
 pub trait Scheme {
-    fn serve(&mut self, mesh: &Mesh, edge: usize, info: &BlockInfo, now: Duration, counts: &mut Counts);
+    fn serve(
+        &mut self,
+        mesh: &Mesh,
+        edge: usize,
+        info: &BlockInfo,
+        now: Duration,
+        counts: &mut Counts,
+    );
 }
 
 impl Counts {
     /// Asks the routers on the way to the server until one has the object. Returns those that had not.
-    fn walk(&mut self, way: impl Iterator<Item = usize>, mut has: impl FnMut(usize) -> bool) -> Vec<usize> {
+    fn walk(
+        &mut self,
+        way: impl Iterator<Item = usize>,
+        mut has: impl FnMut(usize) -> bool,
+    ) -> Vec<usize> {
         let mut is_hit = false;
         let missed: Vec<_> = way
             .take_while(|&router| !{
@@ -61,16 +72,34 @@ pub struct OnPath {
 impl OnPath {
     pub fn new(capacity: u64, is_central_only: bool) -> Self {
         let cache = |_| Cache::new(PolicyKind::Lru, Capacity::Objects(capacity), Duration::ZERO);
-        Self { caches: (0..ROUTERS).map(cache).collect(), is_central_only }
+        Self {
+            caches: (0..ROUTERS).map(cache).collect(),
+            is_central_only,
+        }
     }
 }
 
 impl Scheme for OnPath {
-    fn serve(&mut self, mesh: &Mesh, edge: usize, info: &BlockInfo, now: Duration, counts: &mut Counts) {
+    fn serve(
+        &mut self,
+        mesh: &Mesh,
+        edge: usize,
+        info: &BlockInfo,
+        now: Duration,
+        counts: &mut Counts,
+    ) {
         let request = Request::new(now, numbered(info.block.title), 1);
-        let missed = counts.walk(mesh.way_to(info.origin, edge), |router| self.caches[router].look_up(&request, drop));
-        let central = missed.iter().rev().max_by_key(|&&router| mesh.betweenness[router]);
-        for &router in missed.iter().filter(|&router| !self.is_central_only || Some(router) == central) {
+        let missed = counts.walk(mesh.way_to(info.origin, edge), |router| {
+            self.caches[router].look_up(&request, drop)
+        });
+        let central = missed
+            .iter()
+            .rev()
+            .max_by_key(|&&router| mesh.betweenness[router]);
+        for &router in missed
+            .iter()
+            .filter(|&router| !self.is_central_only || Some(router) == central)
+        {
             self.caches[router].store(&request, drop);
         }
     }
@@ -88,18 +117,33 @@ type Ages = (HashMap<EntryId, Duration>, BTreeSet<(Duration, EntryId)>);
 
 impl Aged {
     pub fn new(capacity: u64, exponent: f64) -> Self {
-        Self { routers: vec![Default::default(); ROUTERS], capacity: capacity as usize, exponent }
+        Self {
+            routers: vec![Default::default(); ROUTERS],
+            capacity: capacity as usize,
+            exponent,
+        }
     }
 }
 
 impl Scheme for Aged {
-    fn serve(&mut self, mesh: &Mesh, edge: usize, info: &BlockInfo, now: Duration, counts: &mut Counts) {
+    fn serve(
+        &mut self,
+        mesh: &Mesh,
+        edge: usize,
+        info: &BlockInfo,
+        now: Duration,
+        counts: &mut Counts,
+    ) {
         let id = EntryId(info.block.title);
         let popularity = ((id.0 % OBJECTS_A_SERVER + 1) as f64).powf(-self.exponent);
-        for router in counts.walk(mesh.way_to(info.origin, edge), |router| self.routers[router].0.contains_key(&id)) {
+        for router in counts.walk(mesh.way_to(info.origin, edge), |router| {
+            self.routers[router].0.contains_key(&id)
+        }) {
             let (ends, by_end) = &mut self.routers[router];
             if ends.len() >= self.capacity {
-                let Some(oldest) = by_end.first().copied().filter(|&(end, _)| end <= now) else { continue };
+                let Some(oldest) = by_end.first().copied().filter(|&(end, _)| end <= now) else {
+                    continue;
+                };
                 by_end.remove(&oldest);
                 ends.remove(&oldest.1);
             }
@@ -116,8 +160,15 @@ pub struct Grouped(SimGroup<GroupMember>);
 
 impl Grouped {
     pub fn new(mesh: &Mesh, capacity: u64, theta: u32) -> Self {
-        let member = |inventory| GroupMember::new(inventory, PolicyKind::Lru.build(capacity, Duration::ZERO));
-        Self(SimGroup::new(ROUTERS, capacity, &mesh.groups(theta), member))
+        let member = |inventory| {
+            GroupMember::new(inventory, PolicyKind::Lru.build(capacity, Duration::ZERO))
+        };
+        Self(SimGroup::new(
+            ROUTERS,
+            capacity,
+            &mesh.groups(theta),
+            member,
+        ))
     }
 
     /// Toward the server, until a router's pointer turns the request toward a member of its group.
@@ -125,8 +176,14 @@ impl Grouped {
         let mut way = Vec::new();
         for router in mesh.way_to(info.origin, edge) {
             let (member, name) = (&self.0.placers[router], &self.0.names[router]);
-            if let Some((group, owner)) = member.group(info.origin).zip(member.owner(info.block, info.origin)) {
-                way.extend(std::iter::successors(Some(name), |&member| group.hop(member, owner)).map(number_of));
+            if let Some((group, owner)) = member
+                .group(info.origin)
+                .zip(member.owner(info.block, info.origin))
+            {
+                way.extend(
+                    std::iter::successors(Some(name), |&member| group.hop(member, owner))
+                        .map(number_of),
+                );
                 break;
             }
             way.push(router);
@@ -136,15 +193,34 @@ impl Grouped {
 }
 
 impl Scheme for Grouped {
-    fn serve(&mut self, mesh: &Mesh, edge: usize, info: &BlockInfo, now: Duration, counts: &mut Counts) {
+    fn serve(
+        &mut self,
+        mesh: &Mesh,
+        edge: usize,
+        info: &BlockInfo,
+        now: Duration,
+        counts: &mut Counts,
+    ) {
         let (way, peers) = (self.way(mesh, edge, info), &mut self.0);
-        let missed = counts.walk(way.iter().copied(), |router| peers.placers[router].inventory().has(info.block));
+        let missed = counts.walk(way.iter().copied(), |router| {
+            peers.placers[router].inventory().has(info.block)
+        });
         let holder = way.get(missed.len()).copied();
         let own_group = peers.placers[edge].group(info.origin).cloned();
-        let is_outside = |router: &usize| own_group.as_ref().is_none_or(|group| !group.has(&peers.names[*router]));
-        let mut stirred: Vec<_> = holder.filter(is_outside).into_iter().chain([edge]).collect();
+        let is_outside = |router: &usize| {
+            own_group
+                .as_ref()
+                .is_none_or(|group| !group.has(&peers.names[*router]))
+        };
+        let mut stirred: Vec<_> = holder
+            .filter(is_outside)
+            .into_iter()
+            .chain([edge])
+            .collect();
         stirred.dedup();
-        stirred.iter().for_each(|&router| peers.placers[router].view(info, BlockAccess::WHOLE, now));
+        stirred
+            .iter()
+            .for_each(|&router| peers.placers[router].view(info, BlockAccess::WHOLE, now));
         // A member stores nothing for those outside its group. A router in no group stores all that passes.
         for &router in &missed {
             if router != edge && peers.placers[router].group(info.origin).is_some() {
@@ -156,8 +232,11 @@ impl Scheme for Grouped {
                 Decision::Pass => continue,
             };
             let group = own_group.as_ref().filter(|_| !missed.contains(&owner));
-            let way = group
-                .map(|group| std::iter::successors(Some(&peers.names[edge]), |&it| group.hop(it, &peers.names[owner])));
+            let way = group.map(|group| {
+                std::iter::successors(Some(&peers.names[edge]), |&it| {
+                    group.hop(it, &peers.names[owner])
+                })
+            });
             counts.moves += way.map_or(0, |way| way.count() as u64 - 1);
             peers.give(owner, info, now);
             stirred.push(owner);
@@ -176,7 +255,8 @@ impl Scheme for Grouped {
         }
         for (at, origin) in released {
             let group = peers.placers[at].group(origin);
-            counts.notices += group.map_or(0, |group| group.way_up(&peers.names[at]).count() as u64 - 1);
+            counts.notices +=
+                group.map_or(0, |group| group.way_up(&peers.names[at]).count() as u64 - 1);
         }
     }
 }

@@ -39,12 +39,20 @@ impl Demand {
             is_portable: true,
         };
         let titles = (0..TITLES as u64).map(title).collect();
-        Self { titles, popularity: (1..=TITLES).map(|rank| (rank as f64).powf(-EXPONENT)).collect(), random }
+        Self {
+            titles,
+            popularity: (1..=TITLES)
+                .map(|rank| (rank as f64).powf(-EXPONENT))
+                .collect(),
+            random,
+        }
     }
 
     /// Each region's requests for each title.
     pub fn next_slot(&mut self, slot: usize) -> [Vec<f64>; 3] {
-        self.popularity.iter_mut().for_each(|weight| *weight *= WANDER.powf(self.random.random_range(-1.0..1.0)));
+        self.popularity
+            .iter_mut()
+            .for_each(|weight| *weight *= WANDER.powf(self.random.random_range(-1.0..1.0)));
         let popularity = Zipf::of_weights(self.popularity.iter().copied());
         REGIONS.map(|mean| {
             let mut requests = vec![0.0; TITLES];
