@@ -37,6 +37,7 @@ pub struct Query<W> {
     pub mode: QueryMode,
     #[serde(rename = "subject")]
     pub target: QueryTarget,
+    #[serde(rename = "want")]
     pub request: W,
 }
 
