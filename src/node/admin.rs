@@ -15,10 +15,11 @@ use crate::http_cache::Purge;
 use crate::wire::{Json, Prefetch, Prefetched, Problem, Purged, health_routes, require_token};
 
 pub fn routes(node: &Arc<Node>, token: Option<Secret>) -> Router {
-    let (checked, measured) = (node.clone(), node.clone());
+    let health_node = node.clone();
+    let metrics_node = node.clone();
     let health = health_routes(
-        move || checked.is_draining.load(Relaxed).then_some("draining"),
-        move || measured.render_metrics(),
+        move || health_node.is_draining.load(Relaxed).then_some("draining"),
+        move || metrics_node.render_metrics(),
     );
     let guarded = Router::new()
         .route("/v1/status", get(status))
@@ -36,17 +37,17 @@ async fn status(State(node): State<Arc<Node>>) -> axum::Json<Value> {
 
 async fn prefetch(
     State(node): State<Arc<Node>>,
-    Json(order): Json<Prefetch>,
+    Json(request): Json<Prefetch>,
 ) -> Result<axum::Json<Prefetched>, Problem> {
-    node.prefetch(order).await.map(axum::Json)
+    node.prefetch(request).await.map(axum::Json)
 }
 
+/// Sends a purge to the managers, if there are any, and applies it here unless they confirm that
+/// this node already has.
 async fn purge(State(node): State<Arc<Node>>, Json(purge): Json<Purge>) -> Result<Purged, Problem> {
-    let (rule, purges) = (
-        purge.rule().map_err(Problem::bad_request)?,
-        &node.fetcher.store.purges,
-    );
-    let unsent = match &node.membership {
+    let rule = purge.rule().map_err(Problem::bad_request)?;
+    let purges = &node.fetcher.store.purges;
+    let forwarded = match &node.membership {
         Some(membership) => match membership.forward_purge(rule).await {
             Ok(purged) if purged.applied.contains(&membership.peers.name) => return Ok(purged),
             forwarded => Some(forwarded),
@@ -57,14 +58,14 @@ async fn purge(State(node): State<Arc<Node>>, Json(purge): Json<Purge>) -> Resul
     purges.save().await.map_err(|cause| {
         Problem::unavailable(format_args!("purged, but a restart may undo it: {cause}"))
     })?;
-    match unsent {
+    match forwarded {
         None => Ok(Purged {
             applied: vec![node.name.as_str().into()],
             pending: Vec::new(),
         }),
         Some(Ok(purged)) => Ok(purged),
         Some(Err(cause)) => Err(Problem::unavailable(format_args!(
-            "purged on this node alone; no manager took it: {cause}"
+            "purged on this node alone; no manager accepted it: {cause}"
         ))),
     }
 }

@@ -12,24 +12,28 @@ use http_body::{Frame, SizeHint};
 use super::server::{ConnState, Stage, Tunnel};
 use crate::telemetry::Entry;
 
-/// Makes hyper drop the connection without finishing the response, so the viewer sees that it is cut.
+/// The error of a body that cannot be completed. It makes hyper drop the connection without
+/// finishing the response, so the viewer sees that the body is truncated.
 #[derive(Debug, thiserror::Error)]
-#[error("the body broke off")]
+#[error("the body was aborted")]
 pub struct BodyAborted;
 
+/// A response body: bytes in memory, a stream, or a tunnel.
 pub enum Body {
     Whole(Bytes),
     Stream(Streaming),
-    /// That of a 101: what follows it is no longer HTTP.
+    /// The body of a 101 response, after which the connection no longer carries HTTP.
     Tunnel(Box<Tunnel>),
 }
 
+/// A body whose bytes arrive over time.
 pub struct Streaming {
     stream: BoxStream<'static, Result<Bytes, BodyAborted>>,
     /// The bytes still to come, if that is known.
-    pub left: Option<u64>,
-    /// The connection, which is told when the body waits and when it ends.
-    pub activity: Option<Arc<ConnState>>,
+    pub remaining: Option<u64>,
+    /// The HTTP/1 connection's state, which the body updates when it has to wait and when it ends.
+    pub conn_state: Option<Arc<ConnState>>,
+    /// The access log entry, which is written when the body is dropped.
     entry: Option<Box<Entry>>,
 }
 
@@ -42,13 +46,13 @@ impl Body {
     ) -> Self {
         Self::Stream(Streaming {
             stream: stream.map_err(|_| BodyAborted).boxed(),
-            left: length,
-            activity: None,
+            remaining: length,
+            conn_state: None,
             entry: None,
         })
     }
 
-    /// The entry is logged once the body has been handed over.
+    /// Counts the body's bytes in `entry`, which is logged once hyper has taken the whole body.
     pub fn log_to(&mut self, mut entry: Entry) {
         match self {
             Self::Whole(bytes) => entry.sent(bytes.len()),
@@ -58,7 +62,9 @@ impl Body {
     }
 
     pub fn take_tunnel(&mut self) -> Option<Box<Tunnel>> {
-        matches!(self, Self::Tunnel(_)).then_some(())?;
+        if !matches!(self, Self::Tunnel(_)) {
+            return None;
+        }
         let Self::Tunnel(tunnel) = std::mem::replace(self, Self::EMPTY) else {
             return None;
         };
@@ -75,23 +81,26 @@ impl http_body::Body for Body {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BodyAborted>>> {
         match &mut *self {
-            Self::Whole(bytes) => {
-                Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))))
-            }
+            Self::Whole(bytes) if bytes.is_empty() => Poll::Ready(None),
+            Self::Whole(bytes) => Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes))))),
             Self::Tunnel(_) => Poll::Ready(None),
             Self::Stream(Streaming {
                 stream,
-                left,
-                activity,
+                remaining,
+                conn_state,
                 entry,
             }) => {
                 let polled = stream.poll_next_unpin(context);
-                activity
-                    .iter()
-                    .for_each(|activity| activity.body_pending.store(polled.is_pending(), Relaxed));
+                if let Some(conn_state) = conn_state {
+                    conn_state.body_pending.store(polled.is_pending(), Relaxed);
+                }
                 polled.map_ok(|bytes| {
-                    *left = left.map(|left| left.saturating_sub(bytes.len() as u64));
-                    entry.iter_mut().for_each(|entry| entry.sent(bytes.len()));
+                    if let Some(remaining) = remaining {
+                        *remaining = remaining.saturating_sub(bytes.len() as u64);
+                    }
+                    if let Some(entry) = entry {
+                        entry.sent(bytes.len());
+                    }
                     Frame::data(bytes)
                 })
             }
@@ -106,7 +115,7 @@ impl http_body::Body for Body {
         match self {
             Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Self::Stream(streaming) => streaming
-                .left
+                .remaining
                 .map_or_else(SizeHint::new, SizeHint::with_exact),
             Self::Tunnel(_) => SizeHint::with_exact(0),
         }
@@ -115,8 +124,8 @@ impl http_body::Body for Body {
 
 impl Drop for Streaming {
     fn drop(&mut self) {
-        self.activity
-            .iter()
-            .for_each(|activity| activity.enter(Stage::Flushing));
+        if let Some(conn_state) = &self.conn_state {
+            conn_state.enter(Stage::Flushing);
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! How a request was answered, for the Cache-Status header (RFC 9211) and for the metrics.
+//! How a request was served, for the Cache-Status header (RFC 9211) and for the metrics.
 
 use http::{HeaderName, HeaderValue};
 
@@ -7,42 +7,51 @@ use crate::telemetry::{Outcome, Source};
 
 pub const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
-/// Why the cache could not answer alone.
+/// The reason why a request was forwarded upstream: the `fwd` parameter of RFC 9211 §2.2.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ForwardReason {
+    /// The method is neither GET nor HEAD.
     Method,
-    /// The route stores nothing.
+    /// The route is not cached, or the request opens a WebSocket.
     Bypass,
+    /// Nothing is cached under the key.
     UriMiss,
+    /// The key is cached, but not the variant that the request selects.
     VaryMiss,
+    /// The cached response has expired.
     Stale,
     /// The request asked for a newer response.
     Request,
+    /// The cached object lacks the requested bytes.
     Partial,
 }
 
+/// The way in which a request was served.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum CacheStatus {
     Hit(Source),
-    /// Past its lifetime, by leave of the origin or the viewer.
+    /// Served stale, as the origin (stale-while-revalidate) or the viewer (max-stale) allows.
     Stale,
-    /// Stale, in place of an origin that fails.
+    /// Served stale, because the origin failed.
     StaleIfError,
-    /// The head was here. `source` brought the first bytes.
+    /// The head was cached, but not all of the requested bytes. `source` supplied the first bytes.
     Partial {
         source: Source,
     },
+    /// Fetched or revalidated upstream, and stored.
     Fetched {
         forward: ForwardReason,
         source: Source,
         revalidated: bool,
         is_collapsed: bool,
     },
+    /// Proxied from the origin, and not stored.
     Passed(ForwardReason, NoCacheReason),
+    /// The upstream request failed.
     Failed(ForwardReason),
-    /// By this node, without asking anyone.
-    Refused,
-    /// A CORS preflight, which the node answers for the origin.
+    /// Rejected by this node, without any upstream request.
+    Rejected,
+    /// A CORS preflight, which the node handles on the origin's behalf.
     Preflight,
 }
 
@@ -71,7 +80,7 @@ impl CacheStatus {
             } => Outcome::Revalidated,
             Self::Fetched { .. } => Outcome::Miss,
             Self::Passed(..) => Outcome::Pass,
-            Self::Failed(_) | Self::Refused => Outcome::Error,
+            Self::Failed(_) | Self::Rejected => Outcome::Error,
             Self::Preflight => Outcome::Preflight,
         }
     }
@@ -84,7 +93,7 @@ impl CacheStatus {
             }
             Self::Stale | Self::StaleIfError => Some(Source::Memory),
             Self::Passed(..) => Some(Source::Origin),
-            Self::Failed(_) | Self::Refused | Self::Preflight => None,
+            Self::Failed(_) | Self::Rejected | Self::Preflight => None,
         }
     }
 
@@ -104,22 +113,22 @@ impl CacheStatus {
                 revalidated,
                 is_collapsed,
             } => {
-                let kept = if revalidated {
+                let result = if revalidated {
                     "fwd-status=304"
                 } else {
                     "stored"
                 };
+                let collapsed = if is_collapsed { "; collapsed" } else { "" };
                 format!(
-                    "fwd={}; {kept}{}; detail={source}",
-                    forward.label(),
-                    if is_collapsed { "; collapsed" } else { "" }
+                    "fwd={}; {result}{collapsed}; detail={source}",
+                    forward.label()
                 )
             }
-            Self::Passed(forward, refusal) => {
-                format!("fwd={}; detail={}", forward.label(), refusal.label())
+            Self::Passed(forward, reason) => {
+                format!("fwd={}; detail={}", forward.label(), reason.label())
             }
             Self::Failed(forward) => format!("fwd={}; detail=error", forward.label()),
-            Self::Refused => "detail=refused".to_owned(),
+            Self::Rejected => "detail=refused".to_owned(),
             Self::Preflight => "detail=preflight".to_owned(),
         };
         HeaderValue::try_from(format!("spancast; {parameters}"))

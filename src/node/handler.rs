@@ -1,4 +1,5 @@
-//! One request from top to bottom: screen, route, key, head, freshness, range, bytes.
+//! The request handler: validates a request, finds its route, and serves it from the cache or the
+//! origin.
 
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
@@ -25,102 +26,105 @@ use crate::http_cache::{NoCacheReason, Usability};
 use crate::store::{FillError, ObjectPin};
 use crate::telemetry::{Entry, Source};
 
-/// How often a request starts over because its object was replaced before a byte was sent.
-const MAX_STARTS: usize = 3;
+/// How many times a request is tried if its object is replaced before any byte has been sent.
+const MAX_ATTEMPTS: usize = 3;
 
-/// `stated_length` tells whether the head as it arrived had a Content-Length.
+/// Handles one request from a viewer. `had_content_length` tells whether the request had a
+/// Content-Length header on the wire, before hyper parsed it.
 pub async fn handle_request(
     node: &Arc<Node>,
     request: Request<Incoming>,
     client: ClientInfo,
-    stated_length: bool,
+    had_content_length: bool,
 ) -> Response<Body> {
-    let (began, routes, (request, body)) =
-        (Instant::now(), node.routes.load(), request.into_parts());
+    let began = Instant::now();
+    let routes = node.routes.load();
+    let (request, request_body) = request.into_parts();
     if let Some(response) = own_response(&request) {
         return response;
     }
-    if let Some(membership) = node
-        .membership
-        .as_ref()
-        .filter(|membership| membership.was_paused(began))
+    if let Some(membership) = &node.membership
+        && membership.was_paused(began)
     {
-        Box::pin(membership.wake(node, began)).await;
+        Box::pin(membership.sync_if_paused(node, began)).await;
     }
-    let client = client.behind(&routes.trusted, &request.headers);
+    let client = client.behind(&routes.trusted_proxies, &request.headers);
     let mut entry = node
         .access_log
         .as_ref()
         .map(|log| begin_entry(log, &request, client.viewer));
-    let routed = node
-        .validate_request(&request, stated_length)
+    let route_match = node
+        .validate_request(&request, had_content_length)
         .and_then(|target| routes.find(&request.headers, target));
-    let (site, is_head_request) = (
-        request.headers.get(ORIGIN).cloned(),
-        request.method == Method::HEAD,
-    );
-    let (
-        ProxyResponse {
-            status,
-            mut headers,
-            mut body,
-            cache_status: how,
-        },
-        routed,
-    ) = match routed {
-        Ok(routed) => (
-            node.handle_on_route(&routed, request, body, client, &mut entry)
-                .await,
-            Some(routed),
-        ),
-        Err(refusal) => (*refusal, None),
+    let cors_origin = request.headers.get(ORIGIN).cloned();
+    let is_head_request = request.method == Method::HEAD;
+    let (response, route_match) = match route_match {
+        Ok(route_match) => {
+            let response = node
+                .handle_on_route(&route_match, request, request_body, client, &mut entry)
+                .await;
+            (response, Some(route_match))
+        }
+        Err(rejection) => (*rejection, None),
     };
+    let ProxyResponse {
+        status,
+        mut headers,
+        mut body,
+        cache_status,
+    } = response;
     headers.append(VIA, node.origins.identity.via.clone());
-    headers.append(CACHE_STATUS, how.header());
-    routed
-        .iter()
-        .for_each(|routed| routed.rewrite_response(status, &mut headers, site.as_ref()));
+    headers.append(CACHE_STATUS, cache_status.header());
+    if let Some(route_match) = &route_match {
+        route_match.rewrite_response(status, &mut headers, cors_origin.as_ref());
+    }
     node.metrics.fetch.counters.count_response(
-        how.outcome(),
+        cache_status.outcome(),
         status.as_u16(),
-        how.source(),
+        cache_status.source(),
         began.elapsed(),
     );
     if let Some(mut entry) = entry {
-        entry.answered(status.as_u16(), how.outcome(), how.source());
+        entry.answered(
+            status.as_u16(),
+            cache_status.outcome(),
+            cache_status.source(),
+        );
         if !is_head_request {
             body.log_to(entry);
         }
     }
     let mut response = Response::new(body);
-    (*response.status_mut(), *response.headers_mut()) = (status, headers);
+    *response.status_mut() = status;
+    *response.headers_mut() = headers;
     response
 }
 
 impl Node {
     async fn handle_on_route(
         self: &Arc<Self>,
-        routed: &RouteMatch<'_>,
+        route_match: &RouteMatch<'_>,
         mut parts: Parts,
         body: Incoming,
         client: ClientInfo,
         entry: &mut Option<Entry>,
     ) -> ProxyResponse {
-        if let Err(answer) = routed.admit(&parts, &self.metrics) {
-            return *answer;
+        if let Err(response) = route_match.admit(&parts, &self.metrics) {
+            return *response;
         }
         let is_read = parts.method == Method::GET || parts.method == Method::HEAD;
-        let upgrade = parts
-            .extensions
-            .remove::<OnUpgrade>()
-            .filter(|_| is_read && wants_websocket(&parts.headers));
-        let (route, mut headers) = (routed.route, parts.headers);
+        let upgrade = match parts.extensions.remove::<OnUpgrade>() {
+            Some(upgrade) if is_read && wants_websocket(&parts.headers) => Some(upgrade),
+            _ => None,
+        };
+        let route = route_match.route;
+        let mut headers = parts.headers;
         remove_connection_options(&mut headers);
         route.strip_request_headers(&mut headers);
         let request = CacheRequest::new(
             route.origin.clone(),
             parts.method,
-            routed.target.clone(),
+            route_match.target.clone(),
             headers,
             client,
         );
@@ -128,58 +132,67 @@ impl Node {
             is_websocket: upgrade.is_some(),
             ..request
         });
-        entry
-            .iter_mut()
-            .for_each(|entry| entry.set_target(before_any_token(request.key.target().as_bytes())));
-        // The slower ways are boxed, so that a hit's future stays small.
+        if let Some(entry) = entry {
+            entry.set_target(before_any_token(request.key.target().as_bytes()));
+        }
+        // The slow paths are boxed, so that a hit's future stays small.
         if let Some(upgrade) = upgrade {
             return Box::pin(self.open_tunnel(&request, upgrade)).await;
         }
         if !is_read || route.bypasses {
-            let (forward, why) = if is_read {
+            let (forward, reason) = if is_read {
                 (ForwardReason::Bypass, NoCacheReason::Route)
             } else {
                 (ForwardReason::Method, NoCacheReason::Method)
             };
-            return Box::pin(self.pass(&request, Some(body), forward, why)).await;
+            return Box::pin(self.pass(&request, Some(body), forward, reason)).await;
         }
-        let answer = match self.try_fast_hit(&request).or_else(|| self.shed()) {
-            Some(answer) => answer,
+        let response = match self.try_fast_hit(&request).or_else(|| self.shed()) {
+            Some(response) => response,
             None => Box::pin(self.serve_slow(&request)).await,
         };
-        if route.prefetch > 0 || self.chain().is_some() {
-            self.look_ahead(route, &request, &answer);
+        if route.prefetch > 0 || self.chain_placement().is_some() {
+            self.look_ahead(route, &request, &response);
         }
-        answer
+        response
     }
 
-    /// The usual hit: a fresh object whose wanted bytes lie in one slice in memory.
+    /// Serves the common hit without waiting: a fresh object whose requested bytes lie in one slice
+    /// in memory.
     fn try_fast_hit(&self, request: &Arc<CacheRequest>) -> Option<ProxyResponse> {
         let object = self
             .fetcher
             .store
             .get_in_memory(&request.key, &request.headers)?;
-        let (head, now) = (object.head(), SystemTime::now());
-        (head.freshness.usability(&request.directives, now) == Usability::Fresh).then_some(())?;
-        self.respond_at_once(request, &object, &head, now)
+        let head = object.head();
+        let now = SystemTime::now();
+        if head.freshness.usability(&request.directives, now) != Usability::Fresh {
+            return None;
+        }
+        self.respond_from_memory(request, &object, &head, now)
     }
 
+    /// Serves every cacheable request that is not a fast hit.
     async fn serve_slow(&self, request: &Arc<CacheRequest>) -> ProxyResponse {
-        for _ in 0..MAX_STARTS {
-            let (stored, status) = match self.locate(request).await {
+        for _ in 0..MAX_ATTEMPTS {
+            let (cached, cache_status) = match self.locate(request).await {
                 Ok(located) => located,
-                Err(answer) => return *answer,
+                Err(response) => return *response,
             };
-            let (status, loss) = match self.respond(request, stored, status).await {
-                Ok(answer) => return answer,
+            let (status, error) = match self.respond(request, cached, cache_status).await {
+                Ok(response) => return response,
                 Err(FillError::Replaced | FillError::Unproven | FillError::Purged) => continue,
                 Err(FillError::Refused) => break,
-                Err(loss @ FillError::TimedOut) => (StatusCode::GATEWAY_TIMEOUT, loss),
-                Err(loss @ (FillError::Failed | FillError::Abandoned)) => {
-                    (StatusCode::BAD_GATEWAY, loss)
+                Err(error @ FillError::TimedOut) => (StatusCode::GATEWAY_TIMEOUT, error),
+                Err(error @ (FillError::Failed | FillError::Abandoned)) => {
+                    (StatusCode::BAD_GATEWAY, error)
                 }
             };
-            return ProxyResponse::error(status, loss, CacheStatus::Failed(ForwardReason::Partial));
+            return ProxyResponse::error(
+                status,
+                error,
+                CacheStatus::Failed(ForwardReason::Partial),
+            );
         }
         self.pass(
             request,
@@ -190,7 +203,8 @@ impl Node {
         .await
     }
 
-    /// An object that may answer the request, or else the response that does.
+    /// Finds or fetches an object that can serve the request. `Err` is the response to send in its
+    /// place: an uncacheable response or an error.
     pub(super) async fn locate(
         &self,
         request: &Arc<CacheRequest>,
@@ -198,8 +212,11 @@ impl Node {
         let store = &self.fetcher.store;
         let found = store.get(&request.key, &request.headers).await;
         let usable = found.as_ref().filter(|object| request.is_served_by(object));
-        let held = |object: &ObjectPin, status| {
-            Ok((CachedResponse::new(object.clone(), Source::Memory), status))
+        let from_cache = |object: &ObjectPin, cache_status| {
+            Ok((
+                CachedResponse::new(object.clone(), Source::Memory),
+                cache_status,
+            ))
         };
         let usability = |object: &ObjectPin| {
             object
@@ -209,13 +226,13 @@ impl Node {
         };
         let forward = match usable.map(|object| (object, usability(object))) {
             Some((object, Usability::Fresh)) => {
-                return held(object, CacheStatus::Hit(Source::Memory));
+                return from_cache(object, CacheStatus::Hit(Source::Memory));
             }
-            Some((object, Usability::MaxStale)) => return held(object, CacheStatus::Stale),
+            Some((object, Usability::MaxStale)) => return from_cache(object, CacheStatus::Stale),
             Some((object, Usability::StaleWhileRevalidate)) => {
                 self.fetcher
                     .revalidate_in_background(request, object.clone());
-                return held(object, CacheStatus::Stale);
+                return from_cache(object, CacheStatus::Stale);
             }
             Some((_, Usability::Stale)) => ForwardReason::Stale,
             Some((_, Usability::ClientWantsNewer)) => ForwardReason::Request,
@@ -232,18 +249,18 @@ impl Node {
             return Err(ProxyResponse::not_cached());
         }
         match self.fetcher.open(request, found.clone()).await {
-            Ok(MissResult::Cached(stored)) if stored.source == Source::Memory => {
-                Ok((stored, CacheStatus::Hit(Source::Memory)))
+            Ok(MissResult::Cached(cached)) if cached.source == Source::Memory => {
+                Ok((cached, CacheStatus::Hit(Source::Memory)))
             }
-            Ok(MissResult::Cached(stored)) => {
+            Ok(MissResult::Cached(cached)) => {
                 let CachedResponse {
                     source,
                     revalidated,
                     is_collapsed,
                     ..
-                } = stored;
+                } = cached;
                 Ok((
-                    stored,
+                    cached,
                     CacheStatus::Fetched {
                         forward,
                         source,
@@ -256,34 +273,36 @@ impl Node {
                 Err(Box::new(self.pass_through(*passed, forward)))
             }
             Err(error) => {
-                let stands_in = |object: &&ObjectPin| {
+                let allows_stale = |object: &&ObjectPin| {
                     store.is_valid(object)
                         && object
                             .head()
                             .freshness
                             .allows_stale_if_error(&request.directives, SystemTime::now())
                 };
-                match usable.filter(stands_in) {
-                    Some(object) => held(object, CacheStatus::StaleIfError),
+                match usable.filter(allows_stale) {
+                    Some(object) => from_cache(object, CacheStatus::StaleIfError),
                     None => Err(Box::new(ProxyResponse::upstream_error(error, forward))),
                 }
             }
         }
     }
 
+    /// Proxies the request to the origin, without storing the response.
     async fn pass(
         &self,
         request: &CacheRequest,
         body: Option<Incoming>,
         forward: ForwardReason,
-        why: NoCacheReason,
+        reason: NoCacheReason,
     ) -> ProxyResponse {
-        match self.fetcher.pass(request, body, why).await {
+        match self.fetcher.pass(request, body, reason).await {
             Ok(passed) => self.pass_through(passed, forward),
             Err(error) => ProxyResponse::upstream_error(error, forward),
         }
     }
 
+    /// Forwards a WebSocket handshake. If the origin accepts it, the response carries the tunnel.
     async fn open_tunnel(&self, request: &CacheRequest, viewer: OnUpgrade) -> ProxyResponse {
         let mut passed = match self
             .fetcher
@@ -294,11 +313,13 @@ impl Node {
             Err(error) => return ProxyResponse::upstream_error(error, ForwardReason::Bypass),
         };
         let origin = passed.upgrade.take();
-        let mut answer = self.pass_through(passed, ForwardReason::Bypass);
-        if let Some(origin) = origin.filter(|_| answer.status == StatusCode::SWITCHING_PROTOCOLS) {
-            add_websocket_upgrade(&mut answer.headers);
-            answer.body = Body::Tunnel(Tunnel { viewer, origin }.into());
+        let mut response = self.pass_through(passed, ForwardReason::Bypass);
+        if let Some(origin) = origin
+            && response.status == StatusCode::SWITCHING_PROTOCOLS
+        {
+            add_websocket_upgrade(&mut response.headers);
+            response.body = Body::Tunnel(Tunnel { viewer, origin }.into());
         }
-        answer
+        response
     }
 }

@@ -1,4 +1,4 @@
-//! A supernode: the public ports, the admin port and, with a manager, its place in a cluster.
+//! A cache node: its public ports, its admin port and, with a manager, its cluster membership.
 
 mod admin;
 mod body;
@@ -47,24 +47,28 @@ use crate::wire::{Phase, Service, listen};
 const DRAIN_POLL: Duration = Duration::from_millis(20);
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// The state that all of a node's connections and tasks share.
 struct Node {
     name: String,
-    /// As they were at the start.
+    /// The settings at start-up. A reload does not change them.
     settings: NodeSettings,
+    /// The memory use above which requests that are not fast hits are shed.
     max_memory: u64,
     routes: ArcSwap<Routes>,
     certificates: Arc<Certificates>,
     origins: Arc<Origins>,
     fetcher: Arc<Fetcher>,
     lookahead: Lookahead,
+    /// `None` for a node without a manager.
     membership: Option<Arc<Membership>>,
     metrics: NodeMetrics,
     access_log: Option<AccessLog>,
     is_draining: AtomicBool,
-    /// Set once a drain has stopped taking connections.
+    /// Set once a drain has stopped accepting connections.
     shutdown: watch::Sender<bool>,
     started: Instant,
-    _folder: Option<DataDir>,
+    /// Holds the lock on the disk cache's directory.
+    _data_dir: Option<DataDir>,
 }
 
 /// A node that is serving. Its control tasks run on the runtime that started it.
@@ -73,31 +77,29 @@ pub struct Running {
     pub admin_address: SocketAddr,
     node: Arc<Node>,
     workers: Vec<Worker>,
-    accepting: Vec<JoinHandle<()>>,
+    accept_loops: Vec<JoinHandle<()>>,
 }
 
-/// Does all of starting that binds and writes nothing, and describes the routes.
+/// Validates the settings as start-up would, without binding or writing anything. Returns a
+/// description of each route.
 pub fn check(settings: &NodeSettings, secrets: &Secrets) -> Result<Vec<String>> {
-    Ok(setup::prepare(settings, secrets, 0)?
-        .2
-        .routes
-        .all()
-        .map(|route| route.description.clone())
-        .collect())
+    let (_, _, setup) = setup::prepare(settings, secrets, 0)?;
+    let routes = setup.routes.all();
+    Ok(routes.map(|route| route.description.clone()).collect())
 }
 
+/// Binds the ports, opens the store, joins the cluster if there is one, and starts serving.
 pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Running> {
     let instance = rand::random();
     let (metrics, origins, Setup { routes, chains }) =
         setup::prepare(&settings, secrets, instance)?;
-    let (public, admin) = (
-        listen(settings.listen, "--listen")?,
-        listen(settings.admin_listen, "--admin-listen")?,
-    );
-    let secure = setup::tls_address(&settings)
+    let public_listener = listen(settings.listen, "--listen")?;
+    let admin_listener = listen(settings.admin_listen, "--admin-listen")?;
+    let tls_listener = setup::tls_address(&settings)
         .map(|address| listen(address, "--tls-listen"))
         .transpose()?;
-    let (address, admin_address) = (public.local_addr()?, admin.local_addr()?);
+    let address = public_listener.local_addr()?;
+    let admin_address = admin_listener.local_addr()?;
     settings.listen = address;
     settings.limits.max_connections = server::fit_descriptors(settings.limits.max_connections);
 
@@ -105,10 +107,10 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
     let open_log =
         |path| AccessLog::open(path, settings.access_log_format, metrics.unlogged.clone());
     let access_log = settings.access_log.as_deref().map(open_log).transpose()?;
-    let (store, folder) = storage::open(&settings, &metrics).await?;
-    // Under a placement, only the placement lets go of what it keeps.
+    let (store, data_dir) = storage::open(&settings, &metrics).await?;
+    // With any other placement mode, only the placement strategy may drop placed slices.
     if settings.policy.expires() && settings.placement.kind == PlacementMode::Edge {
-        tokio::spawn(storage::keep_time(store.clone(), settings.rp_lifetime));
+        tokio::spawn(storage::expire_slices(store.clone(), settings.rp_lifetime));
     }
     let membership = peer_port
         .as_ref()
@@ -127,7 +129,9 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
         )
     });
     let workers = Worker::spawn(settings.threads())?;
-    routes.all().for_each(|route| route.origin.start_checks());
+    for route in routes.all() {
+        route.origin.start_checks();
+    }
     metrics.config_ok.set(1);
     let node = Arc::new(Node {
         name: settings.name(),
@@ -144,47 +148,36 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
         is_draining: AtomicBool::new(false),
         shutdown: watch::Sender::new(false),
         started: Instant::now(),
-        _folder: folder,
+        _data_dir: data_dir,
     });
-    if let Some((membership, port)) = node.membership.as_ref().zip(peer_port) {
-        membership
-            .join(
-                port,
-                &node,
-                workers
-                    .iter()
-                    .map(|worker| worker.runtime.clone())
-                    .collect(),
-            )
-            .await;
+    if let Some(membership) = &node.membership
+        && let Some(port) = peer_port
+    {
+        let runtimes = workers.iter().map(|worker| worker.runtime.clone());
+        membership.join(port, &node, runtimes.collect()).await;
     }
 
-    tokio::spawn(
-        Service {
-            router: admin::routes(&node, secrets.admin.clone()),
-            tls: None,
-        }
-        .run(admin, vec![Handle::current()]),
-    );
-    let mut accepting = vec![tokio::spawn(server::accept_viewers(
-        node.clone(),
-        public,
-        None,
-        workers.clone(),
-    ))];
-    node.routes
-        .load()
-        .all()
-        .for_each(|route| tracing::info!("serving {}", route.description));
-    if let Some(secure) = secure {
-        tracing::info!("TLS at https://{}", secure.local_addr()?);
-        let tls = node.certificates.acceptor(&server::PROTOCOLS)?;
-        accepting.push(tokio::spawn(server::accept_viewers(
+    let admin_service = Service {
+        router: admin::routes(&node, secrets.admin.clone()),
+        tls: None,
+    };
+    tokio::spawn(admin_service.run(admin_listener, vec![Handle::current()]));
+    let spawn_accept_loop = |listener, tls| {
+        tokio::spawn(server::accept_viewers(
             node.clone(),
-            secure,
-            Some(tls),
+            listener,
+            tls,
             workers.clone(),
-        )));
+        ))
+    };
+    let mut accept_loops = vec![spawn_accept_loop(public_listener, None)];
+    for route in node.routes.load().all() {
+        tracing::info!("serving {}", route.description);
+    }
+    if let Some(tls_listener) = tls_listener {
+        tracing::info!("TLS at https://{}", tls_listener.local_addr()?);
+        let acceptor = node.certificates.acceptor(&server::PROTOCOLS)?;
+        accept_loops.push(spawn_accept_loop(tls_listener, Some(acceptor)));
     }
     tracing::info!(
         "node {}: viewers connect at http://{address}, admin at http://{admin_address}",
@@ -195,26 +188,29 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
         admin_address,
         node,
         workers,
-        accepting,
+        accept_loops,
     })
 }
 
 impl Running {
-    /// Fails readiness, then stops accepting, then lets transfers finish within their limit.
+    /// Shuts down gracefully: fails the readiness check, stops accepting after `--drain-delay`, and
+    /// gives transfers `--drain-timeout` to finish.
     pub async fn drain(self) {
         let Self {
             node,
             workers,
-            accepting,
+            accept_loops,
             ..
         } = self;
         tracing::info!("draining");
         node.is_draining.store(true, Relaxed);
-        node.membership
-            .iter()
-            .for_each(|membership| membership.enter(Phase::Draining));
+        if let Some(membership) = &node.membership {
+            membership.set_phase(Phase::Draining);
+        }
         sleep(node.settings.limits.drain_delay).await;
-        accepting.iter().for_each(JoinHandle::abort);
+        for accept_loop in &accept_loops {
+            accept_loop.abort();
+        }
         node.shutdown.send_replace(true);
         let unfinished = || {
             workers
@@ -232,7 +228,7 @@ impl Running {
             .is_err()
         {
             tracing::warn!(
-                "cutting {} transfers that outlasted --drain-timeout",
+                "aborting {} transfers that outlasted --drain-timeout",
                 unfinished()
             );
         }

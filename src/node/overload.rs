@@ -1,7 +1,8 @@
-//! Sheds work before the process is killed for want of memory. Eviction keeps to `--memory`, but cannot
-//! take the slices that transfers are holding.
+//! Sheds load before the process runs out of memory. Eviction enforces `--memory`, but cannot free
+//! the slices that transfers are holding.
 
 use std::fs;
+use std::path::Path;
 
 use http::header::RETRY_AFTER;
 use http::{HeaderValue, StatusCode};
@@ -10,67 +11,60 @@ use super::Node;
 use super::respond::ProxyResponse;
 use crate::config::NodeSettings;
 
-const LEAST_HEADROOM: u64 = 32 << 20;
+const MIN_HEADROOM: u64 = 32 << 20;
 
-/// The least of the machine's memory and the limits of this process's control group and those above it.
+/// The smallest of the machine's memory and the limits of this process's cgroup and its ancestors.
 fn memory_available() -> Option<u64> {
-    let read = |path: &str| fs::read_to_string(path).unwrap_or_default();
-    let machine = || {
-        Some(
-            read("/proc/meminfo")
-                .strip_prefix("MemTotal:")?
-                .split_whitespace()
-                .next()?
-                .to_owned(),
-        )
-    };
-    let groups = read("/proc/self/cgroup");
-    let own = std::path::Path::new(
-        groups
-            .lines()
-            .find_map(|line| line.strip_prefix("0::"))
-            .unwrap_or("/"),
-    );
-    let files = own
+    let cgroups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+    let own_cgroup = cgroups
+        .lines()
+        .find_map(|line| line.strip_prefix("0::"))
+        .unwrap_or("/");
+    let v2_files = Path::new(own_cgroup)
         .ancestors()
-        .map(|group| format!("/sys/fs/cgroup{}/memory.max", group.display()));
-    let files = files.chain(["/sys/fs/cgroup/memory/memory.limit_in_bytes".to_owned()]);
-    let limits = files.filter_map(|file| read(&file).trim().parse().ok());
-    limits
-        .chain(machine().and_then(|kib| kib.parse::<u64>().ok()?.checked_mul(1024)))
+        .map(|cgroup| format!("/sys/fs/cgroup{}/memory.max", cgroup.display()));
+    let v1_file = "/sys/fs/cgroup/memory/memory.limit_in_bytes".to_owned();
+    v2_files
+        .chain([v1_file])
+        .filter_map(|file| fs::read_to_string(file).ok()?.trim().parse().ok())
+        .chain(machine_memory())
         .min()
 }
 
+fn machine_memory() -> Option<u64> {
+    let meminfo = fs::read_to_string("/proc/meminfo").ok()?;
+    let kib = meminfo
+        .strip_prefix("MemTotal:")?
+        .split_whitespace()
+        .next()?;
+    kib.parse::<u64>().ok()?.checked_mul(1024)
+}
+
+/// The value of `--max-memory`. Its default is `--memory` plus half of the other available memory.
 pub fn max_memory(settings: &NodeSettings) -> u64 {
-    let headroom = || {
-        (memory_available()
-            .unwrap_or(u64::MAX)
-            .saturating_sub(settings.memory)
-            / 2)
-        .max(LEAST_HEADROOM)
-    };
-    settings
-        .limits
-        .max_memory
-        .unwrap_or_else(|| settings.memory + headroom())
+    if let Some(max_memory) = settings.limits.max_memory {
+        return max_memory;
+    }
+    let available = memory_available().unwrap_or(u64::MAX);
+    let headroom = available.saturating_sub(settings.memory) / 2;
+    settings.memory + headroom.max(MIN_HEADROOM)
 }
 
 impl Node {
-    /// The refusal of a request that may need more memory, if there is none to give.
+    /// Returns a 503 if memory use is above `--max-memory` even after eviction. Called for requests
+    /// that may need more memory.
     pub(super) fn shed(&self) -> Option<ProxyResponse> {
-        self.fetcher
-            .store
-            .memory
-            .is_held_past(self.max_memory)
-            .then_some(())?;
+        if !self.fetcher.store.memory.is_held_past(self.max_memory) {
+            return None;
+        }
         self.metrics.requests_shed.inc();
-        let mut answer = ProxyResponse::rejection(
+        let mut response = ProxyResponse::rejection(
             StatusCode::SERVICE_UNAVAILABLE,
             "slow transfers hold all of --max-memory",
         );
-        answer
+        response
             .headers
             .insert(RETRY_AFTER, HeaderValue::from_static("1"));
-        Some(*answer)
+        Some(*response)
     }
 }

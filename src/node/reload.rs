@@ -9,10 +9,11 @@ use super::{Node, Running};
 use crate::config::Layers;
 
 impl Running {
-    /// Keeps the old settings if the new are not sound. Gives the files that the new ones name, if
-    /// they could be read that far.
+    /// Reloads the settings, and keeps the old ones if the new ones are invalid. Returns the files
+    /// that the new settings name, if they could be parsed.
     pub async fn reload(&self, layers: &Layers) -> Option<Vec<PathBuf>> {
-        let (node, layers) = (self.node.clone(), layers.clone());
+        let node = self.node.clone();
+        let layers = layers.clone();
         let reloaded = tokio::task::spawn_blocking(move || {
             let mut files = None;
             let outcome = node.reload(&layers, &mut files);
@@ -38,14 +39,14 @@ impl Node {
             tls_address(&self.settings).is_some() != chains.is_empty(),
             "turning TLS on or off needs a restart"
         );
-        for (key, _) in settings
-            .fixed
-            .iter()
-            .filter(|&(key, value)| self.settings.fixed.get(key) != Some(value))
-        {
-            tracing::warn!("the new {key} takes effect only after a restart");
+        for (key, value) in &settings.fixed {
+            if self.settings.fixed.get(key) != Some(value) {
+                tracing::warn!("the new {key} takes effect only after a restart");
+            }
         }
-        routes.all().for_each(|route| route.origin.start_checks());
+        for route in routes.all() {
+            route.origin.start_checks();
+        }
         self.certificates.replace(chains);
         self.routes.store(routes.into());
         Ok(())

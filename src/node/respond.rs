@@ -1,4 +1,4 @@
-//! Makes the response to a viewer: from a stored object, from the origin's own, or from an error.
+//! Builds the response to a viewer, from a cached object or from an origin's uncacheable response.
 
 use std::fmt::Display;
 use std::sync::Arc;
@@ -21,10 +21,11 @@ use crate::http_cache::{Head, RangeOutcome, Span, content_range, select};
 use crate::store::{FillError, Object};
 use crate::telemetry::Source;
 
-/// Age, Accept-Ranges, Content-Length, Content-Range, Via and Cache-Status.
+/// How many headers may be added to a stored head: Age, Accept-Ranges, Content-Length,
+/// Content-Range, Via and Cache-Status.
 const ADDED_HEADERS: usize = 6;
 
-/// A response that has yet to get its route's headers, and to be counted.
+/// A response with its cache status, before the route's header rules are applied and it is counted.
 pub struct ProxyResponse {
     pub status: StatusCode,
     pub headers: HeaderMap,
@@ -33,21 +34,24 @@ pub struct ProxyResponse {
 }
 
 impl Node {
-    /// `None` unless the response can be made without waiting.
-    pub(super) fn respond_at_once(
+    /// Builds the response from one slice in memory. Returns `None` if that is not possible without
+    /// waiting.
+    pub(super) fn respond_from_memory(
         &self,
         request: &Arc<CacheRequest>,
         object: &Arc<Object>,
         head: &Head,
         now: SystemTime,
     ) -> Option<ProxyResponse> {
-        let length = object
-            .length()
-            .filter(|_| !request.is_head_request() && !object.is_head_only)?;
+        let length = object.length()?;
+        if request.is_head_request() || object.is_head_only {
+            return None;
+        }
         let selection = select(&request.method, &request.headers, head, Some(length));
-        let span = selection
-            .bounding_range(Some(length))
-            .filter(|_| !matches!(selection, RangeOutcome::Parts(_)))?;
+        if matches!(selection, RangeOutcome::Parts(_)) {
+            return None;
+        }
+        let span = selection.bounding_range(Some(length))?;
         let bytes = self
             .fetcher
             .store
@@ -59,7 +63,7 @@ impl Node {
         if let Some(placement) = &self.fetcher.placement {
             placement.viewed(request, object, span, true);
         }
-        let (status, headers) = describe(head, &selection, Some(length), now);
+        let (status, headers) = status_and_headers(head, &selection, Some(length), now);
         Some(ProxyResponse {
             status,
             headers,
@@ -68,52 +72,57 @@ impl Node {
         })
     }
 
-    /// Waits for the first bytes, so that a failure to get them can still be told in the status.
+    /// Builds the response from a cached object. Waits for the first bytes, so that a failure to
+    /// get them can still become an error status.
     pub(super) async fn respond(
         &self,
         request: &Arc<CacheRequest>,
-        stored: CachedResponse,
-        how: CacheStatus,
+        cached: CachedResponse,
+        cache_status: CacheStatus,
     ) -> Result<ProxyResponse, FillError> {
         let CachedResponse {
             object,
             own_head,
             revalidated,
             ..
-        } = stored;
+        } = cached;
         let head = own_head.unwrap_or_else(|| object.head().clone());
-        let is_new = matches!(how, CacheStatus::Fetched { .. }) && !revalidated;
+        let is_new = matches!(cache_status, CacheStatus::Fetched { .. }) && !revalidated;
         loop {
             let length = object.length();
             let selection = select(&request.method, &request.headers, &head, length);
-            let (status, mut headers) = describe(&head, &selection, length, SystemTime::now());
-            let Some(bounding_range) = selection
-                .bounding_range(length)
-                .filter(|_| !request.is_head_request())
-            else {
+            let (status, mut headers) =
+                status_and_headers(&head, &selection, length, SystemTime::now());
+            let body_range = if request.is_head_request() {
+                None
+            } else {
+                selection.bounding_range(length)
+            };
+            let Some(body_range) = body_range else {
                 self.fetcher.store.note_head_read(&object);
                 if request.is_head_request()
                     && selection == RangeOutcome::Whole
                     && status != StatusCode::NO_CONTENT
+                    && let Some(length) = length
                 {
-                    headers.extend(length.map(|length| (CONTENT_LENGTH, length.into())));
+                    headers.insert(CONTENT_LENGTH, length.into());
                 }
                 return Ok(ProxyResponse {
                     status,
                     headers,
                     body: Body::EMPTY,
-                    cache_status: how,
+                    cache_status,
                 });
             };
             let spans = if let RangeOutcome::Parts(spans) = selection {
                 spans
             } else {
-                vec![bounding_range]
+                vec![body_range]
             };
-            let is_here = spans
+            let has_all_bytes = spans
                 .iter()
                 .all(|span| self.fetcher.store.has_bytes(&object, span));
-            if !is_here && request.directives.only_if_cached {
+            if !has_all_bytes && request.directives.only_if_cached {
                 return Ok(*ProxyResponse::not_cached());
             }
             let mut reader = Reader::new(
@@ -123,14 +132,19 @@ impl Node {
                 spans[0].clone(),
                 is_new,
             );
-            let first = reader.peek().await?;
-            // An object that has stopped growing can be described exactly.
+            let first_source = reader.peek().await?;
+            // The object's length became known during the wait. Redo the range and the headers with
+            // it.
             if object.length() != length {
                 continue;
             }
-            let how = match how {
-                CacheStatus::Hit(_) if is_here && first == Source::Disk => CacheStatus::Hit(first),
-                CacheStatus::Hit(_) if !is_here => CacheStatus::Partial { source: first },
+            let cache_status = match cache_status {
+                CacheStatus::Hit(_) if has_all_bytes && first_source == Source::Disk => {
+                    CacheStatus::Hit(first_source)
+                }
+                CacheStatus::Hit(_) if !has_all_bytes => CacheStatus::Partial {
+                    source: first_source,
+                },
                 other => other,
             };
             let body = body_of(&mut headers, reader, spans, length);
@@ -138,40 +152,40 @@ impl Node {
                 status,
                 headers,
                 body,
-                cache_status: how,
+                cache_status,
             });
         }
     }
 
+    /// Streams an origin's uncacheable response to the viewer.
     pub(super) fn pass_through(
         &self,
         mut passed: PassThrough,
         forward: ForwardReason,
     ) -> ProxyResponse {
-        let (status, headers, how) = (
-            passed.status,
-            std::mem::take(&mut passed.headers),
-            CacheStatus::Passed(forward, passed.refusal),
-        );
+        let status = passed.status;
+        let headers = std::mem::take(&mut passed.headers);
+        let cache_status = CacheStatus::Passed(forward, passed.refusal);
         let counters = self.metrics.fetch.counters.clone();
         let bytes = passed
             .into_body()
             .inspect_ok(move |bytes| counters.count_bytes(Source::Origin, bytes.len()));
         let body = Body::stream(
-            bytes.inspect_err(|error| tracing::warn!("cutting a reply: {error}")),
+            bytes.inspect_err(|error| tracing::warn!("aborting a response: {error}")),
             None,
         );
         ProxyResponse {
             status,
             headers,
             body,
-            cache_status: how,
+            cache_status,
         }
     }
 }
 
 impl ProxyResponse {
-    pub fn error(status: StatusCode, cause: impl Display, how: CacheStatus) -> Self {
+    /// A plain-text error response that downstream caches must not store.
+    pub fn error(status: StatusCode, cause: impl Display, cache_status: CacheStatus) -> Self {
         let headers = [
             (CONTENT_TYPE, "text/plain; charset=utf-8"),
             (CACHE_CONTROL, "no-store"),
@@ -184,12 +198,13 @@ impl ProxyResponse {
             status,
             headers,
             body: Body::Whole(format!("{status}: {cause}\n").into()),
-            cache_status: how,
+            cache_status,
         }
     }
 
+    /// An error response to a request that this node rejects by itself.
     pub fn rejection(status: StatusCode, cause: impl Display) -> Box<Self> {
-        Self::error(status, cause, CacheStatus::Refused).into()
+        Self::error(status, cause, CacheStatus::Rejected).into()
     }
 
     pub fn upstream_error(error: OriginError, forward: ForwardReason) -> Self {
@@ -209,8 +224,9 @@ impl ProxyResponse {
     }
 }
 
-/// The status and headers for a selection, less those that frame the body.
-fn describe(
+/// The status and headers for the outcome of ranges and preconditions, except the headers that
+/// frame the body.
+fn status_and_headers(
     head: &Head,
     selection: &RangeOutcome,
     length: Option<u64>,
@@ -232,20 +248,18 @@ fn describe(
             StatusCode::PARTIAL_CONTENT
         }
         &RangeOutcome::Bodiless(status) => {
-            // A refusal must not be kept downstream for the object's lifetime.
-            let lifetime = [CACHE_CONTROL, EXPIRES]
-                .into_iter()
-                .filter(|_| status != StatusCode::NOT_MODIFIED);
             for name in [
                 CONTENT_TYPE,
                 CONTENT_ENCODING,
                 CONTENT_LANGUAGE,
                 CONTENT_RANGE,
-            ]
-            .into_iter()
-            .chain(lifetime)
-            {
+            ] {
                 headers.remove(name);
+            }
+            // Downstream caches must not store a 412 or 416 for the object's lifetime.
+            if status != StatusCode::NOT_MODIFIED {
+                headers.remove(CACHE_CONTROL);
+                headers.remove(EXPIRES);
             }
             if status == StatusCode::RANGE_NOT_SATISFIABLE && length.is_some() {
                 headers.insert(CONTENT_RANGE, content_range(None, length));
@@ -256,7 +270,8 @@ fn describe(
     (status, headers)
 }
 
-/// The body of `spans`, the first of which the reader is at. Several get a Content-Type of their own.
+/// The body that carries `spans`. `reader` must be positioned at the first of them. Several spans
+/// make a multipart body, whose Content-Type replaces the one in `headers`.
 fn body_of(headers: &mut HeaderMap, reader: Reader, spans: Vec<Span>, length: Option<u64>) -> Body {
     if let [only] = &spans[..] {
         return Body::stream(bytes_of(reader), length.map(|_| only.end - only.start));

@@ -1,5 +1,5 @@
-//! Turns settings into what a node runs on. It binds and writes nothing, so starting, reloading and
-//! `spancast check` all go through it.
+//! Validates a node's settings and builds its routes and certificates. Nothing is bound or written,
+//! so start-up, reload and `spancast check` all share this code.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
@@ -16,7 +16,7 @@ use crate::wire::tls::{self, Chains};
 
 const TLS_PORT: u16 = 8443;
 
-/// The part that a reload replaces.
+/// The routes and certificate chains, which are what a reload replaces.
 pub struct Setup {
     pub routes: Routes,
     pub chains: Chains,
@@ -36,9 +36,13 @@ impl Setup {
     }
 }
 
+/// The address of the TLS port, or `None` if there is no certificate.
 pub fn tls_address(settings: &NodeSettings) -> Option<SocketAddr> {
-    let usual = (Ipv4Addr::LOCALHOST, TLS_PORT).into();
-    (!settings.tls.tls_cert.is_empty()).then(|| settings.tls.tls_listen.unwrap_or(usual))
+    if settings.tls.tls_cert.is_empty() {
+        return None;
+    }
+    let default = (Ipv4Addr::LOCALHOST, TLS_PORT).into();
+    Some(settings.tls.tls_listen.unwrap_or(default))
 }
 
 /// Checks every setting of a node that is about to start.
@@ -47,44 +51,36 @@ pub fn prepare(
     secrets: &Secrets,
     instance: u64,
 ) -> Result<(NodeMetrics, Arc<Origins>, Setup)> {
-    let (cluster, metrics) = (&settings.cluster, NodeMetrics::new()?);
+    let cluster = &settings.cluster;
+    let metrics = NodeMetrics::new()?;
     let identity = Identity::new(&settings.name(), instance, tls_address(settings).is_some())?;
     let origins = Origins::new(identity, settings.limits, metrics.fetch.clone());
     let setup = Setup::new(settings, &origins)?;
-    let (least, most) = (cluster.query_deadline_min, cluster.query_deadline_max);
+    let min = cluster.query_deadline_min;
+    let max = cluster.query_deadline_max;
     ensure!(
-        least <= most,
-        "--query-deadline-min ({least:?}) is above --query-deadline-max ({most:?})"
+        min <= max,
+        "--query-deadline-min ({min:?}) is above --query-deadline-max ({max:?})"
     );
     sizes::check(settings)?;
     secrets.guard_admin_port(settings.admin_listen, "--admin-listen")?;
-    let peer = (!cluster.manager.is_empty()).then_some(cluster.peer_listen);
-    if let Some(peer) = peer {
-        secrets.guard_cluster_port(peer, "--peer-listen")?;
+    let mut addresses = vec![settings.listen, settings.admin_listen];
+    addresses.extend(tls_address(settings));
+    if !cluster.manager.is_empty() {
+        secrets.guard_cluster_port(cluster.peer_listen, "--peer-listen")?;
         tls::check_cluster(&settings.security)?;
+        addresses.push(cluster.peer_listen);
     }
-    let addresses = [
-        Some(settings.listen),
-        Some(settings.admin_listen),
-        tls_address(settings),
-        peer,
-    ];
-    let addresses: Vec<_> = addresses
-        .into_iter()
-        .flatten()
-        .filter(|address| address.port() != 0)
-        .collect();
+    addresses.retain(|address| address.port() != 0);
     for (position, address) in addresses.iter().enumerate() {
         ensure!(
             !addresses[..position].contains(address),
             "two listeners have the address {address}; give each its own port"
         );
     }
-    if let Some(folder) = settings
-        .access_log
-        .as_ref()
-        .and_then(|log| log.parent())
-        .filter(|it| !it.as_os_str().is_empty())
+    if let Some(log) = &settings.access_log
+        && let Some(folder) = log.parent()
+        && !folder.as_os_str().is_empty()
     {
         ensure!(
             folder.is_dir(),

@@ -1,4 +1,5 @@
-//! The room in a node's memory and disk, as its settings give it, and whether those settings agree.
+//! Derives a node's memory and disk capacities from its settings, and checks that those settings
+//! are consistent.
 
 use anyhow::{Result, ensure};
 use bytesize::ByteSize;
@@ -8,6 +9,7 @@ use crate::overlay::placement::PlacementMode;
 use crate::store::{MAX_SLICE_ON_DISK, MIN_DISK_SIZE, placed_capacity};
 
 const DEFAULT_DISK_SIZE: u64 = 10 << 30;
+/// The default `--window` is `--memory` divided by this.
 const WINDOW_SHARE: u64 = 8;
 
 pub fn check(settings: &NodeSettings) -> Result<()> {
@@ -23,7 +25,7 @@ pub fn check(settings: &NodeSettings) -> Result<()> {
         ByteSize(slice_size)
     );
     ensure!(
-        settings.limits.max_memory.is_none_or(|most| most > memory),
+        settings.limits.max_memory.is_none_or(|max| max > memory),
         "--max-memory must be more than --memory ({})",
         ByteSize(memory)
     );
@@ -52,57 +54,59 @@ fn check_placement(settings: &NodeSettings) -> Result<()> {
     let Some(window) = window(settings) else {
         return Ok(());
     };
-    let (
-        NodeSettings {
-            memory, slice_size, ..
-        },
-        PlacementSettings { keep_size, .. },
-    ) = (settings, settings.placement);
+    let NodeSettings {
+        memory, slice_size, ..
+    } = *settings;
+    let PlacementSettings { keep_size, .. } = settings.placement;
     ensure!(
         !settings.cluster.manager.is_empty(),
-        "--placement needs --manager; a lone node keeps all that it is asked for"
+        "--placement needs --manager; a standalone node caches everything that is requested"
     );
     ensure!(
-        *memory >= 4 * slice_size,
+        memory >= 4 * slice_size,
         "with --placement, --memory must hold at least four slices of --slice-size ({})",
-        ByteSize(*slice_size)
+        ByteSize(slice_size)
     );
     ensure!(
-        (*slice_size..=memory / 2).contains(&window),
+        (slice_size..=memory / 2).contains(&window),
         "--window must be from one slice ({}) to half of --memory",
-        ByteSize(*slice_size)
+        ByteSize(slice_size)
     );
-    let room = room_to_keep(settings);
+    let capacity = max_keep_size(settings);
     ensure!(
-        keep_size.is_none_or(|size| size <= room),
-        "--keep-size is at most {}, which is the room that there is",
-        ByteSize(room)
+        keep_size.is_none_or(|size| size <= capacity),
+        "--keep-size is at most {}, the capacity for placed blocks",
+        ByteSize(capacity)
     );
     Ok(())
 }
 
-/// The room for slices that only pass through; `None` if all are kept.
+/// The memory for transient slices, or `None` under edge placement, which caches every slice.
 pub fn window(settings: &NodeSettings) -> Option<u64> {
-    let usual = (settings.memory / WINDOW_SHARE).max(2 * settings.slice_size);
-    (settings.placement.kind != PlacementMode::Edge)
-        .then(|| settings.placement.window.unwrap_or(usual))
+    if settings.placement.kind == PlacementMode::Edge {
+        return None;
+    }
+    let default = (settings.memory / WINDOW_SHARE).max(2 * settings.slice_size);
+    Some(settings.placement.window.unwrap_or(default))
 }
 
-fn room_to_keep(settings: &NodeSettings) -> u64 {
-    // The disk also holds what has been released, until that is overwritten.
-    let on_disk = settings
-        .disk
-        .as_ref()
-        .map_or(0, |_| disk_size(settings) / 4 * 3);
+/// The capacity for placed blocks, in memory or on disk, whichever is larger.
+fn max_keep_size(settings: &NodeSettings) -> u64 {
+    // A quarter of the disk is left for released blocks, which stay until they are overwritten.
+    let on_disk = if settings.disk.is_some() {
+        disk_size(settings) / 4 * 3
+    } else {
+        0
+    };
     placed_capacity(window(settings), settings.memory).max(on_disk)
 }
 
-/// The most that a placement keeps.
+/// The most bytes that placement may store on this node.
 pub fn keep_size(settings: &NodeSettings) -> u64 {
     settings
         .placement
         .keep_size
-        .unwrap_or_else(|| room_to_keep(settings))
+        .unwrap_or_else(|| max_keep_size(settings))
 }
 
 pub fn disk_size(settings: &NodeSettings) -> u64 {

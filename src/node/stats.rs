@@ -1,4 +1,4 @@
-//! What a node tells of itself: to Prometheus, to an operator and to its managers.
+//! A node's statistics: for Prometheus, for `/v1/status` and for heartbeats.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -9,15 +9,15 @@ use crate::telemetry::{Label, List};
 use crate::wire::NodeStats;
 
 impl Node {
-    /// Sets the gauges that nothing moves as it happens, and renders every metric.
+    /// Updates the gauges that are sampled at scrape time, and renders every metric.
     pub(super) fn render_metrics(&self) -> String {
-        let (metrics, store) = (&self.metrics, &self.fetcher.store);
+        let metrics = &self.metrics;
+        let store = &self.fetcher.store;
         metrics.fetch.counters.gather();
-        self.lookahead.settle_accounts();
-        self.fetcher
-            .placement
-            .iter()
-            .for_each(|placement| placement.set_gauges());
+        self.lookahead.count_expired();
+        if let Some(placement) = &self.fetcher.placement {
+            placement.set_gauges();
+        }
         metrics.memory_used.set(store.memory.used() as i64);
         metrics.memory_limit.set(store.memory.limit() as i64);
         metrics.urls.set(store.urls() as i64);
@@ -56,31 +56,8 @@ impl Node {
     }
 
     pub(super) fn stats(&self) -> NodeStats {
-        let (counts, store, routes) = (
-            self.metrics.fetch.counters.gather(),
-            &self.fetcher.store,
-            self.routes.load(),
-        );
-        let down = routes
-            .origin_states()
-            .into_iter()
-            .filter(|(_, is_up)| !is_up)
-            .map(|(url, _)| format!("the origin {url} is down"));
-        let others = [
-            (
-                store.disk.as_ref().is_some_and(|disk| !disk.is_healthy()),
-                "the disk is failing or slow",
-            ),
-            (self.metrics.config_ok.get() == 0, "the last reload failed"),
-            (
-                store.purges.unsynced_since().is_some(),
-                "it may have missed a purge, and is refetching",
-            ),
-        ];
-        let others = others
-            .into_iter()
-            .filter(|(applies, _)| *applies)
-            .map(|(_, trouble)| trouble.to_owned());
+        let counts = self.metrics.fetch.counters.gather();
+        let store = &self.fetcher.store;
         NodeStats {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             uptime_seconds: self.started.elapsed().as_millis() as f64 / 1e3,
@@ -102,25 +79,47 @@ impl Node {
                 .placement
                 .as_ref()
                 .map_or(0, |placement| placement.kept_bytes()),
-            warnings: down.chain(others).collect(),
+            warnings: self.warnings(),
         }
     }
 
-    /// `GET /v1/status`.
+    fn warnings(&self) -> Vec<String> {
+        let store = &self.fetcher.store;
+        let mut warnings = Vec::new();
+        for (url, is_up) in self.routes.load().origin_states() {
+            if !is_up {
+                warnings.push(format!("the origin {url} is down"));
+            }
+        }
+        if store.disk.as_ref().is_some_and(|disk| !disk.is_healthy()) {
+            warnings.push("the disk is failing or slow".to_owned());
+        }
+        if self.metrics.config_ok.get() == 0 {
+            warnings.push("the last reload failed".to_owned());
+        }
+        if store.purges.unsynced_since().is_some() {
+            warnings.push("it may have missed a purge, and is refetching".to_owned());
+        }
+        warnings
+    }
+
+    /// The body of the response to `GET /v1/status`.
     pub(super) fn status(&self) -> Value {
-        let (store, peers, routes) = (
-            &self.fetcher.store,
-            self.fetcher.peers.as_ref(),
-            self.routes.load(),
-        );
-        let chart = peers.map(|peers| peers.view()).unwrap_or_default();
-        // These are left out of reports: one that arrives has outdated them.
+        let store = &self.fetcher.store;
+        let peers = self.fetcher.peers.as_ref();
+        let routes = self.routes.load();
+        let view = peers.map(|peers| peers.view()).unwrap_or_default();
         let mut stats = self.stats();
-        stats.warnings.extend(
-            self.membership
-                .iter()
-                .flat_map(|membership| membership.warnings()),
-        );
+        // Heartbeats omit the warnings about failed heartbeats, since one that arrives makes them
+        // obsolete.
+        if let Some(membership) = &self.membership {
+            stats.warnings.extend(membership.warnings());
+        }
+        let origins: Vec<_> = routes
+            .origin_states()
+            .iter()
+            .map(|(url, up)| json!({"url": url, "up": up}))
+            .collect();
         json!({
             "name": self.name,
             "draining": self.is_draining.load(Relaxed),
@@ -135,9 +134,9 @@ impl Node {
             },
             "disk": store.disk.as_ref().map(|disk| json!({"healthy": disk.is_healthy()})),
             "routes": routes.all().map(|route| &route.description).collect::<Vec<_>>(),
-            "origins": routes.origin_states().iter().map(|(url, up)| json!({"url": url, "up": up})).collect::<Vec<_>>(),
-            "epoch": chart.epoch,
-            "neighbours": chart.table.neighbours().collect::<Vec<_>>(),
+            "origins": origins,
+            "epoch": view.epoch,
+            "neighbours": view.table.neighbours().collect::<Vec<_>>(),
             "avoided": peers.map(|peers| peers.links.ejected()).unwrap_or_default(),
             "purges_current": store.purges.unsynced_since().is_none(),
             "vitals": stats,

@@ -11,9 +11,10 @@ use crate::http_cache::Slicing;
 use crate::store::{DataDir, Disk, Memory, Purges, Store};
 use crate::telemetry::NodeMetrics;
 
-/// The version of all that a disk folder holds: slices, heads, the key list and the purge log.
+/// The format version of everything in the disk cache's directory: slices, heads, the key index and
+/// the purge log.
 const DISK_FORMAT: u32 = 1;
-const TICKS_A_LIFETIME: u32 = 100;
+const TICKS_PER_LIFETIME: u32 = 100;
 
 pub async fn open(
     settings: &NodeSettings,
@@ -26,7 +27,8 @@ pub async fn open(
         rp_lifetime,
         ..
     } = *settings;
-    let (policy, window) = (policy.build(memory, rp_lifetime), sizes::window(settings));
+    let policy = policy.build(memory, rp_lifetime);
+    let window = sizes::window(settings);
     let memory = Memory::new(
         memory,
         window,
@@ -35,36 +37,26 @@ pub async fn open(
         metrics.store.clone(),
     );
     let Some(path) = &settings.disk else {
-        return Ok((
-            Store::new(
-                memory,
-                Arc::new(Purges::in_memory(metrics.purges.clone())),
-                None,
-            ),
-            None,
-        ));
+        let purges = Purges::in_memory(metrics.purges.clone());
+        return Ok((Store::new(memory, Arc::new(purges), None), None));
     };
     let size = sizes::disk_size(settings);
     metrics.disk.limit.set(size as i64);
-    let folder = DataDir::open(path, "cache", DISK_FORMAT)?;
+    let data_dir = DataDir::open(path, "cache", DISK_FORMAT)?;
     let context = || format!("cannot use {} as the cache folder", path.display());
     let purges =
-        Purges::open(folder.file("purges"), metrics.purges.clone()).with_context(context)?;
-    let disk = Disk::open(&folder, size, &memory, &purges, metrics.disk.clone())
+        Purges::open(data_dir.file("purges"), metrics.purges.clone()).with_context(context)?;
+    let disk = Disk::open(&data_dir, size, &memory, &purges, metrics.disk.clone())
         .await
         .with_context(context)?;
-    Ok((
-        Store::new(memory, Arc::new(purges), Some(disk)),
-        Some(folder),
-    ))
+    let store = Store::new(memory, Arc::new(purges), Some(disk));
+    Ok((store, Some(data_dir)))
 }
 
-/// Keeps the time for a policy that expires slices. Runs for ever.
-pub async fn keep_time(store: Arc<Store>, lifetime: Duration) {
-    let (started, tick) = (
-        Instant::now(),
-        (lifetime / TICKS_A_LIFETIME).max(Duration::from_millis(1)),
-    );
+/// Advances the clock of an eviction policy that expires slices. Never returns.
+pub async fn expire_slices(store: Arc<Store>, lifetime: Duration) {
+    let started = Instant::now();
+    let tick = (lifetime / TICKS_PER_LIFETIME).max(Duration::from_millis(1));
     loop {
         tokio::time::sleep(tick).await;
         store.memory.expire(started.elapsed());

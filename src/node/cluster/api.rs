@@ -1,5 +1,6 @@
-//! The peer port. Every route takes a sealed message. Only a manager's can make this node ask an
-//! origin, for an operator's prefetch or to pin what its own viewers asked for; neither returns content.
+//! The routes of the peer port. Every route takes a signed message. Only a manager's messages can
+//! make this node fetch from an origin: for an operator's prefetch, or to pin what the node's own
+//! viewers have requested. Neither returns content.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -22,12 +23,13 @@ use crate::wire::{
     SummaryMessage, Update, Verifier, route,
 };
 
+/// The extractor for the state that the handlers share.
 type Shared = State<(Arc<Membership>, Arc<Node>)>;
 
 pub(super) fn routes(
     membership: &Arc<Membership>,
     node: &Arc<Node>,
-    gate: Arc<Verifier>,
+    verifier: Arc<Verifier>,
 ) -> Router {
     Router::new()
         .route(route::UPDATE, post(update))
@@ -36,10 +38,10 @@ pub(super) fn routes(
         .route(route::SUMMARY, post(summary))
         .route(route::FETCH, post(fetch))
         .route(route::PREFETCH, post(prefetch))
-        .route(route::NOTICE, post(notice))
+        .route(route::NOTICE, post(directory_update))
         .route(route::HANDOFF, post(handoff))
         .route(route::SLOT, post(slot))
-        .layer(Extension(gate))
+        .layer(Extension(verifier))
         .with_state((membership.clone(), node.clone()))
 }
 
@@ -47,13 +49,11 @@ async fn update(
     State((membership, _)): Shared,
     Signed(update, signer): Signed<Update>,
 ) -> Response {
-    match membership.take(update).await {
-        true => signer.sign(&membership.progress()),
-        false => Problem::new(
-            StatusCode::CONFLICT,
-            "the update is for another node, or of an older epoch",
-        )
-        .into_response(),
+    if membership.apply_update(update).await {
+        signer.sign(&membership.progress())
+    } else {
+        let cause = "the update is for another node, or of an older epoch";
+        Problem::new(StatusCode::CONFLICT, cause).into_response()
     }
 }
 
@@ -70,13 +70,13 @@ async fn ping(State((membership, _)): Shared, Signed(ping, signer): Signed<Ping>
 
 async fn search(
     State((membership, node)): Shared,
-    Signed(letter, signer): Signed<SearchMessage>,
+    Signed(search, signer): Signed<SearchMessage>,
 ) -> Response {
-    let holds = match &letter.message {
+    let holds = match &search.message {
         Message::Query(query) => node.fetcher.holds(&query.request).await,
         _ => false,
     };
-    membership.peers.receive(letter, holds);
+    membership.peers.receive(search, holds);
     signer.sign(&())
 }
 
@@ -104,38 +104,32 @@ async fn fetch(State((membership, node)): Shared, Signed(fetch, _): Signed<Fetch
         .fetcher
         .clone()
         .supply(fetch.request, Duration::from_millis(fetch.keepalive_ms));
-    let pieces =
+    let chunks =
         frames.flat_map(move |frame| stream::iter(frame.encode(&peers.caller.keys, fetch.id)));
-    Body::from_stream(pieces.map(Ok::<_, Infallible>)).into_response()
+    Body::from_stream(chunks.map(Ok::<_, Infallible>)).into_response()
 }
 
 async fn prefetch(
     State((_, node)): Shared,
-    Signed(order, signer): Signed<Prefetch>,
+    Signed(request, signer): Signed<Prefetch>,
 ) -> Result<Response, Problem> {
-    Ok(signer.sign(&node.prefetch(order).await?))
+    Ok(signer.sign(&node.prefetch(request).await?))
 }
 
-async fn notice(
+async fn directory_update(
     State((_, node)): Shared,
-    Signed(notice, signer): Signed<DirectoryUpdate>,
+    Signed(update, signer): Signed<DirectoryUpdate>,
 ) -> Response {
-    signer.sign(
-        &node
-            .fetcher
-            .placement
-            .as_ref()
-            .is_some_and(|placement| placement.handle_update(&notice)),
-    )
+    let placement = node.fetcher.placement.as_ref();
+    let is_accepted = placement.is_some_and(|placement| placement.handle_update(&update));
+    signer.sign(&is_accepted)
 }
 
 async fn handoff(State((_, node)): Shared, Signed(handoff, signer): Signed<Handoff>) -> Response {
-    // A task of its own, since a giver who hangs up must not stop it halfway through a slice.
-    signer.sign(
-        &tokio::spawn(node.fetcher.clone().take_handoff(handoff))
-            .await
-            .unwrap_or(HandoffResult::Lacking),
-    )
+    // A separate task, so that a sender that disconnects cannot cancel it in the middle of a slice.
+    let task = tokio::spawn(node.fetcher.clone().take_handoff(handoff));
+    let result = task.await.unwrap_or(HandoffResult::Lacking);
+    signer.sign(&result)
 }
 
 async fn slot(
@@ -150,16 +144,18 @@ async fn slot(
         .collect();
     let is_current = slot.epoch >= membership.progress().epoch;
     let plan = move || {
-        is_current
-            .then(|| node.fetcher.plan_slot(&slot.terms, &origins))
-            .flatten()
+        if is_current {
+            node.fetcher.plan_slot(&slot.terms, &origins)
+        } else {
+            None
+        }
     };
     let slot_plan = tokio::task::spawn_blocking(plan).await.ok().flatten();
-    let refusal = || {
+    let conflict = || {
         Problem::new(
             StatusCode::CONFLICT,
             "the slot is of an older epoch, or for another placement",
         )
     };
-    Ok(signer.sign(&slot_plan.ok_or_else(refusal)?))
+    Ok(signer.sign(&slot_plan.ok_or_else(conflict)?))
 }

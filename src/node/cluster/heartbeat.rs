@@ -1,4 +1,5 @@
-//! What passes between a node and its managers, and what the node does when nothing has.
+//! Heartbeats to the managers, the updates that they return, and what a node does when no manager
+//! responds.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -18,67 +19,71 @@ use crate::wire::{CallError, Heartbeat, Phase, Progress, Purged, Update, route};
 const INTERVAL: Duration = Duration::from_secs(1);
 const TIMEOUT: Duration = Duration::from_secs(2);
 const PURGE_TIMEOUT: Duration = Duration::from_millis(3500);
-/// After this long without a manager, a node that may have missed a purge stops trusting its cache.
-const LEADERLESS: Duration = Duration::from_secs(3);
+/// After this long without a leader, a node that may have missed a purge marks its purges unsynced.
+const LEADERLESS_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// What the answer to a report brought.
+/// How far the response to a heartbeat brought this node's purges up to date.
 pub(super) enum SyncProgress {
-    /// That manager does not lead.
+    /// The manager is not the leader, or its update was not applied.
     Nothing,
+    /// More purges remain to be fetched.
     SomePurges,
     AllPurges,
 }
 
 impl Membership {
-    pub(super) async fn keep_reporting(self: Arc<Self>, node: Arc<Node>, manager: BaseUrl) {
-        let mut touched = self.phase.subscribe();
+    pub(super) async fn run_heartbeats(self: Arc<Self>, node: Arc<Node>, manager: BaseUrl) {
+        let mut phase = self.phase.subscribe();
         loop {
-            touched.mark_unchanged();
-            let now = self
-                .report(&node, &manager)
-                .await
-                .err()
-                .map(|cause| Causes(&cause).to_string());
-            let before = match now.clone() {
-                Some(cause) => self.complaints.lock().insert(manager.to_string(), cause),
-                None => self.complaints.lock().remove(manager.as_str()),
+            phase.mark_unchanged();
+            let result = self.send_heartbeat(&node, &manager).await;
+            let error = result.err().map(|cause| Causes(&cause).to_string());
+            let delay = if error.is_some() {
+                INTERVAL / 2
+            } else {
+                INTERVAL
             };
-            match &now {
-                _ if now == before => {}
-                Some(cause) => tracing::warn!("cannot report to the manager at {manager}: {cause}"),
-                None => tracing::info!("the manager at {manager} answers again"),
-            }
-            let _ = timeout(
-                if now.is_some() {
-                    INTERVAL / 2
-                } else {
-                    INTERVAL
-                },
-                touched.changed(),
-            )
-            .await;
+            self.record_heartbeat_error(&manager, error);
+            let _ = timeout(delay, phase.changed()).await;
         }
     }
 
-    /// One for each manager that did not take the last report.
-    pub fn warnings(&self) -> Vec<String> {
-        let trouble =
-            |(manager, cause)| format!("it cannot report to the manager at {manager}: {cause}");
-        self.complaints.lock().iter().map(trouble).collect()
+    /// Stores the result of the last heartbeat to `manager`, and logs it if it has changed.
+    fn record_heartbeat_error(&self, manager: &BaseUrl, error: Option<String>) {
+        let previous = match error.clone() {
+            Some(cause) => self
+                .heartbeat_errors
+                .lock()
+                .insert(manager.to_string(), cause),
+            None => self.heartbeat_errors.lock().remove(manager.as_str()),
+        };
+        if error == previous {
+            return;
+        }
+        match error {
+            Some(cause) => tracing::warn!("cannot report to the manager at {manager}: {cause}"),
+            None => tracing::info!("the manager at {manager} is reachable again"),
+        }
     }
 
-    pub(super) async fn report(
+    /// One warning for each manager to which the last heartbeat failed.
+    pub fn warnings(&self) -> Vec<String> {
+        let warning =
+            |(manager, cause)| format!("it cannot report to the manager at {manager}: {cause}");
+        self.heartbeat_errors.lock().iter().map(warning).collect()
+    }
+
+    pub(super) async fn send_heartbeat(
         &self,
         node: &Node,
         manager: &BaseUrl,
     ) -> Result<SyncProgress, CallError> {
-        // Only an answer to a report that left after the doubt began can end it.
-        let doubt = self.purges.unsynced_since();
-        let (routes, forms_groups) = (
-            node.routes.load_full(),
-            self.member.placement == PlacementMode::Group,
-        );
-        let report = Heartbeat {
+        // Read before sending: only a heartbeat sent after purges were marked unsynced can mark
+        // them synced.
+        let unsynced_since = self.purges.unsynced_since();
+        let routes = node.routes.load_full();
+        let forms_groups = self.member.placement == PlacementMode::Group;
+        let heartbeat = Heartbeat {
             member: self.member.clone(),
             phase: *self.phase.borrow(),
             progress: self.progress(),
@@ -89,30 +94,30 @@ impl Membership {
             origins: routes
                 .all()
                 .filter(|route| forms_groups && !route.bypasses)
-                .map(|it| it.origin.report())
+                .map(|route| route.origin.report())
                 .collect(),
         };
         let update: Option<Update> = self
             .peers
             .caller
-            .call(manager.as_str(), route::REPORT, &report, TIMEOUT)
+            .call(manager.as_str(), route::REPORT, &heartbeat, TIMEOUT)
             .await?;
         let Some(update) = update else {
             return Ok(SyncProgress::Nothing);
         };
-        let is_whole = update.purges.is_last;
-        if !self.take(update).await {
+        let has_all_purges = update.purges.is_last;
+        if !self.apply_update(update).await {
             return Ok(SyncProgress::Nothing);
         }
-        *self.led.lock() = Some((manager.clone(), Instant::now()));
-        self.has_doubted.store(false, Relaxed);
-        if !is_whole {
-            self.report_now();
+        *self.leader.lock() = Some((manager.clone(), Instant::now()));
+        self.has_marked_unsynced.store(false, Relaxed);
+        if !has_all_purges {
+            self.send_heartbeats_now();
             return Ok(SyncProgress::SomePurges);
         }
-        doubt
-            .into_iter()
-            .for_each(|mark| self.purges.mark_synced(mark));
+        if let Some(purge_seq) = unsynced_since {
+            self.purges.mark_synced(purge_seq);
+        }
         Ok(SyncProgress::AllPurges)
     }
 
@@ -124,34 +129,38 @@ impl Membership {
     }
 
     /// Applies an update, unless it is for another node or from a manager that has been superseded.
-    pub(super) async fn take(
-        &self,
-        Update {
+    /// Returns whether it was applied.
+    pub(super) async fn apply_update(&self, update: Update) -> bool {
+        let Update {
             to,
             epoch,
             view,
             purges,
-        }: Update,
-    ) -> bool {
+        } = update;
         if to != self.member.name || epoch < self.peers.view().epoch {
             return false;
         }
         if self.purges.follow(&purges) {
-            // If this fails, the doubt at the next start covers for it.
+            // A failure is safe, because the next start marks purges unsynced.
             let _ = self.purges.save().await;
         }
         if view.is_some_and(|view| self.peers.install_view(epoch, view)) {
-            tracing::debug!("took the table of epoch {}", epoch.0);
+            tracing::debug!("installed the cluster view of epoch {}", epoch.0);
             self.view_changed.notify_one();
         }
         true
     }
 
+    /// Sends a purge to the managers in turn, until one accepts it.
     pub async fn forward_purge(&self, rule: Rule) -> Result<Purged, String> {
         let mut causes = Vec::new();
-        // The leader first, so that a manager which has frozen costs nothing once it is replaced.
+        // The leader is tried first, so that a frozen manager costs nothing once it is replaced.
         let mut managers: Vec<_> = self.managers.iter().collect();
-        let leader = self.led.lock().as_ref().map(|(leader, _)| leader.clone());
+        let leader = self
+            .leader
+            .lock()
+            .as_ref()
+            .map(|(leader, _)| leader.clone());
         managers.sort_by_key(|&manager| Some(manager) != leader.as_ref());
         for manager in managers {
             match self
@@ -168,29 +177,25 @@ impl Membership {
     }
 
     pub(in crate::node) async fn leave(&self, node: &Node) {
-        self.enter(Phase::Gone);
-        let _ = timeout(
-            INTERVAL,
-            join_all(
-                self.managers
-                    .iter()
-                    .map(|manager| self.report(node, manager)),
-            ),
-        )
-        .await;
+        self.set_phase(Phase::Gone);
+        let heartbeats = self
+            .managers
+            .iter()
+            .map(|manager| self.send_heartbeat(node, manager));
+        let _ = timeout(INTERVAL, join_all(heartbeats)).await;
     }
 
-    /// Called when the peers cannot show that this node has every purge. If no manager can either,
-    /// what the node holds now is hidden until one can.
-    pub(super) fn doubt_if_leaderless(&self) {
+    /// Called when the peers cannot confirm that this node has every purge. If no leader has
+    /// responded lately either, the objects cached so far are not served until one does.
+    pub(super) fn mark_unsynced_if_leaderless(&self) {
         let is_leaderless = self
-            .led
+            .leader
             .lock()
             .as_ref()
-            .is_some_and(|(_, led)| led.elapsed() > LEADERLESS);
-        if is_leaderless && !self.has_doubted.swap(true, Relaxed) {
+            .is_some_and(|(_, seen_at)| seen_at.elapsed() > LEADERLESS_TIMEOUT);
+        if is_leaderless && !self.has_marked_unsynced.swap(true, Relaxed) {
             tracing::warn!(
-                "cut off from the cluster, and so from its purges; refetching what is asked for"
+                "cut off from the cluster, and so from its purges; refetching what is requested"
             );
             self.purges.mark_unsynced();
         }

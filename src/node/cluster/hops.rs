@@ -1,5 +1,5 @@
-//! Counts the hops from each peer, by how far the TTL of its sealed datagram has fallen. Where UDP
-//! does not pass, or off Linux, links weigh their delay alone.
+//! Counts the hops from each peer, by how far the TTL of its signed datagram has fallen. Where UDP
+//! is blocked, or on systems other than Linux, a link's weight is its delay alone.
 
 use std::io;
 use std::net::SocketAddr;
@@ -12,32 +12,27 @@ use crate::fetch::Peers;
 use crate::overlay::NodeName;
 use crate::wire::{Verifier, route};
 
-const FIRST_TTL: u32 = 64;
+const INITIAL_TTL: u32 = 64;
 
+/// The UDP socket that sends and receives the datagrams for counting hops.
 pub struct HopMeter(UdpSocket);
 
 impl HopMeter {
     pub fn bind(address: SocketAddr) -> io::Result<Self> {
         let socket = std::net::UdpSocket::bind(address)?;
         socket.set_nonblocking(true)?;
-        // Each option applies to one family; a socket takes those that it can.
-        let _ = (
-            socket.set_ttl(FIRST_TTL),
-            socket2::SockRef::from(&socket).set_unicast_hops_v6(FIRST_TTL),
-        );
-        system::ask_for_ttl(&socket);
+        // Each option applies to one address family, so one of them may fail.
+        let _ = socket.set_ttl(INITIAL_TTL);
+        let _ = socket2::SockRef::from(&socket).set_unicast_hops_v6(INITIAL_TTL);
+        system::enable_recv_ttl(&socket);
         Ok(Self(UdpSocket::from_std(socket)?))
     }
 
-    /// The datagram is a seal, a line break and the sender's name.
+    /// Sends a datagram to a peer: a signature, a line break and this node's name.
     pub async fn send(&self, peers: &Peers, peer_url: &str) {
-        let datagram = format!(
-            "{}\n{}",
-            peers
-                .caller
-                .seal(peer_url, route::HOPS, peers.name.as_str().as_bytes()),
-            peers.name
-        );
+        let name = peers.name.as_str();
+        let signature = peers.caller.seal(peer_url, route::HOPS, name.as_bytes());
+        let datagram = format!("{signature}\n{name}");
         let host = peer_url
             .split_once("://")
             .map_or(peer_url, |(_, host)| host);
@@ -48,7 +43,7 @@ impl HopMeter {
         }
     }
 
-    pub async fn listen(self: Arc<Self>, gate: Arc<Verifier>, peers: Arc<Peers>) {
+    pub async fn listen(self: Arc<Self>, verifier: Arc<Verifier>, peers: Arc<Peers>) {
         let mut buffer = [0; 1024];
         loop {
             let received = self
@@ -56,16 +51,16 @@ impl HopMeter {
                 .async_io(Interest::READABLE, || system::receive(&self.0, &mut buffer))
                 .await;
             if let Ok((length, Some(ttl))) = received
-                && let Some((seal, name)) = str::from_utf8(&buffer[..length])
+                && let Some((signature, name)) = str::from_utf8(&buffer[..length])
                     .ok()
                     .and_then(|text| text.split_once('\n'))
-                && gate
-                    .admit(route::HOPS, seal)
-                    .is_ok_and(|admitted| admitted.covers(name.as_bytes()))
+                && verifier
+                    .admit(route::HOPS, signature)
+                    .is_ok_and(|verified| verified.covers(name.as_bytes()))
             {
                 peers
                     .links
-                    .set_hops(&NodeName::from(name), FIRST_TTL.saturating_sub(ttl) + 1);
+                    .set_hops(&NodeName::from(name), INITIAL_TTL.saturating_sub(ttl) + 1);
             }
         }
     }
@@ -78,18 +73,17 @@ mod system {
 
     use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
 
-    pub fn ask_for_ttl(socket: &std::net::UdpSocket) {
-        let _ = (
-            setsockopt(socket, sockopt::Ipv4RecvTtl, &true),
-            setsockopt(socket, sockopt::Ipv6RecvHopLimit, &true),
-        );
+    pub fn enable_recv_ttl(socket: &std::net::UdpSocket) {
+        let _ = setsockopt(socket, sockopt::Ipv4RecvTtl, &true);
+        let _ = setsockopt(socket, sockopt::Ipv6RecvHopLimit, &true);
     }
 
     pub fn receive(
         socket: &tokio::net::UdpSocket,
         buffer: &mut [u8],
     ) -> io::Result<(usize, Option<u32>)> {
-        let (mut control, mut buffers) = ([0; 128], [IoSliceMut::new(buffer)]);
+        let mut control = [0; 128];
+        let mut buffers = [IoSliceMut::new(buffer)];
         let message = recvmsg::<()>(
             socket.as_raw_fd(),
             &mut buffers,
@@ -108,7 +102,7 @@ mod system {
 
 #[cfg(not(target_os = "linux"))]
 mod system {
-    pub fn ask_for_ttl(_: &std::net::UdpSocket) {}
+    pub fn enable_recv_ttl(_: &std::net::UdpSocket) {}
 
     pub fn receive(
         socket: &tokio::net::UdpSocket,

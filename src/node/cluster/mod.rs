@@ -1,5 +1,4 @@
-//! A node's membership: it reports to the managers, takes their updates, measures its peers and
-//! answers them.
+//! A node's cluster membership: heartbeats to the managers, their updates, and pings to the peers.
 
 mod api;
 mod heartbeat;
@@ -30,24 +29,26 @@ use crate::store::{Purges, Store};
 use crate::telemetry::NodeMetrics;
 use crate::wire::{Keys, Member, Phase, RpcClient, Service, Verifier, listen, tls};
 
+/// A node's state as a member of a cluster.
 pub struct Membership {
     pub peers: Arc<Peers>,
     member: Member,
     managers: Vec<BaseUrl>,
     purges: Arc<Purges>,
-    pulse: PauseDetector,
-    /// Reports go out at once when it is touched.
+    pause_detector: PauseDetector,
+    /// Any write to this, even of the same value, sends heartbeats at once.
     phase: watch::Sender<Phase>,
     view_changed: Notify,
-    /// The manager that was last heard to lead, and when.
-    led: Mutex<Option<(BaseUrl, Instant)>>,
-    /// Whether the node has doubted its cache since then.
-    has_doubted: AtomicBool,
-    /// Why the last report to a manager failed, by its URL.
-    complaints: Mutex<BTreeMap<String, String>>,
+    /// The manager that last responded as the leader, and when.
+    leader: Mutex<Option<(BaseUrl, Instant)>>,
+    /// Whether purges have been marked unsynced for lack of a leader since that response.
+    has_marked_unsynced: AtomicBool,
+    /// The error of the last heartbeat to each manager, by URL, if it failed.
+    heartbeat_errors: Mutex<BTreeMap<String, String>>,
     peer_timeout: Duration,
 }
 
+/// The peer port's TCP and UDP sockets, bound but not yet served.
 pub struct PeerPort {
     listener: TcpListener,
     address: SocketAddr,
@@ -57,7 +58,7 @@ pub struct PeerPort {
 }
 
 impl PeerPort {
-    /// `None` for a node without a manager.
+    /// Returns `None` for a node without a manager.
     pub fn bind(settings: &NodeSettings, secrets: &Secrets) -> Result<Option<Self>> {
         if settings.cluster.manager.is_empty() {
             return Ok(None);
@@ -71,13 +72,10 @@ impl PeerPort {
             anyhow::Ok((listener, address, hops))
         };
         // A port that is free for TCP may be taken for UDP.
-        let (listener, address, hops) = bind().or_else(|cause| {
-            if wanted.port() == 0 {
-                bind()
-            } else {
-                Err(cause)
-            }
-        })?;
+        let (listener, address, hops) = match bind() {
+            Err(_) if wanted.port() == 0 => bind()?,
+            bound => bound?,
+        };
         Ok(Some(Self {
             listener,
             address,
@@ -98,49 +96,49 @@ impl Membership {
     ) -> Result<Arc<Self>> {
         let cluster = &settings.cluster;
         let scheme = if port.tls.is_some() { "https" } else { "http" };
+        let url = match &cluster.advertise {
+            Some(url) => url.to_string(),
+            None => format!("http://{}", settings.listen),
+        };
+        let peer_address = match &cluster.peer_advertise {
+            Some(address) => address.clone(),
+            None => port.address.to_string(),
+        };
         let member = Member {
             name: settings.name().as_str().into(),
             instance,
-            url: cluster
-                .advertise
-                .as_ref()
-                .map_or_else(|| format!("http://{}", settings.listen), BaseUrl::to_string),
-            peer_url: format!(
-                "{scheme}://{}",
-                cluster
-                    .peer_advertise
-                    .clone()
-                    .unwrap_or_else(|| port.address.to_string())
-            ),
+            url,
+            peer_url: format!("{scheme}://{peer_address}"),
             placement: settings.placement.kind,
         };
-        let caller = RpcClient::new(port.keys.clone(), settings.security.cluster_ca.as_deref())?;
+        let rpc_client =
+            RpcClient::new(port.keys.clone(), settings.security.cluster_ca.as_deref())?;
         Ok(Arc::new(Self {
             peers: Peers::new(
                 member.name.clone(),
-                caller,
+                rpc_client,
                 cluster.clone(),
                 metrics.fetch.clone(),
             ),
             member,
             managers: cluster.manager.clone(),
             purges: store.purges.clone(),
-            pulse: PauseDetector::new(),
+            pause_detector: PauseDetector::new(),
             phase: watch::Sender::new(Phase::Ready),
             view_changed: Notify::new(),
-            led: Mutex::new(None),
-            has_doubted: AtomicBool::new(false),
-            complaints: Mutex::default(),
+            leader: Mutex::new(None),
+            has_marked_unsynced: AtomicBool::new(false),
+            heartbeat_errors: Mutex::default(),
             peer_timeout: cluster.peer_timeout,
         }))
     }
 
-    /// Starts the member's tasks. `threads` serve the peer port.
+    /// Starts the member's tasks. `runtimes` serve the peer port.
     pub(in crate::node) async fn join(
         self: &Arc<Self>,
         port: PeerPort,
         node: &Arc<Node>,
-        threads: Vec<Handle>,
+        runtimes: Vec<Handle>,
     ) {
         let fetcher = &node.fetcher;
         let PeerPort {
@@ -150,20 +148,22 @@ impl Membership {
             tls,
             keys,
         } = port;
-        let (gate, hops) = (Arc::new(Verifier::new(keys)), Arc::new(hops));
+        let verifier = Arc::new(Verifier::new(keys));
+        let hops = Arc::new(hops);
         tracing::info!("peers connect at {address}");
+        // Objects on disk may have been purged while the node was down.
         if fetcher.store.disk.is_some() {
             self.purges.mark_unsynced();
         }
         let service = Service {
-            router: api::routes(self, node, gate.clone()),
+            router: api::routes(self, node, verifier.clone()),
             tls,
         };
         let arena = node.fetcher.store.memory.arena().cloned();
-        tokio::spawn(service.run_over(listener, threads, move |stream| {
+        tokio::spawn(service.run_over(listener, runtimes, move |stream| {
             Socket::to_peer(stream, arena.clone())
         }));
-        tokio::spawn(hops.clone().listen(gate, self.peers.clone()));
+        tokio::spawn(hops.clone().listen(verifier, self.peers.clone()));
         tokio::spawn(self.clone().probe_peers(hops));
         tokio::spawn(self.peers.clone().share_summaries(fetcher.store.clone()));
         if let Some(placement) = &fetcher.placement {
@@ -171,16 +171,16 @@ impl Membership {
             node.start_pinning(placement);
         }
         for manager in &self.managers {
-            tokio::spawn(self.clone().keep_reporting(node.clone(), manager.clone()));
+            tokio::spawn(self.clone().run_heartbeats(node.clone(), manager.clone()));
         }
-        self.start_pulse(node).await;
+        self.start_pause_detector(node).await;
     }
 
-    pub fn enter(&self, phase: Phase) {
+    pub fn set_phase(&self, phase: Phase) {
         self.phase.send_replace(phase);
     }
 
-    fn report_now(&self) {
+    fn send_heartbeats_now(&self) {
         self.phase.send_modify(|_| ());
     }
 }

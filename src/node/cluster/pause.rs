@@ -1,5 +1,6 @@
-//! A purge passes over a node that is not running, and the manager may forget the node. So one that
-//! starts, or wakes from a freeze, reports before it answers a viewer.
+//! Notices that the process was suspended. A purge skips a node that is not running, and the
+//! manager may forget the node. So a node that starts or resumes syncs with a manager before it
+//! serves a viewer.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -15,90 +16,89 @@ use super::Membership;
 use super::heartbeat::SyncProgress;
 use crate::node::Node;
 
-/// A process that has not run for this long may have been passed over. The manager's roll call outlasts it.
+/// After a suspension this long, the node may have missed a purge and must sync first. Keep this
+/// plus the heartbeat interval within the manager's start-up grace period.
 const PAUSE: Duration = Duration::from_millis(750);
-/// After a pause this long, what the node holds stays hidden for as long as no manager answers.
-const FREEZE: Duration = Duration::from_secs(2);
-/// How long viewers wait for a manager that neither answers nor refuses. Less than `PAUSE`.
+/// After a suspension this long, cached objects are not served until a manager has responded.
+const LONG_PAUSE: Duration = Duration::from_secs(2);
+/// How long viewers wait for a manager that neither responds nor refuses the connection. It must be
+/// less than `PAUSE`.
 const TIMEOUT: Duration = Duration::from_millis(500);
 
-/// When the process was last known to be running, and in touch.
+/// A record of when the process was last known to be running and in sync.
 pub(super) struct PauseDetector {
     started: Instant,
     /// In milliseconds since `started`.
-    last: AtomicU64,
-    /// Held by the one who catches up for all.
-    turn: Mutex<()>,
+    last_running: AtomicU64,
+    /// Held by the one task that syncs, while the others wait.
+    sync_lock: Mutex<()>,
 }
 
 impl PauseDetector {
     pub fn new() -> Self {
         Self {
             started: Instant::now(),
-            last: AtomicU64::new(0),
-            turn: Mutex::new(()),
+            last_running: AtomicU64::new(0),
+            sync_lock: Mutex::new(()),
         }
     }
 
-    fn beat(&self, now: Instant) {
-        self.last
+    fn mark_running(&self, now: Instant) {
+        self.last_running
             .fetch_max((now - self.started).as_millis() as u64, SeqCst);
     }
 
-    fn silence_at(&self, now: Instant) -> Duration {
-        (now - self.started).saturating_sub(Duration::from_millis(self.last.load(SeqCst)))
+    fn gap_until(&self, now: Instant) -> Duration {
+        (now - self.started).saturating_sub(Duration::from_millis(self.last_running.load(SeqCst)))
     }
 }
 
 impl Membership {
     pub(in crate::node) fn was_paused(&self, now: Instant) -> bool {
-        self.pulse.silence_at(now) > PAUSE
+        self.pause_detector.gap_until(now) > PAUSE
     }
 
-    /// Catches up, unless somebody has since the pause that ended by `now`.
-    pub(in crate::node) async fn wake(&self, node: &Node, now: Instant) {
-        let _turn = self.pulse.turn.lock().await;
-        if self.pulse.silence_at(now) > FREEZE {
+    /// Syncs with a manager if a suspension ended by `now`, unless another task already has.
+    pub(in crate::node) async fn sync_if_paused(&self, node: &Node, now: Instant) {
+        let _guard = self.pause_detector.sync_lock.lock().await;
+        if self.pause_detector.gap_until(now) > LONG_PAUSE {
             self.purges.mark_unsynced();
         }
         if self.was_paused(now) {
             self.catch_up(node).await;
         }
-        // Not the present time, which would hide a second freeze.
-        self.pulse.beat(now);
+        // Recording the current time instead would hide a second suspension during the sync.
+        self.pause_detector.mark_running(now);
     }
 
-    /// Returns once the node has first caught up.
-    pub(super) async fn start_pulse(self: &Arc<Self>, node: &Arc<Node>) {
-        let (membership, node) = (self.clone(), node.clone());
-        self.pulse.beat(Instant::now());
+    /// Syncs with a manager for the first time, then starts the task that watches for suspensions.
+    pub(super) async fn start_pause_detector(self: &Arc<Self>, node: &Arc<Node>) {
+        let membership = self.clone();
+        let node = node.clone();
+        self.pause_detector.mark_running(Instant::now());
         self.catch_up(&node).await;
         tokio::spawn(async move {
-            let mut beats = interval(PAUSE / 4);
-            beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
+            let mut ticks = interval(PAUSE / 4);
+            ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
             loop {
-                beats.tick().await;
-                membership.wake(&node, Instant::now()).await;
+                ticks.tick().await;
+                membership.sync_if_paused(&node, Instant::now()).await;
             }
         });
     }
 
-    /// Ends when the leader has given every purge, or no manager can.
+    /// Sends heartbeats until the leader has returned every purge, every manager has failed, or
+    /// `TIMEOUT` has passed.
     async fn catch_up(&self, node: &Node) {
-        let asked = self.managers.iter().map(|manager| async move {
+        let syncs = self.managers.iter().map(|manager| async move {
             loop {
-                match self.report(node, manager).await {
+                match self.send_heartbeat(node, manager).await {
                     Ok(SyncProgress::SomePurges) => {}
-                    heard => return matches!(heard, Ok(SyncProgress::AllPurges)),
+                    result => return matches!(result, Ok(SyncProgress::AllPurges)),
                 }
             }
         });
-        let _ = timeout(
-            TIMEOUT,
-            asked
-                .collect::<FuturesUnordered<_>>()
-                .any(std::future::ready),
-        )
-        .await;
+        let syncs: FuturesUnordered<_> = syncs.collect();
+        let _ = timeout(TIMEOUT, syncs.any(std::future::ready)).await;
     }
 }

@@ -1,5 +1,5 @@
-//! Pings the peers, for round trips, to learn which are alive, and to pick up purges that the manager
-//! could not deliver.
+//! Pings the peers, to measure round trips, to learn which are alive, and to pick up purges that
+//! the manager could not deliver.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -11,14 +11,16 @@ use tokio::time::timeout;
 use super::Membership;
 use super::hops::HopMeter;
 use crate::fetch::ClusterView;
+use crate::telemetry::Causes;
 use crate::wire::{Member, Ping, Pong, route};
 
 const INTERVAL: Duration = Duration::from_secs(1);
-/// For a ping that may need a connection and a ticket first.
+/// The timeout of a ping that may first need a connection and a challenge.
 const FIRST_TIMEOUT: Duration = Duration::from_secs(2);
-/// In a larger cluster, each round takes the nearest half of this many, and a sample of the rest.
+/// The most peers that one round pings. In a larger cluster, half of them are the nearest peers,
+/// and half a random sample of the rest.
 const MAX_PROBED: usize = 32;
-const ROUNDS_A_HOP_COUNT: u64 = 10;
+const ROUNDS_PER_HOP_COUNT: u64 = 10;
 
 impl Membership {
     pub(super) async fn probe_peers(self: Arc<Self>, hops: Arc<HopMeter>) {
@@ -26,7 +28,7 @@ impl Membership {
             let is_new_view = timeout(INTERVAL, self.view_changed.notified())
                 .await
                 .is_ok();
-            let chart = self.peers.view();
+            let view = self.peers.view();
             let probe = async |member: &Member| {
                 let is_new = self.peers.links.round_trip(&member.name).is_none();
                 // The first ping's time includes a handshake.
@@ -34,44 +36,43 @@ impl Membership {
                     Some(_) if is_new => self.ping(member).await,
                     pong => pong,
                 }?;
-                if is_new || round % ROUNDS_A_HOP_COUNT == 0 {
+                if is_new || round % ROUNDS_PER_HOP_COUNT == 0 {
                     hops.send(&self.peers, &member.peer_url).await;
                 }
                 Some(pong)
             };
-            let pongs: Vec<_> = join_all(self.sample(&chart).into_iter().map(probe))
+            let pongs: Vec<_> = join_all(self.sample(&view).into_iter().map(probe))
                 .await
                 .into_iter()
                 .flatten()
                 .collect();
-            if pongs
-                .iter()
-                .flat_map(|pong| &pong.missed)
-                .filter(|tail| self.purges.follow(tail))
-                .count()
-                > 0
-            {
+            let mut has_new_purges = false;
+            for tail in pongs.iter().flat_map(|pong| &pong.missed) {
+                has_new_purges |= self.purges.follow(tail);
+            }
+            if has_new_purges {
                 let _ = self.purges.save().await;
             }
-            let is_alone = pongs.is_empty() && !chart.others.is_empty();
-            if is_alone
-                || pongs
+            let is_alone = pongs.is_empty() && !view.others.is_empty();
+            let is_behind = || {
+                pongs
                     .iter()
                     .any(|pong| !self.purges.has_reached(pong.purges))
-            {
-                self.doubt_if_leaderless();
+            };
+            if is_alone || is_behind() {
+                self.mark_unsynced_if_leaderless();
             }
             if is_new_view {
-                self.report_now();
+                self.send_heartbeats_now();
             }
         }
     }
 
-    fn sample<'a>(&self, chart: &'a ClusterView) -> Vec<&'a Member> {
-        let mut members: Vec<_> = chart.others.values().collect();
+    fn sample<'a>(&self, view: &'a ClusterView) -> Vec<&'a Member> {
+        let mut members: Vec<_> = view.others.values().collect();
         if members.len() > MAX_PROBED {
             let is_neighbour =
-                |member: &Member| chart.table.next_hop(&member.name) == Some(&member.name);
+                |member: &Member| view.table.next_hop(&member.name) == Some(&member.name);
             let distance = |member: &Member| {
                 self.peers
                     .links
@@ -90,25 +91,19 @@ impl Membership {
         let timeout = links
             .round_trip(&member.name)
             .map_or(FIRST_TIMEOUT, |rtt| self.peer_timeout + 4 * rtt);
-        let (ping, began) = (
-            Ping {
-                purges: self.purges.cursor(),
-            },
-            Instant::now(),
-        );
-        let pong = self
+        let ping = Ping {
+            purges: self.purges.cursor(),
+        };
+        let began = Instant::now();
+        let result = self
             .peers
             .caller
             .call::<Pong>(&member.peer_url, route::PING, &ping, timeout)
             .await;
-        let pong = pong.inspect_err(|cause| {
-            tracing::debug!(
-                "no pong from {}: {}",
-                member.name,
-                crate::telemetry::Causes(cause)
-            )
-        });
-        let pong = pong.ok().filter(|pong| pong.instance == member.instance);
+        if let Err(cause) = &result {
+            tracing::debug!("no pong from {}: {}", member.name, Causes(cause));
+        }
+        let pong = result.ok().filter(|pong| pong.instance == member.instance);
         links.pinged(&member.name, pong.is_some().then(|| began.elapsed()));
         pong
     }

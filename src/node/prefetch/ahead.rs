@@ -1,7 +1,8 @@
-//! Fetches the segments that follow the one that a viewer has asked for. Playlists that pass through
-//! tell what follows what; all that is remembered or under way is bounded, and a viewer never waits.
+//! Prefetches the segments that follow the one that a viewer has requested. Their order is learned
+//! from the playlists that the node serves. Memory and concurrency are bounded, and a viewer never
+//! waits for any of this work.
 
-use std::hash::BuildHasher;
+use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -15,7 +16,7 @@ use prometheus::IntCounter;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::speculative;
+use super::prefetch_request;
 use crate::fetch::{CacheRequest, PlacementDriver, Reader};
 use crate::http_cache::playlist::{Manifest, SegmentRef, hinted, is_playlist, is_playlist_type};
 use crate::http_cache::{Key, RangeSpec, parse_range};
@@ -27,328 +28,365 @@ use crate::overlay::placement::PlacementMode;
 use crate::telemetry::{NodeMetrics, Outcome, PrefetchResult};
 
 const MAX_FETCHES: usize = 32;
-const MAX_READINGS: usize = 2;
-const MAX_PIECE: u64 = 32 << 20;
-/// Nor may one piece take more than one part in this many of the memory.
+const MAX_PLAYLIST_READS: usize = 2;
+/// The most bytes that are prefetched of one segment.
+const MAX_SEGMENT_BYTES: u64 = 32 << 20;
+/// One prefetched segment may also take no more than the memory limit divided by this.
 const MEMORY_SHARE: u64 = 16;
+const TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_SUCCESSOR_BYTES: u64 = 16 << 20;
 const SUCCESSOR_OVERHEAD: u32 = 280;
-const MAX_REMEMBERED: u64 = 20_000;
-/// How long a fetched piece waits for a viewer, and a playlist that has been read is not read again.
-const MEMORY: Duration = Duration::from_secs(60);
-const TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_RECENT: u64 = 20_000;
+/// How long a prefetched segment may go unused before it counts as wasted, and how long a parsed
+/// playlist is not parsed again.
+const RECENT_TTL: Duration = Duration::from_secs(60);
 
+/// The state of segment prefetching: the order of segments, and what was prefetched recently.
 pub struct Lookahead {
-    successors: Cache<Place, Arc<SegmentRef>>,
-    fetched: Cache<Place, Arc<Account>>,
+    /// The segment that follows each segment.
+    successors: Cache<SegmentId, Arc<SegmentRef>>,
+    /// Recent prefetches that no viewer has requested yet.
+    fetched: Cache<SegmentId, Arc<PrefetchRecord>>,
+    /// Hashes of the key and version of recently parsed playlists.
     read_playlists: Cache<u64, ()>,
-    fetches: Arc<Semaphore>,
-    readings: Arc<Semaphore>,
+    fetch_permits: Arc<Semaphore>,
+    playlist_permits: Arc<Semaphore>,
     hasher: foldhash::quality::RandomState,
-    /// For bytes that were used, and wasted.
-    counters: [IntCounter; 2],
+    used_bytes: IntCounter,
+    wasted_bytes: IntCounter,
 }
 
-/// A hash of a key and the first byte that is asked for.
+/// A hash of a segment's cache key and the offset of its first byte.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-struct Place(u64);
+struct SegmentId(u64);
 
-/// The bytes that one prefetch brought. They are counted once it has ended and its fate is known.
-struct Account {
+/// The byte count of one prefetch. It is added to the used or the wasted bytes on drop, when the
+/// fetch has ended and the segment has been either requested or forgotten.
+struct PrefetchRecord {
     bytes: AtomicU64,
     is_used: AtomicBool,
-    counters: [IntCounter; 2],
+    used_bytes: IntCounter,
+    wasted_bytes: IntCounter,
 }
 
-impl Drop for Account {
+impl Drop for PrefetchRecord {
     fn drop(&mut self) {
-        self.counters[usize::from(!*self.is_used.get_mut())].inc_by(*self.bytes.get_mut());
+        let counter = if *self.is_used.get_mut() {
+            &self.used_bytes
+        } else {
+            &self.wasted_bytes
+        };
+        counter.inc_by(*self.bytes.get_mut());
     }
+}
+
+fn recent_cache<K, V>() -> Cache<K, V>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+{
+    Cache::builder()
+        .max_capacity(MAX_RECENT)
+        .eviction_policy(EvictionPolicy::lru())
+        .time_to_live(RECENT_TTL)
+        .build()
 }
 
 impl Lookahead {
     pub fn new(metrics: &NodeMetrics) -> Self {
         let successors = Cache::builder()
             .max_capacity(MAX_SUCCESSOR_BYTES)
-            .eviction_policy(EvictionPolicy::lru());
+            .eviction_policy(EvictionPolicy::lru())
+            .weigher(|_, segment: &Arc<SegmentRef>| {
+                SUCCESSOR_OVERHEAD + segment.target.len() as u32
+            })
+            .build();
         Self {
-            successors: successors
-                .weigher(|_, piece: &Arc<SegmentRef>| {
-                    SUCCESSOR_OVERHEAD + piece.target.len() as u32
-                })
-                .build(),
-            fetched: Self::remembering(),
-            read_playlists: Self::remembering(),
-            fetches: Semaphore::new(MAX_FETCHES).into(),
-            readings: Semaphore::new(MAX_READINGS).into(),
+            successors,
+            fetched: recent_cache(),
+            read_playlists: recent_cache(),
+            fetch_permits: Semaphore::new(MAX_FETCHES).into(),
+            playlist_permits: Semaphore::new(MAX_PLAYLIST_READS).into(),
             hasher: Default::default(),
-            counters: [PrefetchResult::Used, PrefetchResult::Wasted]
-                .map(|result| metrics.prefetched_bytes[result].clone()),
+            used_bytes: metrics.prefetched_bytes[PrefetchResult::Used].clone(),
+            wasted_bytes: metrics.prefetched_bytes[PrefetchResult::Wasted].clone(),
         }
     }
 
-    fn remembering<
-        K: std::hash::Hash + Eq + Send + Sync + 'static,
-        V: Clone + Send + Sync + 'static,
-    >() -> Cache<K, V> {
-        Cache::builder()
-            .max_capacity(MAX_REMEMBERED)
-            .eviction_policy(EvictionPolicy::lru())
-            .time_to_live(MEMORY)
-            .build()
-    }
-
-    /// Counts as wasted what has waited too long. An idle cache does not notice by itself.
-    pub fn settle_accounts(&self) {
+    /// Counts expired prefetches as wasted. An idle moka cache does not drop expired entries by
+    /// itself.
+    pub fn count_expired(&self) {
         self.fetched.run_pending_tasks();
     }
 
-    fn place(&self, key: &Key, start: u64) -> Place {
-        Place(self.hasher.hash_one((key, start)))
+    fn new_record(&self) -> Arc<PrefetchRecord> {
+        Arc::new(PrefetchRecord {
+            bytes: AtomicU64::new(0),
+            is_used: AtomicBool::new(false),
+            used_bytes: self.used_bytes.clone(),
+            wasted_bytes: self.wasted_bytes.clone(),
+        })
     }
 
-    fn place_of(&self, like: &CacheRequest, piece: &SegmentRef) -> Place {
-        self.place(
-            &like.origin.key(&like.headers, &piece.target),
-            piece.span.as_ref().map_or(0, |span| span.start),
-        )
+    /// The id of the segment that `request` is for.
+    fn requested_id(&self, request: &CacheRequest) -> SegmentId {
+        let range = request.headers.get(RANGE);
+        let ranges = range.and_then(|range| parse_range(range.as_bytes()));
+        let start = match ranges.as_deref() {
+            Some(&[RangeSpec::From { start, .. }]) => start,
+            _ => 0,
+        };
+        self.id(&request.key, start)
+    }
+
+    /// The id of `segment`, if it were requested with the origin and headers of `template`.
+    fn segment_id(&self, template: &CacheRequest, segment: &SegmentRef) -> SegmentId {
+        let key = template.origin.key(&template.headers, &segment.target);
+        let start = segment.span.as_ref().map_or(0, |span| span.start);
+        self.id(&key, start)
+    }
+
+    fn id(&self, key: &Key, start: u64) -> SegmentId {
+        SegmentId(self.hasher.hash_one((key, start)))
     }
 }
 
 impl Node {
-    /// The chain placement, which also learns from playlists.
-    pub(in crate::node) fn chain(&self) -> Option<&Arc<PlacementDriver>> {
+    /// The placement driver, if it runs chain placement, which also learns from playlists.
+    pub(in crate::node) fn chain_placement(&self) -> Option<&Arc<PlacementDriver>> {
         self.fetcher
             .placement
             .as_ref()
             .filter(|placement| placement.kind == PlacementMode::Chain)
     }
 
+    /// Learns from a playlist that has just been served, or prefetches the segments after a
+    /// segment.
     pub(in crate::node) fn look_ahead(
         self: &Arc<Self>,
         route: &Arc<Route>,
         request: &Arc<CacheRequest>,
-        answer: &ProxyResponse,
+        response: &ProxyResponse,
     ) {
-        let ahead = &self.lookahead;
-        if !answer.status.is_success()
+        let lookahead = &self.lookahead;
+        if !response.status.is_success()
             || request.is_head_request()
-            || answer.cache_status.outcome() == Outcome::Pass
+            || response.cache_status.outcome() == Outcome::Pass
         {
             return;
         }
-        let is_typed = answer
+        let has_playlist_type = response
             .headers
             .get(CONTENT_TYPE)
             .is_some_and(|kind| is_playlist_type(kind.as_bytes()));
-        if is_typed || is_playlist(request.key.path()) {
-            return self.learn_from(route, request, answer);
+        if has_playlist_type || is_playlist(request.key.path()) {
+            return self.learn_from(route, request, response);
         }
         if route.prefetch == 0 {
             return;
         }
-        let here = match request
-            .headers
-            .get(RANGE)
-            .and_then(|range| parse_range(range.as_bytes()))
-            .as_deref()
+        let current = lookahead.requested_id(request);
+        // `get` returns nothing for an expired record, which must count as wasted.
+        if lookahead.fetched.get(&current).is_some()
+            && let Some(record) = lookahead.fetched.remove(&current)
         {
-            Some(&[RangeSpec::From { start, .. }]) => ahead.place(&request.key, start),
-            _ => ahead.place(&request.key, 0),
-        };
-        if let Some(account) = ahead
-            .fetched
-            .get(&here)
-            .and_then(|_| ahead.fetched.remove(&here))
-        {
-            let was_lost = matches!(
-                answer.cache_status,
+            let was_fetched_again = matches!(
+                response.cache_status,
                 CacheStatus::Fetched {
                     is_collapsed: false,
                     revalidated: false,
                     ..
                 }
             );
-            account.is_used.store(!was_lost, Relaxed);
+            record.is_used.store(!was_fetched_again, Relaxed);
         }
-        // The player knows better than the playlist, since it may be changing tracks.
+        // The player's CMCD hints come before the playlist's order, since it may be changing
+        // tracks.
         let hints = hinted(
             &request.headers,
             host_of(&request.headers),
             request.target.as_str(),
         );
-        let mut pieces: Vec<_> = hints
+        let mut segments: Vec<_> = hints
             .into_iter()
             .take(route.prefetch)
             .map(Arc::new)
             .collect();
-        while pieces.len() < route.prefetch
-            && let Some(next) = ahead.successors.get(
-                &pieces
-                    .last()
-                    .map_or(here, |last| ahead.place_of(request, last)),
-            )
-        {
-            pieces.push(next);
+        while segments.len() < route.prefetch {
+            let last = match segments.last() {
+                Some(last) => lookahead.segment_id(request, last),
+                None => current,
+            };
+            let Some(next) = lookahead.successors.get(&last) else {
+                break;
+            };
+            segments.push(next);
         }
-        pieces
-            .iter()
-            .for_each(|piece| self.fetch_ahead(route, request, piece));
+        for segment in &segments {
+            self.prefetch_segment(route, request, segment);
+        }
     }
 
+    /// Parses a playlist in the background, records the order of its segments, and prefetches those
+    /// that a player starts with.
     fn learn_from(
         self: &Arc<Self>,
         route: &Arc<Route>,
-        asked: &Arc<CacheRequest>,
-        answer: &ProxyResponse,
+        request: &Arc<CacheRequest>,
+        response: &ProxyResponse,
     ) {
-        let ahead = &self.lookahead;
-        let Some(served) = self
-            .fetcher
-            .store
-            .get_in_memory(&asked.key, &asked.headers)
+        let lookahead = &self.lookahead;
+        let store = &self.fetcher.store;
+        let Some(served) = store
+            .get_in_memory(&request.key, &request.headers)
             .map(|object| object.pin())
         else {
             return;
         };
-        let mark = ahead.hasher.hash_one((&asked.key, served.version));
-        let Some(permit) = (!ahead.read_playlists.contains_key(&mark))
-            .then(|| ahead.readings.clone().try_acquire_owned().ok())
-            .flatten()
-        else {
+        let playlist_id = lookahead.hasher.hash_one((&request.key, served.version));
+        if lookahead.read_playlists.contains_key(&playlist_id) {
+            return;
+        }
+        let Ok(permit) = lookahead.playlist_permits.clone().try_acquire_owned() else {
             return;
         };
-        ahead.read_playlists.insert(mark, ());
-        let (mut headers, is_compressed) = (
-            asked.headers.clone(),
-            answer.headers.contains_key(CONTENT_ENCODING),
-        );
+        lookahead.read_playlists.insert(playlist_id, ());
+        let mut headers = request.headers.clone();
+        let is_compressed = response.headers.contains_key(CONTENT_ENCODING);
         if is_compressed {
             headers.remove(ACCEPT_ENCODING);
         }
-        let request = speculative(
-            &asked.origin,
+        let playlist_request = prefetch_request(
+            &request.origin,
             &headers,
-            asked.client,
-            asked.target.clone(),
+            request.client,
+            request.target.clone(),
             None,
         );
-        let (node, route, asked) = (self.clone(), route.clone(), asked.clone());
+        let node = self.clone();
+        let route = route.clone();
+        let request = request.clone();
         tokio::spawn(timeout(TIMEOUT, async move {
             let object = if is_compressed {
-                node.locate(&request).await.ok()?.0.object
+                node.locate(&playlist_request).await.ok()?.0.object
             } else {
                 served
             };
-            let listing = node.read_playlist(&request, object).await?;
-            let (learner, like) = (node.clone(), asked.clone());
-            let listing = tokio::task::spawn_blocking(move || learner.note_order(&like, listing))
-                .await
-                .ok()?;
+            let manifest = node.read_playlist(&playlist_request, object).await?;
+            let record_order = {
+                let node = node.clone();
+                let request = request.clone();
+                move || {
+                    node.record_order(&request, &manifest);
+                    manifest
+                }
+            };
+            let manifest = tokio::task::spawn_blocking(record_order).await.ok()?;
             drop(permit);
-            // Which of several tracks a player will take is not known until it asks for a segment.
-            if let [track] = &listing.tracks[..] {
-                let skipped = if listing.is_live {
+            // With several tracks, the player's choice is unknown until it requests a segment.
+            if let [track] = &manifest.tracks[..] {
+                let first = if manifest.is_live {
                     track.len().saturating_sub(route.prefetch)
                 } else {
                     0
                 };
-                track
-                    .iter()
-                    .skip(skipped)
-                    .take(route.prefetch)
-                    .for_each(|piece| node.fetch_ahead(&route, &asked, piece));
+                for segment in track.iter().skip(first).take(route.prefetch) {
+                    node.prefetch_segment(&route, &request, segment);
+                }
             }
             Some(())
         }));
     }
 
-    fn note_order(&self, like: &CacheRequest, listing: Manifest) -> Manifest {
-        // A live playlist has no first block, and ranges are already parts of one file.
-        if let Some(chain) = self.chain().filter(|_| !listing.is_live) {
-            for track in listing
-                .tracks
-                .iter()
-                .filter(|track| track.len() > 1 && track.iter().all(|it| it.span.is_none()))
-            {
-                chain.blocks.learn(
-                    &track
+    fn record_order(&self, template: &CacheRequest, manifest: &Manifest) {
+        // A live playlist has no first block, and byte-range segments are already parts of one
+        // file.
+        if let Some(chain_placement) = self.chain_placement()
+            && !manifest.is_live
+        {
+            for track in &manifest.tracks {
+                if track.len() > 1 && track.iter().all(|segment| segment.span.is_none()) {
+                    let keys: Vec<_> = track
                         .iter()
-                        .map(|it| like.origin.key(&like.headers, &it.target))
-                        .collect::<Vec<_>>(),
-                );
+                        .map(|segment| template.origin.key(&template.headers, &segment.target))
+                        .collect();
+                    chain_placement.blocks.learn(&keys);
+                }
             }
         }
-        for pair in listing.tracks.iter().flat_map(|track| track.windows(2)) {
-            self.lookahead.successors.insert(
-                self.lookahead.place_of(like, &pair[0]),
-                pair[1].clone().into(),
-            );
+        let lookahead = &self.lookahead;
+        for pair in manifest.tracks.iter().flat_map(|track| track.windows(2)) {
+            let id = lookahead.segment_id(template, &pair[0]);
+            lookahead.successors.insert(id, pair[1].clone().into());
         }
-        listing
     }
 
-    fn fetch_ahead(self: &Arc<Self>, route: &Arc<Route>, like: &CacheRequest, piece: &SegmentRef) {
-        let (ahead, store, routes) = (&self.lookahead, &self.fetcher.store, self.routes.load());
-        let routed = piece
-            .target
-            .parse()
-            .ok()
-            .and_then(|target| routes.find(&like.headers, target).ok());
-        let Some(routed) = routed.filter(|routed| Arc::ptr_eq(routed.route, route)) else {
+    /// Fetches `segment` in the background, unless it belongs to another route, is in memory, was
+    /// prefetched recently, or too many prefetches are running.
+    fn prefetch_segment(
+        self: &Arc<Self>,
+        route: &Arc<Route>,
+        template: &CacheRequest,
+        segment: &SegmentRef,
+    ) {
+        let lookahead = &self.lookahead;
+        let store = &self.fetcher.store;
+        let routes = self.routes.load();
+        let Ok(target) = segment.target.parse() else {
             return;
         };
-        let (place, most) = (
-            ahead.place_of(like, piece),
-            MAX_PIECE.min(store.memory.limit() / MEMORY_SHARE),
-        );
-        if ahead.fetched.contains_key(&place) {
+        let Ok(route_match) = routes.find(&template.headers, target) else {
+            return;
+        };
+        if !Arc::ptr_eq(route_match.route, route) {
             return;
         }
-        let span = piece
+        let id = lookahead.segment_id(template, segment);
+        if lookahead.fetched.contains_key(&id) {
+            return;
+        }
+        let max_bytes = MAX_SEGMENT_BYTES.min(store.memory.limit() / MEMORY_SHARE);
+        let span = segment
             .span
-            .clone()
-            .map(|span| span.start..span.end.min(span.start.saturating_add(most)));
-        let request = speculative(
+            .as_ref()
+            .map(|span| span.start..span.end.min(span.start.saturating_add(max_bytes)));
+        let request = prefetch_request(
             &route.origin,
-            &like.headers,
-            like.client,
-            routed.target,
+            &template.headers,
+            template.client,
+            route_match.target,
             span.as_ref(),
         );
-        let span = span.unwrap_or(0..most);
-        let within = |length: Option<u64>| {
-            span.start..span.end.min(length.unwrap_or(u64::MAX)).max(span.start)
-        };
-        if store
-            .get_in_memory(&request.key, &request.headers)
-            .is_some_and(|object| store.has_bytes(&object, &within(object.length())))
-        {
-            return;
+        let span = span.unwrap_or(0..max_bytes);
+        if let Some(object) = store.get_in_memory(&request.key, &request.headers) {
+            let length = object.length().unwrap_or(u64::MAX);
+            let end = span.end.min(length).max(span.start);
+            if store.has_bytes(&object, &(span.start..end)) {
+                return;
+            }
         }
-        let Ok(permit) = ahead.fetches.clone().try_acquire_owned() else {
+        let Ok(permit) = lookahead.fetch_permits.clone().try_acquire_owned() else {
             return;
         };
-        let account = Arc::new(Account {
-            bytes: 0.into(),
-            is_used: false.into(),
-            counters: ahead.counters.clone(),
-        });
-        if !ahead
+        let record = lookahead.new_record();
+        let is_first = lookahead
             .fetched
-            .entry(place)
-            .or_insert(account.clone())
-            .is_fresh()
-        {
+            .entry(id)
+            .or_insert(record.clone())
+            .is_fresh();
+        if !is_first {
             return;
         }
         let node = self.clone();
         tokio::spawn(timeout(TIMEOUT, async move {
-            let (_permit, (stored, _)) = (permit, node.locate(&request).await.ok()?);
-            (stored.object.head().status == StatusCode::OK).then_some(())?;
-            let mut reader = Reader::new(&node.fetcher, &request, stored.object, span, false);
+            let _permit = permit;
+            let (cached, _) = node.locate(&request).await.ok()?;
+            if cached.object.head().status != StatusCode::OK {
+                return None;
+            }
+            let mut reader = Reader::new(&node.fetcher, &request, cached.object, span, false);
             while let Some(bytes) = reader.next().await.ok()? {
-                account.bytes.fetch_add(bytes.len() as u64, Relaxed);
+                record.bytes.fetch_add(bytes.len() as u64, Relaxed);
             }
             Some(())
         }));

@@ -1,48 +1,48 @@
-//! Fetches the blocks that the budget placement has pinned and lacks.
+//! Fetches the blocks that the budget placement has pinned, but that are not stored yet.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::timeout;
 
-use super::{own_sender, speculative};
+use super::{internal_client, prefetch_request};
 use crate::fetch::{BlockRequest, PlacementDriver, Reader};
 use crate::node::Node;
 
-const AT_ONCE: usize = 4;
+const CONCURRENCY: usize = 4;
 const TIMEOUT: Duration = Duration::from_secs(120);
 
 impl Node {
     pub(in crate::node) fn start_pinning(self: &Arc<Self>, placement: &Arc<PlacementDriver>) {
-        for (node, placement) in std::iter::repeat_n((self.clone(), placement.clone()), AT_ONCE) {
+        for _ in 0..CONCURRENCY {
+            let node = self.clone();
+            let placement = placement.clone();
             tokio::spawn(async move {
                 loop {
-                    // One that fails is tried again once a viewer has asked for it.
-                    let _ =
-                        timeout(TIMEOUT, node.fetch_pinned(placement.next_unfetched().await)).await;
+                    let block = placement.next_unfetched().await;
+                    // A block whose fetch fails is tried again once a viewer has requested it.
+                    let _ = timeout(TIMEOUT, node.fetch_pinned(block)).await;
                 }
             });
         }
     }
 
-    async fn fetch_pinned(
-        &self,
-        BlockRequest {
+    async fn fetch_pinned(&self, block: BlockRequest) -> Option<()> {
+        let BlockRequest {
             target,
             headers,
             span,
-        }: BlockRequest,
-    ) -> Option<()> {
+        } = block;
         let routes = self.routes.load_full();
-        let routed = routes
-            .find(&headers, target.parse().ok()?)
-            .ok()
-            .filter(|routed| !routed.route.bypasses)?;
-        let request = speculative(
-            &routed.route.origin,
+        let route_match = routes.find(&headers, target.parse().ok()?).ok()?;
+        if route_match.route.bypasses {
+            return None;
+        }
+        let request = prefetch_request(
+            &route_match.route.origin,
             &headers,
-            own_sender(),
-            routed.target,
+            internal_client(),
+            route_match.target,
             Some(&span),
         );
         let object = self.locate(&request).await.ok()?.0.object;

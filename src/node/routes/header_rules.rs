@@ -1,5 +1,6 @@
-//! The headers that a route adds to and removes from each response, CORS among them. They are no part of
-//! what is stored, so the first viewer decides nothing for the rest and a reload applies at once.
+//! The headers that a route adds to and removes from each response, including CORS headers. They
+//! are not stored in the cache, so one viewer's request does not affect another's response, and a
+//! reload applies at once.
 
 use anyhow::{Result, ensure};
 use http::header::{
@@ -19,30 +20,31 @@ const EXPOSED: HeaderValue =
     HeaderValue::from_static("Accept-Ranges, Age, Cache-Status, Content-Range, Date, ETag, Via");
 const PREFLIGHT_SECONDS: u32 = 7200;
 
+/// A route's rules for rewriting response headers and for CORS.
 pub(super) struct HeaderRules {
-    sites: Vec<HeaderValue>,
+    /// The allowed values of the Origin header. Empty if the route does not handle CORS.
+    cors_origins: Vec<HeaderValue>,
     allows_credentials: bool,
-    /// These include the names of those that are added.
+    /// The headers to remove, including those that `added` replaces.
     removed: Vec<HeaderName>,
     added: Vec<(HeaderName, HeaderValue)>,
 }
 
-fn gives_a_lifetime(name: &HeaderName) -> bool {
+fn sets_lifetime(name: &HeaderName) -> bool {
     name == CACHE_CONTROL || name == EXPIRES || name == "cdn-cache-control"
 }
 
 impl HeaderRules {
     pub fn new(delivery: &Delivery) -> Result<Self> {
-        let (sites, allows_credentials) = (
-            delivery.cors_origin.clone(),
-            delivery.cors_credentials == Some(true),
-        );
+        let cors_origins = delivery.cors_origin.clone();
+        let allows_credentials = delivery.cors_credentials == Some(true);
         ensure!(
-            !allows_credentials || (!sites.is_empty() && sites.iter().all(|site| site != "*")),
+            !allows_credentials
+                || (!cors_origins.is_empty() && cors_origins.iter().all(|allowed| allowed != "*")),
             "cors_credentials needs cors_origin to name its sites, not *"
         );
         let added = delivery.add_response_header.clone();
-        // The origin's Vary still holds.
+        // An added Vary extends the origin's, which still applies.
         let replaced = added
             .iter()
             .map(|(name, _)| name)
@@ -54,24 +56,27 @@ impl HeaderRules {
             .cloned()
             .collect();
         Ok(Self {
-            sites,
+            cors_origins,
             allows_credentials,
             removed,
             added,
         })
     }
 
-    /// Whether the site is allowed shows in what [`Self::apply`] adds.
+    /// The response to a CORS preflight, if the request is one. [`Self::apply`] later adds the
+    /// headers that say whether its Origin is allowed.
     pub fn preflight(&self, request: &Parts) -> Option<ProxyResponse> {
-        (!self.sites.is_empty() && request.method == Method::OPTIONS).then_some(())?;
+        if self.cors_origins.is_empty() || request.method != Method::OPTIONS {
+            return None;
+        }
         let mut headers = HeaderMap::new();
         headers.insert(
             ACCESS_CONTROL_ALLOW_METHODS,
             request.headers.get(ACCESS_CONTROL_REQUEST_METHOD)?.clone(),
         );
         headers.insert(ACCESS_CONTROL_MAX_AGE, PREFLIGHT_SECONDS.into());
-        for asked in request.headers.get_all(ACCESS_CONTROL_REQUEST_HEADERS) {
-            headers.append(ACCESS_CONTROL_ALLOW_HEADERS, asked.clone());
+        for requested in request.headers.get_all(ACCESS_CONTROL_REQUEST_HEADERS) {
+            headers.append(ACCESS_CONTROL_ALLOW_HEADERS, requested.clone());
         }
         Some(ProxyResponse {
             status: StatusCode::NO_CONTENT,
@@ -81,12 +86,17 @@ impl HeaderRules {
         })
     }
 
-    pub fn apply(&self, status: StatusCode, response: &mut HeaderMap, site: Option<&HeaderValue>) {
-        if !self.sites.is_empty() {
-            self.allow(response, site);
+    pub fn apply(
+        &self,
+        status: StatusCode,
+        response: &mut HeaderMap,
+        cors_origin: Option<&HeaderValue>,
+    ) {
+        if !self.cors_origins.is_empty() {
+            self.add_cors_headers(response, cors_origin);
         }
         // A lifetime meant for content must not make an error stick in browsers.
-        let applies = |name: &HeaderName| status.as_u16() < 400 || !gives_a_lifetime(name);
+        let applies = |name: &HeaderName| status.as_u16() < 400 || !sets_lifetime(name);
         for name in self.removed.iter().filter(|name| applies(name)) {
             response.remove(name);
         }
@@ -95,14 +105,15 @@ impl HeaderRules {
         }
     }
 
-    fn allow(&self, response: &mut HeaderMap, site: Option<&HeaderValue>) {
+    fn add_cors_headers(&self, response: &mut HeaderMap, cors_origin: Option<&HeaderValue>) {
         response.remove(ACCESS_CONTROL_ALLOW_ORIGIN);
         response.remove(ACCESS_CONTROL_ALLOW_CREDENTIALS);
-        let for_all = self.sites.iter().find(|allowed| *allowed == "*");
-        if for_all.is_none() {
+        let wildcard = self.cors_origins.iter().find(|allowed| *allowed == "*");
+        if wildcard.is_none() {
             response.append(VARY, HeaderValue::from_static("Origin"));
         }
-        let Some(allowed) = for_all.or(site.filter(|site| self.sites.contains(site))) else {
+        let listed = cors_origin.filter(|cors_origin| self.cors_origins.contains(cors_origin));
+        let Some(allowed) = wildcard.or(listed) else {
             return;
         };
         response.insert(ACCESS_CONTROL_ALLOW_ORIGIN, allowed.clone());

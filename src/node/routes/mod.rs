@@ -1,4 +1,5 @@
-//! The routes in force: all that a reload replaces. A request keeps those that it began under.
+//! Routes: matching a request to its origin and rules. A reload replaces all routes, but a request
+//! keeps those that it began with.
 
 mod header_rules;
 mod route_match;
@@ -20,25 +21,32 @@ use crate::fetch::{Origin, Origins};
 use crate::http_cache::signing::{SigningKeys, Token};
 use crate::http_cache::{Router, climbs_out};
 
+/// The routing table of one configuration.
 pub struct Routes {
-    pub trusted: Vec<IpNet>,
+    /// The proxies whose X-Forwarded headers are believed.
+    pub trusted_proxies: Vec<IpNet>,
+    /// Maps a host and path to a position in `all`.
     router: Router<usize>,
     all: Vec<Arc<Route>>,
     /// Whether `..` could take a request out of a prefix, an origin's path or a token's scope.
-    forbids_climbing: bool,
-    takes_tokens: bool,
+    forbids_dot_dot: bool,
+    /// Whether any route requires signed URLs.
+    accepts_tokens: bool,
 }
 
+/// One route: an origin, and the rules for the requests that go to it.
 pub struct Route {
     pub origin: Arc<Origin>,
+    /// Whether the route bypasses the cache.
     pub bypasses: bool,
     /// How many segments are fetched ahead.
     pub prefetch: usize,
-    /// What it serves and from where, in words.
+    /// What the route serves and from where, for logs and status output.
     pub description: String,
     keys: Option<SigningKeys>,
     is_read_only: bool,
     forwards_host: bool,
+    /// The request headers to remove.
     removed: Vec<HeaderName>,
     header_rules: HeaderRules,
 }
@@ -52,7 +60,9 @@ pub fn host_of(request: &HeaderMap) -> &str {
 
 impl Routes {
     pub fn new(settings: &NodeSettings, origins: &Arc<Origins>) -> Result<Self> {
-        let (tables, mut router, mut all) = (settings.routes(), Router::default(), Vec::new());
+        let tables = settings.routes();
+        let mut router = Router::default();
+        let mut all = Vec::new();
         ensure!(
             !tables.is_empty(),
             "there is nothing to serve; give --origin URL, or a --config file with an origin"
@@ -74,14 +84,15 @@ impl Routes {
             } else {
                 ""
             };
-            for host in hosts
-                .iter()
-                .copied()
-                .map(Some)
-                .chain(hosts.is_empty().then_some(None))
-            {
-                if let Err(&other) = router.add(host, &format!("{}{slash}", table.prefix), position)
-                {
+            let prefix = format!("{}{slash}", table.prefix);
+            // `None` matches any host.
+            let host_patterns = if hosts.is_empty() {
+                vec![None]
+            } else {
+                hosts.iter().copied().map(Some).collect()
+            };
+            for host in host_patterns {
+                if let Err(&other) = router.add(host, &prefix, position) {
                     bail!(
                         "{}: the route at {} has the same host and prefix; change one",
                         place(table),
@@ -91,17 +102,16 @@ impl Routes {
             }
             // The prefix is in the target already, so routes for the same hosts can share a name.
             let name = table.name.clone().unwrap_or_else(|| hosts.join(","));
+            let hosts_of_name = hosts_by_name
+                .entry(name.clone())
+                .or_insert_with(|| hosts.clone());
             ensure!(
-                *hosts_by_name
-                    .entry(name.clone())
-                    .or_insert_with(|| hosts.clone())
-                    == hosts,
+                *hosts_of_name == hosts,
                 "{}: a route for other hosts has the name {name:?}, and would share its cache; change one",
                 place(table)
             );
-            all.push(Arc::new(
-                Route::new(table, &name, origins).with_context(|| place(table))?,
-            ));
+            let route = Route::new(table, &name, origins).with_context(|| place(table))?;
+            all.push(Arc::new(route));
         }
         let has_paths = |table: &RouteTable| {
             table.prefix != "/"
@@ -112,15 +122,15 @@ impl Routes {
                     .iter()
                     .any(|url| !url.path().is_empty())
         };
-        let forbids_climbing =
+        let forbids_dot_dot =
             tables.iter().any(has_paths) || all.iter().any(|route| route.is_read_only);
-        let takes_tokens = all.iter().any(|route| route.keys.is_some());
+        let accepts_tokens = all.iter().any(|route| route.keys.is_some());
         Ok(Self {
-            trusted: settings.trusted_proxy.clone(),
+            trusted_proxies: settings.trusted_proxy.clone(),
             router,
             all,
-            forbids_climbing,
-            takes_tokens,
+            forbids_dot_dot,
+            accepts_tokens,
         })
     }
 
@@ -131,33 +141,31 @@ impl Routes {
     /// Each origin server's URL, and whether every route finds it up.
     pub fn origin_states(&self) -> BTreeMap<&str, bool> {
         let mut states = BTreeMap::new();
-        self.all
-            .iter()
-            .flat_map(|route| route.origin.states())
-            .for_each(|(url, is_up)| *states.entry(url).or_insert(true) &= is_up);
+        for (url, is_up) in self.all.iter().flat_map(|route| route.origin.states()) {
+            *states.entry(url).or_insert(true) &= is_up;
+        }
         states
     }
 
+    /// Takes any token out of `target` and finds its route. `Err` is the response that rejects the
+    /// request.
     pub fn find(
         &self,
         request: &HeaderMap,
         mut target: PathAndQuery,
     ) -> Result<RouteMatch<'_>, Box<ProxyResponse>> {
-        let refuse = |cause| ProxyResponse::rejection(StatusCode::BAD_REQUEST, cause);
+        let reject = |cause| ProxyResponse::rejection(StatusCode::BAD_REQUEST, cause);
         let mut token = None;
-        if let Some((found, rest)) = self
-            .takes_tokens
-            .then(|| Token::take_from(target.as_str()))
-            .flatten()
+        if self.accepts_tokens
+            && let Some((found, rest)) = Token::take_from(target.as_str())
         {
-            (token, target) = (
-                Some(found),
-                rest.parse()
-                    .map_err(|_| refuse("the target is not a path"))?,
-            );
+            token = Some(found);
+            target = rest
+                .parse()
+                .map_err(|_| reject("the target is not a path"))?;
         }
-        if self.forbids_climbing && climbs_out(target.path()) {
-            return Err(refuse("the path may not climb with .."));
+        if self.forbids_dot_dot && climbs_out(target.path()) {
+            return Err(reject("the path may not climb with .."));
         }
         let Some(route) = self
             .router
@@ -180,7 +188,7 @@ impl Routes {
                 .parse::<Authority>()
                 .is_ok_and(|host| !host.as_str().contains('@'))
         {
-            return Err(refuse("the Host is not valid"));
+            return Err(reject("the Host is not valid"));
         }
         Ok(RouteMatch {
             route,
@@ -192,11 +200,9 @@ impl Routes {
 
 impl Route {
     fn new(table: &RouteTable, name: &str, origins: &Arc<Origins>) -> Result<Self> {
-        let (origin, caching, delivery) = (
-            &table.settings.origin,
-            &table.settings.caching,
-            &table.settings.delivery,
-        );
+        let origin = &table.settings.origin;
+        let caching = &table.settings.caching;
+        let delivery = &table.settings.delivery;
         let secrets = if delivery.signed == Some(false) {
             Vec::new()
         } else {
@@ -207,22 +213,28 @@ impl Route {
             keys.is_some() || delivery.signed != Some(true),
             "signed needs SPANCAST_SIGNING_KEY or signing_key_file"
         );
-        let (is_bucket, bypasses) = (origin.s3_region.is_some(), caching.bypass == Some(true));
-        // The node answers for the origin on both counts, so neither header may split or bar the cache.
-        let own = [
-            is_bucket.then_some(AUTHORIZATION),
-            (!delivery.cors_origin.is_empty() && !bypasses).then_some(ORIGIN),
-        ];
+        let is_bucket = origin.s3_region.is_some();
+        let bypasses = caching.bypass == Some(true);
+        // The node handles S3 authorisation and CORS itself, so the viewer's Authorization and
+        // Origin headers must not prevent caching or create variants.
+        let mut removed = delivery.remove_request_header.clone();
+        if is_bucket {
+            removed.push(AUTHORIZATION);
+        }
+        if !delivery.cors_origin.is_empty() && !bypasses {
+            removed.push(ORIGIN);
+        }
         let urls: Vec<_> = origin.urls.iter().map(|url| url.as_str()).collect();
-        let notes = [
-            (keys.is_some(), ", signed"),
-            (is_bucket, ", S3"),
-            (bypasses, ", not cached"),
-        ];
-        let notes: String = notes
-            .into_iter()
-            .filter_map(|(applies, note)| applies.then_some(note))
-            .collect();
+        let mut notes = String::new();
+        if keys.is_some() {
+            notes.push_str(", signed");
+        }
+        if is_bucket {
+            notes.push_str(", S3");
+        }
+        if bypasses {
+            notes.push_str(", not cached");
+        }
         Ok(Self {
             origin: Origin::new(origins, table, name)?.into(),
             bypasses,
@@ -236,17 +248,12 @@ impl Route {
             is_read_only: is_bucket || keys.is_some(),
             keys,
             forwards_host: origin.forward_host == Some(true),
-            removed: delivery
-                .remove_request_header
-                .iter()
-                .cloned()
-                .chain(own.into_iter().flatten())
-                .collect(),
+            removed,
             header_rules: HeaderRules::new(delivery)?,
         })
     }
 
-    /// Takes out of a request the headers that neither the cache nor the origin is to see.
+    /// Removes the request headers that neither the cache nor the origin may see.
     pub fn strip_request_headers(&self, request: &mut HeaderMap) {
         for name in &self.removed {
             request.remove(name);

@@ -1,4 +1,4 @@
-//! A request that has found its route, and the token that it came with.
+//! The checks and rewrites that a request's route applies to it.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -14,15 +14,17 @@ use crate::http_cache::signing::{Token, before_any_token};
 use crate::node::respond::ProxyResponse;
 use crate::telemetry::{AccessLog, Entry, NodeMetrics};
 
+/// A request's route, with its target and the token that it came with.
 pub struct RouteMatch<'a> {
     pub route: &'a Arc<Route>,
-    /// Without the token.
+    /// The target without the token.
     pub target: PathAndQuery,
     pub(super) token: Option<Token>,
 }
 
 impl RouteMatch<'_> {
-    /// Gives the response to a request that is not to reach the cache.
+    /// Checks that the request may reach the cache. `Err` is the response to send otherwise: to a
+    /// CORS preflight, a forbidden method or an invalid token.
     pub fn admit(&self, request: &Parts, metrics: &NodeMetrics) -> Result<(), Box<ProxyResponse>> {
         if let Some(preflight) = self.route.header_rules.preflight(request) {
             return Err(preflight.into());
@@ -31,14 +33,14 @@ impl RouteMatch<'_> {
             && request.method != Method::GET
             && request.method != Method::HEAD
         {
-            let mut refusal = ProxyResponse::rejection(
+            let mut rejection = ProxyResponse::rejection(
                 StatusCode::METHOD_NOT_ALLOWED,
                 "this route is for reading only",
             );
-            refusal
+            rejection
                 .headers
                 .insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
-            return Err(refusal);
+            return Err(rejection);
         }
         let Some(keys) = &self.route.keys else {
             return Ok(());
@@ -50,14 +52,15 @@ impl RouteMatch<'_> {
             })
     }
 
-    /// `site` is the request's Origin header.
+    /// Applies the route's rules to the response headers. `cors_origin` is the request's Origin
+    /// header.
     pub fn rewrite_response(
         &self,
         status: StatusCode,
         response: &mut HeaderMap,
-        site: Option<&HeaderValue>,
+        cors_origin: Option<&HeaderValue>,
     ) {
-        // A redirect within this node keeps the token, which may cover where it leads.
+        // A redirect within this node keeps the token, which may also cover the new location.
         if let Some(token) = &self.token
             && let Some(target) = response
                 .get(LOCATION)
@@ -68,11 +71,12 @@ impl RouteMatch<'_> {
         {
             response.insert(LOCATION, location);
         }
-        self.route.header_rules.apply(status, response, site);
+        self.route.header_rules.apply(status, response, cors_origin);
     }
 }
 
-/// Until a request has a key, it is logged by its path alone. No token or query of a page gets in.
+/// Starts a request's access log entry. Until the request has a cache key, only its path is logged.
+/// Tokens and the Referer's query are never logged.
 pub fn begin_entry(log: &AccessLog, request: &Parts, viewer: IpAddr) -> Entry {
     let bare = Token::take_from(request.uri.path()).map(|(_, rest)| rest);
     let referer = request

@@ -1,5 +1,5 @@
-//! Gathers HTTP/2 frames into large writes. h2 writes and flushes each frame of 16 KiB by itself, which
-//! costs a system call and, under TLS, a second record for its last nine bytes.
+//! Coalesces HTTP/2 frames into large writes. h2 writes and flushes each frame of 16 KiB by itself,
+//! which costs a system call and, under TLS, a second record for its last nine bytes.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -9,13 +9,15 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 const CAPACITY: usize = 128 << 10;
 
-/// A flush that follows a write is put off, and wakes the task. Once it has the client's preface, h2
-/// flushes whenever it is polled, so the bytes leave as soon as it has no more to add.
+/// A buffered writer that defers a flush which directly follows a write, and wakes the task
+/// instead. Once h2 has the client's preface, it flushes whenever it is polled, so the buffer is
+/// sent as soon as h2 has nothing to add.
 pub struct CoalescingWriter<S> {
     stream: S,
     /// Freed once it is sent, so that an idle connection holds none.
     buffer: Vec<u8>,
     sent: usize,
+    /// Whether there has been a write since the last flush.
     has_grown: bool,
 }
 
@@ -37,7 +39,8 @@ impl<S: AsyncWrite + Unpin> CoalescingWriter<S> {
                 count => self.sent += count,
             }
         }
-        (self.buffer, self.sent) = (Vec::new(), 0);
+        self.buffer = Vec::new();
+        self.sent = 0;
         Poll::Ready(Ok(()))
     }
 }
@@ -74,9 +77,10 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for CoalescingWriter<S> {
         } = &mut *self;
         let before = buffer.len();
         buffer.reserve_exact(CAPACITY - before);
-        parts.iter().for_each(|part| {
-            buffer.extend_from_slice(&part[..part.len().min(CAPACITY - buffer.len())])
-        });
+        for part in parts {
+            let free = CAPACITY - buffer.len();
+            buffer.extend_from_slice(&part[..part.len().min(free)]);
+        }
         *has_grown = true;
         Poll::Ready(Ok(buffer.len() - before))
     }
@@ -107,20 +111,18 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn bytes_leave_when_the_buffer_is_full_the_writer_rests_or_it_closes() {
-        let (mut gathering, bytes) = (
-            CoalescingWriter::new(Vec::new()),
-            Vec::from_iter((0..200_000).map(|at| at as u8)),
-        );
+    async fn bytes_are_sent_on_a_full_buffer_a_second_flush_or_shutdown() {
+        let mut writer = CoalescingWriter::new(Vec::new());
+        let bytes = Vec::from_iter((0..200_000).map(|at| at as u8));
         for frame in bytes.chunks(16_393) {
-            gathering.write_all(frame).await.unwrap();
-            gathering.flush().await.unwrap();
+            writer.write_all(frame).await.unwrap();
+            writer.flush().await.unwrap();
         }
-        assert_eq!(gathering.stream.len(), CAPACITY);
-        gathering.flush().await.unwrap();
-        assert!(gathering.stream == bytes && gathering.buffer.capacity() == 0);
-        gathering.write_all(b"end").await.unwrap();
-        gathering.shutdown().await.unwrap();
-        assert!(gathering.stream.ends_with(b"end"));
+        assert_eq!(writer.stream.len(), CAPACITY);
+        writer.flush().await.unwrap();
+        assert!(writer.stream == bytes && writer.buffer.capacity() == 0);
+        writer.write_all(b"end").await.unwrap();
+        writer.shutdown().await.unwrap();
+        assert!(writer.stream.ends_with(b"end"));
     }
 }

@@ -1,5 +1,4 @@
-//! What a connection is doing and since when: the socket, the service and the body each tell their
-//! part, and the connection's timer reads it. All run in one task.
+//! The state of a connection, from which its timeouts are computed.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,54 +7,57 @@ use std::time::{Duration, Instant};
 
 use crate::config::Limits;
 
-/// A socket is writable again only once much of its buffer has drained, which takes a slow viewer
-/// long. Linux sees each byte leave, and keeps the limit itself; this is only a backstop there.
+/// How many send timeouts a blocked socket is given. A socket becomes writable again only once much
+/// of its buffer has drained, which takes a slow viewer a long time. Linux sees each byte leave and
+/// enforces the send timeout itself (TCP_USER_TIMEOUT), so there this is only a backstop.
 const BLOCKED_TIMEOUTS: u32 = if cfg!(target_os = "linux") { 10 } else { 1 };
 
+/// A connection's position in the cycle of request and response.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stage {
     /// Between requests.
     Idle,
-    /// A request's head is due or arriving.
+    /// Request headers are expected or arriving.
     Reading,
-    Answering,
-    /// The whole response has been handed over, and is being written.
+    /// The request is being handled, or its response body is being produced.
+    Responding,
+    /// hyper has taken the whole response, and is writing it.
     Flushing,
 }
 
+/// What a connection is doing, and since when. The socket, the service and the body update it, and
+/// the connection's timer reads it. All of them run in one task.
 pub struct ConnState {
     stage: AtomicU8,
-    /// Whether the viewer has left no room for what is to be written.
+    /// Whether a write is waiting because the socket's send buffer is full.
     is_blocked: AtomicBool,
     /// When the current wait began, in milliseconds since `opened`.
     since: AtomicU64,
     opened: Instant,
     busy: Arc<AtomicUsize>,
-    /// The last head had a Content-Length, which hyper hides if it also had a Transfer-Encoding.
-    pub stated_length: AtomicBool,
-    /// The last head was so large that the connection is not worth keeping.
+    /// The last request had a Content-Length, which hyper hides if it also had a Transfer-Encoding.
+    pub had_content_length: AtomicBool,
+    /// The last request's headers were so large that the connection is not worth reusing.
     pub had_large_headers: AtomicBool,
-    /// The body had nothing ready when it was last asked.
+    /// The body had nothing ready when it was last polled.
     pub body_pending: AtomicBool,
-    /// The response has no framing, so only a reset can tell the viewer that it is cut.
+    /// The response has no framing, so only a TCP reset can show the viewer that it is truncated.
     pub must_reset: AtomicBool,
 }
 
 impl ConnState {
-    /// `busy` counts this connection while it is answering.
+    /// `busy` counts this connection while it is serving a request.
     pub fn new(busy: Arc<AtomicUsize>) -> Self {
-        let (is_blocked, since, stated_length, had_large_headers, body_pending, must_reset) =
-            Default::default();
         Self {
-            stage: (Stage::Reading as u8).into(),
-            is_blocked,
-            since,
+            stage: AtomicU8::new(Stage::Reading as u8),
+            is_blocked: AtomicBool::new(false),
+            since: AtomicU64::new(0),
             opened: Instant::now(),
             busy,
-            stated_length,
-            had_large_headers,
-            body_pending,
-            must_reset,
+            had_content_length: AtomicBool::new(false),
+            had_large_headers: AtomicBool::new(false),
+            body_pending: AtomicBool::new(false),
+            must_reset: AtomicBool::new(false),
         }
     }
 
@@ -64,18 +66,19 @@ impl ConnState {
     }
 
     fn is_busy(&self) -> bool {
-        self.is(Stage::Answering) || self.is(Stage::Flushing)
+        self.is(Stage::Responding) || self.is(Stage::Flushing)
     }
 
     pub fn enter(&self, stage: Stage) {
         let was_busy = self.is_busy();
         self.stage.store(stage as u8, Relaxed);
-        match (was_busy, self.is_busy()) {
-            (false, true) => drop(self.busy.fetch_add(1, Relaxed)),
-            (true, false) => drop(self.busy.fetch_sub(1, Relaxed)),
-            _ => {}
+        let is_busy = self.is_busy();
+        if is_busy && !was_busy {
+            self.busy.fetch_add(1, Relaxed);
+        } else if was_busy && !is_busy {
+            self.busy.fetch_sub(1, Relaxed);
         }
-        if !self.is_busy() {
+        if !is_busy {
             self.restart_clock();
         }
     }
@@ -96,13 +99,17 @@ impl ConnState {
             .store(self.opened.elapsed().as_millis() as u64, Relaxed);
     }
 
-    /// How long no limit can be passed, whatever happens next; `None` if one has been.
-    pub fn time_left(&self, limits: &Limits) -> Option<Duration> {
-        let limit = match () {
-            () if self.is_blocked() => BLOCKED_TIMEOUTS * limits.send_timeout,
-            () if self.is(Stage::Reading) => limits.header_timeout,
-            () if self.is(Stage::Idle) => limits.idle_timeout,
-            () => Duration::MAX,
+    /// How long the timer can sleep without missing a timeout, whatever the connection does next.
+    /// Returns `None` if the connection has timed out.
+    pub fn next_timeout_check(&self, limits: &Limits) -> Option<Duration> {
+        let limit = if self.is_blocked() {
+            BLOCKED_TIMEOUTS * limits.send_timeout
+        } else if self.is(Stage::Reading) {
+            limits.header_timeout
+        } else if self.is(Stage::Idle) {
+            limits.idle_timeout
+        } else {
+            Duration::MAX
         };
         let waited = self
             .opened

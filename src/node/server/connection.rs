@@ -1,4 +1,4 @@
-//! Finds out what a viewer's connection speaks: TLS or not, and HTTP/1 or HTTP/2.
+//! Detects the protocol of a viewer's connection: TLS or not, and HTTP/1 or HTTP/2.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -17,89 +17,71 @@ use crate::node::Node;
 
 /// How an HTTP/2 connection begins (RFC 9113 §3.4).
 const PREFACE: &[u8; 4] = b"PRI ";
-const PEEK_PAUSE: Duration = Duration::from_millis(10);
+const PEEK_INTERVAL: Duration = Duration::from_millis(10);
 
 pub async fn serve(
     node: &Arc<Node>,
-    (stream, viewer): (std::net::TcpStream, IpAddr),
+    stream: std::net::TcpStream,
+    viewer: IpAddr,
     tls: Option<TlsAcceptor>,
     busy: Arc<AtomicUsize>,
 ) {
     let Ok(stream) = TcpStream::from_std(stream) else {
         return;
     };
-    let (activity, client) = (
-        Arc::new(ConnState::new(busy)),
-        ClientInfo::direct(viewer, tls.is_some()),
-    );
-    // The rarer ways are boxed, so that an idle connection of the usual kind stays small.
+    let conn_state = Arc::new(ConnState::new(busy));
+    let client = ClientInfo::direct(viewer, tls.is_some());
+    // The rarer protocols are boxed, so that the future of a plain HTTP/1 connection stays small.
     if let Some(tls) = tls {
-        return Box::pin(serve_secure(
-            node,
-            Socket::new(stream, None, activity.clone()),
-            tls,
-            client,
-            &activity,
-        ))
-        .await;
+        let socket = Socket::new(stream, None, conn_state.clone());
+        return Box::pin(serve_tls(node, socket, tls, client, &conn_state)).await;
     }
     match timeout(node.settings.limits.header_timeout, begins_http2(&stream)).await {
         Ok(Some(true)) => {
-            Box::pin(http2::serve(
-                node,
-                Socket::new(stream, None, activity.clone()),
-                client,
-                &activity,
-            ))
-            .await
+            let socket = Socket::new(stream, None, conn_state.clone());
+            Box::pin(http2::serve(node, socket, client, &conn_state)).await;
         }
         Ok(Some(false)) => {
             let arena = node.fetcher.store.memory.arena().cloned();
-            http1::serve(
-                node,
-                Socket::new(stream, arena, activity.clone()),
-                client,
-                &activity,
-            )
-            .await;
+            let socket = Socket::new(stream, arena, conn_state.clone());
+            http1::serve(node, socket, client, &conn_state).await;
         }
         Ok(None) | Err(_) => {}
     }
 }
 
-/// `None` if the connection ends first.
+/// Tells whether the connection begins with the HTTP/2 preface, or `None` if it ends first.
 async fn begins_http2(stream: &TcpStream) -> Option<bool> {
     let mut start = [0; PREFACE.len()];
     loop {
-        let count = stream
-            .peek(&mut start)
-            .await
-            .ok()
-            .filter(|&count| count > 0)?;
+        let count = stream.peek(&mut start).await.ok()?;
+        if count == 0 {
+            return None;
+        }
         if count == start.len() || !PREFACE.starts_with(&start[..count]) {
             return Some(start == *PREFACE);
         }
-        sleep(PEEK_PAUSE).await;
+        sleep(PEEK_INTERVAL).await;
     }
 }
 
-async fn serve_secure(
+async fn serve_tls(
     node: &Arc<Node>,
     socket: Socket,
     tls: TlsAcceptor,
     client: ClientInfo,
-    activity: &Arc<ConnState>,
+    conn_state: &Arc<ConnState>,
 ) {
     match timeout(node.settings.limits.header_timeout, tls.accept(socket)).await {
         Ok(Ok(stream)) if stream.get_ref().1.alpn_protocol() == Some(PROTOCOLS[0]) => {
-            http2::serve(node, stream, client, activity).await;
+            http2::serve(node, stream, client, conn_state).await;
         }
-        Ok(Ok(stream)) => http1::serve(node, stream, client, activity).await,
-        // A load balancer's check connects and says nothing.
+        Ok(Ok(stream)) => http1::serve(node, stream, client, conn_state).await,
+        // A load balancer's health check connects and sends nothing, which is no handshake error.
         Ok(Err(cause)) if cause.kind() != std::io::ErrorKind::InvalidData => {}
         Ok(Err(cause)) => {
             node.metrics.handshake_errors.inc();
-            tracing::debug!("no TLS with {}: {cause}", client.viewer);
+            tracing::debug!("the TLS handshake with {} failed: {cause}", client.viewer);
         }
         Err(_) => {}
     }

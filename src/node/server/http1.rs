@@ -1,4 +1,4 @@
-//! Serves an HTTP/1 connection until it ends or overstays a limit.
+//! Serves an HTTP/1 connection until it ends or times out.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -20,55 +20,59 @@ use crate::http_cache::forwarding::ClientInfo;
 use crate::node::Node;
 use crate::node::body::Body;
 use crate::node::handler::handle_request;
-use crate::node::validate::MAX_HEAD;
+use crate::node::validate::MAX_HEADER_BYTES;
 
 pub async fn serve(
     node: &Arc<Node>,
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     client: ClientInfo,
-    activity: &Arc<ConnState>,
+    conn_state: &Arc<ConnState>,
 ) {
     let tunnel = &Mutex::new(None);
     let service = service_fn(|request: Request<Incoming>| async move {
-        activity.enter(Stage::Answering);
-        let is_old = request.version() == Version::HTTP_10;
-        let mut response =
-            handle_request(node, request, client, activity.stated_length.load(Relaxed)).await;
+        conn_state.enter(Stage::Responding);
+        let is_http10 = request.version() == Version::HTTP_10;
+        let had_content_length = conn_state.had_content_length.load(Relaxed);
+        let mut response = handle_request(node, request, client, had_content_length).await;
         if let Some(opened) = response.body_mut().take_tunnel() {
             *tunnel.lock() = Some(opened);
-        } else if node.is_draining.load(Relaxed) || activity.had_large_headers.load(Relaxed) {
+        } else if node.is_draining.load(Relaxed) || conn_state.had_large_headers.load(Relaxed) {
             response
                 .headers_mut()
                 .insert(CONNECTION, HeaderValue::from_static("close"));
         }
-        let ends_by_closing = is_old && !response.headers().contains_key(CONTENT_LENGTH);
+        let ends_by_closing = is_http10 && !response.headers().contains_key(CONTENT_LENGTH);
         match response.body_mut() {
             Body::Stream(streaming) => {
-                activity
+                conn_state
                     .must_reset
-                    .store(ends_by_closing && streaming.left.is_none(), Relaxed);
-                streaming.activity = Some(activity.clone());
+                    .store(ends_by_closing && streaming.remaining.is_none(), Relaxed);
+                streaming.conn_state = Some(conn_state.clone());
             }
-            _ => activity.enter(Stage::Flushing),
+            _ => conn_state.enter(Stage::Flushing),
         }
         Ok::<_, Infallible>(response)
     });
-    let stream = TokioIo::new(TrackedIo::new(stream, activity.clone()));
+    let stream = TokioIo::new(TrackedIo::new(stream, conn_state.clone()));
     // One timer that seldom fires costs less than one for each request.
     let watchdog = async {
-        while let Some(left) = activity.time_left(&node.settings.limits) {
-            sleep(left).await;
+        while let Some(delay) = conn_state.next_timeout_check(&node.settings.limits) {
+            sleep(delay).await;
         }
     };
+    let connection = Builder::new()
+        .max_buf_size(MAX_HEADER_BYTES)
+        .serve_connection(stream, service)
+        .with_upgrades();
     tokio::select! {
         biased;
-        _ = Builder::new().max_buf_size(MAX_HEAD).serve_connection(stream, service).with_upgrades() => {}
+        _ = connection => {}
         () = watchdog => {}
     }
     let opened = tunnel.lock().take();
     if let Some(opened) = opened {
-        // A drain does not wait for it.
-        activity.enter(Stage::Idle);
-        Box::pin(opened.carry(node.settings.limits.idle_timeout)).await;
+        // A tunnel counts as idle, so that a drain does not wait for it.
+        conn_state.enter(Stage::Idle);
+        Box::pin(opened.run(node.settings.limits.idle_timeout)).await;
     }
 }

@@ -1,5 +1,6 @@
-//! Serves an HTTP/2 connection. A viewer may pause one stream while it reads others, so the limits
-//! apply to the connection: it ends when no stream has moved for their time.
+//! Serves an HTTP/2 connection. A viewer may pause one stream while it reads others, so the
+//! timeouts apply to the whole connection: it is closed when no stream has made progress for that
+//! long.
 
 use std::convert::Infallible;
 use std::pin::{Pin, pin};
@@ -27,98 +28,92 @@ use crate::http_cache::forwarding::ClientInfo;
 use crate::node::Node;
 use crate::node::body::{Body, BodyAborted};
 use crate::node::handler::handle_request;
-use crate::node::validate::MAX_HEAD;
+use crate::node::validate::MAX_HEADER_BYTES;
 
 const MAX_STREAMS: u32 = 128;
-/// A body is handed over in pieces no larger than this, so that a slow viewer is seen to move.
-const PIECE: usize = 128 << 10;
-/// After GOAWAY, how long the last pieces have to leave.
-const FAREWELL: Duration = Duration::from_secs(5);
+/// A body is given to hyper in chunks no larger than this, so that a slow viewer's progress shows.
+const MAX_CHUNK: usize = 128 << 10;
+/// How long the last chunks have to be sent after GOAWAY.
+const GOAWAY_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// The progress of all streams of one connection, from which its timeouts are computed.
 struct Streams {
     open: AtomicUsize,
-    /// Those that wait for this node, not for the viewer.
-    starved: AtomicUsize,
-    /// When one last moved, in milliseconds since `began`, plus one.
-    moved: AtomicU64,
+    /// How many streams are waiting for this node, and not for the viewer.
+    pending: AtomicUsize,
+    /// When a stream last made progress, in milliseconds since `began`, plus one. Zero means never.
+    last_progress: AtomicU64,
     began: Instant,
 }
 
-struct Stream {
+/// A guard that counts one open stream in [`Streams`].
+struct StreamGuard {
     streams: Arc<Streams>,
     body_pending: bool,
 }
 
-struct Paced {
+/// A response body that is split into chunks, and records the progress of its stream.
+struct TrackedBody {
     body: Body,
+    /// The part of the last frame that hyper has not taken yet.
     rest: Bytes,
-    stream: Stream,
+    stream: StreamGuard,
 }
 
 pub async fn serve(
     node: &Arc<Node>,
     io: impl AsyncRead + AsyncWrite + Unpin,
     client: ClientInfo,
-    activity: &ConnState,
+    conn_state: &ConnState,
 ) {
-    // It counts as busy throughout: a drain ends it with GOAWAY, and waits for that.
-    activity.enter(Stage::Answering);
-    let (open, starved, moved) = Default::default();
+    // The connection counts as busy throughout: a drain ends it with GOAWAY, and waits for that.
+    conn_state.enter(Stage::Responding);
     let streams = Arc::new(Streams {
-        open,
-        starved,
-        moved,
+        open: AtomicUsize::new(0),
+        pending: AtomicUsize::new(0),
+        last_progress: AtomicU64::new(0),
         began: Instant::now(),
     });
     let service = service_fn(|request: Request<Incoming>| {
-        let (node, stream, is_head_request) = (
-            node.clone(),
-            Stream::open(&streams),
-            request.method() == Method::HEAD,
-        );
+        let node = node.clone();
+        let mut stream = StreamGuard::open(&streams);
+        let is_head_request = request.method() == Method::HEAD;
         async move {
             let response = handle_request(&node, as_in_http1(request), client, false).await;
-            let mut paced = Paced {
-                body: Body::EMPTY,
+            stream.set_body_pending(false);
+            Ok::<_, Infallible>(response.map(|body| TrackedBody {
+                body: if is_head_request { Body::EMPTY } else { body },
                 rest: Bytes::new(),
                 stream,
-            };
-            paced.stream.set_body_pending(false);
-            Ok::<_, Infallible>(response.map(|body| {
-                if is_head_request {
-                    paced
-                } else {
-                    Paced { body, ..paced }
-                }
             }))
         }
     });
     let mut builder = Builder::new(TokioExecutor::new());
     builder
         .max_concurrent_streams(MAX_STREAMS)
-        .max_header_list_size(MAX_HEAD as u32)
-        .max_send_buf_size(PIECE);
-    let (mut connection, limits) = (
-        pin!(builder.serve_connection(TokioIo::new(CoalescingWriter::new(io)), service)),
-        &node.settings.limits,
-    );
-    let mut door = node.shutdown.subscribe();
+        .max_header_list_size(MAX_HEADER_BYTES as u32)
+        .max_send_buf_size(MAX_CHUNK);
+    let io = TokioIo::new(CoalescingWriter::new(io));
+    let mut connection = pin!(builder.serve_connection(io, service));
+    let limits = &node.settings.limits;
+    let mut shutdown = node.shutdown.subscribe();
     tokio::select! {
         biased;
         _ = &mut connection => return,
-        () = streams.overstay(limits, limits.idle_timeout) => {}
-        _ = door.wait_for(|&is_closed| is_closed) => {}
+        () = streams.timed_out(limits, limits.idle_timeout) => {}
+        _ = shutdown.wait_for(|&is_shut_down| is_shut_down) => {}
     }
     connection.as_mut().graceful_shutdown();
-    if timeout(FAREWELL, &mut connection).await.is_err() {
+    if timeout(GOAWAY_TIMEOUT, &mut connection).await.is_err() {
         tokio::select! {
             _ = connection => {}
-            () = streams.overstay(limits, FAREWELL) => {}
+            () = streams.timed_out(limits, GOAWAY_TIMEOUT) => {}
         }
     }
 }
 
-/// Gives a request its Host, and one Cookie header (RFC 9113 §8.2.3, §8.3.1).
+/// Gives a request a Host header and a single Cookie header, as in HTTP/1 (RFC 9113 §8.2.3,
+/// §8.3.1).
 fn as_in_http1(mut request: Request<Incoming>) -> Request<Incoming> {
     if let Some(host) = request
         .uri()
@@ -127,14 +122,14 @@ fn as_in_http1(mut request: Request<Incoming>) -> Request<Incoming> {
     {
         request.headers_mut().insert(HOST, host);
     }
-    let crumbs: Vec<_> = request
+    let cookies: Vec<_> = request
         .headers()
         .get_all(COOKIE)
         .iter()
         .map(HeaderValue::as_bytes)
         .collect();
-    if crumbs.len() > 1
-        && let Ok(cookie) = HeaderValue::from_bytes(&crumbs.join(&b"; "[..]))
+    if cookies.len() > 1
+        && let Ok(cookie) = HeaderValue::from_bytes(&cookies.join(&b"; "[..]))
     {
         request.headers_mut().insert(COOKIE, cookie);
     }
@@ -142,65 +137,63 @@ fn as_in_http1(mut request: Request<Incoming>) -> Request<Incoming> {
 }
 
 impl Streams {
-    /// Ends when a limit has been passed. `idle` is the limit while no stream is open.
-    async fn overstay(&self, limits: &Limits, idle: Duration) {
+    /// Completes when the connection has timed out. `idle_timeout` applies while no stream is open.
+    async fn timed_out(&self, limits: &Limits, idle_timeout: Duration) {
         loop {
-            let moved = self.moved.load(Relaxed);
-            let limit = match () {
-                () if self.starved.load(Relaxed) > 0 => Duration::MAX,
-                () if self.open.load(Relaxed) > 0 => limits.send_timeout,
-                () if moved == 0 => limits.header_timeout,
-                () => idle,
+            let last_progress = self.last_progress.load(Relaxed);
+            let limit = if self.pending.load(Relaxed) > 0 {
+                Duration::MAX
+            } else if self.open.load(Relaxed) > 0 {
+                limits.send_timeout
+            } else if last_progress == 0 {
+                limits.header_timeout
+            } else {
+                idle_timeout
             };
-            let still = self
+            let waited = self
                 .began
                 .elapsed()
-                .saturating_sub(Duration::from_millis(moved));
-            let Some(left) = limit.checked_sub(still) else {
+                .saturating_sub(Duration::from_millis(last_progress));
+            let Some(remaining) = limit.checked_sub(waited) else {
                 return;
             };
-            sleep(left.min(limits.send_timeout).min(idle)).await;
+            sleep(remaining.min(limits.send_timeout).min(idle_timeout)).await;
         }
     }
 }
 
-impl Stream {
+impl StreamGuard {
     fn open(streams: &Arc<Streams>) -> Self {
         streams.open.fetch_add(1, Relaxed);
-        streams.starved.fetch_add(1, Relaxed);
+        streams.pending.fetch_add(1, Relaxed);
         Self {
             streams: streams.clone(),
             body_pending: true,
         }
     }
 
+    /// Records whether the stream is waiting for this node. Every call counts as progress.
     fn set_body_pending(&mut self, body_pending: bool) {
-        let Streams {
-            starved,
-            moved,
-            began,
-            ..
-        } = &*self.streams;
-        match (
-            std::mem::replace(&mut self.body_pending, body_pending),
-            body_pending,
-        ) {
-            (false, true) => drop(starved.fetch_add(1, Relaxed)),
-            (true, false) => drop(starved.fetch_sub(1, Relaxed)),
-            _ => {}
+        let streams = &self.streams;
+        if body_pending && !self.body_pending {
+            streams.pending.fetch_add(1, Relaxed);
+        } else if !body_pending && self.body_pending {
+            streams.pending.fetch_sub(1, Relaxed);
         }
-        moved.store(began.elapsed().as_millis() as u64 + 1, Relaxed);
+        self.body_pending = body_pending;
+        let now_ms = streams.began.elapsed().as_millis() as u64;
+        streams.last_progress.store(now_ms + 1, Relaxed);
     }
 }
 
-impl Drop for Stream {
+impl Drop for StreamGuard {
     fn drop(&mut self) {
         self.set_body_pending(false);
         self.streams.open.fetch_sub(1, Relaxed);
     }
 }
 
-impl http_body::Body for Paced {
+impl http_body::Body for TrackedBody {
     type Data = Bytes;
     type Error = BodyAborted;
 
@@ -219,7 +212,8 @@ impl http_body::Body for Paced {
         } else {
             stream.set_body_pending(false);
         }
-        Poll::Ready(Some(Ok(Frame::data(rest.split_to(rest.len().min(PIECE))))))
+        let chunk = rest.split_to(rest.len().min(MAX_CHUNK));
+        Poll::Ready(Some(Ok(Frame::data(chunk))))
     }
 
     fn is_end_stream(&self) -> bool {
@@ -227,11 +221,9 @@ impl http_body::Body for Paced {
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body
-            .size_hint()
-            .exact()
-            .map_or_else(SizeHint::new, |left| {
-                SizeHint::with_exact(left + self.rest.len() as u64)
-            })
+        match self.body.size_hint().exact() {
+            Some(remaining) => SizeHint::with_exact(remaining + self.rest.len() as u64),
+            None => SizeHint::new(),
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! Accepts viewers' connections, up to the limit, and deals them to the workers.
+//! Accepts viewers' connections, up to the limit, and assigns them to the workers in turn.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpStream};
@@ -15,14 +15,14 @@ use super::workers::Worker;
 use crate::node::Node;
 use crate::wire::accept;
 
-/// Descriptors for listeners, peers, the disk and refusals.
+/// Descriptors for listeners, peers, the disk and rejected connections.
 const RESERVED_DESCRIPTORS: u64 = 256;
-const MAX_LINGERING_REFUSALS: usize = 64;
-const REFUSAL_LINGER: Duration = Duration::from_millis(250);
-const REFUSAL: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\ncache-control: no-store\r\n\
+const MAX_LINGERING_REJECTIONS: usize = 64;
+const REJECTION_LINGER: Duration = Duration::from_millis(250);
+const REJECTION: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\ncache-control: no-store\r\n\
     connection: close\r\ncontent-type: text/plain\r\ncontent-length: 21\r\n\r\ntoo many connections\n";
 
-/// Raises the limit on descriptors, and gives the number of connections that fit under it. Each
+/// Raises the limit on descriptors, and returns the number of connections that fit under it. Each
 /// may need a second descriptor for the origin.
 pub fn fit_descriptors(wanted: u32) -> u32 {
     let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else {
@@ -41,7 +41,7 @@ pub fn fit_descriptors(wanted: u32) -> u32 {
         .min(wanted.into()) as u32;
     if fitting < wanted {
         tracing::info!(
-            "taking at most {fitting} connections, since the limit on open files is {limit}"
+            "accepting at most {fitting} connections, since the limit on open files is {limit}"
         );
     }
     fitting
@@ -53,38 +53,41 @@ pub async fn accept_viewers(
     tls: Option<TlsAcceptor>,
     workers: Vec<Worker>,
 ) {
-    // Accepted sockets inherit it.
+    // Accepted sockets inherit TCP_USER_TIMEOUT from the listener.
     #[cfg(target_os = "linux")]
     let _ = socket2::SockRef::from(&listener)
         .set_tcp_user_timeout(Some(node.settings.limits.send_timeout));
-    let lingering = Arc::new(Semaphore::new(MAX_LINGERING_REFUSALS));
+    let lingering = Arc::new(Semaphore::new(MAX_LINGERING_REJECTIONS));
     for worker in workers.iter().cycle() {
         let (stream, viewer) = accept(&listener).await;
         if node.metrics.connections.get() >= i64::from(node.settings.limits.max_connections) {
             node.metrics.connections_refused.inc();
             if tls.is_none() {
-                refuse(stream, &lingering);
+                reject(stream, &lingering);
             }
             continue;
         }
         node.metrics.connections.inc();
-        let (node, tls, busy) = (node.clone(), tls.clone(), worker.busy.clone());
+        let node = node.clone();
+        let tls = tls.clone();
+        let busy = worker.busy.clone();
         worker.runtime.spawn(async move {
-            connection::serve(&node, (stream, viewer.ip()), tls, busy).await;
+            connection::serve(&node, stream, viewer.ip(), tls, busy).await;
             node.metrics.connections.dec();
         });
     }
 }
 
-/// Closing a socket with an unread request resets it, which can take the refusal with it.
-fn refuse(mut stream: TcpStream, lingering: &Arc<Semaphore>) {
+/// Sends a 503, then lingers to read the request before closing. Closing a socket with unread data
+/// resets the connection, which can discard the 503.
+fn reject(mut stream: TcpStream, lingering: &Arc<Semaphore>) {
     let _ = stream
-        .write(REFUSAL)
+        .write(REJECTION)
         .and_then(|_| stream.shutdown(Shutdown::Write));
     let permit = lingering.clone().try_acquire_owned();
     tokio::spawn(async move {
         if permit.is_ok() {
-            tokio::time::sleep(REFUSAL_LINGER).await;
+            tokio::time::sleep(REJECTION_LINGER).await;
         }
         let _ = stream.read(&mut [0; 8192]);
     });

@@ -1,4 +1,5 @@
-//! The public ports: connections, their protocols and their limits. Requests leave here for `answer`.
+//! The public ports: connections, their protocols and their limits. Each request goes on to
+//! `handle_request`.
 
 mod coalescing;
 mod conn_state;
@@ -18,5 +19,5 @@ pub use socket::Socket;
 pub use tunnel::Tunnel;
 pub use workers::Worker;
 
-/// What TLS offers by ALPN.
+/// The protocols that the TLS port offers by ALPN.
 pub const PROTOCOLS: [&[u8]; 2] = [b"h2", b"http/1.1"];

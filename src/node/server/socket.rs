@@ -1,5 +1,5 @@
-//! A viewer's or a peer's socket as hyper sees it. hyper hands over body buffers untouched, so one that
-//! lies in the arena is recognised here and sent without a copy.
+//! The TCP socket under hyper. hyper passes body buffers through untouched, so a buffer that lies
+//! in the arena is recognised here and sent without a copy.
 
 use std::cell::RefCell;
 use std::io::{self, IoSlice};
@@ -16,7 +16,8 @@ use tokio::net::TcpStream;
 use super::conn_state::{ConnState, Stage};
 use crate::store::{Arena, SplicePipe};
 
-/// Below this, a copy in the same call as the head is cheaper than a second call.
+/// Below this size, copying the body in the same system call as the headers is cheaper than a
+/// second call.
 const MIN_ZERO_COPY: usize = 16 << 10;
 /// Up to this, joining a response's buffers is cheaper than having the kernel gather them.
 const MAX_JOINED: usize = 4 << 10;
@@ -25,58 +26,59 @@ thread_local! {
     static JOINED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 
+/// A connection to a viewer or a peer, which sends cached bytes with zero copy.
 pub struct Socket {
     stream: TcpStream,
+    /// `None` turns zero-copy sends off.
     arena: Option<Arc<Arena>>,
-    activity: Arc<ConnState>,
+    conn_state: Arc<ConnState>,
     resets_on_close: bool,
-    /// The kernel is keeping the end of the last write, to fill a packet with what follows.
+    /// Whether the kernel is holding back the end of the last write, to fill a packet with the next
+    /// one.
     holds_back: bool,
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream, arena: Option<Arc<Arena>>, activity: Arc<ConnState>) -> Self {
+    pub fn new(stream: TcpStream, arena: Option<Arc<Arena>>, conn_state: Arc<ConnState>) -> Self {
         Self {
             stream,
             arena,
-            activity,
+            conn_state,
             resets_on_close: false,
             holds_back: false,
         }
     }
 
-    /// The peer port keeps its own time, so nothing reads this socket's activity.
+    /// A socket for the peer port. That port has its own timeouts, so no timer reads this socket's
+    /// [`ConnState`].
     pub fn to_peer(stream: TcpStream, arena: Option<Arc<Arena>>) -> Self {
         Self::new(stream, arena, Arc::new(ConnState::new(Arc::default())))
     }
 
-    /// Also tells whether the kernel was asked to wait for more.
+    /// Returns the number of bytes sent, and whether the kernel was told that more will follow.
     fn send(&self, buffers: &[IoSlice<'_>]) -> io::Result<(usize, bool)> {
         let socket = SockRef::from(&self.stream);
-        let mapped = self.arena.as_ref().and_then(|arena| {
-            Some((
-                arena,
-                buffers
-                    .iter()
-                    .position(|buffer| buffer.len() >= MIN_ZERO_COPY && arena.holds(buffer))?,
-            ))
+        let first_in_arena = self.arena.as_ref().and_then(|arena| {
+            let position = buffers
+                .iter()
+                .position(|buffer| buffer.len() >= MIN_ZERO_COPY && arena.holds(buffer))?;
+            Some((arena, position))
         });
-        match mapped {
+        match first_in_arena {
             Some((arena, 0)) => {
-                let more_follows = buffers.len() > 1 || self.activity.is(Stage::Answering);
-                Ok((
-                    SplicePipe::send(arena, &self.stream, &buffers[0], more_follows)?,
-                    more_follows,
-                ))
+                let more_follows = buffers.len() > 1 || self.conn_state.is(Stage::Responding);
+                let sent = SplicePipe::send(arena, &self.stream, &buffers[0], more_follows)?;
+                Ok((sent, more_follows))
             }
-            // The head leaves at once. Holding it back for the body saves a packet, but measures dearer.
+            // The headers are sent at once. Holding them back for the body saves a packet, but
+            // costs more when measured.
             Some((_, position)) => Ok((socket.send_vectored(&buffers[..position])?, false)),
             None if buffers.iter().map(|buffer| buffer.len()).sum::<usize>() <= MAX_JOINED => {
                 JOINED.with_borrow_mut(|joined| {
                     joined.clear();
-                    buffers
-                        .iter()
-                        .for_each(|buffer| joined.extend_from_slice(buffer));
+                    for buffer in buffers {
+                        joined.extend_from_slice(buffer);
+                    }
                     Ok((socket.send(joined)?, false))
                 })
             }
@@ -85,7 +87,8 @@ impl Socket {
     }
 
     fn reset_on_close(&mut self, resets: bool) {
-        if std::mem::replace(&mut self.resets_on_close, resets) != resets {
+        if self.resets_on_close != resets {
+            self.resets_on_close = resets;
             let _ = SockRef::from(&self.stream).set_linger(resets.then_some(Duration::ZERO));
         }
     }
@@ -115,14 +118,14 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         buffers: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        // Set ahead, so that it holds even if the process is killed.
-        if self.activity.must_reset.load(Relaxed) {
+        // SO_LINGER is set in advance, so that the reset happens even if the process is killed.
+        if self.conn_state.must_reset.load(Relaxed) {
             self.reset_on_close(true);
         }
         loop {
             let readiness = self.stream.poll_write_ready(context)?;
             if readiness.is_pending() {
-                self.activity.set_blocked(true);
+                self.conn_state.set_blocked(true);
                 return Poll::Pending;
             }
             match self
@@ -131,7 +134,7 @@ impl AsyncWrite for Socket {
             {
                 Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => {}
                 sent => {
-                    self.activity.set_blocked(false);
+                    self.conn_state.set_blocked(false);
                     let (sent, holds_back) = sent?;
                     self.holds_back = holds_back;
                     return Poll::Ready(Ok(sent));
@@ -146,16 +149,17 @@ impl AsyncWrite for Socket {
 
     fn poll_flush(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
         if self.holds_back
-            && (self.activity.body_pending.load(Relaxed) || !self.activity.is(Stage::Answering))
+            && (self.conn_state.body_pending.load(Relaxed)
+                || !self.conn_state.is(Stage::Responding))
         {
             self.holds_back = false;
-            // Setting it again sends what is waiting.
+            // Setting TCP_NODELAY again makes the kernel send what it has held back.
             self.stream.set_nodelay(true)?;
         }
         Poll::Ready(Ok(()))
     }
 
-    /// hyper calls this only after a response that is whole.
+    /// hyper calls this only after a complete response.
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.reset_on_close(false);
         Pin::new(&mut self.stream).poll_shutdown(context)
@@ -163,9 +167,9 @@ impl AsyncWrite for Socket {
 }
 
 impl Drop for Socket {
-    /// The kernel would otherwise hold a stalled viewer's bytes for minutes more.
+    /// Resets a stalled connection. The kernel would otherwise hold its unsent bytes for minutes.
     fn drop(&mut self) {
-        if self.activity.is_blocked() {
+        if self.conn_state.is_blocked() {
             self.reset_on_close(true);
         }
     }

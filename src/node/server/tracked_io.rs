@@ -1,4 +1,4 @@
-//! The bytes of an HTTP/1 connection, above any TLS. They tell when a request begins and a response has left.
+//! Watches the bytes of an HTTP/1 connection, above any TLS.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -11,23 +11,26 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::conn_state::{ConnState, Stage};
 use super::framing::ContentLengthSniffer;
 
-/// hyper's buffer never shrinks, so a connection that has taken a larger head is not kept.
-const LARGE_HEAD: usize = 16 << 10;
+/// hyper's buffer never shrinks, so a connection whose request headers were larger than this is not
+/// reused.
+const LARGE_HEADER_BYTES: usize = 16 << 10;
 
+/// An I/O wrapper that records in [`ConnState`] when a request begins and when its response has
+/// been written.
 pub struct TrackedIo<S> {
     stream: S,
-    activity: Arc<ConnState>,
-    head: ContentLengthSniffer,
-    head_bytes: usize,
+    conn_state: Arc<ConnState>,
+    sniffer: ContentLengthSniffer,
+    header_bytes: usize,
 }
 
 impl<S> TrackedIo<S> {
-    pub fn new(stream: S, activity: Arc<ConnState>) -> Self {
+    pub fn new(stream: S, conn_state: Arc<ConnState>) -> Self {
         Self {
             stream,
-            activity,
-            head: ContentLengthSniffer::default(),
-            head_bytes: 0,
+            conn_state,
+            sniffer: ContentLengthSniffer::default(),
+            header_bytes: 0,
         }
     }
 }
@@ -40,17 +43,20 @@ impl<S: AsyncRead + Unpin> AsyncRead for TrackedIo<S> {
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
         ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
-        if self.activity.is(Stage::Idle) {
-            self.activity.enter(Stage::Reading);
-            (self.head, self.head_bytes) = Default::default();
+        if self.conn_state.is(Stage::Idle) {
+            self.conn_state.enter(Stage::Reading);
+            self.sniffer = ContentLengthSniffer::default();
+            self.header_bytes = 0;
         }
-        if self.activity.is(Stage::Reading) {
-            self.head.see(&buffer.filled()[before..]);
-            self.head_bytes += buffer.filled().len() - before;
-            self.activity.stated_length.store(self.head.found, Relaxed);
-            self.activity
+        if self.conn_state.is(Stage::Reading) {
+            self.sniffer.feed(&buffer.filled()[before..]);
+            self.header_bytes += buffer.filled().len() - before;
+            self.conn_state
+                .had_content_length
+                .store(self.sniffer.found, Relaxed);
+            self.conn_state
                 .had_large_headers
-                .store(self.head_bytes > LARGE_HEAD, Relaxed);
+                .store(self.header_bytes > LARGE_HEADER_BYTES, Relaxed);
         }
         Poll::Ready(Ok(()))
     }
@@ -80,9 +86,9 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for TrackedIo<S> {
     /// hyper calls this whenever its buffer is empty.
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(Pin::new(&mut self.stream).poll_flush(context))?;
-        if self.activity.is(Stage::Flushing) {
-            self.activity.enter(Stage::Idle);
-            self.activity.stated_length.store(false, Relaxed);
+        if self.conn_state.is(Stage::Flushing) {
+            self.conn_state.enter(Stage::Idle);
+            self.conn_state.had_content_length.store(false, Relaxed);
         }
         Poll::Ready(Ok(()))
     }

@@ -11,39 +11,48 @@ use tokio::time::timeout;
 
 const BUFFER: usize = 8 << 10;
 
+/// The two sides of a WebSocket, each of which becomes available once its upgrade completes.
 pub struct Tunnel {
     pub viewer: OnUpgrade,
     pub origin: OnUpgrade,
 }
 
 impl Tunnel {
-    /// Ends when both sides have closed, one fails, or nothing has passed either way for `idle`.
-    pub async fn carry(self, idle: Duration) {
-        let Ok(Ok((viewer, origin))) =
-            timeout(idle, async { tokio::try_join!(self.viewer, self.origin) }).await
-        else {
+    /// Copies bytes both ways until both sides have closed, one fails, or no bytes have moved for
+    /// `idle_timeout`.
+    pub async fn run(self, idle_timeout: Duration) {
+        let upgrades = async { tokio::try_join!(self.viewer, self.origin) };
+        let Ok(Ok((viewer, origin))) = timeout(idle_timeout, upgrades).await else {
             return;
         };
-        let [(from_viewer, to_viewer), (from_origin, to_origin)] =
-            [viewer, origin].map(|side| split(TokioIo::new(side)));
-        let moved = Notify::new();
+        let (from_viewer, to_viewer) = split(TokioIo::new(viewer));
+        let (from_origin, to_origin) = split(TokioIo::new(origin));
+        let progress = Notify::new();
+        let copy_both_ways = async {
+            tokio::try_join!(
+                copy(from_viewer, to_origin, &progress),
+                copy(from_origin, to_viewer, &progress)
+            )
+        };
+        let until_idle =
+            async { while timeout(idle_timeout, progress.notified()).await.is_ok() {} };
         tokio::select! {
-            _ = async { tokio::try_join!(pour(from_viewer, to_origin, &moved), pour(from_origin, to_viewer, &moved)) } => {}
-            () = async { while timeout(idle, moved.notified()).await.is_ok() {} } => {}
+            _ = copy_both_ways => {}
+            () = until_idle => {}
         }
     }
 }
 
-async fn pour(
+async fn copy(
     mut from: impl AsyncRead + Unpin,
     mut to: impl AsyncWrite + Unpin,
-    moved: &Notify,
+    progress: &Notify,
 ) -> io::Result<()> {
     let mut buffer = vec![0; BUFFER];
     while let count @ 1.. = from.read(&mut buffer).await? {
         to.write_all(&buffer[..count]).await?;
         to.flush().await?;
-        moved.notify_one();
+        progress.notify_one();
     }
     to.shutdown().await
 }

@@ -6,15 +6,16 @@ use std::sync::atomic::AtomicUsize;
 
 use tokio::runtime::{Builder, Handle};
 
+/// A handle to one worker thread.
 #[derive(Clone)]
 pub struct Worker {
     pub runtime: Handle,
-    /// Its connections that are answering a request.
+    /// How many of this worker's connections are serving a request.
     pub busy: Arc<AtomicUsize>,
 }
 
 impl Worker {
-    /// They run until the process ends.
+    /// Starts `count` workers, which run until the process ends.
     pub fn spawn(count: usize) -> io::Result<Vec<Self>> {
         let spawn = |number: usize| {
             let runtime = Builder::new_current_thread().enable_all().build()?;
