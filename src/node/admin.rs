@@ -9,7 +9,7 @@ use axum::middleware::from_fn_with_state;
 use axum::routing::{get, post};
 use serde_json::Value;
 
-use super::Node;
+use super::state::Node;
 use crate::config::Secret;
 use crate::http_cache::Purge;
 use crate::wire::{Json, Prefetch, Prefetched, Problem, Purged, health_routes, require_token};

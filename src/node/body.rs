@@ -9,7 +9,8 @@ use bytes::Bytes;
 use futures_util::stream::{BoxStream, Stream, StreamExt, TryStreamExt};
 use http_body::{Frame, SizeHint};
 
-use super::server::{ConnState, Stage, Tunnel};
+use super::conn_state::{ConnState, Stage};
+use super::tunnel::Tunnel;
 use crate::telemetry::Entry;
 
 /// The error of a body that cannot be completed. It makes hyper drop the connection without

@@ -10,21 +10,21 @@ use http::{Method, Request, Response, StatusCode};
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 
-use super::Node;
 use super::body::Body;
 use super::cache_status::{CACHE_STATUS, CacheStatus, ForwardReason};
-use super::respond::ProxyResponse;
+use super::proxy_response::ProxyResponse;
 use super::routes::{RouteMatch, begin_entry};
-use super::server::Tunnel;
+use super::state::Node;
+use super::tunnel::Tunnel;
 use super::validate::own_response;
-use crate::fetch::{CacheRequest, CachedResponse, MissResult};
+use crate::fetch::CacheRequest;
 use crate::http_cache::forwarding::{
     ClientInfo, add_websocket_upgrade, remove_connection_options, wants_websocket,
 };
 use crate::http_cache::signing::before_any_token;
 use crate::http_cache::{NoCacheReason, Usability};
-use crate::store::{FillError, ObjectPin};
-use crate::telemetry::{Entry, Source};
+use crate::store::FillError;
+use crate::telemetry::Entry;
 
 /// How many times a request is tried if its object is replaced before any byte has been sent.
 const MAX_ATTEMPTS: usize = 3;
@@ -46,7 +46,7 @@ pub async fn handle_request(
     if let Some(membership) = &node.membership
         && membership.was_paused(began)
     {
-        Box::pin(membership.sync_if_paused(node, began)).await;
+        Box::pin(membership.sync_if_paused(&**node, began)).await;
     }
     let client = client.behind(&routes.trusted_proxies, &request.headers);
     let mut entry = node
@@ -201,91 +201,6 @@ impl Node {
             NoCacheReason::BodyRange,
         )
         .await
-    }
-
-    /// Finds or fetches an object that can serve the request. `Err` is the response to send in its
-    /// place: an uncacheable response or an error.
-    pub(super) async fn locate(
-        &self,
-        request: &Arc<CacheRequest>,
-    ) -> Result<(CachedResponse, CacheStatus), Box<ProxyResponse>> {
-        let store = &self.fetcher.store;
-        let found = store.get(&request.key, &request.headers).await;
-        let usable = found.as_ref().filter(|object| request.is_served_by(object));
-        let from_cache = |object: &ObjectPin, cache_status| {
-            Ok((
-                CachedResponse::new(object.clone(), Source::Memory),
-                cache_status,
-            ))
-        };
-        let usability = |object: &ObjectPin| {
-            object
-                .head()
-                .freshness
-                .usability(&request.directives, SystemTime::now())
-        };
-        let forward = match usable.map(|object| (object, usability(object))) {
-            Some((object, Usability::Fresh)) => {
-                return from_cache(object, CacheStatus::Hit(Source::Memory));
-            }
-            Some((object, Usability::MaxStale)) => return from_cache(object, CacheStatus::Stale),
-            Some((object, Usability::StaleWhileRevalidate)) => {
-                self.fetcher
-                    .revalidate_in_background(request, object.clone());
-                return from_cache(object, CacheStatus::Stale);
-            }
-            Some((_, Usability::Stale)) => ForwardReason::Stale,
-            Some((_, Usability::ClientWantsNewer)) => ForwardReason::Request,
-            None if found.is_some() => ForwardReason::Partial,
-            None if store
-                .likely_vary_key(&request.key, &request.headers)
-                .is_some() =>
-            {
-                ForwardReason::VaryMiss
-            }
-            None => ForwardReason::UriMiss,
-        };
-        if request.directives.only_if_cached {
-            return Err(ProxyResponse::not_cached());
-        }
-        match self.fetcher.open(request, found.clone()).await {
-            Ok(MissResult::Cached(cached)) if cached.source == Source::Memory => {
-                Ok((cached, CacheStatus::Hit(Source::Memory)))
-            }
-            Ok(MissResult::Cached(cached)) => {
-                let CachedResponse {
-                    source,
-                    revalidated,
-                    is_collapsed,
-                    ..
-                } = cached;
-                Ok((
-                    cached,
-                    CacheStatus::Fetched {
-                        forward,
-                        source,
-                        revalidated,
-                        is_collapsed,
-                    },
-                ))
-            }
-            Ok(MissResult::Uncacheable(passed)) => {
-                Err(Box::new(self.pass_through(*passed, forward)))
-            }
-            Err(error) => {
-                let allows_stale = |object: &&ObjectPin| {
-                    store.is_valid(object)
-                        && object
-                            .head()
-                            .freshness
-                            .allows_stale_if_error(&request.directives, SystemTime::now())
-                };
-                match usable.filter(allows_stale) {
-                    Some(object) => from_cache(object, CacheStatus::StaleIfError),
-                    None => Err(Box::new(ProxyResponse::upstream_error(error, forward))),
-                }
-            }
-        }
     }
 
     /// Proxies the request to the origin, without storing the response.

@@ -4,81 +4,49 @@ mod admin;
 mod body;
 mod cache_status;
 mod cluster;
+mod conn_state;
 mod handler;
+mod locate;
+mod lookahead;
 mod multipart;
 mod overload;
+mod peer_api;
 mod prefetch;
+mod proxy_response;
 mod reload;
 mod respond;
 mod routes;
+mod running;
 mod server;
 mod setup;
 mod sizes;
+mod state;
 mod stats;
 mod storage;
+mod tunnel;
 mod validate;
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::Result;
 use arc_swap::ArcSwap;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
-use tokio::task::JoinHandle;
-use tokio::time::{sleep, timeout};
 
 use self::cluster::Membership;
-use self::prefetch::Lookahead;
-use self::routes::Routes;
+use self::lookahead::Lookahead;
+pub use self::running::Running;
 use self::server::Worker;
 use self::setup::Setup;
+use self::state::Node;
 use crate::config::{NodeSettings, Secrets};
-use crate::fetch::{Fetcher, Origins, PlacementDriver};
+use crate::fetch::{Fetcher, PlacementDriver};
 use crate::overlay::placement::PlacementMode;
-use crate::store::DataDir;
-use crate::telemetry::{AccessLog, NodeMetrics};
+use crate::telemetry::AccessLog;
 use crate::wire::tls::Certificates;
-use crate::wire::{Phase, Service, listen};
-
-const DRAIN_POLL: Duration = Duration::from_millis(20);
-const FLUSH_TIMEOUT: Duration = Duration::from_secs(3);
-
-/// The state that all of a node's connections and tasks share.
-struct Node {
-    name: String,
-    /// The settings at start-up. A reload does not change them.
-    settings: NodeSettings,
-    /// The memory use above which requests that are not fast hits are shed.
-    max_memory: u64,
-    routes: ArcSwap<Routes>,
-    certificates: Arc<Certificates>,
-    origins: Arc<Origins>,
-    fetcher: Arc<Fetcher>,
-    lookahead: Lookahead,
-    /// `None` for a node without a manager.
-    membership: Option<Arc<Membership>>,
-    metrics: NodeMetrics,
-    access_log: Option<AccessLog>,
-    is_draining: AtomicBool,
-    /// Set once a drain has stopped accepting connections.
-    shutdown: watch::Sender<bool>,
-    started: Instant,
-    /// Holds the lock on the disk cache's directory.
-    _data_dir: Option<DataDir>,
-}
-
-/// A node that is serving. Its control tasks run on the runtime that started it.
-pub struct Running {
-    pub address: SocketAddr,
-    pub admin_address: SocketAddr,
-    node: Arc<Node>,
-    workers: Vec<Worker>,
-    accept_loops: Vec<JoinHandle<()>>,
-}
+use crate::wire::{Service, listen};
 
 /// Validates the settings as start-up would, without binding or writing anything. Returns a
 /// description of each route.
@@ -154,7 +122,7 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
         && let Some(port) = peer_port
     {
         let runtimes = workers.iter().map(|worker| worker.runtime.clone());
-        membership.join(port, &node, runtimes.collect()).await;
+        peer_api::join_cluster(&node, membership, port, runtimes.collect()).await;
     }
 
     let admin_service = Service {
@@ -190,56 +158,4 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
         workers,
         accept_loops,
     })
-}
-
-impl Running {
-    /// Shuts down gracefully: fails the readiness check, stops accepting after `--drain-delay`, and
-    /// gives transfers `--drain-timeout` to finish.
-    pub async fn drain(self) {
-        let Self {
-            node,
-            workers,
-            accept_loops,
-            ..
-        } = self;
-        tracing::info!("draining");
-        node.is_draining.store(true, Relaxed);
-        if let Some(membership) = &node.membership {
-            membership.set_phase(Phase::Draining);
-        }
-        sleep(node.settings.limits.drain_delay).await;
-        for accept_loop in &accept_loops {
-            accept_loop.abort();
-        }
-        node.shutdown.send_replace(true);
-        let unfinished = || {
-            workers
-                .iter()
-                .map(|worker| worker.busy.load(Relaxed))
-                .sum::<usize>()
-        };
-        let finished = async {
-            while unfinished() > 0 {
-                sleep(DRAIN_POLL).await;
-            }
-        };
-        if timeout(node.settings.limits.drain_timeout, finished)
-            .await
-            .is_err()
-        {
-            tracing::warn!(
-                "aborting {} transfers that outlasted --drain-timeout",
-                unfinished()
-            );
-        }
-        if let Some(membership) = &node.membership {
-            membership.leave(&node).await;
-        }
-        if let Some(log) = &node.access_log {
-            let _ = timeout(FLUSH_TIMEOUT, log.flush()).await;
-        }
-        if let Some(disk) = &node.fetcher.store.disk {
-            let _ = timeout(FLUSH_TIMEOUT, disk.flush()).await;
-        }
-    }
 }

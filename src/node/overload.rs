@@ -7,8 +7,8 @@ use std::path::Path;
 use http::header::RETRY_AFTER;
 use http::{HeaderValue, StatusCode};
 
-use super::Node;
-use super::respond::ProxyResponse;
+use super::proxy_response::ProxyResponse;
+use super::state::Node;
 use crate::config::NodeSettings;
 
 const MIN_HEADROOM: u64 = 32 << 20;

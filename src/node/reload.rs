@@ -4,8 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 
+use super::running::Running;
 use super::setup::{Setup, tls_address};
-use super::{Node, Running};
+use super::state::Node;
 use crate::config::Layers;
 
 impl Running {

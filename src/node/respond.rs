@@ -1,6 +1,5 @@
 //! Builds the response to a viewer, from a cached object or from an origin's uncacheable response.
 
-use std::fmt::Display;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -12,11 +11,12 @@ use http::header::{
 };
 use http::{HeaderMap, HeaderValue, StatusCode};
 
-use super::Node;
 use super::body::Body;
 use super::cache_status::{CacheStatus, ForwardReason};
 use super::multipart::Multipart;
-use crate::fetch::{CacheRequest, CachedResponse, OriginError, PassThrough, Reader};
+use super::proxy_response::ProxyResponse;
+use super::state::Node;
+use crate::fetch::{CacheRequest, CachedResponse, PassThrough, Reader};
 use crate::http_cache::{Head, RangeOutcome, Span, content_range, select};
 use crate::store::{FillError, Object};
 use crate::telemetry::Source;
@@ -24,14 +24,6 @@ use crate::telemetry::Source;
 /// How many headers may be added to a stored head: Age, Accept-Ranges, Content-Length,
 /// Content-Range, Via and Cache-Status.
 const ADDED_HEADERS: usize = 6;
-
-/// A response with its cache status, before the route's header rules are applied and it is counted.
-pub struct ProxyResponse {
-    pub status: StatusCode,
-    pub headers: HeaderMap,
-    pub body: Body,
-    pub cache_status: CacheStatus,
-}
 
 impl Node {
     /// Builds the response from one slice in memory. Returns `None` if that is not possible without
@@ -180,47 +172,6 @@ impl Node {
             body,
             cache_status,
         }
-    }
-}
-
-impl ProxyResponse {
-    /// A plain-text error response that downstream caches must not store.
-    pub fn error(status: StatusCode, cause: impl Display, cache_status: CacheStatus) -> Self {
-        let headers = [
-            (CONTENT_TYPE, "text/plain; charset=utf-8"),
-            (CACHE_CONTROL, "no-store"),
-        ];
-        let headers = headers
-            .into_iter()
-            .map(|(name, value)| (name, HeaderValue::from_static(value)))
-            .collect();
-        Self {
-            status,
-            headers,
-            body: Body::Whole(format!("{status}: {cause}\n").into()),
-            cache_status,
-        }
-    }
-
-    /// An error response to a request that this node rejects by itself.
-    pub fn rejection(status: StatusCode, cause: impl Display) -> Box<Self> {
-        Self::error(status, cause, CacheStatus::Rejected).into()
-    }
-
-    pub fn upstream_error(error: OriginError, forward: ForwardReason) -> Self {
-        let status = match error {
-            OriginError::Unreachable | OriginError::Broken => StatusCode::BAD_GATEWAY,
-            OriginError::TimedOut => StatusCode::GATEWAY_TIMEOUT,
-            OriginError::Trouble(status) => status,
-        };
-        Self::error(status, error, CacheStatus::Failed(forward))
-    }
-
-    pub fn not_cached() -> Box<Self> {
-        Self::rejection(
-            StatusCode::GATEWAY_TIMEOUT,
-            "it is not cached, and the request says only-if-cached",
-        )
     }
 }
 

@@ -4,7 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde_json::{Value, json};
 
-use super::Node;
+use super::cluster::{NodeStatus, StatusSource};
+use super::state::Node;
 use crate::telemetry::{Label, List};
 use crate::wire::NodeStats;
 
@@ -55,7 +56,7 @@ impl Node {
         metrics.catalogue.render()
     }
 
-    pub(super) fn stats(&self) -> NodeStats {
+    fn stats(&self) -> NodeStats {
         let counts = self.metrics.fetch.counters.gather();
         let store = &self.fetcher.store;
         NodeStats {
@@ -141,5 +142,22 @@ impl Node {
             "purges_current": store.purges.unsynced_since().is_none(),
             "vitals": stats,
         })
+    }
+}
+
+impl StatusSource for Node {
+    fn node_status(&self, with_origins: bool) -> NodeStatus {
+        let mut origins = Vec::new();
+        if with_origins {
+            let routes = self.routes.load();
+            let cached_routes = routes.all().filter(|route| !route.bypasses);
+            origins.extend(cached_routes.map(|route| route.origin.report()));
+        }
+        NodeStatus {
+            connections: self.metrics.connections.get() as u32,
+            max_connections: self.settings.limits.max_connections,
+            stats: self.stats(),
+            origins,
+        }
     }
 }

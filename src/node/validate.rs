@@ -7,9 +7,9 @@ use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderName, HeaderValue, Method, Response, StatusCode, Version};
 
-use super::Node;
 use super::body::Body;
-use super::respond::ProxyResponse;
+use super::proxy_response::ProxyResponse;
+use super::state::Node;
 use crate::wire::route;
 
 /// The limit on a request's target and headers together, which is also the size of hyper's buffer.

@@ -8,19 +8,34 @@ use std::time::{Duration, Instant};
 use futures_util::future::join_all;
 use tokio::time::timeout;
 
-use super::Membership;
+use super::membership::Membership;
 use crate::config::BaseUrl;
 use crate::http_cache::Rule;
-use crate::node::Node;
 use crate::overlay::placement::PlacementMode;
 use crate::telemetry::Causes;
-use crate::wire::{CallError, Heartbeat, Phase, Progress, Purged, Update, route};
+use crate::wire::{
+    CallError, Heartbeat, NodeStats, OriginReport, Phase, Progress, Purged, Update, route,
+};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const TIMEOUT: Duration = Duration::from_secs(2);
 const PURGE_TIMEOUT: Duration = Duration::from_millis(3500);
 /// After this long without a leader, a node that may have missed a purge marks its purges unsynced.
 const LEADERLESS_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// The part of a heartbeat that describes the node's load and health.
+pub struct NodeStatus {
+    pub connections: u32,
+    pub max_connections: u32,
+    pub stats: NodeStats,
+    pub origins: Vec<OriginReport>,
+}
+
+/// The node, as far as its heartbeats need to know it.
+pub trait StatusSource: Send + Sync {
+    /// [`NodeStatus::origins`] is empty unless `with_origins` is set.
+    fn node_status(&self, with_origins: bool) -> NodeStatus;
+}
 
 /// How far the response to a heartbeat brought this node's purges up to date.
 pub(super) enum SyncProgress {
@@ -32,11 +47,18 @@ pub(super) enum SyncProgress {
 }
 
 impl Membership {
-    pub(super) async fn run_heartbeats(self: Arc<Self>, node: Arc<Node>, manager: BaseUrl) {
+    /// Starts one heartbeat task for each manager.
+    pub fn start_heartbeats(self: &Arc<Self>, node: Arc<dyn StatusSource>) {
+        for manager in &self.managers {
+            tokio::spawn(self.clone().run_heartbeats(node.clone(), manager.clone()));
+        }
+    }
+
+    async fn run_heartbeats(self: Arc<Self>, node: Arc<dyn StatusSource>, manager: BaseUrl) {
         let mut phase = self.phase.subscribe();
         loop {
             phase.mark_unchanged();
-            let result = self.send_heartbeat(&node, &manager).await;
+            let result = self.send_heartbeat(&*node, &manager).await;
             let error = result.err().map(|cause| Causes(&cause).to_string());
             let delay = if error.is_some() {
                 INTERVAL / 2
@@ -75,27 +97,23 @@ impl Membership {
 
     pub(super) async fn send_heartbeat(
         &self,
-        node: &Node,
+        node: &dyn StatusSource,
         manager: &BaseUrl,
     ) -> Result<SyncProgress, CallError> {
         // Read before sending: only a heartbeat sent after purges were marked unsynced can mark
         // them synced.
         let unsynced_since = self.purges.unsynced_since();
-        let routes = node.routes.load_full();
         let forms_groups = self.member.placement == PlacementMode::Group;
+        let status = node.node_status(forms_groups);
         let heartbeat = Heartbeat {
             member: self.member.clone(),
             phase: *self.phase.borrow(),
             progress: self.progress(),
             links: self.peers.links.measurements(),
-            connections: node.metrics.connections.get() as u32,
-            max_connections: node.settings.limits.max_connections,
-            stats: node.stats(),
-            origins: routes
-                .all()
-                .filter(|route| forms_groups && !route.bypasses)
-                .map(|route| route.origin.report())
-                .collect(),
+            connections: status.connections,
+            max_connections: status.max_connections,
+            stats: status.stats,
+            origins: status.origins,
         };
         let update: Option<Update> = self
             .peers
@@ -121,7 +139,7 @@ impl Membership {
         Ok(SyncProgress::AllPurges)
     }
 
-    pub(super) fn progress(&self) -> Progress {
+    pub fn progress(&self) -> Progress {
         Progress {
             epoch: self.peers.view().epoch,
             purges: self.purges.cursor(),
@@ -130,7 +148,7 @@ impl Membership {
 
     /// Applies an update, unless it is for another node or from a manager that has been superseded.
     /// Returns whether it was applied.
-    pub(super) async fn apply_update(&self, update: Update) -> bool {
+    pub async fn apply_update(&self, update: Update) -> bool {
         let Update {
             to,
             epoch,
@@ -176,7 +194,7 @@ impl Membership {
         Err(causes.join("; "))
     }
 
-    pub(in crate::node) async fn leave(&self, node: &Node) {
+    pub async fn leave(&self, node: &dyn StatusSource) {
         self.set_phase(Phase::Gone);
         let heartbeats = self
             .managers

@@ -8,8 +8,8 @@ use futures_util::future::join_all;
 use rand::seq::SliceRandom;
 use tokio::time::timeout;
 
-use super::Membership;
 use super::hops::HopMeter;
+use super::membership::Membership;
 use crate::fetch::ClusterView;
 use crate::telemetry::Causes;
 use crate::wire::{Member, Ping, Pong, route};
@@ -23,7 +23,7 @@ const MAX_PROBED: usize = 32;
 const ROUNDS_PER_HOP_COUNT: u64 = 10;
 
 impl Membership {
-    pub(super) async fn probe_peers(self: Arc<Self>, hops: Arc<HopMeter>) {
+    pub async fn probe_peers(self: Arc<Self>, hops: Arc<HopMeter>) {
         for round in 0.. {
             let is_new_view = timeout(INTERVAL, self.view_changed.notified())
                 .await

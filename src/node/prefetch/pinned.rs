@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-use super::{internal_client, prefetch_request};
+use super::request::{internal_client, prefetch_request};
 use crate::fetch::{BlockRequest, PlacementDriver, Reader};
-use crate::node::Node;
+use crate::node::state::Node;
 
 const CONCURRENCY: usize = 4;
 const TIMEOUT: Duration = Duration::from_secs(120);

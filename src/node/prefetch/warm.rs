@@ -7,14 +7,14 @@ use http::header::{CONTENT_TYPE, HOST};
 use http::{HeaderMap, HeaderValue, StatusCode, Uri};
 use tokio::time::timeout;
 
-use super::{internal_client, prefetch_request};
+use super::request::{internal_client, prefetch_request};
 use crate::config::PlacementMode;
 use crate::fetch::Reader;
 use crate::http_cache::playlist::{is_playlist, is_playlist_type};
-use crate::node::Node;
 use crate::node::body::Body;
 use crate::node::cache_status::CacheStatus;
-use crate::node::respond::ProxyResponse;
+use crate::node::proxy_response::ProxyResponse;
+use crate::node::state::Node;
 use crate::wire::{PREFETCH_TIMEOUT, Prefetch, Prefetched, Problem};
 
 const BYTES_PER_CALL: u64 = 32 << 20;

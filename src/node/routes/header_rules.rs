@@ -14,7 +14,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use crate::config::Delivery;
 use crate::node::body::Body;
 use crate::node::cache_status::CacheStatus;
-use crate::node::respond::ProxyResponse;
+use crate::node::proxy_response::ProxyResponse;
 
 const EXPOSED: HeaderValue =
     HeaderValue::from_static("Accept-Ranges, Age, Cache-Status, Content-Range, Date, ETag, Via");

@@ -9,9 +9,9 @@ use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
-use super::Route;
+use super::route::Route;
 use crate::http_cache::signing::{Token, before_any_token};
-use crate::node::respond::ProxyResponse;
+use crate::node::proxy_response::ProxyResponse;
 use crate::telemetry::{AccessLog, Entry, NodeMetrics};
 
 /// A request's route, with its target and the token that it came with.

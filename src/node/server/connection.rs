@@ -9,12 +9,14 @@ use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
-use super::conn_state::ConnState;
 use super::socket::Socket;
-use super::{PROTOCOLS, http1, http2};
+use super::{http1, http2};
 use crate::http_cache::forwarding::ClientInfo;
-use crate::node::Node;
+use crate::node::conn_state::ConnState;
+use crate::node::state::Node;
 
+/// The protocols that the TLS port offers by ALPN.
+pub const PROTOCOLS: [&[u8]; 2] = [b"h2", b"http/1.1"];
 /// How an HTTP/2 connection begins (RFC 9113 §3.4).
 const PREFACE: &[u8; 4] = b"PRI ";
 const PEEK_INTERVAL: Duration = Duration::from_millis(10);

@@ -14,12 +14,12 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::sleep;
 
-use super::conn_state::{ConnState, Stage};
 use super::tracked_io::TrackedIo;
 use crate::http_cache::forwarding::ClientInfo;
-use crate::node::Node;
 use crate::node::body::Body;
+use crate::node::conn_state::{ConnState, Stage};
 use crate::node::handler::handle_request;
+use crate::node::state::Node;
 use crate::node::validate::MAX_HEADER_BYTES;
 
 pub async fn serve(

@@ -22,12 +22,12 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{sleep, timeout};
 
 use super::coalescing::CoalescingWriter;
-use super::conn_state::{ConnState, Stage};
 use crate::config::Limits;
 use crate::http_cache::forwarding::ClientInfo;
-use crate::node::Node;
 use crate::node::body::{Body, BodyAborted};
+use crate::node::conn_state::{ConnState, Stage};
 use crate::node::handler::handle_request;
+use crate::node::state::Node;
 use crate::node::validate::MAX_HEADER_BYTES;
 
 const MAX_STREAMS: u32 = 128;

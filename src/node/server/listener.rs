@@ -12,7 +12,7 @@ use tokio_rustls::TlsAcceptor;
 
 use super::connection;
 use super::workers::Worker;
-use crate::node::Node;
+use crate::node::state::Node;
 use crate::wire::accept;
 
 /// Descriptors for listeners, peers, the disk and rejected connections.

@@ -13,7 +13,7 @@ use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
-use super::conn_state::{ConnState, Stage};
+use crate::node::conn_state::{ConnState, Stage};
 use crate::store::{Arena, SplicePipe};
 
 /// Below this size, copying the body in the same system call as the headers is cheaper than a

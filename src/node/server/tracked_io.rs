@@ -8,8 +8,8 @@ use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::conn_state::{ConnState, Stage};
 use super::framing::ContentLengthSniffer;
+use crate::node::conn_state::{ConnState, Stage};
 
 /// hyper's buffer never shrinks, so a connection whose request headers were larger than this is not
 /// reused.

@@ -13,24 +13,58 @@ use axum::routing::post;
 use axum::{Extension, Router};
 use futures_util::{StreamExt, stream};
 use http::StatusCode;
+use tokio::runtime::Handle;
 
-use super::Membership;
-use crate::node::Node;
+use super::cluster::{Membership, PeerPort};
+use super::server::Socket;
+use super::state::Node;
 use crate::overlay::Message;
 use crate::overlay::placement::DirectoryUpdate;
 use crate::wire::{
-    Fetch, Handoff, HandoffResult, Ping, Pong, Prefetch, Problem, SearchMessage, Signed, Slot,
-    SummaryMessage, Update, Verifier, route,
+    Fetch, Handoff, HandoffResult, Ping, Pong, Prefetch, Problem, SearchMessage, Service, Signed,
+    Slot, SummaryMessage, Update, Verifier, route,
 };
 
 /// The extractor for the state that the handlers share.
 type Shared = State<(Arc<Membership>, Arc<Node>)>;
 
-pub(super) fn routes(
-    membership: &Arc<Membership>,
+/// Serves the peer port on `runtimes`, and starts the tasks of a cluster member. Returns after the
+/// first attempt to sync with a manager.
+pub async fn join_cluster(
     node: &Arc<Node>,
-    verifier: Arc<Verifier>,
-) -> Router {
+    membership: &Arc<Membership>,
+    port: PeerPort,
+    runtimes: Vec<Handle>,
+) {
+    let fetcher = &node.fetcher;
+    let peers = &membership.peers;
+    let verifier = Arc::new(Verifier::new(port.keys));
+    let hops = Arc::new(port.hops);
+    tracing::info!("peers connect at {}", port.address);
+    // Objects on disk may have been purged while the node was down.
+    if fetcher.store.disk.is_some() {
+        membership.purges.mark_unsynced();
+    }
+    let service = Service {
+        router: routes(membership, node, verifier.clone()),
+        tls: port.tls,
+    };
+    let arena = fetcher.store.memory.arena().cloned();
+    tokio::spawn(service.run_over(port.listener, runtimes, move |stream| {
+        Socket::to_peer(stream, arena.clone())
+    }));
+    tokio::spawn(hops.clone().listen(verifier, peers.clone()));
+    tokio::spawn(membership.clone().probe_peers(hops));
+    tokio::spawn(peers.clone().share_summaries(fetcher.store.clone()));
+    if let Some(placement) = &fetcher.placement {
+        tokio::spawn(placement.clone().run());
+        node.start_pinning(placement);
+    }
+    membership.start_heartbeats(node.clone());
+    membership.start_pause_detector(node.clone()).await;
+}
+
+fn routes(membership: &Arc<Membership>, node: &Arc<Node>, verifier: Arc<Verifier>) -> Router {
     Router::new()
         .route(route::UPDATE, post(update))
         .route(route::PING, post(ping))

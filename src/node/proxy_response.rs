@@ -1,0 +1,59 @@
+//! The response that each way of serving a request produces, and the error responses.
+
+use std::fmt::Display;
+
+use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use http::{HeaderMap, HeaderValue, StatusCode};
+
+use super::body::Body;
+use super::cache_status::{CacheStatus, ForwardReason};
+use crate::fetch::OriginError;
+
+/// A response with its cache status, before the route's header rules are applied and it is counted.
+pub struct ProxyResponse {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Body,
+    pub cache_status: CacheStatus,
+}
+
+impl ProxyResponse {
+    /// A plain-text error response that downstream caches must not store.
+    pub fn error(status: StatusCode, cause: impl Display, cache_status: CacheStatus) -> Self {
+        let headers = [
+            (CONTENT_TYPE, "text/plain; charset=utf-8"),
+            (CACHE_CONTROL, "no-store"),
+        ];
+        let headers = headers
+            .into_iter()
+            .map(|(name, value)| (name, HeaderValue::from_static(value)))
+            .collect();
+        Self {
+            status,
+            headers,
+            body: Body::Whole(format!("{status}: {cause}\n").into()),
+            cache_status,
+        }
+    }
+
+    /// An error response to a request that this node rejects by itself.
+    pub fn rejection(status: StatusCode, cause: impl Display) -> Box<Self> {
+        Self::error(status, cause, CacheStatus::Rejected).into()
+    }
+
+    pub fn upstream_error(error: OriginError, forward: ForwardReason) -> Self {
+        let status = match error {
+            OriginError::Unreachable | OriginError::Broken => StatusCode::BAD_GATEWAY,
+            OriginError::TimedOut => StatusCode::GATEWAY_TIMEOUT,
+            OriginError::Trouble(status) => status,
+        };
+        Self::error(status, error, CacheStatus::Failed(forward))
+    }
+
+    pub fn not_cached() -> Box<Self> {
+        Self::rejection(
+            StatusCode::GATEWAY_TIMEOUT,
+            "it is not cached, and the request says only-if-cached",
+        )
+    }
+}
