@@ -37,6 +37,7 @@ pub async fn handle_request(
     client: ClientInfo,
     had_content_length: bool,
 ) -> Response<Body> {
+    // The pause detector needs the real clock, and the latency metric shares this one reading.
     let began = Instant::now();
     let routes = node.routes.load();
     let (request, request_body) = request.into_parts();

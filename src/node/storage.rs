@@ -1,9 +1,10 @@
 //! Opens a node's store as its settings describe it.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
+use tokio::time::Instant;
 
 use super::sizes;
 use crate::config::NodeSettings;

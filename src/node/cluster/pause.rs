@@ -1,4 +1,5 @@
-//! Notices that the process was suspended.
+//! Notices that the process was suspended. This needs the real clock, so it uses
+//! `std::time::Instant` and not tokio's, which tests can pause and advance.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;

@@ -2,11 +2,11 @@
 //! the manager could not deliver.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use rand::seq::SliceRandom;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::hops::HopMeter;
 use super::membership::Membership;
