@@ -6,10 +6,15 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::budget::Charge;
+use super::quota::Charge;
 
+/// A stand-in for the Linux arena. It cannot be constructed.
 pub enum Arena {}
+
+/// A stand-in for the writer of an arena slot. It cannot be constructed.
 pub enum SlotWriter {}
+
+/// A stand-in for the zero-copy sender, which copies.
 pub enum SplicePipe {}
 
 impl Arena {

@@ -9,22 +9,24 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 
 const MARKER: &str = "SPANCAST";
-/// The root of a fresh volume is as good as empty.
+/// Entries that do not make a folder non-empty. The root of a fresh volume has `lost+found`.
 const IGNORED: [&str; 2] = [MARKER, "lost+found"];
 
+/// A data directory, locked against other processes until this is dropped.
 pub struct DataDir {
     path: PathBuf,
-    _locked: File,
+    _locked_marker: File,
 }
 
 impl DataDir {
-    /// Opens or creates a folder of one `kind` and `format`. Any other is refused and left as it is.
+    /// Opens or creates a folder of one `kind` and `format`. Any other folder is rejected and left
+    /// as it is.
     pub fn open(path: &Path, kind: &str, format: u32) -> Result<Self> {
-        Self::claim(path, kind, format)
+        Self::lock(path, kind, format)
             .with_context(|| format!("cannot use {} as the {kind} folder", path.display()))
     }
 
-    fn claim(path: &Path, kind: &str, format: u32) -> Result<Self> {
+    fn lock(path: &Path, kind: &str, format: u32) -> Result<Self> {
         fs::DirBuilder::new()
             .recursive(true)
             .mode(0o700)
@@ -33,8 +35,9 @@ impl DataDir {
         let foreign = fs::read_dir(path)?
             .flatten()
             .find(|entry| !IGNORED.iter().any(|name| entry.file_name() == *name));
-        if let Some(entry) =
-            foreign.filter(|_| !fs::metadata(&marker).is_ok_and(|marker| marker.len() > 0))
+        let has_marker = || fs::metadata(&marker).is_ok_and(|marker| marker.len() > 0);
+        if let Some(entry) = foreign
+            && !has_marker()
         {
             bail!(
                 "it is not a spancast folder and is not empty (it holds {:?}); choose an empty one",
@@ -53,10 +56,9 @@ impl DataDir {
         }
         let mut text = Vec::new();
         (&file).take(256).read_to_end(&mut text)?;
-        match String::from_utf8_lossy(&text)
-            .split_whitespace()
-            .collect::<Vec<_>>()[..]
-        {
+        let text = String::from_utf8_lossy(&text);
+        let words: Vec<_> = text.split_whitespace().collect();
+        match words[..] {
             [] => {
                 file.write_all(format!("spancast {kind} {format}\n").as_bytes())?;
                 file.sync_all()?;
@@ -72,7 +74,7 @@ impl DataDir {
         }
         Ok(Self {
             path: path.to_owned(),
-            _locked: file,
+            _locked_marker: file,
         })
     }
 

@@ -1,5 +1,5 @@
-//! Digests of the bytes that an object without a strong validator has shown. They stand in for the
-//! validator: another response may continue the object only if it repeats those bytes.
+//! Digests that replace a missing strong validator: another response may continue an object only if
+//! it repeats the bytes that readers have already seen.
 
 use std::ops::Range;
 
@@ -8,16 +8,19 @@ use serde::{Deserialize, Serialize};
 
 use crate::http_cache::SliceIndex;
 
+/// The digests of the slices received so far of an object that has no strong validator.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct SliceDigests {
-    /// The slices that the object's first response promised.
+    /// The slices that the object's first response covered, according to its headers.
     pub promised: Range<SliceIndex>,
-    /// The length and digest of each slice from the first promised on. The last may be a prefix.
+    /// The length and digest of each slice from `promised.start` on. The last may be of a prefix.
     digests: Vec<(usize, u128)>,
-    whole: u64,
+    /// How many of the digests are of complete slices.
+    #[serde(rename = "whole")]
+    complete: u64,
 }
 
-fn shortened(digest: Digest) -> u128 {
+fn truncate_digest(digest: Digest) -> u128 {
     u128::from_le_bytes(digest.as_ref().as_chunks().0[0])
 }
 
@@ -26,13 +29,13 @@ impl SliceDigests {
         Self {
             promised,
             digests: Vec::new(),
-            whole: 0,
+            complete: 0,
         }
     }
 
-    /// The first slice that has not been seen whole.
+    /// The first slice that has not been seen in full.
     pub fn frontier(&self) -> SliceIndex {
-        self.promised.start.plus(self.whole)
+        self.promised.start.plus(self.complete)
     }
 
     /// Whether there is no byte for another response to repeat.
@@ -54,7 +57,7 @@ impl SliceDigests {
     /// Whether `bytes` are exactly those seen of a slice.
     pub fn matches(&self, index: SliceIndex, bytes: &[u8]) -> bool {
         let known = self.position(index).and_then(|at| self.digests.get(at));
-        known.is_some_and(|(_, known)| *known == shortened(digest(&SHA256, bytes)))
+        known.is_some_and(|(_, known)| *known == truncate_digest(digest(&SHA256, bytes)))
     }
 
     pub(super) fn record(
@@ -62,13 +65,13 @@ impl SliceDigests {
         index: SliceIndex,
         length: usize,
         hasher: &Context,
-        whole: bool,
+        is_complete: bool,
     ) {
         if index == self.frontier() && length >= self.length(index) {
-            self.digests.truncate(self.whole as usize);
+            self.digests.truncate(self.complete as usize);
             self.digests
-                .push((length, shortened(hasher.clone().finish())));
-            self.whole += u64::from(whole);
+                .push((length, truncate_digest(hasher.clone().finish())));
+            self.complete += u64::from(is_complete);
         }
     }
 }

@@ -1,5 +1,5 @@
-//! Who fills which slices. A run is a stretch of slices that one fill has claimed; readers that
-//! want those slices wait for it, and their demand sets its pace.
+//! Which fill writes which slices. A fill claims a range of slices; readers that need those slices
+//! wait for it, and their demand sets its pace.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,91 +9,98 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout_at};
 
 use super::index::Store;
-use super::object::{Object, ObjectPin, Table};
+use super::object::{Object, ObjectPin, SliceTable};
 use super::slice::{FillError, Slice};
 use super::writer::SliceWriter;
 use crate::http_cache::SliceIndex;
 use crate::overlay::FillSource;
 
-/// A reader waits for a run that has this far to go before its slice, rather than start another.
-const REACH: u64 = 4 << 20;
-/// A run this near its end is finished even for nobody, since the bytes are on their way already.
-const SHORT_REST: u64 = 4 << 20;
-/// The same for an origin that cannot resume, where stopping would mean fetching it all again.
-const SHORT_UNSEEKABLE_REST: u64 = 64 << 20;
-/// How long a run waits for readers who have stalled, if another run could take over later.
+/// A reader waits for a running fill that is within this many bytes of its slice, rather than start
+/// another.
+const MAX_JOIN_DISTANCE: u64 = 4 << 20;
+/// A fill with at most this many bytes left finishes even without readers, since the bytes are
+/// already on their way.
+const NEARLY_DONE: u64 = 4 << 20;
+/// The same for an object that is not seekable, where stopping would mean fetching it all again.
+const NEARLY_DONE_UNSEEKABLE: u64 = 64 << 20;
+/// How long a fill waits for stalled readers, if another fill could resume later.
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
-/// How long a run goes on, or waits for a new reader, when it has none.
-const UNREAD_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a fill without readers goes on, or waits for a new one.
+const NO_READERS_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// The id of a fill, unique among those of one object.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct FillId(u32);
 
+/// A running fill's entry in its object's table: the slices that it has yet to write.
 pub(super) struct FillRange {
     id: FillId,
-    /// The first slice that it has not begun.
+    /// The first slice that the fill has not begun.
     pub next: SliceIndex,
     pub end: SliceIndex,
-    /// One past the furthest slice that a reader has asked of it.
+    /// One past the furthest slice that a reader has requested from this fill.
     demand: SliceIndex,
-    woken: Arc<Notify>,
+    wakeup: Arc<Notify>,
     fill_source: watch::Receiver<FillSource>,
 }
 
-/// How near a slice is to being here.
+/// Whether a slice is in memory, on its way, or neither.
 pub enum SliceState {
     Present,
-    /// A run is bringing it or soon will, from wherever its leg says.
+    /// A fill is writing it or soon will. The channel tells where that fill reads from.
     InFlight(watch::Receiver<FillSource>),
     Absent,
 }
 
 impl FillRange {
-    /// Whether a reader of `index` should wait for this run.
-    fn reaches(&self, object: &Object, index: SliceIndex) -> bool {
-        let reach = if object.is_seekable() {
-            object.slicing.count(REACH)
+    /// Whether a reader of `index` should wait for this fill.
+    fn is_joinable_at(&self, object: &Object, index: SliceIndex) -> bool {
+        let max_distance = if object.is_seekable() {
+            object.slicing.count(MAX_JOIN_DISTANCE)
         } else {
             u64::MAX
         };
-        (self.next..self.end).contains(&index) && index < self.demand.max(self.next).plus(reach)
+        (self.next..self.end).contains(&index)
+            && index < self.demand.max(self.next).plus(max_distance)
     }
 
-    fn await_slice(&mut self, index: SliceIndex) -> Arc<Slice> {
+    fn request_slice(&mut self, index: SliceIndex) -> Arc<Slice> {
         self.demand = self.demand.max(index.plus(1));
         self.wake();
-        Arc::new(Slice::awaited(self.id))
+        Arc::new(Slice::pending(self.id))
     }
 
     pub fn wake(&self) {
-        self.woken.notify_one();
+        self.wakeup.notify_one();
     }
 }
 
-/// A fill's hold on its run. Dropping it tells the readers of unfinished slices why.
+/// A fill's claim on its range of slices. Dropping it fails the unfinished slices, so that their
+/// readers learn why the fill stopped.
 pub struct FillGuard {
     store: Arc<Store>,
     object: Arc<Object>,
     id: FillId,
-    woken: Arc<Notify>,
+    wakeup: Arc<Notify>,
     fill_source: watch::Sender<FillSource>,
-    unread_since: Option<Instant>,
-    /// Set once the run is to be finished whatever the demand.
-    finishing: bool,
-    loss: FillError,
+    no_readers_since: Option<Instant>,
+    /// Set once the fill is to be finished whatever the demand.
+    runs_to_end: bool,
+    /// What the readers of unfinished slices get when the guard is dropped.
+    error: FillError,
 }
 
-/// What to do with the bytes of the next slice.
+/// What a fill should do with the bytes of its next slice.
 pub enum Step {
     Write(SliceWriter),
-    /// The slice is here already, or another run has it.
+    /// The slice is in memory already, or another fill has it.
     Skip,
     Stop,
 }
 
 impl Store {
-    /// The slice at `index`. If nothing is bringing it, the caller also gets the claim to a new run,
-    /// which ends at `until` or where other slices begin, and must start its fill.
+    /// The slice at `index`. If no fill is going to write it, the caller also gets the guard of a
+    /// new fill, and must start that fill. Its range ends at `until` or where other slices begin.
     pub fn get_or_claim(
         self: &Arc<Self>,
         object: &ObjectPin,
@@ -102,65 +109,59 @@ impl Store {
     ) -> (Arc<Slice>, Option<FillGuard>) {
         let mut table = object.table.write();
         if let Some(slice) = table.slices.get(&index) {
-            table
-                .fills
-                .iter()
-                .filter(|run| run.id == slice.run)
-                .for_each(FillRange::wake);
+            if let Some(fill) = table.fills.iter().find(|fill| fill.id == slice.fill) {
+                fill.wake();
+            }
             return (slice.clone(), None);
         }
-        let (position, claim) = match table
+        let joinable = table
             .fills
             .iter()
-            .position(|run| run.reaches(object, index))
-        {
-            Some(position) => (position, None),
-            None => {
-                let slices = new_run(object, &table, index, until);
-                (
-                    table.fills.len(),
-                    Some(self.add_run(object, &mut table, slices)),
-                )
-            }
-        };
-        let slice = table.fills[position].await_slice(index);
+            .position(|fill| fill.is_joinable_at(object, index));
+        // A new fill is added at the end.
+        let position = joinable.unwrap_or(table.fills.len());
+        let mut guard = None;
+        if joinable.is_none() {
+            let slices = range_for_new_fill(object, &table, index, until);
+            guard = Some(self.add_fill(object, &mut table, slices));
+        }
+        let slice = table.fills[position].request_slice(index);
         table.slices.insert(index, slice.clone());
-        (slice, claim)
+        (slice, guard)
     }
 
-    /// Claims the slices that a response already under way will bring.
+    /// Claims the slices that a response already under way will supply.
     pub fn claim(self: &Arc<Self>, object: &ObjectPin, slices: Range<SliceIndex>) -> FillGuard {
-        self.add_run(object, &mut object.table.write(), slices)
+        self.add_fill(object, &mut object.table.write(), slices)
     }
 
-    fn add_run(
+    fn add_fill(
         self: &Arc<Self>,
         object: &Arc<Object>,
-        table: &mut Table,
+        table: &mut SliceTable,
         slices: Range<SliceIndex>,
     ) -> FillGuard {
-        table.last_run = FillId(table.last_run.0.wrapping_add(1));
-        let (id, woken) = (table.last_run, Arc::new(Notify::new()));
-        let (fill_source, watched) = watch::channel(FillSource::Undecided);
-        let (next, end) = (slices.start, slices.end);
+        table.last_fill_id = FillId(table.last_fill_id.0.wrapping_add(1));
+        let id = table.last_fill_id;
+        let wakeup = Arc::new(Notify::new());
+        let (fill_source, source_receiver) = watch::channel(FillSource::Undecided);
         table.fills.push(FillRange {
             id,
-            next,
-            end,
-            demand: next.plus(1),
-            woken: woken.clone(),
-            fill_source: watched,
+            next: slices.start,
+            end: slices.end,
+            demand: slices.start.plus(1),
+            wakeup: wakeup.clone(),
+            fill_source: source_receiver,
         });
-        let (store, object) = (self.clone(), object.clone());
         FillGuard {
-            store,
-            object,
+            store: self.clone(),
+            object: object.clone(),
             id,
-            woken,
+            wakeup,
             fill_source,
-            unread_since: None,
-            finishing: false,
-            loss: FillError::Abandoned,
+            no_readers_since: None,
+            runs_to_end: false,
+            error: FillError::Abandoned,
         }
     }
 }
@@ -168,48 +169,49 @@ impl Store {
 impl Object {
     pub fn slice_state(&self, index: SliceIndex) -> SliceState {
         let table = self.table.read();
-        let run = match table.slices.get(&index) {
+        let fill = match table.slices.get(&index) {
             Some(slice) if slice.whole().is_some() => return SliceState::Present,
-            Some(slice) => table.fills.iter().find(|run| run.id == slice.run),
-            None => table.fills.iter().find(|run| run.reaches(self, index)),
+            Some(slice) => table.fills.iter().find(|fill| fill.id == slice.fill),
+            None => table
+                .fills
+                .iter()
+                .find(|fill| fill.is_joinable_at(self, index)),
         };
-        run.map_or(SliceState::Absent, |run| {
-            SliceState::InFlight(run.fill_source.clone())
+        fill.map_or(SliceState::Absent, |fill| {
+            SliceState::InFlight(fill.fill_source.clone())
         })
     }
 
-    /// The slice at `index` for a peer: one that is whole, or that a run it may follow is bringing.
+    /// The slice at `index` for a peer, if it is complete or is to be written by a fill that peers
+    /// may wait for. Never starts a fill.
     pub fn follow(&self, index: SliceIndex) -> Option<Arc<Slice>> {
         let mut table = self.table.write();
-        let Table {
-            slices,
-            fills: runs,
-            ..
-        } = &mut *table;
-        let mut runs = runs
+        let SliceTable { slices, fills, .. } = &mut *table;
+        let mut followable = fills
             .iter_mut()
-            .filter(|run| run.fill_source.borrow().may_be_followed());
-        match slices.get(&index) {
-            Some(slice) => (slice.whole().is_some() || runs.any(|run| run.id == slice.run))
-                .then(|| slice.clone()),
-            None => {
-                let slice = runs
-                    .find(|run| run.reaches(self, index))?
-                    .await_slice(index);
-                Some(slices.entry(index).or_insert(slice).clone())
-            }
+            .filter(|fill| fill.fill_source.borrow().may_be_followed());
+        if let Some(slice) = slices.get(&index) {
+            let is_available =
+                slice.whole().is_some() || followable.any(|fill| fill.id == slice.fill);
+            return is_available.then(|| slice.clone());
         }
+        let fill = followable.find(|fill| fill.is_joinable_at(self, index))?;
+        let slice = fill.request_slice(index);
+        slices.insert(index, slice.clone());
+        Some(slice)
     }
 }
 
-fn new_run(
+/// The slices that a new fill should claim, for a reader that needs `index`.
+fn range_for_new_fill(
     object: &Object,
-    table: &Table,
+    table: &SliceTable,
     index: SliceIndex,
     until: SliceIndex,
 ) -> Range<SliceIndex> {
     if !object.version.is_validated() {
-        // Slices that were seen can each be checked. Those beyond must follow them in one response.
+        // Each slice before the frontier can be checked against its digest. The later ones must
+        // come in one response that first repeats the earlier ones.
         let frontier = table.digests.frontier();
         return if index < frontier {
             index..frontier
@@ -220,22 +222,18 @@ fn new_run(
     if !object.is_seekable() {
         return index..object.end_index();
     }
-    let present = table
+    let next_present = table
         .slices
         .range(index..)
         .next()
         .map(|(&present, _)| present);
-    let claimed = table
+    let later_fills = table
         .fills
         .iter()
-        .filter(|run| run.next < run.end)
-        .map(|run| run.next)
-        .filter(|&next| next > index);
-    index
-        ..claimed
-            .chain(present)
-            .fold(until, SliceIndex::min)
-            .max(index.plus(1))
+        .filter(|fill| fill.next < fill.end && fill.next > index)
+        .map(|fill| fill.next);
+    let end = later_fills.chain(next_present).fold(until, SliceIndex::min);
+    index..end.max(index.plus(1))
 }
 
 impl FillGuard {
@@ -243,39 +241,44 @@ impl FillGuard {
         &self.object
     }
 
-    fn with_run<T>(&self, change: impl FnOnce(&mut FillRange) -> T) -> Option<T> {
+    fn with_range<T>(&self, change: impl FnOnce(&mut FillRange) -> T) -> Option<T> {
         self.object
             .table
             .write()
             .fills
             .iter_mut()
-            .find(|run| run.id == self.id)
+            .find(|fill| fill.id == self.id)
             .map(change)
     }
 
-    /// The slices that the run has not begun.
+    /// The slices that the fill has not begun.
     pub fn rest(&self) -> Range<SliceIndex> {
-        self.with_run(|run| run.next..run.end).unwrap_or_default()
+        self.with_range(|fill| fill.next..fill.end)
+            .unwrap_or_default()
     }
 
-    /// Extends the run to the whole object, because the origin is sending all of it anyway.
+    /// Extends the fill to the whole object, because the origin is sending all of it anyway.
     pub fn widen(&mut self) {
         let end = self.object.end_index();
-        self.with_run(|run| (run.next, run.end) = (SliceIndex(0), end));
+        self.with_range(|fill| {
+            fill.next = SliceIndex(0);
+            fill.end = end;
+        });
     }
 
-    /// Whether another run will pass `index` on its way through an object that has no ranges.
+    /// Whether another fill will reach `index`, as it reads to the end of an object whose origin
+    /// does not support ranges.
     pub fn is_covered(&self, index: SliceIndex) -> bool {
         let end = self.object.end_index();
-        let covers = |run: &FillRange| run.id != self.id && run.next <= index && run.end == end;
+        let covers = |fill: &FillRange| fill.id != self.id && fill.next <= index && fill.end == end;
         !self.object.ranges_work()
             && self.object.version.is_validated()
             && self.object.table.read().fills.iter().any(covers)
     }
 
-    /// Leaves the slices from `end` on to other runs.
+    /// Leaves the slices from `end` on to other fills.
     pub fn shorten(&mut self, end: SliceIndex) {
-        self.with_run(|run| run.end = run.end.min(end.max(run.next)));
+        self.with_range(|fill| fill.end = fill.end.min(end.max(fill.next)));
     }
 
     pub fn fill_source(&self) -> FillSource {
@@ -286,40 +289,44 @@ impl FillGuard {
         self.fill_source.send_replace(fill_source);
     }
 
-    /// Makes the run go on to its end whether or not anybody reads it.
+    /// Makes the fill go on to its end whether or not anybody reads it.
     pub fn run_to_end(&mut self) {
-        self.finishing = true;
+        self.runs_to_end = true;
     }
 
-    pub fn fail(mut self, loss: FillError) {
-        self.loss = loss;
+    /// Ends the fill, giving `error` to the readers of its unfinished slices.
+    pub fn fail(mut self, error: FillError) {
+        self.error = error;
     }
 
     /// Whether the object has had no reader for so long that the fill should stop, even mid-slice.
     pub fn has_no_readers(&mut self) -> bool {
-        self.unread_since =
-            (!self.object.is_pinned()).then(|| self.unread_since.unwrap_or_else(Instant::now));
-        self.unread_since
-            .is_some_and(|since| since.elapsed() >= UNREAD_TIMEOUT)
+        if self.object.is_pinned() {
+            self.no_readers_since = None;
+            return false;
+        }
+        let since = self.no_readers_since.get_or_insert_with(Instant::now);
+        since.elapsed() >= NO_READERS_TIMEOUT
     }
 
     /// Waits until the next slice is wanted, or until it is clear that it will not be.
     pub async fn next_slice(&mut self) -> Step {
-        let paused = Instant::now();
+        let paused_at = Instant::now();
         loop {
             if let Some(step) = self.try_next_slice() {
                 return step;
             }
-            let (seekable, read) = (self.object.is_seekable(), self.object.is_pinned());
-            let deadline = match (read, seekable) {
-                (true, true) => paused + STALL_TIMEOUT,
+            let is_seekable = self.object.is_seekable();
+            let has_readers = self.object.is_pinned();
+            let deadline = match (has_readers, is_seekable) {
+                (true, true) => paused_at + STALL_TIMEOUT,
                 (true, false) => Instant::now() + STALL_TIMEOUT,
                 (false, true) if !self.is_nearly_done(&self.rest()) => return Step::Stop,
-                (false, _) => Instant::now() + UNREAD_TIMEOUT,
+                (false, _) => Instant::now() + NO_READERS_TIMEOUT,
             };
-            if timeout_at(deadline, self.woken.notified()).await.is_err() {
-                self.finishing = self.is_nearly_done(&self.rest());
-                if !self.finishing && (seekable || !read) {
+            if timeout_at(deadline, self.wakeup.notified()).await.is_err() {
+                self.runs_to_end = self.is_nearly_done(&self.rest());
+                if !self.runs_to_end && (is_seekable || !has_readers) {
                     return Step::Stop;
                 }
             }
@@ -328,59 +335,54 @@ impl FillGuard {
 
     fn is_nearly_done(&self, rest: &Range<SliceIndex>) -> bool {
         let slicing = self.object.slicing;
-        match self.object.length() {
-            // A live segment is likely to end soon, and to be asked for again.
-            None => slicing.start(rest.start) < 2 * SHORT_REST,
-            Some(_) => {
-                let short = if self.object.is_seekable() {
-                    SHORT_REST
-                } else {
-                    SHORT_UNSEEKABLE_REST
-                };
-                slicing
-                    .start(rest.end)
-                    .saturating_sub(slicing.start(rest.start))
-                    <= short.min(self.store.memory.limit() / 4)
-            }
+        if self.object.length().is_none() {
+            // A live segment is likely to end soon, and to be requested again.
+            return slicing.start(rest.start) < 2 * NEARLY_DONE;
         }
+        let threshold = if self.object.is_seekable() {
+            NEARLY_DONE
+        } else {
+            NEARLY_DONE_UNSEEKABLE
+        };
+        let bytes_left = slicing
+            .start(rest.end)
+            .saturating_sub(slicing.start(rest.start));
+        bytes_left <= threshold.min(self.store.memory.limit() / 4)
     }
 
+    /// `None` if the fill should wait for demand.
     fn try_next_slice(&self) -> Option<Step> {
         let mut table = self.object.table.write();
-        let Table {
-            slices,
-            fills: runs,
-            ..
-        } = &mut *table;
-        let Some(run) = runs
+        let SliceTable { slices, fills, .. } = &mut *table;
+        let Some(fill) = fills
             .iter_mut()
-            .find(|run| run.id == self.id && run.next < run.end)
+            .find(|fill| fill.id == self.id && fill.next < fill.end)
         else {
             return Some(Step::Stop);
         };
-        let index = run.next;
-        let taken = slices
+        let index = fill.next;
+        let is_taken = slices
             .get(&index)
-            .is_some_and(|slice| slice.run != self.id || slice.whole().is_some());
-        let awaited = run.demand > index;
-        let wanted = if self.object.is_pinned() {
-            awaited
+            .is_some_and(|slice| slice.fill != self.id || slice.whole().is_some());
+        let is_requested = fill.demand > index;
+        let is_wanted = if self.object.is_pinned() {
+            is_requested
         } else {
-            self.is_nearly_done(&(index..run.end))
+            self.is_nearly_done(&(index..fill.end))
         };
-        if taken && !awaited && self.object.is_seekable() {
+        if is_taken && !is_requested && self.object.is_seekable() {
             return Some(Step::Stop);
         }
-        if !wanted && !self.finishing {
+        if !is_wanted && !self.runs_to_end {
             return None;
         }
-        run.next = index.plus(1);
-        if taken {
+        fill.next = index.plus(1);
+        if is_taken {
             return Some(Step::Skip);
         }
         let slice = slices
             .entry(index)
-            .or_insert_with(|| Arc::new(Slice::awaited(self.id)))
+            .or_insert_with(|| Arc::new(Slice::pending(self.id)))
             .clone();
         drop(table);
         Some(Step::Write(SliceWriter::new(
@@ -394,25 +396,28 @@ impl FillGuard {
 
 impl Drop for FillGuard {
     fn drop(&mut self) {
-        // Bytes without an end cannot answer a new request.
+        // An object whose length was never learnt cannot serve a new request.
         if self.object.length().is_none() {
             self.store.remove_from_index(&self.object);
         }
         let mut table = self.object.table.write();
-        let Some(position) = table.fills.iter().position(|run| run.id == self.id) else {
+        let Some(position) = table.fills.iter().position(|fill| fill.id == self.id) else {
             return;
         };
-        let run = table.fills.swap_remove(position);
+        let fill = table.fills.swap_remove(position);
         if table.fills.is_empty() {
+            // Frees the allocation, which an idle object does not need.
             table.fills = Vec::new();
         }
-        let pending = SliceIndex(run.next.0.saturating_sub(1))..run.demand.max(run.next);
+        let pending = SliceIndex(fill.next.0.saturating_sub(1))..fill.demand.max(fill.next);
         let unfinished = |_: &SliceIndex, slice: &mut Arc<Slice>| {
-            slice.run == self.id && slice.whole().is_none()
+            slice.fill == self.id && slice.whole().is_none()
         };
-        let lost: Vec<_> = table.slices.extract_if(pending, unfinished).collect();
+        let failed: Vec<_> = table.slices.extract_if(pending, unfinished).collect();
         drop(table);
-        lost.iter().for_each(|(_, slice)| slice.lose(self.loss));
+        for (_, slice) in &failed {
+            slice.fail(self.error);
+        }
         self.object.release_if_unused();
     }
 }

@@ -1,4 +1,4 @@
-//! Finds the object that answers a request, and keeps each URL's variants.
+//! The index of the cache: finds the object that matches a request, and keeps each URL's variants.
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
@@ -15,32 +15,34 @@ use super::disk::Disk;
 use super::fill_range::FillId;
 use super::local_cache::LocalIndexCache;
 use super::memory::Memory;
-use super::object::{BARE_HEAD, Object, ObjectMeta, ObjectPin};
+use super::object::{Object, ObjectMeta, ObjectPin, PLACEHOLDER_SLICE};
 use super::purges::{PurgeState, Purges};
 use super::queues::Retention;
 use super::slice::{Slice, Viewer};
 use crate::eviction::{EntryId, Provenance};
 use crate::http_cache::{Head, Key, PurgeSeq, SliceIndex, Slicing, Span, VaryKey};
 
-/// A further variant of a URL displaces its oldest.
+/// The most variants of one URL. One more displaces the oldest.
 pub(super) const MAX_VARIANTS: usize = 32;
 /// What an object costs beside its head and key: its struct, its slice table and its index entry.
 const OBJECT_OVERHEAD: usize = 900;
 const MAX_OUTDATED_MARKS: u64 = 50_000;
 const OUTDATED_MARK_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 
+/// A fast hasher, seeded at random in each process.
 type Hasher = foldhash::quality::RandomState;
 
+/// A node's cache: the index of objects, with the memory and disk tiers and the purges.
 pub struct Store {
     pub slicing: Slicing,
     pub memory: Memory,
     pub purges: Arc<Purges>,
     pub disk: Option<Disk>,
-    /// Each key's variants, newest first. It has no capacity of its own: an object leaves with its
-    /// last slice.
+    /// Each key's variants, newest first. The index has no capacity of its own: an object leaves it
+    /// with its last slice.
     index: Cache<Key, Arc<[Arc<Object>]>, Hasher>,
     local_cache: LocalIndexCache,
-    /// For hashes of keys: copies that the origin confirmed before this time are known to be out of date.
+    /// By the hash of a key: copies last validated before this time are known to be out of date.
     outdated: Cache<u64, SystemTime>,
     hasher: Hasher,
 }
@@ -63,7 +65,7 @@ impl Store {
         })
     }
 
-    /// The object in memory that answers a request, unless a purge has or may have reached it.
+    /// The object in memory that matches a request, unless it was purged or may have been.
     pub fn get_in_memory(&self, key: &Key, request: &HeaderMap) -> Option<Arc<Object>> {
         let look_up = || {
             self.index
@@ -74,7 +76,7 @@ impl Store {
         };
         let object = self
             .local_cache
-            .find(key, self.hasher.hash_one(key), look_up)?;
+            .get_or_look_up(key, self.hasher.hash_one(key), look_up)?;
         self.is_valid(&object).then_some(object)
     }
 
@@ -84,23 +86,22 @@ impl Store {
 
     /// Whether every byte of `span` is in memory or on disk.
     pub fn has_bytes(&self, object: &Object, span: &Span) -> bool {
-        let mut position = object.held_until(span.start, span.end);
+        let mut position = object.in_memory_until(span.start, span.end);
         while position < span.end && self.is_on_disk(object, self.slicing.index(position)) {
-            position = object.held_until(
-                self.slicing.start(self.slicing.index(position).plus(1)),
-                span.end,
-            );
+            let next = self.slicing.index(position).plus(1);
+            position = object.in_memory_until(self.slicing.start(next), span.end);
         }
         position >= span.end
     }
 
-    /// Applies the purges that an object has not met yet.
+    /// Checks an object against the purges since its last check, and invalidates it if it is
+    /// purged.
     pub fn purge_state(&self, object: &Object) -> PurgeState {
-        let standing = self.purges.check(object);
-        if standing == PurgeState::Purged && !object.is_invalidated() {
+        let state = self.purges.check(object);
+        if state == PurgeState::Purged && !object.is_invalidated() {
             self.invalidate_object(object);
         }
-        standing
+        state
     }
 
     /// The fingerprint of every key in memory or on disk.
@@ -115,29 +116,24 @@ impl Store {
 
     /// The values in `request` of the headers that this URL was last seen to vary on.
     pub fn likely_vary_key(&self, key: &Key, request: &HeaderMap) -> Option<VaryKey> {
-        Some(
-            self.index
-                .get(key)?
-                .first()?
-                .head()
-                .vary_key
-                .for_request(request),
-        )
+        let variants = self.index.get(key)?;
+        let newest = variants.first()?;
+        Some(newest.head().vary_key.for_request(request))
     }
 
-    /// The number of URLs that have a head here.
+    /// The number of URLs in the index.
     pub fn urls(&self) -> u64 {
         self.index.run_pending_tasks();
         self.index.entry_count()
     }
 
-    /// An object that only the caller knows of, until it is [listed](Self::list).
+    /// A new object, which no other request can find until it is [inserted](Self::insert).
     pub fn create(self: &Arc<Self>, meta: ObjectMeta) -> ObjectPin {
         Arc::new(Object::new(self, meta, rand::random())).pin()
     }
 
-    /// Gives an object the head of a response that was asked for at `purge_seq`. Freshness belongs to the
-    /// head, so this refreshes every slice.
+    /// Replaces an object's head with that of a response whose request was sent at `purge_seq`.
+    /// Freshness belongs to the head, so this refreshes every slice.
     pub fn refresh(&self, object: &Arc<Object>, mut head: Head, purge_seq: PurgeSeq) {
         let table = object.table.write();
         if head
@@ -150,11 +146,13 @@ impl Store {
         object.set_head(head);
         object.purge_seq.fetch_min(purge_seq.0, SeqCst);
         drop(table);
-        self.disk.iter().for_each(|disk| disk.save_head(object));
+        if let Some(disk) = &self.disk {
+            disk.save_head(object);
+        }
     }
 
-    /// Has the origin decide on every later request for an object, which is about to take bytes that
-    /// were fetched with a viewer's credentials.
+    /// Makes the origin authorise every later request for an object. Called before the object takes
+    /// bytes that were fetched with a viewer's credentials.
     pub fn restrict(&self, object: &Arc<Object>) {
         let mut head = Head::clone(&object.head());
         head.freshness.restrict();
@@ -166,7 +164,7 @@ impl Store {
         (object.head().weight() + 2 * object.key.as_str().len() + OBJECT_OVERHEAD) as u64
     }
 
-    /// Puts an object in the index, in place of the variants that `request` would have found.
+    /// Puts an object in the index, in place of the variants that `request` would have matched.
     /// Returns false if its URL was invalidated or purged while it was being fetched.
     pub fn insert(&self, object: &ObjectPin, request: &HeaderMap) -> bool {
         let charge = self.memory.empty_charge();
@@ -175,99 +173,107 @@ impl Store {
         let mut displaced = Vec::new();
         self.index
             .entry_by_ref(&object.key)
-            .and_upsert_with(|known| {
+            .and_upsert_with(|existing| {
                 let mut variants = vec![Arc::clone(object)];
-                for other in known.iter().flat_map(|known| known.value().iter()) {
+                for other in existing.iter().flat_map(|existing| existing.value().iter()) {
                     let stays =
                         variants.len() < MAX_VARIANTS && !other.head().vary_key.matches(request);
-                    if stays { &mut variants } else { &mut displaced }.push(other.clone());
+                    if stays {
+                        variants.push(other.clone());
+                    } else {
+                        displaced.push(other.clone());
+                    }
                 }
                 variants.into()
             });
-        displaced
-            .iter()
-            .for_each(|other| self.remove_from_memory(other));
-        // Checked after the insertion, so that an invalidation either sees the object or is seen here.
-        let current = self
+        for other in &displaced {
+            self.remove_from_memory(other);
+        }
+        // Checked after the insertion, so that a concurrent invalidation either finds the object
+        // in the index or is seen here.
+        let is_current = self
             .outdated_before(&object.key)
             .is_none_or(|time| object.head().freshness.checked >= time);
-        if !current {
+        if !is_current {
             self.invalidate_object(object);
+            return false;
         }
-        current && self.purge_state(object) != PurgeState::Purged
+        self.purge_state(object) != PurgeState::Purged
     }
 
     /// Keeps an object in the index although it has no bytes to store.
     pub fn insert_metadata_only(&self, object: &ObjectPin) {
-        let (slice, id) = (
-            Slice::awaited(FillId::default()),
-            self.entry_id(object, BARE_HEAD),
-        );
+        let slice = Slice::pending(FillId::default());
+        let id = self.entry_id(object, PLACEHOLDER_SLICE);
         slice.complete(id, |_| Bytes::new());
-        if object
+        let is_new = object
             .table
             .write()
             .slices
-            .insert(BARE_HEAD, Arc::new(slice))
-            .is_none()
-        {
+            .insert(PLACEHOLDER_SLICE, Arc::new(slice))
+            .is_none();
+        if is_new {
             let weight = (object.head().weight() + OBJECT_OVERHEAD) as u64;
-            self.memory.admit(
+            self.memory.insert(
                 id,
                 object,
-                BARE_HEAD,
+                PLACEHOLDER_SLICE,
                 weight,
-                (Retention::Unmanaged, Provenance::default()),
+                Retention::Unmanaged,
+                Provenance::default(),
             );
             self.memory.trim();
         }
     }
 
-    /// Takes an object out of the index. Those who are reading it may finish.
+    /// Takes an object out of the index. Its current readers may finish.
     pub fn remove_from_memory(&self, object: &Object) {
         self.remove_from_index(object);
         object.release_if_unused();
     }
 
-    /// Retires an object, and forbids fetching more of it.
+    /// Removes an object from memory and disk, and forbids further fills of it.
     pub fn invalidate_object(&self, object: &Object) {
         object.mark_invalidated();
         self.remove(object);
     }
 
-    /// Retires an object from the disk too.
+    /// Removes an object from memory and disk.
     pub fn remove(&self, object: &Object) {
-        self.disk
-            .iter()
-            .for_each(|disk| disk.forget(&object.key, Some(object.copy)));
+        if let Some(disk) = &self.disk {
+            disk.remove(&object.key, Some(object.copy));
+        }
         self.remove_from_memory(object);
     }
 
-    /// Voids an object whose version the origin no longer has, and refuses peers' copies of it.
+    /// Invalidates an object whose version the origin no longer has, and rejects peers' copies of
+    /// it.
     pub fn mark_replaced(&self, object: &Object, when: SystemTime) {
-        self.outdate(&object.key, when);
+        self.mark_outdated(&object.key, when);
         self.invalidate_object(object);
     }
 
     /// Drops every variant of a URL, and any that is being fetched (RFC 9111 §4.4).
     pub fn invalidate(&self, key: &Key, now: SystemTime) {
-        self.outdate(key, now);
-        self.disk.iter().for_each(|disk| disk.forget(key, None));
-        for object in self
-            .index
-            .get(key)
-            .iter()
-            .flat_map(|variants| variants.iter())
-        {
-            self.invalidate_object(object);
+        self.mark_outdated(key, now);
+        if let Some(disk) = &self.disk {
+            disk.remove(key, None);
+        }
+        if let Some(variants) = self.index.get(key) {
+            for object in variants.iter() {
+                self.invalidate_object(object);
+            }
         }
     }
 
-    fn outdate(&self, key: &Key, when: SystemTime) {
+    fn mark_outdated(&self, key: &Key, when: SystemTime) {
         let entry = self.outdated.entry(self.hasher.hash_one(key));
-        entry.and_upsert_with(|known| known.map_or(when, |known| when.max(known.into_value())));
+        entry.and_upsert_with(|existing| {
+            existing.map_or(when, |existing| when.max(existing.into_value()))
+        });
     }
 
+    /// Copies of `key` that were last validated before this time are out of date.
     pub fn outdated_before(&self, key: &Key) -> Option<SystemTime> {
         self.outdated.get(&self.hasher.hash_one(key))
     }
@@ -278,34 +284,40 @@ impl Store {
         };
         self.index
             .entry_by_ref(&object.key)
-            .and_compute_with(|known| {
-                let Some(known) = known else { return Op::Nop };
-                let others = known
+            .and_compute_with(|existing| {
+                let Some(existing) = existing else {
+                    return Op::Nop;
+                };
+                let others: Arc<[_]> = existing
                     .value()
                     .iter()
-                    .filter(|other| !std::ptr::eq(&***other, object));
-                match others.cloned().collect::<Arc<[_]>>() {
-                    none if none.is_empty() => Op::Remove,
-                    others => Op::Put(others),
+                    .filter(|other| !std::ptr::eq(Arc::as_ptr(other), object))
+                    .cloned()
+                    .collect();
+                if others.is_empty() {
+                    Op::Remove
+                } else {
+                    Op::Put(others)
                 }
             });
     }
 
-    /// The bytes of `span`, if they lie in one slice and it is whole. This is the usual hit.
+    /// The bytes of `span`, if they lie in one complete slice in memory. This is the usual hit.
     pub fn read_at_once(&self, object: &Object, span: &Span, viewer: Viewer) -> Option<Bytes> {
         let index = self.slicing.index(span.start);
         let base = self.slicing.start(index);
         let table = object.table.read();
         let slice = table.slices.get(&index)?;
-        let whole = slice
-            .whole()
-            .filter(|whole| span.end - base <= whole.len() as u64)?;
+        let bytes = slice.whole()?;
+        if span.end - base > bytes.len() as u64 {
+            return None;
+        }
         let offset = (span.start - base) as usize;
         self.note_read(slice, viewer, offset);
-        Some(whole.slice(offset..(span.end - base) as usize))
+        Some(bytes.slice(offset..(span.end - base) as usize))
     }
 
-    /// Tells the policy that a viewer began to read a slice at `offset`.
+    /// Records, for the eviction policy, that a viewer began to read a slice at `offset`.
     pub fn note_read(&self, slice: &Slice, viewer: Viewer, offset: usize) {
         if slice.note_read(viewer, offset)
             && let Some(id) = slice.id()
@@ -314,7 +326,7 @@ impl Store {
         }
     }
 
-    /// Tells the policy that a viewer was answered from the head alone.
+    /// Records, for the eviction policy, that a response was made from the head alone.
     pub fn note_head_read(&self, object: &Object) {
         let first = object
             .table
@@ -322,28 +334,30 @@ impl Store {
             .slices
             .first_key_value()
             .and_then(|(_, slice)| slice.id());
-        first.into_iter().for_each(|id| self.memory.touch(id));
+        if let Some(id) = first {
+            self.memory.touch(id);
+        }
     }
 
-    /// Names a slice for the policy. A small object keeps its name, and so its popularity, from one
-    /// version to the next. A larger one cannot, since a viewer may be midway through the old version.
+    /// A slice's id in the eviction policy. A one-slice object keeps its id, and so its popularity,
+    /// from one version to the next. A larger one cannot, since a viewer may be midway through the
+    /// old version.
     pub(super) fn entry_id(&self, object: &Object, index: SliceIndex) -> EntryId {
         let is_small = object
             .length()
             .is_some_and(|length| length <= self.slicing.size);
-        let version = Some(object.version).filter(|_| !is_small);
+        let version = if is_small { None } else { Some(object.version) };
         // A copy that has left the index must not displace the slices of its successor.
-        let retired = object
-            .table
-            .read()
-            .index_charge
-            .is_none()
-            .then_some(object.copy);
+        let unindexed_copy = if object.is_indexed() {
+            None
+        } else {
+            Some(object.copy)
+        };
         EntryId(self.hasher.hash_one((
             &object.key,
             &object.head().vary_key,
             version,
-            retired,
+            unindexed_copy,
             index,
         )))
     }

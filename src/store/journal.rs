@@ -12,6 +12,10 @@ use serde::de::DeserializeOwned;
 
 use crate::http_cache::short_digest;
 
+/// Sixteen hex digits and a space.
+const CHECKSUM_LENGTH: usize = 17;
+
+/// A durable, append-only log of entries of type `E`.
 pub struct Journal<E> {
     path: PathBuf,
     file: File,
@@ -35,15 +39,16 @@ fn encode<E: Serialize>(entries: &[E]) -> io::Result<Vec<u8>> {
 }
 
 fn decode<E: DeserializeOwned>(line: &[u8]) -> Option<E> {
-    let (stated, json) = line.split_at_checked(17)?;
-    serde_json::from_slice(json)
-        .ok()
-        .filter(|_| stated == checksum(json).as_bytes())
+    let (stored_checksum, json) = line.split_at_checked(CHECKSUM_LENGTH)?;
+    if stored_checksum != checksum(json).as_bytes() {
+        return None;
+    }
+    serde_json::from_slice(json).ok()
 }
 
 impl<E: Serialize + DeserializeOwned> Journal<E> {
-    /// Opens or creates a journal. Its entries are `None` if any is damaged. A last line without an
-    /// end was never acknowledged, and is dropped.
+    /// Opens or creates a journal, and returns its entries, or `None` if any is damaged. A last
+    /// line without a line break was never acknowledged, and is dropped.
     pub fn open(path: PathBuf) -> io::Result<(Self, Option<Vec<E>>)> {
         let file = File::options()
             .write(true)
@@ -58,7 +63,7 @@ impl<E: Serialize + DeserializeOwned> Journal<E> {
         let lines = bytes[..length].split_inclusive(|&byte| byte == b'\n');
         let entries: Option<Vec<E>> = lines.map(|line| decode(line.trim_ascii_end())).collect();
         // A write that stopped early leaves part of a line, or zeroes. Anything else is damage.
-        let unfinished = bytes[length..]
+        let is_clean_or_torn = bytes[length..]
             .iter()
             .all(|&byte| byte == 0 || byte.is_ascii_graphic() || byte == b' ');
         let count = entries.as_ref().map_or(0, Vec::len);
@@ -69,7 +74,8 @@ impl<E: Serialize + DeserializeOwned> Journal<E> {
             entries: count,
             kind: PhantomData,
         };
-        Ok((journal, entries.filter(|_| unfinished)))
+        let entries = if is_clean_or_torn { entries } else { None };
+        Ok((journal, entries))
     }
 
     pub fn entries(&self) -> usize {
@@ -88,12 +94,15 @@ impl<E: Serialize + DeserializeOwned> Journal<E> {
 
     /// Replaces every entry. A crash leaves either the old or the new.
     pub fn rewrite(&mut self, entries: &[E]) -> io::Result<()> {
-        let (lines, draft) = (encode(entries)?, self.path.with_extension("new"));
-        let mut file = File::create(&draft)?;
+        let lines = encode(entries)?;
+        let temporary = self.path.with_extension("new");
+        let mut file = File::create(&temporary)?;
         file.write_all(&lines)?;
         file.sync_all()?;
-        fs::rename(draft, &self.path)?;
-        (self.file, self.length, self.entries) = (file, lines.len() as u64, entries.len());
+        fs::rename(temporary, &self.path)?;
+        self.file = file;
+        self.length = lines.len() as u64;
+        self.entries = entries.len();
         self.sync_folder()
     }
 
@@ -106,9 +115,10 @@ impl<E: Serialize + DeserializeOwned> Journal<E> {
     }
 
     fn sync_folder(&self) -> io::Result<()> {
-        self.path
-            .parent()
-            .map_or(Ok(()), |folder| File::open(folder)?.sync_all())
+        match self.path.parent() {
+            Some(folder) => File::open(folder)?.sync_all(),
+            None => Ok(()),
+        }
     }
 }
 
@@ -122,12 +132,11 @@ mod tests {
         let path = folder.path().join("log");
         crate::fuzz::run(&[encode(&[1, 22, 333]).unwrap()], |input| {
             fs::write(&path, input).unwrap();
-            let entries = Journal::<u32>::open(path.clone()).unwrap().1;
-            entries
-                .inspect(|entries| {
-                    assert!(entries.iter().all(|entry| [1, 22, 333].contains(entry)))
-                })
-                .is_some()
+            let Some(entries) = Journal::<u32>::open(path.clone()).unwrap().1 else {
+                return false;
+            };
+            assert!(entries.iter().all(|entry| [1, 22, 333].contains(entry)));
+            true
         });
     }
 

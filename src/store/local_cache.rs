@@ -1,5 +1,5 @@
-//! Each thread's short cuts to the objects that it lately found. A look-up in the index also writes
-//! to a queue that all threads share; one here touches only the object.
+//! A per-thread cache of index look-ups. A look-up in the index also writes to a queue that all
+//! threads share; one here touches only the object.
 
 use std::cell::RefCell;
 use std::sync::{Arc, Weak};
@@ -9,31 +9,36 @@ use thread_local::ThreadLocal;
 use super::object::Object;
 use crate::http_cache::Key;
 
-const SLOTS: usize = 8192;
+const BUCKETS: usize = 8192;
 
+/// A direct-mapped table, one for each thread, from a key's hash to the object last found for it.
 #[derive(Default)]
 pub struct LocalIndexCache(ThreadLocal<RefCell<Vec<Weak<Object>>>>);
 
 impl LocalIndexCache {
-    /// The object that the index would give for a key, or else what `look_up` gives.
-    pub fn find(
+    /// The object that the index would return for `key`. Calls `look_up` if it is not cached.
+    pub fn get_or_look_up(
         &self,
         key: &Key,
         hash: u64,
         look_up: impl FnOnce() -> Option<Arc<Object>>,
     ) -> Option<Arc<Object>> {
-        let (slots, slot) = (
-            self.0
-                .get_or(|| RefCell::new((0..SLOTS).map(|_| Weak::new()).collect())),
-            hash as usize % SLOTS,
-        );
-        // An object that varies on nothing answers every request, so whatever is listed after it unlists it.
-        let is_the_answer = |object: &Arc<Object>| {
-            object.key == *key && object.head().vary_key.is_empty() && object.is_indexed()
-        };
-        let known = slots.borrow()[slot].upgrade();
-        known
-            .filter(is_the_answer)
-            .or_else(|| look_up().inspect(|found| slots.borrow_mut()[slot] = Arc::downgrade(found)))
+        let buckets = self
+            .0
+            .get_or(|| RefCell::new((0..BUCKETS).map(|_| Weak::new()).collect()));
+        let bucket = hash as usize % BUCKETS;
+        let cached = buckets.borrow()[bucket].upgrade();
+        // An object without Vary matches every request, so any later insertion under its key
+        // removes it from the index. If it is still indexed, it is therefore still the right one.
+        if let Some(object) = cached
+            && object.key == *key
+            && object.head().vary_key.is_empty()
+            && object.is_indexed()
+        {
+            return Some(object);
+        }
+        let found = look_up()?;
+        buckets.borrow_mut()[bucket] = Arc::downgrade(&found);
+        Some(found)
     }
 }

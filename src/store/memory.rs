@@ -1,10 +1,11 @@
-//! The memory budget and the eviction that keeps to it.
+//! The memory limit, and the eviction that enforces it.
 //!
-//! Everything counts against one budget for as long as it exists: heads, slices that are filling,
-//! and evicted slices that a slow viewer still holds. A hit takes no shared lock: it notes its
-//! reference in a buffer of its own thread, which reaches the policy in batches.
+//! Everything counts against one limit for as long as it exists: heads, slices that are filling,
+//! and evicted slices that a slow viewer still holds. A hit takes no shared lock: it records its
+//! reference (a *touch*) in a per-thread buffer, which reaches the eviction policy in batches.
 //!
-//! Under a placement, only the slices that it keeps are the policy's. The others wait in short queues.
+//! Under a placement, the eviction policy manages only the placed slices. The others are in short
+//! LRU queues.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,28 +15,29 @@ use parking_lot::Mutex;
 use thread_local::ThreadLocal;
 
 use super::arena::{Arena, SlotWriter};
-use super::budget::{Budget, Charge};
 use super::object::Object;
 use super::queues::{EvictionQueues, Retention};
+use super::quota::{Charge, Quota};
 use super::writer::SLICE_OVERHEAD;
 use crate::eviction::{EntryId, Policy, Provenance};
 use crate::http_cache::{SliceIndex, Slicing};
 use crate::telemetry::StoreMetrics;
 
-/// Below this size, a copy to the socket is cheaper than lending it the pages.
-const MIN_MAPPED: usize = 64 << 10;
-/// Slots beyond the budget, for slices that stalled viewers hold.
+/// Below this size, copying to the socket is cheaper than splicing the pages.
+const MIN_ARENA_SLICE: usize = 64 << 10;
+/// Arena slots beyond the memory limit, for evicted slices that stalled viewers still hold.
 const SPARE_SLOTS: u64 = 4096;
 const TOUCH_BATCH: usize = 64;
-/// References past this many are dropped while other threads keep the policy busy.
+/// A thread drops touches past this many, while other threads keep the queues locked.
 const MAX_PENDING_TOUCHES: usize = 1024;
-/// Read-ahead may hold one part in this many of the budget safe from eviction.
-const READ_AHEAD_SHARE: u64 = 4;
+/// Read-ahead may protect at most the memory limit divided by this from eviction.
+const READ_AHEAD_DIVISOR: u64 = 4;
 
+/// The memory tier: accounts for the bytes in use, allocates arena slots and evicts slices.
 pub struct Memory {
     pub(super) slicing: Slicing,
-    budget: Arc<Budget>,
-    read_ahead: Arc<Budget>,
+    quota: Arc<Quota>,
+    read_ahead: Arc<Quota>,
     arena: Option<Arc<Arena>>,
     queues: Mutex<EvictionQueues>,
     touches: ThreadLocal<Mutex<Vec<EntryId>>>,
@@ -43,7 +45,7 @@ pub struct Memory {
 }
 
 impl Memory {
-    /// `window` is given under a placement: the room for slices that only pass through.
+    /// `window` is given under a placement: the capacity for transient slices.
     pub fn new(
         limit: u64,
         window: Option<u64>,
@@ -51,16 +53,15 @@ impl Memory {
         policy: Box<dyn Policy>,
         metrics: StoreMetrics,
     ) -> Self {
-        let arena = Arena::new(slicing.size, limit / MIN_MAPPED as u64 + SPARE_SLOTS)
+        let arena = Arena::new(slicing.size, limit / MIN_ARENA_SLICE as u64 + SPARE_SLOTS)
             .inspect_err(|cause| tracing::info!("zero-copy sending is off: {cause}"));
+        let read_ahead_limit = window
+            .map_or(u64::MAX, |window| window / 2)
+            .min(limit / READ_AHEAD_DIVISOR);
         Self {
             slicing,
-            budget: Budget::new(limit),
-            read_ahead: Budget::new(
-                window
-                    .map_or(u64::MAX, |window| window / 2)
-                    .min(limit / READ_AHEAD_SHARE),
-            ),
+            quota: Quota::new(limit),
+            read_ahead: Quota::new(read_ahead_limit),
             arena: arena.ok(),
             queues: Mutex::new(EvictionQueues::new(policy, limit, window)),
             touches: ThreadLocal::new(),
@@ -69,11 +70,11 @@ impl Memory {
     }
 
     pub fn limit(&self) -> u64 {
-        self.budget.limit()
+        self.quota.limit()
     }
 
     pub fn used(&self) -> u64 {
-        self.budget.used()
+        self.quota.used()
     }
 
     pub fn slices(&self) -> usize {
@@ -88,102 +89,109 @@ impl Memory {
         self.arena.as_ref()
     }
 
-    /// Leave to hold `bytes` of read-ahead, if that share of the budget has room.
+    /// A permit to hold `bytes` of read-ahead, if that much of the read-ahead quota is free.
     pub fn read_ahead_permit(&self, bytes: u64) -> Option<Charge> {
         self.read_ahead.try_charge(bytes)
     }
 
     pub(super) fn empty_charge(&self) -> Charge {
-        self.budget.empty_charge()
+        self.quota.empty_charge()
     }
 
-    /// A slot that is charged in full, with `overhead`.
-    pub(super) fn slot_for(&self, length: usize, overhead: u64) -> Option<SlotWriter> {
-        let slot = self
-            .arena
-            .as_ref()
-            .filter(|_| length >= MIN_MAPPED)?
-            .take(length, self.empty_charge())?;
+    /// An arena slot for `length` bytes, charged for its full size plus `overhead`. `None` if the
+    /// slice belongs on the heap.
+    pub(super) fn allocate_slot(&self, length: usize, overhead: u64) -> Option<SlotWriter> {
+        if length < MIN_ARENA_SLICE {
+            return None;
+        }
+        let slot = self.arena.as_ref()?.take(length, self.empty_charge())?;
         self.reserve(slot.charge(), slot.size() as u64 + overhead);
         Some(slot)
     }
 
-    /// Adds `bytes` to a charge and evicts until the budget holds again, or nothing is left to evict.
-    /// The caller must hold no object's lock.
+    /// Adds `bytes` to a charge, and evicts until memory is within the limit or nothing is left to
+    /// evict. The caller must hold no object's lock.
     pub(super) fn reserve(&self, charge: &Charge, bytes: u64) {
         charge.add(bytes);
-        self.make_room();
+        self.evict_to_limit();
     }
 
-    fn make_room(&self) {
-        while self.budget.is_exceeded() && self.evict_one(EvictionQueues::evict) {}
+    fn evict_to_limit(&self) {
+        while self.quota.is_exceeded() && self.evict_one(EvictionQueues::evict) {}
     }
 
-    /// Whether more than `bytes` are in use after all has been evicted that can be.
+    /// Whether more than `bytes` are still in use after evicting down to the limit, or as far as is
+    /// possible.
     pub fn is_held_past(&self, bytes: u64) -> bool {
-        self.used() > bytes && {
-            self.make_room();
-            self.used() > bytes
+        if self.used() <= bytes {
+            return false;
         }
+        self.evict_to_limit();
+        self.used() > bytes
     }
 
-    /// Tells the policy the time, and evicts the slices whose lifetime under it is over.
+    /// Advances the eviction policy's clock, and evicts the slices whose lifetime is over.
     pub fn expire(&self, now: Duration) {
         while self.evict_one(|queues| queues.policy.expire(now)) {}
     }
 
-    /// Evicts until each queue is within its room. The caller must hold no object's lock.
+    /// Evicts until each queue is within its capacity. The caller must hold no object's lock.
     pub fn trim(&self) {
-        while self.evict_one(EvictionQueues::overflow) {}
+        while self.evict_one(EvictionQueues::evict_overflow) {}
     }
 
+    /// Evicts the slice that `choose` picks. Returns false if there is none.
     fn evict_one(&self, choose: impl FnOnce(&mut EvictionQueues) -> Option<EntryId>) -> bool {
         let victim = {
             let mut queues = self.queues.lock();
-            self.touches
-                .iter()
-                .for_each(|touches| queues.apply(&mut touches.lock()));
+            for touches in self.touches.iter() {
+                queues.apply_touches(&mut touches.lock());
+            }
             choose(&mut queues).and_then(|id| queues.slices.remove(&id))
         };
         let Some((object, index)) = victim else {
             return false;
         };
         self.metrics.evictions.inc();
-        object.drop_slice(index);
+        object.remove_slice(index);
         true
     }
 
-    pub(super) fn admit(
+    /// Puts a complete slice in the eviction queues.
+    pub(super) fn insert(
         &self,
         id: EntryId,
         object: &Arc<Object>,
         index: SliceIndex,
         weight: u64,
-        (retention, from): (Retention, Provenance),
+        retention: Retention,
+        provenance: Provenance,
     ) {
         let displaced = {
             let mut queues = self.queues.lock();
-            queues.apply(&mut self.touches.get_or_default().lock());
-            queues.insert(id, weight, retention, from);
+            queues.apply_touches(&mut self.touches.get_or_default().lock());
+            queues.insert(id, weight, retention, provenance);
             queues.slices.insert(id, (object.clone(), index))
         };
         // The same slice of an earlier copy of the object, which some viewer is still reading.
         if let Some((earlier, index)) = displaced {
-            earlier.drop_slice(index);
+            earlier.remove_slice(index);
         }
     }
 
-    pub(super) fn forget(&self, object: &Object, ids: impl Iterator<Item = EntryId>) {
+    /// Takes an object's slices out of the eviction queues, except for ids that a later copy of the
+    /// object has taken over.
+    pub(super) fn remove(&self, object: &Object, ids: impl Iterator<Item = EntryId>) {
         let mut queues = self.queues.lock();
         for id in ids {
-            if queues.is_of(id, object) {
+            if queues.belongs_to(id, object) {
                 queues.slices.remove(&id);
                 queues.remove(id);
             }
         }
     }
 
-    /// Holds a slice in another way. Returns its bytes, if it is whole in memory.
+    /// Moves a slice to the queue for `retention`. Returns its bytes, if it is complete in memory.
     pub fn set_retention(
         &self,
         object: &Object,
@@ -191,8 +199,10 @@ impl Memory {
         retention: Retention,
     ) -> Option<Bytes> {
         let slice = object.slice(index)?;
-        let (id, bytes, mut queues) = (slice.id()?, slice.whole()?, self.queues.lock());
-        if queues.is_of(id, object) {
+        let id = slice.id()?;
+        let bytes = slice.whole()?;
+        let mut queues = self.queues.lock();
+        if queues.belongs_to(id, object) {
             queues.insert(
                 id,
                 bytes.len() as u64 + SLICE_OVERHEAD,
@@ -203,16 +213,17 @@ impl Memory {
         Some(bytes.clone())
     }
 
+    /// Records a reference to a slice in this thread's buffer.
     pub(super) fn touch(&self, id: EntryId) {
         let mut touches = self.touches.get_or_default().lock();
         if touches.len() < MAX_PENDING_TOUCHES {
             touches.push(id);
         }
-        // Only a try: an evicting thread takes these two locks in the other order.
+        // Must not block: an evicting thread takes these two locks in the other order.
         if touches.len() >= TOUCH_BATCH
             && let Some(mut queues) = self.queues.try_lock()
         {
-            queues.apply(&mut touches);
+            queues.apply_touches(&mut touches);
         }
     }
 }

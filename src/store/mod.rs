@@ -1,9 +1,8 @@
-//! What a node holds: an index of objects, each a head and slices of one version, in memory under
-//! one budget and perhaps on disk, and the purges that apply to them.
+//! The cache: an index of objects, each a head and the slices of one version. They are held in
+//! memory under one limit, and optionally on disk. The purges that apply to them are here too.
 
 #[cfg_attr(not(target_os = "linux"), path = "arena_absent.rs")]
 mod arena;
-mod budget;
 mod data_dir;
 mod digests;
 mod disk;
@@ -15,6 +14,7 @@ mod memory;
 mod object;
 mod purges;
 mod queues;
+mod quota;
 mod slice;
 #[cfg(target_os = "linux")]
 mod splice_pipe;
@@ -23,7 +23,6 @@ mod writer;
 pub use arena::Arena;
 #[cfg(not(target_os = "linux"))]
 pub use arena::SplicePipe;
-pub use budget::Charge;
 pub use data_dir::DataDir;
 pub use digests::SliceDigests;
 pub use disk::{Disk, MAX_SLICE_ON_DISK, MIN_DISK_SIZE};
@@ -34,6 +33,7 @@ pub use memory::Memory;
 pub use object::{Object, ObjectMeta, ObjectPin};
 pub use purges::{PurgeState, Purges};
 pub use queues::{Retention, placed_capacity};
+pub use quota::Charge;
 pub use slice::{FillError, Slice};
 #[cfg(target_os = "linux")]
 pub use splice_pipe::SplicePipe;

@@ -1,4 +1,5 @@
-//! One version of one variant of a URL: its head, and whichever of its slices are here or coming.
+//! A cached object: one version of one variant of a URL, with its head and those of its slices that
+//! are in memory or being filled.
 
 use std::collections::BTreeMap;
 use std::ops::Deref;
@@ -9,34 +10,35 @@ use std::sync::{Arc, Weak};
 use arc_swap::{ArcSwap, Guard};
 use parking_lot::RwLock;
 
-use super::budget::Charge;
 use super::digests::SliceDigests;
 use super::fill_range::{FillId, FillRange};
 use super::index::Store;
+use super::quota::Charge;
 use super::slice::Slice;
 use crate::http_cache::{BodyRange, Head, Key, PurgeSeq, SliceIndex, Slicing, Span, Version};
 
-const UNKNOWN: u64 = u64::MAX;
-/// An object stays in the index for as long as it has a slice. One that has no bytes to store gets
-/// an empty slice here, so that the policy governs it too.
-pub(super) const BARE_HEAD: SliceIndex = SliceIndex(u64::MAX);
+const UNKNOWN_LENGTH: u64 = u64::MAX;
+/// An object stays in the index for as long as it has a slice. One with no bytes to store gets an
+/// empty slice at this index, so that the eviction policy covers it too.
+pub(super) const PLACEHOLDER_SLICE: SliceIndex = SliceIndex(u64::MAX);
 
-/// What the response that begins an object tells of it.
+/// What a new object is made from, taken from its first response.
 pub struct ObjectMeta {
     pub key: Key,
     pub head: Head,
     pub version: Version,
     pub body_range: BodyRange,
-    /// The last purge that was known before the response was asked for.
+    /// The purge sequence number from before the request was sent upstream.
     pub purge_seq: PurgeSeq,
-    /// It answered a HEAD, and has no validator to fetch its bytes by.
+    /// The response was to a HEAD request, and has no validator with which to fetch the body.
     pub is_head_only: bool,
 }
 
-/// Names one copy of an object on disk. A version cannot, since after a purge the same validator
-/// may stand for other bytes.
+/// A random id for one stored copy of an object, which names its slices on disk. The version cannot
+/// do that, since after a purge the same validator may stand for other bytes.
 pub(super) type CopyId = [u64; 2];
 
+/// One version of one variant of a URL, shared by the index, its readers and its fills.
 pub struct Object {
     pub key: Key,
     pub version: Version,
@@ -47,27 +49,30 @@ pub struct Object {
     pub slicing: Slicing,
     head: ArcSwap<Head>,
     length: AtomicU64,
-    /// Cleared once the origin has ignored or bent a range of this object.
+    /// Cleared once the origin has ignored a range request for this object, or has sent an invalid
+    /// response to one.
     ranges_work: AtomicBool,
     /// Set when the bytes at the origin may differ from these even under the same validator.
     invalidated: AtomicBool,
     pins: AtomicUsize,
-    pub(super) table: RwLock<Table>,
+    pub(super) table: RwLock<SliceTable>,
     store: Weak<Store>,
 }
 
+/// An object's slices and fills, and the other state that changes under the same lock.
 #[derive(Default)]
-pub(super) struct Table {
-    /// Whole slices, and those that a run is to fill.
+pub(super) struct SliceTable {
+    /// Complete slices, and those that a fill is writing or is to write.
     pub slices: BTreeMap<SliceIndex, Arc<Slice>>,
     pub fills: Vec<FillRange>,
-    pub last_run: FillId,
+    pub last_fill_id: FillId,
     pub digests: SliceDigests,
-    /// The cost of the head, present while the object is in the index.
+    /// The memory charged for the head. Present exactly while the object is in the index.
     pub index_charge: Option<Charge>,
 }
 
-/// Keeps an object's slices and fills for a reader, even after the object has left the index.
+/// A reader's reference to an object. It keeps the slices and fills available, even after the
+/// object has left the index.
 pub struct ObjectPin(Arc<Object>);
 
 impl Object {
@@ -88,13 +93,13 @@ impl Object {
             purge_seq: AtomicU64::new(purge_seq.0),
             slicing: store.slicing,
             head: ArcSwap::from_pointee(head),
-            length: AtomicU64::new(body_range.total.unwrap_or(UNKNOWN)),
+            length: AtomicU64::new(body_range.total.unwrap_or(UNKNOWN_LENGTH)),
             ranges_work: AtomicBool::new(true),
             invalidated: AtomicBool::new(false),
             pins: AtomicUsize::new(0),
-            table: RwLock::new(Table {
+            table: RwLock::new(SliceTable {
                 digests: SliceDigests::new(store.slicing.indices(&body_range.span)),
-                ..Table::default()
+                ..SliceTable::default()
             }),
             store: Arc::downgrade(store),
         }
@@ -112,12 +117,13 @@ impl Object {
         PurgeSeq(self.purge_seq.load(SeqCst))
     }
 
-    /// `None` while the object is still growing.
+    /// `None` until the length is known, as with a chunked response that is still arriving.
     pub fn length(&self) -> Option<u64> {
-        Some(self.length.load(SeqCst)).filter(|&length| length != UNKNOWN)
+        let length = self.length.load(SeqCst);
+        (length != UNKNOWN_LENGTH).then_some(length)
     }
 
-    /// The index past its last slice; very large while the length is unknown.
+    /// The index past the last slice; very large while the length is unknown.
     pub fn end_index(&self) -> SliceIndex {
         SliceIndex(self.slicing.count(self.length().unwrap_or(u64::MAX)))
     }
@@ -127,11 +133,8 @@ impl Object {
     }
 
     pub(super) fn slice_length(&self, index: SliceIndex) -> Option<usize> {
-        Some(
-            self.length()?
-                .saturating_sub(self.slicing.start(index))
-                .min(self.slicing.size) as usize,
-        )
+        let rest = self.length()?.saturating_sub(self.slicing.start(index));
+        Some(rest.min(self.slicing.size) as usize)
     }
 
     pub fn ranges_work(&self) -> bool {
@@ -164,20 +167,16 @@ impl Object {
         self.table.read().digests.clone()
     }
 
-    /// The slice at `index`, if it is whole or on its way.
+    /// The slice at `index`, if it is complete or a fill is to write it.
     pub fn slice(&self, index: SliceIndex) -> Option<Arc<Slice>> {
         self.table.read().slices.get(&index).cloned()
     }
 
-    /// The end of the unbroken run of bytes in memory from `start`, looking no further than `limit`.
-    pub(super) fn held_until(&self, start: u64, limit: u64) -> u64 {
+    /// The end of the contiguous bytes in memory from `start`, looking no further than `limit`.
+    pub(super) fn in_memory_until(&self, start: u64, limit: u64) -> u64 {
         let mut next = self.slicing.index(start);
-        for (&index, slice) in self
-            .table
-            .read()
-            .slices
-            .range(self.slicing.indices(&(start..limit.max(start))))
-        {
+        let indices = self.slicing.indices(&(start..limit.max(start)));
+        for (&index, slice) in self.table.read().slices.range(indices) {
             if index != next || slice.whole().is_none() {
                 break;
             }
@@ -186,32 +185,33 @@ impl Object {
         self.slicing.start(next).max(start)
     }
 
-    /// Whether a new reader can count on getting `span`. Without a strong validator that means
-    /// from this node or from the response that is still arriving.
+    /// Whether a new reader is sure to get `span`. Without a strong validator, the bytes must be
+    /// stored on this node or be part of the response that is still arriving.
     pub fn can_supply(&self, span: &Span) -> bool {
         if self.version.is_validated() {
             return true;
         }
         let end = span
             .end
-            .min(self.length().unwrap_or(UNKNOWN))
+            .min(self.length().unwrap_or(UNKNOWN_LENGTH))
             .max(span.start);
         let wanted = self.slicing.indices(&(span.start..end));
         let table = self.table.read();
-        let coming = table
+        let in_flight_from = table
             .fills
             .iter()
-            .filter(|run| run.end >= wanted.end)
-            .map(|run| run.next)
+            .filter(|fill| fill.end >= wanted.end)
+            .map(|fill| fill.next)
             .min();
         let on_disk = |index| {
             self.store
                 .upgrade()
                 .is_some_and(|store| store.is_on_disk(self, index))
         };
-        let mut needed =
-            (wanted.start.0..coming.unwrap_or(wanted.end).min(wanted.end).0).map(SliceIndex);
-        needed.all(|index| table.slices.contains_key(&index) || on_disk(index))
+        let stored_end = in_flight_from.unwrap_or(wanted.end).min(wanted.end);
+        (wanted.start.0..stored_end.0)
+            .map(SliceIndex)
+            .all(|index| table.slices.contains_key(&index) || on_disk(index))
     }
 
     pub fn pin(self: &Arc<Self>) -> ObjectPin {
@@ -223,33 +223,42 @@ impl Object {
         self.pins.load(SeqCst) > 0
     }
 
-    pub(super) fn drop_slice(&self, index: SliceIndex) {
+    pub(super) fn remove_slice(&self, index: SliceIndex) {
         let slice = self.table.write().slices.remove(&index);
+        // Freed outside the lock.
         drop(slice);
         self.release_if_unused();
     }
 
-    /// Once nobody reads or fills it, an object with no slices leaves the index, and one that has
-    /// left the index gives up its slices.
+    /// Cleans up once the object has no readers and no fills: an object with no slices leaves the
+    /// index, and one that has left the index frees its slices.
     pub(super) fn release_if_unused(&self) {
         let table = self.table.read();
         if self.is_pinned() {
             return;
         }
-        table.fills.iter().for_each(FillRange::wake);
-        let is_over =
-            table.fills.is_empty() && table.index_charge.is_some() == table.slices.is_empty();
+        // With no reader left, each fill must decide whether to go on.
+        for fill in &table.fills {
+            fill.wake();
+        }
+        let is_indexed = table.index_charge.is_some();
+        let has_slices = !table.slices.is_empty();
+        let needs_release = table.fills.is_empty() && is_indexed != has_slices;
         drop(table);
-        if let Some(store) = is_over.then(|| self.store.upgrade()).flatten() {
-            store.remove_from_index(self);
-            let mut table = self.table.write();
-            if !self.is_pinned() && table.fills.is_empty() {
-                let slices = std::mem::take(&mut table.slices);
-                drop(table);
-                store
-                    .memory
-                    .forget(self, slices.values().filter_map(|slice| slice.id()));
-            }
+        if !needs_release {
+            return;
+        }
+        let Some(store) = self.store.upgrade() else {
+            return;
+        };
+        store.remove_from_index(self);
+        let mut table = self.table.write();
+        // A reader or a fill may have arrived while the lock was released.
+        if !self.is_pinned() && table.fills.is_empty() {
+            let slices = std::mem::take(&mut table.slices);
+            drop(table);
+            let ids = slices.values().filter_map(|slice| slice.id());
+            store.memory.remove(self, ids);
         }
     }
 }

@@ -17,9 +17,11 @@ use crate::http_cache::{
     Continuity, Cursor, Head, Key, MAX_RULES, PurgeList, PurgeLog, PurgeMode, PurgeSeq, Rule, Tail,
 };
 
-/// Stamps may reach the disk in heads before they reach the journal. A restart skips this many.
+/// A restart skips this many purge sequence numbers, since a number may reach the disk in a head
+/// before it reaches the journal.
 const RESTART_GAP: u64 = 1 << 32;
 
+/// An object's validity under the purges.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PurgeState {
     Valid,
@@ -28,35 +30,51 @@ pub enum PurgeState {
     Purged,
 }
 
+/// An entry in the purge journal.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Entry {
+    /// The journal's id, and the purge sequence number when it was opened or rewritten.
     Opened {
         id: u64,
         #[serde(rename = "stamp")]
         purge_seq: PurgeSeq,
     },
+    /// Every object from before this number counts as purged.
     Floor(PurgeSeq),
     Rule(PurgeSeq, Rule),
+    /// The position reached in the cluster's purge log.
     Followed(Cursor),
 }
 
+/// The part of [`Purges`] that is behind its lock.
 #[derive(Default)]
 struct State {
-    book: PurgeList,
-    cluster: Option<PurgeLog>,
-    /// The stamp before the first purge of this node alone, and the time of the last.
-    unshared: Option<(PurgeSeq, SystemTime)>,
-    /// Entries that the journal lacks; `None` if it must be written anew, or if there is none.
+    list: PurgeList,
+    /// The cluster's purge log, as far as this node has followed it.
+    cluster_log: Option<PurgeLog>,
+    local_only: Option<LocalPurges>,
+    /// Entries not yet in the journal; `None` if the journal must be rewritten, or if there is
+    /// none.
     unsaved: Option<Vec<Entry>>,
 }
 
+/// The extent of the purges that were applied on this node alone, which peers may not know of.
+#[derive(Clone, Copy)]
+struct LocalPurges {
+    before_first: PurgeSeq,
+    last_at: SystemTime,
+}
+
+/// The purges in force on this node. Each takes the next purge sequence number, and an object is
+/// checked against those after its own number when it is next used.
 pub struct Purges {
-    /// Names the journal. Stamps on disk mean nothing under another.
+    /// The journal's id. Purge sequence numbers on disk mean nothing under another journal.
     pub(super) id: u64,
     /// Raised only under the write lock of `state`.
     latest: AtomicU64,
-    doubted_before: AtomicU64,
+    /// Objects with a lower purge sequence number may have missed a purge. Zero when synced.
+    unsynced_before: AtomicU64,
     state: RwLock<State>,
     journal: Mutex<Option<Journal<Entry>>>,
     applied: IntCounter,
@@ -64,13 +82,12 @@ pub struct Purges {
 
 impl Purges {
     pub fn in_memory(applied: IntCounter) -> Self {
-        let (latest, doubted_before, state, journal) = Default::default();
         Self {
             id: rand::random(),
-            latest,
-            doubted_before,
-            state,
-            journal,
+            latest: AtomicU64::new(0),
+            unsynced_before: AtomicU64::new(0),
+            state: RwLock::default(),
+            journal: Mutex::new(None),
             applied,
         }
     }
@@ -82,15 +99,18 @@ impl Purges {
             tracing::warn!("the purge log is damaged, so the disk cache starts empty");
         }
         let mut purges = Self::in_memory(applied);
-        let (state, mut last) = (purges.state.get_mut(), PurgeSeq(0));
+        let state = purges.state.get_mut();
+        let mut last = PurgeSeq(0);
         for entry in entries.into_iter().flatten() {
             match entry {
                 Entry::Opened { id, purge_seq } => {
-                    (purges.id, last, state.unsaved) = (id, last.max(purge_seq), Some(Vec::new()))
+                    purges.id = id;
+                    last = last.max(purge_seq);
+                    state.unsaved = Some(Vec::new());
                 }
-                Entry::Floor(purge_seq) => state.book.raise_floor(purge_seq),
-                Entry::Rule(purge_seq, rule) => state.book.add(purge_seq, rule),
-                Entry::Followed(cursor) => state.cluster = Some(PurgeLog::at(cursor)),
+                Entry::Floor(purge_seq) => state.list.raise_floor(purge_seq),
+                Entry::Rule(purge_seq, rule) => state.list.add(purge_seq, rule),
+                Entry::Followed(cursor) => state.cluster_log = Some(PurgeLog::at(cursor)),
             }
         }
         let purge_seq = PurgeSeq(last.0 + RESTART_GAP);
@@ -98,12 +118,14 @@ impl Purges {
             id: purges.id,
             purge_seq,
         });
-        (purges.latest, purges.journal) = (purge_seq.0.into(), Some(journal).into());
+        purges.latest = AtomicU64::new(purge_seq.0);
+        purges.journal = Mutex::new(Some(journal));
         purges.save_now()?;
         Ok(purges)
     }
 
-    /// To be read before a request goes upstream: its response is subject to every later purge.
+    /// The latest purge sequence number. Read it before a request goes upstream: the response is
+    /// subject to every later purge.
     pub fn purge_seq(&self) -> PurgeSeq {
         PurgeSeq(self.latest.load(SeqCst))
     }
@@ -112,29 +134,32 @@ impl Purges {
         PurgeSeq(self.latest.fetch_add(1, SeqCst) + 1)
     }
 
-    /// Applies a purge that no other node may have heard of.
+    /// Applies a purge on this node alone. Other nodes may not know of it.
     pub fn apply(&self, rule: Rule) {
         let mut state = self.state.write();
-        state.unshared = Some((
-            state
-                .unshared
-                .map_or(self.purge_seq(), |(before, _)| before),
-            SystemTime::now(),
-        ));
+        let before_first = match state.local_only {
+            Some(local) => local.before_first,
+            None => self.purge_seq(),
+        };
+        state.local_only = Some(LocalPurges {
+            before_first,
+            last_at: SystemTime::now(),
+        });
         self.add(&mut state, rule);
     }
 
     /// Whether a peer's copy may be one that was purged on this node alone.
     pub fn rejects_peer_copy(&self, key: &Key, head: &Head) -> bool {
         let state = self.state.read();
-        state.unshared.is_some_and(|(before, last)| {
-            head.freshness.checked <= last && state.book.matches(key, head, before).is_some()
+        state.local_only.is_some_and(|local| {
+            head.freshness.checked <= local.last_at
+                && state.list.matches(key, head, local.before_first).is_some()
         })
     }
 
     fn add(&self, state: &mut State, rule: Rule) {
         let purge_seq = self.next_purge_seq();
-        state.book.add(purge_seq, rule);
+        state.list.add(purge_seq, rule);
         state.record(Entry::Rule(purge_seq, rule));
         self.applied.inc();
     }
@@ -142,18 +167,24 @@ impl Purges {
     /// Applies the cluster's purges that are new here. Returns whether anything changed.
     pub fn follow(&self, tail: &Tail) -> bool {
         let mut state = self.state.write();
-        let (mut log, known) = match state.cluster.take().map(|log| (log.continuity(tail), log)) {
+        let previous = state
+            .cluster_log
+            .take()
+            .map(|log| (log.continuity(tail), log));
+        // `known` counts the rules at the start of the tail that have been applied already.
+        let (mut log, known) = match previous {
             Some((Continuity::Contiguous(known), log)) if known == tail.rules.len() => {
-                state.cluster = Some(log);
+                state.cluster_log = Some(log);
                 return false;
             }
             Some((Continuity::Contiguous(known), log)) => (log, known),
-            other => {
+            _ => {
                 // Purges are lost for good if the tail skips some, or if the log that this node
-                // followed ended while it was away.
-                if tail.after.sequence > 0 || (other.is_some() && self.unsynced_since().is_some()) {
+                // followed ended while the node was unsynced. All that is cached must then go.
+                let skips_some = tail.after.sequence > 0;
+                if skips_some || (previous.is_some() && self.unsynced_since().is_some()) {
                     let purge_seq = self.next_purge_seq();
-                    state.book.raise_floor(purge_seq);
+                    state.list.raise_floor(purge_seq);
                     state.record(Entry::Floor(purge_seq));
                 }
                 (PurgeLog::at(tail.after), 0)
@@ -164,52 +195,59 @@ impl Purges {
             log.push(rule);
         }
         state.record(Entry::Followed(log.end()));
-        state.cluster = Some(log);
+        state.cluster_log = Some(log);
         true
     }
 
     /// How far this node has followed the cluster's log.
     pub fn cursor(&self) -> Option<Cursor> {
-        self.state.read().cluster.as_ref().map(PurgeLog::end)
+        self.state.read().cluster_log.as_ref().map(PurgeLog::end)
     }
 
+    /// Whether this node has applied the cluster's purges up to `cursor`.
     pub fn has_reached(&self, cursor: Option<Cursor>) -> bool {
         let state = self.state.read();
-        cursor.is_none_or(|cursor| {
-            state
-                .cluster
-                .as_ref()
-                .map_or(cursor.sequence == 0, |log| log.has_reached(cursor))
-        })
+        let Some(cursor) = cursor else {
+            return true;
+        };
+        match &state.cluster_log {
+            Some(log) => log.has_reached(cursor),
+            None => cursor.sequence == 0,
+        }
     }
 
-    /// The purges that a peer at `cursor` lacks, if there are any and they are at hand.
+    /// The purges that a peer at `cursor` lacks, if there are any and this node still has them.
     pub fn tail_after(&self, cursor: Cursor) -> Option<Tail> {
         let state = self.state.read();
         let log = state
-            .cluster
+            .cluster_log
             .as_ref()
             .filter(|log| log.end() != cursor && log.contains(cursor))?;
         Some(log.tail(Some(cursor)))
     }
 
-    /// Hides all that the node holds now, until it has caught up.
+    /// Records that the node may have missed purges. All that it holds now is hidden until
+    /// [`Self::mark_synced`].
     pub fn mark_unsynced(&self) {
         let _state = self.state.write();
-        self.doubted_before.store(self.next_purge_seq().0, SeqCst);
+        self.unsynced_before.store(self.next_purge_seq().0, SeqCst);
     }
 
     pub fn unsynced_since(&self) -> Option<PurgeSeq> {
-        Some(PurgeSeq(self.doubted_before.load(SeqCst))).filter(|mark| mark.0 > 0)
+        let since = self.unsynced_before.load(SeqCst);
+        (since > 0).then_some(PurgeSeq(since))
     }
 
-    /// Ends the doubt that was marked before the node asked the manager, but no later one.
-    pub fn mark_synced(&self, mark: PurgeSeq) {
+    /// Records that the node has caught up. `since` is [`Self::unsynced_since`] from before the
+    /// request to the manager; if the node was marked unsynced again meanwhile, it stays so.
+    pub fn mark_synced(&self, since: PurgeSeq) {
         let _ = self
-            .doubted_before
-            .compare_exchange(mark.0, 0, SeqCst, SeqCst);
+            .unsynced_before
+            .compare_exchange(since.0, 0, SeqCst, SeqCst);
     }
 
+    /// Checks an object against the purges after its purge sequence number. A soft purge expires
+    /// its head.
     pub(super) fn check(&self, object: &Object) -> PurgeState {
         if object.is_invalidated() {
             return PurgeState::Purged;
@@ -217,24 +255,24 @@ impl Purges {
         if object.purge_seq() == self.purge_seq() {
             return PurgeState::Valid;
         }
-        let (state, _table) = (self.state.read(), object.table.write());
-        match state
-            .book
-            .matches(&object.key, &object.head(), object.purge_seq())
+        let state = self.state.read();
+        let _table = object.table.write();
+        let mode = state
+            .list
+            .matches(&object.key, &object.head(), object.purge_seq());
+        if mode == Some(PurgeMode::Hard) {
+            return PurgeState::Purged;
+        }
+        if self
+            .unsynced_since()
+            .is_some_and(|since| object.purge_seq() < since)
         {
-            Some(PurgeMode::Hard) => return PurgeState::Purged,
-            _ if self
-                .unsynced_since()
-                .is_some_and(|mark| object.purge_seq() < mark) =>
-            {
-                return PurgeState::Unverified;
-            }
-            Some(PurgeMode::Soft) => {
-                let mut head = Head::clone(&object.head());
-                head.freshness.expire(SystemTime::now());
-                object.set_head(head);
-            }
-            None => {}
+            return PurgeState::Unverified;
+        }
+        if mode == Some(PurgeMode::Soft) {
+            let mut head = Head::clone(&object.head());
+            head.freshness.expire(SystemTime::now());
+            object.set_head(head);
         }
         object.purge_seq.store(self.purge_seq().0, SeqCst);
         PurgeState::Valid
@@ -252,23 +290,25 @@ impl Purges {
             return Ok(());
         };
         let mut state = self.state.write();
-        let unsaved = state
-            .unsaved
-            .replace(Vec::new())
-            .filter(|unsaved| journal.entries() + unsaved.len() < 2 * MAX_RULES);
-        let snapshot = unsaved
-            .is_none()
-            .then(|| state.snapshot(self.id, self.purge_seq()));
-        drop(state);
-        let written = match snapshot {
-            Some(snapshot) => journal.rewrite(&snapshot),
-            None => journal.append(&unsaved.unwrap_or_default()),
+        let written = match state.unsaved.replace(Vec::new()) {
+            Some(unsaved) if journal.entries() + unsaved.len() < 2 * MAX_RULES => {
+                drop(state);
+                journal.append(&unsaved)
+            }
+            _ => {
+                let snapshot = state.snapshot(self.id, self.purge_seq());
+                drop(state);
+                journal.rewrite(&snapshot)
+            }
         };
-        written.or_else(|cause| {
-            tracing::error!("cannot write the purge log ({cause}); until it can, a restart will empty the disk cache");
+        if let Err(cause) = written {
+            tracing::error!(
+                "cannot write the purge log ({cause}); until it can, a restart will empty the disk cache"
+            );
             self.state.write().unsaved = None;
-            journal.remove()
-        })
+            return journal.remove();
+        }
+        Ok(())
     }
 }
 
@@ -281,19 +321,17 @@ impl State {
     }
 
     fn snapshot(&self, id: u64, purge_seq: PurgeSeq) -> Vec<Entry> {
-        let rules = self
-            .book
-            .rules()
-            .map(|(purge_seq, rule)| Entry::Rule(purge_seq, rule));
-        let followed = self.cluster.as_ref().map(|log| Entry::Followed(log.end()));
-        [
+        let mut entries = vec![
             Entry::Opened { id, purge_seq },
-            Entry::Floor(self.book.floor()),
-        ]
-        .into_iter()
-        .chain(rules)
-        .chain(followed)
-        .collect()
+            Entry::Floor(self.list.floor()),
+        ];
+        for (purge_seq, rule) in self.list.rules() {
+            entries.push(Entry::Rule(purge_seq, rule));
+        }
+        if let Some(log) = &self.cluster_log {
+            entries.push(Entry::Followed(log.end()));
+        }
+        entries
     }
 }
 
@@ -312,10 +350,13 @@ mod tests {
             )
             .unwrap()
         };
-        let (purges, repeated) = (open(), rule(r#"{"url": "/a"}"#));
+        let purges = open();
+        let repeated = rule(r#"{"url": "/a"}"#);
         purges.apply(rule(r#"{"tag": "first"}"#));
         for _ in 0..4 {
-            (1..MAX_RULES).for_each(|_| purges.apply(repeated));
+            for _ in 1..MAX_RULES {
+                purges.apply(repeated);
+            }
             purges.save_now().unwrap();
             assert!(purges.journal.lock().as_ref().unwrap().entries() < 2 * MAX_RULES);
         }
@@ -325,9 +366,9 @@ mod tests {
             reopened
                 .state
                 .read()
-                .book
+                .list
                 .rules()
-                .eq(purges.state.read().book.rules())
+                .eq(purges.state.read().list.rules())
         );
     }
 }

@@ -1,4 +1,4 @@
-//! The slices in memory, and the order in which they leave.
+//! The complete slices in memory, and the order in which they are evicted.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,103 +10,134 @@ use super::writer::SLICE_OVERHEAD;
 use crate::eviction::{EntryId, Policy, PolicyKind, Provenance};
 use crate::http_cache::SliceIndex;
 
-/// Under a placement, what it does not place is sure of one part in this many of the memory.
-const SUNDRY_SHARE: u64 = 32;
+/// Under a placement, unmanaged slices are guaranteed the memory limit divided by this.
+const UNMANAGED_DIVISOR: u64 = 32;
 
-/// On what terms a slice is in memory. Without a placement, all are kept.
+/// Why a slice is in memory, which decides its eviction queue. Without a placement, every slice is
+/// treated as placed. The order of the variants is the order of eviction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Retention {
-    /// In the window, for viewers just behind the one who fetched it.
+    /// Held briefly in the transient window, for viewers just behind the one who fetched it.
     Transient,
-    /// Another node is about to take it.
+    /// Being handed off to another node.
     Transferring,
-    /// No placement deals with it, as with a playlist. A stream must not wash it out of the window.
+    /// Not subject to placement, as with a playlist. It has its own queue so that a stream of
+    /// transient slices cannot flush it out.
     Unmanaged,
+    /// Stored here by the placement's decision.
     Placed,
 }
 
-/// The memory that the queues leave for kept slices. Loans are few and brief, and take what is free or passing.
+/// The bytes left for placed slices after reserving the transient window and the unmanaged share.
+/// Slices being handed off get no reservation, because they are few and short-lived: they use free
+/// memory or displace transient slices.
 pub fn placed_capacity(window: Option<u64>, limit: u64) -> u64 {
-    limit.saturating_sub(window.map_or(0, |window| window + limit / SUNDRY_SHARE))
+    limit.saturating_sub(window.map_or(0, |window| window + limit / UNMANAGED_DIVISOR))
 }
 
+/// The eviction order of all complete slices in memory.
 pub(super) struct EvictionQueues {
+    /// The configured eviction policy, which orders the placed slices.
     pub policy: Box<dyn Policy>,
     pub slices: HashMap<EntryId, (Arc<Object>, SliceIndex)>,
-    room_to_keep: u64,
-    sundry_share: u64,
-    /// A queue with its room for each retention but the last; none without a placement.
-    queues: Vec<(Box<dyn Policy>, u64)>,
+    placed_capacity: u64,
+    unmanaged_share: u64,
+    /// One queue for each [`Retention`] but `Placed`, in its order. Empty without a placement.
+    unplaced: Vec<Queue>,
+}
+
+/// The slices of one retention other than `Placed`.
+struct Queue {
+    lru: Box<dyn Policy>,
+    capacity: u64,
+}
+
+impl Queue {
+    fn new(capacity: u64) -> Self {
+        Self {
+            lru: PolicyKind::Lru.build(capacity, Duration::ZERO),
+            capacity,
+        }
+    }
 }
 
 impl EvictionQueues {
     pub fn new(policy: Box<dyn Policy>, limit: u64, window: Option<u64>) -> Self {
-        // A window of one slice must hold that slice.
-        let rooms = window
-            .into_iter()
-            .flat_map(|window| [window + SLICE_OVERHEAD, limit, limit]);
-        let queues = rooms
-            .map(|room| (PolicyKind::Lru.build(room, Duration::ZERO), room))
-            .collect();
+        let unplaced = match window {
+            // The overhead is added so that a window of one slice can hold that slice.
+            Some(window) => vec![
+                Queue::new(window + SLICE_OVERHEAD),
+                Queue::new(limit),
+                Queue::new(limit),
+            ],
+            None => Vec::new(),
+        };
         Self {
             policy,
             slices: HashMap::default(),
-            room_to_keep: placed_capacity(window, limit),
-            sundry_share: limit / SUNDRY_SHARE,
-            queues,
+            placed_capacity: placed_capacity(window, limit),
+            unmanaged_share: limit / UNMANAGED_DIVISOR,
+            unplaced,
         }
     }
 
-    pub fn is_of(&self, id: EntryId, object: &Object) -> bool {
+    pub fn belongs_to(&self, id: EntryId, object: &Object) -> bool {
         self.slices
             .get(&id)
-            .is_some_and(|(owner, _)| std::ptr::eq(&**owner, object))
+            .is_some_and(|(current, _)| std::ptr::eq(Arc::as_ptr(current), object))
     }
 
-    pub fn insert(&mut self, id: EntryId, weight: u64, retention: Retention, from: Provenance) {
+    pub fn insert(
+        &mut self,
+        id: EntryId,
+        weight: u64,
+        retention: Retention,
+        provenance: Provenance,
+    ) {
         self.remove(id);
-        self.queues
-            .get_mut(retention as usize)
-            .map_or(&mut self.policy, |(queue, _)| queue)
-            .insert(id, weight, from);
+        match self.unplaced.get_mut(retention as usize) {
+            Some(queue) => queue.lru.insert(id, weight, provenance),
+            None => self.policy.insert(id, weight, provenance),
+        }
     }
 
     pub fn remove(&mut self, id: EntryId) {
-        self.queues
-            .iter_mut()
-            .for_each(|(queue, _)| queue.remove(id));
+        for queue in &mut self.unplaced {
+            queue.lru.remove(id);
+        }
         self.policy.remove(id);
     }
 
-    pub fn apply(&mut self, touches: &mut Vec<EntryId>) {
+    pub fn apply_touches(&mut self, touches: &mut Vec<EntryId>) {
         for id in touches.drain(..) {
-            if !self.queues.iter_mut().any(|(queue, _)| queue.touch(id)) {
+            if !self.unplaced.iter_mut().any(|queue| queue.lru.touch(id)) {
                 self.policy.touch(id);
             }
         }
     }
 
-    /// Kept slices leave last, unless there are more than memory has room for, as there are with a disk.
+    /// The next slice to evict. Placed slices go last, unless they exceed their capacity in memory,
+    /// as they do when the placement also counts on a disk.
     pub fn evict(&mut self) -> Option<EntryId> {
-        if let Some((sundry, _)) = self.queues.get_mut(Retention::Unmanaged as usize)
-            && sundry.weight() > self.sundry_share
+        if let Some(unmanaged) = self.unplaced.get_mut(Retention::Unmanaged as usize)
+            && unmanaged.lru.weight() > self.unmanaged_share
         {
-            return sundry.evict();
+            return unmanaged.lru.evict();
         }
-        let spares_kept = self.policy.weight() <= self.room_to_keep;
-        let queued = self
-            .queues
-            .iter_mut()
-            .filter(|_| spares_kept)
-            .find_map(|(queue, _)| queue.evict());
-        queued.or_else(|| self.policy.evict())
+        if self.policy.weight() <= self.placed_capacity
+            && let Some(id) = self.unplaced.iter_mut().find_map(|queue| queue.lru.evict())
+        {
+            return Some(id);
+        }
+        self.policy.evict()
     }
 
-    pub fn overflow(&mut self) -> Option<EntryId> {
-        self.queues
+    /// The next slice to evict from a queue that is over its capacity, if one is.
+    pub fn evict_overflow(&mut self) -> Option<EntryId> {
+        let queue = self
+            .unplaced
             .iter_mut()
-            .find(|(queue, room)| queue.weight() > *room)?
-            .0
-            .evict()
+            .find(|queue| queue.lru.weight() > queue.capacity)?;
+        queue.lru.evict()
     }
 }

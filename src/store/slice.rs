@@ -1,5 +1,5 @@
-//! One slice of an object. It is awaited, then filling, then whole or lost; readers follow it byte
-//! by byte, each at its own pace.
+//! One slice of an object. It is pending, then filling, then complete or failed. Readers get its
+//! bytes as they arrive, each at its own pace.
 
 use std::hash::BuildHasher;
 use std::net::IpAddr;
@@ -38,7 +38,7 @@ pub enum FillError {
     Refused,
 }
 
-/// Tells viewers apart well enough to count references.
+/// A hash of a viewer's address: enough to tell viewers apart when counting references.
 #[derive(Clone, Copy)]
 pub struct Viewer(u32);
 
@@ -48,37 +48,42 @@ impl From<IpAddr> for Viewer {
     }
 }
 
+/// The bytes so far of a slice that is not complete.
 pub(super) enum Progress {
     Heap(Vec<u8>),
-    Mapped(Bytes),
-    /// All the bytes are here, and the slice is about to be whole.
+    /// The published part of an arena slot.
+    Arena(Bytes),
+    /// All the bytes are on the heap. Readers wait for the slice to be marked complete.
     Full(Vec<u8>),
-    Lost(FillError),
+    Failed(FillError),
 }
 
+/// A fixed-size piece of an object's body: the unit of fetching, storage and eviction.
 pub struct Slice {
-    pub(super) run: FillId,
+    /// The fill that writes it.
+    pub(super) fill: FillId,
+    /// Set when the slice is complete, after which reads take no lock.
     whole: OnceLock<(Bytes, EntryId)>,
     source: OnceLock<Source>,
     progress: Mutex<Progress>,
     changed: Notify,
-    /// The last reader in the high half, and one more than its offset in the low; zero if none.
+    /// The last viewer in the high half, and one more than its offset in the low; zero if unread.
     last_read: AtomicU64,
 }
 
 impl Slice {
-    pub(super) fn awaited(run: FillId) -> Self {
-        let (whole, source, changed, last_read) = Default::default();
+    pub(super) fn pending(fill: FillId) -> Self {
         Self {
-            run,
-            whole,
-            source,
+            fill,
+            whole: OnceLock::new(),
+            source: OnceLock::new(),
             progress: Mutex::new(Progress::Heap(Vec::new())),
-            changed,
-            last_read,
+            changed: Notify::new(),
+            last_read: AtomicU64::new(0),
         }
     }
 
+    /// All its bytes, if the slice is complete.
     pub fn whole(&self) -> Option<&Bytes> {
         self.whole.get().map(|(bytes, _)| bytes)
     }
@@ -92,7 +97,8 @@ impl Slice {
         self.source.get().copied()
     }
 
-    /// Waits for bytes at `offset` and returns all there are. They are empty if the slice ended before.
+    /// Waits for bytes at `offset` and returns those that are available. The result is empty if the
+    /// slice ends at or before `offset`.
     pub async fn read(&self, offset: usize) -> Result<Bytes, FillError> {
         loop {
             let changed = self.changed.notified();
@@ -104,56 +110,64 @@ impl Slice {
     }
 
     fn try_read(&self, offset: usize) -> Option<Result<Bytes, FillError>> {
-        // Locked first: `complete` takes the progress away only under this lock.
-        let progress = self.whole().is_none().then(|| self.progress.lock());
+        let rest_of = |whole: &Bytes| whole.slice(offset.min(whole.len())..);
         if let Some(whole) = self.whole() {
-            return Some(Ok(whole.slice(offset.min(whole.len())..)));
+            return Some(Ok(rest_of(whole)));
         }
-        match &*progress? {
-            Progress::Heap(bytes) if bytes.len() > offset => Some(Ok(Bytes::copy_from_slice(
-                &bytes[offset..bytes.len().min(offset + MAX_COPY)],
-            ))),
-            Progress::Mapped(bytes) if bytes.len() > offset => Some(Ok(bytes.slice(offset..))),
-            Progress::Lost(loss) => Some(Err(*loss)),
+        let progress = self.progress.lock();
+        // Checked again: `complete` may have emptied the progress, which it does under this lock.
+        if let Some(whole) = self.whole() {
+            return Some(Ok(rest_of(whole)));
+        }
+        match &*progress {
+            Progress::Heap(bytes) if bytes.len() > offset => {
+                let end = bytes.len().min(offset + MAX_COPY);
+                Some(Ok(Bytes::copy_from_slice(&bytes[offset..end])))
+            }
+            Progress::Arena(bytes) if bytes.len() > offset => Some(Ok(bytes.slice(offset..))),
+            Progress::Failed(error) => Some(Err(*error)),
             _ => None,
         }
     }
 
-    /// Notes a read from `offset`, and tells whether it is a new reference. The first read is not,
-    /// since the insertion stood for it, and nor is one viewer's next read further into the slice.
+    /// Records a read from `offset`, and tells whether the eviction policy should count it as a new
+    /// reference. The first read is not one, since the insertion counted for it. Nor is the same
+    /// viewer's next read further into the slice.
     pub(super) fn note_read(&self, Viewer(viewer): Viewer, offset: usize) -> bool {
         let mark = u64::from(viewer) << 32 | (offset as u64 + 1);
         let last = self.last_read.load(Relaxed);
         if last != mark {
             self.last_read.store(mark, Relaxed);
         }
-        last != 0 && !(last >> 32 == mark >> 32 && last < mark)
+        let is_first = last == 0;
+        let is_continuation = last >> 32 == mark >> 32 && last < mark;
+        !is_first && !is_continuation
     }
 
-    pub(super) fn begin(&self, source: Source) {
+    /// Only the first call has an effect.
+    pub(super) fn set_source(&self, source: Source) {
         self.source.get_or_init(|| source);
     }
 
-    pub(super) fn advance<T>(&self, change: impl FnOnce(&mut Progress) -> T) -> T {
-        let outcome = change(&mut self.progress.lock());
+    /// Changes the progress and wakes the readers.
+    pub(super) fn update<T>(&self, change: impl FnOnce(&mut Progress) -> T) -> T {
+        let result = change(&mut self.progress.lock());
         self.changed.notify_waiters();
-        outcome
+        result
     }
 
-    /// Makes the slice whole, with the bytes that `seal` makes of its progress.
-    pub(super) fn complete(&self, id: EntryId, seal: impl FnOnce(Progress) -> Bytes) {
-        self.advance(|progress| {
+    /// Marks the slice complete, with the bytes that `into_bytes` makes of its progress.
+    pub(super) fn complete(&self, id: EntryId, into_bytes: impl FnOnce(Progress) -> Bytes) {
+        self.update(|progress| {
             self.whole.get_or_init(|| {
-                (
-                    seal(std::mem::replace(progress, Progress::Heap(Vec::new()))),
-                    id,
-                )
+                let progress = std::mem::replace(progress, Progress::Heap(Vec::new()));
+                (into_bytes(progress), id)
             });
         });
     }
 
-    pub(super) fn lose(&self, loss: FillError) {
-        self.advance(|progress| *progress = Progress::Lost(loss));
+    pub(super) fn fail(&self, error: FillError) {
+        self.update(|progress| *progress = Progress::Failed(error));
     }
 }
 
@@ -163,7 +177,7 @@ mod tests {
 
     #[test]
     fn one_viewers_successive_reads_are_one_reference() {
-        let slice = Slice::awaited(FillId::default());
+        let slice = Slice::pending(FillId::default());
         let reads = [
             (1, 0),
             (1, 100),

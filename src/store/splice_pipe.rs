@@ -1,4 +1,4 @@
-//! Gives a socket the pages of a slice, by way of a pipe that each thread keeps.
+//! Zero-copy sending of arena pages, by vmsplice and splice.
 
 #![allow(unsafe_code)]
 
@@ -16,17 +16,19 @@ use super::arena::Arena;
 
 const PIPE_SIZE: i32 = 1 << 20;
 
-/// Its pipe is empty between calls.
+/// A per-thread pipe for sending arena pages by vmsplice and splice. It must be empty after each
+/// call, or one viewer's bytes would reach the next.
 pub struct SplicePipe {
-    exit: OwnedFd,
-    entry: OwnedFd,
-    sink: File,
+    read_end: OwnedFd,
+    write_end: OwnedFd,
+    dev_null: File,
 }
 
+/// The state of this thread's pipe.
 enum State {
     Closed,
     Open(SplicePipe),
-    /// Some sandboxes forbid the calls.
+    /// Some sandboxes forbid vmsplice.
     Forbidden,
 }
 
@@ -36,12 +38,12 @@ thread_local! {
 
 impl SplicePipe {
     fn open() -> io::Result<Self> {
-        let (exit, entry) = pipe2(OFlag::O_NONBLOCK | OFlag::O_CLOEXEC)?;
-        let _ = fcntl(&entry, FcntlArg::F_SETPIPE_SZ(PIPE_SIZE));
+        let (read_end, write_end) = pipe2(OFlag::O_NONBLOCK | OFlag::O_CLOEXEC)?;
+        let _ = fcntl(&write_end, FcntlArg::F_SETPIPE_SZ(PIPE_SIZE));
         Ok(Self {
-            exit,
-            entry,
-            sink: File::options().write(true).open("/dev/null")?,
+            read_end,
+            write_end,
+            dev_null: File::options().write(true).open("/dev/null")?,
         })
     }
 
@@ -60,18 +62,19 @@ impl SplicePipe {
             if let State::Closed = state {
                 *state = Self::open().map_or(State::Closed, State::Open);
             }
-            let State::Open(Self { exit, entry, sink }) = &*state else {
+            let State::Open(Self {
+                read_end,
+                write_end,
+                dev_null,
+            }) = &*state
+            else {
                 return copy();
             };
-            // SAFETY: the pipe's writing end only reads the bytes, and the arena never changes them.
-            let lent = match unsafe {
-                vmsplice(
-                    entry,
-                    &[IoSlice::new(bytes)],
-                    SpliceFFlags::SPLICE_F_NONBLOCK,
-                )
-            } {
-                Ok(lent) => lent,
+            let nonblocking = SpliceFFlags::SPLICE_F_NONBLOCK;
+            // SAFETY: vmsplice into a pipe only reads the bytes, and the arena never changes them.
+            let result = unsafe { vmsplice(write_end, &[IoSlice::new(bytes)], nonblocking) };
+            let queued = match result {
+                Ok(queued) => queued,
                 Err(cause) => {
                     *state = if matches!(cause, Errno::EPERM | Errno::ENOSYS) {
                         State::Forbidden
@@ -81,23 +84,16 @@ impl SplicePipe {
                     return copy();
                 }
             };
-            let mut flags = SpliceFFlags::SPLICE_F_NONBLOCK;
+            let mut flags = nonblocking;
             flags.set(
                 SpliceFFlags::SPLICE_F_MORE,
-                more_follows || lent < bytes.len(),
+                more_follows || queued < bytes.len(),
             );
-            let sent = splice(exit, None, socket, None, lent, flags);
-            // What the socket did not take must never reach the next viewer.
-            let left = lent - sent.unwrap_or(0);
-            if left > 0
-                && splice(
-                    exit,
-                    None,
-                    sink,
-                    None,
-                    left,
-                    SpliceFFlags::SPLICE_F_NONBLOCK,
-                ) != Ok(left)
+            let sent = splice(read_end, None, socket, None, queued, flags);
+            // Discard what the socket did not take, or else close the pipe.
+            let unsent = queued - sent.unwrap_or(0);
+            if unsent > 0
+                && splice(read_end, None, dev_null, None, unsent, nonblocking) != Ok(unsent)
             {
                 *state = State::Closed;
             }

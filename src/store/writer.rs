@@ -1,5 +1,5 @@
-//! Puts the bytes of one slice in memory as they arrive, and hands the slice to the eviction
-//! policy when it is whole.
+//! Puts the bytes of one slice in memory as they arrive, and hands the slice to the eviction policy
+//! when it is complete.
 
 use std::io;
 use std::sync::Arc;
@@ -8,19 +8,22 @@ use bytes::Bytes;
 use ring::digest::{Context, SHA256};
 
 use super::arena::SlotWriter;
-use super::budget::Charge;
 use super::index::Store;
 use super::object::Object;
 use super::queues::Retention;
+use super::quota::Charge;
 use super::slice::{FillError, Progress, Slice};
 use crate::eviction::Provenance;
 use crate::http_cache::SliceIndex;
 use crate::telemetry::Source;
 
-/// What a slice costs beside its bytes: its own struct, and its places in the object and the policy.
+/// The memory that a slice takes beside its bytes: its struct, and its entries in the object and
+/// the eviction policy.
 pub const SLICE_OVERHEAD: u64 = 448;
+/// Bytes appended to an arena slot are published at the latest when there are this many.
 const MAX_UNPUBLISHED: usize = 1 << 20;
 
+/// A fill's handle for writing one slice, into an arena slot or else onto the heap.
 pub struct SliceWriter {
     store: Arc<Store>,
     object: Arc<Object>,
@@ -29,19 +32,19 @@ pub struct SliceWriter {
     length: usize,
     unpublished: usize,
     slot: Option<SlotWriter>,
-    /// For the heap and the overhead; a slot has its own.
+    /// Covers the heap bytes and the overhead. An arena slot has its own charge.
     charge: Option<Charge>,
     /// Present if the object has no strong validator.
     hasher: Option<Box<Context>>,
 }
 
-/// Heap bytes that count against the budget for as long as any viewer holds them.
-struct Charged {
+/// Heap bytes that count against the memory limit for as long as any viewer holds them.
+struct ChargedBytes {
     bytes: Box<[u8]>,
     _charge: Option<Charge>,
 }
 
-impl AsRef<[u8]> for Charged {
+impl AsRef<[u8]> for ChargedBytes {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
     }
@@ -55,14 +58,14 @@ impl SliceWriter {
         slice: Arc<Slice>,
     ) -> Self {
         let expected = object.slice_length(index);
-        let slot = expected.and_then(|length| store.memory.slot_for(length, SLICE_OVERHEAD));
+        let slot = expected.and_then(|length| store.memory.allocate_slot(length, SLICE_OVERHEAD));
         let charge = store.memory.empty_charge();
         if slot.is_none() {
             let capacity = expected.unwrap_or(0);
             store
                 .memory
                 .reserve(&charge, SLICE_OVERHEAD + capacity as u64);
-            slice.advance(|progress| *progress = Progress::Heap(Vec::with_capacity(capacity)));
+            slice.update(|progress| *progress = Progress::Heap(Vec::with_capacity(capacity)));
         }
         let hasher = (!object.version.is_validated()).then(|| Box::new(Context::new(&SHA256)));
         Self {
@@ -87,7 +90,7 @@ impl SliceWriter {
         self.object.slicing.start(self.index) + self.length as u64
     }
 
-    /// How many more bytes it takes, at most.
+    /// The most bytes that the slice can still take.
     pub fn remaining(&self) -> usize {
         self.object
             .slice_length(self.index)
@@ -95,12 +98,12 @@ impl SliceWriter {
             .saturating_sub(self.length)
     }
 
-    /// Readers may not see the bytes until [`Self::show`] is called or the slice is whole.
+    /// Readers may not see the bytes until [`Self::publish`] is called or the slice is complete.
     pub fn append(&mut self, bytes: &[u8], source: Source) -> io::Result<()> {
-        self.slice.begin(source);
+        self.slice.set_source(source);
         let length = self.length + bytes.len();
-        // The last bytes show only when the slice is whole, so that a viewer who has them all finds
-        // it whole on asking again.
+        // The last bytes become visible only when the slice is complete, so that a viewer who has
+        // received them all finds a complete slice on its next request.
         let is_last = self.object.slice_length(self.index) == Some(length);
         if let Some(hasher) = &mut self.hasher {
             hasher.update(bytes);
@@ -114,14 +117,16 @@ impl SliceWriter {
             }
             return Ok(());
         }
-        let most = self.object.slicing.size as usize;
-        let grown = self.slice.advance(|progress| {
+        let slice_size = self.object.slicing.size as usize;
+        let grown = self.slice.update(|progress| {
             let Progress::Heap(heap) = progress else {
                 return 0;
             };
             let capacity = heap.capacity();
             if length > capacity {
-                heap.reserve_exact(length.next_power_of_two().min(most).max(length) - heap.len());
+                heap.reserve_exact(
+                    length.next_power_of_two().min(slice_size).max(length) - heap.len(),
+                );
             }
             heap.extend_from_slice(bytes);
             let grown = heap.capacity() - capacity;
@@ -130,7 +135,9 @@ impl SliceWriter {
             }
             grown
         });
-        if let Some(charge) = self.charge.as_ref().filter(|_| grown > 0) {
+        if grown > 0
+            && let Some(charge) = &self.charge
+        {
             self.store.memory.reserve(charge, grown as u64);
         }
         Ok(())
@@ -140,44 +147,46 @@ impl SliceWriter {
         self.unpublished > 0
     }
 
-    /// Wakes the readers for what has been appended.
+    /// Makes the appended bytes visible to readers, and wakes them.
     pub fn publish(&mut self) {
-        if let Some(slot) = self
-            .slot
-            .as_ref()
-            .filter(|_| self.has_unpublished() && self.remaining() > 0)
+        if let Some(slot) = &self.slot
+            && self.has_unpublished()
+            && self.remaining() > 0
         {
             self.slice
-                .advance(|progress| *progress = Progress::Mapped(slot.bytes()));
+                .update(|progress| *progress = Progress::Arena(slot.bytes()));
         }
         self.unpublished = 0;
     }
 
-    /// Notes what readers may have seen of the slice so far.
-    pub fn record_digest(&self, whole: bool) {
+    /// Records the digest of the bytes that readers may have seen so far.
+    pub fn record_digest(&self, is_complete: bool) {
         if let Some(hasher) = &self.hasher {
             self.object
                 .table
                 .write()
                 .digests
-                .record(self.index, self.length, hasher, whole);
+                .record(self.index, self.length, hasher, is_complete);
         }
     }
 
-    /// `producer` tells origins apart.
+    /// Completes the slice and puts it in the eviction queues. `producer` identifies its origin.
     pub fn finish(mut self, producer: u64, retention: Retention) -> Bytes {
         self.record_digest(true);
         if self.slot.is_none() {
             self.move_to_slot();
         }
         let id = self.store.entry_id(&self.object, self.index);
-        let (slot, charge) = (self.slot.take(), self.charge.take());
+        let slot = self.slot.take();
+        let charge = self.charge.take();
         self.slice.complete(id, |progress| match (slot, progress) {
             (Some(slot), _) => slot.bytes(),
-            (None, Progress::Heap(heap) | Progress::Full(heap)) => Bytes::from_owner(Charged {
-                bytes: heap.into(),
-                _charge: charge,
-            }),
+            (None, Progress::Heap(heap) | Progress::Full(heap)) => {
+                Bytes::from_owner(ChargedBytes {
+                    bytes: heap.into(),
+                    _charge: charge,
+                })
+            }
             (None, _) => Bytes::new(),
         });
         let hops = match self.slice.source() {
@@ -186,32 +195,36 @@ impl SliceWriter {
             Some(Source::Disk | Source::Memory) | None => 1,
         };
         let weight = self.length as u64 + SLICE_OVERHEAD;
-        self.store.memory.admit(
+        self.store.memory.insert(
             id,
             &self.object,
             self.index,
             weight,
-            (retention, Provenance { producer, hops }),
+            retention,
+            Provenance { producer, hops },
         );
         self.slice.whole().cloned().unwrap_or_default()
     }
 
-    /// A slice whose length was not known began on the heap. If it proved large, it moves.
+    /// Moves a slice from the heap, where it began because its length was unknown, to the arena if
+    /// it has proved large enough.
     fn move_to_slot(&mut self) {
-        let Some(mut slot) = self.store.memory.slot_for(self.length, SLICE_OVERHEAD) else {
+        let Some(mut slot) = self.store.memory.allocate_slot(self.length, SLICE_OVERHEAD) else {
             return;
         };
-        if self.slice.advance(
-            |progress| matches!(progress, Progress::Heap(heap) | Progress::Full(heap) if slot.append(heap).is_ok()),
-        ) {
+        let is_copied = self.slice.update(|progress| match progress {
+            Progress::Heap(heap) | Progress::Full(heap) => slot.append(heap).is_ok(),
+            Progress::Arena(_) | Progress::Failed(_) => false,
+        });
+        if is_copied {
             self.slot = Some(slot);
         }
     }
 
-    /// Gives the slice up. It may be claimed again.
+    /// Discards the slice. Another fill may claim it.
     pub fn abandon(self) {
         self.record_digest(false);
         self.object.table.write().slices.remove(&self.index);
-        self.slice.lose(FillError::Abandoned);
+        self.slice.fail(FillError::Abandoned);
     }
 }

@@ -1,8 +1,9 @@
 //! Authentication of messages with the cluster secret.
 //!
-//! A seal reads `version ticket nonce body-digest macs`. The ticket comes from the recipient and
-//! names its process and a moment on its own clock, so a captured message is of no use to any other
-//! process or half a minute later, and no two clocks need agree. Until then the nonce gives it away.
+//! A request's signature reads `version challenge nonce body-digest macs`. The challenge comes from
+//! the recipient and names its process and a second on its own clock. So a captured message is
+//! useless against any other process or half a minute later, and no two clocks need agree. Within
+//! that half minute, the nonce exposes a replay.
 
 use std::collections::{BTreeMap, HashSet};
 use std::time::Instant;
@@ -14,27 +15,25 @@ use ring::hmac;
 use super::WIRE_VERSION;
 use crate::config::Secret;
 
-const TICKET_SECONDS: u64 = 30;
+const CHALLENGE_LIFETIME_SECONDS: u64 = 30;
 
-/// Signs with every secret and accepts any, so processes that share one secret understand each other.
+/// The HMAC keys of the cluster secrets. A message is signed with every key and accepted under any,
+/// so processes that share one secret understand each other.
 #[derive(Clone)]
 pub struct Keys(Vec<hmac::Key>);
 
 impl Keys {
     /// Without a secret, as is allowed on loopback, the key is empty.
     pub fn new(secrets: &[Secret]) -> Self {
-        let texts = secrets
-            .iter()
-            .map(Secret::expose)
-            .chain(secrets.is_empty().then_some(""));
-        Self(
-            texts
-                .map(|text| hmac::Key::new(hmac::HMAC_SHA256, text.as_bytes()))
-                .collect(),
-        )
+        let key = |text: &str| hmac::Key::new(hmac::HMAC_SHA256, text.as_bytes());
+        if secrets.is_empty() {
+            return Self(vec![key("")]);
+        }
+        Self(secrets.iter().map(|secret| key(secret.expose())).collect())
     }
 
-    /// `context` says what the bytes are for. It holds no line break.
+    /// The MACs of `bytes`, one for each key. `context` says what the bytes are for, and must hold
+    /// no line break.
     pub fn sign(&self, context: &str, bytes: &[u8]) -> String {
         let signed = [context.as_bytes(), bytes].join(&b'\n');
         self.0
@@ -57,8 +56,14 @@ impl Keys {
         })
     }
 
-    pub(super) fn seal(&self, route: &str, ticket: &str, nonce: u64, body: &[u8]) -> String {
-        let claims = format!("{WIRE_VERSION} {ticket} {nonce} {}", body_digest(body));
+    pub(super) fn sign_request(
+        &self,
+        route: &str,
+        challenge: &str,
+        nonce: u64,
+        body: &[u8],
+    ) -> String {
+        let claims = format!("{WIRE_VERSION} {challenge} {nonce} {}", body_digest(body));
         format!("{claims} {}", self.sign(route, claims.as_bytes()))
     }
 }
@@ -71,19 +76,20 @@ fn body_digest(body: &[u8]) -> String {
     hex::encode(digest(&SHA256, body))
 }
 
+/// Why a signed request was rejected.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Denial {
-    #[error("the message is not sealed with this cluster's secret (SPANCAST_CLUSTER_SECRET)")]
+    #[error("the message is not signed with this cluster's secret (SPANCAST_CLUSTER_SECRET)")]
     Forged,
     #[error("the message is not of wire version {WIRE_VERSION}")]
     OtherVersion,
-    #[error("the message's ticket has expired")]
+    #[error("the message's challenge has expired")]
     Expired,
     #[error("the message has been received before")]
     Replayed,
 }
 
-/// A seal that has been checked, though not yet against its body.
+/// A signature that has been checked, though not yet against its body.
 pub struct Verified {
     pub nonce: u64,
     digest: String,
@@ -95,13 +101,13 @@ impl Verified {
     }
 }
 
-/// The receiving side of one process.
+/// The checker of the signed requests that one process receives, with its replay window.
 pub struct Verifier {
     pub keys: Keys,
     instance: u64,
     started: Instant,
-    /// The nonces used with each second's ticket.
-    seen: Mutex<BTreeMap<u64, HashSet<u64>>>,
+    /// The nonces used with each second's challenge.
+    used_nonces: Mutex<BTreeMap<u64, HashSet<u64>>>,
 }
 
 impl Verifier {
@@ -110,47 +116,51 @@ impl Verifier {
             keys,
             instance: rand::random(),
             started: Instant::now(),
-            seen: Mutex::default(),
+            used_nonces: Mutex::default(),
         }
     }
 
-    pub(super) fn ticket(&self) -> String {
+    pub(super) fn challenge(&self) -> String {
         format!("{}-{}", self.instance, self.started.elapsed().as_secs())
     }
 
-    pub fn admit(&self, route: &str, seal: &str) -> Result<Verified, Denial> {
-        let (claims, signature) = seal.rsplit_once(' ').ok_or(Denial::Forged)?;
-        let [WIRE_VERSION, ticket, nonce, digest] = claims.split(' ').collect::<Vec<_>>()[..]
+    /// Checks a request's signature and uses up its nonce. The caller must then check the body with
+    /// [`Verified::covers`].
+    pub fn admit(&self, route: &str, signature: &str) -> Result<Verified, Denial> {
+        let (claims, macs) = signature.rsplit_once(' ').ok_or(Denial::Forged)?;
+        let [WIRE_VERSION, challenge, nonce, digest] = claims.split(' ').collect::<Vec<_>>()[..]
         else {
             return Err(Denial::OtherVersion);
         };
-        let nonce = nonce
-            .parse()
-            .ok()
-            .filter(|_| self.keys.verifies(route, claims.as_bytes(), signature));
-        let nonce = nonce.ok_or(Denial::Forged)?;
-        let ours = ticket
-            .split_once('-')
-            .filter(|(instance, _)| instance.parse() == Ok(self.instance));
-
-        let mut seen = self.seen.lock();
-        let now = self.started.elapsed().as_secs();
-        let valid = now.saturating_sub(TICKET_SECONDS)..=now;
-        let second = ours
-            .and_then(|(_, second)| second.parse().ok())
-            .filter(|second| valid.contains(second));
-        seen.retain(|second, _| valid.contains(second));
-        match seen
-            .entry(second.ok_or(Denial::Expired)?)
-            .or_default()
-            .insert(nonce)
-        {
-            true => Ok(Verified {
-                nonce,
-                digest: digest.to_owned(),
-            }),
-            false => Err(Denial::Replayed),
+        let nonce = nonce.parse().map_err(|_| Denial::Forged)?;
+        if !self.keys.verifies(route, claims.as_bytes(), macs) {
+            return Err(Denial::Forged);
         }
+        let issued_at = self.issued_at(challenge);
+
+        let mut used_nonces = self.used_nonces.lock();
+        let now = self.started.elapsed().as_secs();
+        let window = now.saturating_sub(CHALLENGE_LIFETIME_SECONDS)..=now;
+        used_nonces.retain(|second, _| window.contains(second));
+        let second = issued_at
+            .filter(|second| window.contains(second))
+            .ok_or(Denial::Expired)?;
+        if !used_nonces.entry(second).or_default().insert(nonce) {
+            return Err(Denial::Replayed);
+        }
+        Ok(Verified {
+            nonce,
+            digest: digest.to_owned(),
+        })
+    }
+
+    /// The second that a challenge names, if the challenge is from this process.
+    fn issued_at(&self, challenge: &str) -> Option<u64> {
+        let (instance, second) = challenge.split_once('-')?;
+        if instance.parse() != Ok(self.instance) {
+            return None;
+        }
+        second.parse().ok()
     }
 }
 
@@ -161,28 +171,38 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_seal_is_good_once_for_one_route_body_and_process() {
+    fn a_signature_is_valid_once_for_one_route_body_and_process() {
         let keys = Keys::new(&[Secret::random()]);
-        let (mut gate, restarted) = (Verifier::new(keys.clone()), Verifier::new(keys.clone()));
-        let [seal, late] = [1, 2].map(|nonce| keys.seal("/a", &gate.ticket(), nonce, b"body"));
-        assert_eq!(gate.admit("/b", &seal).err(), Some(Denial::Forged));
+        let mut verifier = Verifier::new(keys.clone());
+        let restarted = Verifier::new(keys.clone());
+        let [signature, late] =
+            [1, 2].map(|nonce| keys.sign_request("/a", &verifier.challenge(), nonce, b"body"));
+        assert_eq!(verifier.admit("/b", &signature).err(), Some(Denial::Forged));
         assert_eq!(
-            gate.admit("/a", &seal.replacen('1', "2", 1)).err(),
+            verifier.admit("/a", &signature.replacen('1', "2", 1)).err(),
             Some(Denial::OtherVersion)
         );
-        assert_eq!(restarted.admit("/a", &seal).err(), Some(Denial::Expired));
-        let admitted = gate.admit("/a", &seal).unwrap();
-        assert!(admitted.covers(b"body") && !admitted.covers(b"other"));
-        assert_eq!(gate.admit("/a", &seal).err(), Some(Denial::Replayed));
-        gate.started -= Duration::from_secs(TICKET_SECONDS + 1);
-        assert_eq!(gate.admit("/a", &late).err(), Some(Denial::Expired));
+        assert_eq!(
+            restarted.admit("/a", &signature).err(),
+            Some(Denial::Expired)
+        );
+        let verified = verifier.admit("/a", &signature).unwrap();
+        assert!(verified.covers(b"body") && !verified.covers(b"other"));
+        assert_eq!(
+            verifier.admit("/a", &signature).err(),
+            Some(Denial::Replayed)
+        );
+        verifier.started -= Duration::from_secs(CHALLENGE_LIFETIME_SECONDS + 1);
+        assert_eq!(verifier.admit("/a", &late).err(), Some(Denial::Expired));
     }
 
     #[test]
     fn one_shared_secret_is_enough_and_none_is_not() {
-        let [old, new] = [Secret::random(), Secret::random()];
+        let old = Secret::random();
+        let new = Secret::random();
         let both = Keys::new(&[old.clone(), new.clone()]);
-        let (old, new) = (Keys::new(&[old]), Keys::new(&[new]));
+        let old = Keys::new(&[old]);
+        let new = Keys::new(&[new]);
         let understands = |a: &Keys, b: &Keys| a.verifies("c", b"x", &b.sign("c", b"x"));
         assert!(
             [&old, &new]

@@ -1,19 +1,21 @@
-//! How a peer's response to a fetch is framed: a kind byte, a 32-bit big-endian length, and a payload.
+//! The framing of a peer's response to a fetch: a kind byte, a 32-bit big-endian length, and a
+//! payload.
 
 use bytes::{Buf, Bytes, BytesMut};
 
 use super::auth::Keys;
 use super::messages::PeerResponseHead;
 
-const PREFIX: usize = 5;
+const PREFIX_LENGTH: usize = 5;
 const MAX_HEAD: usize = 1 << 20;
 
+/// One frame of a peer's response to a fetch.
 #[derive(Debug)]
 pub enum Frame {
-    /// A seal, a line break and JSON.
+    /// A signature, a line break and JSON.
     Head(Box<PeerResponseHead>),
     Data(Bytes),
-    /// The holder is alive, and is waiting for the origin.
+    /// A keep-alive: the holder is waiting for the origin.
     Idle,
     /// The holder has no more, or had nothing.
     End,
@@ -21,45 +23,41 @@ pub enum Frame {
     Complete,
 }
 
+/// The error for a frame that cannot be parsed or verified.
 #[derive(Debug, thiserror::Error)]
-#[error("a frame is malformed, or is not sealed with this cluster's secret")]
+#[error("a frame is malformed, or is not signed with this cluster's secret")]
 pub struct BadFrame;
 
-fn context(fetch: u64) -> String {
-    format!("head {fetch}")
+fn signing_context(fetch_id: u64) -> String {
+    format!("head {fetch_id}")
 }
 
 impl Frame {
     /// The prefix and the payload, apart so that data is not copied.
-    pub fn encode(self, keys: &Keys, fetch: u64) -> [Bytes; 2] {
+    pub fn encode(self, keys: &Keys, fetch_id: u64) -> [Bytes; 2] {
         let (kind, payload) = match self {
             Self::Head(head) => {
                 let json = serde_json::to_vec(&head).unwrap_or_default();
-                (
-                    b'H',
-                    [keys.sign(&context(fetch), &json).into_bytes(), json]
-                        .join(&b'\n')
-                        .into(),
-                )
+                let signature = keys.sign(&signing_context(fetch_id), &json);
+                let payload = [signature.into_bytes(), json].join(&b'\n');
+                (b'H', Bytes::from(payload))
             }
             Self::Data(bytes) => (b'D', bytes),
             Self::Idle => (b'I', Bytes::new()),
             Self::End => (b'E', Bytes::new()),
             Self::Complete => (b'C', Bytes::new()),
         };
-        [
-            [&[kind][..], &(payload.len() as u32).to_be_bytes()]
-                .concat()
-                .into(),
-            payload,
-        ]
+        let length = (payload.len() as u32).to_be_bytes();
+        let prefix = [&[kind][..], &length].concat();
+        [prefix.into(), payload]
     }
 }
 
-/// Turns the chunks of a response back into frames. Data comes out in whatever pieces it came in.
+/// A decoder from the chunks of a response to frames. A data frame is returned in the pieces in
+/// which it arrived, without a copy.
 pub struct FrameReader {
     keys: Keys,
-    fetch: u64,
+    fetch_id: u64,
     chunk: Bytes,
     /// The part of a prefix or a head that has arrived.
     partial: BytesMut,
@@ -67,30 +65,37 @@ pub struct FrameReader {
 }
 
 impl FrameReader {
-    pub fn new(keys: Keys, fetch: u64) -> Self {
+    pub fn new(keys: Keys, fetch_id: u64) -> Self {
         Self {
             keys,
-            fetch,
+            fetch_id,
             chunk: Bytes::new(),
             partial: BytesMut::new(),
             data_left: 0,
         }
     }
 
-    /// Only after [`Self::read`] has given `None`.
+    /// Supplies the next chunk. Call it only after [`Self::read`] has returned `None`.
     pub fn feed(&mut self, chunk: Bytes) {
         self.chunk = chunk;
     }
 
+    /// The next frame, or `None` if another chunk is needed.
     pub fn read(&mut self) -> Result<Option<Frame>, BadFrame> {
         while self.data_left == 0 {
-            if !self.gather(PREFIX) {
+            if !self.buffer_up_to(PREFIX_LENGTH) {
                 return Ok(None);
             }
-            let frame = match (self.partial[0], (&self.partial[1..]).get_u32() as usize) {
-                (b'H', length @ ..=MAX_HEAD) if !self.gather(PREFIX + length) => return Ok(None),
-                (b'H', ..=MAX_HEAD) => Some(self.head().ok_or(BadFrame)?),
-                (b'D', length) => {
+            let kind = self.partial[0];
+            let length = (&self.partial[1..]).get_u32() as usize;
+            let frame = match (kind, length) {
+                (b'H', ..=MAX_HEAD) => {
+                    if !self.buffer_up_to(PREFIX_LENGTH + length) {
+                        return Ok(None);
+                    }
+                    Some(self.parse_head().ok_or(BadFrame)?)
+                }
+                (b'D', _) => {
                     self.data_left = length;
                     None
                 }
@@ -109,20 +114,22 @@ impl FrameReader {
         Ok((!data.is_empty()).then_some(Frame::Data(data)))
     }
 
-    fn gather(&mut self, length: usize) -> bool {
-        let lacking = length.saturating_sub(self.partial.len());
+    /// Moves bytes from the chunk until `partial` has `length`, and tells whether it now has.
+    fn buffer_up_to(&mut self, length: usize) -> bool {
+        let missing = length.saturating_sub(self.partial.len());
         self.partial
-            .extend_from_slice(&self.chunk.split_to(lacking.min(self.chunk.len())));
+            .extend_from_slice(&self.chunk.split_to(missing.min(self.chunk.len())));
         self.partial.len() >= length
     }
 
-    fn head(&self) -> Option<Frame> {
-        let (seal, json) = str::from_utf8(&self.partial[PREFIX..])
+    fn parse_head(&self) -> Option<Frame> {
+        let (signature, json) = str::from_utf8(&self.partial[PREFIX_LENGTH..])
             .ok()?
             .split_once('\n')?;
-        self.keys
-            .verifies(&context(self.fetch), json.as_bytes(), seal)
-            .then_some(())?;
+        let context = signing_context(self.fetch_id);
+        if !self.keys.verifies(&context, json.as_bytes(), signature) {
+            return None;
+        }
         Some(Frame::Head(serde_json::from_str(json).ok()?))
     }
 }
@@ -133,12 +140,11 @@ mod tests {
     use crate::http_cache::testing::{at, head};
     use crate::http_cache::{BodyRange, Version};
 
-    fn decode(fetch: u64, piece: usize) -> Result<String, BadFrame> {
+    fn decode(fetch_id: u64, piece: usize) -> Result<String, BadFrame> {
         let keys = Keys::new(&[]);
-        let (head, version) = (head(200, "").to_portable(at(0)), Version::Single([0; 16]));
         let head = Frame::Head(Box::new(PeerResponseHead {
-            head,
-            version,
+            head: head(200, "").to_portable(at(0)),
+            version: Version::Single([0; 16]),
             body_range: BodyRange::whole(None),
         }));
         let frames = [
@@ -153,22 +159,25 @@ mod tests {
             .map(|frame| frame.encode(&keys, 7))
             .as_flattened()
             .concat();
-        let (mut reader, mut story) = (FrameReader::new(keys, fetch), String::new());
+        let mut reader = FrameReader::new(keys, fetch_id);
+        let mut transcript = String::new();
         for chunk in stream.chunks(piece) {
             reader.feed(Bytes::copy_from_slice(chunk));
             while let Some(frame) = reader.read()? {
                 match frame {
-                    Frame::Data(bytes) => story.push_str(str::from_utf8(&bytes).unwrap()),
-                    other => story.push_str(&format!("{other:?}")[..1]),
+                    Frame::Data(bytes) => transcript.push_str(str::from_utf8(&bytes).unwrap()),
+                    other => transcript.push_str(&format!("{other:?}")[..1]),
                 }
             }
         }
-        Ok(story)
+        Ok(transcript)
     }
 
     #[test]
     fn frames_survive_any_chunking_and_a_head_belongs_to_one_fetch() {
-        (1..600).for_each(|piece| assert_eq!(decode(7, piece).unwrap(), "IHabcdE"));
+        for piece in 1..600 {
+            assert_eq!(decode(7, piece).unwrap(), "IHabcdE");
+        }
         assert!(decode(8, 100).is_err());
     }
 }

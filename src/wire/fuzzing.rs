@@ -4,10 +4,12 @@ use bytes::Bytes;
 
 use super::*;
 use crate::fuzz::run;
-use crate::http_cache::testing::{at, head, rule};
-use crate::http_cache::{BodyRange, Cursor, PurgeLog, RequestDirectives, Version};
+use crate::http_cache::testing::{at, head, headers, rule};
+use crate::http_cache::{
+    BodyRange, Cursor, PurgeList, PurgeLog, PurgeSeq, RequestDirectives, Version,
+};
 
-fn supplied() -> PeerResponseHead {
+fn peer_response_head() -> PeerResponseHead {
     let head = head(
         200,
         "ETag: \"1\"\nCache-Control: max-age=5, stale-if-error=9\nVary: a",
@@ -25,24 +27,25 @@ fn frames_read_alike_in_any_pieces() {
     let keys = Keys::new(&[]);
     let frames = [
         Frame::Idle,
-        Frame::Head(supplied().into()),
+        Frame::Head(peer_response_head().into()),
         Frame::Data("abc".into()),
         Frame::Complete,
         Frame::End,
     ];
     let read = |input: &[u8], piece| {
-        let (mut reader, mut story) = (FrameReader::new(keys.clone(), 7), Vec::new());
+        let mut reader = FrameReader::new(keys.clone(), 7);
+        let mut transcript = Vec::new();
         for chunk in input.chunks(piece) {
             reader.feed(Bytes::copy_from_slice(chunk));
             while let Some(frame) = reader.read().ok()? {
-                story.extend(if let Frame::Data(bytes) = frame {
+                transcript.extend(if let Frame::Data(bytes) = frame {
                     bytes.into()
                 } else {
                     format!("{frame:?}").into_bytes()
                 });
             }
         }
-        Some(story)
+        Some(transcript)
     };
     run(
         &[frames
@@ -50,61 +53,59 @@ fn frames_read_alike_in_any_pieces() {
             .as_flattened()
             .concat()],
         |input| {
-            let story = read(input, usize::MAX);
-            assert_eq!(story, read(input, 3));
-            story.is_some()
+            let transcript = read(input, usize::MAX);
+            assert_eq!(transcript, read(input, 3));
+            transcript.is_some()
         },
     );
 }
 
 #[test]
-fn only_the_seal_that_was_made_is_admitted() {
+fn only_the_genuine_signature_is_accepted() {
     let keys = Keys::new(&[]);
-    let gate = Verifier::new(keys.clone());
-    let seal = keys.seal(route::PING, &gate.ticket(), 5, b"{}");
-    run(&[seal], |input| {
-        let admitted = gate.admit(route::PING, &String::from_utf8_lossy(input));
-        assert!(
-            admitted
-                .as_ref()
-                .ok()
-                .is_none_or(|it| it.nonce == 5 && it.covers(b"{}"))
-        );
-        admitted.is_ok()
+    let verifier = Verifier::new(keys.clone());
+    let signature = keys.sign_request(route::PING, &verifier.challenge(), 5, b"{}");
+    run(&[signature], |input| {
+        let verified = verifier.admit(route::PING, &String::from_utf8_lossy(input));
+        if let Ok(verified) = &verified {
+            assert!(verified.nonce == 5 && verified.covers(b"{}"));
+        }
+        verified.is_ok()
     });
 }
 
 #[test]
-fn supplied_heads() {
-    run(&[serde_json::to_vec(&supplied()).unwrap()], |input| {
-        let head = serde_json::from_slice(input)
-            .ok()
-            .and_then(|it: PeerResponseHead| it.head.to_head(at(5)));
-        let patient = RequestDirectives::of(&crate::http_cache::testing::headers(
-            "Cache-Control: min-fresh=1, max-stale",
-        ));
-        head.inspect(|head| {
-            let _ = (
-                head.freshness.usability(&patient, at(9)),
-                head.freshness.allows_stale_if_error(&patient, at(9)),
-            );
+fn peer_response_heads() {
+    run(
+        &[serde_json::to_vec(&peer_response_head()).unwrap()],
+        |input| {
+            let head = serde_json::from_slice(input)
+                .ok()
+                .and_then(|it: PeerResponseHead| it.head.to_head(at(5)));
+            let directives =
+                RequestDirectives::of(&headers("Cache-Control: min-fresh=1, max-stale"));
+            let Some(head) = head else {
+                return false;
+            };
+            // These must not panic.
+            let _ = head.freshness.usability(&directives, at(9));
+            let _ = head.freshness.allows_stale_if_error(&directives, at(9));
             assert_eq!(
                 head.to_portable(at(5))
                     .to_head(at(5))
                     .map(|copy| copy.headers(0)),
                 Some(head.headers(0))
             );
-        })
-        .is_some()
-    });
+            true
+        },
+    );
 }
 
 #[test]
 fn purges_from_a_peer() {
     let mut log = PurgeLog::at(Cursor::initial(1));
-    [r#"{"tag": "a"}"#, r#"{"prefix": "/b"}"#]
-        .into_iter()
-        .for_each(|purge| log.push(rule(purge)));
+    log.push(rule(r#"{"tag": "a"}"#));
+    log.push(rule(r#"{"prefix": "/b"}"#));
     let pong = Pong {
         instance: 1,
         purges: Some(log.end()),
@@ -120,19 +121,18 @@ fn purges_from_a_peer() {
             return false;
         };
         assert!(log.contains(log.tail(purges).after));
-        let (mut follower, mut book) = (
-            PurgeLog::at(tail.after),
-            crate::http_cache::PurgeList::default(),
-        );
+        let mut follower = PurgeLog::at(tail.after);
+        let mut list = PurgeList::default();
         for &rule in &tail.rules {
             follower.push(rule);
-            book.add(crate::http_cache::PurgeSeq(follower.end().sequence), rule);
+            list.add(PurgeSeq(follower.end().sequence), rule);
         }
-        let _ = (
-            log.continuity(&tail),
-            follower.continuity(&log.tail(None)),
-            purges.map(|cursor| log.has_reached(cursor)),
-        );
+        // These must not panic.
+        let _ = log.continuity(&tail);
+        let _ = follower.continuity(&log.tail(None));
+        if let Some(cursor) = purges {
+            let _ = log.has_reached(cursor);
+        }
         true
     });
 }

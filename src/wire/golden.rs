@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::auth::{Denial, response_context};
-use super::signed::{SEAL, TICKET};
+use super::signed::{CHALLENGE_HEADER, SIGNATURE_HEADER};
 use super::*;
 use crate::config::{NodeName, Security, Validation};
 use crate::http_cache::golden::{expect_fields, expect_round_trip};
@@ -40,7 +40,7 @@ struct Exchange {
 #[derive(Deserialize)]
 struct Hashes {
     nodes: Vec<NodeName>,
-    /// A key's fingerprint, and the node that was asked about it.
+    /// A key's fingerprint, and its coordinator.
     #[serde(rename = "arbiters")]
     coordinators: Vec<(u64, NodeName)>,
     summary: BTreeMap<String, String>,
@@ -69,15 +69,19 @@ fn recorded_keys() -> Keys {
     Keys::new(&security.secrets().unwrap().cluster)
 }
 
-/// Expects a seal to be accepted but for its age, and to be made again exactly. Returns its nonce.
-fn expect_seal(route: &str, seal: &str, body: &str) -> u64 {
+/// Expects a signature to be accepted but for its age, and to be reproduced exactly. Returns its
+/// nonce.
+fn expect_signature(route: &str, signature: &str, body: &str) -> u64 {
     let keys = recorded_keys();
-    let parts: Vec<_> = seal.split(' ').collect();
+    let parts: Vec<_> = signature.split(' ').collect();
     let nonce = parts[2].parse().unwrap();
-    assert_eq!(keys.seal(route, parts[1], nonce, body.as_bytes()), seal);
-    // The signature is checked before the ticket, which was another process's.
     assert_eq!(
-        Verifier::new(keys).admit(route, seal).err(),
+        keys.sign_request(route, parts[1], nonce, body.as_bytes()),
+        signature
+    );
+    // The signature is checked before the challenge, which was another process's.
+    assert_eq!(
+        Verifier::new(keys).admit(route, signature).err(),
         Some(Denial::Expired)
     );
     nonce
@@ -200,29 +204,29 @@ fn every_message_is_read_and_written_as_released() {
 }
 
 #[test]
-fn seals_and_their_headers_are_as_released() {
+fn signatures_and_their_headers_are_as_released() {
     let keys = recorded_keys();
     for exchange in exchanges(EXCHANGES) {
-        let nonce = expect_seal(
+        let nonce = expect_signature(
             &exchange.route,
-            &exchange.request_headers[SEAL],
+            &exchange.request_headers[SIGNATURE_HEADER],
             &exchange.request,
         );
         let Some(response) = exchange.response else {
             continue;
         };
-        assert!(exchange.response_headers.contains_key(TICKET));
+        assert!(exchange.response_headers.contains_key(CHALLENGE_HEADER));
         if exchange.status == 200 {
-            let seal = &exchange.response_headers[SEAL];
-            assert!(keys.verifies(&response_context(nonce), response.as_bytes(), seal));
+            let signature = &exchange.response_headers[SIGNATURE_HEADER];
+            assert!(keys.verifies(&response_context(nonce), response.as_bytes(), signature));
             assert_eq!(
                 keys.sign(&response_context(nonce), response.as_bytes()),
-                *seal
+                *signature
             );
         }
     }
-    let (seal, sender) = HOP_DATAGRAM.split_once('\n').unwrap();
-    expect_seal(route::HOPS, seal, sender);
+    let (signature, sender) = HOP_DATAGRAM.split_once('\n').unwrap();
+    expect_signature(route::HOPS, signature, sender);
 }
 
 #[test]

@@ -12,6 +12,7 @@ use crate::http_cache::{
 use crate::overlay::placement::{BlockInfo, Group, OriginId, PlacementMode, SlotParams};
 use crate::overlay::{Epoch, Measurement, Message, NodeName, Summary, Table};
 
+/// The paths that take the messages.
 pub mod route {
     /// On a node's public port.
     pub const PROBE: &str = "/.well-known/spancast/ping";
@@ -19,7 +20,7 @@ pub mod route {
     // On a manager.
     pub const REPORT: &str = "/cluster/report";
     pub const PURGE: &str = "/cluster/purge";
-    /// From a manager that does not lead, to the one that does.
+    /// From another manager to the leader.
     pub const PURGE_AT_LEADER: &str = "/cluster/leader/purge";
     pub const TOPOLOGY_AT_LEADER: &str = "/cluster/leader/topology";
 
@@ -33,10 +34,11 @@ pub mod route {
     pub const NOTICE: &str = "/peer/notice";
     pub const HANDOFF: &str = "/peer/gift";
     pub const SLOT: &str = "/peer/slot";
-    /// The seal's context for a datagram whose TTL tells the hop count.
+    /// The signing context of the datagram whose TTL gives the hop count.
     pub const HOPS: &str = "/peer/hops";
 }
 
+/// Where a node is in its life cycle.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Phase {
@@ -59,32 +61,30 @@ pub struct Member {
 }
 
 impl Member {
-    /// Replaces "any address" in its URLs with the one that it was seen at.
+    /// Replaces an unspecified address (`0.0.0.0` or `::`) in its URLs with the address that the
+    /// node connected from.
     pub fn seen_at(&mut self, address: IpAddr) {
         for url in [&mut self.url, &mut self.peer_url] {
             if let Some((scheme, rest)) = url.split_once("://")
-                && let Some(any) = rest
-                    .parse::<SocketAddr>()
-                    .ok()
-                    .filter(|stated| stated.ip().is_unspecified())
+                && let Ok(stated) = rest.parse::<SocketAddr>()
+                && stated.ip().is_unspecified()
             {
-                *url = format!(
-                    "{scheme}://{}",
-                    SocketAddr::new(address.to_canonical(), any.port())
-                );
+                let actual = SocketAddr::new(address.to_canonical(), stated.port());
+                *url = format!("{scheme}://{actual}");
             }
         }
     }
 }
 
-/// What a node has taken in. It answers an [`Update`].
+/// The epoch and the purges that a node has applied. It is the response to an [`Update`].
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Progress {
     pub epoch: Epoch,
     pub purges: Option<Cursor>,
 }
 
-/// Node to manager, every second. The leader answers with an [`Update`], any other with `null`.
+/// A node's report to a manager, sent every second. The leader responds with an [`Update`], any
+/// other manager with `null`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Heartbeat {
     pub member: Member,
@@ -100,6 +100,7 @@ pub struct Heartbeat {
     pub origins: Vec<OriginReport>,
 }
 
+/// A route's origin, with the least delay that the node has measured to it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct OriginReport {
     pub id: OriginId,
@@ -109,7 +110,7 @@ pub struct OriginReport {
     pub least_delay_ms: Option<f64>,
 }
 
-/// How a node is doing. The counts run from its start.
+/// A node's counters and warnings. The counters run from the start of the process.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct NodeStats {
@@ -122,7 +123,7 @@ pub struct NodeStats {
     pub origin_received_bytes: u64,
     pub memory_used_bytes: u64,
     pub memory_limit_bytes: u64,
-    /// What a placement other than edge keeps here.
+    /// The bytes that a placement other than edge stores on this node.
     pub kept_bytes: u64,
     /// What an operator should look into, in words.
     #[serde(rename = "troubles")]
@@ -135,7 +136,7 @@ pub struct NodeStats {
 pub struct Prefetch {
     /// A path, or a URL whose host chooses the route.
     pub url: String,
-    /// The offset to go on from.
+    /// The offset to resume from.
     #[serde(default)]
     pub from: u64,
     /// On a manager, the node to warm.
@@ -146,20 +147,21 @@ pub struct Prefetch {
 /// The longest that a node works on one [`Prefetch`].
 pub const PREFETCH_TIMEOUT: Duration = Duration::from_secs(600);
 
+/// The response to a [`Prefetch`].
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Prefetched {
-    /// How many bytes this call has seen to.
+    /// How many bytes this call covered.
     pub bytes: u64,
     pub length: Option<u64>,
     /// The `from` of the next call, unless this one reached the end.
     pub next: Option<u64>,
-    /// If it is a playlist, the files that it names.
+    /// If the URL is a playlist, the files that it names.
     pub urls: Vec<String>,
-    /// How many it names beside those, on other hosts or past the limit.
+    /// How many more files the playlist names, on other hosts or past the limit.
     pub skipped: usize,
 }
 
-/// Manager to node: what the node lacks.
+/// A manager's message to a node, with the view and the purges that the node lacks.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Update {
     pub to: NodeName,
@@ -168,54 +170,56 @@ pub struct Update {
     pub purges: Tail,
 }
 
-/// One node's part of an epoch.
+/// The cluster as one node needs to know it in one epoch.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct View {
     pub members: Vec<Member>,
     pub table: Table,
     /// The round trip along the tree to each destination.
     pub tree_rtt_ms: BTreeMap<NodeName, f64>,
-    /// Those that the node is in.
+    /// The groups that the node is in.
     #[serde(default)]
     pub groups: Vec<Group>,
 }
 
-/// Manager to node, under the budget placement. The answer is a pledge.
+/// A manager's message to a node under the budget placement, with the parameters of a time slot.
+/// The response is the node's `SlotPlan`.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Slot {
     pub epoch: Epoch,
     pub terms: SlotParams,
 }
 
-/// Asks a node to keep bytes of a block, and to fetch them from the sender.
+/// A request that a node store bytes of a block, fetching them from the sender.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Handoff {
     pub from: NodeName,
     #[serde(rename = "parcel")]
     pub info: BlockInfo,
     pub key: Key,
-    /// They choose the variant.
+    /// The request headers that select the variant.
     #[serde(rename = "fields")]
     pub headers: SerializedHeaders,
     pub version: Version,
     pub span: Span,
 }
 
-/// The answer to a [`Handoff`].
+/// The response to a [`Handoff`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum HandoffResult {
     Taken,
-    /// It would keep the block, but did not get all of these bytes.
+    /// The node would store the block, but did not get all of these bytes.
     Lacking,
     Refused,
 }
 
-/// The answer to a purge, on every route that takes one.
+/// The response to a purge, on every route that takes one.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Purged {
     pub applied: Vec<NodeName>,
-    /// Live nodes that have not confirmed it. One that is frozen or down applies it before it serves again.
+    /// Live nodes that have not confirmed the purge. A node that is suspended or down applies it
+    /// before it serves again.
     pub pending: Vec<NodeName>,
 }
 
@@ -230,11 +234,13 @@ impl axum::response::IntoResponse for Purged {
     }
 }
 
+/// A probe from one node to another, with the sender's position in the purge log.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Ping {
     pub purges: Option<Cursor>,
 }
 
+/// The response to a [`Ping`].
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Pong {
     pub instance: u64,
@@ -243,12 +249,14 @@ pub struct Pong {
     pub missed: Option<Tail>,
 }
 
+/// A message of the peer search protocol, with its sender.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct SearchMessage {
     pub from: NodeName,
     pub message: Message<ObjectRequest>,
 }
 
+/// A summary of cached keys, sent by one node to another.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct SummaryMessage {
     pub from: NodeName,
@@ -256,39 +264,41 @@ pub struct SummaryMessage {
     pub summary: Summary,
 }
 
-/// What one node wants of another.
+/// The object and bytes that one node requests from another.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ObjectRequest {
     pub key: Key,
-    /// The viewer's headers, less credentials, to choose a variant by.
+    /// The viewer's request headers without credentials, which select the variant.
     #[serde(rename = "fields")]
     pub headers: SerializedHeaders,
     pub span: Span,
     pub copy: WantedCopy,
     /// The holder must have applied the purges up to here.
     pub purges: Option<Cursor>,
-    /// If set, the origin must have confirmed the copy within this time.
+    /// If set, the origin must have validated the copy within this time.
     pub checked_within_ms: Option<u64>,
-    /// The head alone of a stale copy is of use too: the asker revalidates it, and comes back for the bytes.
+    /// Whether the head of a stale copy is useful without its body. The requester revalidates it,
+    /// and then comes back for the bytes.
     #[serde(default)]
     pub takes_stale_head: bool,
 }
 
-/// Asks for bytes. Each node on the SCRP path passes it on; the response is a stream of frames.
+/// A request to a peer for bytes. Each node on the SCRP path forwards it; the response is a stream
+/// of frames.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Fetch {
-    /// Random. The seal on the head covers it.
+    /// Random. The signature on the head frame covers it.
     pub id: u64,
     pub holder: NodeName,
     pub hops_left: u32,
     #[serde(rename = "want")]
     pub request: ObjectRequest,
-    /// The longest that the asker wants to go without a frame.
+    /// The longest gap between frames that the requester accepts.
     #[serde(rename = "pulse_ms")]
     pub keepalive_ms: u64,
 }
 
-/// The first frame that answers a [`Fetch`].
+/// The head frame of the response to a [`Fetch`].
 #[derive(Debug, Serialize, Deserialize)]
 pub struct PeerResponseHead {
     pub head: SerializedHead,
@@ -298,7 +308,7 @@ pub struct PeerResponseHead {
     pub body_range: BodyRange,
 }
 
-/// `GET /v1/nodes`.
+/// The response to `GET /v1/nodes`.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct NodeList {
     pub nodes: Vec<ListedNode>,
@@ -306,12 +316,13 @@ pub struct NodeList {
     pub content_id: Option<String>,
 }
 
-/// `POST /v1/rtt`: what a client measured.
+/// The body of `POST /v1/rtt`: the round-trip times that a client measured.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ClientReport {
     pub rtt_ms: BTreeMap<NodeName, f64>,
 }
 
+/// A node in a [`NodeList`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ListedNode {
     pub name: NodeName,

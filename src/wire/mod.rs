@@ -1,4 +1,4 @@
-//! What passes between spancast processes, and the HTTP plumbing that node and manager share.
+//! The messages between spancast processes, and the HTTP plumbing that node and manager share.
 
 mod auth;
 mod frames;

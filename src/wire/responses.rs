@@ -1,4 +1,5 @@
-//! What the admin port and the manager answer alike: errors, health, metrics and the token check.
+//! What the admin port and the manager have in common: error responses, JSON bodies, health and
+//! metrics routes, and the token check.
 
 use std::fmt;
 use std::future::ready;
@@ -21,7 +22,7 @@ use crate::http_cache::short_digest;
 const MAX_BODY: usize = 64 << 10;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A refusal, sent as `{"error": "..."}`.
+/// An error response, sent as `{"error": "..."}`.
 #[derive(Debug)]
 pub struct Problem {
     pub status: StatusCode,
@@ -44,12 +45,12 @@ impl Problem {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, cause)
     }
 
-    /// Reads another process's refusal.
+    /// Parses another process's error response.
     pub fn read(status: StatusCode, body: &[u8]) -> Self {
         let body: Value = serde_json::from_slice(body).unwrap_or_default();
         let cause = body["error"]
             .as_str()
-            .unwrap_or("the reply is not from spancast, or not from this port of it");
+            .unwrap_or("the response is not from spancast, or not from this port of it");
         Self {
             status,
             cause: cause
@@ -74,16 +75,12 @@ impl IntoResponse for Problem {
 }
 
 pub(super) async fn read_body(request: Request, limit: usize) -> Result<Bytes, Problem> {
-    match tokio::time::timeout(
-        BODY_TIMEOUT,
-        axum::body::to_bytes(request.into_body(), limit),
-    )
-    .await
-    {
+    let read = axum::body::to_bytes(request.into_body(), limit);
+    match tokio::time::timeout(BODY_TIMEOUT, read).await {
         Ok(Ok(body)) => Ok(body),
         Ok(Err(_)) => Err(Problem::new(
             StatusCode::PAYLOAD_TOO_LARGE,
-            format_args!("the body is cut, or over {limit} bytes"),
+            format_args!("the body is truncated, or over {limit} bytes"),
         )),
         Err(_) => Err(Problem::new(
             StatusCode::REQUEST_TIMEOUT,
@@ -92,7 +89,7 @@ pub(super) async fn read_body(request: Request, limit: usize) -> Result<Bytes, P
     }
 }
 
-/// A JSON body under any Content-Type, since `curl -d` sends the wrong one.
+/// An axum extractor for a JSON body under any Content-Type, since `curl -d` sends the wrong one.
 pub struct Json<T>(pub T);
 
 impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Json<T> {
@@ -113,33 +110,29 @@ pub async fn require_token(
     request: Request,
     next: Next,
 ) -> Response {
-    let offered = request
-        .headers()
-        .get(AUTHORIZATION)
-        .and_then(|value| value.as_bytes().split_at_checked(7));
-    let offered = offered
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer "))
-        .map(|(_, rest)| rest.trim_ascii());
-    match token {
-        // Digests are compared, so the time taken tells nothing of the token.
-        Some(token)
-            if offered.map(short_digest) != Some(short_digest(token.expose().as_bytes())) =>
-        {
+    if let Some(token) = token {
+        // Digests are compared, so that the time taken reveals nothing about the token.
+        let expected = short_digest(token.expose().as_bytes());
+        if bearer_token(&request).map(short_digest) != Some(expected) {
             let cause = "send the admin token (SPANCAST_ADMIN_TOKEN) as `Authorization: Bearer`";
-            (
-                [(WWW_AUTHENTICATE, "Bearer")],
-                Problem::new(StatusCode::UNAUTHORIZED, cause),
-            )
-                .into_response()
+            let problem = Problem::new(StatusCode::UNAUTHORIZED, cause);
+            return ([(WWW_AUTHENTICATE, "Bearer")], problem).into_response();
         }
-        // Loopback is no guard against a web page in the operator's browser.
-        None if request.headers().contains_key(ORIGIN) => Problem::new(
-            StatusCode::FORBIDDEN,
-            "a web page may not use this route without a token",
-        )
-        .into_response(),
-        _ => next.run(request).await,
+    } else if request.headers().contains_key(ORIGIN) {
+        // Listening on loopback does not keep out a web page in the operator's browser.
+        let cause = "a web page may not use this route without a token";
+        return Problem::new(StatusCode::FORBIDDEN, cause).into_response();
     }
+    next.run(request).await
+}
+
+fn bearer_token(request: &Request) -> Option<&[u8]> {
+    const SCHEME: &[u8] = b"bearer ";
+    let value = request.headers().get(AUTHORIZATION)?.as_bytes();
+    let (scheme, token) = value.split_at_checked(SCHEME.len())?;
+    scheme
+        .eq_ignore_ascii_case(SCHEME)
+        .then(|| token.trim_ascii())
 }
 
 /// `/healthz`, `/readyz` and `/metrics`. `unready` gives the reason while the process is not ready.

@@ -1,4 +1,4 @@
-//! Sends sealed messages, and checks the seals on their responses.
+//! Sends signed messages, and checks the signatures on their responses.
 
 use std::path::Path;
 use std::time::Duration;
@@ -14,13 +14,14 @@ use serde::de::DeserializeOwned;
 use super::auth::{Keys, response_context};
 use super::responses::Problem;
 use super::server::IDLE_TIMEOUT;
-use super::signed::{MAX_MESSAGE, SEAL, TICKET};
+use super::signed::{CHALLENGE_HEADER, MAX_MESSAGE, SIGNATURE_HEADER};
 use super::tls;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-const MAX_TICKETS: u64 = 10_000;
+const MAX_CHALLENGES: u64 = 10_000;
 
-/// A client that goes where it is told: no proxy variables and no redirects.
+/// An HTTP client that connects only to the URL it is given: it ignores proxy variables and follows
+/// no redirects.
 pub fn http_client(ca: Option<&Path>) -> anyhow::Result<reqwest::ClientBuilder> {
     let builder = reqwest::Client::builder().tls_backend_preconfigured(tls::client_config(ca)?);
     let builder = builder
@@ -32,37 +33,34 @@ pub fn http_client(ca: Option<&Path>) -> anyhow::Result<reqwest::ClientBuilder> 
         .tcp_nodelay(true))
 }
 
+/// Why a call to another process failed.
 #[derive(Debug, thiserror::Error)]
 pub enum CallError {
     #[error("no connection")]
     Unreachable(#[source] reqwest::Error),
-    #[error("no reply in time")]
+    #[error("no response in time")]
     Silent,
     #[error("{0}")]
     Refused(Problem),
-    #[error("the reply is cut, or is not sealed with this cluster's secret")]
+    #[error("the response is truncated, or is not signed with this cluster's secret")]
     Unsealed,
 }
 
+/// A client for signed JSON calls to nodes and managers.
 pub struct RpcClient {
     client: reqwest::Client,
     pub keys: Keys,
-    /// The latest ticket from each base URL.
-    tickets: Cache<String, String>,
+    /// The latest challenge from each base URL.
+    challenges: Cache<String, String>,
 }
 
 fn header<'a>(response: &'a Response, name: &str) -> Option<&'a str> {
     response.headers().get(name)?.to_str().ok()
 }
 
-async fn body_of(response: Response) -> Option<Bytes> {
-    Some(
-        Limited::new(reqwest::Body::from(response), MAX_MESSAGE)
-            .collect()
-            .await
-            .ok()?
-            .to_bytes(),
-    )
+async fn read_body(response: Response) -> Option<Bytes> {
+    let body = Limited::new(reqwest::Body::from(response), MAX_MESSAGE);
+    Some(body.collect().await.ok()?.to_bytes())
 }
 
 impl RpcClient {
@@ -70,20 +68,23 @@ impl RpcClient {
         Ok(Self {
             client: http_client(ca)?.build()?,
             keys,
-            tickets: Cache::new(MAX_TICKETS),
+            challenges: Cache::new(MAX_CHALLENGES),
         })
     }
 
-    /// A seal for the process at `base`, for a message that goes some other way than HTTP.
+    /// A signature for the process at `base`, for a message that is not sent over HTTP.
     pub fn seal(&self, base: &str, route: &str, body: &[u8]) -> String {
         self.keys
-            .seal(route, &self.ticket(base), rand::random(), body)
+            .sign_request(route, &self.challenge(base), rand::random(), body)
     }
 
-    fn ticket(&self, base: &str) -> String {
-        self.tickets.get(base).unwrap_or_else(|| "none".to_owned())
+    fn challenge(&self, base: &str) -> String {
+        self.challenges
+            .get(base)
+            .unwrap_or_else(|| "none".to_owned())
     }
 
+    /// Sends a message, and verifies and parses its response.
     pub async fn call<R: DeserializeOwned>(
         &self,
         base: &str,
@@ -93,19 +94,24 @@ impl RpcClient {
     ) -> Result<R, CallError> {
         let exchange = async {
             let (response, nonce) = self.post(base, route, message).await?;
-            let seal = header(&response, SEAL).unwrap_or_default().to_owned();
-            let body = body_of(response)
-                .await
-                .filter(|body| self.keys.verifies(&response_context(nonce), body, &seal));
-            body.and_then(|body| serde_json::from_slice(&body).ok())
-                .ok_or(CallError::Unsealed)
+            let signature = header(&response, SIGNATURE_HEADER)
+                .unwrap_or_default()
+                .to_owned();
+            let body = read_body(response).await.ok_or(CallError::Unsealed)?;
+            if !self
+                .keys
+                .verifies(&response_context(nonce), &body, &signature)
+            {
+                return Err(CallError::Unsealed);
+            }
+            serde_json::from_slice(&body).map_err(|_| CallError::Unsealed)
         };
         tokio::time::timeout(timeout, exchange)
             .await
             .unwrap_or(Err(CallError::Silent))
     }
 
-    /// Sends a message whose response is a stream of frames, which carry their own seal.
+    /// Sends a message whose response is a stream of frames, which carry their own signature.
     pub async fn open(
         &self,
         base: &str,
@@ -115,6 +121,8 @@ impl RpcClient {
         Ok(self.post(base, route, message).await?.0)
     }
 
+    /// Sends a message, and returns its 200 response with the nonce that was used. Retries once if
+    /// the challenge had expired.
     async fn post(
         &self,
         base: &str,
@@ -122,7 +130,8 @@ impl RpcClient {
         message: &impl Serialize,
     ) -> Result<(Response, u64), CallError> {
         let body = Bytes::from(serde_json::to_vec(message).unwrap_or_default());
-        let (mut ticket, mut may_retry) = (self.ticket(base), true);
+        let mut challenge = self.challenge(base);
+        let mut may_retry = true;
         loop {
             let nonce = rand::random();
             let request = self
@@ -130,25 +139,30 @@ impl RpcClient {
                 .post(format!("{base}{route}"))
                 .body(body.clone());
             let sent = request
-                .header(SEAL, self.keys.seal(route, &ticket, nonce, &body))
+                .header(
+                    SIGNATURE_HEADER,
+                    self.keys.sign_request(route, &challenge, nonce, &body),
+                )
                 .send()
                 .await;
             let response = sent.map_err(|cause| CallError::Unreachable(cause.without_url()))?;
-            let offered = header(&response, TICKET)
-                .filter(|offered| *offered != ticket)
+            let offered = header(&response, CHALLENGE_HEADER)
+                .filter(|offered| *offered != challenge)
                 .map(str::to_owned);
-            offered
-                .iter()
-                .for_each(|offered| self.tickets.insert(base.to_owned(), offered.clone()));
+            if let Some(offered) = &offered {
+                self.challenges.insert(base.to_owned(), offered.clone());
+            }
             let status = response.status();
             if status == StatusCode::OK {
                 return Ok((response, nonce));
             }
-            let problem = Problem::read(status, &body_of(response).await.unwrap_or_default());
-            // A ticket comes with a refusal only if ours had expired.
-            ticket = offered
-                .filter(|_| std::mem::take(&mut may_retry))
-                .ok_or(CallError::Refused(problem))?;
+            let problem = Problem::read(status, &read_body(response).await.unwrap_or_default());
+            // An error response carries a challenge only if the one that was sent had expired.
+            match offered {
+                Some(offered) if may_retry => challenge = offered,
+                _ => return Err(CallError::Refused(problem)),
+            }
+            may_retry = false;
         }
     }
 }

@@ -18,7 +18,7 @@ use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
 use tower::ServiceExt;
 
-/// Also the time allowed for a request's head.
+/// How long a connection may be idle. Also the time allowed for the request headers.
 pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_CONNECTIONS: usize = 8192;
 const MAX_BUFFER: usize = 64 << 10;
@@ -42,19 +42,18 @@ pub fn listen(address: SocketAddr, flag: &str) -> Result<TcpListener> {
     bind().with_context(|| format!("cannot listen on {address} ({flag})"))
 }
 
-/// The next connection, not yet tied to a thread. While descriptors run out, it waits.
+/// The next connection, not yet tied to a thread. Waits and retries while the process is out of
+/// file descriptors.
 pub async fn accept(listener: &TcpListener) -> (std::net::TcpStream, SocketAddr) {
     let mut reported = false;
     loop {
-        match listener
-            .accept()
-            .await
-            .and_then(|(stream, address)| Ok((stream.into_std()?, address)))
-        {
+        let accepted = listener.accept().await;
+        match accepted.and_then(|(stream, address)| Ok((stream.into_std()?, address))) {
             Ok(accepted) => return accepted,
             Err(cause) if cause.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(cause) => {
-                if !std::mem::replace(&mut reported, true) {
+                if !reported {
+                    reported = true;
                     tracing::warn!("cannot accept connections for now: {cause}");
                 }
                 tokio::time::sleep(ACCEPT_PAUSE).await;
@@ -63,6 +62,7 @@ pub async fn accept(listener: &TcpListener) -> (std::net::TcpStream, SocketAddr)
     }
 }
 
+/// An HTTP/1 server for an axum router, with optional TLS.
 #[derive(Clone)]
 pub struct Service {
     pub router: Router,
@@ -76,18 +76,19 @@ impl Service {
             .await
     }
 
-    /// The same, writing to each connection by way of what `wrap` makes of it.
+    /// Like [`Self::run`], but passes each connection's stream through `wrap`.
     pub async fn run_over<S: AsyncRead + AsyncWrite + Unpin + Send + 'static>(
         self,
         listener: TcpListener,
         threads: Vec<Handle>,
         wrap: impl Fn(TcpStream) -> S + Clone + Send + 'static,
     ) {
-        let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
         for thread in threads.iter().cycle() {
-            let permit = room.clone().acquire_owned().await;
+            let permit = permits.clone().acquire_owned().await;
             let (stream, address) = accept(&listener).await;
-            let (service, wrap) = (self.clone(), wrap.clone());
+            let service = self.clone();
+            let wrap = wrap.clone();
             thread.spawn(async move {
                 let _ = service.serve(stream, address, wrap).await;
                 drop(permit);
@@ -107,12 +108,8 @@ impl Service {
         let stream = wrap(TcpStream::from_std(stream)?);
         match &self.tls {
             Some(tls) => {
-                serve_http(
-                    self.router,
-                    tokio::time::timeout(IDLE_TIMEOUT, tls.accept(stream)).await??,
-                    address,
-                )
-                .await
+                let stream = tokio::time::timeout(IDLE_TIMEOUT, tls.accept(stream)).await??;
+                serve_http(self.router, stream, address).await
             }
             None => serve_http(self.router, stream, address).await,
         }

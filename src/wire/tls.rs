@@ -26,7 +26,7 @@ fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     let found: Result<Vec<_>, _> =
         CertificateDer::pem_slice_iter(read_text(path, MAX_PEM)?.as_bytes()).collect();
     let found = found.with_context(|| format!("{} is not valid PEM", path.display()))?;
@@ -41,11 +41,11 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
 /// Trusts the certificates in `ca`, or else the system's, which `SSL_CERT_FILE` can replace.
 pub fn client_config(ca: Option<&Path>) -> Result<ClientConfig> {
     static SYSTEM: LazyLock<Arc<RootCertStore>> =
-        LazyLock::new(|| roots(rustls_native_certs::load_native_certs().certs));
-    let roots = ca
-        .map(certificates)
-        .transpose()?
-        .map_or_else(|| SYSTEM.clone(), roots);
+        LazyLock::new(|| root_store(rustls_native_certs::load_native_certs().certs));
+    let roots = match ca {
+        Some(path) => root_store(read_certificates(path)?),
+        None => SYSTEM.clone(),
+    };
     let builder = ClientConfig::builder_with_provider(provider());
     Ok(builder
         .with_safe_default_protocol_versions()?
@@ -53,12 +53,13 @@ pub fn client_config(ca: Option<&Path>) -> Result<ClientConfig> {
         .with_no_client_auth())
 }
 
-fn roots(certificates: Vec<CertificateDer<'static>>) -> Arc<RootCertStore> {
+fn root_store(certificates: Vec<CertificateDer<'static>>) -> Arc<RootCertStore> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(certificates);
     roots.into()
 }
 
+/// Certificate chains, each with its private key.
 pub type Chains = Vec<Arc<CertifiedKey>>;
 
 /// Without `keys`, each chain's file holds its key too.
@@ -71,8 +72,8 @@ pub fn read_chains(chains: &[PathBuf], keys: &[PathBuf]) -> Result<Chains> {
         keys.len()
     );
     let read = |(chain, key): (&PathBuf, &PathBuf)| {
-        let certificates = certificates(chain)?;
-        // The parser's own error may quote the file.
+        let certificates = read_certificates(chain)?;
+        // The parser's error is dropped, since it may quote the key.
         let Ok(secret) = PrivateKeyDer::from_pem_slice(read_text(key, MAX_PEM)?.as_bytes()) else {
             bail!(
                 "{} holds no PEM private key, or an encrypted one",
@@ -121,22 +122,22 @@ impl ResolvesServerCert for Certificates {
                 .iter()
                 .filter(|chain| chain.key.choose_scheme(hello.signature_schemes()).is_some())
         };
-        let name = hello
-            .server_name()
-            .filter(|_| chains.len() > 1)
-            .and_then(|name| ServerName::try_from(name).ok());
-        let covers = |chain: &CertifiedKey| {
-            verify_server_name(
-                &ParsedCertificate::try_from(chain.cert.first()?).ok()?,
-                name.as_ref()?,
-            )
-            .ok()
-        };
-        usable()
-            .find(|chain| name.is_some() && covers(chain).is_some())
-            .or_else(|| usable().next())
-            .cloned()
+        if chains.len() > 1
+            && let Some(name) = hello.server_name()
+            && let Ok(name) = ServerName::try_from(name)
+            && let Some(chain) = usable().find(|chain| is_valid_for(chain, &name))
+        {
+            return Some(chain.clone());
+        }
+        usable().next().cloned()
     }
+}
+
+fn is_valid_for(chain: &CertifiedKey, name: &ServerName<'_>) -> bool {
+    let Some(leaf) = chain.cert.first() else {
+        return false;
+    };
+    ParsedCertificate::try_from(leaf).is_ok_and(|leaf| verify_server_name(&leaf, name).is_ok())
 }
 
 /// The chain's file and the key's, if they are set.
@@ -152,20 +153,19 @@ fn read_pair(files: &[PathBuf]) -> Result<Chains> {
     read_chains(&files[..1], &files[1..])
 }
 
+/// Checks that the cluster's certificate, key and CA files can be loaded, if they are set.
 pub fn check_cluster(security: &Security) -> Result<()> {
-    cluster_files(security)?
-        .as_deref()
-        .map(read_pair)
-        .transpose()?;
-    security
-        .cluster_ca
-        .as_deref()
-        .map(certificates)
-        .transpose()
-        .map(drop)
+    if let Some(files) = cluster_files(security)? {
+        read_pair(&files)?;
+    }
+    if let Some(ca) = &security.cluster_ca {
+        read_certificates(ca)?;
+    }
+    Ok(())
 }
 
-/// For a peer port or a manager; `None` if no certificate is set. It follows changes to the files.
+/// The TLS acceptor for a peer port or a manager; `None` if no certificate is set. It reloads the
+/// certificate when the files change.
 pub fn cluster_acceptor(security: &Security) -> Result<Option<TlsAcceptor>> {
     let Some(mut watch) = cluster_files(security)?.map(Watch::new) else {
         return Ok(None);
@@ -177,15 +177,17 @@ pub fn cluster_acceptor(security: &Security) -> Result<Option<TlsAcceptor>> {
         .spawn(move || {
             while Arc::strong_count(&certificates) > 1 {
                 std::thread::sleep(WATCH_INTERVAL);
-                match watch.has_changed().then(|| read_pair(watch.paths())) {
-                    Some(Ok(chains)) => {
+                if !watch.has_changed() {
+                    continue;
+                }
+                match read_pair(watch.paths()) {
+                    Ok(chains) => {
                         certificates.replace(chains);
                         tracing::info!("reloaded the cluster certificate");
                     }
-                    Some(Err(cause)) => {
+                    Err(cause) => {
                         tracing::error!("keeping the old cluster certificate: {cause:#}")
                     }
-                    None => {}
                 }
             }
         })?;

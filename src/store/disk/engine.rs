@@ -1,4 +1,4 @@
-//! foyer, used as a lossy store of values under our own names. Nothing else imports it.
+//! A wrapper around foyer, which is used as a lossy key-value store. Nothing else imports foyer.
 
 use std::fs::{self, File};
 use std::hash::{Hash, Hasher};
@@ -23,14 +23,15 @@ use crate::store::object::CopyId;
 const BLOCK_SIZE: usize = 16 << 20;
 const IO_THREADS: usize = 16;
 const PAGE: usize = 4096;
-/// More than foyer's header and our name.
+/// More than foyer's header and our key.
 const ENTRY_OVERHEAD: usize = 128;
 
+/// The key of an entry in the engine: either a URL's record or one slice of one copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Name([u64; 3]);
+pub struct EntryKey([u64; 3]);
 
-impl Name {
-    pub fn heads(fingerprint: u64) -> Self {
+impl EntryKey {
+    pub fn record(fingerprint: u64) -> Self {
         Self([fingerprint, 0, u64::MAX])
     }
 
@@ -44,13 +45,13 @@ impl Name {
 }
 
 /// The hash is stored, so it must not depend on how the compiler derives one.
-impl Hash for Name {
+impl Hash for EntryKey {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         hasher.write(self.bytes().as_flattened());
     }
 }
 
-impl Code for Name {
+impl Code for EntryKey {
     fn encode(&self, writer: &mut impl Write) -> foyer::Result<()> {
         writer
             .write_all(self.bytes().as_flattened())
@@ -70,30 +71,34 @@ impl Code for Name {
     }
 }
 
-/// The room that a value of `length` takes in a write buffer and on the disk.
+/// The bytes that a value of `length` takes in a write buffer and on the disk.
 pub fn footprint(length: usize) -> usize {
     (length + ENTRY_OVERHEAD).next_multiple_of(PAGE)
 }
 
+/// The key-value store in the file of slices.
 pub struct Engine {
     file: Arc<SliceFile>,
-    opened: ArcSwap<Opened>,
+    instance: ArcSwap<Instance>,
 }
 
+/// The path and sizes with which the file of slices is opened.
 struct SliceFile {
     path: PathBuf,
     size: u64,
-    buffer: usize,
+    buffer_size: usize,
 }
 
-struct Opened {
-    cache: HybridCache<Name, Bytes>,
-    /// foyer's tasks end only with their runtime. This one does not wait for a disk that may be hung.
+/// One opening of the file by foyer. It is replaced after a failed write.
+struct Instance {
+    cache: HybridCache<EntryKey, Bytes>,
+    /// A runtime for this instance alone, since foyer's tasks end only with their runtime. Dropping
+    /// it does not wait for a disk that may be hung.
     threads: Spawner,
 }
 
 impl SliceFile {
-    async fn open(self: Arc<Self>) -> anyhow::Result<Opened> {
+    async fn open(self: Arc<Self>) -> anyhow::Result<Instance> {
         let mut builder = runtime::Builder::new_multi_thread();
         let runtime = builder
             .worker_threads(1)
@@ -101,111 +106,117 @@ impl SliceFile {
             .thread_name("disk")
             .enable_time()
             .build()?;
-        let (handle, threads) = (runtime.handle().clone(), Spawner::from(runtime));
+        let handle = runtime.handle().clone();
+        let threads = Spawner::from(runtime);
         let device = FileDeviceBuilder::new(&self.path).with_capacity(self.size as usize);
-        let blocks =
-            BlockEngineConfig::new(spawn_blocking(|| silently(|| device.build())).await???)
-                .with_block_size(BLOCK_SIZE)
-                .with_buffer_pool_size(self.buffer)
-                .with_submit_queue_size_threshold(2 * self.buffer)
-                // Strictly oldest first, so that an overwritten value never outlives its successor.
-                .with_eviction_pickers(vec![Box::<FifoPicker>::default()]);
-        let builder = HybridCacheBuilder::new()
+        let device = spawn_blocking(|| without_stdout(|| device.build())).await???;
+        let blocks = BlockEngineConfig::new(device)
+            .with_block_size(BLOCK_SIZE)
+            .with_buffer_pool_size(self.buffer_size)
+            .with_submit_queue_size_threshold(2 * self.buffer_size)
+            // Strictly oldest first, so that an overwritten value never outlives its successor.
+            .with_eviction_pickers(vec![Box::<FifoPicker>::default()]);
+        let cache = HybridCacheBuilder::new()
             .with_policy(HybridCachePolicy::WriteOnInsertion)
-            .with_flush_on_close(false);
-        let storage = builder
+            .with_flush_on_close(false)
             .memory(1)
             .with_shards(1)
             .storage()
-            .with_spawner(handle.into());
-        let storage = storage
+            .with_spawner(handle.into())
             .with_io_engine_config(PsyncIoEngineConfig::new())
-            .with_engine_config(blocks);
-        Ok(Opened {
-            cache: storage
-                .with_recover_mode(RecoverMode::Quiet)
-                .build()
-                .await?,
-            threads,
-        })
+            .with_engine_config(blocks)
+            .with_recover_mode(RecoverMode::Quiet)
+            .build()
+            .await?;
+        Ok(Instance { cache, threads })
     }
 
-    /// Whether a file beside it can be given a block, as far in as its own last one.
-    fn has_room(&self) -> bool {
+    /// Whether the file system can allocate one more block. The test uses a temporary file, at the
+    /// offset of this file's last block.
+    fn has_free_space(&self) -> bool {
         let path = self.path.with_extension("trial");
-        let Ok(trial) = File::create(&path) else {
+        let Ok(probe) = File::create(&path) else {
             return false;
         };
         let _ = fs::remove_file(path);
-        posix_fallocate(
-            &trial,
-            self.size as i64 - BLOCK_SIZE as i64,
-            BLOCK_SIZE as i64,
-        )
-        .is_ok()
+        let last_block = self.size as i64 - BLOCK_SIZE as i64;
+        posix_fallocate(&probe, last_block, BLOCK_SIZE as i64).is_ok()
     }
 }
 
 impl Engine {
-    /// foyer drops what one write holds beyond `buffer` bytes.
-    pub async fn open(path: PathBuf, size: u64, buffer: usize) -> anyhow::Result<Self> {
-        let file = Arc::new(SliceFile { path, size, buffer });
+    /// foyer drops whatever one write holds beyond `buffer_size` bytes.
+    pub async fn open(path: PathBuf, size: u64, buffer_size: usize) -> anyhow::Result<Self> {
+        let file = Arc::new(SliceFile {
+            path,
+            size,
+            buffer_size,
+        });
         Ok(Self {
-            opened: ArcSwap::from_pointee(file.clone().open().await?),
+            instance: ArcSwap::from_pointee(file.clone().open().await?),
             file,
         })
     }
 
-    pub async fn has_room(&self) -> bool {
+    pub async fn has_free_space(&self) -> bool {
         let file = self.file.clone();
-        spawn_blocking(move || file.has_room())
+        spawn_blocking(move || file.has_free_space())
             .await
             .unwrap_or(false)
     }
 
-    /// Needed after a write has failed, and before any other. If that write reached into a new block, foyer
-    /// has lost the block, and would go on to overwrite the one before it and then panic. Reads go on meanwhile.
+    /// Must be called after a failed write, before any other write. If the failed write reached
+    /// into a new block, foyer has lost that block, and would go on to overwrite the one before it
+    /// and then panic. Reads continue during the reopening.
     pub async fn reopen(&self) -> anyhow::Result<()> {
-        self.opened.store(Arc::new(self.file.clone().open().await?));
+        self.instance
+            .store(Arc::new(self.file.clone().open().await?));
         Ok(())
     }
 
-    pub fn may_contain(&self, name: Name) -> bool {
-        self.opened.load().cache.storage().may_contains(&name)
+    pub fn may_contain(&self, entry_key: EntryKey) -> bool {
+        self.instance
+            .load()
+            .cache
+            .storage()
+            .may_contains(&entry_key)
     }
 
     /// A damaged value is a miss.
-    pub async fn get(&self, name: Name) -> foyer::Result<Option<Bytes>> {
-        Ok(
-            match self.opened.load_full().cache.storage().load(&name).await? {
-                Load::Entry { value, .. } => Some(value),
-                Load::Piece { piece, .. } => Some(piece.value().clone()),
-                Load::Miss | Load::Throttled => None,
-            },
-        )
+    pub async fn get(&self, entry_key: EntryKey) -> foyer::Result<Option<Bytes>> {
+        let instance = self.instance.load_full();
+        let value = match instance.cache.storage().load(&entry_key).await? {
+            Load::Entry { value, .. } => Some(value),
+            Load::Piece { piece, .. } => Some(piece.value().clone()),
+            Load::Miss | Load::Throttled => None,
+        };
+        Ok(value)
     }
 
-    /// Waits until the values have been handed to the kernel, or have failed. foyer keeps its errors to itself.
-    pub async fn write(&self, values: Vec<(Name, Bytes)>) {
-        let opened = self.opened.load_full();
-        let cache = opened.cache.clone();
-        // On foyer's one thread, so that it takes them as one write and none can follow a part that failed.
-        let writing = opened.threads.spawn(async move {
-            values
-                .into_iter()
-                .for_each(|(name, value)| drop(cache.storage_writer(name).force().insert(value)));
+    /// Waits until the values have been handed to the kernel, or have failed. foyer does not report
+    /// write errors, so the caller must check what was stored.
+    pub async fn write(&self, values: Vec<(EntryKey, Bytes)>) {
+        let instance = self.instance.load_full();
+        let cache = instance.cache.clone();
+        // Runs on foyer's one thread, so that foyer takes the values as one write and none can
+        // follow a part that failed.
+        let writing = instance.threads.spawn(async move {
+            for (entry_key, value) in values {
+                cache.storage_writer(entry_key).force().insert(value);
+            }
             cache.storage().wait().await;
         });
         let _ = writing.await;
     }
 }
 
-/// foyer prints a line as it opens a file, and standard output may be the access log.
-fn silently<T>(action: impl FnOnce() -> T) -> std::io::Result<T> {
+/// Runs `action` with standard output discarded. foyer prints a line as it opens a file, and
+/// standard output may be the access log.
+fn without_stdout<T>(action: impl FnOnce() -> T) -> std::io::Result<T> {
     let stdout = std::io::stdout().lock();
-    let kept = nix::unistd::dup(&stdout)?;
+    let original = nix::unistd::dup(&stdout)?;
     nix::unistd::dup2_stdout(File::options().write(true).open("/dev/null")?)?;
-    let outcome = action();
-    nix::unistd::dup2_stdout(kept)?;
-    Ok(outcome)
+    let result = action();
+    nix::unistd::dup2_stdout(original)?;
+    Ok(result)
 }

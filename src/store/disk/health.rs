@@ -1,4 +1,4 @@
-//! Whether the disk is worth waiting for.
+//! Tracks disk faults, so that requests bypass a disk that is slow or failing.
 
 use std::fmt::Display;
 use std::time::{Duration, Instant};
@@ -7,23 +7,26 @@ use parking_lot::Mutex;
 
 use crate::telemetry::{DiskFault, DiskMetrics};
 
-/// How long reads or writes are passed over after a fault.
-const REST: Duration = Duration::from_secs(5);
+/// How long after a fault, or after a probe, the next probe is due.
+const BACKOFF: Duration = Duration::from_secs(5);
 
+/// The disk's health, tracked separately for reads and writes.
 pub struct Health {
     state: Mutex<State>,
     pub metrics: DiskMetrics,
 }
 
+/// The last fault in each direction.
 #[derive(Default)]
 struct State {
     reads: LastFault,
     writes: LastFault,
 }
 
-/// When a direction last failed, unless it has worked since.
+/// The time and kind of a direction's last fault, unless it has worked since.
 type LastFault = Option<(Instant, DiskFault)>;
 
+/// Reads or writes. A full disk fails only the writes.
 #[derive(Clone, Copy)]
 pub enum Direction {
     Read,
@@ -39,52 +42,53 @@ impl Health {
         }
     }
 
-    fn with<T>(&self, direction: Direction, change: impl FnOnce(&mut LastFault) -> T) -> T {
+    fn update<T>(&self, direction: Direction, change: impl FnOnce(&mut LastFault) -> T) -> T {
         let mut state = self.state.lock();
-        let outcome = change(match direction {
+        let result = change(match direction {
             Direction::Read => &mut state.reads,
             Direction::Write => &mut state.writes,
         });
         self.metrics
             .healthy
             .set((state.reads.is_none() && state.writes.is_none()).into());
-        outcome
+        result
     }
 
-    pub fn is_well(&self, direction: Direction) -> bool {
-        self.with(direction, |ailment| ailment.is_none())
+    pub fn is_healthy(&self, direction: Direction) -> bool {
+        self.update(direction, |last_fault| last_fault.is_none())
     }
 
-    /// Whether an ailing direction is due another try, which this call then takes.
-    pub fn is_due_a_trial(&self, direction: Direction) -> bool {
-        self.with(direction, |ailment| {
-            let due = ailment
-                .as_mut()
-                .filter(|(since, _)| since.elapsed() >= REST);
-            due.map(|(since, _)| *since = Instant::now()).is_some()
+    /// Whether an unhealthy direction is due a probe. If so, the caller must make it, and the
+    /// back-off starts again.
+    pub fn try_start_probe(&self, direction: Direction) -> bool {
+        self.update(direction, |last_fault| match last_fault {
+            Some((since, _)) if since.elapsed() >= BACKOFF => {
+                *since = Instant::now();
+                true
+            }
+            _ => false,
         })
     }
 
+    /// Whether the last fault was an error, rather than slowness.
     pub fn is_failing(&self, direction: Direction) -> bool {
-        self.with(direction, |ailment| {
-            ailment.is_some_and(|(_, fault)| fault != DiskFault::Slow)
+        self.update(direction, |last_fault| {
+            last_fault.is_some_and(|(_, fault)| fault != DiskFault::Slow)
         })
     }
 
-    pub fn failed(&self, direction: Direction, fault: DiskFault, cause: impl Display) {
+    pub fn record_fault(&self, direction: Direction, fault: DiskFault, cause: impl Display) {
         self.metrics.errors[fault].inc();
-        if self
-            .with(direction, |ailment| {
-                ailment.replace((Instant::now(), fault))
-            })
-            .is_none()
-        {
-            tracing::warn!("passing over the disk: {cause}");
+        let previous = self.update(direction, |last_fault| {
+            last_fault.replace((Instant::now(), fault))
+        });
+        if previous.is_none() {
+            tracing::warn!("bypassing the disk: {cause}");
         }
     }
 
-    pub fn worked(&self, direction: Direction) {
-        if self.with(direction, Option::take).is_some() {
+    pub fn record_success(&self, direction: Direction) {
+        if self.update(direction, Option::take).is_some() {
             tracing::info!("the disk works again");
         }
     }

@@ -1,5 +1,5 @@
-//! The fingerprints of the keys on disk, which the engine cannot list. They let a restarted node
-//! tell its peers what it holds. The file is only a hint: eight little-endian bytes an entry, each
+//! The fingerprints of the keys on disk, which the engine cannot list. A restarted node builds its
+//! summary for peers from them. The file is only a hint: eight little-endian bytes an entry, each
 //! checked against the engine when it is read.
 
 use std::fs::{self, File};
@@ -9,17 +9,19 @@ use std::path::PathBuf;
 use foldhash::HashSet;
 use parking_lot::Mutex;
 
-use super::engine::{Engine, Name};
+use super::engine::{Engine, EntryKey};
 
-/// It is pruned whenever it has grown by half, and by this many.
-const SLACK: usize = 4096;
+/// The index is pruned whenever it has grown by half, plus this many entries.
+const PRUNE_SLACK: usize = 4096;
 
-pub struct Catalogue {
+/// The set of key fingerprints on disk, and the file that stores it.
+pub struct KeyIndex {
     path: PathBuf,
-    listed: Mutex<Listed>,
+    state: Mutex<State>,
 }
 
-struct Listed {
+/// The fingerprints, and the count at which to prune those that the engine has dropped.
+struct State {
     fingerprints: HashSet<u64>,
     prune_at: usize,
 }
@@ -31,16 +33,16 @@ fn encode<'a>(fingerprints: impl IntoIterator<Item = &'a u64>) -> Vec<u8> {
         .collect()
 }
 
-impl Catalogue {
+impl KeyIndex {
     pub fn open(path: PathBuf, engine: &Engine) -> Self {
         let bytes = fs::read(&path).unwrap_or_default();
         let stored = bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes);
         let fingerprints = stored
-            .filter(|&fingerprint| engine.may_contain(Name::heads(fingerprint)))
+            .filter(|&fingerprint| engine.may_contain(EntryKey::record(fingerprint)))
             .collect();
         Self {
             path,
-            listed: Mutex::new(Listed {
+            state: Mutex::new(State {
                 fingerprints,
                 prune_at: 0,
             }),
@@ -48,35 +50,34 @@ impl Catalogue {
     }
 
     pub fn fingerprints(&self) -> Vec<u64> {
-        self.listed.lock().fingerprints.iter().copied().collect()
+        self.state.lock().fingerprints.iter().copied().collect()
     }
 
     pub fn len(&self) -> usize {
-        self.listed.lock().fingerprints.len()
+        self.state.lock().fingerprints.len()
     }
 
-    /// Blocks on the disk, but not under the lock. Only the disk's writer calls it.
+    /// Adds the fingerprints of new records. Blocks on the disk, but not under the lock. Only the
+    /// writer task calls it.
     pub fn add(&self, mut written: Vec<u64>, engine: &Engine) -> io::Result<()> {
-        let mut listed = self.listed.lock();
-        written.retain(|&fingerprint| listed.fingerprints.insert(fingerprint));
-        if listed.fingerprints.len() < listed.prune_at {
-            drop(listed);
+        let mut state = self.state.lock();
+        written.retain(|&fingerprint| state.fingerprints.insert(fingerprint));
+        if state.fingerprints.len() < state.prune_at {
+            drop(state);
             return File::options()
                 .append(true)
                 .create(true)
                 .open(&self.path)?
                 .write_all(&encode(&written));
         }
-        listed
+        state
             .fingerprints
-            .retain(|&fingerprint| engine.may_contain(Name::heads(fingerprint)));
-        listed.prune_at = listed.fingerprints.len() / 2 * 3 + SLACK;
-        let (bytes, draft) = (
-            encode(&listed.fingerprints),
-            self.path.with_extension("new"),
-        );
-        drop(listed);
-        fs::write(&draft, bytes)?;
-        fs::rename(draft, &self.path)
+            .retain(|&fingerprint| engine.may_contain(EntryKey::record(fingerprint)));
+        state.prune_at = state.fingerprints.len() / 2 * 3 + PRUNE_SLACK;
+        let bytes = encode(&state.fingerprints);
+        let temporary = self.path.with_extension("new");
+        drop(state);
+        fs::write(&temporary, bytes)?;
+        fs::rename(temporary, &self.path)
     }
 }

@@ -1,5 +1,5 @@
-//! The disk tier. A slice that is kept is written as it arrives, and read back when memory has lost it.
-//! The disk has threads of its own, and nobody waits for it for longer than [`TIMEOUT`].
+//! The disk tier. A slice is written as it arrives, and read back after memory has evicted it. The
+//! disk has threads of its own, and no request waits for it for longer than [`TIMEOUT`].
 
 mod engine;
 mod health;
@@ -15,13 +15,13 @@ use bytes::Bytes;
 use http::HeaderMap;
 use parking_lot::Mutex;
 use tokio::runtime::{self, Handle};
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::timeout;
 
-use self::engine::{Engine, Name, footprint};
+use self::engine::{Engine, EntryKey, footprint};
 use self::health::{Direction, Health};
-use self::key_index::Catalogue;
-use self::record::{Record, Setting};
+use self::key_index::KeyIndex;
+use self::record::{Record, RecordScope};
 use self::writer::{DiskWriter, Job, Queued};
 use super::data_dir::DataDir;
 use super::index::Store;
@@ -35,24 +35,27 @@ pub const MIN_DISK_SIZE: u64 = 64 << 20;
 pub const MAX_SLICE_ON_DISK: u64 = 8 << 20;
 const TIMEOUT: Duration = Duration::from_millis(500);
 /// The bytes that may wait to be written, unless a slice is larger.
-const QUEUE: usize = 6 << 20;
+const QUEUE_BYTES: usize = 6 << 20;
 
+/// The state that the disk's readers and its writer task share.
 struct Shared {
     engine: Engine,
-    catalogue: Catalogue,
+    key_index: KeyIndex,
     health: Health,
-    setting: Setting,
+    scope: RecordScope,
 }
 
+/// The disk tier: reads slices and records, and queues writes for the writer task.
 pub struct Disk {
     shared: Arc<Shared>,
     runtime: Handle,
     queue: mpsc::UnboundedSender<Queued>,
     /// One permit for each byte that the queue can take.
-    room: Arc<Semaphore>,
-    capacity: usize,
-    /// Held while a head from the disk is put in the index, so that only one copy is.
-    recalling: Mutex<()>,
+    queue_free: Arc<Semaphore>,
+    queue_capacity: usize,
+    /// Held while an object from the disk is put in the index, so that concurrent requests insert
+    /// only one.
+    load_lock: Mutex<()>,
 }
 
 impl Disk {
@@ -67,32 +70,33 @@ impl Disk {
         builder.worker_threads(1).thread_name("disk").enable_time();
         // Never shut down, since that would wait for a disk that may be hung.
         let runtime = Box::leak(Box::new(builder.build()?)).handle().clone();
-        let capacity = QUEUE.max(footprint(memory.slicing.size as usize));
-        let (slices, keys) = (folder.file("slices"), folder.file("keys"));
+        let queue_capacity = QUEUE_BYTES.max(footprint(memory.slicing.size as usize));
+        let slices = folder.file("slices");
+        let keys = folder.file("keys");
         let opened = runtime.spawn(async move {
-            let engine = Engine::open(slices, size, capacity).await?;
-            anyhow::Ok((Catalogue::open(keys, &engine), engine))
+            let engine = Engine::open(slices, size, queue_capacity).await?;
+            anyhow::Ok((KeyIndex::open(keys, &engine), engine))
         });
-        let (catalogue, engine) = opened.await?.context("cannot open its file of slices")?;
-        let setting = Setting {
+        let (key_index, engine) = opened.await?.context("cannot open its file of slices")?;
+        let scope = RecordScope {
             journal: purges.id,
             slice_size: memory.slicing.size,
         };
         let shared = Arc::new(Shared {
             engine,
-            catalogue,
+            key_index,
             health: Health::new(metrics),
-            setting,
+            scope,
         });
         let (queue, jobs) = mpsc::unbounded_channel();
-        runtime.spawn(DiskWriter::new(shared.clone(), capacity, memory).run(jobs));
+        runtime.spawn(DiskWriter::new(shared.clone(), queue_capacity, memory).run(jobs));
         Ok(Self {
             shared,
             runtime,
             queue,
-            room: Arc::new(Semaphore::new(capacity)),
-            capacity,
-            recalling: Mutex::new(()),
+            queue_free: Arc::new(Semaphore::new(queue_capacity)),
+            queue_capacity,
+            load_lock: Mutex::new(()),
         })
     }
 
@@ -101,33 +105,37 @@ impl Disk {
     }
 
     pub(super) fn fingerprints(&self) -> Vec<u64> {
-        self.shared.catalogue.fingerprints()
+        self.shared.key_index.fingerprints()
     }
 
-    fn may_contain(&self, name: Name) -> bool {
+    fn may_contain(&self, entry_key: EntryKey) -> bool {
         let Shared { engine, health, .. } = &*self.shared;
-        if !engine.may_contain(name) {
+        if !engine.may_contain(entry_key) {
             return false;
         }
-        // No viewer waits on a trial.
-        if health.is_due_a_trial(Direction::Read) {
-            self.runtime.spawn(read(self.shared.clone(), name));
+        // The probe of an unhealthy disk runs in the background, so that no viewer waits for it.
+        if health.try_start_probe(Direction::Read) {
+            self.runtime.spawn(read(self.shared.clone(), entry_key));
         }
-        health.is_well(Direction::Read)
+        health.is_healthy(Direction::Read)
     }
 
+    /// Whether the disk may have a record for `key`. Does no I/O.
     pub fn may_have(&self, key: &Key) -> bool {
-        self.may_contain(Name::heads(key.fingerprint()))
+        self.may_contain(EntryKey::record(key.fingerprint()))
     }
 
-    /// The disk's threads only read the file. The checksum runs on the caller's, which saves two hand-overs.
-    async fn load(&self, name: Name) -> Option<Bytes> {
-        self.may_contain(name).then_some(())?;
-        read(self.shared.clone(), name).await
+    /// Reads an entry. The disk's threads only read the file; the checksum is verified on the
+    /// caller's thread, which saves two thread switches.
+    async fn load(&self, entry_key: EntryKey) -> Option<Bytes> {
+        if !self.may_contain(entry_key) {
+            return None;
+        }
+        read(self.shared.clone(), entry_key).await
     }
 
     pub async fn load_slice(&self, object: &Object, index: SliceIndex) -> Option<Bytes> {
-        let bytes = self.load(Name::slice(object.copy, index)).await?;
+        let bytes = self.load(EntryKey::slice(object.copy, index)).await?;
         self.shared
             .health
             .metrics
@@ -141,72 +149,91 @@ impl Disk {
         if object.is_invalidated() || object.head().vary_key.is_personal() {
             return;
         }
-        let (health, cost) = (&self.shared.health, footprint(bytes.len()) as u32);
-        let permit = if health.is_well(Direction::Write) {
-            let waited = timeout(TIMEOUT, self.room.clone().acquire_many_owned(cost)).await;
-            let waited = waited.inspect_err(|_| {
-                health.failed(Direction::Write, DiskFault::Slow, "writes are slow")
-            });
-            waited.ok().and_then(Result::ok)
-        } else if !health.is_failing(Direction::Write) || health.is_due_a_trial(Direction::Write) {
-            self.room.clone().try_acquire_many_owned(cost).ok()
+        match self.reserve_queue(footprint(bytes.len()) as u32).await {
+            Some(permit) => {
+                let _ = self
+                    .queue
+                    .send((Job::Slice(object.clone(), index, bytes), permit));
+            }
+            None => self
+                .shared
+                .health
+                .metrics
+                .skipped_bytes
+                .inc_by(bytes.len() as u64),
+        }
+    }
+
+    /// Reserves `cost` bytes of the write queue. Only a healthy disk is waited for. A slow one gets
+    /// what fits at once, and a failing one only an occasional probe.
+    async fn reserve_queue(&self, cost: u32) -> Option<OwnedSemaphorePermit> {
+        let health = &self.shared.health;
+        if health.is_healthy(Direction::Write) {
+            let acquire = self.queue_free.clone().acquire_many_owned(cost);
+            let Ok(permit) = timeout(TIMEOUT, acquire).await else {
+                health.record_fault(Direction::Write, DiskFault::Slow, "writes are slow");
+                return None;
+            };
+            permit.ok()
+        } else if !health.is_failing(Direction::Write) || health.try_start_probe(Direction::Write) {
+            self.queue_free.clone().try_acquire_many_owned(cost).ok()
         } else {
             None
-        };
-        match permit {
-            Some(permit) => drop(
-                self.queue
-                    .send((Job::Slice(object.clone(), index, bytes), permit)),
-            ),
-            None => health.metrics.skipped_bytes.inc_by(bytes.len() as u64),
         }
     }
 
     pub fn save_head(&self, object: &Arc<Object>) {
-        self.offer(Job::Head(object.clone()));
+        self.enqueue_in_background(Job::Head(object.clone()));
     }
 
-    pub(super) fn forget(&self, key: &Key, copy: Option<CopyId>) {
-        self.offer(Job::Forget(key.clone(), copy));
+    /// Removes one copy from a URL's record, or all of them if `copy` is `None`.
+    pub(super) fn remove(&self, key: &Key, copy: Option<CopyId>) {
+        self.enqueue_in_background(Job::Remove(key.clone(), copy));
     }
 
     /// Queues a small job without making the caller wait.
-    fn offer(&self, job: Job) {
-        let (room, queue) = (self.room.clone(), self.queue.clone());
-        match room.clone().try_acquire_many_owned(footprint(0) as u32) {
-            Ok(permit) => drop(queue.send((job, permit))),
-            Err(_) => drop(self.runtime.spawn(async move {
-                if let Ok(Ok(permit)) =
-                    timeout(2 * TIMEOUT, room.acquire_many_owned(footprint(0) as u32)).await
-                {
-                    let _ = queue.send((job, permit));
-                }
-            })),
+    fn enqueue_in_background(&self, job: Job) {
+        let cost = footprint(0) as u32;
+        if let Ok(permit) = self.queue_free.clone().try_acquire_many_owned(cost) {
+            let _ = self.queue.send((job, permit));
+            return;
         }
+        let queue_free = self.queue_free.clone();
+        let queue = self.queue.clone();
+        self.runtime.spawn(async move {
+            if let Ok(Ok(permit)) = timeout(2 * TIMEOUT, queue_free.acquire_many_owned(cost)).await
+            {
+                let _ = queue.send((job, permit));
+            }
+        });
     }
 
     /// Waits until all that is queued has been written.
     pub async fn flush(&self) {
-        let _ = self.room.acquire_many(self.capacity as u32).await;
+        let _ = self
+            .queue_free
+            .acquire_many(self.queue_capacity as u32)
+            .await;
     }
 }
 
-async fn read(shared: Arc<Shared>, name: Name) -> Option<Bytes> {
+/// Reads an entry within the timeout, and records the result in the disk's health.
+async fn read(shared: Arc<Shared>, entry_key: EntryKey) -> Option<Bytes> {
     let Shared { engine, health, .. } = &*shared;
-    match timeout(TIMEOUT, engine.get(name)).await {
+    match timeout(TIMEOUT, engine.get(entry_key)).await {
         Ok(Ok(value)) => {
-            health.worked(Direction::Read);
+            health.record_success(Direction::Read);
             if value.is_none() {
                 health.metrics.errors[DiskFault::Read].inc();
             }
             return value;
         }
-        Ok(Err(cause)) => health.failed(
+        Ok(Err(cause)) => health.record_fault(
             Direction::Read,
             DiskFault::Read,
             format_args!("a read failed: {cause}"),
         ),
-        Err(_) => health.failed(Direction::Read, DiskFault::Slow, "reads are slow"),
+        Err(_) => health.record_fault(Direction::Read, DiskFault::Slow, "reads are slow"),
     }
     None
 }
@@ -215,28 +242,29 @@ impl Store {
     pub fn is_on_disk(&self, object: &Object, index: SliceIndex) -> bool {
         self.disk
             .as_ref()
-            .is_some_and(|disk| disk.may_contain(Name::slice(object.copy, index)))
+            .is_some_and(|disk| disk.may_contain(EntryKey::slice(object.copy, index)))
     }
 
-    /// The object that answers a request, from memory or else from the disk.
+    /// The object that matches a request, from memory or else from the disk.
     pub async fn get(self: &Arc<Self>, key: &Key, request: &HeaderMap) -> Option<ObjectPin> {
         let in_memory = || self.get_in_memory(key, request).map(|object| object.pin());
         if let Some(object) = in_memory() {
             return Some(object);
         }
         let disk = self.disk.as_ref()?;
-        let stored = disk.load(Name::heads(key.fingerprint())).await?;
-        let variants = Record::read(Some(&stored), key, disk.shared.setting)
-            .variants
-            .into_iter();
-        let mut variants = variants.filter_map(|variant| Some((variant.head()?, variant)));
-        let (head, variant) = variants.find(|(head, _)| head.vary_key.matches(request))?;
-        let _alone = disk.recalling.lock();
-        in_memory().or_else(|| {
-            let object = variant.into_object(self, key.clone(), head).pin();
-            (self.is_valid(&object) && self.insert(&object, request)).then_some(())?;
-            self.insert_metadata_only(&object);
-            Some(object)
-        })
+        let stored = disk.load(EntryKey::record(key.fingerprint())).await?;
+        let record = Record::read(Some(&stored), key, disk.shared.scope);
+        let (head, variant) = record.into_match(request)?;
+        let _loading = disk.load_lock.lock();
+        // Another request may have inserted it while the disk was read.
+        if let Some(object) = in_memory() {
+            return Some(object);
+        }
+        let object = variant.into_object(self, key.clone(), head).pin();
+        if !self.is_valid(&object) || !self.insert(&object, request) {
+            return None;
+        }
+        self.insert_metadata_only(&object);
+        Some(object)
     }
 }

@@ -1,9 +1,10 @@
-//! A URL's heads as they are stored, in JSON.
+//! The record of a URL on disk: the heads of its variants, in JSON.
 
 use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use http::HeaderMap;
 use serde::{Deserialize, Serialize};
 
 use crate::http_cache::{BodyRange, Head, Key, PurgeSeq, SerializedHead, Version};
@@ -11,16 +12,18 @@ use crate::store::digests::SliceDigests;
 use crate::store::index::{MAX_VARIANTS, Store};
 use crate::store::object::{CopyId, Object, ObjectMeta};
 
+/// All that the disk stores about a URL, apart from its slices.
 #[derive(Serialize, Deserialize)]
 pub struct Record {
     key: Key,
-    /// The purge journal that the stamps count in.
+    /// The id of the purge journal that the purge sequence numbers belong to.
     journal: u64,
     slice_size: u64,
     /// Newest first.
     pub variants: Vec<Variant>,
 }
 
+/// The stored metadata of one object.
 #[derive(Serialize, Deserialize)]
 pub struct Variant {
     pub copy: CopyId,
@@ -31,38 +34,45 @@ pub struct Variant {
     #[serde(rename = "stamp")]
     purge_seq: PurgeSeq,
     ranges_work: bool,
-    seen: SliceDigests,
+    #[serde(rename = "seen")]
+    digests: SliceDigests,
 }
 
-/// What a record must agree on with the running node.
+/// The values that a record must share with the running node to be usable.
 #[derive(Clone, Copy)]
-pub struct Setting {
+pub struct RecordScope {
     pub journal: u64,
     pub slice_size: u64,
 }
 
 impl Record {
-    /// The record in `bytes`, or an empty one if they are of another key or setting.
-    pub fn read(
-        bytes: Option<&[u8]>,
-        key: &Key,
-        Setting {
-            journal,
-            slice_size,
-        }: Setting,
-    ) -> Self {
-        let stored = bytes.and_then(|bytes| serde_json::from_slice::<Self>(bytes).ok());
-        let stored =
-            stored.filter(|it| (&it.key, it.journal, it.slice_size) == (key, journal, slice_size));
-        stored.unwrap_or_else(|| Self {
+    /// The record in `bytes`, or an empty one if they are malformed or of another key or scope.
+    pub fn read(bytes: Option<&[u8]>, key: &Key, scope: RecordScope) -> Self {
+        if let Some(bytes) = bytes
+            && let Ok(stored) = serde_json::from_slice::<Self>(bytes)
+            && stored.key == *key
+            && stored.journal == scope.journal
+            && stored.slice_size == scope.slice_size
+        {
+            return stored;
+        }
+        Self {
             key: key.clone(),
-            journal,
-            slice_size,
+            journal: scope.journal,
+            slice_size: scope.slice_size,
             variants: Vec::new(),
-        })
+        }
     }
 
-    /// Adds a variant, unless a copy that was checked later answers the same requests.
+    /// The newest variant that matches a request, with its head.
+    pub fn into_match(self, request: &HeaderMap) -> Option<(Head, Variant)> {
+        self.variants
+            .into_iter()
+            .filter_map(|variant| Some((variant.head()?, variant)))
+            .find(|(head, _)| head.vary_key.matches(request))
+    }
+
+    /// Adds a variant, unless a copy that was validated later matches the same requests.
     pub fn add(&mut self, variant: Variant) {
         self.variants.retain(|other| other.copy != variant.copy);
         let all = std::iter::once(variant).chain(self.variants.drain(..));
@@ -70,10 +80,10 @@ impl Record {
             .filter_map(|variant| Some((variant.head()?, variant)))
             .collect();
         all.sort_by_key(|(head, _)| Reverse(head.freshness.checked));
-        let mut selectors = Vec::new();
+        let mut vary_keys = Vec::new();
         for (head, variant) in all.into_iter().take(MAX_VARIANTS) {
-            if !selectors.contains(&head.vary_key) {
-                selectors.push(head.vary_key);
+            if !vary_keys.contains(&head.vary_key) {
+                vary_keys.push(head.vary_key);
                 self.variants.push(variant);
             }
         }
@@ -83,14 +93,19 @@ impl Record {
 impl Variant {
     /// `None` for an object that cannot be stored, or not yet.
     pub fn of(object: &Object) -> Option<Self> {
-        let length = object
-            .length()
-            .filter(|_| !object.is_invalidated() && !object.is_head_only)?;
-        // Under the lock, so that the stamp and the head belong together.
+        let length = object.length()?;
+        if object.is_invalidated() || object.is_head_only {
+            return None;
+        }
+        // Read under the lock, so that the purge sequence number and the head belong together.
         let table = object.table.read();
-        let (head, saved) = (object.head(), SystemTime::now());
-        // Such a head holds a viewer's credentials.
-        (!head.vary_key.is_personal()).then(|| Self {
+        let head = object.head();
+        let saved = SystemTime::now();
+        // A personal Vary key holds a viewer's credentials, which must not reach the disk.
+        if head.vary_key.is_personal() {
+            return None;
+        }
+        Some(Self {
             copy: object.copy,
             version: object.version,
             saved,
@@ -98,7 +113,7 @@ impl Variant {
             length,
             purge_seq: object.purge_seq(),
             ranges_work: object.ranges_work(),
-            seen: table.digests.clone(),
+            digests: table.digests.clone(),
         })
     }
 
@@ -107,26 +122,16 @@ impl Variant {
     }
 
     pub fn into_object(self, store: &Arc<Store>, key: Key, head: Head) -> Arc<Object> {
-        let Self {
-            copy,
-            version,
-            purge_seq,
-            ..
-        } = self;
-        let body_range = BodyRange::whole(Some(self.length));
-        let object = Object::new(
-            store,
-            ObjectMeta {
-                key,
-                head,
-                version,
-                body_range,
-                purge_seq,
-                is_head_only: false,
-            },
-            copy,
-        );
-        object.table.write().digests = self.seen;
+        let meta = ObjectMeta {
+            key,
+            head,
+            version: self.version,
+            body_range: BodyRange::whole(Some(self.length)),
+            purge_seq: self.purge_seq,
+            is_head_only: false,
+        };
+        let object = Object::new(store, meta, self.copy);
+        object.table.write().digests = self.digests;
         if !self.ranges_work {
             object.distrust_ranges();
         }
@@ -142,13 +147,11 @@ mod fuzzing {
 
     #[test]
     fn records() {
-        let (key, setting) = (
-            Key::plain("/a"),
-            Setting {
-                journal: 1,
-                slice_size: 4096,
-            },
-        );
+        let key = Key::plain("/a");
+        let scope = RecordScope {
+            journal: 1,
+            slice_size: 4096,
+        };
         let variant = |vary: u64| Variant {
             copy: [1, vary],
             version: Version::Single([3; 16]),
@@ -157,19 +160,19 @@ mod fuzzing {
             length: 5000,
             purge_seq: PurgeSeq(4),
             ranges_work: true,
-            seen: SliceDigests::new(SliceIndex(0)..SliceIndex(2)),
+            digests: SliceDigests::new(SliceIndex(0)..SliceIndex(2)),
         };
-        let mut record = Record::read(None, &key, setting);
-        [1, 2]
-            .into_iter()
-            .for_each(|vary| record.add(variant(vary)));
+        let mut record = Record::read(None, &key, scope);
+        record.add(variant(1));
+        record.add(variant(2));
         crate::fuzz::run(&[serde_json::to_vec(&record).unwrap()], |input| {
-            let mut record = Record::read(Some(input), &key, setting);
-            let is_sound = !record.variants.is_empty();
+            let mut record = Record::read(Some(input), &key, scope);
+            let is_valid = !record.variants.is_empty();
             record.add(variant(3));
-            for Variant { seen, .. } in &record.variants {
+            for Variant { digests, .. } in &record.variants {
                 assert!(
-                    seen.frontier() >= seen.promised.start && !seen.matches(seen.frontier(), b"")
+                    digests.frontier() >= digests.promised.start
+                        && !digests.matches(digests.frontier(), b"")
                 );
             }
             assert!(
@@ -179,7 +182,7 @@ mod fuzzing {
                     .all(|variant| variant.head().is_some())
                     && !record.variants.is_empty()
             );
-            is_sound
+            is_valid
         });
     }
 }

@@ -9,105 +9,108 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
-use super::engine::{Name, footprint};
+use super::engine::{EntryKey, footprint};
 use super::health::Direction;
 use super::record::{Record, Variant};
 use super::{Shared, TIMEOUT};
 use crate::http_cache::{Key, SliceIndex};
-use crate::store::budget::Charge;
 use crate::store::memory::Memory;
 use crate::store::object::{CopyId, Object};
+use crate::store::quota::Charge;
 use crate::telemetry::DiskFault;
 
-/// The memory that the engine's index and the catalogue take for one URL, about.
+/// Roughly the memory that the engine's index and the key index take for one URL.
 const INDEX_COST: u64 = 256;
-/// Between reopenings of the engine, each of which reads its whole index. It doubles until a write works.
-const LEAST_PAUSE: Duration = Duration::from_secs(4);
-const MOST_PAUSE: Duration = Duration::from_secs(3600);
+/// The first wait before the engine is reopened, which reads its whole index. The wait doubles
+/// until a write succeeds.
+const MIN_REOPEN_BACKOFF: Duration = Duration::from_secs(4);
+const MAX_REOPEN_BACKOFF: Duration = Duration::from_secs(3600);
 
+/// A request to the writer task.
 pub enum Job {
     Slice(Arc<Object>, SliceIndex, Bytes),
     Head(Arc<Object>),
     /// One copy of a URL, or all.
-    Forget(Key, Option<CopyId>),
+    Remove(Key, Option<CopyId>),
 }
 
+/// A job with its share of the queue's capacity, which is held until the job is done.
 pub type Queued = (Job, OwnedSemaphorePermit);
 
+/// A job's effect on the record of its URL.
 enum Change {
     Save(Arc<Object>),
-    Forget(Option<CopyId>),
+    Remove(Option<CopyId>),
 }
 
+/// A key and value to write to the engine.
 struct Entry {
-    name: Name,
+    entry_key: EntryKey,
     bytes: Bytes,
-    kind: Kind,
+    kind: EntryKind,
 }
 
+/// What an entry holds, which decides how its write is verified.
 #[derive(PartialEq)]
-enum Kind {
+enum EntryKind {
     Slice,
-    FirstRecord,
-    LaterRecord,
+    NewRecord,
+    ReplacementRecord,
 }
 
+/// The state of the writer task.
 pub struct DiskWriter {
     shared: Arc<Shared>,
-    buffer: usize,
-    /// Counts the index against the memory budget, up to `index_limit`.
+    buffer_size: usize,
+    /// Counts the disk's indexes against the memory limit, up to `index_limit`.
     index_charge: Charge,
     index_limit: u64,
-    /// Once a write has failed, nothing is written until the engine has been reopened, at this time or later.
+    /// Set after a failed write. Nothing is written until the engine has been reopened, at this
+    /// time or later.
     reopen_at: Option<Instant>,
-    pause: Duration,
+    reopen_backoff: Duration,
 }
 
 impl DiskWriter {
-    pub fn new(shared: Arc<Shared>, buffer: usize, memory: &Memory) -> Self {
-        let (index_charge, index_limit) = (memory.empty_charge(), memory.limit() / 2);
+    pub fn new(shared: Arc<Shared>, buffer_size: usize, memory: &Memory) -> Self {
         Self {
             shared,
-            buffer,
-            index_charge,
-            index_limit,
+            buffer_size,
+            index_charge: memory.empty_charge(),
+            index_limit: memory.limit() / 2,
             reopen_at: None,
-            pause: LEAST_PAUSE,
+            reopen_backoff: MIN_REOPEN_BACKOFF,
         }
     }
 
     pub async fn run(mut self, mut queue: mpsc::UnboundedReceiver<Queued>) {
-        let (mut batch, mut charged) = (Vec::new(), 0);
+        let mut batch = Vec::new();
+        let mut charged = 0;
         loop {
-            let cost = (self.shared.catalogue.len() as u64 * INDEX_COST).min(self.index_limit);
+            let cost = (self.shared.key_index.len() as u64 * INDEX_COST).min(self.index_limit);
             self.index_charge.add(cost.saturating_sub(charged));
             charged = charged.max(cost);
             if queue.recv_many(&mut batch, usize::MAX).await == 0 {
                 return;
             }
-            let (jobs, _room): (Vec<_>, Vec<_>) = batch.drain(..).unzip();
+            let (jobs, _permits): (Vec<_>, Vec<_>) = batch.drain(..).unzip();
             if self.may_write().await {
                 self.write(jobs).await;
                 continue;
             }
-            let lengths = jobs.iter().map(|job| {
+            for job in &jobs {
                 if let Job::Slice(.., bytes) = job {
-                    bytes.len() as u64
-                } else {
-                    0
+                    let metrics = &self.shared.health.metrics;
+                    metrics.skipped_bytes.inc_by(bytes.len() as u64);
                 }
-            });
-            self.shared
-                .health
-                .metrics
-                .skipped_bytes
-                .inc_by(lengths.sum());
+            }
         }
     }
 
+    /// Reopens the engine if that is due, and tells whether it can be written to.
     async fn may_write(&mut self) -> bool {
         if self.reopen_at.is_some_and(|time| time <= Instant::now())
-            && self.shared.engine.has_room().await
+            && self.shared.engine.has_free_space().await
         {
             match self.shared.engine.reopen().await {
                 Ok(()) => self.reopen_at = None,
@@ -120,45 +123,45 @@ impl DiskWriter {
     fn fail(&mut self, cause: impl Display) {
         self.shared
             .health
-            .failed(Direction::Write, DiskFault::Write, cause);
-        (self.reopen_at, self.pause) = (
-            Some(Instant::now() + self.pause),
-            (2 * self.pause).min(MOST_PAUSE),
-        );
+            .record_fault(Direction::Write, DiskFault::Write, cause);
+        self.reopen_at = Some(Instant::now() + self.reopen_backoff);
+        self.reopen_backoff = (2 * self.reopen_backoff).min(MAX_REOPEN_BACKOFF);
     }
 
     async fn write(&mut self, jobs: Vec<Job>) {
-        let began = Instant::now();
-        let (mut changes, mut entries) = (HashMap::<Key, Vec<Change>>::default(), Vec::new());
+        let started = Instant::now();
+        let mut changes = HashMap::<Key, Vec<Change>>::default();
+        let mut entries = Vec::new();
         for job in jobs {
             let (key, change) = match job {
                 Job::Slice(object, index, bytes) => {
                     entries.push(Entry {
-                        name: Name::slice(object.copy, index),
+                        entry_key: EntryKey::slice(object.copy, index),
                         bytes,
-                        kind: Kind::Slice,
+                        kind: EntryKind::Slice,
                     });
                     (object.key.clone(), Change::Save(object))
                 }
                 Job::Head(object) => (object.key.clone(), Change::Save(object)),
-                Job::Forget(key, copy) => (key, Change::Forget(copy)),
+                Job::Remove(key, copy) => (key, Change::Remove(copy)),
             };
             changes.entry(key).or_default().push(change);
         }
-        let mut listed = Vec::new();
+        let mut fingerprints = Vec::new();
         for (key, changes) in changes {
-            entries.extend(self.revise(&key, changes, &mut listed).await);
+            entries.extend(self.updated_record(&key, changes, &mut fingerprints).await);
         }
         let (written, lost) = entries.split_at(self.commit(&entries).await);
         let shared = self.shared.clone();
-        // The catalogue is a hint, whose failure does not matter.
+        // The key index is only a hint, so a failure to write it does not matter.
         let _ =
-            tokio::task::spawn_blocking(move || shared.catalogue.add(listed, &shared.engine)).await;
+            tokio::task::spawn_blocking(move || shared.key_index.add(fingerprints, &shared.engine))
+                .await;
 
         let slice_bytes = |entries: &[Entry]| {
             entries
                 .iter()
-                .filter(|entry| entry.kind == Kind::Slice)
+                .filter(|entry| entry.kind == EntryKind::Slice)
                 .map(|entry| entry.bytes.len() as u64)
                 .sum()
         };
@@ -167,35 +170,40 @@ impl DiskWriter {
         health.metrics.skipped_bytes.inc_by(slice_bytes(lost));
         if !lost.is_empty() {
             self.fail("a write failed; it may be full");
-        } else if slice_bytes(written) > 0 && began.elapsed() < TIMEOUT {
-            health.worked(Direction::Write);
-            self.pause = LEAST_PAUSE;
+        } else if slice_bytes(written) > 0 && started.elapsed() < TIMEOUT {
+            health.record_success(Direction::Write);
+            self.reopen_backoff = MIN_REOPEN_BACKOFF;
         }
     }
 
     /// Writes a buffer at a time, until one fails. Returns how many entries are on the disk.
     async fn commit(&self, entries: &[Entry]) -> usize {
-        let (engine, mut done) = (&self.shared.engine, 0);
+        let engine = &self.shared.engine;
+        let mut done = 0;
         while done < entries.len() {
             let mut size = 0;
             let fitting = entries[done..].iter().take_while(|entry| {
                 size += footprint(entry.bytes.len());
-                size <= self.buffer
+                size <= self.buffer_size
             });
             let part = &entries[done..done + fitting.count().max(1)];
-            engine
-                .write(
-                    part.iter()
-                        .map(|entry| (entry.name, entry.bytes.clone()))
-                        .collect(),
-                )
-                .await;
-            for Entry { name, bytes, kind } in part {
-                // The engine indexes only what it wrote, but an older record would pass for its replacement.
+            let values = part
+                .iter()
+                .map(|entry| (entry.entry_key, entry.bytes.clone()))
+                .collect();
+            engine.write(values).await;
+            for Entry {
+                entry_key,
+                bytes,
+                kind,
+            } in part
+            {
+                // The engine indexes only what it wrote, but an older record under the same key
+                // would pass for its replacement, so a replacement is read back.
                 let is_written = match kind {
-                    Kind::Slice | Kind::FirstRecord => engine.may_contain(*name),
-                    Kind::LaterRecord => engine
-                        .get(*name)
+                    EntryKind::Slice | EntryKind::NewRecord => engine.may_contain(*entry_key),
+                    EntryKind::ReplacementRecord => engine
+                        .get(*entry_key)
                         .await
                         .is_ok_and(|stored| stored.as_ref() == Some(bytes)),
                 };
@@ -208,51 +216,57 @@ impl DiskWriter {
         done
     }
 
-    /// A URL's new record, unless it has none and needs none. Its fingerprint is `listed` if it has any variant.
-    async fn revise(
+    /// A URL's record after `changes`, or `None` if it has no record and needs none. Adds the URL's
+    /// fingerprint to `fingerprints` if any variant is left.
+    async fn updated_record(
         &self,
         key: &Key,
         mut changes: Vec<Change>,
-        listed: &mut Vec<u64>,
+        fingerprints: &mut Vec<u64>,
     ) -> Option<Entry> {
         let fingerprint = key.fingerprint();
         let stored = self
             .shared
             .engine
-            .get(Name::heads(fingerprint))
+            .get(EntryKey::record(fingerprint))
             .await
             .ok()
             .flatten();
-        let mut record = Record::read(stored.as_deref(), key, self.shared.setting);
+        let mut record = Record::read(stored.as_deref(), key, self.shared.scope);
         changes.dedup_by(
             |a, b| matches!((a, b), (Change::Save(a), Change::Save(b)) if Arc::ptr_eq(a, b)),
         );
         for change in changes {
             match change {
-                Change::Save(object) => Variant::of(&object)
-                    .into_iter()
-                    .for_each(|variant| record.add(variant)),
-                Change::Forget(copy) => record
-                    .variants
-                    .retain(|variant| copy.is_some_and(|copy| copy != variant.copy)),
+                Change::Save(object) => {
+                    if let Some(variant) = Variant::of(&object) {
+                        record.add(variant);
+                    }
+                }
+                Change::Remove(Some(copy)) => {
+                    record.variants.retain(|variant| variant.copy != copy)
+                }
+                Change::Remove(None) => record.variants.clear(),
             }
         }
         if stored.is_none() && record.variants.is_empty() {
             return None;
         }
         let mut bytes = serde_json::to_vec(&record).ok()?;
-        while footprint(bytes.len()) > self.buffer && record.variants.pop().is_some() {
+        while footprint(bytes.len()) > self.buffer_size && record.variants.pop().is_some() {
             bytes = serde_json::to_vec(&record).ok()?;
         }
-        listed.extend((!record.variants.is_empty()).then_some(fingerprint));
+        if !record.variants.is_empty() {
+            fingerprints.push(fingerprint);
+        }
         let kind = if stored.is_some() {
-            Kind::LaterRecord
+            EntryKind::ReplacementRecord
         } else {
-            Kind::FirstRecord
+            EntryKind::NewRecord
         };
         // An empty record is written too: what the engine deletes comes back after a restart.
         Some(Entry {
-            name: Name::heads(fingerprint),
+            entry_key: EntryKey::record(fingerprint),
             bytes: bytes.into(),
             kind,
         })

@@ -4,18 +4,19 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-pub struct Budget {
+/// A limit in bytes, and the sum of the live charges against it. The sum may exceed the limit.
+pub struct Quota {
     limit: u64,
     used: AtomicU64,
 }
 
-/// Bytes counted against a budget until this is dropped.
+/// Bytes counted against a quota until this is dropped.
 pub struct Charge {
-    budget: Arc<Budget>,
+    quota: Arc<Quota>,
     bytes: AtomicU64,
 }
 
-impl Budget {
+impl Quota {
     pub fn new(limit: u64) -> Arc<Self> {
         Arc::new(Self {
             limit,
@@ -37,12 +38,12 @@ impl Budget {
 
     pub fn empty_charge(self: &Arc<Self>) -> Charge {
         Charge {
-            budget: self.clone(),
+            quota: self.clone(),
             bytes: AtomicU64::new(0),
         }
     }
 
-    /// A charge that fits within the limit, or none.
+    /// A charge for `bytes`, unless it would exceed the limit.
     pub fn try_charge(self: &Arc<Self>, bytes: u64) -> Option<Charge> {
         let charge = self.empty_charge();
         charge.add(bytes);
@@ -53,12 +54,12 @@ impl Budget {
 impl Charge {
     pub fn add(&self, bytes: u64) {
         self.bytes.fetch_add(bytes, Relaxed);
-        self.budget.used.fetch_add(bytes, Relaxed);
+        self.quota.used.fetch_add(bytes, Relaxed);
     }
 }
 
 impl Drop for Charge {
     fn drop(&mut self) {
-        self.budget.used.fetch_sub(*self.bytes.get_mut(), Relaxed);
+        self.quota.used.fetch_sub(*self.bytes.get_mut(), Relaxed);
     }
 }
