@@ -21,7 +21,7 @@ use parking_lot::Mutex;
 use super::quota::Charge;
 
 const HUGE_PAGE: usize = 2 << 20;
-const MIN_REGION_SIZE: usize = 8 << 20;
+pub(super) const MIN_REGION_SIZE: usize = 8 << 20;
 /// The most address space to reserve. Addresses cost no memory until they are used.
 const MAX_SIZE: u64 = 8 << 40;
 
@@ -274,36 +274,8 @@ impl SlotWriter {
 
 #[cfg(test)]
 mod tests {
-    use std::io::Read;
-    use std::net::{TcpListener, TcpStream};
-
     use super::*;
-    use crate::store::SplicePipe;
     use crate::store::quota::Quota;
-
-    #[test]
-    fn a_slow_viewer_keeps_its_bytes_when_the_addresses_are_reused() {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let mut viewer = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
-        let (socket, _) = listener.accept().unwrap();
-        let arena = Arena::new(1 << 20, 1).unwrap();
-        let quota = Quota::new(0);
-        let take = |length| arena.take(length, quota.empty_charge());
-        let addresses = [1, 2].map(|filler| {
-            let mut slot = take(MIN_REGION_SIZE).unwrap();
-            assert!(take(1).is_none());
-            slot.append(&[filler; 8192]).unwrap();
-            assert!(arena.holds(&slot.bytes()) && !arena.holds(&[filler]));
-            assert_eq!(
-                SplicePipe::send(&arena, &socket, &slot.bytes(), false).unwrap(),
-                8192
-            );
-            slot.bytes().as_ptr()
-        });
-        let mut received = [0; 16384];
-        viewer.read_exact(&mut received).unwrap();
-        assert!(addresses[0] == addresses[1] && received == *[[1; 8192], [2; 8192]].as_flattened());
-    }
 
     #[test]
     fn freeing_a_slot_leaves_its_neighbours_intact() {

@@ -1,47 +1,33 @@
-//! Which fill writes which slices. A fill claims a range of slices; readers that need those slices
-//! wait for it, and their demand sets its pace.
+//! A running fill as its object's readers see it: the slices that it has claimed, and how far
+//! readers need it to go.
 
-use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, timeout_at};
 
-use super::index::Store;
-use super::object::{Object, ObjectPin, SliceTable};
-use super::slice::{FillError, Slice};
-use super::writer::SliceWriter;
 use crate::http_cache::SliceIndex;
 use crate::overlay::FillSource;
-
-/// A reader waits for a running fill that is within this many bytes of its slice, rather than start
-/// another.
-const MAX_JOIN_DISTANCE: u64 = 4 << 20;
-/// A fill with at most this many bytes left finishes even without readers, since the bytes are
-/// already on their way.
-const NEARLY_DONE: u64 = 4 << 20;
-/// The same for an object that is not seekable, where stopping would mean fetching it all again.
-const NEARLY_DONE_UNSEEKABLE: u64 = 64 << 20;
-/// How long a fill waits for stalled readers, if another fill could resume later.
-const STALL_TIMEOUT: Duration = Duration::from_secs(30);
-/// How long a fill without readers goes on, or waits for a new one.
-const NO_READERS_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The id of a fill, unique among those of one object.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct FillId(u32);
 
+impl FillId {
+    pub fn next(self) -> Self {
+        Self(self.0.wrapping_add(1))
+    }
+}
+
 /// A running fill's entry in its object's table: the slices that it has yet to write.
 pub(super) struct FillRange {
-    id: FillId,
+    pub id: FillId,
     /// The first slice that the fill has not begun.
     pub next: SliceIndex,
     pub end: SliceIndex,
     /// One past the furthest slice that a reader has requested from this fill.
-    demand: SliceIndex,
-    wakeup: Arc<Notify>,
-    fill_source: watch::Receiver<FillSource>,
+    pub demand: SliceIndex,
+    pub wakeup: Arc<Notify>,
+    pub fill_source: watch::Receiver<FillSource>,
 }
 
 /// Whether a slice is in memory, on its way, or neither.
@@ -53,371 +39,13 @@ pub enum SliceState {
 }
 
 impl FillRange {
-    /// Whether a reader of `index` should wait for this fill.
-    fn is_joinable_at(&self, object: &Object, index: SliceIndex) -> bool {
-        let max_distance = if object.is_seekable() {
-            object.slicing.count(MAX_JOIN_DISTANCE)
-        } else {
-            u64::MAX
-        };
-        (self.next..self.end).contains(&index)
-            && index < self.demand.max(self.next).plus(max_distance)
-    }
-
-    fn request_slice(&mut self, index: SliceIndex) -> Arc<Slice> {
+    /// Records that a reader is waiting for the slice at `index`.
+    pub fn raise_demand(&mut self, index: SliceIndex) {
         self.demand = self.demand.max(index.plus(1));
         self.wake();
-        Arc::new(Slice::pending(self.id))
     }
 
     pub fn wake(&self) {
         self.wakeup.notify_one();
-    }
-}
-
-/// A fill's claim on its range of slices. Dropping it fails the unfinished slices, so that their
-/// readers learn why the fill stopped.
-pub struct FillGuard {
-    store: Arc<Store>,
-    object: Arc<Object>,
-    id: FillId,
-    wakeup: Arc<Notify>,
-    fill_source: watch::Sender<FillSource>,
-    no_readers_since: Option<Instant>,
-    /// Set once the fill is to be finished whatever the demand.
-    runs_to_end: bool,
-    /// What the readers of unfinished slices get when the guard is dropped.
-    error: FillError,
-}
-
-/// What a fill should do with the bytes of its next slice.
-pub enum Step {
-    Write(SliceWriter),
-    /// The slice is in memory already, or another fill has it.
-    Skip,
-    Stop,
-}
-
-impl Store {
-    /// The slice at `index`. If no fill is going to write it, the caller also gets the guard of a
-    /// new fill, and must start that fill. Its range ends at `until` or where other slices begin.
-    pub fn get_or_claim(
-        self: &Arc<Self>,
-        object: &ObjectPin,
-        index: SliceIndex,
-        until: SliceIndex,
-    ) -> (Arc<Slice>, Option<FillGuard>) {
-        let mut table = object.table.write();
-        if let Some(slice) = table.slices.get(&index) {
-            if let Some(fill) = table.fills.iter().find(|fill| fill.id == slice.fill) {
-                fill.wake();
-            }
-            return (slice.clone(), None);
-        }
-        let joinable = table
-            .fills
-            .iter()
-            .position(|fill| fill.is_joinable_at(object, index));
-        // A new fill is added at the end.
-        let position = joinable.unwrap_or(table.fills.len());
-        let mut guard = None;
-        if joinable.is_none() {
-            let slices = range_for_new_fill(object, &table, index, until);
-            guard = Some(self.add_fill(object, &mut table, slices));
-        }
-        let slice = table.fills[position].request_slice(index);
-        table.slices.insert(index, slice.clone());
-        (slice, guard)
-    }
-
-    /// Claims the slices that a response already under way will supply.
-    pub fn claim(self: &Arc<Self>, object: &ObjectPin, slices: Range<SliceIndex>) -> FillGuard {
-        self.add_fill(object, &mut object.table.write(), slices)
-    }
-
-    fn add_fill(
-        self: &Arc<Self>,
-        object: &Arc<Object>,
-        table: &mut SliceTable,
-        slices: Range<SliceIndex>,
-    ) -> FillGuard {
-        table.last_fill_id = FillId(table.last_fill_id.0.wrapping_add(1));
-        let id = table.last_fill_id;
-        let wakeup = Arc::new(Notify::new());
-        let (fill_source, source_receiver) = watch::channel(FillSource::Undecided);
-        table.fills.push(FillRange {
-            id,
-            next: slices.start,
-            end: slices.end,
-            demand: slices.start.plus(1),
-            wakeup: wakeup.clone(),
-            fill_source: source_receiver,
-        });
-        FillGuard {
-            store: self.clone(),
-            object: object.clone(),
-            id,
-            wakeup,
-            fill_source,
-            no_readers_since: None,
-            runs_to_end: false,
-            error: FillError::Abandoned,
-        }
-    }
-}
-
-impl Object {
-    pub fn slice_state(&self, index: SliceIndex) -> SliceState {
-        let table = self.table.read();
-        let fill = match table.slices.get(&index) {
-            Some(slice) if slice.whole().is_some() => return SliceState::Present,
-            Some(slice) => table.fills.iter().find(|fill| fill.id == slice.fill),
-            None => table
-                .fills
-                .iter()
-                .find(|fill| fill.is_joinable_at(self, index)),
-        };
-        fill.map_or(SliceState::Absent, |fill| {
-            SliceState::InFlight(fill.fill_source.clone())
-        })
-    }
-
-    /// The slice at `index` for a peer, if it is complete or is to be written by a fill that peers
-    /// may wait for. Never starts a fill.
-    pub fn follow(&self, index: SliceIndex) -> Option<Arc<Slice>> {
-        let mut table = self.table.write();
-        let SliceTable { slices, fills, .. } = &mut *table;
-        let mut followable = fills
-            .iter_mut()
-            .filter(|fill| fill.fill_source.borrow().may_be_followed());
-        if let Some(slice) = slices.get(&index) {
-            let is_available =
-                slice.whole().is_some() || followable.any(|fill| fill.id == slice.fill);
-            return is_available.then(|| slice.clone());
-        }
-        let fill = followable.find(|fill| fill.is_joinable_at(self, index))?;
-        let slice = fill.request_slice(index);
-        slices.insert(index, slice.clone());
-        Some(slice)
-    }
-}
-
-/// The slices that a new fill should claim, for a reader that needs `index`.
-fn range_for_new_fill(
-    object: &Object,
-    table: &SliceTable,
-    index: SliceIndex,
-    until: SliceIndex,
-) -> Range<SliceIndex> {
-    if !object.version.is_validated() {
-        // Each slice before the frontier can be checked against its digest. The later ones must
-        // come in one response that first repeats the earlier ones.
-        let frontier = table.digests.frontier();
-        return if index < frontier {
-            index..frontier
-        } else {
-            frontier..table.digests.promised.end.max(index.plus(1))
-        };
-    }
-    if !object.is_seekable() {
-        return index..object.end_index();
-    }
-    let next_present = table
-        .slices
-        .range(index..)
-        .next()
-        .map(|(&present, _)| present);
-    let later_fills = table
-        .fills
-        .iter()
-        .filter(|fill| fill.next < fill.end && fill.next > index)
-        .map(|fill| fill.next);
-    let end = later_fills.chain(next_present).fold(until, SliceIndex::min);
-    index..end.max(index.plus(1))
-}
-
-impl FillGuard {
-    pub fn object(&self) -> &Arc<Object> {
-        &self.object
-    }
-
-    fn with_range<T>(&self, change: impl FnOnce(&mut FillRange) -> T) -> Option<T> {
-        self.object
-            .table
-            .write()
-            .fills
-            .iter_mut()
-            .find(|fill| fill.id == self.id)
-            .map(change)
-    }
-
-    /// The slices that the fill has not begun.
-    pub fn rest(&self) -> Range<SliceIndex> {
-        self.with_range(|fill| fill.next..fill.end)
-            .unwrap_or_default()
-    }
-
-    /// Extends the fill to the whole object, because the origin is sending all of it anyway.
-    pub fn widen(&mut self) {
-        let end = self.object.end_index();
-        self.with_range(|fill| {
-            fill.next = SliceIndex(0);
-            fill.end = end;
-        });
-    }
-
-    /// Whether another fill will reach `index`, as it reads to the end of an object whose origin
-    /// does not support ranges.
-    pub fn is_covered(&self, index: SliceIndex) -> bool {
-        let end = self.object.end_index();
-        let covers = |fill: &FillRange| fill.id != self.id && fill.next <= index && fill.end == end;
-        !self.object.ranges_work()
-            && self.object.version.is_validated()
-            && self.object.table.read().fills.iter().any(covers)
-    }
-
-    /// Leaves the slices from `end` on to other fills.
-    pub fn shorten(&mut self, end: SliceIndex) {
-        self.with_range(|fill| fill.end = fill.end.min(end.max(fill.next)));
-    }
-
-    pub fn fill_source(&self) -> FillSource {
-        *self.fill_source.borrow()
-    }
-
-    pub fn set_fill_source(&self, fill_source: FillSource) {
-        self.fill_source.send_replace(fill_source);
-    }
-
-    /// Makes the fill go on to its end whether or not anybody reads it.
-    pub fn run_to_end(&mut self) {
-        self.runs_to_end = true;
-    }
-
-    /// Ends the fill, giving `error` to the readers of its unfinished slices.
-    pub fn fail(mut self, error: FillError) {
-        self.error = error;
-    }
-
-    /// Whether the object has had no reader for so long that the fill should stop, even mid-slice.
-    pub fn has_no_readers(&mut self) -> bool {
-        if self.object.is_pinned() {
-            self.no_readers_since = None;
-            return false;
-        }
-        let since = self.no_readers_since.get_or_insert_with(Instant::now);
-        since.elapsed() >= NO_READERS_TIMEOUT
-    }
-
-    /// Waits until the next slice is wanted, or until it is clear that it will not be.
-    pub async fn next_slice(&mut self) -> Step {
-        let paused_at = Instant::now();
-        loop {
-            if let Some(step) = self.try_next_slice() {
-                return step;
-            }
-            let is_seekable = self.object.is_seekable();
-            let has_readers = self.object.is_pinned();
-            let deadline = match (has_readers, is_seekable) {
-                (true, true) => paused_at + STALL_TIMEOUT,
-                (true, false) => Instant::now() + STALL_TIMEOUT,
-                (false, true) if !self.is_nearly_done(&self.rest()) => return Step::Stop,
-                (false, _) => Instant::now() + NO_READERS_TIMEOUT,
-            };
-            if timeout_at(deadline, self.wakeup.notified()).await.is_err() {
-                self.runs_to_end = self.is_nearly_done(&self.rest());
-                if !self.runs_to_end && (is_seekable || !has_readers) {
-                    return Step::Stop;
-                }
-            }
-        }
-    }
-
-    fn is_nearly_done(&self, rest: &Range<SliceIndex>) -> bool {
-        let slicing = self.object.slicing;
-        if self.object.length().is_none() {
-            // A live segment is likely to end soon, and to be requested again.
-            return slicing.start(rest.start) < 2 * NEARLY_DONE;
-        }
-        let threshold = if self.object.is_seekable() {
-            NEARLY_DONE
-        } else {
-            NEARLY_DONE_UNSEEKABLE
-        };
-        let bytes_left = slicing
-            .start(rest.end)
-            .saturating_sub(slicing.start(rest.start));
-        bytes_left <= threshold.min(self.store.memory.limit() / 4)
-    }
-
-    /// `None` if the fill should wait for demand.
-    fn try_next_slice(&self) -> Option<Step> {
-        let mut table = self.object.table.write();
-        let SliceTable { slices, fills, .. } = &mut *table;
-        let Some(fill) = fills
-            .iter_mut()
-            .find(|fill| fill.id == self.id && fill.next < fill.end)
-        else {
-            return Some(Step::Stop);
-        };
-        let index = fill.next;
-        let is_taken = slices
-            .get(&index)
-            .is_some_and(|slice| slice.fill != self.id || slice.whole().is_some());
-        let is_requested = fill.demand > index;
-        let is_wanted = if self.object.is_pinned() {
-            is_requested
-        } else {
-            self.is_nearly_done(&(index..fill.end))
-        };
-        if is_taken && !is_requested && self.object.is_seekable() {
-            return Some(Step::Stop);
-        }
-        if !is_wanted && !self.runs_to_end {
-            return None;
-        }
-        fill.next = index.plus(1);
-        if is_taken {
-            return Some(Step::Skip);
-        }
-        let slice = slices
-            .entry(index)
-            .or_insert_with(|| Arc::new(Slice::pending(self.id)))
-            .clone();
-        drop(table);
-        Some(Step::Write(SliceWriter::new(
-            self.store.clone(),
-            self.object.clone(),
-            index,
-            slice,
-        )))
-    }
-}
-
-impl Drop for FillGuard {
-    fn drop(&mut self) {
-        // An object whose length was never learnt cannot serve a new request.
-        if self.object.length().is_none() {
-            self.store.remove_from_index(&self.object);
-        }
-        let mut table = self.object.table.write();
-        let Some(position) = table.fills.iter().position(|fill| fill.id == self.id) else {
-            return;
-        };
-        let fill = table.fills.swap_remove(position);
-        if table.fills.is_empty() {
-            // Frees the allocation, which an idle object does not need.
-            table.fills = Vec::new();
-        }
-        let pending = SliceIndex(fill.next.0.saturating_sub(1))..fill.demand.max(fill.next);
-        let unfinished = |_: &SliceIndex, slice: &mut Arc<Slice>| {
-            slice.fill == self.id && slice.whole().is_none()
-        };
-        let failed: Vec<_> = table.slices.extract_if(pending, unfinished).collect();
-        drop(table);
-        for (_, slice) in &failed {
-            slice.fail(self.error);
-        }
-        self.object.release_if_unused();
     }
 }

@@ -10,20 +10,21 @@ use http::HeaderMap;
 use moka::ops::compute::Op;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
+use parking_lot::Mutex;
 
 use super::disk::Disk;
 use super::fill_range::FillId;
 use super::local_cache::LocalIndexCache;
 use super::memory::Memory;
-use super::object::{Object, ObjectMeta, ObjectPin, PLACEHOLDER_SLICE};
+use super::object::{
+    Container, MAX_VARIANTS, Object, ObjectMeta, ObjectPin, PLACEHOLDER_SLICE, Slices,
+};
 use super::purges::{PurgeState, Purges};
 use super::queues::Retention;
 use super::slice::{Slice, Viewer};
 use crate::eviction::{EntryId, Provenance};
 use crate::http_cache::{Head, Key, PurgeSeq, SliceIndex, Slicing, Span, VaryKey};
 
-/// The most variants of one URL. One more displaces the oldest.
-pub(super) const MAX_VARIANTS: usize = 32;
 /// What an object costs beside its head and key: its struct, its slice table and its index entry.
 const OBJECT_OVERHEAD: usize = 900;
 const MAX_OUTDATED_MARKS: u64 = 50_000;
@@ -42,6 +43,9 @@ pub struct Store {
     /// with its last slice.
     index: Cache<Key, Arc<[Arc<Object>]>, Hasher>,
     local_cache: LocalIndexCache,
+    /// Held while an object from the disk is put in the index, so that concurrent requests insert
+    /// only one.
+    load_lock: Mutex<()>,
     /// By the hash of a key: copies last validated before this time are known to be out of date.
     outdated: Cache<u64, SystemTime>,
     hasher: Hasher,
@@ -60,6 +64,7 @@ impl Store {
             disk,
             index: Cache::builder().build_with_hasher(Hasher::default()),
             local_cache: LocalIndexCache::default(),
+            load_lock: Mutex::new(()),
             outdated: outdated.build(),
             hasher: Hasher::default(),
         })
@@ -78,6 +83,35 @@ impl Store {
             .local_cache
             .get_or_look_up(key, self.hasher.hash_one(key), look_up)?;
         self.is_valid(&object).then_some(object)
+    }
+
+    /// The object that matches a request, from memory or else from the disk.
+    pub async fn get(self: &Arc<Self>, key: &Key, request: &HeaderMap) -> Option<ObjectPin> {
+        let in_memory = || self.get_in_memory(key, request).map(|object| object.pin());
+        if let Some(object) = in_memory() {
+            return Some(object);
+        }
+        let (head, variant) = self.disk.as_ref()?.load_variant(key, request).await?;
+        let _loading = self.load_lock.lock();
+        // Another request may have inserted it while the disk was read.
+        if let Some(object) = in_memory() {
+            return Some(object);
+        }
+        let store = Arc::downgrade(self);
+        let object = variant
+            .into_object(store, self.slicing, key.clone(), head)
+            .pin();
+        if !self.is_valid(&object) || !self.insert(&object, request) {
+            return None;
+        }
+        self.insert_metadata_only(&object);
+        Some(object)
+    }
+
+    pub fn is_on_disk(&self, object: &Object, index: SliceIndex) -> bool {
+        self.disk
+            .as_ref()
+            .is_some_and(|disk| disk.may_have_slice(object, index))
     }
 
     pub fn is_valid(&self, object: &Object) -> bool {
@@ -129,7 +163,8 @@ impl Store {
 
     /// A new object, which no other request can find until it is [inserted](Self::insert).
     pub fn create(self: &Arc<Self>, meta: ObjectMeta) -> ObjectPin {
-        Arc::new(Object::new(self, meta, rand::random())).pin()
+        let store = Arc::downgrade(self);
+        Arc::new(Object::new(store, self.slicing, meta, rand::random())).pin()
     }
 
     /// Replaces an object's head with that of a response whose request was sent at `purge_seq`.
@@ -278,30 +313,6 @@ impl Store {
         self.outdated.get(&self.hasher.hash_one(key))
     }
 
-    pub(super) fn remove_from_index(&self, object: &Object) {
-        let Some(_charge) = object.table.write().index_charge.take() else {
-            return;
-        };
-        self.index
-            .entry_by_ref(&object.key)
-            .and_compute_with(|existing| {
-                let Some(existing) = existing else {
-                    return Op::Nop;
-                };
-                let others: Arc<[_]> = existing
-                    .value()
-                    .iter()
-                    .filter(|other| !std::ptr::eq(Arc::as_ptr(other), object))
-                    .cloned()
-                    .collect();
-                if others.is_empty() {
-                    Op::Remove
-                } else {
-                    Op::Put(others)
-                }
-            });
-    }
-
     /// The bytes of `span`, if they lie in one complete slice in memory. This is the usual hit.
     pub fn read_at_once(&self, object: &Object, span: &Span, viewer: Viewer) -> Option<Bytes> {
         let index = self.slicing.index(span.start);
@@ -360,5 +371,40 @@ impl Store {
             unindexed_copy,
             index,
         )))
+    }
+}
+
+impl Container for Store {
+    fn remove_from_index(&self, object: &Object) {
+        let Some(_charge) = object.table.write().index_charge.take() else {
+            return;
+        };
+        self.index
+            .entry_by_ref(&object.key)
+            .and_compute_with(|existing| {
+                let Some(existing) = existing else {
+                    return Op::Nop;
+                };
+                let others: Arc<[_]> = existing
+                    .value()
+                    .iter()
+                    .filter(|other| !std::ptr::eq(Arc::as_ptr(other), object))
+                    .cloned()
+                    .collect();
+                if others.is_empty() {
+                    Op::Remove
+                } else {
+                    Op::Put(others)
+                }
+            });
+    }
+
+    fn remove_from_eviction_queues(&self, object: &Object, slices: &Slices) {
+        self.memory
+            .remove(object, slices.values().filter_map(|slice| slice.id()));
+    }
+
+    fn is_on_disk(&self, object: &Object, index: SliceIndex) -> bool {
+        Store::is_on_disk(self, object, index)
     }
 }

@@ -18,7 +18,7 @@ use super::arena::{Arena, SlotWriter};
 use super::object::Object;
 use super::queues::{EvictionQueues, Retention};
 use super::quota::{Charge, Quota};
-use super::writer::SLICE_OVERHEAD;
+use super::slice::SLICE_OVERHEAD;
 use crate::eviction::{EntryId, Policy, Provenance};
 use crate::http_cache::{SliceIndex, Slicing};
 use crate::telemetry::StoreMetrics;

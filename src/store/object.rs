@@ -11,12 +11,16 @@ use arc_swap::{ArcSwap, Guard};
 use parking_lot::RwLock;
 
 use super::digests::SliceDigests;
-use super::fill_range::{FillId, FillRange};
-use super::index::Store;
+use super::fill_range::{FillId, FillRange, SliceState};
 use super::quota::Charge;
 use super::slice::Slice;
 use crate::http_cache::{BodyRange, Head, Key, PurgeSeq, SliceIndex, Slicing, Span, Version};
 
+/// The most variants of one URL. One more displaces the oldest.
+pub(super) const MAX_VARIANTS: usize = 32;
+/// A reader waits for a running fill that is within this many bytes of its slice, rather than start
+/// another.
+const MAX_JOIN_DISTANCE: u64 = 4 << 20;
 const UNKNOWN_LENGTH: u64 = u64::MAX;
 /// An object stays in the index for as long as it has a slice. One with no bytes to store gets an
 /// empty slice at this index, so that the eviction policy covers it too.
@@ -56,14 +60,28 @@ pub struct Object {
     invalidated: AtomicBool,
     pins: AtomicUsize,
     pub(super) table: RwLock<SliceTable>,
-    store: Weak<Store>,
+    container: Weak<dyn Container>,
 }
+
+/// What an object needs from the store that holds it. The last reader or fill of an object cleans
+/// up after it, and has only the object at hand. A memory hit calls none of this.
+pub(super) trait Container: Send + Sync {
+    /// Does nothing if the object is not in the index.
+    fn remove_from_index(&self, object: &Object);
+
+    fn remove_from_eviction_queues(&self, object: &Object, slices: &Slices);
+
+    fn is_on_disk(&self, object: &Object, index: SliceIndex) -> bool;
+}
+
+/// An object's slices, by index.
+pub(super) type Slices = BTreeMap<SliceIndex, Arc<Slice>>;
 
 /// An object's slices and fills, and the other state that changes under the same lock.
 #[derive(Default)]
 pub(super) struct SliceTable {
     /// Complete slices, and those that a fill is writing or is to write.
-    pub slices: BTreeMap<SliceIndex, Arc<Slice>>,
+    pub slices: Slices,
     pub fills: Vec<FillRange>,
     pub last_fill_id: FillId,
     pub digests: SliceDigests,
@@ -76,7 +94,12 @@ pub(super) struct SliceTable {
 pub struct ObjectPin(Arc<Object>);
 
 impl Object {
-    pub(super) fn new(store: &Arc<Store>, meta: ObjectMeta, copy: CopyId) -> Self {
+    pub(super) fn new(
+        container: Weak<dyn Container>,
+        slicing: Slicing,
+        meta: ObjectMeta,
+        copy: CopyId,
+    ) -> Self {
         let ObjectMeta {
             key,
             head,
@@ -91,17 +114,17 @@ impl Object {
             is_head_only,
             copy,
             purge_seq: AtomicU64::new(purge_seq.0),
-            slicing: store.slicing,
+            slicing,
             head: ArcSwap::from_pointee(head),
             length: AtomicU64::new(body_range.total.unwrap_or(UNKNOWN_LENGTH)),
             ranges_work: AtomicBool::new(true),
             invalidated: AtomicBool::new(false),
             pins: AtomicUsize::new(0),
             table: RwLock::new(SliceTable {
-                digests: SliceDigests::new(store.slicing.indices(&body_range.span)),
+                digests: SliceDigests::new(slicing.indices(&body_range.span)),
                 ..SliceTable::default()
             }),
-            store: Arc::downgrade(store),
+            container,
         }
     }
 
@@ -172,6 +195,49 @@ impl Object {
         self.table.read().slices.get(&index).cloned()
     }
 
+    /// Whether a reader of `index` should wait for `fill`, rather than start another.
+    pub(super) fn can_join(&self, fill: &FillRange, index: SliceIndex) -> bool {
+        let max_distance = if self.is_seekable() {
+            self.slicing.count(MAX_JOIN_DISTANCE)
+        } else {
+            u64::MAX
+        };
+        (fill.next..fill.end).contains(&index)
+            && index < fill.demand.max(fill.next).plus(max_distance)
+    }
+
+    pub fn slice_state(&self, index: SliceIndex) -> SliceState {
+        let table = self.table.read();
+        let fill = match table.slices.get(&index) {
+            Some(slice) if slice.whole().is_some() => return SliceState::Present,
+            Some(slice) => table.fills.iter().find(|fill| fill.id == slice.fill),
+            None => table.fills.iter().find(|fill| self.can_join(fill, index)),
+        };
+        fill.map_or(SliceState::Absent, |fill| {
+            SliceState::InFlight(fill.fill_source.clone())
+        })
+    }
+
+    /// The slice at `index` for a peer, if it is complete or is to be written by a fill that peers
+    /// may wait for. Never starts a fill.
+    pub fn follow(&self, index: SliceIndex) -> Option<Arc<Slice>> {
+        let mut table = self.table.write();
+        let SliceTable { slices, fills, .. } = &mut *table;
+        let mut followable = fills
+            .iter_mut()
+            .filter(|fill| fill.fill_source.borrow().may_be_followed());
+        if let Some(slice) = slices.get(&index) {
+            let is_available =
+                slice.whole().is_some() || followable.any(|fill| fill.id == slice.fill);
+            return is_available.then(|| slice.clone());
+        }
+        let fill = followable.find(|fill| self.can_join(fill, index))?;
+        fill.raise_demand(index);
+        let slice = Arc::new(Slice::pending(fill.id));
+        slices.insert(index, slice.clone());
+        Some(slice)
+    }
+
     /// The end of the contiguous bytes in memory from `start`, looking no further than `limit`.
     pub(super) fn in_memory_until(&self, start: u64, limit: u64) -> u64 {
         let mut next = self.slicing.index(start);
@@ -204,9 +270,9 @@ impl Object {
             .map(|fill| fill.next)
             .min();
         let on_disk = |index| {
-            self.store
+            self.container
                 .upgrade()
-                .is_some_and(|store| store.is_on_disk(self, index))
+                .is_some_and(|container| container.is_on_disk(self, index))
         };
         let stored_end = in_flight_from.unwrap_or(wanted.end).min(wanted.end);
         (wanted.start.0..stored_end.0)
@@ -248,17 +314,16 @@ impl Object {
         if !needs_release {
             return;
         }
-        let Some(store) = self.store.upgrade() else {
+        let Some(container) = self.container.upgrade() else {
             return;
         };
-        store.remove_from_index(self);
+        container.remove_from_index(self);
         let mut table = self.table.write();
         // A reader or a fill may have arrived while the lock was released.
         if !self.is_pinned() && table.fills.is_empty() {
             let slices = std::mem::take(&mut table.slices);
             drop(table);
-            let ids = slices.values().filter_map(|slice| slice.id());
-            store.memory.remove(self, ids);
+            container.remove_from_eviction_queues(self, &slices);
         }
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::object::Object;
-use super::writer::SLICE_OVERHEAD;
+use super::slice::SLICE_OVERHEAD;
 use crate::eviction::{EntryId, Policy, PolicyKind, Provenance};
 use crate::http_cache::SliceIndex;
 

@@ -15,6 +15,9 @@ use super::fill_range::FillId;
 use crate::eviction::EntryId;
 use crate::telemetry::Source;
 
+/// The memory that a slice takes beside its bytes: its struct, and its entries in the object and
+/// the eviction policy.
+pub const SLICE_OVERHEAD: u64 = 448;
 /// The most that a reader copies at once from a slice that is still filling on the heap.
 const MAX_COPY: usize = 64 << 10;
 

@@ -12,14 +12,11 @@ use super::index::Store;
 use super::object::Object;
 use super::queues::Retention;
 use super::quota::Charge;
-use super::slice::{FillError, Progress, Slice};
+use super::slice::{FillError, Progress, SLICE_OVERHEAD, Slice};
 use crate::eviction::Provenance;
 use crate::http_cache::SliceIndex;
 use crate::telemetry::Source;
 
-/// The memory that a slice takes beside its bytes: its struct, and its entries in the object and
-/// the eviction policy.
-pub const SLICE_OVERHEAD: u64 = 448;
 /// Bytes appended to an arena slot are published at the latest when there are this many.
 const MAX_UNPUBLISHED: usize = 1 << 20;
 

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use ring::digest::{SHA256, digest};
 use ring::hmac;
 
-use super::WIRE_VERSION;
+use super::messages::WIRE_VERSION;
 use crate::config::Secret;
 
 const CHALLENGE_LIFETIME_SECONDS: u64 = 30;

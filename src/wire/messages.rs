@@ -12,6 +12,10 @@ use crate::http_cache::{
 use crate::overlay::placement::{BlockInfo, Group, OriginId, PlacementMode, SlotParams};
 use crate::overlay::{Epoch, Measurement, Message, NodeName, Summary, Table};
 
+/// The version of every message and frame. Fields may be added within it, and are ignored by a
+/// process that does not know them.
+pub(super) const WIRE_VERSION: &str = "1";
+
 /// The paths that take the messages.
 pub mod route {
     /// On a node's public port.

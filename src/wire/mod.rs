@@ -20,7 +20,3 @@ pub use responses::{Json, Problem, health_routes, require_token};
 pub use rpc::{CallError, RpcClient, http_client};
 pub use server::{Service, accept, listen};
 pub use signed::Signed;
-
-/// The version of every message and frame. Fields may be added within it, and are ignored by a
-/// process that does not know them.
-const WIRE_VERSION: &str = "1";

@@ -5,15 +5,14 @@ mod engine;
 mod health;
 mod key_index;
 mod record;
+mod shared;
 mod writer;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use http::HeaderMap;
-use parking_lot::Mutex;
 use tokio::runtime::{self, Handle};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::timeout;
@@ -21,29 +20,20 @@ use tokio::time::timeout;
 use self::engine::{Engine, EntryKey, footprint};
 use self::health::{Direction, Health};
 use self::key_index::KeyIndex;
-use self::record::{Record, RecordScope};
+use self::record::{Record, RecordScope, Variant};
+use self::shared::{Shared, TIMEOUT};
 use self::writer::{DiskWriter, Job, Queued};
 use super::data_dir::DataDir;
-use super::index::Store;
 use super::memory::Memory;
-use super::object::{CopyId, Object, ObjectPin};
+use super::object::{CopyId, Object};
 use super::purges::Purges;
-use crate::http_cache::{Key, SliceIndex};
+use crate::http_cache::{Head, Key, SliceIndex};
 use crate::telemetry::{DiskFault, DiskMetrics};
 
 pub const MIN_DISK_SIZE: u64 = 64 << 20;
 pub const MAX_SLICE_ON_DISK: u64 = 8 << 20;
-const TIMEOUT: Duration = Duration::from_millis(500);
 /// The bytes that may wait to be written, unless a slice is larger.
 const QUEUE_BYTES: usize = 6 << 20;
-
-/// The state that the disk's readers and its writer task share.
-struct Shared {
-    engine: Engine,
-    key_index: KeyIndex,
-    health: Health,
-    scope: RecordScope,
-}
 
 /// The disk tier: reads slices and records, and queues writes for the writer task.
 pub struct Disk {
@@ -53,9 +43,6 @@ pub struct Disk {
     /// One permit for each byte that the queue can take.
     queue_free: Arc<Semaphore>,
     queue_capacity: usize,
-    /// Held while an object from the disk is put in the index, so that concurrent requests insert
-    /// only one.
-    load_lock: Mutex<()>,
 }
 
 impl Disk {
@@ -96,7 +83,6 @@ impl Disk {
             queue,
             queue_free: Arc::new(Semaphore::new(queue_capacity)),
             queue_capacity,
-            load_lock: Mutex::new(()),
         })
     }
 
@@ -115,7 +101,7 @@ impl Disk {
         }
         // The probe of an unhealthy disk runs in the background, so that no viewer waits for it.
         if health.try_start_probe(Direction::Read) {
-            self.runtime.spawn(read(self.shared.clone(), entry_key));
+            self.runtime.spawn(self.shared.clone().read(entry_key));
         }
         health.is_healthy(Direction::Read)
     }
@@ -125,13 +111,27 @@ impl Disk {
         self.may_contain(EntryKey::record(key.fingerprint()))
     }
 
+    pub(super) fn may_have_slice(&self, object: &Object, index: SliceIndex) -> bool {
+        self.may_contain(EntryKey::slice(object.copy, index))
+    }
+
     /// Reads an entry. The disk's threads only read the file; the checksum is verified on the
     /// caller's thread, which saves two thread switches.
     async fn load(&self, entry_key: EntryKey) -> Option<Bytes> {
         if !self.may_contain(entry_key) {
             return None;
         }
-        read(self.shared.clone(), entry_key).await
+        self.shared.clone().read(entry_key).await
+    }
+
+    /// The stored variant that matches a request, with its head.
+    pub(super) async fn load_variant(
+        &self,
+        key: &Key,
+        request: &HeaderMap,
+    ) -> Option<(Head, Variant)> {
+        let stored = self.load(EntryKey::record(key.fingerprint())).await?;
+        Record::read(Some(&stored), key, self.shared.scope).into_match(request)
     }
 
     pub async fn load_slice(&self, object: &Object, index: SliceIndex) -> Option<Bytes> {
@@ -214,57 +214,5 @@ impl Disk {
             .queue_free
             .acquire_many(self.queue_capacity as u32)
             .await;
-    }
-}
-
-/// Reads an entry within the timeout, and records the result in the disk's health.
-async fn read(shared: Arc<Shared>, entry_key: EntryKey) -> Option<Bytes> {
-    let Shared { engine, health, .. } = &*shared;
-    match timeout(TIMEOUT, engine.get(entry_key)).await {
-        Ok(Ok(value)) => {
-            health.record_success(Direction::Read);
-            if value.is_none() {
-                health.metrics.errors[DiskFault::Read].inc();
-            }
-            return value;
-        }
-        Ok(Err(cause)) => health.record_fault(
-            Direction::Read,
-            DiskFault::Read,
-            format_args!("a read failed: {cause}"),
-        ),
-        Err(_) => health.record_fault(Direction::Read, DiskFault::Slow, "reads are slow"),
-    }
-    None
-}
-
-impl Store {
-    pub fn is_on_disk(&self, object: &Object, index: SliceIndex) -> bool {
-        self.disk
-            .as_ref()
-            .is_some_and(|disk| disk.may_contain(EntryKey::slice(object.copy, index)))
-    }
-
-    /// The object that matches a request, from memory or else from the disk.
-    pub async fn get(self: &Arc<Self>, key: &Key, request: &HeaderMap) -> Option<ObjectPin> {
-        let in_memory = || self.get_in_memory(key, request).map(|object| object.pin());
-        if let Some(object) = in_memory() {
-            return Some(object);
-        }
-        let disk = self.disk.as_ref()?;
-        let stored = disk.load(EntryKey::record(key.fingerprint())).await?;
-        let record = Record::read(Some(&stored), key, disk.shared.scope);
-        let (head, variant) = record.into_match(request)?;
-        let _loading = disk.load_lock.lock();
-        // Another request may have inserted it while the disk was read.
-        if let Some(object) = in_memory() {
-            return Some(object);
-        }
-        let object = variant.into_object(self, key.clone(), head).pin();
-        if !self.is_valid(&object) || !self.insert(&object, request) {
-            return None;
-        }
-        self.insert_metadata_only(&object);
-        Some(object)
     }
 }

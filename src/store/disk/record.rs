@@ -1,16 +1,15 @@
 //! The record of a URL on disk: the heads of its variants, in JSON.
 
 use std::cmp::Reverse;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::SystemTime;
 
 use http::HeaderMap;
 use serde::{Deserialize, Serialize};
 
-use crate::http_cache::{BodyRange, Head, Key, PurgeSeq, SerializedHead, Version};
+use crate::http_cache::{BodyRange, Head, Key, PurgeSeq, SerializedHead, Slicing, Version};
 use crate::store::digests::SliceDigests;
-use crate::store::index::{MAX_VARIANTS, Store};
-use crate::store::object::{CopyId, Object, ObjectMeta};
+use crate::store::object::{Container, CopyId, MAX_VARIANTS, Object, ObjectMeta};
 
 /// All that the disk stores about a URL, apart from its slices.
 #[derive(Serialize, Deserialize)]
@@ -121,7 +120,13 @@ impl Variant {
         self.head.to_head(self.saved.min(SystemTime::now()))
     }
 
-    pub fn into_object(self, store: &Arc<Store>, key: Key, head: Head) -> Arc<Object> {
+    pub(in crate::store) fn into_object(
+        self,
+        container: Weak<dyn Container>,
+        slicing: Slicing,
+        key: Key,
+        head: Head,
+    ) -> Arc<Object> {
         let meta = ObjectMeta {
             key,
             head,
@@ -130,7 +135,7 @@ impl Variant {
             purge_seq: self.purge_seq,
             is_head_only: false,
         };
-        let object = Object::new(store, meta, self.copy);
+        let object = Object::new(container, slicing, meta, self.copy);
         object.table.write().digests = self.digests;
         if !self.ranges_work {
             object.distrust_ranges();

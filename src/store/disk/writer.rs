@@ -12,7 +12,7 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use super::engine::{EntryKey, footprint};
 use super::health::Direction;
 use super::record::{Record, Variant};
-use super::{Shared, TIMEOUT};
+use super::shared::{Shared, TIMEOUT};
 use crate::http_cache::{Key, SliceIndex};
 use crate::store::memory::Memory;
 use crate::store::object::{CopyId, Object};

@@ -1,0 +1,47 @@
+//! What the disk's readers and its writer task share.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::timeout;
+
+use super::engine::{Engine, EntryKey};
+use super::health::{Direction, Health};
+use super::key_index::KeyIndex;
+use super::record::RecordScope;
+use crate::telemetry::DiskFault;
+
+/// The longest that a request waits for the disk. A disk that takes longer counts as slow.
+pub const TIMEOUT: Duration = Duration::from_millis(500);
+
+/// The state that the disk's readers and its writer task share.
+pub struct Shared {
+    pub engine: Engine,
+    pub key_index: KeyIndex,
+    pub health: Health,
+    pub scope: RecordScope,
+}
+
+impl Shared {
+    /// Reads an entry within the timeout, and records the result in the disk's health.
+    pub async fn read(self: Arc<Self>, entry_key: EntryKey) -> Option<Bytes> {
+        let Self { engine, health, .. } = &*self;
+        match timeout(TIMEOUT, engine.get(entry_key)).await {
+            Ok(Ok(value)) => {
+                health.record_success(Direction::Read);
+                if value.is_none() {
+                    health.metrics.errors[DiskFault::Read].inc();
+                }
+                return value;
+            }
+            Ok(Err(cause)) => health.record_fault(
+                Direction::Read,
+                DiskFault::Read,
+                format_args!("a read failed: {cause}"),
+            ),
+            Err(_) => health.record_fault(Direction::Read, DiskFault::Slow, "reads are slow"),
+        }
+        None
+    }
+}
