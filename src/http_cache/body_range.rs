@@ -1,4 +1,5 @@
-//! Where the body of an origin's response lies in the object, checked before a byte of it is stored.
+//! Where the body of an origin's response lies in the object. This is checked before any of the
+//! body is stored.
 
 use http::header::{CONTENT_ENCODING, CONTENT_RANGE};
 use http::{HeaderMap, StatusCode};
@@ -7,10 +8,11 @@ use serde::{Deserialize, Serialize};
 use super::headers::content_length;
 use super::range::{Span, parse_content_range};
 
+/// The bytes of an object that one response body holds.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct BodyRange {
     pub span: Span,
-    /// The object's length, if the response tells it.
+    /// The object's length, if the response states it.
     pub total: Option<u64>,
 }
 
@@ -19,7 +21,7 @@ pub struct BodyRange {
 pub enum InvalidRangeResponse {
     #[error("a 206 without a valid Content-Range")]
     NoRange,
-    #[error("a range other than the one asked for")]
+    #[error("a range other than the one requested")]
     OtherRange,
     #[error("a body whose length differs from its Content-Range")]
     OtherLength,
@@ -39,11 +41,11 @@ impl BodyRange {
         }
     }
 
-    /// Reads the response to a request for `asked`, or for the whole object.
+    /// Validates a response to a request for the range `requested`, or for the whole object.
     pub fn of(
         status: StatusCode,
         response: &HeaderMap,
-        asked: Option<&Span>,
+        requested: Option<&Span>,
     ) -> Result<Self, InvalidRangeResponse> {
         let length = if status == StatusCode::NO_CONTENT {
             Some(0)
@@ -54,26 +56,29 @@ impl BodyRange {
             .get(CONTENT_RANGE)
             .and_then(|value| parse_content_range(value.as_bytes()));
         if status != StatusCode::PARTIAL_CONTENT {
-            let Some(asked) = asked.filter(|_| status == StatusCode::OK) else {
-                return Ok(Self::whole(length));
+            let requested = match requested {
+                Some(requested) if status == StatusCode::OK => requested,
+                _ => return Ok(Self::whole(length)),
             };
-            // Some origins cut the range and still say 200. A body as long as the range, or one
-            // that could be the object's tail, is not believed to be the whole.
-            let room = asked.end - asked.start;
-            let doubtful = match (stated, length) {
+            // Some origins send only the range and still say 200. So a body that is as long as the
+            // range, or that could be the object's tail, is not trusted to be the whole object.
+            let requested_length = requested.end - requested.start;
+            let may_be_partial = match (stated, length) {
                 (Some((span, total)), _) => span.start > 0 || Some(span.end) != total,
-                (None, Some(length)) => length == room || (asked.start > 0 && length < room),
-                (None, None) => asked.start > 0,
+                (None, Some(length)) => {
+                    length == requested_length || (requested.start > 0 && length < requested_length)
+                }
+                (None, None) => requested.start > 0,
             };
-            return if doubtful {
+            return if may_be_partial {
                 Err(InvalidRangeResponse::PartAsWhole)
             } else {
                 Ok(Self::whole(length))
             };
         }
         let (span, total) = stated.ok_or(InvalidRangeResponse::NoRange)?;
-        let usable = match asked {
-            Some(asked) => span.contains(&asked.start),
+        let usable = match requested {
+            Some(requested) => span.contains(&requested.start),
             None => span.start == 0 && Some(span.end) == total,
         };
         if !usable {
@@ -108,7 +113,7 @@ mod tests {
     }
 
     #[test]
-    fn honest_responses_are_placed() {
+    fn valid_responses_give_their_range() {
         let part = |span| {
             Ok(BodyRange {
                 span,
@@ -132,7 +137,7 @@ mod tests {
     }
 
     #[test]
-    fn bent_responses_are_named() {
+    fn each_invalid_range_response_has_its_own_error() {
         assert_eq!(
             read(206, "Content-Length: 100"),
             Err(InvalidRangeResponse::NoRange)

@@ -1,4 +1,4 @@
-//! A viewer's preconditions, judged against a stored head (RFC 9110 §13).
+//! Evaluates a viewer's preconditions against a stored head (RFC 9110 §13).
 
 use http::header::{IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE};
 use http::{HeaderMap, HeaderName, StatusCode};
@@ -7,12 +7,12 @@ use super::freshness::elapsed;
 use super::head::Head;
 use super::headers::{date, members};
 
-fn opaque(etag: &[u8]) -> &[u8] {
+fn opaque_tag(etag: &[u8]) -> &[u8] {
     etag.strip_prefix(b"W/").unwrap_or(etag)
 }
 
 pub fn weakly_equal(a: &[u8], b: &[u8]) -> bool {
-    opaque(a) == opaque(b)
+    opaque_tag(a) == opaque_tag(b)
 }
 
 fn strongly_equal(a: &[u8], b: &[u8]) -> bool {
@@ -20,7 +20,7 @@ fn strongly_equal(a: &[u8], b: &[u8]) -> bool {
 }
 
 /// Whether the list in header `name` matches the head; `None` if the header is absent.
-fn listed(
+fn etag_list_matches(
     request: &HeaderMap,
     name: HeaderName,
     head: &Head,
@@ -39,16 +39,17 @@ fn listed(
 
 /// 412 or 304 if a precondition calls for one, in the order of RFC 9110 §13.2.2.
 pub fn precondition(request: &HeaderMap, head: &Head) -> Option<StatusCode> {
-    let holds = listed(request, IF_MATCH, head, strongly_equal)
-        .or_else(|| Some(head.last_modified? <= date(request, IF_UNMODIFIED_SINCE)?));
-    if holds == Some(false) {
+    let is_unmodified_since = || Some(head.last_modified? <= date(request, IF_UNMODIFIED_SINCE)?);
+    let is_met =
+        etag_list_matches(request, IF_MATCH, head, strongly_equal).or_else(is_unmodified_since);
+    if is_met == Some(false) {
         return Some(StatusCode::PRECONDITION_FAILED);
     }
     // Without Last-Modified a cache compares with Date (RFC 9111 §4.3.2).
-    let unchanged = listed(request, IF_NONE_MATCH, head, weakly_equal).or_else(|| {
-        Some(head.last_modified.unwrap_or(head.date) <= date(request, IF_MODIFIED_SINCE)?)
-    });
-    (unchanged == Some(true)).then_some(StatusCode::NOT_MODIFIED)
+    let modified = head.last_modified.unwrap_or(head.date);
+    let is_unchanged = etag_list_matches(request, IF_NONE_MATCH, head, weakly_equal)
+        .or_else(|| Some(modified <= date(request, IF_MODIFIED_SINCE)?));
+    (is_unchanged == Some(true)).then_some(StatusCode::NOT_MODIFIED)
 }
 
 /// Whether If-Range, if there is one, lets Range apply (RFC 9110 §13.1.5).

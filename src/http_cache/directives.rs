@@ -13,12 +13,13 @@ use super::lifetimes::Lifetimes;
 /// RFC 9111 §1.2.2: larger values count as this one.
 const MAX_SECONDS: u64 = 1 << 31;
 
+/// Parses delta-seconds (RFC 9111 §1.2.2).
 pub fn seconds(digits: &[u8]) -> Option<Duration> {
     number(digits).map(|count| Duration::from_secs(count.min(MAX_SECONDS)))
 }
 
-/// Each directive's name and argument. An argument that is present but no number reads as zero,
-/// which errs toward stale (RFC 9111 §4.2.1).
+/// Each Cache-Control directive's name and argument. An argument that is not a number is read as
+/// zero, which errs toward stale (RFC 9111 §4.2.1).
 fn directives(headers: &HeaderMap) -> impl Iterator<Item = (Vec<u8>, Option<Duration>)> {
     members(headers, CACHE_CONTROL).map(|member| match split_once(member, b'=') {
         None => (member.to_ascii_lowercase(), None),
@@ -32,12 +33,13 @@ fn directives(headers: &HeaderMap) -> impl Iterator<Item = (Vec<u8>, Option<Dura
     })
 }
 
-/// Of conflicting values, the most restrictive counts.
-fn keep_least(slot: &mut Option<Duration>, value: Option<Duration>) {
+/// Merges a repeated directive. Of conflicting values, the most restrictive wins.
+fn keep_least(current: &mut Option<Duration>, value: Option<Duration>) {
     let value = value.unwrap_or_default();
-    *slot = Some(slot.map_or(value, |known| known.min(value)));
+    *current = Some(current.map_or(value, |known| known.min(value)));
 }
 
+/// The Cache-Control directives of a request.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct RequestDirectives {
     pub no_cache: bool,
@@ -51,26 +53,27 @@ pub struct RequestDirectives {
 
 impl RequestDirectives {
     pub fn of(headers: &HeaderMap) -> Self {
-        let mut found = Self::default();
+        let mut parsed = Self::default();
         for (name, value) in directives(headers) {
             match &name[..] {
-                b"no-cache" => found.no_cache = true,
-                b"no-store" => found.no_store = true,
-                b"only-if-cached" => found.only_if_cached = true,
-                b"max-age" => keep_least(&mut found.max_age, value),
-                b"min-fresh" => found.min_fresh = found.min_fresh.max(value),
-                b"max-stale" => keep_least(&mut found.max_stale, value.or(Some(Duration::MAX))),
-                b"stale-if-error" => keep_least(&mut found.stale_if_error, value),
+                b"no-cache" => parsed.no_cache = true,
+                b"no-store" => parsed.no_store = true,
+                b"only-if-cached" => parsed.only_if_cached = true,
+                b"max-age" => keep_least(&mut parsed.max_age, value),
+                b"min-fresh" => parsed.min_fresh = parsed.min_fresh.max(value),
+                b"max-stale" => keep_least(&mut parsed.max_stale, value.or(Some(Duration::MAX))),
+                b"stale-if-error" => keep_least(&mut parsed.stale_if_error, value),
                 _ => {}
             }
         }
-        found
+        parsed
     }
 }
 
+/// The caching directives of a response, from CDN-Cache-Control or else from Cache-Control.
 #[derive(Debug, Default, PartialEq)]
 pub struct ResponseDirectives {
-    /// They came from CDN-Cache-Control, which also overrides Expires.
+    /// The directives came from CDN-Cache-Control, which also overrides Expires.
     pub targeted: bool,
     pub no_store: bool,
     pub no_cache: bool,
@@ -87,33 +90,36 @@ pub struct ResponseDirectives {
 
 impl ResponseDirectives {
     pub fn of(headers: &HeaderMap) -> Self {
-        Self::targeted(headers).unwrap_or_else(|| {
-            let mut found = Self::default();
-            directives(headers).for_each(|(name, value)| found.set(&name, value));
-            found
-        })
+        if let Some(targeted) = Self::from_cdn_cache_control(headers) {
+            return targeted;
+        }
+        let mut parsed = Self::default();
+        for (name, value) in directives(headers) {
+            parsed.set(&name, value);
+        }
+        parsed
     }
 
     pub fn amended(headers: &HeaderMap, status: StatusCode, lifetimes: &Lifetimes) -> Self {
-        let mut found = Self::of(headers);
-        lifetimes.amend(&mut found, status, headers.contains_key(EXPIRES));
-        found
+        let mut parsed = Self::of(headers);
+        lifetimes.amend(&mut parsed, status, headers.contains_key(EXPIRES));
+        parsed
     }
 
-    /// Whether it may be stored although the request had Authorization (RFC 9111 §3.5).
-    pub fn is_shared_on_purpose(&self) -> bool {
+    /// Whether the response may be stored although the request had Authorization (RFC 9111 §3.5).
+    pub fn is_explicitly_shareable(&self) -> bool {
         self.public || self.must_revalidate || self.s_maxage.is_some()
     }
 
     /// `None` if the header is absent, empty or malformed (RFC 9213 §2.1).
-    fn targeted(headers: &HeaderMap) -> Option<Self> {
+    fn from_cdn_cache_control(headers: &HeaderMap) -> Option<Self> {
         let lines: Vec<_> = headers
             .get_all("cdn-cache-control")
             .iter()
             .map(|line| line.as_bytes())
             .collect();
         let dictionary: Dictionary = Parser::new(&lines.join(&b", "[..])).parse().ok()?;
-        let mut found = Self {
+        let mut parsed = Self {
             targeted: true,
             ..Self::default()
         };
@@ -129,9 +135,9 @@ impl ResponseDirectives {
                 }) => seconds(count.to_string().as_bytes()),
                 _ => None,
             };
-            found.set(name.as_str().as_bytes(), value);
+            parsed.set(name.as_str().as_bytes(), value);
         }
-        (!dictionary.is_empty()).then_some(found)
+        (!dictionary.is_empty()).then_some(parsed)
     }
 
     /// The forms of `private` and `no-cache` that list headers count as the plain ones.
@@ -206,7 +212,7 @@ mod tests {
 
     #[test]
     fn max_stale_without_a_value_has_no_limit() {
-        let asked = RequestDirectives::of(&headers("Cache-Control: max-stale"));
-        assert_eq!(asked.max_stale, Some(Duration::MAX));
+        let request = RequestDirectives::of(&headers("Cache-Control: max-stale"));
+        assert_eq!(request.max_stale, Some(Duration::MAX));
     }
 }

@@ -17,8 +17,8 @@ const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
-/// Headers from which frameworks build their own URLs, or take another path or method. None is in
-/// the key, so one viewer could otherwise choose what every viewer gets.
+/// Headers that make web frameworks override the host, path or method. None is in the cache key, so
+/// forwarding them would let one viewer poison the response that every viewer gets.
 const UNKEYED_OVERRIDES: [&str; 7] = [
     "x-host",
     "x-original-host",
@@ -29,6 +29,7 @@ const UNKEYED_OVERRIDES: [&str; 7] = [
     "x-method-override",
 ];
 
+/// Removes the headers that apply to one connection only (RFC 9110 §7.6.1).
 pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
     if headers.contains_key(TRANSFER_ENCODING) {
         headers.remove(CONTENT_LENGTH);
@@ -66,8 +67,8 @@ pub fn remove_connection_options(request: &mut HeaderMap) {
     }
 }
 
-/// The viewer's own range and conditions, which the cache answers itself.
-const SELECTORS: [HeaderName; 6] = [
+/// The headers of a viewer's range and preconditions, which the cache evaluates itself.
+const RANGE_AND_CONDITIONS: [HeaderName; 6] = [
     RANGE,
     IF_RANGE,
     IF_MATCH,
@@ -77,25 +78,29 @@ const SELECTORS: [HeaderName; 6] = [
 ];
 
 pub fn has_range_or_conditions(request: &HeaderMap) -> bool {
-    SELECTORS.into_iter().any(|name| request.contains_key(name))
+    RANGE_AND_CONDITIONS
+        .into_iter()
+        .any(|name| request.contains_key(name))
 }
 
 pub fn remove_range_and_conditions(request: &mut HeaderMap) {
-    for name in SELECTORS {
+    for name in RANGE_AND_CONDITIONS {
         request.remove(name);
     }
 }
 
-/// Whether a response may be shared, which limits what of the request may reach the origin.
+/// Whether a response may be shared among viewers, which limits the request headers that may reach
+/// the origin.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Sharing {
     Shared,
     Private,
 }
 
-/// Who sent a request.
+/// The addresses that a request came from, and whether it used TLS.
 #[derive(Clone, Copy)]
 pub struct ClientInfo {
+    /// The viewer's address, taken from X-Forwarded-For if trusted proxies wrote it.
     pub viewer: IpAddr,
     /// The other end of the connection, which may be a proxy.
     remote_addr: IpAddr,
@@ -111,7 +116,8 @@ impl ClientInfo {
         }
     }
 
-    /// Believes X-Forwarded-For from its end for as long as trusted proxies wrote it.
+    /// Finds the viewer behind trusted proxies. X-Forwarded-For is read from right to left, for as
+    /// long as each entry was written by a trusted proxy.
     pub fn behind(mut self, trusted: &[IpNet], request: &HeaderMap) -> Self {
         let is_trusted = |address: IpAddr| trusted.iter().any(|network| network.contains(&address));
         if !is_trusted(self.remote_addr) {
@@ -120,24 +126,23 @@ impl ClientInfo {
         if let Some(scheme) = members(request, X_FORWARDED_PROTO).last() {
             self.is_secure = scheme.eq_ignore_ascii_case(b"https");
         }
-        let address = |hop: &str| {
-            hop.parse()
-                .or_else(|_| hop.parse().map(|it: SocketAddr| it.ip()))
-                .ok()
-        };
-        for hop in members(request, X_FORWARDED_FOR)
-            .collect::<Vec<_>>()
-            .into_iter()
-            .rev()
-        {
-            match str::from_utf8(hop).ok().and_then(address) {
-                Some(earlier) if is_trusted(self.viewer) => {
-                    self.viewer = IpAddr::to_canonical(&earlier)
-                }
+        let hops: Vec<_> = members(request, X_FORWARDED_FOR).collect();
+        for hop in hops.into_iter().rev() {
+            match parse_forwarded_address(hop) {
+                Some(earlier) if is_trusted(self.viewer) => self.viewer = earlier.to_canonical(),
                 _ => break,
             }
         }
         self
+    }
+}
+
+/// Parses an entry of X-Forwarded-For, which may have a port.
+fn parse_forwarded_address(entry: &[u8]) -> Option<IpAddr> {
+    let text = str::from_utf8(entry).ok()?;
+    match text.parse::<IpAddr>() {
+        Ok(address) => Some(address),
+        Err(_) => text.parse::<SocketAddr>().ok().map(|socket| socket.ip()),
     }
 }
 
@@ -152,11 +157,11 @@ pub fn add_websocket_upgrade(headers: &mut HeaderMap) {
     headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
 }
 
-/// How this node names itself in the messages it passes on.
+/// The names that this node adds to the messages it forwards, in Via and CDN-Loop.
 pub struct Identity {
     pub via: HeaderValue,
-    /// Differs between processes, so that one spancast may stand before another.
-    loop_mark: HeaderValue,
+    /// Differs between processes, so that one spancast can be the origin of another.
+    cdn_loop_id: HeaderValue,
     offers_tls: bool,
 }
 
@@ -170,16 +175,17 @@ impl Identity {
         let via: &'static str = format!("1.1 {name} (spancast)").leak();
         Ok(Self {
             via: HeaderValue::from_maybe_shared(bytes::Bytes::from_static(via.as_bytes()))?,
-            loop_mark: format!("spancast-{instance:016x}").try_into()?,
+            cdn_loop_id: format!("spancast-{instance:016x}").try_into()?,
             offers_tls,
         })
     }
 
+    /// Whether the request has already passed through this process, and so is in a loop.
     pub fn has_forwarded(&self, request: &HeaderMap) -> bool {
-        members(request, CDN_LOOP).any(|member| member.starts_with(self.loop_mark.as_bytes()))
+        members(request, CDN_LOOP).any(|member| member.starts_with(self.cdn_loop_id.as_bytes()))
     }
 
-    /// The headers to send upstream. Host is left for the origin's own.
+    /// The request headers to send upstream. Host is removed, so that the origin's own is used.
     pub fn upstream_headers(
         &self,
         request: &HeaderMap,
@@ -189,25 +195,32 @@ impl Identity {
         let mut headers = request.clone();
         remove_hop_by_hop(&mut headers);
         let mut hops: Vec<&[u8]> = members(request, X_FORWARDED_FOR).collect();
-        let neighbour = client.remote_addr.to_string();
-        hops.push(neighbour.as_bytes());
+        let remote_addr = client.remote_addr.to_string();
+        hops.push(remote_addr.as_bytes());
 
-        let claimed = |name: &&HeaderName| {
+        let is_untrusted = |name: &&HeaderName| {
             // CGI gives `X_Host` and `X-Host` the same name.
             let name = name.as_str().replace('_', "-");
             name.starts_with("x-forwarded-")
                 || (sharing == Sharing::Shared && UNKEYED_OVERRIDES.contains(&&*name))
         };
-        for name in request.keys().filter(claimed).chain([&FORWARDED, &EXPECT]) {
+        for name in request
+            .keys()
+            .filter(is_untrusted)
+            .chain([&FORWARDED, &EXPECT])
+        {
             headers.remove(name);
         }
-        if let Some(host) = headers.remove(HOST).filter(|_| sharing == Sharing::Private) {
+        let host = headers.remove(HOST);
+        if sharing == Sharing::Private
+            && let Some(host) = host
+        {
             headers.insert(X_FORWARDED_HOST, host);
         }
         if let Ok(hops) = HeaderValue::from_bytes(&hops.join(&b", "[..])) {
             headers.insert(X_FORWARDED_FOR, hops);
         }
-        // The scheme is not in the key, so a response for everyone must not depend on one viewer's.
+        // The scheme is not in the key, so a shared response must not depend on one viewer's.
         let is_secure = if sharing == Sharing::Shared {
             self.offers_tls
         } else {
@@ -218,13 +231,13 @@ impl Identity {
             HeaderValue::from_static(if is_secure { "https" } else { "http" }),
         );
         headers.append(VIA, self.via.clone());
-        headers.append(CDN_LOOP, self.loop_mark.clone());
+        headers.append(CDN_LOOP, self.cdn_loop_id.clone());
         headers
     }
 }
 
-/// What follows the origin's own path in a URL of its response, if the URL lies within it. `roots` are
-/// the spellings of its scheme and host.
+/// The part of `url` after the origin's `base_path`, if the URL lies within the origin. `roots` are
+/// the spellings of the origin's scheme and host.
 pub fn within_origin<'a>(
     url: &'a HeaderValue,
     roots: &[String],
@@ -270,7 +283,7 @@ mod tests {
     }
 
     #[test]
-    fn a_node_knows_its_own_mark_only() {
+    fn a_node_recognises_only_its_own_cdn_loop_id() {
         let sent = upstream("CDN-Loop: other; a=\"b,c\"", Sharing::Shared);
         assert!(Identity::new("a", 7, false).unwrap().has_forwarded(&sent));
         assert!(!Identity::new("a", 8, false).unwrap().has_forwarded(&sent));

@@ -11,13 +11,15 @@ use super::headers::{date, members};
 use super::lifetimes::Lifetimes;
 use super::visibility::Visibility;
 
+/// A guessed lifetime is the time since Last-Modified divided by this (RFC 9111 §4.2.2).
 const HEURISTIC_DIVISOR: u32 = 10;
 const MAX_HEURISTIC: Duration = Duration::from_secs(24 * 3600);
-/// For a 404 or 410 that says nothing of its lifetime: long enough to answer a crowd once, short
-/// enough that a live segment asked for too early is not hidden.
-const ABSENCE_LIFETIME: Duration = Duration::from_secs(1);
+/// The lifetime of a 404 or 410 that states none. It is long enough to serve a burst of viewers
+/// with one origin request, and short enough not to hide a live segment that was requested too
+/// early.
+const NOT_FOUND_LIFETIME: Duration = Duration::from_secs(1);
 
-/// When a request left for the origin, and when the response's head arrived.
+/// When a request was sent to the origin, and when the response headers arrived.
 #[derive(Clone, Copy, Debug)]
 pub struct Timing {
     pub asked: SystemTime,
@@ -37,11 +39,12 @@ pub enum Usability {
     ClientWantsNewer,
 }
 
+/// A stored response's age and lifetime, and the terms on which it may be served stale.
 #[derive(Clone, Debug)]
 pub struct Freshness {
     /// When the response's age was zero.
     pub born: SystemTime,
-    /// When the origin was last asked about it, here or by a peer.
+    /// When this node or a peer last fetched or revalidated the response.
     pub checked: SystemTime,
     pub lifetime: Duration,
     pub visibility: Visibility,
@@ -55,9 +58,11 @@ pub(super) struct Grace {
     if_error: Duration,
     never_stale: bool,
     /// `s-maxage` forbids staleness that the origin did not grant itself (RFC 9111 §5.2.2.10).
-    shared_lifetime: bool,
+    #[serde(rename = "shared_lifetime")]
+    has_s_maxage: bool,
 }
 
+/// The time from `from` to `to`, or zero if `to` is earlier.
 pub fn elapsed(from: SystemTime, to: SystemTime) -> Duration {
     to.duration_since(from).unwrap_or_default()
 }
@@ -68,12 +73,14 @@ pub fn explicit_lifetime(
     directives: &ResponseDirectives,
     sent: SystemTime,
 ) -> Option<Duration> {
-    directives.s_maxage.or(directives.max_age).or_else(|| {
-        // An Expires that is no date means "already expired" (RFC 9111 §5.3).
-        (!directives.targeted && headers.contains_key(EXPIRES)).then(|| {
-            date(headers, EXPIRES).map_or(Duration::ZERO, |expires| elapsed(sent, expires))
-        })
-    })
+    if let Some(lifetime) = directives.s_maxage.or(directives.max_age) {
+        return Some(lifetime);
+    }
+    if directives.targeted || !headers.contains_key(EXPIRES) {
+        return None;
+    }
+    // An Expires that is not a date means "already expired" (RFC 9111 §5.3).
+    Some(date(headers, EXPIRES).map_or(Duration::ZERO, |expires| elapsed(sent, expires)))
 }
 
 /// Whether a lifetime may be guessed (RFC 9110 §15.1).
@@ -85,12 +92,13 @@ pub fn allows_heuristics(status: StatusCode, directives: &ResponseDirectives) ->
         )
 }
 
-pub fn is_absence(status: StatusCode) -> bool {
+pub fn is_not_found(status: StatusCode) -> bool {
     matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE)
 }
 
 impl Freshness {
-    /// `if_unstated` is how the response is shared if neither the origin nor the operator gave it a lifetime.
+    /// Computes a response's freshness. `if_unstated` is its visibility if neither the origin nor
+    /// the operator gave it a lifetime.
     pub fn of(
         status: StatusCode,
         headers: &HeaderMap,
@@ -104,7 +112,7 @@ impl Freshness {
             Some(modified) if allows_heuristics(status, &directives) => {
                 (elapsed(modified, sent) / HEURISTIC_DIVISOR).min(MAX_HEURISTIC)
             }
-            None if is_absence(status) => ABSENCE_LIFETIME,
+            None if is_not_found(status) => NOT_FOUND_LIFETIME,
             _ => Duration::ZERO,
         };
         let explicit = explicit_lifetime(headers, &directives, sent);
@@ -120,12 +128,12 @@ impl Freshness {
         };
         // Date is rounded down to a second, so up to a second of the apparent age is not real.
         // Counting it would halve the life of a live playlist with max-age=1.
-        let apparent = elapsed(sent, timing.received).saturating_sub(Duration::from_secs(1));
-        let stated = members(headers, AGE)
+        let apparent_age = elapsed(sent, timing.received).saturating_sub(Duration::from_secs(1));
+        let stated_age = members(headers, AGE)
             .next()
             .and_then(seconds)
             .unwrap_or_default();
-        let age = apparent.max(stated + elapsed(timing.asked, timing.received));
+        let age = apparent_age.max(stated_age + elapsed(timing.asked, timing.received));
         let mut freshness = Self {
             born: timing
                 .received
@@ -140,7 +148,7 @@ impl Freshness {
                 never_stale: directives.no_cache
                     || directives.must_revalidate
                     || directives.proxy_revalidate,
-                shared_lifetime: directives.s_maxage.is_some(),
+                has_s_maxage: directives.s_maxage.is_some(),
             },
         };
         if visibility == Visibility::PerViewer {
@@ -149,8 +157,8 @@ impl Freshness {
         freshness
     }
 
-    /// Makes the origin decide on every request. An older node knows nothing of [`Visibility`], and obeys
-    /// the lifetime and grace that are set here.
+    /// Makes every request revalidate with the origin. A node of an older release does not know
+    /// [`Visibility`], but obeys the lifetime and grace that are set here.
     pub fn restrict(&mut self) {
         self.visibility = Visibility::PerViewer;
         self.lifetime = Duration::ZERO;
@@ -168,24 +176,24 @@ impl Freshness {
 
     pub fn usability(&self, request: &RequestDirectives, now: SystemTime) -> Usability {
         let age = self.age(now);
-        let refused = request.no_cache
-            || request.max_age.is_some_and(|most| age >= most)
+        let wants_newer = request.no_cache
+            || request.max_age.is_some_and(|limit| age >= limit)
             || request
                 .min_fresh
                 .is_some_and(|least| age + least > self.lifetime);
         let Some(overdue) = age.checked_sub(self.lifetime) else {
-            return if refused {
+            return if wants_newer {
                 Usability::ClientWantsNewer
             } else {
                 Usability::Fresh
             };
         };
-        if refused || self.grace.never_stale {
+        if wants_newer || self.grace.never_stale {
             Usability::Stale
         } else if overdue < self.grace.while_revalidating {
             Usability::StaleWhileRevalidate
-        } else if !self.grace.shared_lifetime
-            && request.max_stale.is_some_and(|most| overdue <= most)
+        } else if !self.grace.has_s_maxage
+            && request.max_stale.is_some_and(|limit| overdue <= limit)
         {
             Usability::MaxStale
         } else {
@@ -193,13 +201,14 @@ impl Freshness {
         }
     }
 
-    /// Whether the response may stand in for an origin that fails (RFC 5861 §4).
+    /// Whether the response may be served stale when the origin fails (RFC 5861 §4).
     pub fn allows_stale_if_error(&self, request: &RequestDirectives, now: SystemTime) -> bool {
-        let asked = request
-            .stale_if_error
-            .filter(|_| !self.grace.shared_lifetime)
-            .unwrap_or_default();
-        let grace = self.grace.if_error.max(asked);
+        let requested = if self.grace.has_s_maxage {
+            Duration::ZERO
+        } else {
+            request.stale_if_error.unwrap_or_default()
+        };
+        let grace = self.grace.if_error.max(requested);
         !self.grace.never_stale
             && !grace.is_zero()
             && self.age(now) < self.lifetime.saturating_add(grace)
@@ -321,15 +330,15 @@ mod tests {
             ),
             Usability::Stale
         );
-        let covers = |response: &str, seconds| {
+        let allows = |response: &str, seconds| {
             let head = head(200, &format!("Cache-Control: {response}"));
             head.freshness
                 .allows_stale_if_error(&RequestDirectives::default(), at(seconds))
         };
-        assert!(covers("max-age=10, stale-if-error=5", 14));
-        assert!(!covers("max-age=10, stale-if-error=5", 15));
-        assert!(!covers("max-age=10", 11));
-        assert!(!covers(
+        assert!(allows("max-age=10, stale-if-error=5", 14));
+        assert!(!allows("max-age=10, stale-if-error=5", 15));
+        assert!(!allows("max-age=10", 11));
+        assert!(!allows(
             "max-age=10, stale-if-error=5, proxy-revalidate",
             11
         ));

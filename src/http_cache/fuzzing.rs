@@ -1,4 +1,5 @@
-//! What viewers, origins and operators send, fuzzed: no panic, and nothing outside the object or the grant.
+//! Fuzzes what viewers, origins and operators send. Nothing may panic, select bytes outside the
+//! object, or admit a URL outside a token's scope.
 
 use std::time::Duration;
 
@@ -15,7 +16,7 @@ use crate::fuzz::run;
 
 const DATE: &str = "Tue, 14 Nov 2023 22:13:20 GMT";
 
-/// The lines that hyper would let through.
+/// Parses `Name: value` lines, keeping those that hyper would accept.
 fn headers(text: &[u8]) -> HeaderMap {
     let header = |line| {
         let (name, value) = headers::split_once(line, b':')?;
@@ -68,10 +69,8 @@ fn request_headers_and_ranges() {
             }
         }
         let directives = RequestDirectives::of(&request);
-        let _ = (
-            head.freshness.usability(&directives, at(10)),
-            head.freshness.allows_stale_if_error(&directives, at(10)),
-        );
+        head.freshness.usability(&directives, at(10));
+        head.freshness.allows_stale_if_error(&directives, at(10));
         let vary_key = head.vary_key.for_request(&request);
         assert!(vary_key.matches(&request) && vary_key.matches(&vary_key.least_request()));
         let client = ClientInfo::direct([10, 0, 0, 9].into(), wants_websocket(&request));
@@ -93,23 +92,27 @@ fn response_headers_and_content_ranges() {
         "Content-Range: bytes 10-19/100\nContent-Length: 10\nContent-Encoding: br\nConnection: a".into(),
     ];
     run(&seeds, |input| {
-        let (response, none, asked) = (headers(input), HeaderMap::new(), 10..20);
+        let response = headers(input);
+        let request = HeaderMap::new();
+        let requested = 10..20;
         for status in [
             StatusCode::OK,
             StatusCode::PARTIAL_CONTENT,
             StatusCode::SERVICE_UNAVAILABLE,
         ] {
-            if let Ok(BodyRange { span, total }) = BodyRange::of(status, &response, Some(&asked)) {
-                assert!(span.start <= asked.start && total.is_none_or(|total| span.end <= total));
+            if let Ok(BodyRange { span, total }) =
+                BodyRange::of(status, &response, Some(&requested))
+            {
+                assert!(
+                    span.start <= requested.start && total.is_none_or(|total| span.end <= total)
+                );
             }
-            let _ = (
-                no_cache_reason(&none, status, &response, &Lifetimes::default()),
-                is_transient_error(status, &response),
-            );
+            no_cache_reason(&request, status, &response, &Lifetimes::default());
+            is_transient_error(status, &response);
             let head = Head::new(
                 status,
                 &response,
-                &none,
+                &request,
                 super::Coverage::Whole,
                 Timing {
                     asked: at(0),
@@ -123,11 +126,9 @@ fn response_headers_and_content_ranges() {
                 (head.headers(0), version(&head)),
                 (copy.headers(0), version(&copy))
             );
-            let _ = (
-                head.updated_by(&response),
-                head.is_confirmed_by(&response),
-                purge::tags(&head).count(),
-            );
+            head.updated_by(&response);
+            head.is_confirmed_by(&response);
+            purge::tags(&head).count();
         }
         let local = response
             .get("location")
@@ -167,10 +168,8 @@ fn signed_urls() {
 
 #[test]
 fn targets_and_purges() {
-    let (mut router, key_policy) = (
-        Router::default(),
-        KeyPolicy::new("a", Vec::new(), vec!["utm_*".into()]),
-    );
+    let mut router = Router::default();
+    let key_policy = KeyPolicy::new("a", Vec::new(), vec!["utm_*".into()]);
     router.add(Some("*.example"), "/private/", ()).unwrap();
     let seeds = [
         r#"{"url": "https://tv.example:80//%70rivate/./a?utm_a=1&b"}"#,
@@ -183,21 +182,19 @@ fn targets_and_purges() {
         for text in purge.url.iter().chain(&purge.prefix) {
             let key = key_policy.key(None, text);
             assert_eq!(key_policy.key(None, key.target()), key);
-            let _ = (
-                router.find(text, text),
-                router.find("a.example", text),
-                climbs_out(text),
-                host_name(text),
-            );
+            router.find(text, text);
+            router.find("a.example", text);
+            climbs_out(text);
+            host_name(text);
         }
         purge.rule().is_ok()
     });
 }
 
-fn are_sound(pieces: &[playlist::SegmentRef]) -> bool {
-    pieces
+fn are_valid(segments: &[playlist::SegmentRef]) -> bool {
+    segments
         .iter()
-        .all(|piece| piece.span.as_ref().is_none_or(|span| !span.is_empty()))
+        .all(|segment| segment.span.as_ref().is_none_or(|span| !span.is_empty()))
 }
 
 #[test]
@@ -211,20 +208,24 @@ fn cmcd() {
         let hints = playlist::hinted(
             &headers(input),
             "cdn",
-            target(input).as_ref().map_or("/a/1.ts", |it| it.as_str()),
+            target(input)
+                .as_ref()
+                .map_or("/a/1.ts", |target| target.as_str()),
         );
-        assert!(are_sound(&hints));
+        assert!(are_valid(&hints));
         !hints.is_empty()
     });
 }
 
 fn playlists(seeds: &[&str]) {
     run(seeds, |input| {
-        let Some(listing) = playlist::read(input, "cdn", "/a/list") else {
+        let Some(manifest) = playlist::read(input, "cdn", "/a/list") else {
             return false;
         };
-        assert!(are_sound(&listing.others) && listing.tracks.iter().all(|track| are_sound(track)));
-        !listing.others.is_empty()
+        assert!(
+            are_valid(&manifest.others) && manifest.tracks.iter().all(|track| are_valid(track))
+        );
+        !manifest.others.is_empty()
     });
 }
 

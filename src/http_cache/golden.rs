@@ -1,4 +1,4 @@
-//! What the tests of the golden samples (tests/golden) share, and the test of signed URLs.
+//! Helpers for the tests of the golden samples (tests/golden), and the test of signed URLs.
 
 use std::time::{Duration, SystemTime};
 
@@ -25,7 +25,8 @@ pub fn expect_journal_round_trip<T: Serialize + DeserializeOwned>(journal: &str)
     }
 }
 
-/// Expects the JSON `written` to have every field of `sample`, with the same value. It may have more.
+/// Expects the JSON `written` to have every field of `sample`, with the same value. It may have
+/// more.
 #[track_caller]
 pub fn expect_fields(sample: &str, written: &str) {
     let is_kept = contains(

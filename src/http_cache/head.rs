@@ -1,4 +1,4 @@
-//! A stored response's status and headers, with all that a hit needs from them worked out once.
+//! A stored response's status, headers and freshness, parsed once so that a hit parses nothing.
 
 use std::time::{Duration, SystemTime};
 
@@ -18,10 +18,12 @@ use super::lifetimes::Lifetimes;
 use super::vary::VaryKey;
 use super::visibility::{Coverage, Visibility};
 
-/// A response that came without a Date was given one, rounded down to a second. That moves its guessed
-/// lifetime by a tenth of a second at most.
+/// How far a guessed lifetime may move when it is computed again from the stored headers. A
+/// response without a Date was given one, rounded down to a second, which moves the guess by a
+/// tenth of a second at most.
 const GUESS_TOLERANCE: Duration = Duration::from_millis(101);
 
+/// A stored response's status, headers and freshness.
 #[derive(Clone, Debug)]
 pub struct Head {
     /// 200 for a response that arrived as 206: a head describes the whole object.
@@ -34,17 +36,19 @@ pub struct Head {
     headers: Box<[(HeaderName, HeaderValue)]>,
 }
 
-/// A head as it travels to a peer or to the disk. Its times count back from the moment it was
-/// made, so that clocks need not agree.
+/// A [`Head`] as it is sent to a peer or written to disk. Its times count back from the moment it
+/// was serialised, so that clocks need not agree.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SerializedHead {
     status: u16,
     #[serde(rename = "fields")]
     headers: SerializedHeaders,
+    /// The request headers that the response varies on.
     selecting: SerializedHeaders,
     age_ms: u64,
     checked_ms_ago: u64,
-    /// A route's settings or a soft purge may make these differ from what the headers say.
+    /// The lifetime and grace are carried because a route's settings or a soft purge may make them
+    /// differ from what the headers say.
     lifetime_ms: u64,
     grace: Grace,
     /// Absent in what release 0.1.0 stored or sends.
@@ -52,27 +56,28 @@ pub struct SerializedHead {
     visibility: Option<Visibility>,
 }
 
-/// Copies the values into one block. As parsed, they keep a connection's whole read buffer alive.
-fn packed(headers: &HeaderMap) -> Box<[(HeaderName, HeaderValue)]> {
+/// Copies the values into one allocation. Parsed values would keep a connection's whole read buffer
+/// alive.
+fn compact_copy(headers: &HeaderMap) -> Box<[(HeaderName, HeaderValue)]> {
     let values: Vec<&[u8]> = headers.iter().map(|(_, value)| value.as_bytes()).collect();
-    let mut block = Bytes::from(values.concat());
-    let mut header = |(name, value): (&HeaderName, &HeaderValue)| {
-        let copy = HeaderValue::from_maybe_shared(block.split_to(value.len()));
+    let mut buffer = Bytes::from(values.concat());
+    let copy_header = |(name, value): (&HeaderName, &HeaderValue)| {
+        let copy = HeaderValue::from_maybe_shared(buffer.split_to(value.len()));
         (name.clone(), copy.unwrap_or_else(|_| value.clone()))
     };
-    headers.iter().map(&mut header).collect()
+    headers.iter().map(copy_header).collect()
 }
 
 impl Head {
     pub fn new(
-        status: StatusCode,
+        mut status: StatusCode,
         response: &HeaderMap,
         request: &HeaderMap,
         coverage: Coverage,
         timing: Timing,
         lifetimes: &Lifetimes,
     ) -> Self {
-        let (mut status, mut kept) = (status, response.clone());
+        let mut kept = response.clone();
         if status == StatusCode::PARTIAL_CONTENT {
             status = StatusCode::OK;
             kept.remove(CONTENT_RANGE);
@@ -81,7 +86,7 @@ impl Head {
         let vary_key = VaryKey::new(response, request);
         let if_unstated = Visibility::without_lifetime(request, &vary_key, coverage);
         let freshness = Freshness::of(status, &kept, timing, lifetimes, if_unstated);
-        // Each response to a viewer gets its own.
+        // These are set anew for each response to a viewer.
         for name in [AGE, CONTENT_LENGTH, ACCEPT_RANGES] {
             kept.remove(name);
         }
@@ -91,7 +96,7 @@ impl Head {
         {
             kept.insert(DATE, value);
         }
-        let headers = packed(&kept);
+        let headers = compact_copy(&kept);
         Self {
             status,
             freshness,
@@ -106,6 +111,7 @@ impl Head {
         }
     }
 
+    /// The values of one stored header.
     pub fn header(&self, wanted: HeaderName) -> impl Iterator<Item = &HeaderValue> {
         self.headers
             .iter()
@@ -113,7 +119,7 @@ impl Head {
             .map(|(_, value)| value)
     }
 
-    /// The stored headers, with room for `spare` more.
+    /// A copy of the stored headers, with capacity for `spare` more.
     pub fn headers(&self, spare: usize) -> HeaderMap {
         let mut headers = HeaderMap::with_capacity(self.headers.len() + spare);
         for (name, value) in &self.headers {
@@ -122,13 +128,15 @@ impl Head {
         headers
     }
 
-    /// The headers that ask the origin whether this response still holds; none if it has no validator.
+    /// The conditional request headers that revalidate this response; empty if it has no validator.
     pub fn conditions(&self) -> HeaderMap {
-        let condition = |(stored, asked)| Some((asked, self.header(stored).next()?.clone()));
-        [(ETAG, IF_NONE_MATCH), (LAST_MODIFIED, IF_MODIFIED_SINCE)]
-            .into_iter()
-            .filter_map(condition)
-            .collect()
+        let mut conditions = HeaderMap::new();
+        for (validator, condition) in [(ETAG, IF_NONE_MATCH), (LAST_MODIFIED, IF_MODIFIED_SINCE)] {
+            if let Some(value) = self.header(validator).next() {
+                conditions.append(condition, value.clone());
+            }
+        }
+        conditions
     }
 
     /// Whether a 304 is about this response and no other (RFC 9111 §4.3.4).
@@ -153,7 +161,7 @@ impl Head {
         headers
     }
 
-    /// The heap bytes that this head holds, about.
+    /// The approximate memory that this head takes, in bytes.
     pub fn weight(&self) -> usize {
         let text: usize = self
             .headers
@@ -164,7 +172,7 @@ impl Head {
     }
 
     pub fn to_portable(&self, now: SystemTime) -> SerializedHead {
-        // Rounded up, so that a copy never gains life by travelling.
+        // Rounded up, so that serialising never makes a response younger.
         let ms_ago = |then| elapsed(then, now).as_micros().div_ceil(1000) as u64;
         SerializedHead {
             status: self.status.as_u16(),
@@ -184,12 +192,13 @@ impl Head {
 }
 
 impl SerializedHead {
-    /// `made` is when [`Head::to_portable`] ran, by our clock, or any time before.
-    pub fn to_head(&self, made: SystemTime) -> Option<Head> {
+    /// Rebuilds the head. `serialized_at` is when [`Head::to_portable`] ran by this node's clock,
+    /// or any earlier time. `None` if a field is invalid.
+    pub fn to_head(&self, serialized_at: SystemTime) -> Option<Head> {
         let status = StatusCode::from_u16(self.status).ok()?;
         let timing = Timing {
-            asked: made,
-            received: made,
+            asked: serialized_at,
+            received: serialized_at,
         };
         let headers = self.headers.to_headers()?;
         let request = self.selecting.to_headers()?;
@@ -205,11 +214,13 @@ impl SerializedHead {
         let is_guessed = head.freshness.visibility != Visibility::Public
             && (lifetime.abs_diff(head.freshness.lifetime) <= GUESS_TOLERANCE);
         head.freshness.grace = self.grace;
-        head.freshness.born = made.checked_sub(Duration::from_millis(self.age_ms))?;
-        head.freshness.checked = made.checked_sub(Duration::from_millis(self.checked_ms_ago))?;
+        head.freshness.born = serialized_at.checked_sub(Duration::from_millis(self.age_ms))?;
+        head.freshness.checked =
+            serialized_at.checked_sub(Duration::from_millis(self.checked_ms_ago))?;
         head.freshness.lifetime = lifetime;
         head.freshness.visibility = self.visibility.unwrap_or(Visibility::Public);
-        // Release 0.1.0 guessed a lifetime even for a request with a cookie, and kept no note of it.
+        // Release 0.1.0 guessed a lifetime even for a request with a cookie, and did not record
+        // that.
         if self.visibility.is_none() && is_guessed {
             head.freshness.restrict();
         }
@@ -241,7 +252,7 @@ mod tests {
 
     #[test]
     fn credentials_take_away_a_guessed_lifetime_and_no_other() {
-        let operators = Lifetimes {
+        let with_default = Lifetimes {
             default: Some(Duration::from_secs(7)),
             ..Lifetimes::default()
         };
@@ -277,7 +288,7 @@ mod tests {
             ),
             5
         );
-        assert_eq!(lifetime("Cookie: a", "", operators), 7);
+        assert_eq!(lifetime("Cookie: a", "", with_default), 7);
     }
 
     #[test]
@@ -296,23 +307,23 @@ mod tests {
     #[test]
     fn a_lifetime_that_release_0_1_0_guessed_is_not_trusted() {
         let as_released = |head: Head| {
-            let portable = SerializedHead {
+            let serialized = SerializedHead {
                 visibility: None,
                 ..head.to_portable(at(1))
             };
-            portable
+            serialized
                 .to_head(at(1))
                 .unwrap()
                 .freshness
                 .lifetime
                 .as_secs()
         };
-        let operators = Lifetimes {
+        let with_default = Lifetimes {
             default: Some(Duration::from_secs(7)),
             ..Lifetimes::default()
         };
         assert_eq!(as_released(fetched_with("", "", Lifetimes::default())), 0);
-        assert_eq!(as_released(fetched_with("", "", operators)), 7);
+        assert_eq!(as_released(fetched_with("", "", with_default)), 7);
         assert_eq!(
             as_released(fetched_with(
                 "",

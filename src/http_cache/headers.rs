@@ -1,4 +1,4 @@
-//! The syntax that many header headers share: lists, numbers and dates.
+//! The syntax that many headers share: lists, numbers and dates.
 
 use std::time::SystemTime;
 
@@ -14,8 +14,10 @@ pub fn members(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<It
         .flat_map(|line| split_list(line.as_bytes()))
 }
 
+/// The members of one line of a list header, trimmed, without the empty ones.
 pub fn split_list(line: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let (mut quoted, mut escaped) = (false, false);
+    let mut quoted = false;
+    let mut escaped = false;
     line.split(move |&byte| {
         let literal = escaped;
         escaped = quoted && !literal && byte == b'\\';
@@ -26,14 +28,16 @@ pub fn split_list(line: &[u8]) -> impl Iterator<Item = &[u8]> {
     .filter(|member| !member.is_empty())
 }
 
-/// A run of decimal digits. Overflow saturates, as RFC 9111 §1.2.2 asks.
+/// Parses decimal digits. Overflow saturates, as RFC 9111 §1.2.2 requires.
 pub fn number(digits: &[u8]) -> Option<u64> {
+    if digits.is_empty() || !digits.iter().all(u8::is_ascii_digit) {
+        return None;
+    }
     let push = |sum: u64, digit: &u8| {
         sum.saturating_mul(10)
             .saturating_add(u64::from(digit - b'0'))
     };
-    (!digits.is_empty() && digits.iter().all(u8::is_ascii_digit))
-        .then(|| digits.iter().fold(0, push))
+    Some(digits.iter().fold(0, push))
 }
 
 pub fn split_once(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
@@ -53,8 +57,8 @@ pub fn content_length(headers: &HeaderMap) -> Option<u64> {
     number(members(headers, CONTENT_LENGTH).next()?)
 }
 
-/// Header headers in a form that serde can carry. Each byte of a value is one character, so that
-/// values which are not UTF-8 survive.
+/// Headers in a form that serde can carry. Each byte of a value is one character, so that values
+/// which are not UTF-8 survive.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct SerializedHeaders(Vec<(String, String)>);
 

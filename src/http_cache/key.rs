@@ -1,11 +1,12 @@
-//! What names an object: the route and the request target, never the Host that a viewer typed.
+//! Cache keys. A key is made of the route and the request target. The viewer's Host is part of it
+//! only if the route sends that Host to the origin.
 
 use std::fmt;
 
 use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
 
-/// The route's name, a space, and the target less its player telemetry.
+/// A cache key: the route's name, a space, and the target without player telemetry (CMCD).
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Key(String);
 
@@ -22,37 +23,39 @@ pub(super) fn parameter_name(parameter: &str) -> &str {
         .map_or(parameter, |(name, _)| name)
 }
 
-/// Appends a target with only those of its query's parameters whose names are kept.
+/// Appends `target` to `text`, with only those query parameters whose names `keeps` accepts.
 pub(super) fn push_filtered(text: &mut String, target: &str, keeps: impl Fn(&str) -> bool) {
     let Some((path, query)) = target.split_once('?') else {
-        return text.push_str(target);
+        text.push_str(target);
+        return;
     };
     text.push_str(path);
-    for (position, parameter) in query
+    let kept = query
         .split('&')
-        .filter(|parameter| keeps(parameter_name(parameter)))
-        .enumerate()
-    {
+        .filter(|parameter| keeps(parameter_name(parameter)));
+    for (position, parameter) in kept.enumerate() {
         text.push(if position == 0 { '?' } else { '&' });
         text.push_str(parameter);
     }
 }
 
-/// How one route makes keys.
+/// A route's rules for making cache keys.
 #[derive(Default)]
 pub struct KeyPolicy {
     /// The route's name and, after a `?`, a digest of its rule for parameters if it has one.
     route: String,
+    /// The query parameters that stay in the key; all, if empty. A final `*` matches any ending.
     kept: Vec<String>,
+    /// The query parameters that are left out of the key.
     ignored: Vec<String>,
 }
 
 impl KeyPolicy {
     pub fn new(name: &str, mut kept: Vec<String>, mut ignored: Vec<String>) -> Self {
         for names in [&mut kept, &mut ignored] {
-            names
-                .iter_mut()
-                .for_each(|name| *name = name.trim().to_owned());
+            for name in names.iter_mut() {
+                *name = name.trim().to_owned();
+            }
             names.sort();
         }
         let rule = format!("{}={}", kept.join("&"), ignored.join("&"));
@@ -68,21 +71,24 @@ impl KeyPolicy {
         }
     }
 
-    /// `host` is given if it reaches the origin. It holds no space.
+    /// The key of `target`. `host` is given if the route sends it to the origin, and must contain
+    /// no space.
     pub fn key(&self, host: Option<&str>, target: &str) -> Key {
         let mut key = String::with_capacity(self.route.len() + 1 + target.len());
         key.push_str(&self.route);
-        host.into_iter().for_each(|host| key.extend(["@", host]));
+        if let Some(host) = host {
+            key.push('@');
+            key.push_str(host);
+        }
         key.push(' ');
         push_filtered(&mut key, target, |name| self.keeps(name));
         Key(key)
     }
 
     fn keeps(&self, name: &str) -> bool {
-        let matches = |pattern: &String| {
-            pattern
-                .strip_suffix('*')
-                .map_or(pattern == name, |start| name.starts_with(start))
+        let matches = |pattern: &String| match pattern.strip_suffix('*') {
+            Some(prefix) => name.starts_with(prefix),
+            None => pattern == name,
         };
         let is_chosen = (self.kept.is_empty() || self.kept.iter().any(matches))
             && !self.ignored.iter().any(matches);
@@ -97,7 +103,8 @@ impl Key {
         KeyPolicy::default().key(None, target)
     }
 
-    /// Whether its route leaves chosen parameters out, so that it stands for other queries too.
+    /// Whether the key's route leaves chosen parameters out, so that the key stands for other
+    /// queries too.
     pub(super) fn is_filtered(&self) -> bool {
         self.0
             .split_once(' ')
@@ -175,7 +182,7 @@ mod tests {
         assert_ne!(
             key(&[], &["x"]),
             key(&[], &[]),
-            "one rule's objects do not answer under another"
+            "one rule's objects are not served under another"
         );
     }
 }

@@ -6,18 +6,24 @@ use http::StatusCode;
 
 use super::directives::ResponseDirectives;
 
+/// A route's configured lifetimes, which fill in or override those that the origin states.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Lifetimes {
+    /// For content that states no lifetime.
     pub default: Option<Duration>,
+    /// For content, whatever lifetime it states.
     pub forced: Option<Duration>,
+    /// For a 404, 410, 500 or 502 to 504 that states no lifetime.
     pub error: Option<Duration>,
+    /// The default for `stale-while-revalidate`.
     pub while_revalidating: Option<Duration>,
+    /// The default for `stale-if-error`.
     pub if_error: Option<Duration>,
 }
 
 impl Lifetimes {
-    /// Makes a response's directives read as if the origin had sent the operator's. `has_expires` tells
-    /// whether it has an Expires.
+    /// Changes a response's directives as if the origin had sent the configured lifetimes.
+    /// `has_expires` tells whether the response has an Expires header.
     pub(super) fn amend(
         &self,
         directives: &mut ResponseDirectives,
@@ -26,29 +32,26 @@ impl Lifetimes {
     ) {
         let is_content = matches!(status.as_u16(), 200 | 203 | 204 | 206 | 300 | 301 | 308);
         let is_error = matches!(status.as_u16(), 404 | 410 | 500 | 502..=504);
-        if let Some(forced) = self.forced.filter(|_| is_content) {
-            // Whether it may be shared stays the origin's to say.
-            let ResponseDirectives {
-                private,
-                stale_while_revalidate,
-                stale_if_error,
-                ..
-            } = *directives;
-            let (public, max_age) = (directives.is_shared_on_purpose(), Some(forced));
+        if is_content && let Some(forced) = self.forced {
+            // The origin still decides whether the response may be shared.
             *directives = ResponseDirectives {
-                private,
-                public,
-                max_age,
-                stale_while_revalidate,
-                stale_if_error,
+                private: directives.private,
+                public: directives.is_explicitly_shareable(),
+                max_age: Some(forced),
+                stale_while_revalidate: directives.stale_while_revalidate,
+                stale_if_error: directives.stale_if_error,
                 ..Default::default()
             };
         }
-        if directives.s_maxage.is_none() && (directives.targeted || !has_expires) {
-            directives.max_age = directives
-                .max_age
-                .or(self.default.filter(|_| is_content))
-                .or(self.error.filter(|_| is_error));
+        let has_lifetime = directives.s_maxage.is_some()
+            || directives.max_age.is_some()
+            || (has_expires && !directives.targeted);
+        if !has_lifetime {
+            if is_content {
+                directives.max_age = self.default;
+            } else if is_error {
+                directives.max_age = self.error;
+            }
         }
         if is_content {
             directives.stale_while_revalidate = directives

@@ -82,7 +82,7 @@ pub mod testing {
         httpdate::fmt_http_date(at(seconds))
     }
 
-    /// A response to a bare GET, asked for and received at time zero.
+    /// A response to a plain GET, requested and received at time zero.
     pub fn head(status: u16, lines: &str) -> Head {
         let timing = Timing {
             asked: at(0),

@@ -1,4 +1,4 @@
-//! What an operator asks to purge, and the rule that stands for it.
+//! A purge as an operator requests it, and the fixed-size rule that it is stored as.
 
 use std::borrow::Cow;
 
@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::head::Head;
 use super::key::{Key, short_digest};
-use super::signing::Token;
+use super::signing::without_token;
 
 const SURROGATE_KEY: HeaderName = HeaderName::from_static("surrogate-key");
 const CACHE_TAG: HeaderName = HeaderName::from_static("cache-tag");
@@ -27,8 +27,9 @@ pub struct Purge {
     pub soft: bool,
 }
 
+/// Why a purge request is rejected.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum BadPurge {
+pub enum InvalidPurge {
     #[error("give exactly one of \"url\", \"prefix\" and \"tag\"")]
     Ambiguous,
     #[error("a url or prefix begins with \"/\", \"http://\" or \"https://\"")]
@@ -37,16 +38,18 @@ pub enum BadPurge {
     Tag,
 }
 
+/// What a rule's digest is compared with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Scope {
     Url,
-    /// With its length in bytes.
+    /// The start of the target, of this length in bytes.
     Prefix(usize),
     Tag,
 }
 
-/// A purge of fixed size. It holds a digest of the text, which may be long and may hold a token.
+/// A purge in a form of fixed size. It holds a digest of the URL, prefix or tag, since the text may
+/// be long and may contain a token.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Rule {
     pub(super) scope: Scope,
@@ -59,7 +62,7 @@ pub(super) fn decoded(target: &str) -> Cow<'_, [u8]> {
     percent_decode_str(target).into()
 }
 
-/// A word for the path, and one for the whole target.
+/// A hash of the path, and a hash of the whole target.
 pub(super) fn url_digest(key: &Key) -> [u64; 2] {
     [key.path(), key.target()].map(|text| short_digest(&decoded(text))[0])
 }
@@ -68,6 +71,7 @@ fn is_tag_separator(byte: &u8) -> bool {
     byte.is_ascii_whitespace() || *byte == b','
 }
 
+/// The tags in a response's Surrogate-Key and Cache-Tag headers.
 pub(super) fn tags(head: &Head) -> impl Iterator<Item = &[u8]> {
     let lines = head.header(SURROGATE_KEY).chain(head.header(CACHE_TAG));
     lines
@@ -76,20 +80,20 @@ pub(super) fn tags(head: &Head) -> impl Iterator<Item = &[u8]> {
 }
 
 /// The target in a path or a full URL. Every node has its own host, so the host is ignored.
-fn target_of(text: &str) -> Result<String, BadPurge> {
-    let target = match text
-        .split_once("://")
-        .filter(|(scheme, _)| matches!(&*scheme.to_ascii_lowercase(), "http" | "https"))
-    {
-        Some((_, rest)) => rest.find('/').map_or("/", |slash| &rest[slash..]),
-        None if text.starts_with('/') => text,
-        None => return Err(BadPurge::Path),
+fn target_of(text: &str) -> Result<String, InvalidPurge> {
+    let is_http = |scheme: &str| matches!(&*scheme.to_ascii_lowercase(), "http" | "https");
+    let target = match text.split_once("://") {
+        Some((scheme, rest)) if is_http(scheme) => {
+            rest.find('/').map_or("/", |slash| &rest[slash..])
+        }
+        _ if text.starts_with('/') => text,
+        _ => return Err(InvalidPurge::Path),
     };
-    Ok(Token::take_from(target).map_or_else(|| target.to_owned(), |(_, rest)| rest))
+    Ok(without_token(target))
 }
 
 impl Purge {
-    pub fn rule(&self) -> Result<Rule, BadPurge> {
+    pub fn rule(&self) -> Result<Rule, InvalidPurge> {
         let (scope, digest) = match (&self.url, &self.prefix, &self.tag) {
             (Some(url), None, None) => (Scope::Url, url_digest(&Key::plain(&target_of(url)?))),
             (None, Some(prefix), None) => {
@@ -99,10 +103,10 @@ impl Purge {
             (None, None, Some(tag))
                 if tag.is_empty() || tag.as_bytes().iter().any(is_tag_separator) =>
             {
-                return Err(BadPurge::Tag);
+                return Err(InvalidPurge::Tag);
             }
             (None, None, Some(tag)) => (Scope::Tag, short_digest(tag.as_bytes())),
-            _ => return Err(BadPurge::Ambiguous),
+            _ => return Err(InvalidPurge::Ambiguous),
         };
         Ok(Rule {
             scope,
@@ -135,9 +139,12 @@ mod tests {
                 .rule()
                 .unwrap_err()
         };
-        assert_eq!(error("{}"), BadPurge::Ambiguous);
-        assert_eq!(error(r#"{"url": "/a", "tag": "t"}"#), BadPurge::Ambiguous);
-        assert_eq!(error(r#"{"prefix": ""}"#), BadPurge::Path);
-        assert_eq!(error(r#"{"tag": "a b"}"#), BadPurge::Tag);
+        assert_eq!(error("{}"), InvalidPurge::Ambiguous);
+        assert_eq!(
+            error(r#"{"url": "/a", "tag": "t"}"#),
+            InvalidPurge::Ambiguous
+        );
+        assert_eq!(error(r#"{"prefix": ""}"#), InvalidPurge::Path);
+        assert_eq!(error(r#"{"tag": "a b"}"#), InvalidPurge::Tag);
     }
 }

@@ -8,10 +8,12 @@ use super::key::short_digest;
 use super::purge::Rule;
 use super::purge_list::MAX_RULES;
 
+/// The most rules in one [`Tail`].
 const MAX_TAIL: usize = 4096;
 
-/// A place in a log. `chain` digests every purge up to it, so a log that was lost and begun again,
-/// or restored from a backup, is never taken for the one that a node was following.
+/// A position in a purge log. `chain` is a digest of every purge up to it, so a log that was lost
+/// and begun again, or restored from a backup, is never mistaken for the one that a node was
+/// following.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cursor {
     pub sequence: u64,
@@ -27,6 +29,7 @@ impl Cursor {
         }
     }
 
+    /// The position after `rule` is appended here.
     pub fn after(self, rule: &Rule) -> Self {
         let words = [self.chain, rule.digest[0], rule.digest[1], rule.soft.into()];
         let chain = short_digest(words.map(u64::to_le_bytes).as_flattened())[0];
@@ -37,7 +40,7 @@ impl Cursor {
     }
 }
 
-/// The purges that follow a place in a log.
+/// A batch of the purges that follow a position in a log.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Tail {
     pub after: Cursor,
@@ -46,7 +49,7 @@ pub struct Tail {
     pub is_last: bool,
 }
 
-/// How a tail lies against a log.
+/// Whether a [`Tail`] follows on from the end of a log.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Continuity {
     /// It continues the log once this many of its rules are skipped.
@@ -55,9 +58,11 @@ pub enum Continuity {
     Gap,
 }
 
+/// The cluster's most recent purges in order, up to [`MAX_RULES`] of them.
 pub struct PurgeLog {
-    /// The place before the oldest purge that is kept.
+    /// The position before the oldest purge that is kept.
     start: Cursor,
+    /// Each rule with the position after it.
     entries: VecDeque<(Rule, Cursor)>,
 }
 
@@ -92,17 +97,19 @@ impl PurgeLog {
         }
     }
 
-    /// The number of kept purges up to `cursor`, if it is a place in this log.
-    fn position(&self, cursor: Cursor) -> Option<usize> {
-        let position = usize::try_from(cursor.sequence.checked_sub(self.start.sequence)?).ok()?;
-        let ours = position
-            .checked_sub(1)
-            .map_or(Some(self.start), |last| Some(self.entries.get(last)?.1));
-        (ours == Some(cursor)).then_some(position)
+    /// The number of kept purges up to `cursor`, if it is a position in this log.
+    fn index_of(&self, cursor: Cursor) -> Option<usize> {
+        let index = usize::try_from(cursor.sequence.checked_sub(self.start.sequence)?).ok()?;
+        let ours = if index == 0 {
+            self.start
+        } else {
+            self.entries.get(index - 1)?.1
+        };
+        (ours == cursor).then_some(index)
     }
 
     pub fn contains(&self, cursor: Cursor) -> bool {
-        self.position(cursor).is_some()
+        self.index_of(cursor).is_some()
     }
 
     /// Whether this log has every purge that a node at `cursor` knows of.
@@ -110,19 +117,19 @@ impl PurgeLog {
         cursor.sequence == 0 || cursor.sequence < self.start.sequence || self.contains(cursor)
     }
 
-    /// What follows `cursor`, or all that is kept if it is no place in this log.
+    /// What follows `cursor`, or all that is kept if it is not a position in this log.
     pub fn tail(&self, cursor: Option<Cursor>) -> Tail {
-        let known = cursor.and_then(|cursor| Some((self.position(cursor)?, cursor)));
-        let (position, after) = known.unwrap_or((0, self.start));
+        let known = cursor.and_then(|cursor| Some((self.index_of(cursor)?, cursor)));
+        let (index, after) = known.unwrap_or((0, self.start));
         let rules: Vec<_> = self
             .entries
-            .range(position..)
+            .range(index..)
             .take(MAX_TAIL)
             .map(|&(rule, _)| rule)
             .collect();
         Tail {
             after,
-            is_last: position + rules.len() == self.entries.len(),
+            is_last: index + rules.len() == self.entries.len(),
             rules,
         }
     }
@@ -150,8 +157,9 @@ mod tests {
 
     fn log(seed: u64, tags: &str) -> PurgeLog {
         let mut log = PurgeLog::at(Cursor::initial(seed));
-        tags.chars()
-            .for_each(|tag| log.push(rule(&format!(r#"{{"tag": "{tag}"}}"#))));
+        for tag in tags.chars() {
+            log.push(rule(&format!(r#"{{"tag": "{tag}"}}"#)));
+        }
         log
     }
 
@@ -186,9 +194,12 @@ mod tests {
 
     #[test]
     fn a_follower_that_is_too_far_behind_sees_the_gap() {
-        let (follower, mut manager) = (log(1, "a"), log(1, "a"));
+        let follower = log(1, "a");
+        let mut manager = log(1, "a");
         let repeated = rule(r#"{"tag": "b"}"#);
-        (0..=MAX_RULES).for_each(|_| manager.push(repeated));
+        for _ in 0..=MAX_RULES {
+            manager.push(repeated);
+        }
         let tail = manager.tail(Some(follower.end()));
         assert_eq!(
             (

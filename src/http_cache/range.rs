@@ -7,9 +7,10 @@ use super::headers::{number, split_list, split_once};
 /// The most ranges that one request may name.
 pub const MAX_RANGES: usize = 100;
 
-/// Bytes `start..end`. An `end` of `u64::MAX` means "to the end, wherever that is".
+/// A range of bytes, `start..end`. An `end` of `u64::MAX` means "to the end of the object".
 pub type Span = std::ops::Range<u64>;
 
+/// One range in a Range header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RangeSpec {
     /// `first-last` or `first-`; `end` is exclusive.
@@ -27,7 +28,8 @@ impl RangeSpec {
                 end: u64::MAX,
             }),
             (first, last) => {
-                let (start, last) = (number(first)?, number(last)?);
+                let start = number(first)?;
+                let last = number(last)?;
                 (start <= last).then_some(Self::From {
                     start,
                     end: last.saturating_add(1),
@@ -36,7 +38,7 @@ impl RangeSpec {
         }
     }
 
-    /// The bytes it names in an object of `length`, if any.
+    /// The bytes that the range selects in an object of `length`, if any.
     pub fn within(self, length: u64) -> Option<Span> {
         let span = match self {
             Self::From { start, end } => start..end.min(length),
@@ -92,8 +94,8 @@ pub fn parse_content_range(value: &[u8]) -> Option<(Span, Option<u64>)> {
     } else {
         Some(number(total)?)
     };
-    let sound = !span.is_empty() && total.is_none_or(|total| span.end <= total);
-    (unit.eq_ignore_ascii_case(b"bytes") && sound).then_some((span, total))
+    let is_valid = !span.is_empty() && total.is_none_or(|total| span.end <= total);
+    (unit.eq_ignore_ascii_case(b"bytes") && is_valid).then_some((span, total))
 }
 
 #[cfg(test)]

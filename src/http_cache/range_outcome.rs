@@ -1,4 +1,4 @@
-//! Which part of an object answers a request, given its conditions and ranges.
+//! Selects the part of an object to send, given a request's preconditions and ranges.
 
 use http::header::RANGE;
 use http::{HeaderMap, Method, StatusCode};
@@ -11,6 +11,14 @@ use super::range::{MAX_RANGES, RangeSpec, Span, parse_range};
 /// JavaScript holds exactly, as RFC 8673 §4 suggests.
 const GROWING_LAST: u64 = (1 << 53) - 1;
 
+/// `bytes=0-`.
+const EVERYTHING: RangeSpec = RangeSpec::From {
+    start: 0,
+    end: u64::MAX,
+};
+const UNSATISFIABLE: RangeOutcome = RangeOutcome::Bodiless(StatusCode::RANGE_NOT_SATISFIABLE);
+
+/// The result of applying a request's preconditions and ranges to an object.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum RangeOutcome {
     /// 304, 412 or 416.
@@ -22,7 +30,8 @@ pub enum RangeOutcome {
     Parts(Vec<Span>),
 }
 
-/// `length` is `None` while the object is still growing.
+/// Applies a request's preconditions and ranges. `length` is `None` while the object is still
+/// growing.
 pub fn select(
     method: &Method,
     request: &HeaderMap,
@@ -34,68 +43,60 @@ pub fn select(
     {
         return RangeOutcome::Bodiless(status);
     }
-    let specs = request
-        .get(RANGE)
-        .filter(|_| {
-            method == Method::GET && head.status == StatusCode::OK && range_applies(request, head)
-        })
-        .and_then(|value| parse_range(value.as_bytes()));
-    let Some(specs) = specs else {
+    let Some(range) = request.get(RANGE) else {
         return RangeOutcome::Whole;
     };
-    let unsatisfiable = RangeOutcome::Bodiless(StatusCode::RANGE_NOT_SATISFIABLE);
-    match (length, &specs[..]) {
-        _ if specs.len() > MAX_RANGES => unsatisfiable,
-        // A server may ignore Range. A 206 cannot describe an empty body, nor a suffix of an
-        // object whose end is unknown, and `0-` on one is best said as a plain 200.
-        (
-            Some(0),
-            [
-                RangeSpec::Suffix(1..)
-                | RangeSpec::From {
-                    start: 0,
-                    end: u64::MAX,
-                },
-            ],
-        ) => RangeOutcome::Whole,
-        (
-            None,
-            [
-                RangeSpec::From {
-                    start: 0,
-                    end: u64::MAX,
-                },
-            ],
-        ) => RangeOutcome::Whole,
-        (
-            None,
-            &[
-                RangeSpec::From {
-                    start,
-                    end: u64::MAX,
-                },
-            ],
-        ) if start <= GROWING_LAST => RangeOutcome::Part(start..GROWING_LAST + 1),
-        (None, &[RangeSpec::From { start, end }]) if start < end => RangeOutcome::Part(start..end),
-        (None, _) => RangeOutcome::Whole,
-        (Some(length), [only]) => only
-            .within(length)
-            .map_or(unsatisfiable, RangeOutcome::Part),
-        (Some(length), _) => match &coalesced(
-            specs
-                .iter()
-                .filter_map(|spec| spec.within(length))
-                .collect(),
-        )[..]
-        {
-            [] => unsatisfiable,
-            [only] => RangeOutcome::Part(only.clone()),
-            several => RangeOutcome::Parts(several.to_vec()),
-        },
+    if method != Method::GET || head.status != StatusCode::OK || !range_applies(request, head) {
+        return RangeOutcome::Whole;
+    }
+    let Some(specs) = parse_range(range.as_bytes()) else {
+        return RangeOutcome::Whole;
+    };
+    if specs.len() > MAX_RANGES {
+        return UNSATISFIABLE;
+    }
+    match length {
+        Some(length) => select_in_complete(&specs, length),
+        None => select_in_growing(&specs),
     }
 }
 
-/// Keeps the viewer's order unless ranges overlap, which would send a byte many times over.
+fn select_in_complete(specs: &[RangeSpec], length: u64) -> RangeOutcome {
+    match specs {
+        // A 206 cannot describe an empty body, and a server may ignore Range.
+        [RangeSpec::Suffix(1..) | EVERYTHING] if length == 0 => RangeOutcome::Whole,
+        [only] => only
+            .within(length)
+            .map_or(UNSATISFIABLE, RangeOutcome::Part),
+        _ => {
+            let spans = specs
+                .iter()
+                .filter_map(|spec| spec.within(length))
+                .collect();
+            match &coalesced(spans)[..] {
+                [] => UNSATISFIABLE,
+                [only] => RangeOutcome::Part(only.clone()),
+                several => RangeOutcome::Parts(several.to_vec()),
+            }
+        }
+    }
+}
+
+/// A server may ignore Range. It is ignored here for `0-`, which a plain 200 serves best, for a
+/// suffix, which a 206 cannot describe while the end is unknown, and for several ranges.
+fn select_in_growing(specs: &[RangeSpec]) -> RangeOutcome {
+    match *specs {
+        [EVERYTHING] => RangeOutcome::Whole,
+        [RangeSpec::From { start, end }] if end == u64::MAX && start <= GROWING_LAST => {
+            RangeOutcome::Part(start..GROWING_LAST + 1)
+        }
+        [RangeSpec::From { start, end }] if start < end => RangeOutcome::Part(start..end),
+        _ => RangeOutcome::Whole,
+    }
+}
+
+/// Sorts and merges the ranges if any overlap, so that no byte is sent twice. Otherwise the
+/// viewer's order is kept.
 fn coalesced(spans: Vec<Span>) -> Vec<Span> {
     let mut sorted = spans.clone();
     sorted.sort_by_key(|span| span.start);
@@ -113,14 +114,16 @@ fn coalesced(spans: Vec<Span>) -> Vec<Span> {
 }
 
 impl RangeOutcome {
-    /// The least span that holds every selected byte; `None` if no byte is selected.
+    /// The smallest span that holds every selected byte; `None` if no byte is selected.
     pub fn bounding_range(&self, length: Option<u64>) -> Option<Span> {
         let span = match self {
             Self::Bodiless(_) => return None,
             Self::Whole => 0..length.unwrap_or(u64::MAX),
             Self::Part(span) => span.clone(),
             Self::Parts(spans) => {
-                spans.iter().map(|s| s.start).min()?..spans.iter().map(|s| s.end).max()?
+                let start = spans.iter().map(|span| span.start).min()?;
+                let end = spans.iter().map(|span| span.end).max()?;
+                start..end
             }
         };
         (!span.is_empty()).then_some(span)
@@ -131,8 +134,6 @@ impl RangeOutcome {
 mod tests {
     use super::*;
     use crate::http_cache::testing::{head, headers};
-
-    const UNSATISFIABLE: RangeOutcome = RangeOutcome::Bodiless(StatusCode::RANGE_NOT_SATISFIABLE);
 
     fn ranged(range: &str, length: Option<u64>) -> RangeOutcome {
         select(

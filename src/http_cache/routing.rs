@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use foldhash::HashMap;
 use percent_encoding::percent_decode_str;
 
+/// A table of routes by host and path prefix.
 pub struct Router<T> {
     /// By host, or by `.suffix` for a wildcard. Longer prefixes come first.
     by_host: HashMap<String, Vec<(String, T)>>,
@@ -21,9 +22,10 @@ impl<T> Default for Router<T> {
 }
 
 impl<T> Router<T> {
-    /// Gives back the route that has this host and prefix already, if there is one.
+    /// Adds a route. If another has this host and prefix already, that one is returned as the
+    /// error.
     pub fn add(&mut self, host: Option<&str>, prefix: &str, route: T) -> Result<(), &T> {
-        let prefix = plain_path(prefix).into_owned();
+        let prefix = normalize_path(prefix).into_owned();
         let routes = match host {
             Some(host) => self
                 .by_host
@@ -34,23 +36,24 @@ impl<T> Router<T> {
         if let Some(position) = routes.iter().position(|(known, _)| *known == prefix) {
             return Err(&routes[position].1);
         }
-        routes.insert(
-            routes.partition_point(|(known, _)| known.len() > prefix.len()),
-            (prefix, route),
-        );
+        let position = routes.partition_point(|(known, _)| known.len() > prefix.len());
+        routes.insert(position, (prefix, route));
         Ok(())
     }
 
-    /// `host` is a Host header.
+    /// The route for a request. `host` is its Host header.
     pub fn find(&self, host: &str, path: &str) -> Option<&T> {
-        if let ([(prefix, only)], true) = (&self.for_any_host[..], self.by_host.is_empty())
+        // A single catch-all route needs no normalising.
+        if self.by_host.is_empty()
+            && let [(prefix, only)] = &self.for_any_host[..]
             && prefix == "/"
         {
             return Some(only);
         }
-        let (host, path) = (host_name(host), plain_path(path));
-        let names =
-            std::iter::once(&*host).chain(host.match_indices('.').map(|(dot, _)| &host[dot..]));
+        let host = host_name(host);
+        let path = normalize_path(path);
+        let suffixes = host.match_indices('.').map(|(dot, _)| &host[dot..]);
+        let names = std::iter::once(&*host).chain(suffixes);
         let mut routes = names
             .filter_map(|name| self.by_host.get(name))
             .flatten()
@@ -61,12 +64,13 @@ impl<T> Router<T> {
     }
 }
 
-/// A Host header in lower case, less its port and final dot.
+/// A Host header in lower case, without its port and final dot.
 pub fn host_name(header: &str) -> Cow<'_, str> {
-    let name = header
-        .rsplit_once(':')
-        .filter(|(_, port)| !port.ends_with(']'))
-        .map_or(header, |(name, _)| name);
+    let name = match header.rsplit_once(':') {
+        // The colons inside the brackets of an IPv6 address start no port.
+        Some((name, port)) if !port.ends_with(']') => name,
+        _ => header,
+    };
     let name = name.trim_end_matches('.');
     if name.bytes().any(|byte| byte.is_ascii_uppercase()) {
         name.to_ascii_lowercase().into()
@@ -77,7 +81,7 @@ pub fn host_name(header: &str) -> Cow<'_, str> {
 
 /// A path as an origin may read it: decoded, and without empty and `.` segments. Otherwise
 /// `//%70rivate/a` would slip past the route of `/private/`.
-fn plain_path(path: &str) -> Cow<'_, str> {
+fn normalize_path(path: &str) -> Cow<'_, str> {
     if !path.contains(['%', '\\']) && !path.contains("//") && !path.contains("/.") {
         return path.into();
     }
@@ -126,10 +130,9 @@ mod tests {
             (Some("tv.example"), "/x"),
             (Some("*.example"), "/"),
         ];
-        routes
-            .into_iter()
-            .zip(0..)
-            .for_each(|((host, prefix), number)| router.add(host, prefix, number).unwrap());
+        for (number, (host, prefix)) in routes.into_iter().enumerate() {
+            router.add(host, prefix, number).unwrap();
+        }
         assert_eq!(router.add(None, "/%61/", 9), Err(&2));
         for (host, path, number) in [
             ("other", "/a", 0),

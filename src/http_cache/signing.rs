@@ -11,13 +11,15 @@ use ring::hmac;
 use super::key::push_filtered;
 
 const NAME: &str = "sctoken";
-const SEGMENT: &str = "/sctoken=";
+const PATH_PREFIX: &str = "/sctoken=";
 const VERSION: &str = "1";
-/// The scope of a token for one URL. Any other is the number of leading segments that it covers.
+/// The scope of a token for one URL. Any other scope is the number of leading path segments that
+/// the token covers.
 const ONE_URL: &str = "u";
 
+/// Why a request for a signed URL is denied.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Denial {
+pub enum TokenError {
     #[error("this URL needs a token")]
     Missing,
     #[error("the token is not valid for this URL")]
@@ -26,59 +28,68 @@ pub enum Denial {
     Expired,
 }
 
+/// The token of a signed URL, not yet verified.
 pub struct Token {
     text: String,
     is_in_path: bool,
 }
 
-/// The first signs, and any verifies.
+/// The HMAC keys for signed URLs. The first signs, and any of them verifies.
 pub struct SigningKeys(Vec<hmac::Key>);
 
 impl Token {
     /// The token in a target, and the target without it.
     pub fn take_from(target: &str) -> Option<(Self, String)> {
-        target.contains(NAME).then_some(())?;
+        if !target.contains(NAME) {
+            return None;
+        }
         let in_path = target
-            .strip_prefix(SEGMENT)
+            .strip_prefix(PATH_PREFIX)
             .and_then(|rest| Some(rest.split_at(rest.find('/')?)));
-        let in_query = || {
-            target
-                .split_once('?')?
-                .1
-                .split('&')
-                .find_map(|it| it.strip_prefix(NAME)?.strip_prefix('='))
+        let (text, target) = match in_path {
+            Some(text_and_target) => text_and_target,
+            None => (token_in_query(target)?, target),
         };
-        let (text, target) = in_path.or_else(|| Some((in_query()?, target)))?;
+        let token = Self {
+            text: text.to_owned(),
+            is_in_path: in_path.is_some(),
+        };
         let mut rest = String::with_capacity(target.len());
         push_filtered(&mut rest, target, |name| name != NAME);
-        Some((
-            Self {
-                text: text.to_owned(),
-                is_in_path: in_path.is_some(),
-            },
-            rest,
-        ))
+        Some((token, rest))
     }
 
-    /// A target that carries this token as the viewer's own did.
+    /// `target` with this token, in the path or the query as the viewer sent it.
     pub fn added_to(&self, target: &str) -> String {
-        match self.is_in_path {
-            true => format!("{SEGMENT}{}{target}", self.text),
-            false => format!(
-                "{target}{}{NAME}={}",
-                if target.contains('?') { '&' } else { '?' },
-                self.text
-            ),
+        if self.is_in_path {
+            return format!("{PATH_PREFIX}{}{target}", self.text);
         }
+        let separator = if target.contains('?') { '&' } else { '?' };
+        format!("{target}{separator}{NAME}={}", self.text)
     }
 }
 
-/// Text up to the first sign of a token, for a log.
+/// The text before the first token, which is safe to log.
 pub fn before_any_token(text: &[u8]) -> &[u8] {
-    &text[..text
+    let token_start = text
         .windows(NAME.len())
-        .position(|window| window == NAME.as_bytes())
-        .unwrap_or(text.len())]
+        .position(|window| window == NAME.as_bytes());
+    &text[..token_start.unwrap_or(text.len())]
+}
+
+/// `target` with its token removed, if it has one.
+pub(super) fn without_token(target: &str) -> String {
+    match Token::take_from(target) {
+        Some((_, rest)) => rest,
+        None => target.to_owned(),
+    }
+}
+
+fn token_in_query(target: &str) -> Option<&str> {
+    let (_, query) = target.split_once('?')?;
+    query
+        .split('&')
+        .find_map(|parameter| parameter.strip_prefix(NAME)?.strip_prefix('='))
 }
 
 /// What the MAC covers. `None` if the scope is malformed, or deeper than the path.
@@ -90,10 +101,10 @@ fn message(expiry: &str, scope: &str, target: &str) -> Option<Vec<u8>> {
     });
     let (mut path, mut query) = signed.split_once('?').unwrap_or((&signed, ""));
     if scope != ONE_URL {
-        (path, query) = (
-            &path[..=path.match_indices('/').nth(scope.parse().ok()?)?.0],
-            "",
-        );
+        let depth = scope.parse().ok()?;
+        let (last_slash, _) = path.match_indices('/').nth(depth)?;
+        path = &path[..=last_slash];
+        query = "";
     }
     let mut message = format!("{VERSION}\n{expiry}\n{scope}\n{query}\n").into_bytes();
     message.extend(percent_decode_str(path));
@@ -109,7 +120,8 @@ impl SigningKeys {
         (!keys.is_empty()).then_some(Self(keys))
     }
 
-    /// `target` with a token for itself or, given `depth`, for all under that many of its segments.
+    /// `target` with a token for itself or, given `depth`, for everything under its first `depth`
+    /// path segments.
     pub fn sign(&self, target: &str, depth: Option<usize>, expiry: SystemTime) -> Option<String> {
         let expiry = expiry
             .duration_since(SystemTime::UNIX_EPOCH)
@@ -117,51 +129,50 @@ impl SigningKeys {
             .as_secs()
             .to_string();
         let scope = depth.map_or_else(|| ONE_URL.to_owned(), |depth| depth.to_string());
-        let mac = URL_SAFE_NO_PAD.encode(hmac::sign(
-            self.0.first()?,
-            &message(&expiry, &scope, target)?,
-        ));
-        Some(
-            Token {
-                text: format!("{VERSION}.{expiry}.{scope}.{mac}"),
-                is_in_path: depth.is_some(),
-            }
-            .added_to(target),
-        )
+        let key = self.0.first()?;
+        let mac = URL_SAFE_NO_PAD.encode(hmac::sign(key, &message(&expiry, &scope, target)?));
+        let token = Token {
+            text: format!("{VERSION}.{expiry}.{scope}.{mac}"),
+            is_in_path: depth.is_some(),
+        };
+        Some(token.added_to(target))
     }
 
-    /// The caller must have refused a path that climbs with `..`.
+    /// Verifies that `token` admits `target`. The caller must already have rejected a path with a
+    /// `..` segment.
     pub fn check(
         &self,
         token: Option<&Token>,
         target: &str,
         now: SystemTime,
-    ) -> Result<(), Denial> {
-        let parts: Vec<_> = token.ok_or(Denial::Missing)?.text.splitn(4, '.').collect();
+    ) -> Result<(), TokenError> {
+        let parts: Vec<_> = token
+            .ok_or(TokenError::Missing)?
+            .text
+            .splitn(4, '.')
+            .collect();
         let [VERSION, expiry, scope, mac] = parts[..] else {
-            return Err(Denial::Invalid);
+            return Err(TokenError::Invalid);
         };
-        let (message, mac) = message(expiry, scope, target)
-            .zip(URL_SAFE_NO_PAD.decode(mac).ok())
-            .ok_or(Denial::Invalid)?;
-        let is_ours = self
+        let message = message(expiry, scope, target).ok_or(TokenError::Invalid)?;
+        let mac = URL_SAFE_NO_PAD
+            .decode(mac)
+            .map_err(|_| TokenError::Invalid)?;
+        let is_authentic = self
             .0
             .iter()
             .any(|key| hmac::verify(key, &message, &mac).is_ok());
-        let expiry = Duration::from_secs(
-            expiry
-                .parse()
-                .ok()
-                .filter(|_| is_ours)
-                .ok_or(Denial::Invalid)?,
-        );
+        if !is_authentic {
+            return Err(TokenError::Invalid);
+        }
+        let expiry = Duration::from_secs(expiry.parse().map_err(|_| TokenError::Invalid)?);
         if now
             .duration_since(SystemTime::UNIX_EPOCH)
             .is_ok_and(|now| now < expiry)
         {
             Ok(())
         } else {
-            Err(Denial::Expired)
+            Err(TokenError::Expired)
         }
     }
 }
@@ -175,7 +186,7 @@ mod tests {
         SigningKeys::new(secrets.iter().copied()).unwrap()
     }
 
-    fn check(url: &str, now: i64) -> Result<(), Denial> {
+    fn check(url: &str, now: i64) -> Result<(), TokenError> {
         let (token, target) = Token::take_from(url).unwrap();
         keys(&["new", "old"]).check(Some(&token), &target, at(now))
     }
@@ -185,7 +196,7 @@ mod tests {
         let url = keys(&["old"]).sign("/a b?v=1", None, at(10)).unwrap();
         assert_eq!(check(&url.replace(' ', "%20"), 9), Ok(()));
         assert_eq!(check(&format!("{url}&CMCD=x&_HLS_msn=4"), 9), Ok(()));
-        assert_eq!(check(&url, 10), Err(Denial::Expired));
+        assert_eq!(check(&url, 10), Err(TokenError::Expired));
         for (from, to) in [
             ("v=1", "v=2"),
             ("?v=1&", "%3Fv=1?"),
@@ -196,13 +207,13 @@ mod tests {
         ] {
             assert_eq!(
                 check(&url.replacen(from, to, 1), 9),
-                Err(Denial::Invalid),
+                Err(TokenError::Invalid),
                 "{from}"
             );
         }
         assert_eq!(
             check(&keys(&["other"]).sign("/a", None, at(10)).unwrap(), 9),
-            Err(Denial::Invalid)
+            Err(TokenError::Invalid)
         );
     }
 
@@ -213,10 +224,13 @@ mod tests {
         for other in ["/show/10/a", "/show/1", "/show/2/a", "/show%2F1/a/b"] {
             assert_eq!(
                 check(&url.replace("/show/1/", other), 0),
-                Err(Denial::Invalid),
+                Err(TokenError::Invalid),
                 "{other}"
             );
         }
-        assert_eq!(check(&url.replace(".2.", ".1."), 0), Err(Denial::Invalid));
+        assert_eq!(
+            check(&url.replace(".2.", ".1."), 0),
+            Err(TokenError::Invalid)
+        );
     }
 }

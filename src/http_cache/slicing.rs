@@ -2,20 +2,13 @@
 
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
+
 use super::range::Span;
 
+/// The position of a slice within its object, from zero.
 #[derive(
-    Clone,
-    Copy,
-    Debug,
-    Default,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-    Hash,
-    serde::Serialize,
-    serde::Deserialize,
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
 pub struct SliceIndex(pub u64);
 
@@ -25,7 +18,8 @@ impl SliceIndex {
     }
 }
 
-/// The arithmetic saturates, since `u64::MAX` stands for an end that is not known yet.
+/// The division of an object into slices of one size. The arithmetic saturates, since `u64::MAX`
+/// stands for an end that is not known yet.
 #[derive(Clone, Copy, Debug)]
 pub struct Slicing {
     pub size: u64,

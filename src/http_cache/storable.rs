@@ -1,4 +1,4 @@
-//! Which responses a shared cache may keep (RFC 9111 §3), and which are worth asking for again.
+//! Which responses a shared cache may store (RFC 9111 §3), and which errors are worth a retry.
 
 use std::time::{Duration, SystemTime};
 
@@ -6,7 +6,7 @@ use http::header::{AUTHORIZATION, ETAG, LAST_MODIFIED, RETRY_AFTER, SET_COOKIE, 
 use http::{HeaderMap, StatusCode};
 
 use super::directives::{RequestDirectives, ResponseDirectives, seconds};
-use super::freshness::{allows_heuristics, elapsed, explicit_lifetime, is_absence};
+use super::freshness::{allows_heuristics, elapsed, explicit_lifetime, is_not_found};
 use super::headers::{date, members};
 use super::lifetimes::Lifetimes;
 
@@ -24,11 +24,12 @@ pub enum NoCacheReason {
     SetCookie,
     VaryStar,
     NoFreshness,
-    /// The response does not tell the object's length, or where its bytes belong.
+    /// The response does not state the object's length, or where its bytes belong.
     BodyRange,
 }
 
 impl NoCacheReason {
+    /// The `detail=` value in Cache-Status.
     pub fn label(self) -> &'static str {
         match self {
             Self::Method => "method",
@@ -45,7 +46,7 @@ impl NoCacheReason {
         }
     }
 
-    /// Whether the next request for this URL is likely to be refused too.
+    /// Whether the next response for this URL is likely to be uncacheable too.
     pub fn is_lasting(self) -> bool {
         !matches!(
             self,
@@ -54,8 +55,8 @@ impl NoCacheReason {
     }
 }
 
-/// Whether a member of Vary names something that a viewer's request does not show. This node adds
-/// the viewer's address to X-Forwarded-For.
+/// Whether a member of Vary can never be matched against a viewer's request. That includes
+/// X-Forwarded-For, since this node adds the viewer's address to it.
 fn matches_no_request(name: &[u8]) -> bool {
     name == b"*"
         || http::HeaderName::from_bytes(name)
@@ -63,6 +64,7 @@ fn matches_no_request(name: &[u8]) -> bool {
             .is_none_or(|name| name == "x-forwarded-for")
 }
 
+/// Why a response may not be stored, or `None` if it may.
 pub fn no_cache_reason(
     request: &HeaderMap,
     status: StatusCode,
@@ -70,17 +72,18 @@ pub fn no_cache_reason(
     lifetimes: &Lifetimes,
 ) -> Option<NoCacheReason> {
     let directives = ResponseDirectives::amended(response, status, lifetimes);
-    let stated = explicit_lifetime(response, &directives, SystemTime::UNIX_EPOCH).is_some();
-    let can_be_checked = response.contains_key(ETAG) || response.contains_key(LAST_MODIFIED);
-    // These answer one request's conditions, range or rate; they say nothing of the resource.
+    let states_lifetime =
+        explicit_lifetime(response, &directives, SystemTime::UNIX_EPOCH).is_some();
+    let has_validator = response.contains_key(ETAG) || response.contains_key(LAST_MODIFIED);
+    // These statuses concern one request's conditions, range or rate, and not the resource.
     let about_the_request = matches!(
         status.as_u16(),
         100..=199 | 304 | 408 | 412 | 416 | 417 | 428 | 429 | 431 | 511
     );
     let understood = status.canonical_reason().is_some();
-    let has_lifetime = stated || allows_heuristics(status, &directives);
+    let has_lifetime = states_lifetime || allows_heuristics(status, &directives);
 
-    let refusal =
+    let reason =
         if about_the_request || (directives.must_understand && !understood) || !has_lifetime {
             NoCacheReason::Status
         } else if directives.no_store && !directives.must_understand {
@@ -91,20 +94,20 @@ pub fn no_cache_reason(
             NoCacheReason::SetCookie
         } else if members(response, VARY).any(matches_no_request) {
             NoCacheReason::VaryStar
-        } else if request.contains_key(AUTHORIZATION) && !directives.is_shared_on_purpose() {
+        } else if request.contains_key(AUTHORIZATION) && !directives.is_explicitly_shareable() {
             NoCacheReason::Authorization
         } else if RequestDirectives::of(request).no_store {
             NoCacheReason::RequestNoStore
-        } else if !stated && !can_be_checked && !is_absence(status) {
+        } else if !states_lifetime && !has_validator && !is_not_found(status) {
             NoCacheReason::NoFreshness
         } else {
             return None;
         };
-    Some(refusal)
+    Some(reason)
 }
 
-/// Whether an error reads as overload that may be over in a moment. One that carries a lifetime
-/// or a modification date is a page that the origin means to serve.
+/// Whether an error looks like overload that may be over in a moment. An error that carries a
+/// lifetime or a modification date is a page that the origin means to serve.
 pub fn is_transient_error(status: StatusCode, response: &HeaderMap) -> bool {
     let lifetime = || {
         explicit_lifetime(
@@ -128,7 +131,7 @@ mod tests {
     use super::*;
     use crate::http_cache::testing::headers;
 
-    fn why(request: &str, status: u16, response: &str) -> Option<NoCacheReason> {
+    fn reason(request: &str, status: u16, response: &str) -> Option<NoCacheReason> {
         no_cache_reason(
             &headers(request),
             StatusCode::from_u16(status).unwrap(),
@@ -138,25 +141,25 @@ mod tests {
     }
 
     #[test]
-    fn private_responses_are_refused() {
+    fn private_responses_are_not_stored() {
         assert_eq!(
-            why("", 200, "Cache-Control: max-age=9, Private"),
+            reason("", 200, "Cache-Control: max-age=9, Private"),
             Some(NoCacheReason::Private)
         );
         assert_eq!(
-            why("", 200, "Cache-Control: max-age=9, private=\"a\""),
+            reason("", 200, "Cache-Control: max-age=9, private=\"a\""),
             Some(NoCacheReason::Private)
         );
         assert_eq!(
-            why("", 200, "Cache-Control: max-age=9, no-store"),
+            reason("", 200, "Cache-Control: max-age=9, no-store"),
             Some(NoCacheReason::NoStore)
         );
         assert_eq!(
-            why("", 200, "Cache-Control: public, max-age=9\nSet-Cookie: a=b"),
+            reason("", 200, "Cache-Control: public, max-age=9\nSet-Cookie: a=b"),
             Some(NoCacheReason::SetCookie)
         );
         assert_eq!(
-            why("", 200, "Cache-Control: max-age=9\nVary: a, *"),
+            reason("", 200, "Cache-Control: max-age=9\nVary: a, *"),
             Some(NoCacheReason::VaryStar)
         );
     }
@@ -164,31 +167,31 @@ mod tests {
     #[test]
     fn an_authorised_response_is_stored_only_if_the_origin_says_so() {
         assert_eq!(
-            why("Authorization: x", 200, "Cache-Control: max-age=9"),
+            reason("Authorization: x", 200, "Cache-Control: max-age=9"),
             Some(NoCacheReason::Authorization)
         );
         assert_eq!(
-            why("Authorization: x", 200, "Cache-Control: s-maxage=9"),
+            reason("Authorization: x", 200, "Cache-Control: s-maxage=9"),
             None
         );
     }
 
     #[test]
     fn a_response_needs_a_lifetime_or_a_validator() {
-        assert_eq!(why("", 200, ""), Some(NoCacheReason::NoFreshness));
-        assert_eq!(why("", 200, "ETag: \"a\""), None);
-        assert_eq!(why("", 302, "ETag: \"a\""), Some(NoCacheReason::Status));
-        assert_eq!(why("", 302, "Cache-Control: max-age=9"), None);
+        assert_eq!(reason("", 200, ""), Some(NoCacheReason::NoFreshness));
+        assert_eq!(reason("", 200, "ETag: \"a\""), None);
+        assert_eq!(reason("", 302, "ETag: \"a\""), Some(NoCacheReason::Status));
+        assert_eq!(reason("", 302, "Cache-Control: max-age=9"), None);
         assert_eq!(
-            why("", 429, "Cache-Control: max-age=9"),
+            reason("", 429, "Cache-Control: max-age=9"),
             Some(NoCacheReason::Status)
         );
         assert_eq!(
-            why("", 599, "Cache-Control: max-age=9, must-understand"),
+            reason("", 599, "Cache-Control: max-age=9, must-understand"),
             Some(NoCacheReason::Status)
         );
         assert_eq!(
-            why(
+            reason(
                 "",
                 200,
                 "Cache-Control: max-age=9, must-understand, no-store"

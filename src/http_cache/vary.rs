@@ -1,4 +1,4 @@
-//! Which requests a stored response may answer (RFC 9111 §4.1).
+//! Which requests a stored response may be used for (RFC 9111 §4.1).
 
 use http::header::{ACCEPT_CHARSET, ACCEPT_ENCODING, ACCEPT_LANGUAGE, AUTHORIZATION, COOKIE, VARY};
 use http::{HeaderMap, HeaderName, HeaderValue};
@@ -9,8 +9,8 @@ use super::headers::{SerializedHeaders, members, split_list};
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct VaryKey(Box<[(HeaderName, Option<Vec<u8>>)]>);
 
-/// A header's value with the differences that carry no meaning removed. Doing it twice changes nothing more,
-/// since the disk and peers keep only the result.
+/// A header's value without the differences that carry no meaning. This must be idempotent, since
+/// the disk and peers keep only the result and normalise it again.
 fn normalised(request: &HeaderMap, name: &HeaderName) -> Option<Vec<u8>> {
     request.get(name)?;
     let mut value = request
@@ -47,15 +47,15 @@ impl VaryKey {
             .collect();
         names.sort_by(|a, b| a.as_str().cmp(b.as_str()));
         names.dedup();
-        Self::over(names.iter(), request)
+        Self::from_names(names.iter(), request)
     }
 
     /// The same headers, with another request's values.
     pub fn for_request(&self, request: &HeaderMap) -> Self {
-        Self::over(self.0.iter().map(|(name, _)| name), request)
+        Self::from_names(self.0.iter().map(|(name, _)| name), request)
     }
 
-    fn over<'a>(names: impl Iterator<Item = &'a HeaderName>, request: &HeaderMap) -> Self {
+    fn from_names<'a>(names: impl Iterator<Item = &'a HeaderName>, request: &HeaderMap) -> Self {
         Self(
             names
                 .map(|name| (name.clone(), normalised(request, name)))
@@ -90,7 +90,7 @@ impl VaryKey {
             .collect()
     }
 
-    /// The least request that this selector matches.
+    /// The minimal request headers that match this key.
     pub fn least_request(&self) -> HeaderMap {
         let header = |(name, value): &(HeaderName, Option<Vec<u8>>)| {
             Some((name.clone(), HeaderValue::from_bytes(value.as_ref()?).ok()?))
@@ -98,6 +98,7 @@ impl VaryKey {
         self.0.iter().filter_map(header).collect()
     }
 
+    /// The approximate heap memory that this key takes, in bytes.
     pub fn weight(&self) -> usize {
         let text = |(name, value): &(HeaderName, Option<Vec<u8>>)| {
             name.as_str().len() + value.as_ref().map_or(0, Vec::len)
@@ -139,7 +140,7 @@ mod tests {
     }
 
     #[test]
-    fn a_selector_can_be_rebuilt_from_its_least_request() {
+    fn a_vary_key_can_be_rebuilt_from_its_minimal_request() {
         let response = headers("Vary: A, B, Accept-Encoding");
         let unclosed_quotes = [
             "A: \"x\nA: \"y, z",

@@ -1,4 +1,4 @@
-//! What makes the bytes of two responses parts of one object.
+//! Object versions, which tell whether the bytes of two responses belong to the same object.
 
 use std::time::Duration;
 
@@ -11,13 +11,14 @@ use super::freshness::elapsed;
 use super::head::Head;
 use crate::config::Validation;
 
-/// Slices are joined only under one version, on one node or across nodes.
+/// The identity of an object's bytes. Slices are combined only if their versions are equal, on one
+/// node or across nodes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Version {
     /// A digest of a strong validator: any response that gives the same one has the same bytes.
     Validated([u8; 16]),
-    /// A random name for the bytes of a single response.
+    /// A random identifier for the bytes of a single response.
     Single([u8; 16]),
 }
 
@@ -25,23 +26,24 @@ pub enum Version {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum WantedCopy {
-    /// Any that is fresh. If it is of the version that the asker holds, the head alone will do.
+    /// Any fresh copy. If it is of the version that the requester holds, its head is enough.
     Fresh { held: Option<Version> },
-    /// More of a version that the asker has begun.
+    /// More bytes of a version that the requester has part of.
     Of(Version),
 }
 
 impl Version {
     /// `None` if the response has no strong validator.
     pub fn validated(head: &Head, validation: Validation) -> Option<Self> {
-        // A file that changed within the second of the response may change again under the same date.
-        let dated = head
+        // A file that changed within the second of the response may change again under the same
+        // date.
+        let strong_date = head
             .last_modified
             .filter(|&modified| elapsed(modified, head.date) >= Duration::from_secs(1))
             .map(|modified| httpdate::fmt_http_date(modified).into_bytes());
-        let validator = match (&head.etag, dated) {
-            (None, dated) => dated?,
-            (Some(_), Some(dated)) if validation == Validation::LastModified => dated,
+        let validator = match (&head.etag, strong_date) {
+            (None, strong_date) => strong_date?,
+            (Some(_), Some(strong_date)) if validation == Validation::LastModified => strong_date,
             (Some(etag), _) if etag.is_empty() || etag.as_bytes().starts_with(b"W/") => {
                 return None;
             }

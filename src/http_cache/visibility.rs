@@ -1,5 +1,6 @@
-//! Who may get a stored response without the origin being asked. An origin that checks a cookie often
-//! sends no Cache-Control, so a guessed lifetime must not carry one viewer's rights to another.
+//! Which viewers may get a stored response without revalidation. An origin that checks a cookie
+//! often sends no Cache-Control, so a guessed lifetime must not give one viewer's access to
+//! another.
 
 use http::HeaderMap;
 use http::header::{AUTHORIZATION, COOKIE};
@@ -14,8 +15,8 @@ pub enum Visibility {
     /// The origin or the operator gave it a lifetime, or the origin gave all of it to a request
     /// without credentials.
     Public,
-    /// Its lifetime is guessed, and the origin gave only its headers or a range to a request without
-    /// credentials. The other bytes may be for members only.
+    /// Its lifetime is guessed, and the origin gave only its headers or a range to a request
+    /// without credentials. The other bytes may be for members only.
     PublicSoFar,
     /// It has no stated lifetime, and was fetched with credentials. It is revalidated for every
     /// request, with that request's own headers, and is never served stale.
@@ -31,7 +32,7 @@ pub enum Coverage {
 }
 
 impl Visibility {
-    /// For a response that has no stated lifetime.
+    /// The visibility of a response that has no stated lifetime.
     pub(super) fn without_lifetime(
         request: &HeaderMap,
         vary_key: &VaryKey,
@@ -48,7 +49,8 @@ impl Visibility {
         }
     }
 
-    /// Whether the object must be restricted before it takes bytes from a response that is shared as `other`.
+    /// Whether an object of this visibility must be restricted before it takes bytes from a
+    /// response whose visibility is `other`.
     pub fn is_wider_than(self, other: Self) -> bool {
         self == Self::PublicSoFar && other == Self::PerViewer
     }

@@ -1,5 +1,6 @@
-//! Summaries lag, and a premiere misses everywhere at once. So each key has an coordinator, which
-//! remembers who is fetching which bytes and lets one node at a time go to the origin for them.
+//! Request collapsing across the cluster. Summaries lag, so a new title misses on every node at
+//! once. Each key therefore has a coordinator, which remembers who is fetching which bytes and
+//! leases one node at a time a lease to fetch them from the origin.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -10,13 +11,14 @@ use serde::{Deserialize, Serialize};
 
 use super::{NodeName, OriginDelay};
 
-/// Far longer than a summary takes to cross the tree.
-const COORDINATOR_MEMORY: Duration = Duration::from_secs(60);
-const SURE_FOR: Duration = Duration::from_secs(2);
-const MAX_GRANTS: usize = 50_000;
-const MAX_GRANTS_A_KEY: usize = 64;
+/// How long a lease is remembered: far longer than a summary takes to cross the tree.
+const LEASE_LIFETIME: Duration = Duration::from_secs(60);
+/// How long a lease counts as [recent](Redirect::is_recent).
+const RECENT_FOR: Duration = Duration::from_secs(2);
+const MAX_LEASES: usize = 50_000;
+const MAX_LEASES_PER_KEY: usize = 64;
 
-/// The bytes that a query is about.
+/// The key and byte range that a query is about.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct QueryTarget {
     /// The key's fingerprint.
@@ -24,32 +26,35 @@ pub struct QueryTarget {
     pub span: Range<u64>,
     /// If set, a copy that was fetched longer ago than this is of no use.
     pub within_ms: Option<u64>,
-    /// Nodes that have failed the asker in this fetch.
+    /// Nodes that have failed the requester in this fetch.
     #[serde(rename = "shunned")]
     pub excluded: Vec<NodeName>,
 }
 
+/// A coordinator's response to a request for a lease.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum LeaseReply {
-    /// Ask the origin for the bytes up to this offset. Another node has the next.
+    /// The requester may fetch the bytes up to this offset from the origin. If that is short of its
+    /// range, another node has a lease on the bytes from there.
     Grant { until: u64 },
     #[serde(rename = "refer")]
     Redirect(Redirect),
 }
 
-/// Names the node that was last granted the bytes.
+/// A pointer to the node that was last granted a lease on the bytes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Redirect {
     pub node: NodeName,
-    /// The grant is so new that the node all but surely has them, or is fetching them.
+    /// The lease is so new that the node almost certainly has the bytes, or is fetching them.
     #[serde(rename = "is_sure")]
     pub is_recent: bool,
 }
 
 impl Redirect {
-    /// A node that has the bytes is worth asking if it is nearer than the origin. One that may have
-    /// evicted them must be able to say so in what is `left` of the query's deadline.
+    /// Whether to fetch from the node. A node that has the bytes is worth it if it is nearer than
+    /// the origin. One that may have evicted them must be able to say so in what is `left` of the
+    /// query's deadline.
     pub fn is_worth_following(
         &self,
         round_trip: Duration,
@@ -57,99 +62,112 @@ impl Redirect {
         deadline: Duration,
         origin: OriginDelay,
     ) -> bool {
-        round_trip
-            <= if self.is_recent {
-                deadline.max(origin.usual().unwrap_or(Duration::MAX))
-            } else {
-                left + deadline / 10
-            }
+        let limit = if self.is_recent {
+            deadline.max(origin.usual().unwrap_or(Duration::MAX))
+        } else {
+            left + deadline / 10
+        };
+        round_trip <= limit
     }
 }
 
-struct Grant {
+/// One node's permission to fetch a range of a key from the origin.
+struct Lease {
     node: NodeName,
     span: Range<u64>,
-    made: Duration,
+    granted_at: Duration,
 }
 
+/// The leases that this node has granted for the keys that it coordinates.
 #[derive(Default)]
 pub struct FetchCoordinator {
-    /// Oldest first.
-    grants: HashMap<u64, VecDeque<Grant>>,
+    /// By the key's fingerprint, oldest first.
+    leases: HashMap<u64, VecDeque<Lease>>,
+    /// The time and key of every lease, oldest first, for expiry.
     order: VecDeque<(Duration, u64)>,
 }
 
 impl FetchCoordinator {
-    pub fn rule(&mut self, asker: &NodeName, subject: &QueryTarget, now: Duration) -> LeaseReply {
+    /// Redirects the requester to a node with a lease on the target's first byte, or else grants it
+    /// a lease.
+    pub fn handle_request(
+        &mut self,
+        requester: &NodeName,
+        target: &QueryTarget,
+        now: Duration,
+    ) -> LeaseReply {
         self.expire(now);
-        let grants = self.grants.entry(subject.key).or_default();
-        let Range { start, end } = subject.span;
-        let is_new_enough = |grant: &Grant| {
-            subject
+        let leases = self.leases.entry(target.key).or_default();
+        let Range { start, end } = target.span;
+        let is_new_enough = |lease: &Lease| {
+            target
                 .within_ms
-                .is_none_or(|ms| now - grant.made < Duration::from_millis(ms))
+                .is_none_or(|ms| now - lease.granted_at < Duration::from_millis(ms))
         };
-        let serves = |grant: &&Grant| {
-            grant.node != *asker && !subject.excluded.contains(&grant.node) && is_new_enough(grant)
+        let is_usable = |lease: &&Lease| {
+            lease.node != *requester
+                && !target.excluded.contains(&lease.node)
+                && is_new_enough(lease)
         };
-        if let Some(grant) = grants
+        if let Some(lease) = leases
             .iter()
             .rev()
-            .filter(serves)
-            .find(|grant| grant.span.contains(&start))
+            .filter(is_usable)
+            .find(|lease| lease.span.contains(&start))
         {
             return LeaseReply::Redirect(Redirect {
-                node: grant.node.clone(),
-                is_recent: now - grant.made < SURE_FOR,
+                node: lease.node.clone(),
+                is_recent: now - lease.granted_at < RECENT_FOR,
             });
         }
-        let later = grants
+        let later_starts = leases
             .iter()
-            .filter(serves)
-            .map(|grant| grant.span.start)
-            .filter(|&later| later > start);
-        let until = later.fold(end, u64::min);
-        // Whoever was granted these bytes before no longer counts for them.
-        for grant in grants
+            .filter(is_usable)
+            .map(|lease| lease.span.start)
+            .filter(|&other_start| other_start > start);
+        let until = later_starts.fold(end, u64::min);
+        // Earlier leases on these bytes are cut short, so that redirects go to the new holder.
+        for lease in leases
             .iter_mut()
-            .filter(|grant| grant.span.contains(&start))
+            .filter(|lease| lease.span.contains(&start))
         {
-            grant.span.end = start;
+            lease.span.end = start;
         }
-        if grants.len() == MAX_GRANTS_A_KEY {
-            grants.pop_front();
+        if leases.len() == MAX_LEASES_PER_KEY {
+            leases.pop_front();
         }
-        grants.push_back(Grant {
-            node: asker.clone(),
+        leases.push_back(Lease {
+            node: requester.clone(),
             span: start..until,
-            made: now,
+            granted_at: now,
         });
-        self.order.push_back((now, subject.key));
+        self.order.push_back((now, target.key));
         LeaseReply::Grant { until }
     }
 
     fn expire(&mut self, now: Duration) {
-        while let Some(&(made, key)) = self.order.front()
-            && (now - made >= COORDINATOR_MEMORY || self.order.len() > MAX_GRANTS)
+        while let Some(&(granted_at, key)) = self.order.front()
+            && (now - granted_at >= LEASE_LIFETIME || self.order.len() > MAX_LEASES)
         {
             self.order.pop_front();
-            let Some(grants) = self.grants.get_mut(&key) else {
+            let Some(leases) = self.leases.get_mut(&key) else {
                 continue;
             };
-            grants.retain(|grant| grant.made > made);
-            if grants.is_empty() {
-                self.grants.remove(&key);
+            leases.retain(|lease| lease.granted_at > granted_at);
+            if leases.is_empty() {
+                self.leases.remove(&key);
             }
         }
     }
 }
 
-/// Whether a node at this round trip can rule within a query's deadline.
+/// Whether a node at this round trip can reply to a lease request within a query's deadline.
 pub fn can_coordinate(round_trip: Duration, deadline: Duration) -> bool {
     round_trip < deadline * 4 / 5
 }
 
-/// The coordinator for a key, by rendezvous hashing: a node that joins or leaves moves only its own keys.
+/// The coordinator for a key, by rendezvous hashing: a node that joins or leaves moves only its own
+/// keys.
 pub fn coordinator_among<'a>(
     nodes: impl Iterator<Item = &'a NodeName>,
     key: u64,
@@ -170,23 +188,23 @@ pub fn coordinator_among<'a>(
 mod tests {
     use super::*;
 
-    fn ask(
+    fn request_lease(
         coordinator: &mut FetchCoordinator,
-        asker: &str,
+        requester: &str,
         span: Range<u64>,
         excluded: &[&str],
         seconds: u64,
     ) -> LeaseReply {
-        let subject = QueryTarget {
+        let target = QueryTarget {
             key: 7,
             span,
             within_ms: None,
             excluded: excluded.iter().map(|&name| name.into()).collect(),
         };
-        coordinator.rule(&asker.into(), &subject, Duration::from_secs(seconds))
+        coordinator.handle_request(&requester.into(), &target, Duration::from_secs(seconds))
     }
 
-    fn refer(node: &str, is_recent: bool) -> LeaseReply {
+    fn redirect(node: &str, is_recent: bool) -> LeaseReply {
         LeaseReply::Redirect(Redirect {
             node: node.into(),
             is_recent,
@@ -194,9 +212,12 @@ mod tests {
     }
 
     #[test]
-    fn a_referral_is_followed_only_where_that_costs_no_more_than_the_deadline() {
-        let (ms, mut origin) = (Duration::from_millis, OriginDelay::default());
-        (0..100).for_each(|_| origin.add(ms(400)));
+    fn a_redirect_is_followed_only_where_that_costs_no_more_than_the_deadline() {
+        let ms = Duration::from_millis;
+        let mut origin = OriginDelay::default();
+        for _ in 0..100 {
+            origin.add(ms(400));
+        }
         let follows = |is_recent, rtt| {
             Redirect {
                 node: "a".into(),
@@ -219,23 +240,23 @@ mod tests {
     fn each_byte_is_granted_to_one_node() {
         let mut coordinator = FetchCoordinator::default();
         assert_eq!(
-            ask(&mut coordinator, "a", 50..60, &[], 0),
+            request_lease(&mut coordinator, "a", 50..60, &[], 0),
             LeaseReply::Grant { until: 60 }
         );
         assert_eq!(
-            ask(&mut coordinator, "b", 0..100, &[], 0),
+            request_lease(&mut coordinator, "b", 0..100, &[], 0),
             LeaseReply::Grant { until: 50 }
         );
         assert_eq!(
-            ask(&mut coordinator, "b", 50..100, &[], 1),
-            refer("a", true)
+            request_lease(&mut coordinator, "b", 50..100, &[], 1),
+            redirect("a", true)
         );
         assert_eq!(
-            ask(&mut coordinator, "c", 10..20, &[], 59),
-            refer("b", false)
+            request_lease(&mut coordinator, "c", 10..20, &[], 59),
+            redirect("b", false)
         );
         assert_eq!(
-            ask(&mut coordinator, "c", 10..99, &[], 60),
+            request_lease(&mut coordinator, "c", 10..99, &[], 60),
             LeaseReply::Grant { until: 99 }
         );
         assert_eq!(coordinator.order.len(), 1);
@@ -244,16 +265,19 @@ mod tests {
     #[test]
     fn when_a_fetcher_fails_one_of_its_followers_takes_over() {
         let mut coordinator = FetchCoordinator::default();
-        ask(&mut coordinator, "a", 0..100, &[], 0);
+        request_lease(&mut coordinator, "a", 0..100, &[], 0);
         assert_eq!(
-            ask(&mut coordinator, "b", 40..100, &["a"], 1),
+            request_lease(&mut coordinator, "b", 40..100, &["a"], 1),
             LeaseReply::Grant { until: 100 }
         );
         assert_eq!(
-            ask(&mut coordinator, "c", 40..100, &["a"], 1),
-            refer("b", true)
+            request_lease(&mut coordinator, "c", 40..100, &["a"], 1),
+            redirect("b", true)
         );
-        assert_eq!(ask(&mut coordinator, "d", 0..100, &[], 1), refer("a", true));
+        assert_eq!(
+            request_lease(&mut coordinator, "d", 0..100, &[], 1),
+            redirect("a", true)
+        );
     }
 
     #[test]
@@ -265,13 +289,10 @@ mod tests {
                 key.wrapping_mul(0x9e37_79b9_7f4a_7c15),
             )
         };
-        assert!(
-            (900..1100).contains(
-                &(0..4000)
-                    .filter(|&key| among(4, key) == Some(&names[0]))
-                    .count()
-            )
-        );
+        let on_first = (0..4000)
+            .filter(|&key| among(4, key) == Some(&names[0]))
+            .count();
+        assert!((900..1100).contains(&on_first));
         assert!(
             (0..4000).all(|key| among(4, key) == Some(&names[3]) || among(4, key) == among(3, key))
         );

@@ -1,4 +1,5 @@
-//! Peers' messages, fuzzed. Whatever they say, a node neither panics nor ends a query that it never began.
+//! Fuzzes peers' messages. Whatever they say, a node neither panics nor ends a query that it never
+//! began.
 
 use std::time::Duration;
 
@@ -8,13 +9,13 @@ use crate::fuzz::run;
 
 #[test]
 fn searches_and_summaries() {
-    let subject = r#"{"key": 5, "span": {"start": 0, "end": 9}, "within_ms": 7, "shunned": ["c"]}"#;
+    let target = r#"{"key": 5, "span": {"start": 0, "end": 9}, "within_ms": 7, "shunned": ["c"]}"#;
     let query = format!(
         r#"{{"query": {{"id": 1, "asker": "a", "epoch": 1, "hops_left": 2, "wait_ms": 50, "spread": "summaries",
-            "subject": {subject}, "want": null}}}}"#
+            "subject": {target}, "want": null}}}}"#
     );
     let seed = format!(
-        r#"["AAEC/w==", [{query}, {{"decline": 1}}, {{"offer": 1}}, {{"petition": [2, {subject}]}}]]"#
+        r#"["AAEC/w==", [{query}, {{"decline": 1}}, {{"offer": 1}}, {{"petition": [2, {target}]}}]]"#
     );
     let table: Table = serde_json::from_str(r#"{"a": "a", "c": "c"}"#).unwrap();
     run(&[seed], |input| {
@@ -37,7 +38,7 @@ fn searches_and_summaries() {
             search
                 .tick(Duration::from_secs(60))
                 .iter()
-                .find(|it| matches!(it, SearchAction::Finish { .. })),
+                .find(|action| matches!(action, SearchAction::Finish { .. })),
             None
         );
         true
@@ -45,38 +46,36 @@ fn searches_and_summaries() {
 }
 
 #[test]
-fn placement_notices() {
+fn directory_updates() {
     let block = |number| format!(r#"{{"title": 1, "number": {number}}}"#);
-    let statements = ["kept", "trail", "watched"]
+    let entries = ["kept", "trail", "watched"]
         .map(|kind| format!(r#"[["{kind}", {}], 1]"#, block(2)))
         .join(",");
     let seed = format!(
-        r#"{{"from": "a", "number": 1, "follows": null, "room": 9, "statements": [{statements}],
+        r#"{{"from": "a", "number": 1, "follows": null, "room": 9, "statements": [{entries}],
             "references": [[{}, 3]]}}"#,
         block(0)
     );
     run(&[seed], |input| {
-        let Ok(notice) = serde_json::from_slice::<DirectoryUpdate>(input) else {
+        let Ok(update) = serde_json::from_slice::<DirectoryUpdate>(input) else {
             return false;
         };
         let inventory = || Inventory::new("b".into(), 4);
-        let (names, policy) = (
-            vec!["a".into(), "b".into()],
-            crate::eviction::PolicyKind::Lru.build(4, Duration::ZERO),
-        );
-        let placers: [Box<dyn PlacementStrategy>; 2] = [
+        let names = vec!["a".into(), "b".into()];
+        let policy = crate::eviction::PolicyKind::Lru.build(4, Duration::ZERO);
+        let strategies: [Box<dyn PlacementStrategy>; 2] = [
             Box::new(Chain::new(inventory())),
             Box::new(placement::GroupMember::new(inventory(), policy)),
         ];
-        placers.map(|mut strategy| {
+        strategies.map(|mut strategy| {
             strategy.set_members(names.clone(), Vec::new());
             let info = placement::testing::info(1, 0, 4);
             strategy.view(&info, placement::BlockAccess::WHOLE, Duration::ZERO);
             strategy.place(&info, true, Duration::ZERO);
             strategy.set_size(info.block, 1);
-            let is_heard = strategy.handle_update(&notice) & strategy.handle_update(&notice);
+            let is_in_sequence = strategy.handle_update(&update) & strategy.handle_update(&update);
             strategy.tick(Duration::from_secs(600));
-            is_heard
+            is_in_sequence
         })[0]
     });
 }

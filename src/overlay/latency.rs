@@ -1,17 +1,20 @@
-//! Estimates of delay: the origin's, which sets how long a query may take, and each link's;
-//! and of the rate at which bytes come.
+//! Estimates of the origin's delay, which sets how long a query may take, of each link's round
+//! trip, and of transfer rates.
 
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 const LINK_SAMPLES: usize = 8;
+/// The weight that a [`Rate`]'s history keeps at each new response.
+const RATE_DECAY: f64 = 0.98;
 
 /// The origin's time to first byte, smoothed as TCP smooths round trips (RFC 6298).
 #[derive(Clone, Copy, Default)]
 pub struct OriginDelay {
     mean_and_deviation: Option<(Duration, Duration)>,
-    /// The distance, without the origin's own work. It creeps up, since the way may lengthen.
+    /// The lowest recent sample, which approximates the network delay without the origin's own
+    /// work. It creeps up, since the path may get longer.
     pub least: Option<Duration>,
 }
 
@@ -36,7 +39,7 @@ impl OriginDelay {
             .map(|(mean, deviation)| mean + deviation * 2)
     }
 
-    /// Asking the cluster is worth about as long as asking the origin takes.
+    /// How long a query may take: about as long as a request to the origin, within `bounds`.
     pub fn deadline(&self, bounds: &RangeInclusive<Duration>) -> Duration {
         self.usual()
             .unwrap_or(Duration::MAX)
@@ -45,7 +48,8 @@ impl OriginDelay {
     }
 }
 
-/// Bytes over the time that was spent waiting for them. The last few dozen responses count the most.
+/// A transfer rate: bytes over the time spent waiting for them. The last few dozen responses count
+/// the most.
 #[derive(Clone, Copy, Default)]
 pub struct Rate {
     bytes: f64,
@@ -54,23 +58,29 @@ pub struct Rate {
 
 impl Rate {
     pub fn add_response(&mut self, wait: Duration) {
-        (self.bytes, self.seconds) = (self.bytes * 0.98, self.seconds * 0.98 + wait.as_secs_f64());
+        self.bytes *= RATE_DECAY;
+        self.seconds = self.seconds * RATE_DECAY + wait.as_secs_f64();
     }
 
     pub fn add_bytes(&mut self, bytes: usize, wait: Duration) {
-        (self.bytes, self.seconds) = (self.bytes + bytes as f64, self.seconds + wait.as_secs_f64());
+        self.bytes += bytes as f64;
+        self.seconds += wait.as_secs_f64();
     }
 
-    /// Over them all; `None` before the first byte.
+    /// The seconds per byte over all of `rates`; `None` before the first byte.
     pub fn seconds_a_byte(rates: impl Iterator<Item = Self>) -> Option<f64> {
-        let (bytes, seconds) = rates.fold((0.0, 0.0), |sum, rate| {
-            (sum.0 + rate.bytes, sum.1 + rate.seconds)
-        });
+        let mut bytes = 0.0;
+        let mut seconds = 0.0;
+        for rate in rates {
+            bytes += rate.bytes;
+            seconds += rate.seconds;
+        }
         (bytes >= 1.0).then(|| seconds / bytes)
     }
 }
 
-/// A link's round trip: the least of the last few, since queues and scheduling only ever add.
+/// A link's round trip. It is the lowest of the last few samples, since queues and scheduling only
+/// add delay.
 #[derive(Default)]
 pub struct LinkDelay(VecDeque<Duration>);
 
@@ -97,10 +107,13 @@ mod tests {
 
     #[test]
     fn the_deadline_follows_the_origin_within_its_bounds() {
-        let (mut delay, bounds) = (OriginDelay::default(), ms(25)..=ms(250));
+        let mut delay = OriginDelay::default();
+        let bounds = ms(25)..=ms(250);
         assert_eq!(delay.deadline(&bounds), ms(250));
         for (sample, expected) in [(1, 25), (80, 80), (900, 250)] {
-            (0..100).for_each(|_| delay.add(ms(sample)));
+            for _ in 0..100 {
+                delay.add(ms(sample));
+            }
             assert!(delay.deadline(&bounds).abs_diff(ms(expected)) < ms(1));
         }
     }
@@ -108,11 +121,13 @@ mod tests {
     #[test]
     fn a_link_ignores_spikes_and_follows_a_lasting_change() {
         let mut link = LinkDelay::default();
-        [10, 90, 300, 12]
-            .into_iter()
-            .for_each(|sample| link.add(ms(sample)));
+        for sample in [10, 90, 300, 12] {
+            link.add(ms(sample));
+        }
         assert_eq!(link.round_trip(), Some(ms(10)));
-        (0..LINK_SAMPLES).for_each(|_| link.add(ms(40)));
+        for _ in 0..LINK_SAMPLES {
+            link.add(ms(40));
+        }
         assert_eq!(link.round_trip(), Some(ms(40)));
     }
 }

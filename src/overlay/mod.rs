@@ -1,5 +1,6 @@
 //! The overlay as pure logic: the tree, SCRP tables and query flood of "Content Delivery Network
-//! Based on MST Algorithm", with summaries, coordinators and placements. Events and the time go in; actions come out.
+//! Based on MST Algorithm", with summaries, coordinators and placements. Events and the time go in;
+//! actions come out.
 
 mod coordinator;
 #[cfg(test)]
@@ -24,7 +25,7 @@ pub use tree::{Table, Tree, TreeLink};
 
 pub use crate::config::{DEFAULT_ALPHA, NodeName, QueryMode, Relay};
 
-/// Numbers the trees that a manager has published. It only rises.
+/// The number of a tree that a manager has published. It only rises.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Epoch(pub u64);
 
@@ -37,10 +38,10 @@ impl Epoch {
 /// Where a fill gets its bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FillSource {
-    /// Its query is under way. A query waits for no fill, so this ends by a deadline.
+    /// The fill's query is under way. A query waits for no fill, so this state ends by a deadline.
     Undecided,
     Peer,
-    /// Final: such a fill never turns to a peer.
+    /// This state is final: such a fill never switches to a peer.
     Origin,
 }
 
@@ -53,10 +54,11 @@ impl FillSource {
 }
 
 impl Relay {
-    /// Each round trip is `None` if it is unknown, or if that way is shut.
+    /// Whether to fetch along the tree and not directly. A round trip is `None` if it is unknown,
+    /// or if that path is unavailable.
     pub fn takes_the_tree(self, direct_ms: Option<f64>, tree_ms: Option<f64>) -> bool {
         match self {
-            // A relay also costs work, so a tie goes to the direct way.
+            // A relay also costs work, so a tie goes to the direct path.
             Self::Auto => {
                 tree_ms.is_some_and(|tree| direct_ms.is_none_or(|direct| tree + 1.0 < direct))
             }

@@ -1,21 +1,22 @@
-//! Measured links between nodes, and what each weighs.
+//! The measured links between nodes, and their weights for the spanning tree.
 
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::NodeName;
 
-/// The most that is read from a file. The tables grow with the square of this.
+/// The most nodes that are read from a file. The tables grow with the square of this.
 pub const MAX_NODES: usize = 2000;
 pub const MAX_RTT_MS: f64 = 3.6e6;
 
-/// What one node found of the way to another.
+/// One node's measurement of the path to another.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Measurement {
     pub rtt_ms: f64,
     pub hops: Option<u32>,
 }
 
+/// A running arithmetic mean.
 #[derive(Clone, Copy, Default)]
 struct Mean {
     sum: f64,
@@ -40,12 +41,11 @@ struct Pair {
     hops: [Mean; 2],
 }
 
-fn both_ways(directions: [Mean; 2]) -> Option<f64> {
+fn mean_of_directions(directions: [Mean; 2]) -> Option<f64> {
     let mut mean = Mean::default();
-    directions
-        .into_iter()
-        .filter_map(Mean::value)
-        .for_each(|value| mean.add(value));
+    for value in directions.into_iter().filter_map(Mean::value) {
+        mean.add(value);
+    }
     mean.value()
 }
 
@@ -57,24 +57,30 @@ pub(super) struct Link {
     pub weight: f64,
 }
 
+/// A graph of nodes and the measurements between them.
 #[derive(Default)]
 pub struct Network {
+    /// Each node's index, in the order in which the nodes were added.
     positions: HashMap<NodeName, usize>,
+    /// By the indices of the two nodes, the lower first.
     pairs: HashMap<(usize, usize), Pair>,
 }
 
 impl Network {
+    /// Adds a node unless it is known, and returns its index.
     pub fn add_node(&mut self, name: &NodeName) -> usize {
-        let next = self.positions.len();
-        self.positions
-            .get(name)
-            .copied()
-            .unwrap_or_else(|| *self.positions.entry(name.clone()).or_insert(next))
+        if let Some(&position) = self.positions.get(name) {
+            return position;
+        }
+        let position = self.positions.len();
+        self.positions.insert(name.clone(), position);
+        position
     }
 
     /// Adds both nodes, and a sample of the link unless they are the same node.
     pub fn add(&mut self, from: &NodeName, to: &NodeName, measurement: Measurement) {
-        let (from, to) = (self.add_node(from), self.add_node(to));
+        let from = self.add_node(from);
+        let to = self.add_node(to);
         if from != to {
             let pair = self.pairs.entry((from.min(to), from.max(to))).or_default();
             let direction = usize::from(from < to);
@@ -96,37 +102,34 @@ impl Network {
     /// directions averaged.
     pub fn pairs(&self) -> impl Iterator<Item = ((usize, usize), f64, Option<f64>)> {
         let mut sorted = vec![0; self.positions.len()];
-        self.names()
-            .iter()
-            .enumerate()
-            .for_each(|(rank, name)| sorted[self.positions[name]] = rank);
+        for (rank, name) in self.names().iter().enumerate() {
+            sorted[self.positions[name]] = rank;
+        }
         self.pairs.iter().filter_map(move |(&(a, b), pair)| {
-            Some((
-                (sorted[a].min(sorted[b]), sorted[a].max(sorted[b])),
-                both_ways(pair.rtt_ms)?,
-                both_ways(pair.hops),
-            ))
+            let ends = (sorted[a].min(sorted[b]), sorted[a].max(sorted[b]));
+            let rtt_ms = mean_of_directions(pair.rtt_ms)?;
+            Some((ends, rtt_ms, mean_of_directions(pair.hops)))
         })
     }
 
     /// Every link, weighing α·delay + (1 − α)·hops. Each term is divided by its largest value; a
     /// link of unknown hop count weighs its delay alone.
     pub(super) fn links(&self, alpha: f64) -> Vec<Link> {
-        let most_delay = self
+        let max_rtt_ms = self
             .pairs()
             .map(|(_, rtt_ms, _)| rtt_ms)
             .fold(f64::MIN_POSITIVE, f64::max);
-        let most_hops = self
+        let max_hops = self
             .pairs()
             .filter_map(|(.., hops)| hops)
             .fold(f64::MIN_POSITIVE, f64::max);
         let link = |(ends, rtt_ms, hops): (_, f64, Option<f64>)| {
-            let delay = rtt_ms / most_delay;
+            let delay = rtt_ms / max_rtt_ms;
             Link {
                 ends,
                 rtt_ms,
                 weight: hops.map_or(delay, |hops| {
-                    alpha * delay + (1.0 - alpha) * hops / most_hops
+                    alpha * delay + (1.0 - alpha) * hops / max_hops
                 }),
             }
         };

@@ -1,9 +1,11 @@
-//! How a node finds content. A query spreads along the tree, past branches whose summaries rule the
-//! key out. A holder offers straight to the asker, and the first offer wins; a branch with no holder
-//! declines, so that a miss need not wait for the deadline. If nobody offers, the coordinator decides.
+//! How a node finds content on its peers. A query spreads along the tree, skipping branches whose
+//! summaries rule the key out. A holder sends an offer straight to the requester, and the first
+//! offer wins. A branch with no holder declines, so that a miss need not wait for the deadline. If
+//! nobody offers, the key's coordinator decides.
 //!
-//! In a large tree a popular key lies behind most links, and summaries alone would spare little. So
-//! branches that claim the key are asked in waves, the smallest first, each when the last has declined.
+//! In a large tree a popular key lies behind most links, and summaries alone would save few
+//! messages. So the branches whose summaries contain the key are queried in waves, the smallest
+//! first, each wave when the previous one has declined.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -15,21 +17,24 @@ use super::coordinator::{FetchCoordinator, LeaseReply, QueryTarget, Redirect};
 use super::summary::{Summaries, Summary};
 use super::{Epoch, NodeName, QueryMode, Table};
 
-/// The longest that a node remembers a query, whatever its asker says.
-const MAX_WAIT: Duration = Duration::from_secs(10);
+/// The longest that a node remembers a query, whatever its requester says.
+const MAX_TIMEOUT: Duration = Duration::from_secs(10);
 /// A wave is one branch, or several with at most this many nodes in all.
 const WAVE_NODES: usize = 8;
-/// How many holders are tried for one want.
+/// How many holders are tried for one fetch.
 pub const MAX_HOLDERS: usize = 3;
 
+/// A query's identifier, unique in the cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct QueryId(pub u64);
 
-/// `W` says what is wanted; the search does not look into it.
+/// A query as it travels along the tree. `W` describes the wanted object, and is opaque to the
+/// search.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Query<W> {
     pub id: QueryId,
-    pub asker: NodeName,
+    #[serde(rename = "asker")]
+    pub requester: NodeName,
     pub epoch: Epoch,
     pub hops_left: u32,
     pub wait_ms: u64,
@@ -41,11 +46,14 @@ pub struct Query<W> {
     pub request: W,
 }
 
+/// A search message between two nodes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Message<W> {
     Query(Query<W>),
+    /// From a holder to the requester: the sender can supply the bytes.
     Offer(QueryId),
+    /// To the node that the query came from: no holder was found in the sender's branch.
     Decline(QueryId),
     #[serde(rename = "petition")]
     LeaseRequest(QueryId, QueryTarget),
@@ -53,7 +61,7 @@ pub enum Message<W> {
     LeaseReply(QueryId, LeaseReply),
 }
 
-/// How a query of our own ended.
+/// How a query that this node started has ended.
 #[derive(Clone, Debug, PartialEq)]
 pub enum QueryOutcome {
     Offered(NodeName),
@@ -65,74 +73,100 @@ pub enum QueryOutcome {
     },
 }
 
+/// What the caller of [`Search`] must do next.
 #[derive(Debug, PartialEq)]
 pub enum SearchAction<W> {
     Send { to: NodeName, message: Message<W> },
     Finish { id: QueryId, outcome: QueryOutcome },
 }
 
+/// The arguments of [`Search::start_query`].
 pub struct QueryParams<W> {
     pub id: QueryId,
     pub target: QueryTarget,
     pub request: W,
-    /// `None` asks the coordinator alone.
+    /// `None` sends only the lease request to the coordinator, and no query along the tree.
     pub mode: Option<QueryMode>,
     pub coordinator: NodeName,
     pub timeout: Duration,
 }
 
+/// This node's part in one query.
 enum Role {
-    Asker {
+    Requester {
+        /// The coordinator, while its reply is awaited.
         coordinator: Option<NodeName>,
+        /// What to do if nobody offers. Until the coordinator replies, it is a grant of the whole
+        /// range.
         lease_reply: LeaseReply,
     },
     Relay {
         parent: NodeName,
     },
-    /// Kept until the deadline only to know a duplicate.
+    /// Finished, and kept until the deadline only to recognise a duplicate.
     Done,
 }
 
+/// The part of the tree that lies behind one neighbour.
 #[derive(Clone)]
 struct Branch {
     neighbour: NodeName,
     nodes: usize,
 }
 
-struct Open<W> {
+/// The state of a query that this node has started or received.
+struct OpenQuery<W> {
     role: Role,
     /// The branches yet to decline.
     awaited: Vec<NodeName>,
-    /// The branches yet to be asked, smallest first, and what to ask them.
-    later: Option<Box<(Vec<Branch>, Query<W>)>>,
+    deferred: Option<Box<Deferred<W>>>,
 }
 
-impl<W: Clone> Open<W> {
+/// The branches that are left for later waves, and the query to send them.
+struct Deferred<W> {
+    /// Smallest first.
+    branches: Vec<Branch>,
+    query: Query<W>,
+}
+
+impl<W: Clone> OpenQuery<W> {
     fn next_wave(&mut self) -> Vec<SearchAction<W>> {
-        let Some((branches, query)) = self.later.as_deref_mut() else {
+        let Some(Deferred { branches, query }) = self.deferred.as_deref_mut() else {
             return Vec::new();
         };
-        let mut nodes = 0;
-        let fitting = branches
-            .iter()
-            .map(|branch| branch.nodes)
-            .take_while(|more| {
-                nodes += more;
-                nodes <= WAVE_NODES
-            });
-        let count = fitting.count().max(1).min(branches.len());
-        let wave = branches.drain(..count).map(|branch| branch.neighbour);
-        let send = |to: NodeName| {
-            self.awaited.push(to.clone());
-            SearchAction::Send {
-                to,
+        let mut actions = Vec::new();
+        for branch in branches.drain(..wave_size(branches)) {
+            self.awaited.push(branch.neighbour.clone());
+            actions.push(SearchAction::Send {
+                to: branch.neighbour,
                 message: Message::Query(query.clone()),
-            }
-        };
-        let actions = wave.map(send).collect();
-        self.later.take_if(|later| later.0.is_empty());
+            });
+        }
+        if branches.is_empty() {
+            self.deferred = None;
+        }
         actions
     }
+
+    fn stop_awaiting(&mut self, neighbour: &NodeName) {
+        self.awaited.retain(|awaited| awaited != neighbour);
+    }
+
+    fn awaits_coordinator(&self) -> bool {
+        matches!(&self.role, Role::Requester { coordinator, .. } if coordinator.is_some())
+    }
+}
+
+/// How many of `branches`, from the first, make up one wave.
+fn wave_size(branches: &[Branch]) -> usize {
+    let mut nodes = 0;
+    for (position, branch) in branches.iter().enumerate() {
+        nodes += branch.nodes;
+        if nodes > WAVE_NODES {
+            return position.max(1);
+        }
+    }
+    branches.len()
 }
 
 /// One node's part in all searches. Times are durations since any fixed moment.
@@ -141,9 +175,10 @@ pub struct Search<W> {
     epoch: Epoch,
     /// Smallest first.
     branches: Vec<Branch>,
-    /// No path in the tree is longer, which ends a query that circles between mixed epochs.
+    /// The longest possible path in the tree. The limit ends a query that loops between nodes of
+    /// different epochs.
     hop_limit: u32,
-    open: HashMap<QueryId, Open<W>>,
+    open: HashMap<QueryId, OpenQuery<W>>,
     deadlines: BTreeSet<(Duration, QueryId)>,
     coordinator: FetchCoordinator,
     pub summaries: Summaries,
@@ -151,26 +186,25 @@ pub struct Search<W> {
 
 impl<W: Clone> Search<W> {
     pub fn new(name: NodeName) -> Self {
-        let (epoch, branches, open, deadlines, coordinator, summaries) = Default::default();
         Self {
             name,
-            epoch,
-            branches,
+            epoch: Epoch::default(),
+            branches: Vec::new(),
             hop_limit: 0,
-            open,
-            deadlines,
-            coordinator,
-            summaries,
+            open: HashMap::default(),
+            deadlines: BTreeSet::new(),
+            coordinator: FetchCoordinator::default(),
+            summaries: Summaries::default(),
         }
     }
 
     pub fn install_table(&mut self, epoch: Epoch, table: &Table) {
         self.epoch = epoch;
-        let mut behind = BTreeMap::new();
-        table
-            .routes()
-            .for_each(|(_, hop)| *behind.entry(hop).or_default() += 1);
-        self.branches = behind
+        let mut nodes_behind = BTreeMap::new();
+        for (_, hop) in table.routes() {
+            *nodes_behind.entry(hop).or_default() += 1;
+        }
+        self.branches = nodes_behind
             .into_iter()
             .map(|(hop, nodes)| Branch {
                 neighbour: hop.clone(),
@@ -186,55 +220,58 @@ impl<W: Clone> Search<W> {
         self.branches.iter().map(|branch| &branch.neighbour)
     }
 
-    /// What to tell a neighbour: all that lies on this side of the link, once that is known.
+    /// The summary to send a neighbour: all keys on this side of the link. `None` until every other
+    /// neighbour has sent its own.
     pub fn summary_for(&self, neighbour: &NodeName) -> Option<(Epoch, Summary)> {
         let others = self.neighbours().filter(|other| *other != neighbour);
         Some((self.epoch, self.summaries.joined(others, self.epoch)?))
     }
 
-    /// Starts a query that ends in one [`SearchAction::Finish`], at the latest on a [`Self::tick`] after its wait.
-    pub fn start_query(&mut self, question: QueryParams<W>, now: Duration) -> Vec<SearchAction<W>> {
+    /// Starts a query that ends in one [`SearchAction::Finish`], at the latest on a [`Self::tick`]
+    /// after its timeout.
+    pub fn start_query(&mut self, params: QueryParams<W>, now: Duration) -> Vec<SearchAction<W>> {
         let QueryParams {
             id,
-            target: subject,
-            request: want,
-            mode: spread,
+            target,
+            request,
+            mode,
             coordinator,
-            timeout: wait,
-        } = question;
+            timeout,
+        } = params;
         let mut actions = Vec::new();
         let role = if coordinator == self.name {
-            Role::Asker {
+            Role::Requester {
                 coordinator: None,
-                lease_reply: self.coordinator.rule(&self.name, &subject, now),
+                lease_reply: self.coordinator.handle_request(&self.name, &target, now),
             }
         } else {
             actions.push(SearchAction::Send {
                 to: coordinator.clone(),
-                message: Message::LeaseRequest(id, subject.clone()),
+                message: Message::LeaseRequest(id, target.clone()),
             });
-            Role::Asker {
+            Role::Requester {
                 coordinator: Some(coordinator),
                 lease_reply: LeaseReply::Grant {
-                    until: subject.span.end,
+                    until: target.span.end,
                 },
             }
         };
         let query = Query {
             id,
-            asker: self.name.clone(),
+            requester: self.name.clone(),
             epoch: self.epoch,
-            hops_left: spread.map_or(0, |_| self.hop_limit),
-            wait_ms: wait.as_millis() as u64,
-            mode: spread.unwrap_or(QueryMode::Summaries),
-            target: subject,
-            request: want,
+            hops_left: if mode.is_some() { self.hop_limit } else { 0 },
+            wait_ms: timeout.as_millis() as u64,
+            mode: mode.unwrap_or(QueryMode::Summaries),
+            target,
+            request,
         };
-        actions.extend(self.spread(role, query, now));
+        actions.extend(self.forward(role, query, now));
         actions
     }
 
-    /// `holds` tells whether this node can supply what a query wants.
+    /// Handles a peer's message. For a query, `holds` tells whether this node can supply what it
+    /// wants.
     pub fn receive(
         &mut self,
         from: NodeName,
@@ -243,74 +280,80 @@ impl<W: Clone> Search<W> {
         now: Duration,
     ) -> Vec<SearchAction<W>> {
         match message {
-            Message::Query(query)
-                if self.open.contains_key(&query.id) || query.asker == self.name =>
-            {
+            Message::Query(query) => self.handle_query(from, query, holds, now),
+            Message::Offer(id) => self.handle_offer(from, id),
+            Message::Decline(id) => self.update(id, |open| open.stop_awaiting(&from)),
+            Message::LeaseRequest(id, target) => {
+                let reply = self.coordinator.handle_request(&from, &target, now);
                 vec![SearchAction::Send {
                     to: from,
-                    message: Message::Decline(query.id),
+                    message: Message::LeaseReply(id, reply),
                 }]
             }
-            Message::Query(query) if holds && !query.target.excluded.contains(&self.name) => {
-                self.remember(
-                    &query,
-                    Open {
-                        role: Role::Done,
-                        awaited: Vec::new(),
-                        later: None,
-                    },
-                    now,
-                );
-                vec![SearchAction::Send {
-                    to: query.asker,
-                    message: Message::Offer(query.id),
-                }]
-            }
-            Message::Query(query) => self.spread(Role::Relay { parent: from }, query, now),
-            Message::Offer(id) => match self.open.get_mut(&id) {
-                Some(Open {
-                    role: role @ Role::Asker { .. },
-                    later,
-                    ..
-                }) => {
-                    (*role, *later) = (Role::Done, None);
-                    vec![SearchAction::Finish {
-                        id,
-                        outcome: QueryOutcome::Offered(from),
-                    }]
-                }
-                _ => Vec::new(),
-            },
-            Message::Decline(id) => {
-                self.update(id, |open| open.awaited.retain(|branch| *branch != from))
-            }
-            Message::LeaseRequest(id, subject) => {
-                let message = Message::LeaseReply(id, self.coordinator.rule(&from, &subject, now));
-                vec![SearchAction::Send { to: from, message }]
-            }
-            Message::LeaseReply(id, given) => self.update(id, |open| {
-                if let Role::Asker {
+            Message::LeaseReply(id, reply) => self.update(id, |open| {
+                if let Role::Requester {
                     coordinator,
                     lease_reply,
                 } = &mut open.role
-                    && coordinator
-                        .take_if(|coordinator| *coordinator == from)
-                        .is_some()
+                    && coordinator.as_ref() == Some(&from)
                 {
-                    *lease_reply = given;
+                    *coordinator = None;
+                    *lease_reply = reply;
                 }
             }),
         }
     }
 
-    /// Notes that a message did not reach its node, so that no answer is waited for.
+    fn handle_query(
+        &mut self,
+        from: NodeName,
+        query: Query<W>,
+        holds: bool,
+        now: Duration,
+    ) -> Vec<SearchAction<W>> {
+        let is_duplicate = self.open.contains_key(&query.id) || query.requester == self.name;
+        if is_duplicate {
+            return vec![SearchAction::Send {
+                to: from,
+                message: Message::Decline(query.id),
+            }];
+        }
+        if holds && !query.target.excluded.contains(&self.name) {
+            let done = OpenQuery {
+                role: Role::Done,
+                awaited: Vec::new(),
+                deferred: None,
+            };
+            self.track(&query, done, now);
+            return vec![SearchAction::Send {
+                to: query.requester,
+                message: Message::Offer(query.id),
+            }];
+        }
+        self.forward(Role::Relay { parent: from }, query, now)
+    }
+
+    fn handle_offer(&mut self, from: NodeName, id: QueryId) -> Vec<SearchAction<W>> {
+        let Some(open) = self.open.get_mut(&id) else {
+            return Vec::new();
+        };
+        if !matches!(open.role, Role::Requester { .. }) {
+            return Vec::new();
+        }
+        open.role = Role::Done;
+        open.deferred = None;
+        vec![SearchAction::Finish {
+            id,
+            outcome: QueryOutcome::Offered(from),
+        }]
+    }
+
+    /// Notes that a message did not reach its node, so that no response is awaited.
     pub fn undelivered(&mut self, to: &NodeName, message: &Message<W>) -> Vec<SearchAction<W>> {
         match message {
-            Message::Query(query) => {
-                self.update(query.id, |open| open.awaited.retain(|branch| branch != to))
-            }
+            Message::Query(query) => self.update(query.id, |open| open.stop_awaiting(to)),
             Message::LeaseRequest(id, _) => self.update(*id, |open| {
-                if let Role::Asker { coordinator, .. } = &mut open.role {
+                if let Role::Requester { coordinator, .. } = &mut open.role {
                     *coordinator = None;
                 }
             }),
@@ -325,8 +368,8 @@ impl<W: Clone> Search<W> {
             && deadline <= now
         {
             self.deadlines.pop_first();
-            if let Some(Open {
-                role: Role::Asker { lease_reply, .. },
+            if let Some(OpenQuery {
+                role: Role::Requester { lease_reply, .. },
                 ..
             }) = self.open.remove(&id)
             {
@@ -336,28 +379,24 @@ impl<W: Clone> Search<W> {
         actions
     }
 
-    /// Changes an open query, and settles it if nothing more is awaited.
-    fn update(&mut self, id: QueryId, change: impl FnOnce(&mut Open<W>)) -> Vec<SearchAction<W>> {
+    /// Changes an open query. If nothing more is awaited, sends its next wave or finishes it.
+    fn update(
+        &mut self,
+        id: QueryId,
+        change: impl FnOnce(&mut OpenQuery<W>),
+    ) -> Vec<SearchAction<W>> {
         let Some(open) = self.open.get_mut(&id) else {
             return Vec::new();
         };
         change(open);
-        if open.awaited.is_empty() && open.later.is_some() {
+        if open.awaited.is_empty() && open.deferred.is_some() {
             return open.next_wave();
         }
-        if !open.awaited.is_empty()
-            || matches!(
-                open.role,
-                Role::Asker {
-                    coordinator: Some(_),
-                    ..
-                }
-            )
-        {
+        if !open.awaited.is_empty() || open.awaits_coordinator() {
             return Vec::new();
         }
         match std::mem::replace(&mut open.role, Role::Done) {
-            Role::Asker { lease_reply, .. } => vec![finish(id, lease_reply, false)],
+            Role::Requester { lease_reply, .. } => vec![finish(id, lease_reply, false)],
             Role::Relay { parent } => vec![SearchAction::Send {
                 to: parent,
                 message: Message::Decline(id),
@@ -366,48 +405,60 @@ impl<W: Clone> Search<W> {
         }
     }
 
-    fn spread(&mut self, role: Role, mut query: Query<W>, now: Duration) -> Vec<SearchAction<W>> {
-        let (mut awaited, mut claimants) = (Vec::new(), Vec::new());
-        for branch in self.branches.iter().filter(|_| query.hops_left > 0) {
-            let name = &branch.neighbour;
-            if *name == query.asker || matches!(&role, Role::Relay { parent } if parent == name) {
-                continue;
-            }
-            let claim = || {
-                self.summaries
-                    .may_lie_behind(name, self.epoch, query.target.key)
-            };
-            match (query.mode == QueryMode::Summaries).then(claim).flatten() {
-                Some(true) => claimants.push(branch.clone()),
-                Some(false) => {}
-                // Asked one by one, branches that may hold anything would outlast the deadline.
-                None => awaited.push(name.clone()),
+    /// Sends a query on to the branches that may hold its key, and starts to track it.
+    fn forward(&mut self, role: Role, mut query: Query<W>, now: Duration) -> Vec<SearchAction<W>> {
+        let mut awaited = Vec::new();
+        let mut likely_branches = Vec::new();
+        if query.hops_left > 0 {
+            query.hops_left -= 1;
+            for branch in &self.branches {
+                let name = &branch.neighbour;
+                let is_parent = matches!(&role, Role::Relay { parent } if parent == name);
+                if is_parent || *name == query.requester {
+                    continue;
+                }
+                let is_in_summary = if query.mode == QueryMode::Summaries {
+                    self.summaries
+                        .may_lie_behind(name, self.epoch, query.target.key)
+                } else {
+                    None
+                };
+                match is_in_summary {
+                    Some(true) => likely_branches.push(branch.clone()),
+                    Some(false) => {}
+                    // Branches without a summary are all queried at once. In waves, they would
+                    // outlast the deadline.
+                    None => awaited.push(name.clone()),
+                }
             }
         }
-        query.hops_left = query.hops_left.saturating_sub(1);
         let send = |to: &NodeName| SearchAction::Send {
             to: to.clone(),
             message: Message::Query(query.clone()),
         };
         let mut actions: Vec<_> = awaited.iter().map(send).collect();
-        let later = (!claimants.is_empty()).then(|| Box::new((claimants, query.clone())));
-        let mut open = Open {
+        let mut open = OpenQuery {
             role,
             awaited,
-            later,
+            deferred: None,
         };
-        actions.extend(open.next_wave());
-        self.remember(&query, open, now);
+        if !likely_branches.is_empty() {
+            open.deferred = Some(Box::new(Deferred {
+                branches: likely_branches,
+                query: query.clone(),
+            }));
+            actions.extend(open.next_wave());
+        }
+        self.track(&query, open, now);
+        // With nothing to await, the query finishes at once.
         actions.extend(self.update(query.id, |_| ()));
         actions
     }
 
-    fn remember(&mut self, query: &Query<W>, open: Open<W>, now: Duration) {
+    fn track(&mut self, query: &Query<W>, open: OpenQuery<W>, now: Duration) {
         self.open.insert(query.id, open);
-        self.deadlines.insert((
-            now + Duration::from_millis(query.wait_ms).min(MAX_WAIT),
-            query.id,
-        ));
+        let timeout = Duration::from_millis(query.wait_ms).min(MAX_TIMEOUT);
+        self.deadlines.insert((now + timeout, query.id));
     }
 
     #[cfg(test)]

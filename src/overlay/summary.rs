@@ -10,74 +10,77 @@ use serde::{Deserialize, Serialize};
 use super::{Epoch, NodeName};
 
 const HASHES: u64 = 4;
-const BITS_A_KEY: usize = 12;
+const BITS_PER_KEY: usize = 12;
 const MIN_BYTES: usize = 512;
 const MAX_BYTES: usize = 2 << 20;
-/// Keys leave a Bloom filter only when it is made anew, which a node's own is this often.
+/// How often a node rebuilds its own summary. Keys leave a Bloom filter only when it is rebuilt.
 pub const SUMMARY_LIFETIME: Duration = Duration::from_secs(30);
-const LEAST_PAUSE: Duration = Duration::from_millis(250);
-const BYTES_A_SECOND: f64 = 256e3;
+const MIN_PAUSE: Duration = Duration::from_millis(250);
+const BYTES_PER_SECOND: f64 = 256e3;
 
-/// A large summary is sent less often, which bounds the traffic on each link.
+/// How long to wait before sending the next summary. A large one is sent less often, which bounds
+/// the traffic on each link.
 pub fn pause_after_summary(bytes: usize) -> Duration {
-    LEAST_PAUSE.max(Duration::from_secs_f64(bytes as f64 / BYTES_A_SECOND))
+    MIN_PAUSE.max(Duration::from_secs_f64(bytes as f64 / BYTES_PER_SECOND))
 }
 
-/// A set of fingerprints that may claim one too many, never one too few. Its length is a power of
-/// two, so that summaries of different lengths can be joined.
+/// A Bloom filter of key fingerprints: it has false positives, but no false negatives. Its length
+/// is a power of two, so that summaries of different lengths can be joined.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Summary(Arc<Vec<u8>>);
 
 impl Summary {
-    /// One node's summary. It stays sparse when it is joined with those of `nodes` that hold as much.
+    /// One node's summary. It is sized to stay sparse when joined with those of `nodes` nodes that
+    /// hold as many keys.
     pub fn of(fingerprints: impl ExactSizeIterator<Item = u64>, nodes: usize) -> Self {
         let mut summary = Self::sized_for(fingerprints.len().saturating_mul(nodes));
-        fingerprints.for_each(|fingerprint| summary.insert(fingerprint));
+        for fingerprint in fingerprints {
+            summary.insert(fingerprint);
+        }
         summary
     }
 
     fn sized_for(keys: usize) -> Self {
-        Self(
-            vec![
-                0;
-                (keys.saturating_mul(BITS_A_KEY) / 8)
-                    .clamp(MIN_BYTES, MAX_BYTES)
-                    .next_power_of_two()
-            ]
-            .into(),
-        )
+        let bytes = (keys.saturating_mul(BITS_PER_KEY) / 8).clamp(MIN_BYTES, MAX_BYTES);
+        Self(Arc::new(vec![0; bytes.next_power_of_two()]))
     }
 
     pub fn bytes(&self) -> usize {
         self.0.len()
     }
 
-    fn places(&self, fingerprint: u64) -> impl Iterator<Item = (usize, u8)> + use<> {
-        let (step, mask) = (fingerprint >> 32 | 1, self.0.len() - 1);
+    /// A fingerprint's bits, each as the index of a byte and a mask within it.
+    fn bit_positions(&self, fingerprint: u64) -> impl Iterator<Item = (usize, u8)> + use<> {
+        let step = fingerprint >> 32 | 1;
+        let mask = self.0.len() - 1;
         let bits = (0..HASHES).map(move |round| fingerprint.wrapping_add(round * step));
         bits.map(move |bit| ((bit >> 3) as usize & mask, 1 << (bit & 7)))
     }
 
     pub fn insert(&mut self, fingerprint: u64) {
-        let (places, bytes) = (self.places(fingerprint), Arc::make_mut(&mut self.0));
-        places.for_each(|(byte, bit)| bytes[byte] |= bit);
+        let positions = self.bit_positions(fingerprint);
+        let bytes = Arc::make_mut(&mut self.0);
+        for (byte, bit) in positions {
+            bytes[byte] |= bit;
+        }
     }
 
     fn may_contain(&self, fingerprint: u64) -> bool {
-        self.places(fingerprint)
+        self.bit_positions(fingerprint)
             .all(|(byte, bit)| self.0[byte] & bit != 0)
     }
 
+    /// Adds the keys of `other`. The shorter filter is repeated to the length of the longer.
     fn join(&mut self, other: &Self) {
         let bytes = Arc::make_mut(&mut self.0);
         while bytes.len() < other.0.len() {
             bytes.extend_from_within(..);
         }
         for part in bytes.chunks_mut(other.0.len()) {
-            part.iter_mut()
-                .zip(other.0.iter())
-                .for_each(|(ours, theirs)| *ours |= theirs);
+            for (ours, theirs) in part.iter_mut().zip(other.0.iter()) {
+                *ours |= theirs;
+            }
         }
     }
 }
@@ -95,25 +98,25 @@ impl TryFrom<String> for Summary {
         let bytes = BASE64_STANDARD
             .decode(text)
             .map_err(|_| "a summary is not base64")?;
-        let sound = bytes.len().is_power_of_two() && bytes.len() <= MAX_BYTES;
-        sound
-            .then_some(Self(bytes.into()))
-            .ok_or("a summary has an impossible length")
+        if !bytes.len().is_power_of_two() || bytes.len() > MAX_BYTES {
+            return Err("a summary has an impossible length");
+        }
+        Ok(Self(bytes.into()))
     }
 }
 
-/// What one node holds, and what its neighbours have told it. A link's summary is true of one tree
-/// only, so each is kept with its epoch.
+/// A node's own summary, and those received from its neighbours. A link's summary is valid for one
+/// tree only, so each is kept with its epoch.
 pub struct Summaries {
     pub own: Summary,
-    heard: BTreeMap<NodeName, (Epoch, Summary)>,
+    received: BTreeMap<NodeName, (Epoch, Summary)>,
 }
 
 impl Default for Summaries {
     fn default() -> Self {
         Self {
             own: Summary::sized_for(0),
-            heard: BTreeMap::new(),
+            received: BTreeMap::new(),
         }
     }
 }
@@ -121,35 +124,36 @@ impl Default for Summaries {
 impl Summaries {
     /// Notes that this node now holds a key. Tells whether that changes its summary.
     pub fn announce(&mut self, fingerprint: u64) -> bool {
-        let is_news = !self.own.may_contain(fingerprint);
-        if is_news {
+        let is_new = !self.own.may_contain(fingerprint);
+        if is_new {
             self.own.insert(fingerprint);
         }
-        is_news
+        is_new
     }
 
     pub fn handle_summary(&mut self, from: NodeName, epoch: Epoch, summary: Summary) {
         if self
-            .heard
+            .received
             .get(&from)
             .is_none_or(|(known, _)| *known <= epoch)
         {
-            self.heard.insert(from, (epoch, summary));
+            self.received.insert(from, (epoch, summary));
         }
     }
 
     pub(super) fn forget_before(&mut self, epoch: Epoch) {
-        self.heard.retain(|_, (heard, _)| *heard >= epoch);
+        self.received.retain(|_, (known, _)| *known >= epoch);
     }
 
     fn behind(&self, link: &NodeName, epoch: Epoch) -> Option<&Summary> {
-        self.heard
+        self.received
             .get(link)
-            .filter(|(heard, _)| *heard == epoch)
+            .filter(|(known, _)| *known == epoch)
             .map(|(_, summary)| summary)
     }
 
-    /// `None` for a link that has told nothing.
+    /// Whether a link's summary contains a key. `None` if the link has sent no summary in this
+    /// epoch.
     pub(super) fn may_lie_behind(
         &self,
         link: &NodeName,
@@ -160,19 +164,19 @@ impl Summaries {
             .map(|summary| summary.may_contain(fingerprint))
     }
 
-    /// This node's keys with those behind `links`, once all of them have told.
+    /// This node's keys with those behind `links`. `None` until all of them have sent a summary.
     pub(super) fn joined<'a>(
         &self,
         links: impl Iterator<Item = &'a NodeName>,
         epoch: Epoch,
     ) -> Option<Summary> {
-        let (heard, mut joined) = (
-            links
-                .map(|link| self.behind(link, epoch))
-                .collect::<Option<Vec<_>>>()?,
-            self.own.clone(),
-        );
-        heard.into_iter().for_each(|summary| joined.join(summary));
+        let summaries: Vec<_> = links
+            .map(|link| self.behind(link, epoch))
+            .collect::<Option<_>>()?;
+        let mut joined = self.own.clone();
+        for summary in summaries {
+            joined.join(summary);
+        }
         Some(joined)
     }
 }
@@ -188,9 +192,14 @@ mod tests {
     fn joined_summaries_of_any_lengths_keep_every_key_and_few_others() {
         let mut random = StdRng::seed_from_u64(1);
         let keys: Vec<u64> = (0..3000).map(|_| random.random()).collect();
-        let (mut small, mut large) = (Summary::sized_for(3000), Summary::sized_for(20_000));
-        keys[..1000].iter().for_each(|&key| small.insert(key));
-        keys[1000..].iter().for_each(|&key| large.insert(key));
+        let mut small = Summary::sized_for(3000);
+        let mut large = Summary::sized_for(20_000);
+        for &key in &keys[..1000] {
+            small.insert(key);
+        }
+        for &key in &keys[1000..] {
+            large.insert(key);
+        }
         small.join(&Summary::try_from(String::from(large)).unwrap());
         assert!(keys.iter().all(|&key| small.may_contain(key)));
         assert!(

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::NodeName;
 use super::network::{Link, Network};
 
-#[derive(Clone, Debug, PartialEq, Serialize, serde::Deserialize)]
+/// A link of the tree, between two named nodes.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct TreeLink {
     pub a: NodeName,
     pub b: NodeName,
@@ -16,7 +17,8 @@ pub struct TreeLink {
     pub rtt_ms: f64,
 }
 
-/// One node's SCRP table: for each destination, the tree neighbour on the way there.
+/// One node's routing table (the paper's SCRP table): for each destination, the tree neighbour that
+/// is the next hop.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Table(BTreeMap<NodeName, NodeName>);
 
@@ -37,7 +39,7 @@ impl Table {
     }
 }
 
-/// A tree for each part of the network that is connected.
+/// A minimum spanning tree of a network, or one for each connected part.
 #[derive(Clone, Debug, Default)]
 pub struct Tree {
     names: Vec<NodeName>,
@@ -49,9 +51,9 @@ impl Tree {
         Self::kruskal(network, alpha, |link| link.weight)
     }
 
-    /// The tree over a network that has changed, in which a link of this tree stays unless another
-    /// is clearly better: its weight counts for `1 - margin` of itself, less that of `slack_ms`.
-    /// Jitter then moves nothing.
+    /// The tree of a network that has changed. A link of this tree stays unless another is clearly
+    /// better, so that jitter moves nothing: its weight is discounted by the share `margin`, and by
+    /// the share that `slack_ms` is of its round trip.
     pub fn revised(&self, network: &Network, alpha: f64, margin: f64, slack_ms: f64) -> Self {
         let names = network.names();
         let position = |old: usize| names.binary_search(&self.names[old]).ok();
@@ -60,9 +62,12 @@ impl Tree {
             .iter()
             .filter_map(|link| position(link.ends.0).zip(position(link.ends.1)))
             .collect();
-        Self::kruskal(network, alpha, |link| match kept.contains(&link.ends) {
-            true => link.weight * (1.0 - margin) * (1.0 - slack_ms / link.rtt_ms).max(0.0),
-            false => link.weight,
+        Self::kruskal(network, alpha, |link| {
+            if kept.contains(&link.ends) {
+                link.weight * (1.0 - margin) * (1.0 - slack_ms / link.rtt_ms).max(0.0)
+            } else {
+                link.weight
+            }
         })
     }
 
@@ -76,11 +81,12 @@ impl Tree {
         // Ties go by name, so that the same measurements always give the same tree.
         candidates.sort_unstable_by(|(x, a), (y, b)| x.total_cmp(y).then(a.ends.cmp(&b.ends)));
         let mut parts = UnionFind::new(names.len());
-        let links = candidates
-            .into_iter()
-            .map(|(_, link)| link)
-            .filter(|link| parts.union(link.ends.0, link.ends.1));
-        let mut links: Vec<_> = links.collect();
+        let mut links = Vec::new();
+        for (_, link) in candidates {
+            if parts.union(link.ends.0, link.ends.1) {
+                links.push(link);
+            }
+        }
         links.sort_unstable_by_key(|link| link.ends);
         Self { names, links }
     }
@@ -90,19 +96,16 @@ impl Tree {
     }
 
     pub fn links(&self) -> Vec<TreeLink> {
-        let named = |&Link {
-                         ends: (a, b),
-                         weight,
-                         rtt_ms,
-                     }: &Link| TreeLink {
-            a: self.names[a].clone(),
-            b: self.names[b].clone(),
-            weight,
-            rtt_ms,
+        let named = |link: &Link| TreeLink {
+            a: self.names[link.ends.0].clone(),
+            b: self.names[link.ends.1].clone(),
+            weight: link.weight,
+            rtt_ms: link.rtt_ms,
         };
         self.links.iter().map(named).collect()
     }
 
+    /// Whether both trees have the same nodes and links, whatever their weights.
     pub fn has_shape_of(&self, other: &Self) -> bool {
         self.names == other.names
             && self
@@ -112,7 +115,7 @@ impl Tree {
                 .eq(other.links.iter().map(|link| link.ends))
     }
 
-    /// The number of parts that no link joins.
+    /// The number of connected parts.
     pub fn parts(&self) -> usize {
         self.names.len() - self.links.len()
     }
@@ -126,42 +129,35 @@ impl Tree {
     /// Each node with its table, and the round trip along the tree to each destination.
     pub fn paths(&self) -> impl Iterator<Item = (&NodeName, Table, BTreeMap<NodeName, f64>)> {
         let mut adjacent = vec![Vec::new(); self.names.len()];
-        for &Link {
-            ends: (a, b),
-            rtt_ms,
-            ..
-        } in &self.links
-        {
-            adjacent[a].push((b, rtt_ms));
-            adjacent[b].push((a, rtt_ms));
+        for link in &self.links {
+            let (a, b) = link.ends;
+            adjacent[a].push((b, link.rtt_ms));
+            adjacent[b].push((a, link.rtt_ms));
         }
         self.names.iter().enumerate().map(move |(source, name)| {
-            let mut ways = vec![None; self.names.len()];
+            // For each node that is reached: the first hop toward it, and the round trip.
+            let mut routes = vec![None; self.names.len()];
             let mut frontier: Vec<_> = adjacent[source]
                 .iter()
                 .map(|&(hop, rtt_ms)| (hop, hop, rtt_ms))
                 .collect();
-            while let Some((node, hop, so_far)) = frontier.pop() {
-                ways[node] = Some((hop, so_far));
-                let onward = adjacent[node]
-                    .iter()
-                    .filter(|&&(next, _)| next != source && ways[next].is_none());
-                frontier.extend(onward.map(|&(next, rtt_ms)| (next, hop, so_far + rtt_ms)));
+            while let Some((node, first_hop, total_ms)) = frontier.pop() {
+                routes[node] = Some((first_hop, total_ms));
+                for &(next, rtt_ms) in &adjacent[node] {
+                    if next != source && routes[next].is_none() {
+                        frontier.push((next, first_hop, total_ms + rtt_ms));
+                    }
+                }
             }
             let reached = || {
                 self.names
                     .iter()
-                    .zip(&ways)
-                    .filter_map(|(name, &way)| Some((name.clone(), way?)))
+                    .zip(&routes)
+                    .filter_map(|(name, &route)| Some((name.clone(), route?)))
             };
-            let hops = reached().map(|(name, (hop, _))| (name, self.names[hop].clone()));
-            (
-                name,
-                Table(hops.collect()),
-                reached()
-                    .map(|(name, (_, rtt_ms))| (name, rtt_ms))
-                    .collect(),
-            )
+            let next_hops = reached().map(|(name, (hop, _))| (name, self.names[hop].clone()));
+            let round_trips = reached().map(|(name, (_, rtt_ms))| (name, rtt_ms));
+            (name, Table(next_hops.collect()), round_trips.collect())
         })
     }
 }
@@ -243,7 +239,8 @@ mod tests {
             let mut random = StdRng::seed_from_u64(seed);
             let size = random.random_range(2..25);
             let names: Vec<NodeName> = (0..size).map(|n| n.to_string().as_str().into()).collect();
-            let (mut measured, mut rtt) = (Network::default(), vec![vec![0; size]; size]);
+            let mut measured = Network::default();
+            let mut rtt = vec![vec![0; size]; size];
             for (a, b) in (0..size).flat_map(|a| (0..a).map(move |b| (a, b))) {
                 rtt[a][b] = random.random_range(1..30);
                 rtt[b][a] = rtt[a][b];
@@ -256,7 +253,8 @@ mod tests {
                     },
                 );
             }
-            let (mut joined, mut least) = (vec![0], 0);
+            let mut joined = vec![0];
+            let mut least = 0;
             while joined.len() < size {
                 let outside = (0..size).filter(|b| !joined.contains(b));
                 let (cost, next) = outside

@@ -1,81 +1,108 @@
-//! A player's hints of its next request (CTA-5004): `nor` and `nrr` in version 1, a list in version 2.
+//! CMCD hints (CTA-5004) of a player's next request: `nor` and `nrr` in version 1, and a list in
+//! `nor` in version 2.
 
 use http::HeaderMap;
 use percent_encoding::percent_decode_str;
-use sfv::{BareItem, Dictionary, Item, ListEntry, Parser};
+use sfv::{BareItem, Dictionary, ListEntry, Parser};
 
 use super::{ManifestBuilder, SegmentRef};
 use crate::http_cache::{Span, parse_range};
 
-fn text(item: &BareItem) -> Option<&str> {
+/// A request that a player expects to make next.
+struct Hint<'a> {
+    /// Relative to the current request.
+    reference: String,
+    range: Option<&'a str>,
+}
+
+fn as_str(item: &BareItem) -> Option<&str> {
     Some(item.as_string()?.as_str())
 }
 
-/// A suffix is of no use, since the length is not known.
-fn span(range: &str) -> Option<Span> {
-    parse_range(format!("bytes={range}").as_bytes())
-        .filter(|_| !range.starts_with('-'))?
-        .first()?
-        .within(u64::MAX)
+/// Parses a hinted range. A suffix range gives `None`, since the object's length is not known.
+fn parse_span(range: &str) -> Option<Span> {
+    if range.starts_with('-') {
+        return None;
+    }
+    let specs = parse_range(format!("bytes={range}").as_bytes())?;
+    specs.first()?.within(u64::MAX)
 }
 
-pub fn hinted(request: &HeaderMap, host: &str, target: &str) -> Vec<SegmentRef> {
-    let in_query = || {
-        target
-            .split_once('?')?
-            .1
-            .split('&')
-            .find_map(|parameter| parameter.strip_prefix("CMCD="))
-    };
-    let data = match request.get("cmcd-request") {
-        Some(header) => header.as_bytes().to_vec(),
-        None => percent_decode_str(in_query().unwrap_or_default()).collect(),
-    };
-    let keys: Dictionary = Parser::new(&data).parse().unwrap_or_default();
-    let string = |name: &str| match keys.get(name)? {
-        ListEntry::Item(item) => text(&item.bare_item),
-        ListEntry::InnerList(_) => None,
-    };
-    let hints: Vec<(String, Option<&str>)> = match keys.get("nor") {
-        Some(ListEntry::InnerList(list)) => {
-            let hint = |item: &'_ Item| Some(text(&item.bare_item)?.to_owned());
-            list.items
-                .iter()
-                .filter_map(|item| Some((hint(item)?, item.params.get("r").and_then(text))))
-                .collect()
-        }
-        _ => match (string("nor"), string("nrr")) {
-            (None, None) => return Vec::new(),
-            (path, range) => {
-                vec![(
-                    percent_decode_str(path.unwrap_or_default())
-                        .decode_utf8_lossy()
-                        .into_owned(),
-                    range,
-                )]
-            }
-        },
-    };
-    let Some(mut reading) = ManifestBuilder::at(host, target) else {
+/// The request's CMCD data, from the CMCD-Request header or else from the query.
+fn cmcd_data(request: &HeaderMap, target: &str) -> Vec<u8> {
+    if let Some(header) = request.get("cmcd-request") {
+        return header.as_bytes().to_vec();
+    }
+    let Some((_, query)) = target.split_once('?') else {
         return Vec::new();
     };
-    let base = reading.url.clone();
-    let piece = |(path, range): (String, Option<&str>)| match range {
-        Some(range) => reading.piece(&base, &path, Some(span(range)?)),
-        None => reading.piece(&base, &path, None),
+    let encoded = query
+        .split('&')
+        .find_map(|parameter| parameter.strip_prefix("CMCD="));
+    percent_decode_str(encoded.unwrap_or_default()).collect()
+}
+
+fn hints(keys: &Dictionary) -> Vec<Hint<'_>> {
+    // Version 2: a list of references, each with its range as the parameter `r`.
+    if let Some(ListEntry::InnerList(list)) = keys.get("nor") {
+        return list
+            .items
+            .iter()
+            .filter_map(|item| {
+                Some(Hint {
+                    reference: as_str(&item.bare_item)?.to_owned(),
+                    range: item.params.get("r").and_then(as_str),
+                })
+            })
+            .collect();
+    }
+    // Version 1: one percent-encoded reference, or one range, or both.
+    let string = |name: &str| match keys.get(name)? {
+        ListEntry::Item(item) => as_str(&item.bare_item),
+        ListEntry::InnerList(_) => None,
     };
-    hints.into_iter().filter_map(piece).collect()
+    let encoded = string("nor");
+    let range = string("nrr");
+    if encoded.is_none() && range.is_none() {
+        return Vec::new();
+    }
+    let reference = percent_decode_str(encoded.unwrap_or_default())
+        .decode_utf8_lossy()
+        .into_owned();
+    vec![Hint { reference, range }]
+}
+
+/// The segments on the same host that a request says the player will want next.
+pub fn hinted(request: &HeaderMap, host: &str, target: &str) -> Vec<SegmentRef> {
+    let data = cmcd_data(request, target);
+    let keys: Dictionary = Parser::new(&data).parse().unwrap_or_default();
+    let hints = hints(&keys);
+    if hints.is_empty() {
+        return Vec::new();
+    }
+    let Some(mut builder) = ManifestBuilder::new(host, target) else {
+        return Vec::new();
+    };
+    let base = builder.url.clone();
+    let resolve = |hint: Hint| {
+        let span = match hint.range {
+            Some(range) => Some(parse_span(range)?),
+            None => None,
+        };
+        builder.resolve(&base, &hint.reference, span)
+    };
+    hints.into_iter().filter_map(resolve).collect()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::http_cache::playlist::shown;
+    use crate::http_cache::playlist::describe;
     use crate::http_cache::testing::headers;
 
     #[test]
     fn hints_are_read_in_both_versions_and_both_places() {
-        let hints = |lines: &str, target: &str| shown(&hinted(&headers(lines), "cdn", target));
+        let hints = |lines: &str, target: &str| describe(&hinted(&headers(lines), "cdn", target));
         assert_eq!(
             hints(r#"CMCD-Request: bl=2,nor="..%2Fsd%2F2.ts""#, "/a/hd/1.ts"),
             "/a/sd/2.ts"

@@ -1,5 +1,5 @@
-//! DASH manifests (ISO/IEC 23009-1): segment lists, templates and timelines. A live template with no
-//! timeline yields no segments, since only the clock tells which exist.
+//! DASH manifests (ISO/IEC 23009-1): segment lists, templates and timelines. A live template with
+//! no timeline yields no segments, since only the clock tells which exist.
 
 use std::time::Duration;
 
@@ -9,14 +9,39 @@ use url::Url;
 use super::{ManifestBuilder, SegmentRef};
 use crate::http_cache::{Span, parse_range};
 
-const MAX_NODES: u32 = 200_000;
+const MAX_XML_NODES: u32 = 200_000;
 const MAX_REPRESENTATIONS: usize = 1000;
-const MAX_TEMPLATE: usize = 4096;
+const MAX_EXPANDED_LENGTH: usize = 4096;
 const MAX_PADDING: usize = 32;
 
-/// A representation, then its adaptation set, period and manifest.
+/// A `Representation` element. It inherits from its adaptation set, its period and the manifest.
 #[derive(Clone, Copy)]
-struct Levels<'a, 'b>(Node<'a, 'b>);
+struct Representation<'a, 'b>(Node<'a, 'b>);
+
+/// Consecutive segments of equal duration, as in an `S` element. Times are in timescale units.
+struct SegmentRun {
+    /// `None` if it starts where the previous run ends.
+    start: Option<u64>,
+    duration: u64,
+    /// `None` if it repeats until the next run or the end of the period.
+    count: Option<u64>,
+}
+
+impl SegmentRun {
+    fn parse(element: Node) -> Option<Self> {
+        let number = |name| element.attribute(name)?.parse::<u64>().ok();
+        let count = if element.has_attribute("r") {
+            number("r").and_then(|repeats| repeats.checked_add(1))
+        } else {
+            Some(1)
+        };
+        Some(Self {
+            start: number("t"),
+            duration: number("d")?,
+            count,
+        })
+    }
+}
 
 fn children<'a, 'b>(node: Node<'a, 'b>, name: &'static str) -> impl Iterator<Item = Node<'a, 'b>> {
     node.children()
@@ -24,7 +49,8 @@ fn children<'a, 'b>(node: Node<'a, 'b>, name: &'static str) -> impl Iterator<Ite
 }
 
 fn seconds(node: Node, name: &str) -> Option<f64> {
-    Some(Duration::from(iso8601::duration(node.attribute(name)?).ok()?).as_secs_f64())
+    let duration = iso8601::duration(node.attribute(name)?).ok()?;
+    Some(Duration::from(duration).as_secs_f64())
 }
 
 fn span(node: Node, name: &str) -> Option<Span> {
@@ -33,148 +59,154 @@ fn span(node: Node, name: &str) -> Option<Span> {
         .within(u64::MAX)
 }
 
-pub(super) fn read(text: &str, reading: &mut ManifestBuilder) -> Option<()> {
+/// Adds the manifest's segments to `builder`. `None` if the text is not a DASH manifest.
+pub(super) fn read(text: &str, builder: &mut ManifestBuilder) -> Option<()> {
     let options = ParsingOptions {
-        nodes_limit: MAX_NODES,
+        nodes_limit: MAX_XML_NODES,
         ..ParsingOptions::default()
     };
     let document = Document::parse_with_options(text, options).ok()?;
-    let manifest = Some(document.root_element()).filter(|root| root.tag_name().name() == "MPD")?;
-    reading.listing.is_live = manifest.attribute("type") == Some("dynamic");
-    let (periods, mut start) = (children(manifest, "Period").collect::<Vec<_>>(), 0.0);
-    let mut room = MAX_REPRESENTATIONS;
+    let root = document.root_element();
+    if root.tag_name().name() != "MPD" {
+        return None;
+    }
+    let is_live = root.attribute("type") == Some("dynamic");
+    builder.manifest.is_live = is_live;
+    let periods: Vec<_> = children(root, "Period").collect();
+    let mut start = 0.0;
+    let mut representations_left = MAX_REPRESENTATIONS;
     for (position, &period) in periods.iter().enumerate() {
         start = seconds(period, "start").unwrap_or(start);
         let end = match periods.get(position + 1) {
             Some(&next) => seconds(next, "start"),
-            None => seconds(manifest, "mediaPresentationDuration"),
+            None => seconds(root, "mediaPresentationDuration"),
         };
         let length = seconds(period, "duration").or(end.map(|end| end - start));
         start += length.unwrap_or(0.0);
-        for representation in
+        // The length of a live period does not tell which segments exist yet.
+        let available_seconds = if is_live { None } else { length };
+        for element in
             children(period, "AdaptationSet").flat_map(|set| children(set, "Representation"))
         {
-            if room == 0 {
-                reading.listing.skipped += 1;
+            if representations_left == 0 {
+                builder.manifest.skipped += 1;
                 continue;
             }
-            room -= 1;
-            let track =
-                Levels(representation).track(length.filter(|_| !reading.listing.is_live), reading);
-            reading.listing.tracks.extend(track);
+            representations_left -= 1;
+            let track = Representation(element).track(available_seconds, builder);
+            builder.manifest.tracks.extend(track);
         }
     }
     Some(())
 }
 
-impl<'a, 'b> Levels<'a, 'b> {
-    /// The nearest first, since a lower level overrides a higher.
-    fn elements(self, name: &'static str) -> impl Iterator<Item = Node<'a, 'b>> {
+impl<'a, 'b> Representation<'a, 'b> {
+    /// The elements called `name` at this level and those above. The nearest comes first, since a
+    /// lower level overrides a higher.
+    fn inherited(self, name: &'static str) -> impl Iterator<Item = Node<'a, 'b>> {
         self.0
             .ancestors()
             .filter_map(move |level| children(level, name).next())
     }
 
-    fn template(self, attribute: &str) -> Option<&'a str> {
-        self.elements("SegmentTemplate")
+    fn template_attribute(self, attribute: &str) -> Option<&'a str> {
+        self.inherited("SegmentTemplate")
             .find_map(|template| template.attribute(attribute))
     }
 
-    fn number(self, attribute: &str) -> Option<u64> {
-        self.template(attribute)?.parse().ok()
+    fn template_number(self, attribute: &str) -> Option<u64> {
+        self.template_attribute(attribute)?.parse().ok()
     }
 
-    fn track(self, length: Option<f64>, reading: &mut ManifestBuilder) -> Option<Vec<SegmentRef>> {
+    /// The segments in playing order. `length` is the period's, in seconds.
+    fn track(self, length: Option<f64>, builder: &mut ManifestBuilder) -> Option<Vec<SegmentRef>> {
         let references: Vec<_> = self
-            .elements("BaseURL")
+            .inherited("BaseURL")
             .filter_map(|base| base.text())
             .collect();
         let base = references
             .iter()
             .rev()
-            .try_fold(reading.url.clone(), |base, it| base.join(it.trim()).ok())?;
-        if let Some(media) = self.template("media") {
-            return self.templated(media, &base, length, reading);
+            .try_fold(builder.url.clone(), |base, reference| {
+                base.join(reference.trim()).ok()
+            })?;
+        if let Some(media) = self.template_attribute("media") {
+            return self.track_from_template(media, &base, length, builder);
         }
-        let Some(list) = self.elements("SegmentList").next() else {
+        let Some(list) = self.inherited("SegmentList").next() else {
             // One file, in which the player finds the segments by its index.
-            references
-                .first()
-                .inspect(|_| reading.add_other(&base, "", None));
+            if !references.is_empty() {
+                builder.add_other(&base, "", None);
+            }
             return None;
         };
-        for first in children(list, "Initialization") {
-            reading.add_other(
-                &base,
-                first.attribute("sourceURL").unwrap_or_default(),
-                span(first, "range"),
-            );
+        for init in children(list, "Initialization") {
+            let reference = init.attribute("sourceURL").unwrap_or_default();
+            builder.add_other(&base, reference, span(init, "range"));
         }
-        let segment = |it: Node| {
-            reading.piece(
-                &base,
-                it.attribute("media").unwrap_or_default(),
-                span(it, "mediaRange"),
-            )
+        let resolve = |segment: Node| {
+            let reference = segment.attribute("media").unwrap_or_default();
+            builder.resolve(&base, reference, span(segment, "mediaRange"))
         };
-        Some(children(list, "SegmentURL").filter_map(segment).collect())
+        Some(children(list, "SegmentURL").filter_map(resolve).collect())
     }
 
-    fn templated(
+    fn track_from_template(
         self,
         media: &str,
         base: &Url,
         length: Option<f64>,
-        reading: &mut ManifestBuilder,
+        builder: &mut ManifestBuilder,
     ) -> Option<Vec<SegmentRef>> {
-        if let Some(first) = self.template("initialization") {
-            reading.add_other(base, &self.expand(first, 0, 0)?, None);
+        if let Some(init) = self.template_attribute("initialization") {
+            builder.add_other(base, &self.expand(init, 0, 0)?, None);
         }
-        let offset = self.number("presentationTimeOffset").unwrap_or(0);
-        let ticks = length
-            .map(|length| (length * self.number("timescale").unwrap_or(1) as f64).round() as u64);
-        let end = ticks.map(|ticks| offset.saturating_add(ticks));
-        let timeline = self
-            .elements("SegmentTemplate")
-            .find_map(|it| children(it, "SegmentTimeline").next());
-        // Each run's start, if it states one; its segments' duration; and their count, if it does not run on.
-        let runs: Vec<(Option<u64>, u64, Option<u64>)> = match timeline {
-            None => vec![(Some(offset), self.number("duration")?, None)],
-            Some(timeline) => {
-                let number = |run: Node, name| run.attribute(name)?.parse::<u64>().ok();
-                let count = |run: Node| {
-                    if run.has_attribute("r") {
-                        number(run, "r")?.checked_add(1)
-                    } else {
-                        Some(1)
-                    }
-                };
-                children(timeline, "S")
-                    .filter_map(|run| Some((number(run, "t"), number(run, "d")?, count(run))))
-                    .collect()
-            }
-        };
-        let (mut track, mut number, mut time) =
-            (Vec::new(), self.number("startNumber").unwrap_or(1), 0);
-        for (position, &(start, duration, count)) in runs.iter().enumerate() {
-            time = start.unwrap_or(time);
-            let until = runs
-                .get(position + 1)
-                .and_then(|next| next.0)
-                .or(end)
-                .unwrap_or(0);
-            for _ in 0..count.unwrap_or(until.saturating_sub(time).div_ceil(duration.max(1))) {
-                if reading.is_full() {
-                    reading.listing.skipped += 1;
+        let offset = self.template_number("presentationTimeOffset").unwrap_or(0);
+        let timescale = self.template_number("timescale").unwrap_or(1) as f64;
+        let period_end =
+            length.map(|length| offset.saturating_add((length * timescale).round() as u64));
+        let runs = self.runs(offset)?;
+
+        let mut track = Vec::new();
+        let mut number = self.template_number("startNumber").unwrap_or(1);
+        let mut time = 0;
+        for (position, run) in runs.iter().enumerate() {
+            time = run.start.unwrap_or(time);
+            let next_start = runs.get(position + 1).and_then(|next| next.start);
+            let until = next_start.or(period_end).unwrap_or(0);
+            let fitting = until.saturating_sub(time).div_ceil(run.duration.max(1));
+            for _ in 0..run.count.unwrap_or(fitting) {
+                if builder.is_full() {
+                    builder.manifest.skipped += 1;
                     return Some(track);
                 }
-                track.extend(reading.piece(base, &self.expand(media, number, time)?, None));
-                (number, time) = (number.checked_add(1)?, time.checked_add(duration)?);
+                track.extend(builder.resolve(base, &self.expand(media, number, time)?, None));
+                number = number.checked_add(1)?;
+                time = time.checked_add(run.duration)?;
             }
         }
         Some(track)
     }
 
+    /// The runs of the template's timeline or, without a timeline, one run from `offset` on.
+    fn runs(self, offset: u64) -> Option<Vec<SegmentRun>> {
+        let timeline = self
+            .inherited("SegmentTemplate")
+            .find_map(|template| children(template, "SegmentTimeline").next());
+        let runs = match timeline {
+            Some(timeline) => children(timeline, "S")
+                .filter_map(SegmentRun::parse)
+                .collect(),
+            None => vec![SegmentRun {
+                start: Some(offset),
+                duration: self.template_number("duration")?,
+                count: None,
+            }],
+        };
+        Some(runs)
+    }
+
+    /// Substitutes identifiers such as `$Number%03d$` in a template.
     fn expand(self, template: &str, number: u64, time: u64) -> Option<String> {
         let mut text = String::new();
         for (position, part) in template.split('$').enumerate() {
@@ -193,7 +225,9 @@ impl<'a, 'b> Levels<'a, 'b> {
                 "Time" => text += &format!("{time:0width$}"),
                 _ => return None,
             }
-            (text.len() <= MAX_TEMPLATE).then_some(())?;
+            if text.len() > MAX_EXPANDED_LENGTH {
+                return None;
+            }
         }
         Some(text)
     }
@@ -201,9 +235,9 @@ impl<'a, 'b> Levels<'a, 'b> {
 
 #[cfg(test)]
 mod tests {
-    use crate::http_cache::playlist::{MAX_PIECES, Manifest, read, shown};
+    use crate::http_cache::playlist::{MAX_SEGMENTS, Manifest, describe, read};
 
-    fn manifest(attributes: &str, set: &str) -> Manifest {
+    fn read_mpd(attributes: &str, set: &str) -> Manifest {
         let text = format!(
             r#"<?xml version="1.0"?><MPD xmlns="urn:mpeg:dash:schema:mpd:2011" {attributes}><BaseURL>m/</BaseURL>
                <Period><AdaptationSet>{set}</AdaptationSet></Period></MPD>"#
@@ -216,24 +250,24 @@ mod tests {
 
     #[test]
     fn a_numbered_template_runs_for_the_whole_period_and_no_further_than_the_limit() {
-        let listing = manifest(r#"mediaPresentationDuration="PT4.5S""#, NUMBERED);
-        assert_eq!(shown(&listing.others), "/a/m/9.mp4");
+        let manifest = read_mpd(r#"mediaPresentationDuration="PT4.5S""#, NUMBERED);
+        assert_eq!(describe(&manifest.others), "/a/m/9.mp4");
         assert_eq!(
-            shown(&listing.tracks[0]),
+            describe(&manifest.tracks[0]),
             "/a/m/hd/000.m4s /a/m/hd/001.m4s /a/m/hd/002.m4s"
         );
-        let endless = manifest(r#"mediaPresentationDuration="P900D""#, NUMBERED);
-        assert!(endless.tracks[0].len() < MAX_PIECES && endless.skipped > 0);
-        assert!(manifest(r#"type="dynamic""#, NUMBERED).tracks.is_empty());
+        let endless = read_mpd(r#"mediaPresentationDuration="P900D""#, NUMBERED);
+        assert!(endless.tracks[0].len() < MAX_SEGMENTS && endless.skipped > 0);
+        assert!(read_mpd(r#"type="dynamic""#, NUMBERED).tracks.is_empty());
     }
 
     #[test]
     fn a_timeline_repeats_and_runs_on() {
         let set = r#"<SegmentTemplate media="$Time$$$"><SegmentTimeline><S t="4" d="2" r="1"/><S d="3" r="-1"/>
             <S t="14" d="1"/></SegmentTimeline></SegmentTemplate><Representation/>"#;
-        let listing = manifest(r#"type="dynamic""#, set);
+        let manifest = read_mpd(r#"type="dynamic""#, set);
         assert_eq!(
-            (&*shown(&listing.tracks[0]), listing.is_live),
+            (&*describe(&manifest.tracks[0]), manifest.is_live),
             ("/a/m/4$ /a/m/6$ /a/m/8$ /a/m/11$ /a/m/14$", true)
         );
     }
@@ -243,8 +277,11 @@ mod tests {
         let set = r#"<Representation><BaseURL>v.mp4</BaseURL><SegmentList><Initialization range="0-9"/>
             <SegmentURL mediaRange="10-19"/><SegmentURL media="w.mp4"/></SegmentList></Representation>
             <Representation><BaseURL>x.mp4</BaseURL></Representation>"#;
-        let listing = manifest("", set);
-        assert_eq!(shown(&listing.others), "/a/m/v.mp4@0..10 /a/m/x.mp4");
-        assert_eq!(shown(&listing.tracks[0]), "/a/m/v.mp4@10..20 /a/m/w.mp4");
+        let manifest = read_mpd("", set);
+        assert_eq!(describe(&manifest.others), "/a/m/v.mp4@0..10 /a/m/x.mp4");
+        assert_eq!(
+            describe(&manifest.tracks[0]),
+            "/a/m/v.mp4@10..20 /a/m/w.mp4"
+        );
     }
 }

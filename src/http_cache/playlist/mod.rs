@@ -1,4 +1,4 @@
-//! What a player will ask for next, as HLS playlists, DASH manifests and CMCD hints tell it.
+//! Predicts a player's next requests from HLS playlists, DASH manifests and CMCD hints.
 
 mod cmcd;
 mod dash;
@@ -9,28 +9,31 @@ use url::{Position, Url};
 
 pub use self::cmcd::hinted;
 use super::range::Span;
-use super::signing::Token;
+use super::signing::without_token;
 
+/// The largest playlist that is parsed, in bytes.
 pub const MAX_PLAYLIST: u64 = 4 << 20;
-/// The most that one playlist yields, in pieces and in the bytes of their targets.
-const MAX_PIECES: usize = 50_000;
+/// The most URLs that one playlist yields.
+const MAX_SEGMENTS: usize = 50_000;
+/// The most bytes in all the URLs that one playlist yields.
 const MAX_TARGET_BYTES: usize = 4 << 20;
 
-/// A file, or a range of one.
+/// A reference to a file, or to a range of one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct SegmentRef {
     pub target: String,
     pub span: Option<Span>,
 }
 
+/// The URLs that an HLS playlist or a DASH manifest refers to.
 #[derive(Debug, Default, PartialEq)]
 pub struct Manifest {
-    /// Further playlists, and sections that initialise a track.
+    /// Further playlists, initialisation segments, and tracks that are a single file.
     pub others: Vec<SegmentRef>,
     /// The segments of each track, in the order in which they play.
     pub tracks: Vec<Vec<SegmentRef>>,
     pub is_live: bool,
-    /// How many URLs were left out, being on another host or past the limits.
+    /// How many URLs were left out, because they are on another host or past the limits.
     pub skipped: usize,
 }
 
@@ -38,7 +41,7 @@ pub fn is_playlist(path: &str) -> bool {
     path.rsplit_once('.').is_some_and(|(_, kind)| {
         ["m3u8", "m3u", "mpd"]
             .iter()
-            .any(|it| kind.eq_ignore_ascii_case(it))
+            .any(|known| kind.eq_ignore_ascii_case(known))
     })
 }
 
@@ -52,83 +55,81 @@ pub fn is_playlist_type(content_type: &[u8]) -> bool {
     kind.ends_with(b"mpegurl") || kind == b"application/dash+xml"
 }
 
-/// `None` if it is neither HLS nor DASH. `host` is the Host that it was asked for at.
+/// Parses a playlist that was requested at `host` and `target`. `None` if it is neither HLS nor
+/// DASH.
 pub fn read(body: &[u8], host: &str, target: &str) -> Option<Manifest> {
     let text = String::from_utf8_lossy(body);
-    let (text, mut reading) = (
-        text.trim_start_matches('\u{feff}').trim_start(),
-        ManifestBuilder::at(host, target)?,
-    );
+    let text = text.trim_start_matches('\u{feff}').trim_start();
+    let mut builder = ManifestBuilder::new(host, target)?;
     if text.starts_with("#EXTM3U") {
-        hls::read(text, &mut reading)
+        hls::read(text, &mut builder)?;
     } else {
-        dash::read(text, &mut reading)
-    }?;
-    reading.listing.tracks.retain(|track| !track.is_empty());
-    Some(reading.listing)
+        dash::read(text, &mut builder)?;
+    }
+    builder.manifest.tracks.retain(|track| !track.is_empty());
+    Some(builder.manifest)
 }
 
+/// A [`Manifest`] being built. It resolves the references and enforces the limits.
 struct ManifestBuilder {
+    /// The playlist's own URL.
     url: Url,
-    listing: Manifest,
-    pieces: usize,
-    bytes: usize,
+    manifest: Manifest,
+    reference_count: usize,
+    url_bytes: usize,
 }
 
 impl ManifestBuilder {
-    fn at(host: &str, target: &str) -> Option<Self> {
-        let url = Url::parse(&format!(
-            "http://{}{target}",
-            if host.is_empty() { "localhost" } else { host }
-        ))
-        .ok()?;
+    fn new(host: &str, target: &str) -> Option<Self> {
+        let host = if host.is_empty() { "localhost" } else { host };
         Some(Self {
-            url,
-            listing: Manifest::default(),
-            pieces: 0,
-            bytes: 0,
+            url: Url::parse(&format!("http://{host}{target}")).ok()?,
+            manifest: Manifest::default(),
+            reference_count: 0,
+            url_bytes: 0,
         })
     }
 
     fn is_full(&self) -> bool {
-        self.pieces >= MAX_PIECES || self.bytes >= MAX_TARGET_BYTES
+        self.reference_count >= MAX_SEGMENTS || self.url_bytes >= MAX_TARGET_BYTES
     }
 
-    /// Resolves a reference as a player would. `None` if it leads to another host.
-    fn piece(&mut self, base: &Url, reference: &str, span: Option<Span>) -> Option<SegmentRef> {
-        self.pieces += 1;
-        let url = Some(reference)
-            .filter(|_| !self.is_full())
-            .and_then(|it| base.join(it.trim()).ok());
-        self.bytes += url.as_ref().map_or(0, |url| url.as_str().len());
-        let Some(url) = url.filter(|url| {
-            url.host() == self.url.host() && span.as_ref().is_none_or(|it| !it.is_empty())
-        }) else {
-            self.listing.skipped += 1;
-            return None;
-        };
-        let target = &url[Position::BeforePath..Position::AfterQuery];
-        Some(SegmentRef {
-            target: Token::take_from(target).map_or_else(|| target.to_owned(), |(_, rest)| rest),
-            span,
-        })
+    /// Resolves a reference as a player would. One that leads to another host, is invalid or is
+    /// past the limits gives `None`, and counts as skipped.
+    fn resolve(&mut self, base: &Url, reference: &str, span: Option<Span>) -> Option<SegmentRef> {
+        self.reference_count += 1;
+        if !self.is_full()
+            && let Ok(url) = base.join(reference.trim())
+        {
+            self.url_bytes += url.as_str().len();
+            let is_empty = span.as_ref().is_some_and(Span::is_empty);
+            if url.host() == self.url.host() && !is_empty {
+                let target = without_token(&url[Position::BeforePath..Position::AfterQuery]);
+                return Some(SegmentRef { target, span });
+            }
+        }
+        self.manifest.skipped += 1;
+        None
     }
 
+    /// Adds a reference to [`Manifest::others`].
     fn add_other(&mut self, base: &Url, reference: &str, span: Option<Span>) {
-        let piece = self.piece(base, reference, span);
-        self.listing.others.extend(piece);
+        if let Some(other) = self.resolve(base, reference, span) {
+            self.manifest.others.push(other);
+        }
     }
 }
 
+/// The references as `target` or `target@start..end`, with spaces between them.
 #[cfg(test)]
-fn shown(pieces: &[SegmentRef]) -> String {
-    let show = |piece: &SegmentRef| {
-        piece.target.clone()
-            + &piece
-                .span
-                .as_ref()
-                .map(|it| format!("@{it:?}"))
-                .unwrap_or_default()
+fn describe(segments: &[SegmentRef]) -> String {
+    let describe_one = |segment: &SegmentRef| match &segment.span {
+        Some(span) => format!("{}@{span:?}", segment.target),
+        None => segment.target.clone(),
     };
-    pieces.iter().map(show).collect::<Vec<_>>().join(" ")
+    segments
+        .iter()
+        .map(describe_one)
+        .collect::<Vec<_>>()
+        .join(" ")
 }

@@ -1,9 +1,10 @@
-//! `chain`: one node's part in "Web-Cached Multicast Technique for on-Demand Video Distribution". The
-//! k-th node to be asked for a title keeps its k-th block, its *link*, so n nodes keep the first n.
+//! The `chain` placement: one node's part in "Web-Cached Multicast Technique for on-Demand Video
+//! Distribution". The k-th node that gets a request for a title keeps the title's k-th block, its
+//! *prefix block*. So n nodes keep the first n blocks, the title's *prefix*.
 //!
-//! Past that prefix, the node that fetches a block from the origin keeps it as a *trail* until the
-//! viewers who were up to n blocks behind have passed. The prefix gives it the time to hear of them all. So they
-//! share one stream, as the paper's clients do by buffering a multicast.
+//! Past the prefix, the node that fetches a block from the origin *buffers* it until the viewers
+//! who were up to n blocks behind have passed. While they play the prefix, that node has time to
+//! learn of them all. So they share one stream, as the paper's clients do by buffering a multicast.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -21,33 +22,37 @@ use crate::overlay::{NodeName, coordinator_among};
 const WATCH_TIMEOUT: Duration = Duration::from_secs(120);
 const MAX_WATCHED: usize = 10_000;
 
+/// One node's strategy under the `chain` placement.
 pub struct Chain {
     inventory: Inventory,
-    /// By title.
-    links: HashMap<u64, Link>,
-    /// The titles of the links, by place, references and last use.
-    order: Ranking<(Place, u64, u64)>,
-    /// With how many viewers have yet to pass each. Were later ones waited for too, a busy title's
-    /// first trails would stay for good, and leave no room for the rest of the stream.
-    trails: BTreeMap<Block, u32>,
+    /// By title. A node has at most one prefix block of a title.
+    prefix_blocks: HashMap<u64, PrefixBlock>,
+    /// The titles of the prefix blocks, ranked by position, references and last use.
+    eviction_order: Ranking<(Position, u64, u64)>,
+    /// The buffered blocks, each with the number of viewers who have yet to pass it. Viewers who
+    /// come later are not waited for. Otherwise a busy title's first buffered blocks would stay
+    /// forever, and leave no space for the rest of the stream.
+    buffered: BTreeMap<Block, u32>,
     /// How many of this node's viewers are within each block, and when one last read.
     watched: BTreeMap<Block, (u32, Duration)>,
+    /// A logical clock that orders the uses of prefix blocks.
     clock: u64,
 }
 
+/// The block of a title's prefix that this node keeps.
 #[derive(Clone, Copy)]
-struct Link {
+struct PrefixBlock {
     number: u32,
-    /// How many the title has.
-    blocks: u32,
+    /// How many blocks the title has.
+    title_blocks: u32,
     is_portable: bool,
     references: u64,
-    used: u64,
+    last_used: u64,
 }
 
-/// Where a link is in its title's prefix, in the order of eviction.
+/// Where a block is in its title's prefix. The variants are in the order of eviction.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Place {
+enum Position {
     Last,
     Only,
     Middle,
@@ -56,23 +61,20 @@ enum Place {
 
 impl Chain {
     pub fn new(inventory: Inventory) -> Self {
-        let (links, order, trails, watched) = Default::default();
         Self {
             inventory,
-            links,
-            order,
-            trails,
-            watched,
+            prefix_blocks: HashMap::default(),
+            eviction_order: Ranking::default(),
+            buffered: BTreeMap::new(),
+            watched: BTreeMap::new(),
             clock: 0,
         }
     }
 
-    /// The switching table: which node keeps a block.
+    /// The node that keeps a block. This is the paper's switching table.
     pub fn owner(&self, block: Block) -> Option<&NodeName> {
-        coordinator_among(
-            self.inventory.directory.stating(Kind::Kept, block),
-            block.hash(),
-        )
+        let claimants = self.inventory.directory.nodes_with(Kind::Kept, block);
+        coordinator_among(claimants, block.hash())
     }
 
     /// How many blocks the nodes keep from the start of a title.
@@ -91,216 +93,226 @@ impl Chain {
         self.inventory.directory.count(Kind::Kept, block) > 0
     }
 
-    fn link_of(&self, title: u64) -> Option<Block> {
-        self.links.get(&title).map(|link| Block {
-            title,
-            number: link.number,
-        })
+    fn own_prefix_block(&self, title: u64) -> Option<Block> {
+        let number = self.prefix_blocks.get(&title)?.number;
+        Some(Block { title, number })
     }
 
-    fn note_asking(&mut self, info: &BlockInfo) {
+    fn is_own_prefix_block(&self, block: Block) -> bool {
+        self.own_prefix_block(block.title) == Some(block)
+    }
+
+    /// A request for a title's first block makes this node take a part of the title's prefix.
+    fn note_request(&mut self, info: &BlockInfo) {
         if info.block.number == 0 && info.size <= self.inventory.capacity() {
             self.close_gap(info.block.title);
             self.claim(info.block.title, info.blocks, info.is_portable);
         }
     }
 
-    fn claim(&mut self, title: u64, blocks: u32, is_portable: bool) {
+    /// Extends a title's prefix by one block, unless this node has a block of it already.
+    fn claim(&mut self, title: u64, title_blocks: u32, is_portable: bool) {
         let block = Block {
             title,
             number: self.prefix(title),
         };
-        if self.links.contains_key(&title) || block.number >= blocks {
+        if self.prefix_blocks.contains_key(&title) || block.number >= title_blocks {
             return;
         }
         self.clock += 1;
-        self.trails.remove(&block);
-        self.links.insert(
-            title,
-            Link {
-                number: block.number,
-                blocks,
-                is_portable,
-                references: 1,
-                used: self.clock,
-            },
-        );
-        let weight = self.inventory.take(block, Kind::Kept);
-        self.order.put(EntryId(title), weight, (Place::Last, 0, 0));
-        self.rank(title);
-        self.make_room(block);
+        self.buffered.remove(&block);
+        let claimed = PrefixBlock {
+            number: block.number,
+            title_blocks,
+            is_portable,
+            references: 1,
+            last_used: self.clock,
+        };
+        self.prefix_blocks.insert(title, claimed);
+        let weight = self.inventory.hold(block, Kind::Kept);
+        self.eviction_order
+            .put(EntryId(title), weight, (Position::Last, 0, 0));
+        self.update_rank(title);
+        self.evict_to_fit(block);
     }
 
-    fn unlink(&mut self, title: u64) -> Option<Link> {
-        self.inventory.release(self.link_of(title)?);
-        self.order.take(EntryId(title));
-        self.links.remove(&title)
+    fn release_prefix_block(&mut self, title: u64) -> Option<PrefixBlock> {
+        self.inventory.release(self.own_prefix_block(title)?);
+        self.eviction_order.take(EntryId(title));
+        self.prefix_blocks.remove(&title)
     }
 
-    fn claim_anew(&mut self, title: u64) {
-        self.unlink(title)
-            .into_iter()
-            .for_each(|link| self.claim(title, link.blocks, link.is_portable));
-    }
-
-    /// When a block's owner has gone, the owner of the last takes its place.
-    fn close_gap(&mut self, title: u64) {
-        let is_last = |own: &Block| !self.is_kept(own.at(own.number + 1));
-        if self
-            .link_of(title)
-            .filter(is_last)
-            .is_some_and(|own| self.prefix(title) < own.number)
-        {
-            self.claim_anew(title);
+    /// Gives up this node's block of a title, and claims the first one that nobody keeps.
+    fn claim_again(&mut self, title: u64) {
+        if let Some(released) = self.release_prefix_block(title) {
+            self.claim(title, released.title_blocks, released.is_portable);
         }
     }
 
-    fn rank(&mut self, title: u64) {
-        let Some(&Link {
-            number,
-            references,
-            used,
-            ..
-        }) = self.links.get(&title)
-        else {
+    /// When a block's owner has gone, the owner of the last block takes its place.
+    fn close_gap(&mut self, title: u64) {
+        let Some(own) = self.own_prefix_block(title) else {
             return;
         };
-        let rank = match (
-            number == 0,
-            !self.is_kept(Block {
-                title,
-                number: number + 1,
-            }),
-        ) {
-            (false, true) => (Place::Last, references, used),
-            (true, true) => (Place::Only, 0, used),
-            (false, false) => (Place::Middle, references, used),
-            (true, false) => (Place::First, references, used),
+        let is_last = !self.is_kept(own.with_number(own.number + 1));
+        if is_last && self.prefix(title) < own.number {
+            self.claim_again(title);
+        }
+    }
+
+    fn update_rank(&mut self, title: u64) {
+        let Some(&own) = self.prefix_blocks.get(&title) else {
+            return;
         };
-        self.order.change(EntryId(title), |_| rank);
+        let is_first = own.number == 0;
+        let is_last = !self.is_kept(Block {
+            title,
+            number: own.number + 1,
+        });
+        let rank = match (is_first, is_last) {
+            (false, true) => (Position::Last, own.references, own.last_used),
+            (true, true) => (Position::Only, 0, own.last_used),
+            (false, false) => (Position::Middle, own.references, own.last_used),
+            (true, false) => (Position::First, own.references, own.last_used),
+        };
+        self.eviction_order.change(EntryId(title), |_| rank);
     }
 
     fn count_references(&mut self, title: u64, count: u32) {
-        let Some(link) = self.links.get_mut(&title) else {
+        let Some(own) = self.prefix_blocks.get_mut(&title) else {
             return;
         };
         self.clock += 1;
-        (link.references, link.used) = (link.references + u64::from(count), self.clock);
-        self.rank(title);
+        own.references += u64::from(count);
+        own.last_used = self.clock;
+        self.update_rank(title);
     }
 
-    /// A block that is arriving is a title's last, so it must be spared or none could ever stay.
-    fn make_room(&mut self, arriving: Block) {
+    /// Evicts until the inventory fits its capacity. An arriving prefix block is evicted only as a
+    /// last resort: it is the last of its prefix and so ranks lowest, and none could ever stay.
+    fn evict_to_fit(&mut self, arriving: Block) {
         let id = EntryId(arriving.title);
-        let spared = (self.link_of(arriving.title) == Some(arriving))
-            .then(|| self.order.take(id))
-            .flatten();
+        let spared = if self.is_own_prefix_block(arriving) {
+            self.eviction_order.take(id)
+        } else {
+            None
+        };
         while self.inventory.is_overfull() {
-            let link = self
-                .order
-                .lowest()
-                .filter(|_| self.trails.is_empty() || self.links_have_half());
-            let trail = self
-                .trails
-                .get_key_value(&arriving)
-                .or(self.trails.last_key_value());
-            match (link, trail) {
-                (Some((_, EntryId(title))), _) => drop(self.unlink(title)),
-                (None, Some((&trail, _))) => self.pass(trail, u32::MAX),
-                (None, None) => break,
+            let may_evict_prefix = self.buffered.is_empty() || self.prefix_blocks_exceed_half();
+            if may_evict_prefix && let Some((_, EntryId(title))) = self.eviction_order.lowest() {
+                self.release_prefix_block(title);
+            } else if self.buffered.contains_key(&arriving) {
+                self.release_buffered(arriving);
+            } else if let Some((&last, _)) = self.buffered.last_key_value() {
+                self.release_buffered(last);
+            } else {
+                break;
             }
         }
-        spared
-            .into_iter()
-            .for_each(|(rank, weight)| self.order.put(id, weight, rank));
+        if let Some((rank, weight)) = spared {
+            self.eviction_order.put(id, weight, rank);
+        }
         if self.inventory.is_overfull() {
-            self.unlink(arriving.title);
+            self.release_prefix_block(arriving.title);
         }
     }
 
-    /// Links and trails may each use all the room, and each is sure of half.
-    fn links_have_half(&self) -> bool {
-        self.order.weight() > self.inventory.capacity() / 2
+    /// Prefix blocks and buffered blocks may each use the whole capacity, and each is guaranteed
+    /// half.
+    fn prefix_blocks_exceed_half(&self) -> bool {
+        self.eviction_order.weight() > self.inventory.capacity() / 2
     }
 
-    fn watch(&mut self, block: Block, change: i32, now: Option<Duration>) {
-        let (before, read) = self.watched.remove(&block).unwrap_or_default();
+    /// Changes the number of this node's viewers within a block. `read_at` is given for a read.
+    fn change_viewers(&mut self, block: Block, change: i32, read_at: Option<Duration>) {
+        let (before, last_read) = self.watched.remove(&block).unwrap_or_default();
         let viewers = if self.watched.len() < MAX_WATCHED {
             before.saturating_add_signed(change)
         } else {
             0
         };
-        self.watched
-            .extend((viewers > 0).then_some((block, (viewers, now.unwrap_or(read)))));
+        if viewers > 0 {
+            self.watched
+                .insert(block, (viewers, read_at.unwrap_or(last_read)));
+        }
         if viewers != before {
             self.inventory
                 .directory
-                .state(Kind::Watched, block, viewers);
-            self.prune_trails(block);
+                .set_own(Kind::Watched, block, viewers);
+            self.prune_buffered(block);
         }
     }
 
-    /// The viewers, on any node, who are within a block or within reach behind it.
+    /// The number of viewers, on any node, who are within a block or within reach behind it.
     fn audience(&self, block: Block) -> u32 {
-        let behind = block.number.saturating_sub(self.reach(block.title))..=block.number;
-        behind.fold(0, |sum, number| {
-            self.inventory
-                .directory
-                .count(Kind::Watched, block.at(number))
-                .saturating_add(sum)
-        })
+        let directory = &self.inventory.directory;
+        let first = block.number.saturating_sub(self.reach(block.title));
+        (first..=block.number)
+            .map(|number| directory.count(Kind::Watched, block.with_number(number)))
+            .fold(0, u32::saturating_add)
     }
 
-    /// Releases the trails of a title, from `first` on, that nobody is coming for.
-    fn prune_trails(&mut self, first: Block) {
-        let trails = self
-            .trails
-            .range(first..=first.at(first.number.saturating_add(self.reach(first.title))));
-        let spent: Vec<_> = trails
-            .map(|(&trail, _)| trail)
-            .filter(|&trail| self.audience(trail) == 0)
+    /// Releases the buffered blocks within reach from `first` on that no viewer is approaching.
+    fn prune_buffered(&mut self, first: Block) {
+        let last = first.with_number(first.number.saturating_add(self.reach(first.title)));
+        let unneeded: Vec<_> = self
+            .buffered
+            .range(first..=last)
+            .map(|(&block, _)| block)
+            .filter(|&block| self.audience(block) == 0)
             .collect();
-        spent
-            .into_iter()
-            .for_each(|trail| self.pass(trail, u32::MAX));
+        for block in unneeded {
+            self.release_buffered(block);
+        }
     }
 
-    fn pass(&mut self, trail: Block, viewers: u32) {
-        let Some(awaited) = self.trails.get_mut(&trail) else {
+    /// Counts viewers who have passed a buffered block, and releases the block after the last.
+    fn count_passed(&mut self, block: Block, viewers: u32) {
+        let Some(awaited) = self.buffered.get_mut(&block) else {
             return;
         };
         *awaited = awaited.saturating_sub(viewers);
         if *awaited == 0 {
-            self.trails.remove(&trail);
-            self.inventory.release(trail);
+            self.release_buffered(block);
         }
     }
 
-    /// A viewer has gone on to the next block, or has finished.
-    fn leave(&mut self, block: Block) {
-        self.watch(block, -1, None);
-        self.pass(block, 1);
-        let directory = &mut self.inventory.directory;
-        let holders: Vec<_> = directory.stating(Kind::Trail, block).cloned().collect();
-        holders
-            .iter()
-            .for_each(|holder| directory.refer(holder, block));
+    fn release_buffered(&mut self, block: Block) {
+        if self.buffered.remove(&block).is_some() {
+            self.inventory.release(block);
+        }
     }
 
-    fn follow(&mut self, changes: Vec<(Kind, Block)>) {
+    /// Notes that a viewer has gone on to the next block, or has finished.
+    fn leave(&mut self, block: Block) {
+        self.change_viewers(block, -1, None);
+        self.count_passed(block, 1);
+        let directory = &mut self.inventory.directory;
+        let holders: Vec<_> = directory
+            .nodes_with(Kind::Buffered, block)
+            .cloned()
+            .collect();
+        for holder in &holders {
+            directory.add_reference(holder, block);
+        }
+    }
+
+    fn handle_directory_changes(&mut self, changes: Vec<(Kind, Block)>) {
         for (kind, block) in changes {
-            let is_contested = || self.link_of(block.title) == Some(block);
             match kind {
-                // Nodes that were asked at once chose the same block. All agree on who keeps it.
-                Kind::Kept
-                    if is_contested()
-                        && self.owner(block) != Some(&self.inventory.directory.name) =>
-                {
-                    self.claim_anew(block.title);
+                Kind::Kept => {
+                    // Nodes that got requests at the same time have claimed the same block. All
+                    // agree on its owner, and the others claim again.
+                    let has_lost_claim = self.is_own_prefix_block(block)
+                        && self.owner(block) != Some(&self.inventory.directory.name);
+                    if has_lost_claim {
+                        self.claim_again(block.title);
+                    } else {
+                        self.update_rank(block.title);
+                    }
                 }
-                Kind::Kept => self.rank(block.title),
-                Kind::Watched => self.prune_trails(block),
-                Kind::Trail => {}
+                Kind::Watched => self.prune_buffered(block),
+                Kind::Buffered => {}
             }
         }
     }
@@ -311,118 +323,116 @@ impl PlacementStrategy for Chain {
         &mut self.inventory
     }
 
-    fn view(&mut self, info: &BlockInfo, visit: BlockAccess, now: Duration) {
+    fn view(&mut self, info: &BlockInfo, access: BlockAccess, now: Duration) {
         let block = info.block;
-        if visit.is_reference {
+        if access.is_reference {
             match self.owner(block).cloned() {
                 Some(owner) if owner == self.inventory.directory.name => {
                     self.count_references(block.title, 1)
                 }
-                Some(owner) => self.inventory.directory.refer(&owner, block),
+                Some(owner) => self.inventory.directory.add_reference(&owner, block),
                 None => {}
             }
-            self.note_asking(info);
+            self.note_request(info);
         }
         if info.blocks > 1 {
-            self.watch(block, visit.is_entry.into(), Some(now));
-            let left = block.number.checked_sub(1).filter(|_| visit.is_entry);
-            left.into_iter().for_each(|left| self.leave(block.at(left)));
-            if visit.is_exit {
+            self.change_viewers(block, access.is_entry.into(), Some(now));
+            if access.is_entry && block.number > 0 {
+                self.leave(block.with_number(block.number - 1));
+            }
+            if access.is_exit {
                 self.leave(block);
             }
         }
     }
 
     fn place(&mut self, info: &BlockInfo, is_from_origin: bool, _: Duration) -> Decision {
-        self.note_asking(info);
+        self.note_request(info);
         let block = info.block;
         let audience = self.audience(block);
-        if let Some(awaited) = self.trails.get_mut(&block).filter(|_| is_from_origin) {
+        if is_from_origin && let Some(awaited) = self.buffered.get_mut(&block) {
             *awaited = audience.max(*awaited);
         }
         if self.inventory.has(block) {
             return Decision::Keep;
         }
-        match self
-            .owner(block)
-            .filter(|owner| self.inventory.directory.is_present(owner))
-        {
-            _ if !is_from_origin => Decision::Pass,
-            Some(owner) => Decision::HandOff(owner.clone()),
-            // One of the audience is the viewer who is fetching it.
-            None if audience > 1
-                && (self.inventory.room() >= info.size || self.links_have_half()) =>
-            {
-                self.trails.insert(block, audience);
-                self.inventory.take(block, Kind::Trail);
-                Decision::Keep
-            }
-            None => Decision::Pass,
+        if !is_from_origin {
+            return Decision::Pass;
         }
+        if let Some(owner) = self.owner(block)
+            && self.inventory.directory.is_reachable(owner)
+        {
+            return Decision::HandOff(owner.clone());
+        }
+        // One of the audience is the viewer who is fetching the block.
+        let is_awaited = audience > 1;
+        if is_awaited && (self.inventory.free() >= info.size || self.prefix_blocks_exceed_half()) {
+            self.buffered.insert(block, audience);
+            self.inventory.hold(block, Kind::Buffered);
+            return Decision::Keep;
+        }
+        Decision::Pass
     }
 
-    /// A link that has lost its bytes stays, and is filled by whoever next fetches them, if they can be given.
+    /// A prefix block that has lost its bytes stays claimed if it is portable. The next node to
+    /// fetch the bytes hands them off to this one.
     fn set_size(&mut self, block: Block, bytes: u64) {
         if !self.inventory.has(block) {
             return;
         }
-        let (id, weight) = (
-            EntryId(block.title),
-            self.inventory.set_weight(block, bytes),
-        );
-        if !self.trails.contains_key(&block) {
-            if bytes == 0
-                && self
-                    .links
-                    .get(&block.title)
-                    .is_some_and(|link| !link.is_portable)
-            {
-                self.unlink(block.title);
+        let weight = self.inventory.set_weight(block, bytes);
+        if self.buffered.contains_key(&block) {
+            if bytes == 0 {
+                self.release_buffered(block);
+            }
+        } else {
+            let own = self.prefix_blocks.get(&block.title);
+            if bytes == 0 && own.is_some_and(|own| !own.is_portable) {
+                self.release_prefix_block(block.title);
                 return;
             }
-            self.order
-                .take(id)
-                .into_iter()
-                .for_each(|(rank, _)| self.order.put(id, weight, rank));
-        } else if bytes == 0 {
-            self.pass(block, u32::MAX);
+            let id = EntryId(block.title);
+            if let Some((rank, _)) = self.eviction_order.take(id) {
+                self.eviction_order.put(id, weight, rank);
+            }
         }
-        self.make_room(block);
+        self.evict_to_fit(block);
     }
 
-    fn set_members(&mut self, alike: Vec<NodeName>, _: Vec<Group>) {
-        let changes = self.inventory.directory.set_peers(alike);
-        self.follow(changes);
+    fn set_members(&mut self, members: Vec<NodeName>, _: Vec<Group>) {
+        let changes = self.inventory.directory.set_peers(members);
+        self.handle_directory_changes(changes);
     }
 
-    fn handle_update(&mut self, notice: &DirectoryUpdate) -> bool {
-        for &(block, count) in &notice.references {
-            if self.link_of(block.title) == Some(block) {
+    fn handle_update(&mut self, update: &DirectoryUpdate) -> bool {
+        for &(block, count) in &update.references {
+            if self.is_own_prefix_block(block) {
                 self.count_references(block.title, count);
             }
-            self.pass(block, count);
+            self.count_passed(block, count);
         }
-        self.inventory
-            .directory
-            .hear(notice)
-            .map(|changes| self.follow(changes))
-            .is_some()
+        let Some(changes) = self.inventory.directory.apply_update(update) else {
+            return false;
+        };
+        self.handle_directory_changes(changes);
+        true
     }
 
     fn review(&mut self, block: Block, _: Duration) {
         self.close_gap(block.title);
-        self.prune_trails(block);
+        self.prune_buffered(block);
     }
 
     fn tick(&mut self, now: Duration) {
-        let left = self
+        let abandoned: Vec<_> = self
             .watched
             .iter()
-            .filter(|(_, (_, read))| now >= *read + WATCH_TIMEOUT)
-            .map(|(&block, _)| block);
-        left.collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|block| self.watch(block, i32::MIN, None));
+            .filter(|(_, (_, last_read))| now >= *last_read + WATCH_TIMEOUT)
+            .map(|(&block, _)| block)
+            .collect();
+        for block in abandoned {
+            self.change_viewers(block, i32::MIN, None);
+        }
     }
 }
 
@@ -437,10 +447,10 @@ mod tests {
         Fleet::new(names, capacity, Chain::new, Vec::new())
     }
 
-    fn start(fleet: &mut Fleet<Chain>, askers: &str, title: u64) {
-        askers
-            .chars()
-            .for_each(|asker| fleet.ask(&asker.to_string(), info(title, 0, LENGTH)));
+    fn start(fleet: &mut Fleet<Chain>, requesters: &str, title: u64) {
+        for requester in requesters.chars() {
+            fleet.request(&requester.to_string(), info(title, 0, LENGTH));
+        }
     }
 
     fn prefix(fleet: &mut Fleet<Chain>, title: u64) -> String {
@@ -462,14 +472,14 @@ mod tests {
     #[test]
     fn nodes_that_are_asked_at_once_end_with_one_block_each() {
         let mut fleet = chain("abcde", 9);
-        "abcde".chars().for_each(|it| {
-            fleet.node(&it.to_string()).view(
+        for name in "abcde".chars() {
+            fleet.node(&name.to_string()).view(
                 &info(1, 0, LENGTH),
                 BlockAccess::WHOLE,
                 Duration::ZERO,
-            )
-        });
-        fleet.settle();
+            );
+        }
+        fleet.run_until_idle();
         assert_eq!(
             [0, 1, 2, 3, 4].map(|number| fleet.owners(1, number).len()),
             [1; 5]
@@ -479,18 +489,18 @@ mod tests {
     #[test]
     fn last_blocks_go_first_by_lfu_then_lone_ones_by_lru_and_first_blocks_last() {
         let mut fleet = chain("abc", 6);
-        [
+        for (requesters, title) in [
             ("ab", 1),
             ("bac", 2),
             ("aaaa", 3),
             ("a", 4),
             ("ba", 5),
             ("ba", 6),
-        ]
-        .into_iter()
-        .for_each(|(askers, title)| start(&mut fleet, askers, title));
-        fleet.ask("c", info(5, 1, LENGTH));
-        let order: Vec<_> = std::iter::from_fn(|| fleet.node("a").order.pop_lowest())
+        ] {
+            start(&mut fleet, requesters, title);
+        }
+        fleet.request("c", info(5, 1, LENGTH));
+        let order: Vec<_> = std::iter::from_fn(|| fleet.node("a").eviction_order.pop_lowest())
             .map(|(id, _)| id.0)
             .collect();
         assert_eq!(order, [6, 5, 3, 4, 2, 1]);
@@ -499,10 +509,10 @@ mod tests {
     #[test]
     fn a_full_node_shortens_a_prefix_to_take_a_new_title() {
         let mut fleet = chain("ab", 2);
-        [("a", 1), ("ba", 2)]
-            .into_iter()
-            .for_each(|(askers, title)| start(&mut fleet, askers, title));
-        fleet.ask("b", info(2, 1, LENGTH));
+        for (requesters, title) in [("a", 1), ("ba", 2)] {
+            start(&mut fleet, requesters, title);
+        }
+        fleet.request("b", info(2, 1, LENGTH));
         start(&mut fleet, "a", 3);
         assert_eq!(
             [1, 2, 3].map(|title| prefix(&mut fleet, title)),
@@ -515,21 +525,20 @@ mod tests {
         let mut fleet = chain("abcd", 9);
         start(&mut fleet, "abcd", 1);
         fleet.lose("a");
-        [("b", 1), ("c", 2), ("d", 3)]
-            .into_iter()
-            .for_each(|(name, number)| {
-                fleet
-                    .node(name)
-                    .review(Block { title: 1, number }, Duration::ZERO)
-            });
-        fleet.settle();
+        for (name, number) in [("b", 1), ("c", 2), ("d", 3)] {
+            fleet
+                .node(name)
+                .review(Block { title: 1, number }, Duration::ZERO);
+        }
+        fleet.run_until_idle();
         assert_eq!(prefix(&mut fleet, 1), "d b c");
     }
 
     #[test]
     fn viewers_up_to_the_prefix_behind_a_stream_share_it() {
         // A viewer starts at every step, so each stream has a leader and four followers.
-        let (mut fleet, viewers) = (chain("abcd", 30), 20);
+        let mut fleet = chain("abcd", 30);
+        let viewers = 20;
         start(&mut fleet, "abcd", 1);
         fleet.tick(WATCH_TIMEOUT);
         let before = fleet.origin_blocks;
@@ -548,7 +557,7 @@ mod tests {
         assert!(
             "abcd"
                 .chars()
-                .all(|name| fleet.node(&name.to_string()).trails.is_empty())
+                .all(|name| fleet.node(&name.to_string()).buffered.is_empty())
         );
     }
 }

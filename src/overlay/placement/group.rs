@@ -1,5 +1,6 @@
-//! `group`: one member's part. A group keeps one copy of a block; the other members keep a pointer.
-//! A node that is in no group for an origin keeps all that it is asked for.
+//! The `group` placement: one member's part. A group keeps one copy of a block, and the other
+//! members know its location. A node that is in no group for an origin keeps every block that its
+//! viewers request.
 
 use std::time::Duration;
 
@@ -12,33 +13,40 @@ use super::{
 use crate::eviction::{EntryId, Policy, Provenance};
 use crate::overlay::{NodeName, coordinator_among};
 
-/// A copy's pulls are halved at this many, so that it follows its viewers when they move.
-const PULL_MEMORY: u32 = 32;
-/// The most of one notice's references to a block that the eviction policy hears of.
+/// A block's request counts are halved when their sum reaches this, so that the block follows its
+/// viewers when they move.
+const MAX_DEMAND: u32 = 32;
+/// The most references to a block, from one directory update, that reach the eviction policy.
 const MAX_TOUCHES: u32 = 8;
-const ROUNDS_PASSED_OVER: u64 = 2;
-/// A younger copy may be the new end of a move, and so no duplicate.
-const SETTLING: Duration = Duration::from_secs(1);
+/// In a full group, a member that has taken no block for this many rounds gets the next one. A
+/// round is as many turns as the group has members.
+const MAX_ROUNDS_SKIPPED: u64 = 2;
+/// A younger copy is not treated as a duplicate, since it may be the destination of a move.
+const MIN_DUPLICATE_AGE: Duration = Duration::from_secs(1);
 
+/// One node's strategy under the `group` placement.
 pub struct GroupMember {
     inventory: Inventory,
     policy: Box<dyn Policy>,
     groups: HashMap<OriginId, Group>,
-    copies: HashMap<EntryId, Copy>,
-    /// Counts the times that any member has taken something on, and when each last did.
+    owned: HashMap<EntryId, OwnedBlock>,
+    /// Counts the times that any member has taken a block.
     turn: u64,
+    /// The turn at which each member last took a block.
     turns: HashMap<NodeName, u64>,
 }
 
-struct Copy {
+/// A block of which this node keeps the group's copy.
+struct OwnedBlock {
     block: Block,
     origin: OriginId,
     since: Duration,
-    /// The requests that have come from each neighbour's side, and from this node's own viewers.
-    pulls: Vec<(NodeName, u32)>,
+    /// Request counts by the neighbour that they came through. Those of this node's own viewers are
+    /// under its own name.
+    demand: Vec<(NodeName, u32)>,
 }
 
-fn id(block: Block) -> EntryId {
+fn entry_id(block: Block) -> EntryId {
     EntryId(block.hash())
 }
 
@@ -48,7 +56,7 @@ impl GroupMember {
             inventory,
             policy,
             groups: HashMap::default(),
-            copies: HashMap::default(),
+            owned: HashMap::default(),
             turn: 0,
             turns: HashMap::default(),
         }
@@ -67,32 +75,38 @@ impl GroupMember {
             .find(|name| group.has(name))
     }
 
-    /// Content comes down from the head as far as there is room, or else goes to any member that has some.
+    /// Chooses the owner of a new block; `None` means this node. It is the first member with free
+    /// space on the path from here up to the group's head, or else any member with free space.
     ///
-    /// When none has, the paper's rule would put all new content on the head, and what the others hold
-    /// would never leave. So the asker keeps it, unless some member has long been passed over.
+    /// When all are full, the paper's rule would put all new content on the head, and what the
+    /// others hold would never be evicted. So this node keeps the block, unless some member has
+    /// been skipped for long.
     fn choose_owner(&self, info: &BlockInfo) -> Option<NodeName> {
-        let (group, directory) = (self.group(info.origin)?, &self.inventory.directory);
-        let has_room = |name: &&NodeName| {
+        let group = self.group(info.origin)?;
+        let directory = &self.inventory.directory;
+        let has_space = |name: &&NodeName| {
             directory
-                .room_of(name)
-                .is_some_and(|room| room >= info.size)
-        };
-        let wait_of = |name: &NodeName| self.turn - self.turns.get(name).copied().unwrap_or(0);
-        let passed_over = || {
-            let present = group
-                .members()
-                .filter(|name| directory.room_of(name).is_some());
-            let longest = present.max_by_key(|name| wait_of(name));
-            longest
-                .filter(|name| wait_of(name) > ROUNDS_PASSED_OVER * group.members().count() as u64)
+                .free_of(name)
+                .is_some_and(|free| free >= info.size)
         };
         let owner = group
             .way_up(&directory.name)
             .chain(group.members())
-            .find(has_room)
-            .or_else(passed_over);
-        owner.filter(|owner| **owner != directory.name).cloned()
+            .find(has_space)
+            .or_else(|| self.longest_skipped(group))?;
+        (*owner != directory.name).then(|| owner.clone())
+    }
+
+    /// The reachable member that has gone longest without taking a block, if that is too long.
+    fn longest_skipped<'a>(&self, group: &'a Group) -> Option<&'a NodeName> {
+        let turns_skipped =
+            |name: &NodeName| self.turn - self.turns.get(name).copied().unwrap_or(0);
+        let longest = group
+            .members()
+            .filter(|name| self.inventory.directory.free_of(name).is_some())
+            .max_by_key(|name| turns_skipped(name))?;
+        let limit = MAX_ROUNDS_SKIPPED * group.members().count() as u64;
+        (turns_skipped(longest) > limit).then_some(longest)
     }
 
     fn note_turn(&mut self, owner: &NodeName) {
@@ -100,47 +114,50 @@ impl GroupMember {
         self.turns.insert(owner.clone(), self.turn);
     }
 
-    /// Counts references from a member's viewers. A repeated request moves the copy one hop their way,
-    /// unless as many come from elsewhere.
-    fn pull(&mut self, block: Block, asker: &NodeName, count: u32) {
-        let Some(copy) = self.copies.get_mut(&id(block)) else {
+    /// Counts references from a member's viewers. Repeated requests move the block one hop toward
+    /// them, unless as many come from elsewhere.
+    fn count_references(&mut self, block: Block, requester: &NodeName, count: u32) {
+        let Some(owned) = self.owned.get_mut(&entry_id(block)) else {
             return;
         };
-        (0..count.min(MAX_TOUCHES)).for_each(|_| _ = self.policy.touch(id(block)));
-        let Some(group) = self
-            .groups
-            .get(&copy.origin)
-            .filter(|group| group.has(asker))
-        else {
+        for _ in 0..count.min(MAX_TOUCHES) {
+            self.policy.touch(entry_id(block));
+        }
+        let Some(group) = self.groups.get(&owned.origin) else {
             return;
         };
+        if !group.has(requester) {
+            return;
+        }
         let directory = &self.inventory.directory;
-        let side = group.hop(&directory.name, asker).unwrap_or(&directory.name);
-        let before = copy
-            .pulls
-            .iter()
-            .position(|(name, _)| name == side)
-            .map_or(0, |at| copy.pulls.remove(at).1);
-        let pull = before + count.min(PULL_MEMORY);
-        let against: u32 = copy.pulls.iter().map(|(_, pull)| pull).sum();
-        if pull >= against + 2 && directory.is_present(side) {
-            copy.pulls.clear();
-            return self
-                .inventory
+        let side = group
+            .hop(&directory.name, requester)
+            .unwrap_or(&directory.name);
+        let before = match owned.demand.iter().position(|(name, _)| name == side) {
+            Some(position) => owned.demand.remove(position).1,
+            None => 0,
+        };
+        let from_side = before + count.min(MAX_DEMAND);
+        let from_elsewhere: u32 = owned.demand.iter().map(|(_, requests)| requests).sum();
+        if from_side >= from_elsewhere + 2 && directory.is_reachable(side) {
+            owned.demand.clear();
+            self.inventory
                 .actions
                 .push(PlacementAction::Move(block, side.clone()));
+            return;
         }
-        copy.pulls.push((side.clone(), pull));
-        if pull + against >= PULL_MEMORY {
-            copy.pulls.iter_mut().for_each(|(_, pull)| *pull /= 2);
+        owned.demand.push((side.clone(), from_side));
+        if from_side + from_elsewhere >= MAX_DEMAND {
+            for (_, requests) in &mut owned.demand {
+                *requests /= 2;
+            }
         }
     }
 
-    fn give_up(&mut self, id: EntryId) {
-        self.copies
-            .remove(&id)
-            .into_iter()
-            .for_each(|copy| self.inventory.release(copy.block));
+    fn release(&mut self, id: EntryId) {
+        if let Some(owned) = self.owned.remove(&id) {
+            self.inventory.release(owned.block);
+        }
     }
 }
 
@@ -149,14 +166,14 @@ impl PlacementStrategy for GroupMember {
         &mut self.inventory
     }
 
-    fn view(&mut self, info: &BlockInfo, visit: BlockAccess, _: Duration) {
-        if !visit.is_reference {
+    fn view(&mut self, info: &BlockInfo, access: BlockAccess, _: Duration) {
+        if !access.is_reference {
             return;
         }
         if self.inventory.has(info.block) {
-            self.pull(info.block, &self.inventory.directory.name.clone(), 1);
+            self.count_references(info.block, &self.inventory.directory.name.clone(), 1);
         } else if let Some(owner) = self.owner(info.block, info.origin).cloned() {
-            self.inventory.directory.refer(&owner, info.block);
+            self.inventory.directory.add_reference(&owner, info.block);
         }
     }
 
@@ -165,65 +182,57 @@ impl PlacementStrategy for GroupMember {
             return Decision::Keep;
         }
         if let Some(owner) = self.owner(info.block, info.origin) {
-            // Had the owner had these bytes, they would have come from there.
+            // Bytes that came from the origin are bytes that the owner lacks.
             return if is_from_origin {
                 Decision::HandOff(owner.clone())
             } else {
                 Decision::Pass
             };
         }
-        match self.choose_owner(info).filter(|_| info.is_portable) {
-            Some(owner) => {
-                self.inventory
-                    .directory
-                    .assume(&owner, info.block, info.size);
-                self.note_turn(&owner);
-                Decision::HandOff(owner)
-            }
-            None if self.accept(info, now) => Decision::Keep,
-            None => Decision::Pass,
+        if info.is_portable
+            && let Some(owner) = self.choose_owner(info)
+        {
+            self.inventory
+                .directory
+                .assume_kept(&owner, info.block, info.size);
+            self.note_turn(&owner);
+            return Decision::HandOff(owner);
+        }
+        if self.accept(info, now) {
+            Decision::Keep
+        } else {
+            Decision::Pass
         }
     }
 
-    fn accept(
-        &mut self,
-        &BlockInfo {
-            block,
-            size,
-            origin,
-            ..
-        }: &BlockInfo,
-        now: Duration,
-    ) -> bool {
-        let fits = size <= self.inventory.capacity();
+    fn accept(&mut self, info: &BlockInfo, now: Duration) -> bool {
+        let block = info.block;
+        let fits = info.size <= self.inventory.capacity();
         if fits && !self.inventory.has(block) {
-            self.inventory.take(block, Kind::Kept);
+            self.inventory.hold(block, Kind::Kept);
             self.note_turn(&self.inventory.directory.name.clone());
-            self.policy.insert(
-                id(block),
-                self.inventory.weight_of(size),
-                Provenance {
-                    producer: origin.0,
-                    hops: 1,
-                },
-            );
-            self.copies.insert(
-                id(block),
-                Copy {
-                    block,
-                    origin,
-                    since: now,
-                    pulls: Vec::new(),
-                },
-            );
+            let weight = self.inventory.weight_for_size(info.size);
+            let provenance = Provenance {
+                producer: info.origin.0,
+                hops: 1,
+            };
+            self.policy.insert(entry_id(block), weight, provenance);
+            let owned = OwnedBlock {
+                block,
+                origin: info.origin,
+                since: now,
+                demand: Vec::new(),
+            };
+            self.owned.insert(entry_id(block), owned);
         }
         fits
     }
 
     fn set_size(&mut self, block: Block, bytes: u64) {
         if bytes == 0 {
-            self.policy.remove(id(block));
-            return self.give_up(id(block));
+            self.policy.remove(entry_id(block));
+            self.release(entry_id(block));
+            return;
         }
         if self.inventory.has(block) {
             self.inventory.set_weight(block, bytes);
@@ -231,7 +240,7 @@ impl PlacementStrategy for GroupMember {
         while self.inventory.is_overfull()
             && let Some(victim) = self.policy.evict()
         {
-            self.give_up(victim);
+            self.release(victim);
         }
     }
 
@@ -247,45 +256,45 @@ impl PlacementStrategy for GroupMember {
             .collect();
     }
 
-    fn handle_update(&mut self, notice: &DirectoryUpdate) -> bool {
-        let is_in_step = self.inventory.directory.hear(notice).is_some();
-        if is_in_step && notice.statements.iter().any(|&(_, count)| count > 0) {
-            self.note_turn(&notice.from);
+    fn handle_update(&mut self, update: &DirectoryUpdate) -> bool {
+        let is_in_sequence = self.inventory.directory.apply_update(update).is_some();
+        if is_in_sequence && update.entries.iter().any(|&(_, count)| count > 0) {
+            self.note_turn(&update.from);
         }
-        notice
-            .references
-            .iter()
-            .for_each(|&(block, count)| self.pull(block, &notice.from, count));
-        is_in_step
+        for &(block, count) in &update.references {
+            self.count_references(block, &update.from, count);
+        }
+        is_in_sequence
     }
 
-    /// Two members that missed at once, or that were in different groups, both have a copy.
+    /// Merges duplicates. Two members that missed at the same time, or that were in different
+    /// groups, both have a copy. All agree on a winner, and the others move their copies there.
     fn review(&mut self, block: Block, now: Duration) {
-        let Some(copy) = self
-            .copies
-            .get(&id(block))
-            .filter(|copy| now >= copy.since + SETTLING)
-        else {
+        let Some(owned) = self.owned.get(&entry_id(block)) else {
             return;
         };
-        let (Some(group), directory) = (self.group(copy.origin), &self.inventory.directory) else {
+        if now < owned.since + MIN_DUPLICATE_AGE {
+            return;
+        }
+        let Some(group) = self.group(owned.origin) else {
             return;
         };
+        let directory = &self.inventory.directory;
         let owners = directory
             .locations(block)
             .filter(|name| group.has(name))
             .chain([&directory.name]);
-        let winner = coordinator_among(owners, block.hash())
-            .filter(|winner| **winner != directory.name)
-            .cloned();
-        self.inventory
-            .actions
-            .extend(winner.map(|winner| PlacementAction::Move(block, winner)));
+        if let Some(winner) = coordinator_among(owners, block.hash())
+            && *winner != directory.name
+        {
+            let action = PlacementAction::Move(block, winner.clone());
+            self.inventory.actions.push(action);
+        }
     }
 
     fn tick(&mut self, now: Duration) {
         while let Some(expired) = self.policy.expire(now) {
-            self.give_up(expired);
+            self.release(expired);
         }
     }
 }
@@ -296,7 +305,7 @@ mod tests {
     use crate::eviction::PolicyKind;
     use crate::overlay::placement::testing::{Fleet, info, parents};
 
-    /// The paper's first example, where each node has room for `blocks`.
+    /// The paper's first example, where each node has capacity for `blocks`.
     fn group(blocks: u64, policy: PolicyKind) -> Fleet<GroupMember> {
         let member =
             |inventory| GroupMember::new(inventory, policy.build(blocks, Duration::from_secs(2)));
@@ -309,32 +318,36 @@ mod tests {
     }
 
     #[test]
-    fn content_stays_as_low_as_there_is_room_and_then_the_asker_evicts() {
+    fn content_stays_as_low_as_there_is_space_and_then_the_requester_evicts() {
         let mut fleet = group(1, PolicyKind::Lru);
-        (0..6).for_each(|title| fleet.ask("a", info(title, 0, 1)));
+        for title in 0..6 {
+            fleet.request("a", info(title, 0, 1));
+        }
         let owners = [0, 1, 2, 3, 4, 5].map(|title| fleet.owners(title, 0));
         assert_eq!(owners, ["", "c", "e", "b", "d", "a"]);
         assert_eq!(
             fleet.node("b").owner(info(0, 0, 1).block, OriginId(0)),
             None,
-            "the notice clears the pointer"
+            "the update clears the location"
         );
     }
 
     #[test]
     fn members_without_viewers_do_not_keep_old_content_for_good() {
         let mut fleet = group(2, PolicyKind::Lru);
-        (0..60).for_each(|title| fleet.ask("a", info(title, 0, 1)));
+        for title in 0..60 {
+            fleet.request("a", info(title, 0, 1));
+        }
         assert!((0..10).all(|title| fleet.owners(title, 0).is_empty()));
     }
 
     #[test]
     fn repeated_requests_draw_the_one_copy_hop_by_hop() {
         let mut fleet = group(9, PolicyKind::Lru);
-        let mut after = |askers: &str| {
-            askers
-                .chars()
-                .for_each(|asker| fleet.ask(&asker.to_string(), info(7, 0, 1)));
+        let mut after = |requesters: &str| {
+            for requester in requesters.chars() {
+                fleet.request(&requester.to_string(), info(7, 0, 1));
+            }
             fleet.owners(7, 0)
         };
         let journey = ["d", "a", "a", "aa", "abababab", "bb", "dbdbdb"].map(&mut after);
@@ -345,28 +358,28 @@ mod tests {
     fn of_two_copies_one_goes() {
         let mut fleet = group(9, PolicyKind::Lru);
         let wanted = info(7, 0, 1);
-        ["a", "d"].into_iter().for_each(|name| {
+        for name in ["a", "d"] {
             assert_eq!(
                 fleet.node(name).place(&wanted, true, Duration::ZERO),
                 Decision::Keep
-            )
-        });
-        fleet.settle();
+            );
+        }
+        fleet.run_until_idle();
         assert_eq!(fleet.owners(7, 0), "ad");
-        ["a", "d"]
-            .into_iter()
-            .for_each(|name| fleet.node(name).review(wanted.block, SETTLING));
-        fleet.settle();
+        for name in ["a", "d"] {
+            fleet.node(name).review(wanted.block, MIN_DUPLICATE_AGE);
+        }
+        fleet.run_until_idle();
         assert_eq!(fleet.owners(7, 0).len(), 1);
     }
 
     #[test]
-    fn expiry_clears_the_pointers() {
+    fn expiry_clears_the_locations() {
         let mut fleet = group(9, PolicyKind::RpCrp);
-        fleet.ask("a", info(7, 0, 1));
+        fleet.request("a", info(7, 0, 1));
         assert_eq!(fleet.node("e").inventory.directory.location_count(), 1);
         fleet.node("a").tick(Duration::from_secs(60));
-        fleet.settle();
+        fleet.run_until_idle();
         assert_eq!(fleet.node("e").inventory.directory.location_count(), 0);
     }
 
@@ -378,7 +391,9 @@ mod tests {
             .inventory
             .directory
             .set_absent(&["b", "d", "e"].map(NodeName::from));
-        (0..3).for_each(|title| fleet.ask("a", info(title, 0, 1)));
+        for title in 0..3 {
+            fleet.request("a", info(title, 0, 1));
+        }
         assert_eq!(
             [0, 1, 2].map(|title| fleet.owners(title, 0)),
             ["", "c", "a"]

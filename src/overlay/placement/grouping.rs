@@ -7,21 +7,28 @@ use serde::{Deserialize, Serialize};
 use super::OriginId;
 use crate::overlay::NodeName;
 
-/// The root stays unless another node is nearer the origin by this share, and by this many milliseconds.
+/// The root stays unless another node is nearer the origin by this share, and by this many
+/// milliseconds.
 const MARGIN: f64 = 0.25;
 const SLACK_MS: f64 = 5.0;
 
+/// Nodes that keep one copy of each block of an origin among them. They form a subtree.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Group {
     pub origin: OriginId,
+    /// The member nearest the origin, at the top of the subtree.
     pub head: NodeName,
     /// For each other member, the next member on the way to the head.
     pub parents: BTreeMap<NodeName, NodeName>,
 }
 
 impl Group {
+    /// Divides a tree into groups. Each node sends a join toward the root, and a node at which
+    /// joins of total weight `theta` have gathered becomes the head of a group.
+    ///
     /// `parents` leads from every node to the root. `weight` is that of a node's own join: 1 for an
-    /// edge, 0 for a node without viewers, and `None` for one that takes no part and only passes joins on.
+    /// edge, 0 for a node without viewers, and `None` for one that takes no part and only passes
+    /// joins on.
     pub fn form(
         origin: OriginId,
         root: &NodeName,
@@ -30,21 +37,26 @@ impl Group {
         theta: u32,
     ) -> Vec<Self> {
         let mut children = BTreeMap::<_, Vec<_>>::new();
-        parents
-            .iter()
-            .for_each(|(child, parent)| children.entry(parent).or_default().push(child));
-        let (mut downward, mut next) = (vec![root], 0);
-        while let Some(node) = downward.get(next) {
-            downward.extend(children.remove(node).unwrap_or_default());
+        for (child, parent) in parents {
+            children.entry(parent).or_default().push(child);
+        }
+        let mut top_down = vec![root];
+        let mut next = 0;
+        while let Some(node) = top_down.get(next) {
+            top_down.extend(children.remove(node).unwrap_or_default());
             next += 1;
         }
-        let (mut joins, mut groups) = (BTreeMap::<&NodeName, Join>::new(), Vec::new());
-        for node in downward.into_iter().rev() {
+        let mut joins = BTreeMap::<&NodeName, Join>::new();
+        let mut groups = Vec::new();
+        for node in top_down.into_iter().rev() {
             let mut join = joins.remove(node).unwrap_or_default();
-            if let Some(own) = weight(node).filter(|own| own + join.weight > 0) {
+            if let Some(own) = weight(node)
+                && own + join.weight > 0
+            {
                 join.weight += own;
-                join.parents
-                    .extend(join.senders.drain(..).map(|sender| (sender, node.clone())));
+                for member in join.unattached.drain(..) {
+                    join.parents.push((member, node.clone()));
+                }
                 if join.weight >= theta {
                     groups.push(Self {
                         origin,
@@ -53,14 +65,12 @@ impl Group {
                     });
                     continue;
                 }
-                join.senders.push(node.clone());
+                join.unattached.push(node.clone());
             }
-            if let Some(above) = parents
-                .get(node)
-                .map(|parent| joins.entry(parent).or_default())
-            {
+            if let Some(parent) = parents.get(node) {
+                let above = joins.entry(parent).or_default();
                 above.weight += join.weight;
-                above.senders.extend(join.senders);
+                above.unattached.extend(join.unattached);
                 above.parents.extend(join.parents);
             }
         }
@@ -68,7 +78,7 @@ impl Group {
         groups
     }
 
-    /// The head first.
+    /// The members, with the group's head first.
     pub fn members(&self) -> impl Iterator<Item = &NodeName> {
         [&self.head].into_iter().chain(self.parents.keys())
     }
@@ -77,7 +87,7 @@ impl Group {
         self.head == *name || self.parents.contains_key(name)
     }
 
-    /// From a member to the head, both included.
+    /// The path from a member to the group's head, both included.
     pub fn way_up<'a>(&'a self, from: &'a NodeName) -> impl Iterator<Item = &'a NodeName> {
         std::iter::successors(Some(from), |member| self.parents.get(member))
             .take(self.parents.len() + 1)
@@ -85,10 +95,13 @@ impl Group {
 
     /// The next member from one toward another; `None` if they are the same.
     pub fn hop<'a>(&'a self, from: &NodeName, to: &'a NodeName) -> Option<&'a NodeName> {
+        if from == to {
+            return None;
+        }
         let below = self
             .way_up(to)
             .find(|member| self.parents.get(member) == Some(from));
-        below.or(self.parents.get(from)).filter(|_| from != to)
+        below.or(self.parents.get(from))
     }
 }
 
@@ -96,12 +109,13 @@ impl Group {
 #[derive(Default)]
 struct Join {
     weight: u32,
-    /// The members that have yet to find the next one above them.
-    senders: Vec<NodeName>,
+    /// The members that have no parent in the group yet.
+    unattached: Vec<NodeName>,
     parents: Vec<(NodeName, NodeName)>,
 }
 
-/// The node to root an origin's tree at, given each one's least delay to it in milliseconds, if known.
+/// The node to root an origin's tree at, given each node's lowest delay to the origin in
+/// milliseconds, if known. The current `root` is favoured.
 pub fn nearest<'a>(
     delays: &[(&'a NodeName, Option<f64>)],
     root: Option<&NodeName>,

@@ -1,4 +1,5 @@
-//! The blocks that one node holds, the room that they take, and what it must do about them.
+//! The blocks that one node holds, the space that they hold, and the actions that are pending for
+//! them.
 
 use foldhash::HashMap;
 
@@ -6,20 +7,24 @@ use super::Block;
 use super::directory::{Directory, Kind};
 use crate::overlay::NodeName;
 
-/// A block weighs at least this share of the capacity, which bounds every table of blocks.
+/// The most blocks that a node holds. A block weighs at least the capacity divided by this, which
+/// bounds every table of blocks.
 pub(super) const MAX_BLOCKS: u64 = 100_000;
 
+/// Work that a strategy leaves for its caller.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum PlacementAction {
-    /// The bytes are no longer to be kept.
+    /// Stop keeping the block's bytes.
     Release(Block),
-    /// Give the block to that node, and if it takes it, [weigh](super::Placer::weigh) it as nothing.
+    /// Hand the block off to that node. If the node accepts it, set the block's size here to zero.
     Move(Block, NodeName),
 }
 
+/// The blocks that one node holds for its placement, each with its weight.
 pub struct Inventory {
     pub directory: Directory,
     pub actions: Vec<PlacementAction>,
+    /// The bytes that each block is charged against the capacity.
     weights: HashMap<Block, u64>,
     capacity: u64,
     used: u64,
@@ -57,7 +62,7 @@ impl Inventory {
         self.used
     }
 
-    pub(super) fn room(&self) -> u64 {
+    pub(super) fn free(&self) -> u64 {
         self.capacity.saturating_sub(self.used)
     }
 
@@ -65,22 +70,22 @@ impl Inventory {
         self.used > self.capacity
     }
 
-    pub(super) fn weight_of(&self, bytes: u64) -> u64 {
+    pub(super) fn weight_for_size(&self, bytes: u64) -> u64 {
         bytes.max(self.capacity / MAX_BLOCKS)
     }
 
-    /// Takes a block on, or holds it in another way. Returns its weight.
-    pub(super) fn take(&mut self, block: Block, kind: Kind) -> u64 {
+    /// Starts to hold a block, or changes the kind that it is held as. Returns its weight.
+    pub(super) fn hold(&mut self, block: Block, kind: Kind) -> u64 {
         for held in Kind::HELD {
-            self.directory.state(held, block, (held == kind).into());
+            self.directory.set_own(held, block, (held == kind).into());
         }
         self.set_weight(block, self.weight(block))
     }
 
     pub(super) fn set_weight(&mut self, block: Block, bytes: u64) -> u64 {
-        let weight = self.weight_of(bytes);
+        let weight = self.weight_for_size(bytes);
         self.used = self.used + weight - self.weights.insert(block, weight).unwrap_or(0);
-        self.directory.room = self.room();
+        self.directory.free = self.free();
         weight
     }
 
@@ -89,10 +94,10 @@ impl Inventory {
             return;
         };
         self.used -= weight;
-        self.directory.room = self.room();
-        Kind::HELD
-            .into_iter()
-            .for_each(|kind| self.directory.state(kind, block, 0));
+        self.directory.free = self.free();
+        for kind in Kind::HELD {
+            self.directory.set_own(kind, block, 0);
+        }
         self.actions.push(PlacementAction::Release(block));
     }
 }

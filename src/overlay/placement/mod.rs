@@ -1,6 +1,7 @@
-//! Which node keeps what. A [`PlacementStrategy`] is one node's part in a placement: it hears what viewers read,
-//! what arrives and what its peers hold, and answers with a [`Decision`] or a [`PlacementAction`]. It sees names
-//! and sizes, never the bytes.
+//! Placement: which node keeps which block. A [`PlacementStrategy`] is one node's part in a
+//! placement. Its inputs are viewers' reads, arriving bytes and peers' directory updates, and its
+//! outputs are [`Decision`]s and [`PlacementAction`]s. It sees identifiers and sizes, never the
+//! bytes.
 
 mod budget;
 mod chain;
@@ -27,16 +28,16 @@ pub use self::inventory::{Inventory, PlacementAction};
 use super::NodeName;
 pub use crate::config::PlacementMode;
 
-/// The unit that is placed: a stretch of a file, or a run of a title's segments.
+/// The unit that is placed: a range of a file, or consecutive segments of a title.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Block {
-    /// A well-mixed hash that is the same on every node.
+    /// A well-mixed hash that identifies the title, and is the same on every node.
     pub title: u64,
     pub number: u32,
 }
 
 impl Block {
-    fn at(self, number: u32) -> Self {
+    fn with_number(self, number: u32) -> Self {
         Self { number, ..self }
     }
 
@@ -45,33 +46,33 @@ impl Block {
     }
 }
 
-/// Tells origins apart, alike on every node.
+/// An origin's identifier, which is the same on every node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct OriginId(pub u64);
 
-/// A block, and what is known of it.
+/// A block's metadata.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct BlockInfo {
     pub block: Block,
-    /// The room that all of it takes.
+    /// The bytes that the whole block takes.
     pub size: u64,
     /// How many blocks its title has.
     pub blocks: u32,
     pub origin: OriginId,
-    /// Whether another node can take it over piece by piece, as it arrives.
+    /// Whether the block can be handed off to another node in parts, as it arrives.
     pub is_portable: bool,
 }
 
 /// A viewer's read within one block.
 #[derive(Clone, Copy, Debug)]
 pub struct BlockAccess {
-    /// How much of the block it is, from 0 to 1.
+    /// The fraction of the block that is read, from 0 to 1.
     pub share: f64,
-    /// It is a request's first read in this block.
+    /// The read is a request's first in this block.
     pub is_reference: bool,
-    /// It begins at the block's first byte.
+    /// The read begins at the block's first byte.
     pub is_entry: bool,
-    /// It ends at the title's last byte.
+    /// The read ends at the title's last byte.
     pub is_exit: bool,
 }
 
@@ -87,37 +88,42 @@ impl BlockAccess {
 /// What becomes of bytes that have arrived at a node.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Decision {
+    /// This node stores them as a placed block.
     Keep,
+    /// They are sent to the block's owner.
     HandOff(NodeName),
-    /// They are for the viewer, and stay only for as long as the node's window has room.
+    /// They are only for the viewer, and stay as long as the node's `--window` has space for them.
     Pass,
 }
 
-/// Times are durations since any fixed moment.
+/// One node's part in a placement. Times are durations since any fixed moment.
 pub trait PlacementStrategy: Send {
     fn inventory(&mut self) -> &mut Inventory;
 
-    fn view(&mut self, info: &BlockInfo, visit: BlockAccess, now: Duration);
+    /// Records a viewer's read.
+    fn view(&mut self, info: &BlockInfo, access: BlockAccess, now: Duration);
 
+    /// Decides what becomes of bytes of a block that have arrived.
     fn place(&mut self, info: &BlockInfo, is_from_origin: bool, now: Duration) -> Decision;
 
-    /// Notes how much room a block that is held now takes, and gives up others to make it.
+    /// Records the bytes that a held block now takes, and evicts other blocks if it no longer fits.
     fn set_size(&mut self, block: Block, bytes: u64);
 
-    /// Whether to take a block that another node gives.
+    /// Whether to accept a block that another node hands off.
     fn accept(&mut self, info: &BlockInfo, _now: Duration) -> bool {
         self.inventory().has(info.block)
     }
 
-    /// Takes the nodes that have this placement, and the groups that this one is in.
-    fn set_members(&mut self, _alike: Vec<NodeName>, _groups: Vec<Group>) {}
+    /// Sets the nodes that use this placement, and the groups that this node is in.
+    fn set_members(&mut self, _members: Vec<NodeName>, _groups: Vec<Group>) {}
 
-    /// Tells whether the notice followed the last from its sender. If not, the sender starts again.
-    fn handle_update(&mut self, notice: &DirectoryUpdate) -> bool {
-        self.inventory().directory.hear(notice).is_some()
+    /// Applies a peer's directory update. Tells whether it was in sequence; if not, the sender
+    /// starts again with its whole table.
+    fn handle_update(&mut self, update: &DirectoryUpdate) -> bool {
+        self.inventory().directory.apply_update(update).is_some()
     }
 
-    /// Called for each block that is held, every so often.
+    /// Called periodically for each block that is held.
     fn review(&mut self, _block: Block, _now: Duration) {}
 
     fn tick(&mut self, _now: Duration) {}

@@ -1,4 +1,5 @@
-//! Placers on nodes that are named by one letter, whose notices and handoffs arrive at once. Every block weighs 1.
+//! A test cluster of placement strategies. Nodes are named by one letter, directory updates and
+//! handoffs arrive at once, and every block weighs 1.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -19,7 +20,7 @@ pub fn info(title: u64, number: u32, blocks: u32) -> BlockInfo {
     }
 }
 
-/// From pairs such as `ab`, a child and its parent.
+/// Parses pairs such as `ab`, a child and its parent.
 pub fn parents(links: &str) -> BTreeMap<NodeName, NodeName> {
     links
         .split(' ')
@@ -27,6 +28,7 @@ pub fn parents(links: &str) -> BTreeMap<NodeName, NodeName> {
         .collect()
 }
 
+/// The nodes of the test cluster.
 pub struct Fleet<P> {
     nodes: BTreeMap<NodeName, P>,
     awaited: Vec<(String, BlockInfo)>,
@@ -55,11 +57,10 @@ impl<P: PlacementStrategy> Fleet<P> {
             now: Duration::ZERO,
             origin_blocks: 0,
         };
-        fleet
-            .nodes
-            .values_mut()
-            .for_each(|node| node.set_members(names.clone(), groups.clone()));
-        fleet.settle();
+        for node in fleet.nodes.values_mut() {
+            node.set_members(names.clone(), groups.clone());
+        }
+        fleet.run_until_idle();
         fleet
     }
 
@@ -70,15 +71,17 @@ impl<P: PlacementStrategy> Fleet<P> {
     pub fn lose(&mut self, name: &str) {
         self.nodes.remove(&name.into());
         let names: Vec<_> = self.nodes.keys().cloned().collect();
-        self.nodes
-            .values_mut()
-            .for_each(|node| node.set_members(names.clone(), Vec::new()));
+        for node in self.nodes.values_mut() {
+            node.set_members(names.clone(), Vec::new());
+        }
     }
 
     pub fn tick(&mut self, now: Duration) {
         self.now = now;
-        self.nodes.values_mut().for_each(|node| node.tick(now));
-        self.settle();
+        for node in self.nodes.values_mut() {
+            node.tick(now);
+        }
+        self.run_until_idle();
     }
 
     pub fn owners(&mut self, title: u64, number: u32) -> String {
@@ -95,13 +98,14 @@ impl<P: PlacementStrategy> Fleet<P> {
         let now = self.now;
         self.node(name).view(&info, BlockAccess::WHOLE, now);
         self.awaited.push((name.to_owned(), info));
-        self.settle();
+        self.run_until_idle();
     }
 
     /// The blocks that viewers have entered reach their nodes.
     pub fn arrive(&mut self) {
         for (name, info) in std::mem::take(&mut self.awaited) {
-            let (block, now) = (info.block, self.now);
+            let block = info.block;
+            let now = self.now;
             let is_from_origin = self
                 .nodes
                 .values_mut()
@@ -109,50 +113,51 @@ impl<P: PlacementStrategy> Fleet<P> {
             self.origin_blocks += u32::from(is_from_origin);
             match self.node(&name).place(&info, is_from_origin, now) {
                 Decision::Keep => self.node(&name).set_size(block, 1),
-                Decision::HandOff(owner) => self.give(&owner, &info),
+                Decision::HandOff(owner) => self.hand_off(&owner, &info),
                 Decision::Pass => {}
             }
-            self.settle();
+            self.run_until_idle();
         }
     }
 
-    pub fn ask(&mut self, name: &str, info: BlockInfo) {
+    pub fn request(&mut self, name: &str, info: BlockInfo) {
         self.enter(name, info);
         self.arrive();
     }
 
-    fn give(&mut self, owner: &NodeName, info: &BlockInfo) {
+    fn hand_off(&mut self, owner: &NodeName, info: &BlockInfo) {
         let owner = self.nodes.get_mut(owner).unwrap();
         assert!(owner.accept(info, self.now));
         owner.set_size(info.block, 1);
     }
 
-    pub fn settle(&mut self) {
-        let mut is_settled = true;
+    /// Carries out actions and delivers directory updates until none is left.
+    pub fn run_until_idle(&mut self) {
+        let mut is_idle = true;
         for name in self.nodes.keys().cloned().collect::<Vec<_>>() {
-            for chore in std::mem::take(&mut self.node(name.as_str()).inventory().actions) {
-                is_settled = false;
-                if let PlacementAction::Move(block, to) = chore {
-                    self.give(&to, &info(block.title, block.number, 1));
+            for action in std::mem::take(&mut self.node(name.as_str()).inventory().actions) {
+                is_idle = false;
+                if let PlacementAction::Move(block, to) = action {
+                    self.hand_off(&to, &info(block.title, block.number, 1));
                     self.node(name.as_str()).set_size(block, 0);
                 }
             }
-            for (to, notice) in self
+            for (to, update) in self
                 .node(name.as_str())
                 .inventory()
                 .directory
                 .take_updates(true)
             {
-                is_settled = false;
-                let is_in_step = self.node(to.as_str()).handle_update(&notice);
+                is_idle = false;
+                let is_in_sequence = self.node(to.as_str()).handle_update(&update);
                 self.node(name.as_str())
                     .inventory()
                     .directory
-                    .answered(&to, is_in_step);
+                    .answered(&to, is_in_sequence);
             }
         }
-        if !is_settled {
-            self.settle();
+        if !is_idle {
+            self.run_until_idle();
         }
     }
 }

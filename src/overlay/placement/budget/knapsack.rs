@@ -1,20 +1,24 @@
-//! Fills a capacity greedily by value and by density. The better set is worth at least half the best.
+//! A greedy solution of the knapsack problem. It fills a capacity by value and by density, and the
+//! better of the two sets is worth at least half the optimum.
 
+/// A candidate for the knapsack.
 #[derive(Clone, Copy, Debug)]
 pub struct Item {
     pub value: f64,
     pub size: u64,
 }
 
+/// The order in which the greedy algorithm tries items.
 #[derive(Clone, Copy)]
 pub enum GreedyOrder {
     Value,
+    /// By value per byte.
     Density,
 }
 
 impl GreedyOrder {
-    /// The positions of the chosen items, best first. One that does not fit is passed over.
-    pub fn fill(self, items: &[Item], mut room: u64) -> Vec<usize> {
+    /// The positions of the chosen items, best first. One that does not fit is skipped.
+    pub fn fill(self, items: &[Item], capacity: u64) -> Vec<usize> {
         let merit = |item: &Item| match self {
             Self::Value => item.value,
             Self::Density => item.value / item.size as f64,
@@ -26,19 +30,23 @@ impl GreedyOrder {
             .filter(|&(merit, _)| merit > 0.0)
             .collect();
         order.sort_by(|a, b| b.0.total_cmp(&a.0));
-        let fits = |&at: &usize| {
-            room.checked_sub(items[at].size)
-                .map(|left| room = left)
-                .is_some()
-        };
-        order.into_iter().map(|(_, at)| at).filter(fits).collect()
+        let mut free = capacity;
+        let mut chosen = Vec::new();
+        for (_, index) in order {
+            if items[index].size <= free {
+                free -= items[index].size;
+                chosen.push(index);
+            }
+        }
+        chosen
     }
 }
 
+/// The positions of the items in the more valuable of the two greedy sets.
 pub fn best_of_both(items: &[Item], capacity: u64) -> Vec<usize> {
-    let [by_value, by_density] =
-        [GreedyOrder::Value, GreedyOrder::Density].map(|greed| greed.fill(items, capacity));
-    let worth = |set: &[usize]| set.iter().map(|&at| items[at].value).sum::<f64>();
+    let by_value = GreedyOrder::Value.fill(items, capacity);
+    let by_density = GreedyOrder::Density.fill(items, capacity);
+    let worth = |set: &[usize]| set.iter().map(|&index| items[index].value).sum::<f64>();
     if worth(&by_value) > worth(&by_density) {
         by_value
     } else {
@@ -55,7 +63,8 @@ mod tests {
 
     #[test]
     fn the_set_fits_and_is_worth_half_of_what_brute_force_finds() {
-        let (mut random, mut least_alone) = (StdRng::seed_from_u64(1), [1.0_f64; 2]);
+        let mut random = StdRng::seed_from_u64(1);
+        let mut least_alone = [1.0_f64; 2];
         for _ in 0..3000 {
             let item = |_| Item {
                 value: random.random_range(-2.0..10.0_f64).powi(3),
@@ -64,13 +73,13 @@ mod tests {
             let items: Vec<_> = (0..9).map(item).collect();
             let capacity = random.random_range(1..100);
             let sum = |set: &[usize]| {
-                set.iter().fold((0.0, 0), |(value, size), &at| {
-                    (value + items[at].value, size + items[at].size)
+                set.iter().fold((0.0, 0), |(value, size), &index| {
+                    (value + items[index].value, size + items[index].size)
                 })
             };
             let subsets = (0..1 << items.len()).map(|bits| {
                 (0..items.len())
-                    .filter(|at| bits >> at & 1 == 1)
+                    .filter(|index| bits >> index & 1 == 1)
                     .collect::<Vec<_>>()
             });
             let best = subsets
@@ -83,11 +92,11 @@ mod tests {
                 size <= capacity && 2.0 * value >= best,
                 "{items:?} in {capacity}"
             );
-            for (least, greed) in least_alone
+            for (least, order) in least_alone
                 .iter_mut()
                 .zip([GreedyOrder::Value, GreedyOrder::Density])
             {
-                *least = least.min(sum(&greed.fill(&items, capacity)).0 / best);
+                *least = least.min(sum(&order.fill(&items, capacity)).0 / best);
             }
         }
         assert!(

@@ -1,5 +1,5 @@
-//! `budget`: ProCache. In each slot the manager sends out its virtual queue Q, and each node pins the
-//! blocks that are worth the most:
+//! The `budget` placement (ProCache). In each slot the manager sends out its virtual queue Q, and
+//! each node pins the blocks that are worth the most:
 //!
 //! value = V · requests · size · (1/origin rate − 1/edge rate) − Q · price · size
 
@@ -22,54 +22,57 @@ use super::{
 /// Prices are for this many bytes.
 pub const GIB: f64 = (1u64 << 30) as f64;
 
-/// What a node is told at the start of a slot.
+/// The parameters that the manager sends a node at the start of a slot.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct SlotParams {
+    /// The virtual queue Q, which grows while the cluster spends more than its budget.
     pub queue: f64,
+    /// V, the weight of viewers' waiting against spend.
     pub v: f64,
+    /// The price of pinning one GiB on this node for one slot.
     pub price: f64,
     pub slot_seconds: f64,
 }
 
 impl SlotParams {
-    /// `saving` is the waiting that a block would spare viewers in one slot, in seconds.
+    /// The value of pinning a block. `saving` is the waiting that the block would spare viewers in
+    /// one slot, in seconds.
     pub fn value(&self, saving: f64, size: u64) -> f64 {
         self.v * saving - self.queue * self.price * size as f64 / GIB
     }
 }
 
-/// A node's answer.
+/// A node's response to [`SlotParams`].
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct SlotPlan {
-    /// What it pins for this slot.
+    /// The bytes that the node pins for this slot.
     pub bytes: u64,
-    /// What it would pin if that were free: bytes, by the seconds that a GiB of them would save.
-    wishes: Vec<(f64, u64)>,
+    /// The node's demand curve, which is what it would pin at no cost. Each step has the seconds
+    /// that a GiB would save, and the bytes that save about that much.
+    #[serde(rename = "wishes")]
+    demand: Vec<(f64, u64)>,
 }
 
 impl SlotPlan {
-    /// The value of each of `savings` is the waiting that it would spare.
+    /// `savings` has an item for each candidate block, whose value is the waiting that it would
+    /// spare.
     pub fn new(bytes: u64, savings: &[Item], capacity: u64) -> Self {
-        let mut wishes: Vec<(f64, u64)> = Vec::new();
-        for item in GreedyOrder::Density
-            .fill(savings, capacity)
-            .into_iter()
-            .map(|at| savings[at])
-        {
+        let mut demand: Vec<(f64, u64)> = Vec::new();
+        for index in GreedyOrder::Density.fill(savings, capacity) {
+            let item = savings[index];
             let density = item.value * GIB / item.size as f64;
-            match wishes
-                .last_mut()
-                .filter(|(first, _)| accounts::band(*first) == accounts::band(density))
-            {
-                Some((_, bytes)) => *bytes += item.size,
-                None => wishes.push((density, item.size)),
+            match demand.last_mut() {
+                Some((first, bytes)) if accounts::band(*first) == accounts::band(density) => {
+                    *bytes += item.size
+                }
+                _ => demand.push((density, item.size)),
             }
         }
-        Self { bytes, wishes }
+        Self { bytes, demand }
     }
 }
 
-/// One node's part.
+/// One node's strategy under the `budget` placement.
 pub struct Pinning {
     inventory: Inventory,
     pub forecast: Forecast,
@@ -88,11 +91,11 @@ impl Pinning {
         }
     }
 
-    /// Ends a slot and chooses the set for the next. `gain` gives the seconds that a byte from an
-    /// origin takes longer than one from this node.
+    /// Ends a slot and chooses the blocks to pin in the next. `gain` gives the extra seconds that a
+    /// byte takes from an origin, compared with one from this node.
     pub fn plan(
         &mut self,
-        terms: &SlotParams,
+        params: &SlotParams,
         gain: impl Fn(OriginId) -> f64,
         now: Duration,
     ) -> SlotPlan {
@@ -100,18 +103,18 @@ impl Pinning {
             |info: &BlockInfo, requests: f64| requests * info.size as f64 * gain(info.origin);
         let served = self
             .forecast
-            .asked()
+            .current_requests()
             .filter(|(info, _)| self.inventory.has(info.block));
         self.seconds_saved += served
             .map(|(info, requests)| saving(info, requests).max(0.0))
             .sum::<f64>();
         let elapsed = now - self.slot_began.replace(now).unwrap_or(now);
         self.forecast
-            .close_slot(terms.slot_seconds, elapsed.as_secs_f64());
+            .close_slot(params.slot_seconds, elapsed.as_secs_f64());
 
         let item = |info: &BlockInfo, requests| Item {
             value: saving(info, requests),
-            size: self.inventory.weight_of(info.size),
+            size: self.inventory.weight_for_size(info.size),
         };
         let (blocks, savings): (Vec<_>, Vec<_>) = self
             .forecast
@@ -120,24 +123,25 @@ impl Pinning {
             .unzip();
         let values: Vec<_> = savings
             .iter()
-            .map(|&it| Item {
-                value: terms.value(it.value, it.size),
-                ..it
+            .map(|saving| Item {
+                value: params.value(saving.value, saving.size),
+                size: saving.size,
             })
             .collect();
         let chosen = best_of_both(&values, self.inventory.capacity());
-        let kept: BTreeSet<_> = chosen.iter().map(|&at| blocks[at]).collect();
+        let kept: BTreeSet<_> = chosen.iter().map(|&index| blocks[index]).collect();
         let unwanted: BTreeSet<_> = self
             .inventory
             .blocks()
             .filter(|block| !kept.contains(block))
             .collect();
-        unwanted
-            .into_iter()
-            .for_each(|block| self.inventory.release(block));
-        for at in chosen {
-            self.inventory.take(blocks[at], Kind::Kept);
-            self.inventory.set_weight(blocks[at], savings[at].size);
+        for block in unwanted {
+            self.inventory.release(block);
+        }
+        for index in chosen {
+            self.inventory.hold(blocks[index], Kind::Kept);
+            self.inventory
+                .set_weight(blocks[index], savings[index].size);
         }
         SlotPlan::new(self.inventory.used(), &savings, self.inventory.capacity())
     }
@@ -148,8 +152,8 @@ impl PlacementStrategy for Pinning {
         &mut self.inventory
     }
 
-    fn view(&mut self, info: &BlockInfo, visit: BlockAccess, _: Duration) {
-        self.forecast.count(info, visit.share);
+    fn view(&mut self, info: &BlockInfo, access: BlockAccess, _: Duration) {
+        self.forecast.count(info, access.share);
     }
 
     fn place(&mut self, info: &BlockInfo, _: bool, _: Duration) -> Decision {
@@ -160,7 +164,7 @@ impl PlacementStrategy for Pinning {
         }
     }
 
-    /// Its room is paid for, however much of it has arrived.
+    /// A pinned block's whole size is paid for, however much of it has arrived.
     fn set_size(&mut self, _: Block, _: u64) {}
 }
 
@@ -172,39 +176,33 @@ mod tests {
     /// Three nodes with demand of 1:2:4 for the same titles, half of them on an origin that is ten
     /// times slower. Gives the mean spend, and what each node pins in the end from each origin.
     fn run(budget: f64, v: Option<f64>, slots: u32) -> (f64, Vec<[u64; 2]>) {
-        let (slot, size) = (Duration::from_secs(1), 1 << 30);
+        let slot = Duration::from_secs(1);
+        let size = 1 << 30;
         let of = |title: u64| BlockInfo {
             size,
             origin: OriginId(title % 2),
             ..info(title, 0, 1)
         };
         let mut nodes = [0; 3].map(|_| Pinning::new(Inventory::new("n".into(), 150 * size)));
-        let (mut accounts, mut spend) = (
-            BudgetController::new(BudgetState::default(), Some(budget), v, slot),
-            0.0,
-        );
+        let mut controller = BudgetController::new(BudgetState::default(), Some(budget), v, slot);
+        let mut spend = 0.0;
         for number in 0..slots {
-            let mut pledges = Vec::new();
+            let mut plans = Vec::new();
             for (node, demand) in nodes.iter_mut().zip([100.0, 200.0, 400.0]) {
-                (0..200).for_each(|title| {
+                for title in 0..200 {
                     node.forecast
-                        .count(&of(title), demand / (title / 2 + 1) as f64)
-                });
-                pledges.push((
-                    1.0,
-                    node.plan(
-                        &accounts.terms(1.0),
-                        |origin| [1e-8, 1e-7][origin.0 as usize],
-                        slot * number,
-                    ),
-                ));
+                        .count(&of(title), demand / (title / 2 + 1) as f64);
+                }
+                let gain = |origin: OriginId| [1e-8, 1e-7][origin.0 as usize];
+                let plan = node.plan(&controller.terms(1.0), gain, slot * number);
+                plans.push((1.0, plan));
             }
-            spend += accounts.close_slot(&pledges) / f64::from(slots);
+            spend += controller.close_slot(&plans) / f64::from(slots);
         }
         let pinned = |node: &Pinning, origin| {
             node.inventory
                 .blocks()
-                .filter(|it| it.title % 2 == origin)
+                .filter(|block| block.title % 2 == origin)
                 .count() as u64
         };
         (
