@@ -3,21 +3,10 @@
 use http::header::{IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE};
 use http::{HeaderMap, HeaderName, StatusCode};
 
+use super::etag::{strongly_equal, weakly_equal};
 use super::freshness::elapsed;
 use super::head::Head;
 use super::headers::{date, members};
-
-fn opaque_tag(etag: &[u8]) -> &[u8] {
-    etag.strip_prefix(b"W/").unwrap_or(etag)
-}
-
-pub fn weakly_equal(a: &[u8], b: &[u8]) -> bool {
-    opaque_tag(a) == opaque_tag(b)
-}
-
-fn strongly_equal(a: &[u8], b: &[u8]) -> bool {
-    a == b && !a.starts_with(b"W/")
-}
 
 /// Whether the list in header `name` matches the head; `None` if the header is absent.
 fn etag_list_matches(

@@ -3,12 +3,11 @@
 
 use std::time::Duration;
 
-use http::header::{CACHE_CONTROL, EXPIRES};
-use http::{HeaderMap, StatusCode};
+use http::HeaderMap;
+use http::header::CACHE_CONTROL;
 use sfv::{BareItem, Dictionary, Item, ListEntry, Parser};
 
 use super::headers::{members, number, split_once};
-use super::lifetimes::Lifetimes;
 
 /// RFC 9111 §1.2.2: larger values count as this one.
 const MAX_SECONDS: u64 = 1 << 31;
@@ -97,12 +96,6 @@ impl ResponseDirectives {
         for (name, value) in directives(headers) {
             parsed.set(&name, value);
         }
-        parsed
-    }
-
-    pub fn amended(headers: &HeaderMap, status: StatusCode, lifetimes: &Lifetimes) -> Self {
-        let mut parsed = Self::of(headers);
-        lifetimes.amend(&mut parsed, status, headers.contains_key(EXPIRES));
         parsed
     }
 

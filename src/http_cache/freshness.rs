@@ -106,7 +106,7 @@ impl Freshness {
         lifetimes: &Lifetimes,
         if_unstated: Visibility,
     ) -> Self {
-        let directives = ResponseDirectives::amended(headers, status, lifetimes);
+        let directives = lifetimes.effective_directives(status, headers);
         let sent = date(headers, DATE).unwrap_or(timing.received);
         let guessed = || match date(headers, LAST_MODIFIED) {
             Some(modified) if allows_heuristics(status, &directives) => {

@@ -10,7 +10,7 @@ use http::header::{
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
-use super::conditional::weakly_equal;
+use super::etag::weakly_equal;
 use super::forwarding::remove_hop_by_hop;
 use super::freshness::{Freshness, Grace, Timing, elapsed};
 use super::headers::{SerializedHeaders, date};

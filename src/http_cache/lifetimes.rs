@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use http::StatusCode;
+use http::header::EXPIRES;
+use http::{HeaderMap, StatusCode};
 
 use super::directives::ResponseDirectives;
 
@@ -22,19 +23,18 @@ pub struct Lifetimes {
 }
 
 impl Lifetimes {
-    /// Changes a response's directives as if the origin had sent the configured lifetimes.
-    /// `has_expires` tells whether the response has an Expires header.
-    pub(super) fn amend(
+    /// A response's directives, changed as if the origin had sent the configured lifetimes.
+    pub(super) fn effective_directives(
         &self,
-        directives: &mut ResponseDirectives,
         status: StatusCode,
-        has_expires: bool,
-    ) {
+        headers: &HeaderMap,
+    ) -> ResponseDirectives {
+        let mut directives = ResponseDirectives::of(headers);
         let is_content = matches!(status.as_u16(), 200 | 203 | 204 | 206 | 300 | 301 | 308);
         let is_error = matches!(status.as_u16(), 404 | 410 | 500 | 502..=504);
         if is_content && let Some(forced) = self.forced {
             // The origin still decides whether the response may be shared.
-            *directives = ResponseDirectives {
+            directives = ResponseDirectives {
                 private: directives.private,
                 public: directives.is_explicitly_shareable(),
                 max_age: Some(forced),
@@ -45,7 +45,7 @@ impl Lifetimes {
         }
         let has_lifetime = directives.s_maxage.is_some()
             || directives.max_age.is_some()
-            || (has_expires && !directives.targeted);
+            || (headers.contains_key(EXPIRES) && !directives.targeted);
         if !has_lifetime {
             if is_content {
                 directives.max_age = self.default;
@@ -59,5 +59,6 @@ impl Lifetimes {
                 .or(self.while_revalidating);
             directives.stale_if_error = directives.stale_if_error.or(self.if_error);
         }
+        directives
     }
 }

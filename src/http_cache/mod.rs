@@ -4,6 +4,7 @@
 mod body_range;
 mod conditional;
 mod directives;
+mod etag;
 pub mod forwarding;
 mod freshness;
 #[cfg(test)]
@@ -24,6 +25,8 @@ mod routing;
 pub mod signing;
 mod slicing;
 mod storable;
+#[cfg(test)]
+pub mod testing;
 mod vary;
 mod version;
 mod visibility;
@@ -46,55 +49,3 @@ pub use storable::{NoCacheReason, is_transient_error, no_cache_reason, retry_aft
 pub use vary::VaryKey;
 pub use version::{Version, WantedCopy};
 pub use visibility::Coverage;
-
-#[cfg(test)]
-pub mod testing {
-    //! Shorthand for the tests of this layer.
-
-    use std::time::{Duration, SystemTime};
-
-    use http::{HeaderMap, HeaderName, StatusCode};
-
-    use super::{Head, Purge, Rule, Timing};
-
-    pub fn rule(json: &str) -> Rule {
-        serde_json::from_str::<Purge>(json).unwrap().rule().unwrap()
-    }
-
-    /// Headers from `Name: value` lines.
-    pub fn headers(lines: &str) -> HeaderMap {
-        let pair = |line: &str| {
-            let (name, value) = line.split_once(':').unwrap();
-            (
-                name.parse::<HeaderName>().unwrap(),
-                value.trim().parse().unwrap(),
-            )
-        };
-        lines.lines().map(pair).collect()
-    }
-
-    /// The time `seconds` after the tests' zero, which is well past 1970.
-    pub fn at(seconds: i64) -> SystemTime {
-        SystemTime::UNIX_EPOCH + Duration::from_secs((1_700_000_000 + seconds) as u64)
-    }
-
-    pub fn date(seconds: i64) -> String {
-        httpdate::fmt_http_date(at(seconds))
-    }
-
-    /// A response to a plain GET, requested and received at time zero.
-    pub fn head(status: u16, lines: &str) -> Head {
-        let timing = Timing {
-            asked: at(0),
-            received: at(0),
-        };
-        Head::new(
-            StatusCode::from_u16(status).unwrap(),
-            &headers(lines),
-            &HeaderMap::new(),
-            super::Coverage::Whole,
-            timing,
-            &Default::default(),
-        )
-    }
-}

@@ -71,7 +71,7 @@ pub fn no_cache_reason(
     response: &HeaderMap,
     lifetimes: &Lifetimes,
 ) -> Option<NoCacheReason> {
-    let directives = ResponseDirectives::amended(response, status, lifetimes);
+    let directives = lifetimes.effective_directives(status, response);
     let states_lifetime =
         explicit_lifetime(response, &directives, SystemTime::UNIX_EPOCH).is_some();
     let has_validator = response.contains_key(ETAG) || response.contains_key(LAST_MODIFIED);

@@ -9,7 +9,8 @@ use std::time::Duration;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::{NodeName, OriginDelay};
+use super::latency::OriginDelay;
+use crate::config::NodeName;
 
 /// How long a lease is remembered: far longer than a summary takes to cross the tree.
 const LEASE_LIFETIME: Duration = Duration::from_secs(60);

@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::NodeName;
+use crate::config::NodeName;
 
 /// The most nodes that are read from a file. The tables grow with the square of this.
 pub const MAX_NODES: usize = 2000;

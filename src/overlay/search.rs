@@ -14,8 +14,10 @@ use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::coordinator::{FetchCoordinator, LeaseReply, QueryTarget, Redirect};
+use super::epoch::Epoch;
 use super::summary::{Summaries, Summary};
-use super::{Epoch, NodeName, QueryMode, Table};
+use super::tree::Table;
+use crate::config::{NodeName, QueryMode};
 
 /// The longest that a node remembers a query, whatever its requester says.
 const MAX_TIMEOUT: Duration = Duration::from_secs(10);

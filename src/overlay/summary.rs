@@ -7,7 +7,8 @@ use std::time::Duration;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Serialize};
 
-use super::{Epoch, NodeName};
+use super::epoch::Epoch;
+use crate::config::NodeName;
 
 const HASHES: u64 = 4;
 const BITS_PER_KEY: usize = 12;

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use petgraph::unionfind::UnionFind;
 use serde::{Deserialize, Serialize};
 
-use super::NodeName;
 use super::network::{Link, Network};
+use crate::config::NodeName;
 
 /// A link of the tree, between two named nodes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -5,8 +5,8 @@ use http::HeaderMap;
 use percent_encoding::percent_decode_str;
 use sfv::{BareItem, Dictionary, ListEntry, Parser};
 
-use super::{ManifestBuilder, SegmentRef};
-use crate::http_cache::{Span, parse_range};
+use super::manifest::{ManifestBuilder, SegmentRef};
+use crate::http_cache::range::{Span, parse_range};
 
 /// A request that a player expects to make next.
 struct Hint<'a> {
@@ -97,7 +97,7 @@ pub fn hinted(request: &HeaderMap, host: &str, target: &str) -> Vec<SegmentRef> 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::http_cache::playlist::describe;
+    use crate::http_cache::playlist::manifest::describe;
     use crate::http_cache::testing::headers;
 
     #[test]

@@ -6,8 +6,8 @@ use std::time::Duration;
 use roxmltree::{Document, Node, ParsingOptions};
 use url::Url;
 
-use super::{ManifestBuilder, SegmentRef};
-use crate::http_cache::{Span, parse_range};
+use super::manifest::{ManifestBuilder, SegmentRef};
+use crate::http_cache::range::{Span, parse_range};
 
 const MAX_XML_NODES: u32 = 200_000;
 const MAX_REPRESENTATIONS: usize = 1000;
@@ -235,7 +235,8 @@ impl<'a, 'b> Representation<'a, 'b> {
 
 #[cfg(test)]
 mod tests {
-    use crate::http_cache::playlist::{MAX_SEGMENTS, Manifest, describe, read};
+    use crate::http_cache::playlist::manifest::{MAX_SEGMENTS, Manifest, describe};
+    use crate::http_cache::playlist::read;
 
     fn read_mpd(attributes: &str, set: &str) -> Manifest {
         let text = format!(

@@ -3,7 +3,7 @@
 
 use m3u8_rs::{ByteRange, Playlist};
 
-use super::ManifestBuilder;
+use super::manifest::ManifestBuilder;
 
 /// Adds the playlist's URLs to `builder`. `None` if the text is not an HLS playlist.
 pub(super) fn read(text: &str, builder: &mut ManifestBuilder) -> Option<()> {
@@ -50,7 +50,8 @@ pub(super) fn read(text: &str, builder: &mut ManifestBuilder) -> Option<()> {
 
 #[cfg(test)]
 mod tests {
-    use crate::http_cache::playlist::{describe, read};
+    use crate::http_cache::playlist::manifest::describe;
+    use crate::http_cache::playlist::read;
 
     #[test]
     fn a_master_playlist_names_its_variants_and_renditions() {

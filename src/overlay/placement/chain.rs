@@ -11,12 +11,14 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::{
-    Block, BlockAccess, BlockInfo, Decision, DirectoryUpdate, Group, Inventory, Kind,
-    PlacementStrategy,
-};
+use super::block::{Block, BlockAccess, BlockInfo};
+use super::directory::{DirectoryUpdate, Kind};
+use super::grouping::Group;
+use super::inventory::Inventory;
+use super::strategy::{Decision, PlacementStrategy};
+use crate::config::NodeName;
 use crate::eviction::{EntryId, Ranking};
-use crate::overlay::{NodeName, coordinator_among};
+use crate::overlay::coordinator::coordinator_among;
 
 /// Viewers who have read nothing of a block for this long are taken to have left.
 const WATCH_TIMEOUT: Duration = Duration::from_secs(120);

@@ -9,8 +9,8 @@ use std::mem::take;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::Block;
-use crate::overlay::NodeName;
+use super::block::Block;
+use crate::config::NodeName;
 
 const MAX_PER_UPDATE: usize = 10_000;
 

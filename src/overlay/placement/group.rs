@@ -6,12 +6,14 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::{
-    Block, BlockAccess, BlockInfo, Decision, DirectoryUpdate, Group, Inventory, Kind, OriginId,
-    PlacementAction, PlacementStrategy,
-};
+use super::block::{Block, BlockAccess, BlockInfo, OriginId};
+use super::directory::{DirectoryUpdate, Kind};
+use super::grouping::Group;
+use super::inventory::{Inventory, PlacementAction};
+use super::strategy::{Decision, PlacementStrategy};
+use crate::config::NodeName;
 use crate::eviction::{EntryId, Policy, Provenance};
-use crate::overlay::{NodeName, coordinator_among};
+use crate::overlay::coordinator::coordinator_among;
 
 /// A block's request counts are halved when their sum reaches this, so that the block follows its
 /// viewers when they move.

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::OriginId;
-use crate::overlay::NodeName;
+use super::block::OriginId;
+use crate::config::NodeName;
 
 /// The root stays unless another node is nearer the origin by this share, and by this many
 /// milliseconds.

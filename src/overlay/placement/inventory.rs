@@ -3,9 +3,9 @@
 
 use foldhash::HashMap;
 
-use super::Block;
+use super::block::Block;
 use super::directory::{Directory, Kind};
-use crate::overlay::NodeName;
+use crate::config::NodeName;
 
 /// The most blocks that a node holds. A block weighs at least the capacity divided by this, which
 /// bounds every table of blocks.

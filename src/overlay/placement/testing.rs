@@ -4,11 +4,11 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{
-    Block, BlockAccess, BlockInfo, Decision, Group, Inventory, OriginId, PlacementAction,
-    PlacementStrategy,
-};
-use crate::overlay::NodeName;
+use super::block::{Block, BlockAccess, BlockInfo, OriginId};
+use super::grouping::Group;
+use super::inventory::{Inventory, PlacementAction};
+use super::strategy::{Decision, PlacementStrategy};
+use crate::config::NodeName;
 
 pub fn info(title: u64, number: u32, blocks: u32) -> BlockInfo {
     BlockInfo {

@@ -7,8 +7,8 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use crate::overlay::placement::block::{Block, BlockInfo};
 use crate::overlay::placement::inventory::MAX_BLOCKS;
-use crate::overlay::placement::{Block, BlockInfo};
 
 /// The weight of the last slot in the average, and the most that it has in the shares.
 const SMOOTHING: f64 = 0.2;

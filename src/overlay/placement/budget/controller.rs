@@ -11,13 +11,12 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{GIB, SlotParams, SlotPlan};
+use super::slot::{BANDS_PER_OCTAVE, GIB, SlotParams, SlotPlan, band};
 
 /// The resting point is the budget of this share of the slots so far: at least one, and at most two
 /// days'.
 const RESTING_SHARE: f64 = 0.1;
 const MAX_RESTING: Duration = Duration::from_secs(48 * 3600);
-const BANDS_PER_OCTAVE: f64 = 8.0;
 
 /// The part of the budget's state that is saved, and so survives a change of leader.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -63,11 +62,6 @@ pub struct BudgetController {
     demand: BTreeMap<i32, f64>,
     /// How many slots `demand` is averaged over.
     slots_seen: f64,
-}
-
-/// The logarithmic bucket that a ratio falls in.
-pub(super) fn band(ratio: f64) -> i32 {
-    (ratio.log2() * BANDS_PER_OCTAVE).floor() as i32
 }
 
 impl BudgetController {
