@@ -9,55 +9,46 @@ use anyhow::Result;
 use crate::config::{Layers, is_for_a_manager};
 use crate::{manager, node};
 
+/// The kind of server that a config file is for.
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum Role {
     Node,
     Manager,
 }
 
+/// The arguments of `spancast check`.
 #[derive(clap::Args)]
 #[command(
-    after_help = "It reads the same variables, secrets and certificates as the server would, so give it those too."
+    after_help = "Run it with the same environment variables, secrets and certificates as the server."
 )]
 pub struct Arguments {
-    /// The TOML file
+    /// TOML config file to check
     #[arg(long, value_name = "FILE", env = "SPANCAST_CONFIG")]
     config: PathBuf,
-    /// What the file is for [default: as its keys suggest]
+    /// Kind of server that the file is for [default: guessed from its keys]
     #[arg(long, ignore_case = true)]
     role: Option<Role>,
-    /// Flags that the server would get beside the file
+    /// Flags that the server would be started with, besides --config
     #[arg(last = true)]
     flags: Vec<OsString>,
 }
 
-pub fn run(
-    Arguments {
-        config,
-        role,
-        flags,
-    }: Arguments,
-) -> Result<()> {
-    let is_manager = role.map_or_else(
-        || is_for_a_manager(&config),
-        |role| Ok(role == Role::Manager),
-    )?;
-    let layers = Layers(
-        ["--config".into(), config.clone().into()]
-            .into_iter()
-            .chain(flags)
-            .collect(),
-    );
+pub fn run(arguments: Arguments) -> Result<()> {
+    let config = arguments.config;
+    let is_manager = match arguments.role {
+        Some(role) => role == Role::Manager,
+        None => is_for_a_manager(&config)?,
+    };
+    let mut flags = vec!["--config".into(), config.clone().into()];
+    flags.extend(arguments.flags);
+    let layers = Layers(flags);
     let mut out = io::stdout().lock();
     if is_manager {
         let settings = layers.manager()?;
         manager::check(&settings, &settings.security.secrets()?)
             .map_err(|error| layers.locate(error))?;
-        return Ok(writeln!(
-            out,
-            "{} is valid for a manager",
-            config.display()
-        )?);
+        writeln!(out, "{} is valid for a manager", config.display())?;
+        return Ok(());
     }
     let settings = layers.node()?;
     let routes = node::check(&settings, &settings.security.secrets()?)
@@ -67,7 +58,8 @@ pub fn run(
         "{} is valid for a node, which serves",
         config.display()
     )?;
-    Ok(routes
-        .iter()
-        .try_for_each(|route| writeln!(out, "  {route}"))?)
+    for route in routes {
+        writeln!(out, "  {route}")?;
+    }
+    Ok(())
 }

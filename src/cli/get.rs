@@ -15,11 +15,12 @@ use crate::wire::http_client;
 
 const MAX_REDIRECTS: usize = 5;
 
+/// The arguments of `spancast get`.
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// What to download, such as /film.mp4
+    /// Path to download, such as /film.mp4
     path: String,
-    /// A manager that lists the nodes; repeat it for each of several
+    /// URL of a manager that lists the nodes; repeat it if there are several
     #[arg(
         long,
         value_name = "URL",
@@ -28,13 +29,14 @@ pub struct Arguments {
         env = "SPANCAST_MANAGER"
     )]
     manager: Vec<BaseUrl>,
-    /// Where to save it, or - for standard output [default: the path's last part, unless that file exists]
+    /// Output file, or - for standard output [default: the path's file name, unless that file
+    /// exists]
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
-    /// Only these bytes: A-B (both included), A- or -LAST
+    /// Download only this byte range: A-B (inclusive), A- or -N for the last N bytes
     #[arg(long, value_name = "A-B", value_parser = range, allow_hyphen_values = true)]
     range: Option<RangeSpec>,
-    /// PEM certificates to trust, in place of the system's
+    /// PEM CA certificates to trust, instead of the system's
     #[arg(long, value_name = "FILE", env = "SPANCAST_CLUSTER_CA")]
     cluster_ca: Option<PathBuf>,
 }
@@ -77,7 +79,10 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     } else {
         format!("/{path}")
     };
-    let file = output.map_or_else(|| default_output(&target), Ok)?;
+    let file = match output {
+        Some(file) => file,
+        None => default_output(&target)?,
+    };
     let client = http_client(cluster_ca.as_deref())?
         .redirect(Policy::limited(MAX_REDIRECTS))
         .build()?;

@@ -3,24 +3,26 @@
 use anyhow::{Result, ensure};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-/// What a browser escapes before it sends a URL.
+/// The characters that a browser percent-encodes before it sends a URL.
 const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
 
+/// A URL or a bare path, split into its host part and its request target.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Location {
-    /// The scheme and host, or nothing.
+    /// The scheme and host; empty for a bare path.
     pub root: String,
+    /// The path and query, percent-encoded.
     pub target: String,
 }
 
 impl Location {
     pub fn parse(text: &str) -> Result<Self> {
         let text = text.trim().split('#').next().unwrap_or_default();
-        let host_start = ["http://", "https://"].iter().find(|scheme| {
+        let scheme = ["http://", "https://"].iter().find(|scheme| {
             text.get(..scheme.len())
                 .is_some_and(|it| it.eq_ignore_ascii_case(scheme))
         });
-        let root_end = host_start.map_or(0, |scheme| {
+        let root_end = scheme.map_or(0, |scheme| {
             text[scheme.len()..]
                 .find(['/', '?'])
                 .map_or(text.len(), |end| scheme.len() + end)

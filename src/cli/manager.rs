@@ -1,9 +1,9 @@
 //! `spancast manager`.
 
 use anyhow::Result;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::SignalKind;
 
-use super::signals::StopSignals;
+use super::signals::{StopSignals, ignore};
 use crate::config::Layers;
 use crate::manager;
 use crate::telemetry::start_log;
@@ -11,9 +11,11 @@ use crate::telemetry::start_log;
 pub async fn run(layers: &Layers) -> Result<()> {
     let settings = layers.manager()?;
     start_log(settings.log_level);
-    let (secrets, mut signals) = (settings.security.secrets()?, StopSignals::catch()?);
-    // Its certificate follows the files by itself; a hangup meant for that must not end the process.
-    drop(signal(SignalKind::hangup())?);
+    let secrets = settings.security.secrets()?;
+    let mut signals = StopSignals::catch()?;
+    // A manager reloads its certificate when the files change. A SIGHUP that is sent for that
+    // purpose must not end the process.
+    ignore(SignalKind::hangup())?;
     let manager = manager::start(settings, &secrets, None)
         .await
         .map_err(|error| layers.locate(error))?;

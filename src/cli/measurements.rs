@@ -1,4 +1,4 @@
-//! Reads round trips from a CSV of `src,dst,rtt_ms[,hops]`.
+//! Reads round-trip times from a CSV of `src,dst,rtt_ms[,hops]`.
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -7,22 +7,25 @@ use crate::overlay::{MAX_NODES, MAX_RTT_MS, Measurement, Network, NodeName};
 
 pub const MAX_FILE: u64 = 256 << 20;
 const COLUMNS: [&str; 4] = ["src", "dst", "rtt_ms", "hops"];
-const MAX_NAME: usize = 253;
+const MAX_NAME_LEN: usize = 253;
 
-/// The position of each of [`COLUMNS`].
+/// The order of a file's columns.
 struct Layout {
+    /// The position of each of [`COLUMNS`].
     positions: [Option<usize>; 4],
     width: usize,
 }
 
 pub fn read(text: &str) -> Result<Network> {
     let mut rows = Rows::new(Lines::new(text.as_bytes())?)?;
-    let (mut network, mut layout, mut is_empty) = (Network::default(), None, true);
+    let mut network = Network::default();
+    let mut layout = None;
+    let mut is_empty = true;
     while let Some(row) = rows.next()? {
         let line = || format!("line {}", row.line);
-        // A heading may come again where files were joined.
-        if let Some(heading) = Layout::of_heading(row).with_context(line)? {
-            layout = Some(heading);
+        // Concatenated files repeat the header row.
+        if let Some(named) = Layout::from_header_row(row).with_context(line)? {
+            layout = Some(named);
             continue;
         }
         let layout = layout.get_or_insert(Layout {
@@ -40,14 +43,14 @@ pub fn read(text: &str) -> Result<Network> {
 }
 
 impl Layout {
-    fn of_heading(row: Row) -> Result<Option<Self>> {
+    /// Returns `None` if the row is data and not a header row.
+    fn from_header_row(row: Row) -> Result<Option<Self>> {
         let mut positions = [None; 4];
         for (position, name) in positions.iter_mut().zip(COLUMNS) {
             *position = row.column(name)?;
         }
-        if positions[..3].iter().any(Option::is_none)
-            && (positions == [None; 4] || row.has_number())
-        {
+        let lacks_required_column = positions[..3].iter().any(Option::is_none);
+        if lacks_required_column && (positions == [None; 4] || row.has_number()) {
             return Ok(None);
         }
         for (name, position) in COLUMNS.into_iter().zip(positions) {
@@ -73,17 +76,18 @@ impl Layout {
                 "{column} is empty; expected src, dst and rtt_ms"
             );
             ensure!(
-                name.len() <= MAX_NAME && !name.contains(&b'\n'),
+                name.len() <= MAX_NAME_LEN && !name.contains(&b'\n'),
                 "{column} is not a name; is a quote left open?"
             );
             let name = NodeName::from(String::from_utf8_lossy(name).trim());
             ensure!(
                 network.add_node(&name) < MAX_NODES,
-                "the most is {MAX_NODES} nodes"
+                "the maximum is {MAX_NODES} nodes"
             );
             Ok(name)
         };
-        let (from, to) = (node("src", from)?, node("dst", to)?);
+        let from = node("src", from)?;
+        let to = node("dst", to)?;
         let Some(rtt_ms) = decimal(rtt).filter(|ms| (0.0..=MAX_RTT_MS).contains(ms)) else {
             bail!(
                 "rtt_ms is {}; expected milliseconds, such as 12.5",

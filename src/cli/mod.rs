@@ -1,12 +1,12 @@
-//! The command line, one file a subcommand.
+//! The command line, with one file for each subcommand.
 
+mod admin_client;
 mod check;
 mod demo;
 mod get;
 mod location;
 mod manager;
 mod measurements;
-mod operator;
 mod plan;
 mod prefetch;
 mod purge;
@@ -24,28 +24,30 @@ use clap::Parser;
 
 use crate::config::Layers;
 
+/// A subcommand. The doc comment of each variant is its help text.
 #[derive(Parser)]
 #[command(name = "spancast", version, about)]
 enum Command {
     /// Run an origin, a manager and three nodes in one process, and print what to try
     Demo(demo::Arguments),
-    /// Run a node: alone, a caching reverse proxy; with a manager, a member of a cluster
+    /// Run a node: a caching reverse proxy, on its own or in a cluster
     Serve,
-    /// Run the manager, which keeps a cluster's tree, purges, steering and status page
+    /// Run a cluster's manager, which builds the tree, distributes purges, steers clients and
+    /// serves the status page
     Manager,
-    /// Check a node's or a manager's settings as starting would, without starting
+    /// Test a node's or a manager's configuration without starting it
     Check(check::Arguments),
-    /// Print how a node or a whole cluster is doing
+    /// Print the status of a node or a whole cluster
     Status(status::Arguments),
     /// Purge a URL, a prefix or a tag from a node or a whole cluster
     Purge(purge::Arguments),
-    /// Warm nodes with files, a list of them, or whole HLS and DASH streams
+    /// Warm the caches of nodes with files, or with whole HLS and DASH streams
     Prefetch(prefetch::Arguments),
-    /// Make a signed URL for one file, or for a whole stream
+    /// Create a signed URL for one file, or for a whole stream
     Sign(sign::Arguments),
     /// Download from the nearest node, and resume on another if it fails
     Get(get::Arguments),
-    /// Compute the tree and its tables from a CSV of round trips
+    /// Compute the tree and its routing tables from a CSV of round-trip times
     Plan(plan::Arguments),
     /// Replay a trace, simulate a cluster, or rerun a paper's experiment
     #[command(subcommand)]
@@ -61,7 +63,7 @@ pub fn main() -> ExitCode {
     if let Some(usage) = error.downcast_ref::<clap::Error>() {
         usage.exit();
     }
-    // As in `spancast plan net.csv | head`.
+    // A closed pipe is not a failure, as in `spancast plan net.csv | head`.
     if error
         .downcast_ref::<io::Error>()
         .is_some_and(|it| it.kind() == io::ErrorKind::BrokenPipe)
@@ -72,7 +74,8 @@ pub fn main() -> ExitCode {
     ExitCode::FAILURE
 }
 
-/// The servers' flags are left to [`Layers`], which reads them together with a file.
+/// Parses the command line. The flags of `serve` and `manager` are left to [`Layers`], which merges
+/// them with the config file.
 fn parse() -> (Command, Layers) {
     let arguments: Vec<_> = std::env::args_os().skip(1).collect();
     let (name, layers) = match &arguments[..] {
@@ -108,7 +111,7 @@ fn run() -> Result<ExitCode> {
         }
         Ok(ExitCode::SUCCESS)
     });
-    // Without waiting for a name lookup or a disk that hangs.
+    // Dropping the runtime would wait for a DNS lookup or a disk operation that hangs.
     runtime.shutdown_background();
     outcome
 }

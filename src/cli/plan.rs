@@ -11,18 +11,20 @@ use super::measurements::{self, MAX_FILE};
 use crate::config::{alpha, read_text};
 use crate::overlay::{DEFAULT_ALPHA, NodeName, Table, Tree, TreeLink};
 
+/// The arguments of `spancast plan`.
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// A CSV with the columns src, dst, rtt_ms and, if known, hops
+    /// CSV file with the columns src, dst, rtt_ms and, optionally, hops
     file: PathBuf,
     /// The share of delay, against hop count, in a link's weight
     #[arg(long, default_value_t = DEFAULT_ALPHA, value_parser = alpha)]
     alpha: f64,
-    /// Print JSON, shaped like the manager's /v1/topology
+    /// Print JSON in the format of the manager's /v1/topology
     #[arg(long)]
     json: bool,
 }
 
+/// The output of `--json`.
 #[derive(Serialize)]
 struct Plan<'a> {
     nodes: Vec<BTreeMap<&'static str, &'a NodeName>>,
@@ -48,15 +50,12 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             .iter()
             .map(|name| [("name", name)].into())
             .collect();
-        serde_json::to_writer(
-            &mut out,
-            &Plan {
-                nodes,
-                tree: tree.links(),
-                tables: tree.tables(),
-            },
-        )
-        .map_err(io::Error::from)?;
+        let plan = Plan {
+            nodes,
+            tree: tree.links(),
+            tables: tree.tables(),
+        };
+        serde_json::to_writer(&mut out, &plan).map_err(io::Error::from)?;
         writeln!(out)?;
     } else {
         describe(&tree, &mut out)?;
@@ -98,13 +97,13 @@ fn describe(tree: &Tree, out: &mut impl Write) -> io::Result<()> {
     )?;
     for (name, table, _) in tree.paths() {
         let mut behind = BTreeMap::<_, Vec<_>>::new();
-        table.routes().for_each(|(destination, hop)| {
-            behind.entry(hop).or_default().push(destination.to_string())
-        });
+        for (destination, hop) in table.routes() {
+            behind.entry(hop).or_default().push(destination.to_string());
+        }
         writeln!(out, "  {name}")?;
-        behind.iter().try_for_each(|(hop, destinations)| {
-            writeln!(out, "    via {hop}: {}", destinations.join(", "))
-        })?;
+        for (hop, destinations) in behind {
+            writeln!(out, "    via {hop}: {}", destinations.join(", "))?;
+        }
     }
     Ok(())
 }

@@ -10,50 +10,56 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use indicatif::{ProgressBar, ProgressStyle};
 
+use super::admin_client::{AdminClient, Credentials, DEFAULT_ADMIN_URL};
 use super::location::Location;
-use super::operator::{Access, Operator, USUAL_ADMIN};
 use crate::config::{BaseUrl, read_text};
 use crate::overlay::NodeName;
 use crate::wire::{NodeList, PREFETCH_TIMEOUT, Prefetch, Prefetched};
 
-const MAX_LIST: u64 = 64 << 20;
+const MAX_LIST_SIZE: u64 = 64 << 20;
 const MAX_FILES: usize = 1_000_000;
 const TIMEOUT: Duration = Duration::from_secs(10);
-/// A node that cannot be reached this many times in a row is given up.
-const MAX_SILENCES: usize = 8;
+/// A node is skipped once this many requests in a row have failed to reach it.
+const MAX_UNREACHABLE: usize = 8;
 
+/// The arguments of `spancast prefetch`.
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Paths, or URLs whose host chooses the route; a playlist brings all that it names
+    /// Paths, or URLs whose host selects the route; a playlist also fetches everything that it
+    /// lists
     #[arg(value_name = "URL", required_unless_present = "list")]
     urls: Vec<String>,
-    /// A file with one on each line, or - for standard input
+    /// File with one path or URL per line, or - for standard input
     #[arg(long, value_name = "FILE")]
     list: Option<PathBuf>,
-    /// Warm playlists themselves, and not what they name
+    /// Fetch only the playlists themselves, not the files that they list
     #[arg(long)]
     no_follow: bool,
-    /// A node's admin port; repeat it for each of several
-    #[arg(long, value_name = "URL", value_delimiter = ',', default_value = USUAL_ADMIN, env = "SPANCAST_ADMIN")]
+    /// URL of a node's admin port; repeat it for several nodes
+    #[arg(long, value_name = "URL", value_delimiter = ',', default_value = DEFAULT_ADMIN_URL, env = "SPANCAST_ADMIN")]
     admin: Vec<BaseUrl>,
-    /// A manager, whose nodes are warmed in place of --admin; of several, the first that answers
+    /// URL of a manager whose nodes are warmed, instead of --admin; if there are several, the first
+    /// that responds is used
     #[arg(long, value_name = "URL", value_delimiter = ',')]
     manager: Vec<BaseUrl>,
-    /// Only these of the manager's nodes [default: all that are ready]
+    /// Warm only these nodes of the cluster [default: all that are ready]
     #[arg(long, value_name = "NAME", value_delimiter = ',', requires = "manager")]
     node: Vec<String>,
-    /// How many files a node fetches at once
+    /// Number of files that a node fetches in parallel
     #[arg(long, value_name = "N", default_value = "4", value_parser = clap::value_parser!(u8).range(1..=64))]
     parallel: u8,
     #[command(flatten)]
-    access: Access,
+    credentials: Credentials,
 }
 
-/// The warming of one node.
-struct Errand<'a> {
-    operator: &'a Operator,
+/// The job of warming one node's cache.
+struct Warmer<'a> {
+    client: &'a AdminClient,
+    /// The node's admin port, or the manager that forwards requests to it.
     base: &'a BaseUrl,
+    /// The node's name, if `base` is a manager.
     node: Option<NodeName>,
+    /// Whether to fetch the files that playlists list.
     follows: bool,
     parallel: usize,
 }
@@ -67,23 +73,19 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         manager,
         node,
         parallel,
-        access,
+        credentials,
     } = arguments;
     let mut files = urls
         .iter()
         .map(|url| Location::parse(url).with_context(|| format!("{url:?}")))
         .collect::<Result<Vec<_>>>()?;
-    files.extend(
-        list.as_deref()
-            .map(read_list)
-            .transpose()?
-            .into_iter()
-            .flatten(),
-    );
+    if let Some(list) = list {
+        files.extend(read_list(&list)?);
+    }
     ensure!(!files.is_empty(), "the list names nothing");
-    let operator = Operator::new(access)?;
-    let places: Vec<_> = match operator.choose(&manager).await {
-        Some(manager) => chosen(&operator, manager, &node)
+    let client = AdminClient::new(credentials)?;
+    let targets: Vec<_> = match client.choose_manager(&manager).await {
+        Some(manager) => select_nodes(&client, manager, &node)
             .await?
             .into_iter()
             .map(|name| (manager, Some(name)))
@@ -91,49 +93,48 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         None => admin.iter().map(|base| (base, None)).collect(),
     };
     let mut failures = 0;
-    // One after another, so that the later nodes get it from the first and not from the origin.
-    for (base, node) in places {
-        failures += Errand {
-            operator: &operator,
+    // Nodes are warmed one at a time, so that later ones fetch from a peer and not from the origin.
+    for (base, node) in targets {
+        let warmer = Warmer {
+            client: &client,
             base,
             node,
             follows: !no_follow,
             parallel: parallel.into(),
-        }
-        .run(&files)
-        .await?;
+        };
+        failures += warmer.run(&files).await?;
     }
     ensure!(failures == 0, "{failures} could not be warmed");
     Ok(())
 }
 
 fn read_list(path: &Path) -> Result<Vec<Location>> {
-    let text = read_text(
-        if path == Path::new("-") {
-            Path::new("/dev/stdin")
-        } else {
-            path
-        },
-        MAX_LIST,
-    )?;
-    let lines = text
-        .lines()
-        .map(|line| line.trim().trim_matches('"'))
-        .zip(1..);
-    let lines = lines.filter(|(line, _)| !line.is_empty() && !line.starts_with('#'));
-    lines
-        .map(|(line, number)| {
-            Location::parse(line).with_context(|| format!("{}, line {number}", path.display()))
-        })
-        .collect()
+    let source = if path == Path::new("-") {
+        Path::new("/dev/stdin")
+    } else {
+        path
+    };
+    let text = read_text(source, MAX_LIST_SIZE)?;
+    let mut files = Vec::new();
+    for (line, number) in text.lines().zip(1..) {
+        let line = line.trim().trim_matches('"');
+        if line.is_empty() || line.starts_with('#') {
+            continue;
+        }
+        let file =
+            Location::parse(line).with_context(|| format!("{}, line {number}", path.display()))?;
+        files.push(file);
+    }
+    Ok(files)
 }
 
-async fn chosen(
-    operator: &Operator,
+/// The manager's ready nodes, limited to `wanted` unless that is empty.
+async fn select_nodes(
+    client: &AdminClient,
     manager: &BaseUrl,
     wanted: &[String],
 ) -> Result<Vec<NodeName>> {
-    let listed: NodeList = operator
+    let listed: NodeList = client
         .get(manager, "/v1/nodes", TIMEOUT)
         .await
         .with_context(|| format!("no node list from {manager}"))?;
@@ -152,8 +153,8 @@ async fn chosen(
     Ok(names)
 }
 
-impl Errand<'_> {
-    /// Gives the number of files that failed.
+impl Warmer<'_> {
+    /// Warms the node with `files`, and returns the number of files that failed.
     async fn run(&self, files: &[Location]) -> Result<usize> {
         let name = self
             .node
@@ -164,12 +165,17 @@ impl Errand<'_> {
             .with_style(style)
             .with_prefix(name.clone());
         let mut seen = HashSet::new();
-        let mut queue: VecDeque<_> = files
-            .iter()
-            .filter(|&file| seen.insert(file.clone()))
-            .map(|file| (file.clone(), 0))
-            .collect();
-        let (mut running, mut bytes, mut warmed, mut silences) = (FuturesUnordered::new(), 0, 0, 0);
+        // Each entry is a file and the offset to continue from.
+        let mut queue = VecDeque::new();
+        for file in files {
+            if seen.insert(file.clone()) {
+                queue.push_back((file.clone(), 0));
+            }
+        }
+        let mut running = FuturesUnordered::new();
+        let mut bytes = 0;
+        let mut warmed = 0;
+        let mut unreachable = 0;
         loop {
             bar.set_length(seen.len() as u64);
             while running.len() < self.parallel
@@ -180,45 +186,42 @@ impl Errand<'_> {
             let Some((file, outcome)) = running.next().await else {
                 break;
             };
-            let complain =
-                |text: String| bar.suspend(|| eprintln!("{name}: {}: {text}", file.path()));
+            let warn = |text: String| bar.suspend(|| eprintln!("{name}: {}: {text}", file.path()));
             let done = match outcome {
                 Ok(done) => done,
                 Err(cause) => {
-                    complain(format!("{cause:#}"));
+                    warn(format!("{cause:#}"));
                     bar.inc(1);
-                    silences += usize::from(cause.is::<reqwest::Error>());
-                    if silences >= MAX_SILENCES {
+                    unreachable += usize::from(cause.is::<reqwest::Error>());
+                    if unreachable >= MAX_UNREACHABLE {
                         break;
-                    } else {
-                        continue;
                     }
+                    continue;
                 }
             };
-            (bytes, silences) = (bytes + done.bytes, 0);
+            bytes += done.bytes;
+            unreachable = 0;
             bar.set_message(ByteSize(bytes).to_string());
-            if self.follows && done.skipped > 0 {
-                complain(
-                    "not all that it names is followed: some is on another host, past the limit or unreadable"
-                        .to_owned(),
-                );
+            if self.follows {
+                if done.skipped > 0 {
+                    warn(
+                        "some entries were skipped: on another host, over the limit or unreadable"
+                            .to_owned(),
+                    );
+                }
+                for target in done.urls {
+                    let listed = Location {
+                        root: file.root.clone(),
+                        target,
+                    };
+                    if seen.insert(listed.clone()) {
+                        queue.push_back((listed, 0));
+                    }
+                }
             }
-            let named = done
-                .urls
-                .into_iter()
-                .filter(|_| self.follows)
-                .map(|target| Location {
-                    root: file.root.clone(),
-                    target,
-                });
-            queue.extend(
-                named
-                    .filter(|file| seen.insert(file.clone()))
-                    .map(|file| (file, 0)),
-            );
             ensure!(
                 seen.len() <= MAX_FILES,
-                "the most is {MAX_FILES} files at a time"
+                "the maximum is {MAX_FILES} files at a time"
             );
             match done.next {
                 Some(next) => queue.push_front((file, next)),
@@ -237,22 +240,18 @@ impl Errand<'_> {
         Ok(seen.len() - warmed)
     }
 
+    /// Has the node fetch a file from the offset `from`. A large file takes several calls.
     async fn warm(&self, file: Location, from: u64) -> (Location, Result<Prefetched>) {
-        let order = Prefetch {
+        let request = Prefetch {
             url: format!("{}{}", file.root, file.target),
             from,
             node: self.node.clone(),
         };
-        (
-            file,
-            self.operator
-                .post(
-                    self.base,
-                    "/v1/prefetch",
-                    &order,
-                    PREFETCH_TIMEOUT + TIMEOUT,
-                )
-                .await,
-        )
+        let timeout = PREFETCH_TIMEOUT + TIMEOUT;
+        let outcome = self
+            .client
+            .post(self.base, "/v1/prefetch", &request, timeout)
+            .await;
+        (file, outcome)
     }
 }

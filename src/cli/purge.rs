@@ -5,88 +5,78 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use super::operator::{Access, Operator, USUAL_ADMIN};
+use super::admin_client::{AdminClient, Credentials, DEFAULT_ADMIN_URL};
 use crate::config::BaseUrl;
 use crate::http_cache::Purge;
 use crate::overlay::NodeName;
 use crate::wire::Purged;
 
 const TIMEOUT: Duration = Duration::from_secs(15);
-/// The purge is stored, and some nodes have yet to apply it.
-const PENDING: u8 = 3;
+/// The exit code when the purge is stored but some nodes have yet to apply it.
+const EXIT_PENDING: u8 = 3;
 
+/// The arguments of `spancast purge`.
 #[derive(clap::Args)]
 #[command(
     after_help = "Exits with 3 if the purge is stored but some live nodes have not confirmed it."
 )]
 pub struct Arguments {
     #[command(flatten)]
-    what: What,
-    /// Mark it stale, so that it is revalidated and not fetched anew
+    scope: Scope,
+    /// Mark the content stale instead of removing it, so that it is revalidated
     #[arg(long)]
     soft: bool,
-    /// A node's admin port; a member passes the purge to its whole cluster
-    #[arg(long, value_name = "URL", default_value = USUAL_ADMIN, env = "SPANCAST_ADMIN")]
+    /// URL of a node's admin port; a node in a cluster forwards the purge to the whole cluster
+    #[arg(long, value_name = "URL", default_value = DEFAULT_ADMIN_URL, env = "SPANCAST_ADMIN")]
     admin: BaseUrl,
-    /// A manager, in place of --admin; of several, the first that answers
+    /// URL of a manager, instead of --admin; if there are several, the first that responds is used
     #[arg(long, value_name = "URL", value_delimiter = ',')]
     manager: Vec<BaseUrl>,
     #[command(flatten)]
-    access: Access,
+    credentials: Credentials,
 }
 
+/// The arguments that select what to purge. Exactly one must be given.
 #[derive(clap::Args)]
 #[group(required = true, multiple = false)]
-struct What {
-    /// One URL or path, with its query; all its variants go
+struct Scope {
+    /// URL or path to purge, including its query; all its variants are purged
     #[arg(value_name = "URL")]
     target: Option<String>,
-    /// The same, as a flag
+    /// Same as the URL argument
     #[arg(long)]
     url: Option<String>,
-    /// Every URL whose path begins so
+    /// Purge every URL whose path begins with this prefix
     #[arg(long, value_name = "PATH")]
     prefix: Option<String>,
-    /// Every response with this word in Surrogate-Key or Cache-Tag
+    /// Purge every response that has this tag in Surrogate-Key or Cache-Tag
     #[arg(long)]
     tag: Option<String>,
 }
 
 pub async fn run(arguments: Arguments) -> Result<ExitCode> {
-    let Arguments {
-        what:
-            What {
-                target,
-                url,
-                prefix,
-                tag,
-            },
-        soft,
-        admin,
-        manager,
-        access,
-    } = arguments;
-    let (purge, operator) = (
-        Purge {
-            url: url.or(target),
-            prefix,
-            tag,
-            soft,
-        },
-        Operator::new(access)?,
-    );
+    let scope = arguments.scope;
+    let purge = Purge {
+        url: scope.url.or(scope.target),
+        prefix: scope.prefix,
+        tag: scope.tag,
+        soft: arguments.soft,
+    };
+    let client = AdminClient::new(arguments.credentials)?;
+    // A malformed purge is refused here, before anything is sent.
     purge.rule()?;
     if [&purge.url, &purge.prefix]
         .into_iter()
         .flatten()
         .any(|text| text.contains('*'))
     {
-        eprintln!(
-            "warning: * matches only itself; to purge every URL that begins alike, give --prefix without it"
-        );
+        eprintln!("warning: * matches only itself; to purge by prefix, give --prefix without it");
     }
-    let base = operator.choose(&manager).await.unwrap_or(&admin);
-    let purged = operator.post(base, "/v1/purge", &purge, TIMEOUT).await;
+    let base = client
+        .choose_manager(&arguments.manager)
+        .await
+        .unwrap_or(&arguments.admin);
+    let purged = client.post(base, "/v1/purge", &purge, TIMEOUT).await;
     let Purged { applied, pending } =
         purged.with_context(|| format!("the purge at {base} is not complete"))?;
     let list = |names: &[NodeName]| {
@@ -96,17 +86,14 @@ pub async fn run(arguments: Arguments) -> Result<ExitCode> {
             .collect::<Vec<_>>()
             .join(", ")
     };
-    println!(
-        "{}",
-        if applied.is_empty() {
-            "stored".to_owned()
-        } else {
-            format!("purged on {}", list(&applied))
-        }
-    );
+    if applied.is_empty() {
+        println!("stored");
+    } else {
+        println!("purged on {}", list(&applied));
+    }
     if pending.is_empty() {
         return Ok(ExitCode::SUCCESS);
     }
     println!("not yet confirmed by {}", list(&pending));
-    Ok(PENDING.into())
+    Ok(EXIT_PENDING.into())
 }

@@ -11,17 +11,20 @@ use crate::config::{Secret, lifetime, signing_keys};
 use crate::http_cache::playlist::is_playlist;
 use crate::http_cache::signing::{SigningKeys, Token};
 
+/// The arguments of `spancast sign`.
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// A path or a URL; the host is kept, and is not signed
+    /// Path or URL to sign; the host is printed unchanged, and is not covered by the signature
     url: String,
-    /// Cover everything under this folder [default: a playlist's own folder, and else the one URL]
+    /// Make the signature valid for everything under this directory [default: a playlist's own
+    /// directory, or else only this URL]
     #[arg(long, value_name = "PATH")]
     prefix: Option<String>,
-    /// How long the URL works; a stream needs it until its last segment
+    /// How long the URL stays valid; for a stream, it must last until the final segment is
+    /// requested
     #[arg(long, value_name = "TIME", default_value = "6h", value_parser = lifetime)]
     expires_in: Duration,
-    /// A file with the signing key, in place of SPANCAST_SIGNING_KEY
+    /// File with the signing key, instead of SPANCAST_SIGNING_KEY
     #[arg(long, value_name = "FILE", env = "SPANCAST_SIGNING_KEY_FILE")]
     signing_key_file: Option<PathBuf>,
 }
@@ -31,28 +34,10 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let keys = SigningKeys::new(secrets.iter().map(Secret::expose))
         .context("set SPANCAST_SIGNING_KEY, or give --signing-key-file")?;
     let mut url = Location::parse(&arguments.url)?;
-    url.target = Token::take_from(&url.target).map_or(url.target, |(_, rest)| rest);
-    let folder = match &arguments.prefix {
-        Some(prefix) => Some(format!(
-            "{}/",
-            Location::parse(prefix)
-                .context("--prefix")?
-                .path()
-                .trim_end_matches('/')
-        )),
-        None => {
-            let own = url
-                .path()
-                .rfind('/')
-                .filter(|_| is_playlist(url.path()))
-                .map(|end| url.path()[..=end].to_owned());
-            ensure!(
-                own.as_deref() != Some("/"),
-                "a token for this playlist's folder would open every path; give --prefix / if that is meant"
-            );
-            own
-        }
-    };
+    if let Some((_, unsigned)) = Token::take_from(&url.target) {
+        url.target = unsigned;
+    }
+    let folder = signed_folder(&url, arguments.prefix.as_deref())?;
     if let Some(folder) = &folder {
         ensure!(
             url.path().starts_with(folder),
@@ -65,4 +50,22 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         .sign(&url.target, depth, SystemTime::now() + arguments.expires_in)
         .context("cannot sign this URL")?;
     Ok(writeln!(io::stdout(), "{}{signed}", url.root)?)
+}
+
+/// The directory that the signature covers, with a trailing slash; `None` for a single URL.
+fn signed_folder(url: &Location, prefix: Option<&str>) -> Result<Option<String>> {
+    if let Some(prefix) = prefix {
+        let prefix = Location::parse(prefix).context("--prefix")?;
+        return Ok(Some(format!("{}/", prefix.path().trim_end_matches('/'))));
+    }
+    let path = url.path();
+    if !is_playlist(path) {
+        return Ok(None);
+    }
+    let folder = path.rfind('/').map(|end| path[..=end].to_owned());
+    ensure!(
+        folder.as_deref() != Some("/"),
+        "a token for this playlist's folder would open every path; give --prefix / if that is meant"
+    );
+    Ok(folder)
 }

@@ -2,24 +2,34 @@
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-pub struct StopSignals([Signal; 2]);
+/// A listener for SIGTERM and SIGINT.
+pub struct StopSignals {
+    terminate: Signal,
+    interrupt: Signal,
+}
 
 impl StopSignals {
-    /// From here on, neither SIGTERM nor Ctrl-C ends the process by itself.
+    /// Installs the handlers. From then on, neither SIGTERM nor Ctrl-C ends the process by itself.
     pub fn catch() -> std::io::Result<Self> {
-        // Caught and never read: a file that outgrows `ulimit -f` is then a failed write, not a crash.
-        drop(signal(SignalKind::from_raw(nix::libc::SIGXFSZ))?);
-        Ok(Self([
-            signal(SignalKind::terminate())?,
-            signal(SignalKind::interrupt())?,
-        ]))
+        // With SIGXFSZ ignored, a file that outgrows `ulimit -f` is a failed write, not a crash.
+        ignore(SignalKind::from_raw(nix::libc::SIGXFSZ))?;
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+        })
     }
 
     pub async fn next(&mut self) {
-        let [terminate, interrupt] = &mut self.0;
         tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
+            _ = self.terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
         }
     }
+}
+
+/// Stops a signal from ending the process. Tokio's handler stays installed after its listener is
+/// dropped.
+pub fn ignore(kind: SignalKind) -> std::io::Result<()> {
+    let _listener = signal(kind)?;
+    Ok(())
 }

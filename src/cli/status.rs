@@ -8,28 +8,31 @@ use bytesize::ByteSize;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::operator::{Access, Operator, USUAL_ADMIN};
+use super::admin_client::{AdminClient, Credentials, DEFAULT_ADMIN_URL};
 use crate::config::BaseUrl;
 use crate::overlay::TreeLink;
 use crate::wire::{NodeStats, Phase};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 
+/// The arguments of `spancast status`.
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// A node's admin port
-    #[arg(long, value_name = "URL", default_value = USUAL_ADMIN, env = "SPANCAST_ADMIN")]
+    /// URL of a node's admin port
+    #[arg(long, value_name = "URL", default_value = DEFAULT_ADMIN_URL, env = "SPANCAST_ADMIN")]
     admin: BaseUrl,
-    /// A manager, for the whole cluster in place of one node; of several, the first that answers
+    /// URL of a manager, to show the whole cluster instead of one node; if there are several, the
+    /// first that responds is used
     #[arg(long, value_name = "URL", value_delimiter = ',')]
     manager: Vec<BaseUrl>,
     /// Print the JSON of /v1/status or /v1/topology
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    access: Access,
+    credentials: Credentials,
 }
 
+/// The fields of a node's `/v1/status` that are printed.
 #[derive(Deserialize)]
 struct Node {
     name: String,
@@ -41,11 +44,13 @@ struct Node {
     routes: Vec<String>,
     epoch: u64,
     neighbours: Vec<String>,
-    avoided: Vec<String>,
+    #[serde(rename = "avoided")]
+    ejected: Vec<String>,
     #[serde(rename = "vitals")]
     stats: NodeStats,
 }
 
+/// The fields of a manager's `/v1/topology` that are printed.
 #[derive(Deserialize)]
 struct Cluster {
     epoch: u64,
@@ -55,6 +60,7 @@ struct Cluster {
     budget: Option<Budget>,
 }
 
+/// A group of the `group` placement, in `/v1/topology`.
 #[derive(Deserialize)]
 struct Group {
     route: String,
@@ -62,6 +68,7 @@ struct Group {
     members: Vec<String>,
 }
 
+/// The hourly spending of the `budget` placement, in `/v1/topology`.
 #[derive(Deserialize)]
 struct Budget {
     limit: Option<f64>,
@@ -69,6 +76,7 @@ struct Budget {
     mean_spend: f64,
 }
 
+/// A node in `/v1/topology`.
 #[derive(Deserialize)]
 struct Member {
     name: String,
@@ -79,31 +87,30 @@ struct Member {
     stats: Option<NodeStats>,
 }
 
-pub async fn run(
-    Arguments {
-        admin,
-        manager,
-        json,
-        access,
-    }: Arguments,
-) -> Result<()> {
-    let operator = Operator::new(access)?;
-    let manager = operator.choose(&manager).await;
-    let (base, route) = manager.map_or((&admin, "/v1/status"), |manager| (manager, "/v1/topology"));
-    let response: Value = operator
+pub async fn run(arguments: Arguments) -> Result<()> {
+    let client = AdminClient::new(arguments.credentials)?;
+    let manager = client.choose_manager(&arguments.manager).await;
+    let (base, route) = match manager {
+        Some(manager) => (manager, "/v1/topology"),
+        None => (&arguments.admin, "/v1/status"),
+    };
+    let response: Value = client
         .get(base, route, TIMEOUT)
         .await
         .with_context(|| format!("no status from {base}"))?;
     let unknown =
         || format!("the status from {base} is not in a form that this version knows; try --json");
-    let lines = match manager {
-        _ if json => vec![serde_json::to_string_pretty(&response)?],
-        Some(_) => of_cluster(&serde_json::from_value(response).with_context(unknown)?),
-        None => of_node(&serde_json::from_value(response).with_context(unknown)?),
+    let lines = if arguments.json {
+        vec![serde_json::to_string_pretty(&response)?]
+    } else if manager.is_some() {
+        describe_cluster(&serde_json::from_value(response).with_context(unknown)?)
+    } else {
+        describe_node(&serde_json::from_value(response).with_context(unknown)?)
     };
-    Ok(lines
-        .iter()
-        .try_for_each(|line| writeln!(io::stdout(), "{}", line.trim_end()))?)
+    for line in lines {
+        writeln!(io::stdout(), "{}", line.trim_end())?;
+    }
+    Ok(())
 }
 
 fn percent(part: u64, whole: u64) -> String {
@@ -114,7 +121,7 @@ fn percent(part: u64, whole: u64) -> String {
     }
 }
 
-/// Of the requests that the cache could have answered.
+/// The share of hits among the requests that were looked up in the cache.
 fn hit_ratio(stats: &NodeStats) -> String {
     let sum = |outcomes: &[&str]| {
         outcomes
@@ -138,198 +145,162 @@ fn memory(stats: &NodeStats) -> String {
     )
 }
 
-fn of_node(node: &Node) -> Vec<String> {
-    let stats = &node.stats;
-    let uptime = humantime::format_duration(Duration::from_secs(stats.uptime_seconds as u64));
-    let outcomes = stats
-        .requests
-        .iter()
-        .filter(|(_, count)| **count > 0)
-        .map(|(outcome, count)| format!(", {count} {outcome}"));
-    let share = |source: &str| {
-        format!(
-            ", {} {source}",
-            percent(
-                stats.served_bytes.get(source).copied().unwrap_or(0),
-                served(stats)
-            )
-        )
-    };
-    let sources = if served(stats) > 0 {
-        ["memory", "disk", "peer", "origin"].map(share).concat()
-    } else {
-        String::new()
-    };
-    let list = |names: &[String]| {
-        if names.is_empty() {
-            "none".to_owned()
-        } else {
-            names.join(", ")
+/// The number of requests, in total and by cache status.
+fn requests_by_outcome(stats: &NodeStats) -> String {
+    let mut text = format!("{} in all", stats.requests.values().sum::<u64>());
+    for (outcome, &count) in &stats.requests {
+        if count > 0 {
+            text += &format!(", {count} {outcome}");
         }
-    };
-    let mut rows = vec![
-        (
-            "node",
-            format!(
-                "{}, {}, version {}, up {uptime}",
-                node.name,
-                if node.draining { "draining" } else { "ready" },
-                stats.version
-            ),
-        ),
-        ("connections", node.connections.to_string()),
-        (
-            "requests",
-            format!(
-                "{} in all{}",
-                stats.requests.values().sum::<u64>(),
-                outcomes.collect::<String>()
-            ),
-        ),
-        ("hit ratio", hit_ratio(stats)),
-        ("served", format!("{}{sources}", ByteSize(served(stats)))),
-        (
-            "from origins",
-            ByteSize(stats.origin_received_bytes).to_string(),
-        ),
-        (
-            "memory",
-            format!("{}, under {}", memory(stats), node.policy),
-        ),
-        (
-            "disk",
-            node.disk
-                .as_ref()
-                .map_or("none", |disk| {
-                    if disk["healthy"] == true {
-                        "healthy"
-                    } else {
-                        "failing"
-                    }
-                })
-                .to_owned(),
-        ),
-    ];
-    let kept = format!("{}, keeping {}", node.placement, ByteSize(stats.kept_bytes));
-    rows.extend((node.placement != "edge").then_some(("placement", kept)));
-    rows.extend(node.routes.iter().map(|route| ("route", route.clone())));
-    let cluster = format!(
-        "epoch {}; neighbours: {}; avoided: {}",
-        node.epoch,
-        list(&node.neighbours),
-        list(&node.avoided)
-    );
-    rows.extend((node.epoch > 0).then_some(("cluster", cluster)));
-    rows.extend(
-        stats
-            .warnings
-            .iter()
-            .map(|trouble| ("TROUBLE", trouble.clone())),
-    );
-    columns(
-        rows.into_iter()
-            .map(|(label, text)| [label.to_owned(), text])
-            .collect(),
-    )
+    }
+    text
 }
 
-fn of_cluster(cluster: &Cluster) -> Vec<String> {
-    let mut rows = vec![
-        [
-            "NODE",
-            "STATE",
-            "CONNECTIONS",
-            "HIT RATIO",
-            "SERVED",
-            "FROM ORIGINS",
-            "MEMORY",
-            "URL",
-        ]
-        .map(String::from),
+/// The bytes served, and the share of each source.
+fn served_by_source(stats: &NodeStats) -> String {
+    let total = served(stats);
+    let mut text = ByteSize(total).to_string();
+    if total > 0 {
+        for source in ["memory", "disk", "peer", "origin"] {
+            let bytes = stats.served_bytes.get(source).copied().unwrap_or(0);
+            text += &format!(", {} {source}", percent(bytes, total));
+        }
+    }
+    text
+}
+
+fn list(names: &[String]) -> String {
+    if names.is_empty() {
+        "none".to_owned()
+    } else {
+        names.join(", ")
+    }
+}
+
+fn describe_node(node: &Node) -> Vec<String> {
+    let stats = &node.stats;
+    let state = if node.draining { "draining" } else { "ready" };
+    let uptime = humantime::format_duration(Duration::from_secs(stats.uptime_seconds as u64));
+    let summary = format!(
+        "{}, {state}, version {}, up {uptime}",
+        node.name, stats.version
+    );
+    let disk = match &node.disk {
+        None => "none",
+        Some(disk) if disk["healthy"] == true => "healthy",
+        Some(_) => "failing",
+    };
+    let fetched = ByteSize(stats.origin_received_bytes);
+
+    let mut rows = Vec::new();
+    let mut add = |label: &str, text: String| rows.push([label.to_owned(), text]);
+    add("node", summary);
+    add("connections", node.connections.to_string());
+    add("requests", requests_by_outcome(stats));
+    add("hit ratio", hit_ratio(stats));
+    add("served", served_by_source(stats));
+    add("from origins", fetched.to_string());
+    add(
+        "memory",
+        format!("{}, under {}", memory(stats), node.policy),
+    );
+    add("disk", disk.to_owned());
+    if node.placement != "edge" {
+        let kept = ByteSize(stats.kept_bytes);
+        add("placement", format!("{}, keeping {kept}", node.placement));
+    }
+    for route in &node.routes {
+        add("route", route.clone());
+    }
+    if node.epoch > 0 {
+        let cluster = format!(
+            "epoch {}; neighbours: {}; avoided: {}",
+            node.epoch,
+            list(&node.neighbours),
+            list(&node.ejected)
+        );
+        add("cluster", cluster);
+    }
+    for warning in &stats.warnings {
+        add("TROUBLE", warning.clone());
+    }
+    columns(rows)
+}
+
+fn describe_cluster(cluster: &Cluster) -> Vec<String> {
+    let headings = [
+        "NODE",
+        "STATE",
+        "CONNECTIONS",
+        "HIT RATIO",
+        "SERVED",
+        "FROM ORIGINS",
+        "MEMORY",
+        "URL",
     ];
+    let mut rows = vec![headings.map(String::from)];
     let mut warnings = Vec::new();
-    for Member {
-        name,
-        url,
-        phase,
-        connections,
-        stats,
-    } in &cluster.nodes
-    {
-        let stats = stats.clone().unwrap_or_default();
-        let state = match phase {
+    for member in &cluster.nodes {
+        let stats = member.stats.clone().unwrap_or_default();
+        let state = match member.phase {
             Some(Phase::Ready) if stats.warnings.is_empty() => "ready",
             Some(Phase::Ready) => "troubled",
             Some(Phase::Draining) => "draining",
             Some(Phase::Gone) | None => "gone",
         };
-        let [served, fetched] =
-            [served(&stats), stats.origin_received_bytes].map(|bytes| ByteSize(bytes).to_string());
-        let connections = connections.unwrap_or(0).to_string();
         rows.push([
-            name.clone(),
+            member.name.clone(),
             state.to_owned(),
-            connections,
+            member.connections.unwrap_or(0).to_string(),
             hit_ratio(&stats),
-            served,
-            fetched,
+            ByteSize(served(&stats)).to_string(),
+            ByteSize(stats.origin_received_bytes).to_string(),
             memory(&stats),
-            url.clone(),
+            member.url.clone(),
         ]);
-        warnings.extend(
-            stats
-                .warnings
-                .iter()
-                .map(|trouble| format!("TROUBLE on {name}: {trouble}")),
-        );
+        for warning in &stats.warnings {
+            warnings.push(format!("TROUBLE on {}: {warning}", member.name));
+        }
     }
+    let mut lines = columns(rows);
+
+    lines.push(format!(
+        "\nTree of epoch {}, with {} links",
+        cluster.epoch,
+        cluster.tree.len()
+    ));
     let links = cluster.tree.iter().map(|link| {
         [
             format!("  {} - {}", link.a, link.b),
             format!("{:.1} ms", link.rtt_ms),
         ]
     });
-    let heading = format!(
-        "\nTree of epoch {}, with {} links",
-        cluster.epoch,
-        cluster.tree.len()
-    );
-    let groups = cluster.groups.iter().map(
-        |Group {
-             route,
-             head,
-             members,
-         }| {
-            [
-                format!("Group for {route}"),
-                format!("headed by {head}"),
-                members.join(", "),
-            ]
-        },
-    );
-    let budget = cluster.budget.iter().map(
-        |Budget {
-             limit,
-             spend,
-             mean_spend,
-         }| {
-            let limit = limit.map_or("no limit".to_owned(), |limit| {
-                format!("a budget of {limit}")
-            });
-            format!("Spend an hour: {spend:.4} now and {mean_spend:.4} on average, under {limit}")
-        },
-    );
-    [
-        columns(rows),
-        vec![heading],
-        columns(links.collect()),
-        columns(groups.collect()),
-        budget.collect(),
-        warnings,
-    ]
-    .concat()
+    lines.extend(columns(links.collect()));
+
+    let groups = cluster.groups.iter().map(|group| {
+        [
+            format!("Group for {}", group.route),
+            format!("headed by {}", group.head),
+            group.members.join(", "),
+        ]
+    });
+    lines.extend(columns(groups.collect()));
+
+    if let Some(budget) = &cluster.budget {
+        let limit = match budget.limit {
+            Some(limit) => format!("a budget of {limit}"),
+            None => "no limit".to_owned(),
+        };
+        lines.push(format!(
+            "Spend an hour: {:.4} now and {:.4} on average, under {limit}",
+            budget.spend, budget.mean_spend
+        ));
+    }
+    lines.extend(warnings);
+    lines
 }
 
+/// Formats rows as aligned columns. Control characters are replaced by spaces.
 fn columns<const N: usize>(rows: Vec<[String; N]>) -> Vec<String> {
     let widths: [_; N] = std::array::from_fn(|column| {
         rows.iter()

@@ -1,5 +1,5 @@
-//! Downloads from one node after another until the bytes are all there. A download is resumed only
-//! under a strong validator, so that two versions are never joined.
+//! Downloads a file, and fails over to the next node until it is complete. A download is resumed
+//! only with a strong validator, so that two versions are never joined.
 
 use std::fs::{self, File};
 use std::io::{self, Seek, Write};
@@ -17,18 +17,19 @@ use crate::config::Validation;
 use crate::http_cache::{Coverage, Head, RangeSpec, Span, Timing, Version, parse_content_range};
 use crate::wire::ListedNode;
 
-/// Longer than a node waits for its origin.
-const HEAD_TIMEOUT: Duration = Duration::from_secs(35);
+/// The timeout for response headers. It is longer than a node's default timeout for its origin.
+const HEADER_TIMEOUT: Duration = Duration::from_secs(35);
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
-/// How often each node is tried without progress.
+/// How many times each node is tried without progress before the download fails.
 const ROUNDS: usize = 2;
 
-/// Where the bytes go. A file gets its name only when it is whole.
+/// The destination of a download. A file is written under a temporary name, and renamed when it is
+/// complete.
 pub enum Output {
     Stream(Box<dyn Write>),
     File {
         file: File,
-        draft: PathBuf,
+        temporary: PathBuf,
         path: PathBuf,
     },
 }
@@ -49,10 +50,11 @@ impl Output {
             )));
         }
         let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
-        let draft = path.with_file_name(format!(".spancast-{:08x}.part", rand::random::<u32>()));
+        let temporary =
+            path.with_file_name(format!(".spancast-{:08x}.part", rand::random::<u32>()));
         Ok(Self::File {
-            file: File::create_new(&draft).with_context(context)?,
-            draft,
+            file: File::create_new(&temporary).with_context(context)?,
+            temporary,
             path,
         })
     }
@@ -76,19 +78,22 @@ impl Output {
     fn finish(mut self) -> io::Result<()> {
         match &mut self {
             Self::Stream(stream) => stream.flush(),
-            Self::File { draft, path, .. } => fs::rename(draft, path),
+            Self::File {
+                temporary, path, ..
+            } => fs::rename(temporary, path),
         }
     }
 }
 
 impl Drop for Output {
     fn drop(&mut self) {
-        if let Self::File { draft, .. } = self {
-            let _ = fs::remove_file(draft);
+        if let Self::File { temporary, .. } = self {
+            let _ = fs::remove_file(temporary);
         }
     }
 }
 
+/// A download in progress.
 pub struct Download {
     client: Client,
     target: String,
@@ -96,13 +101,16 @@ pub struct Download {
     output: Output,
     bar: ProgressBar,
     written: u64,
-    /// What is left of the object's bytes, and the validator that they are asked for under.
-    rest: Option<(Span, HeaderValue)>,
+    /// The range that is still missing, and the validator to send in `If-Range`. `None` if the
+    /// download cannot be resumed.
+    remaining: Option<(Span, HeaderValue)>,
 }
 
-/// Whether another node may do better.
+/// The reason why an attempt failed.
 enum Failure {
+    /// The node failed; another may succeed.
     Node(anyhow::Error),
+    /// No other node would do better.
     Final(anyhow::Error),
 }
 
@@ -123,13 +131,15 @@ impl Download {
             output,
             bar: ProgressBar::no_length().with_style(style),
             written: 0,
-            rest: None,
+            remaining: None,
         })
     }
 
-    /// Returns the number of bytes, and the node that gave the last of them.
+    /// Returns the number of bytes written, and the node that sent the last of them.
     pub async fn run(mut self, nodes: &[ListedNode]) -> Result<(u64, &ListedNode)> {
-        let (mut failure, mut fruitless, mut most) = (anyhow!("no node is ready"), 0, 0);
+        let mut failure = anyhow!("no node is ready");
+        let mut attempts_without_progress = 0;
+        let mut furthest = 0;
         for node in nodes.iter().cycle() {
             self.bar.set_message(node.name.to_string());
             match self.fetch_from(node).await {
@@ -143,13 +153,13 @@ impl Download {
                     failure = cause.context(format!("node {} failed", node.name))
                 }
             }
-            fruitless = if self.rest.is_some() && self.written > most {
-                0
+            if self.remaining.is_some() && self.written > furthest {
+                attempts_without_progress = 0;
             } else {
-                fruitless + 1
-            };
-            most = most.max(self.written);
-            if fruitless >= ROUNDS * nodes.len() {
+                attempts_without_progress += 1;
+            }
+            furthest = furthest.max(self.written);
+            if attempts_without_progress >= ROUNDS * nodes.len() {
                 break;
             }
             self.bar.suspend(|| eprintln!("{failure:#}"));
@@ -159,20 +169,20 @@ impl Download {
 
     async fn fetch_from(&mut self, node: &ListedNode) -> Result<(), Failure> {
         let failed = |cause: reqwest::Error| Failure::Node(cause.without_url().into());
-        let silent = |_| Failure::Node(anyhow!("it fell silent"));
+        let timed_out = |_| Failure::Node(anyhow!("it timed out"));
         let request = self
             .client
             .get(format!("{}{}", node.url, self.target))
             .headers(self.request_headers());
-        let mut response = timeout(HEAD_TIMEOUT, request.send())
+        let mut response = timeout(HEADER_TIMEOUT, request.send())
             .await
-            .map_err(silent)?
+            .map_err(timed_out)?
             .map_err(failed)?;
-        let (mut position, wanted) = self.place(&response)?;
+        let (mut position, wanted) = self.accept_response(&response)?;
         while position < wanted.end {
             let Some(bytes) = timeout(BODY_TIMEOUT, response.chunk())
                 .await
-                .map_err(silent)?
+                .map_err(timed_out)?
                 .map_err(failed)?
             else {
                 break;
@@ -187,49 +197,49 @@ impl Download {
                 .map_err(Failure::Final)?;
             position += bytes.len() as u64;
             self.written += kept.len() as u64;
-            self.rest
-                .iter_mut()
-                .for_each(|(rest, _)| rest.start += kept.len() as u64);
+            if let Some((remaining, _)) = &mut self.remaining {
+                remaining.start += kept.len() as u64;
+            }
             self.bar.set_position(self.written);
         }
         Ok(())
     }
 
     fn request_headers(&self) -> HeaderMap {
-        let range = self
-            .rest
-            .as_ref()
-            .map(|(rest, _)| RangeSpec::From {
-                start: rest.start,
-                end: rest.end,
-            })
-            .or(self.range);
-        let range = range.and_then(|range| HeaderValue::try_from(format!("bytes={range}")).ok());
-        let condition = self
-            .rest
-            .as_ref()
-            .map(|(_, validator)| (IF_RANGE, validator.clone()));
-        range
-            .map(|range| (RANGE, range))
-            .into_iter()
-            .chain(condition)
-            .collect()
+        let range = match &self.remaining {
+            Some((remaining, _)) => Some(RangeSpec::From {
+                start: remaining.start,
+                end: remaining.end,
+            }),
+            None => self.range,
+        };
+        let mut headers = HeaderMap::new();
+        if let Some(range) = range
+            && let Ok(value) = HeaderValue::try_from(format!("bytes={range}"))
+        {
+            headers.insert(RANGE, value);
+        }
+        if let Some((_, validator)) = &self.remaining {
+            headers.insert(IF_RANGE, validator.clone());
+        }
+        headers
     }
 
-    /// Where a response's body begins in the object, and which of its bytes are wanted.
-    fn place(&mut self, response: &Response) -> Result<(u64, Span), Failure> {
+    /// Checks a response, and restarts the output unless the response continues what was written.
+    /// Returns the offset of the body in the file, and the range of the file that is wanted.
+    fn accept_response(&mut self, response: &Response) -> Result<(u64, Span), Failure> {
         let status = response.status();
-        let stated = response
+        if status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS {
+            return Err(Failure::Node(anyhow!("it responded with {status}")));
+        }
+        if !status.is_success() {
+            return Err(Failure::Final(anyhow!("the response is {status}")));
+        }
+        let content_range = response
             .headers()
             .get(CONTENT_RANGE)
             .and_then(|value| parse_content_range(value.as_bytes()));
-        let (start, wanted) = match (stated, self.range, response.content_length()) {
-            _ if status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS => {
-                return Err(Failure::Node(anyhow!("it answered {status}")));
-            }
-            _ if !status.is_success() => {
-                return Err(Failure::Final(anyhow!("the answer is {status}")));
-            }
+        let (start, wanted) = match (content_range, self.range, response.content_length()) {
             (Some((span, _)), ..) if status == StatusCode::PARTIAL_CONTENT => (span.start, span),
             (_, None, length) => (0, 0..length.unwrap_or(u64::MAX)),
             (_, Some(RangeSpec::Suffix(_)), None) => {
@@ -243,22 +253,21 @@ impl Download {
             }
         };
         let validator = strong_validator(response.headers());
-        let continues = |(rest, known): &(Span, HeaderValue)| {
-            rest.start == wanted.start && Some(known) == validator.as_ref()
+        let continues = |(remaining, known): &(Span, HeaderValue)| {
+            remaining.start == wanted.start && Some(known) == validator.as_ref()
         };
-        if !self.rest.as_ref().is_some_and(continues) {
-            if self.rest.take().is_some() && status == StatusCode::PARTIAL_CONTENT {
+        if !self.remaining.as_ref().is_some_and(continues) {
+            if self.remaining.take().is_some() && status == StatusCode::PARTIAL_CONTENT {
                 return Err(Failure::Node(anyhow!("it sent a part of another version")));
             }
             if std::mem::take(&mut self.written) > 0 {
                 self.output.restart().map_err(Failure::Final)?;
             }
-            response
-                .content_length()
-                .into_iter()
-                .for_each(|_| self.bar.set_length(wanted.end - wanted.start));
+            if response.content_length().is_some() {
+                self.bar.set_length(wanted.end - wanted.start);
+            }
         }
-        self.rest = validator.map(|validator| (wanted.clone(), validator));
+        self.remaining = validator.map(|validator| (wanted.clone(), validator));
         Ok((start, wanted))
     }
 }

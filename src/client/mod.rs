@@ -1,4 +1,5 @@
-//! The client: it gets the node list from a manager, probes the nodes, and downloads from the nearest.
+//! The client behind `spancast get`. It gets the node list from a manager, probes the nodes, and
+//! downloads from the nearest.
 
 mod download;
 mod probe;

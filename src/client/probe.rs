@@ -1,4 +1,4 @@
-//! Finds the ready nodes, and how far each is.
+//! Lists the ready nodes, and measures the round-trip time to each.
 
 use std::time::{Duration, Instant};
 
@@ -15,10 +15,12 @@ use crate::wire::{ClientReport, ListedNode, NodeList, Problem, route};
 const MANAGER_TIMEOUT: Duration = Duration::from_secs(5);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 const PARALLEL_PROBES: usize = 3;
-/// Once one node has answered, the others get this long, so that a frozen one costs little.
+/// Once one node has responded, the others get this long, so that a frozen node delays the download
+/// only a little.
 const GRACE: Duration = Duration::from_millis(200);
 
-/// Every ready node with its round trip. Those that did not answer in time come last, without one.
+/// Every ready node with its round-trip time, nearest first. Nodes that did not respond in time
+/// come last, with `None`. The times are also reported to the manager, which steers by them.
 pub async fn nearest_first(
     client: &Client,
     managers: &[BaseUrl],
@@ -32,7 +34,9 @@ pub async fn nearest_first(
         tokio::time::timeout_at(deadline.into(), probes.next()).await
     {
         round_trips[position] = measured;
-        deadline = measured.map_or(deadline, |_| deadline.min(Instant::now() + GRACE));
+        if measured.is_some() {
+            deadline = deadline.min(Instant::now() + GRACE);
+        }
     }
     drop(probes);
     let mut nodes: Vec<_> = nodes.into_iter().zip(round_trips).collect();
@@ -51,6 +55,7 @@ pub async fn nearest_first(
     Ok(nodes)
 }
 
+/// The node list from the first manager that has one.
 async fn list_nodes<'a>(
     client: &Client,
     managers: &'a [BaseUrl],
@@ -63,7 +68,8 @@ async fn list_nodes<'a>(
                 .timeout(MANAGER_TIMEOUT)
                 .send()
                 .await?;
-            let (status, body) = (response.status(), response.bytes().await?);
+            let status = response.status();
+            let body = response.bytes().await?;
             let list: NodeList = serde_json::from_slice(&body)
                 .map_err(|_| anyhow!("{}", Problem::read(status, &body)))?;
             ensure!(!list.nodes.is_empty(), "no node is ready");
@@ -80,17 +86,18 @@ async fn list_nodes<'a>(
     Err(failure)
 }
 
-/// The least of several probes. Each is sent twice, since the first also pays for the connection.
+/// The shortest round-trip time of several probes. Each probe sends two requests, because the first
+/// also pays for connecting.
 async fn round_trip(client: &Client, node: &ListedNode) -> Option<Duration> {
     let ping = async || {
-        let began = Instant::now();
+        let started = Instant::now();
         let response = client
             .get(format!("{}{}", node.url, route::PROBE))
             .timeout(PROBE_TIMEOUT)
             .send()
             .await
             .ok()?;
-        (response.status() == StatusCode::NO_CONTENT).then(|| began.elapsed())
+        (response.status() == StatusCode::NO_CONTENT).then(|| started.elapsed())
     };
     let probe = async |_| Some(ping().await?.min(ping().await?));
     join_all((0..PARALLEL_PROBES).map(probe))

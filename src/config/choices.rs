@@ -1,18 +1,19 @@
-//! The values of settings that name a behaviour of the layers above, and the defaults that the
-//! server and the simulator share.
+//! Enums for the settings that select a behaviour in higher layers, and the defaults that the
+//! server and the simulator share. The doc comment of each variant is its help text.
 
 use std::fmt;
 
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
-/// The share of delay, against hop count, in a link's weight. The paper found this value best.
+/// The weight of delay, against hop count, in a link's cost. The paper found this value best.
 pub const DEFAULT_ALPHA: f64 = 0.8;
-/// The bounds of a query's deadline, as settings.
+/// The default lower and upper bounds of a query's deadline.
 pub const DEFAULT_DEADLINES: [&str; 2] = ["25ms", "250ms"];
 /// The paper's base lifetime for `rp-crp`.
 pub const DEFAULT_LIFETIME: &str = "2s";
 
+/// An eviction policy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum PolicyKind {
@@ -20,11 +21,11 @@ pub enum PolicyKind {
     HcLru,
     /// HC_LRU exactly as published
     HcLruClassic,
-    /// LFU in which an entry also leaves when it has gone unused for a lifetime
+    /// LFU that also evicts entries that have gone unused for their lifetime
     RpCrp,
-    /// A small and a main queue, and a memory of what left
+    /// A small and a main FIFO queue, plus a ghost queue of recently evicted keys
     S3Fifo,
-    /// One queue, swept by a hand that spares what was used
+    /// One FIFO queue, with a clock hand that skips recently used entries
     Sieve,
     /// Least recently used
     Lru,
@@ -32,11 +33,11 @@ pub enum PolicyKind {
     Lfu,
     /// First in, first out
     Fifo,
-    /// Simulator only: rp-crp without the rank by hits
+    /// Simulator only: rp-crp without ranking by hits
     EqCrp,
     /// Simulator only: rp-crp with one fixed lifetime
     LfuTtl,
-    /// Simulator only: evicts what will be used last
+    /// Simulator only: evicts the entry whose next use is furthest away
     Belady,
 }
 
@@ -53,46 +54,48 @@ impl fmt::Display for PolicyKind {
     }
 }
 
+/// A strategy for deciding which nodes of a cluster store which content.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
 #[serde(rename_all = "snake_case")]
 pub enum PlacementMode {
-    /// Every node that is asked keeps a copy
+    /// Every node caches what its own clients request
     #[default]
     Edge,
-    /// Neighbours form groups, and each group keeps one copy
+    /// Nearby nodes form groups, and each group stores one copy
     Group,
-    /// The nodes keep the start of each title between them, and late viewers share a stream of the rest
+    /// The start of each title is spread over the nodes, and late viewers share one stream of the
+    /// rest
     Chain,
-    /// Each node pins what saves the most waiting for the money that the manager allows
+    /// Each node pins the content that saves the most delay, within the manager's budget
     Budget,
 }
 
-/// Which way data comes from the node that holds it.
+/// The path that content takes from the peer that has it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Relay {
-    /// Whichever of the other two has the shorter round trip
+    /// Whichever of tree and direct has the shorter round-trip time
     Auto,
-    /// Hop by hop along the SCRP path
+    /// Hop by hop along the tree (the SCRP path)
     Tree,
-    /// Straight from the holder
+    /// Directly from the peer that has the content
     Direct,
 }
 
-/// Which branches a query goes down.
+/// The choice of tree branches that a query is forwarded to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
 #[serde(rename_all = "snake_case")]
 pub enum QueryMode {
-    /// Those whose Bloom summaries may hold the key
+    /// Only branches whose Bloom filter summaries may contain the key
     Summaries,
-    /// All, as in the paper
+    /// All branches, as in the paper
     Flood,
 }
 
-/// Which field says that two responses are of one file.
+/// The choice of header that identifies a version of a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Validation {
     /// A strong ETag or, where there is no ETag, a strong Last-Modified
     Strict,
-    /// Last-Modified before ETag, for weak ETags or replicas that give one file different ones
+    /// Prefer Last-Modified to ETag; for weak ETags, or replicas that give one file different ETags
     LastModified,
 }

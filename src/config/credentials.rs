@@ -7,7 +7,7 @@ use aws_credential_types::Credentials;
 
 use super::text::read_text;
 
-const MAX_FILE: u64 = 1 << 20;
+const MAX_FILE_SIZE: u64 = 1 << 20;
 const KEYS: [&str; 3] = [
     "AWS_ACCESS_KEY_ID",
     "AWS_SECRET_ACCESS_KEY",
@@ -15,7 +15,9 @@ const KEYS: [&str; 3] = [
 ];
 
 pub fn s3_credentials(file: Option<&Path>, profile: &str) -> Result<Credentials> {
-    let text = file.map(|file| read_text(file, MAX_FILE)).transpose()?;
+    let text = file
+        .map(|file| read_text(file, MAX_FILE_SIZE))
+        .transpose()?;
     let [id, secret, token] = KEYS.map(|key| {
         let value = match &text {
             Some(text) => value_in(text, profile, key).map(str::to_owned),
@@ -38,15 +40,20 @@ pub fn s3_credentials(file: Option<&Path>, profile: &str) -> Result<Credentials>
     Ok(Credentials::new(id, secret, token, None, "spancast"))
 }
 
-/// Lines above the first section count as the default profile, so a file of variables works too.
+/// Looks up a key in a profile. Lines above the first section count as the default profile, so that
+/// a file of environment variables works too.
 fn value_in<'a>(text: &'a str, profile: &str, key: &str) -> Option<&'a str> {
     let mut section = "default";
-    text.lines().map(str::trim).find_map(|line| {
+    for line in text.lines().map(str::trim) {
         if let Some((heading, _)) = line.strip_prefix('[').and_then(|rest| rest.split_once(']')) {
             section = heading.trim_start_matches("profile ").trim();
         }
-        let (name, value) = line.trim_start_matches("export ").split_once('=')?;
-        (section == profile && name.trim().eq_ignore_ascii_case(key))
-            .then(|| value.trim().trim_matches(['"', '\'']))
-    })
+        if let Some((name, value)) = line.trim_start_matches("export ").split_once('=')
+            && section == profile
+            && name.trim().eq_ignore_ascii_case(key)
+        {
+            return Some(value.trim().trim_matches(['"', '\'']));
+        }
+    }
+    None
 }

@@ -1,4 +1,5 @@
-//! The TOML file. Its keys are flags' names, and its values become those flags' defaults.
+//! The TOML config file. Its keys are the names of flags, and its values become the defaults of
+//! those flags, so that the command line and the environment override them.
 
 use std::error::Error;
 use std::ffi::OsString;
@@ -11,19 +12,20 @@ use toml::de::{DeTable, DeValue};
 
 use super::text::read_text;
 
-const MAX_FILE: u64 = 1 << 20;
-/// The key of the tables that each describe a route.
+const MAX_FILE_SIZE: u64 = 1 << 20;
+/// The key of the `[[route]]` tables.
 pub(super) const ROUTE: &str = "route";
 
-pub(super) struct File {
+/// The text of a config file, with what is needed to name a line in an error.
+pub(super) struct ConfigFile {
     path: PathBuf,
     text: String,
     line_ends: Vec<usize>,
 }
 
-impl File {
+impl ConfigFile {
     pub fn read(path: &Path) -> Result<Self> {
-        let text = read_text(path, MAX_FILE)?;
+        let text = read_text(path, MAX_FILE_SIZE)?;
         Ok(Self {
             path: path.to_owned(),
             line_ends: text.match_indices('\n').map(|(at, _)| at).collect(),
@@ -31,7 +33,8 @@ impl File {
         })
     }
 
-    pub fn place(&self, offset: usize) -> String {
+    /// Names the file and the line at a byte offset, as in `node.toml, line 3`.
+    pub fn line_at(&self, offset: usize) -> String {
         format!(
             "{}, line {}",
             self.path.display(),
@@ -39,6 +42,7 @@ impl File {
         )
     }
 
+    /// Parses the file. A syntax error gives the line, the key and a likely fix.
     pub fn table(&self) -> Result<DeTable<'_>> {
         let error = match DeTable::parse(&self.text) {
             Ok(table) => return Ok(table.into_inner()),
@@ -47,45 +51,38 @@ impl File {
         let offset = self
             .text
             .floor_char_boundary(error.span().map_or(0, |span| span.start));
-        let line = self.text[self.text[..offset].rfind('\n').map_or(0, |end| end + 1)..]
-            .lines()
-            .next()
-            .unwrap_or_default();
+        let line_start = self.text[..offset].rfind('\n').map_or(0, |end| end + 1);
+        let line = self.text[line_start..].lines().next().unwrap_or_default();
         // The value is never shown, since it may be a secret in the wrong place.
-        let is_key = |key: &&str| {
-            !key.is_empty()
-                && key
-                    .chars()
-                    .all(|c| c.is_ascii_alphanumeric() || "_-".contains(c))
-        };
+        let is_key = |key: &&str| !key.is_empty() && key.chars().all(is_key_char);
         let key = line
             .split_once(['=', ':'])
             .map(|(key, _)| key.trim())
             .filter(is_key);
-        let fix = match () {
-            () if error.message().contains("duplicate") => {
-                "give a key once, with a list for several values"
-            }
-            () if line.contains(['“', '”', '‘', '’']) => "use straight quotes",
-            () if line.contains('\\') => "put a value with backslashes in single quotes",
-            () => "a line reads key = \"value\"",
+        let fix = if error.message().contains("duplicate") {
+            "give a key once, with a list for several values"
+        } else if line.contains(['“', '”', '‘', '’']) {
+            "use straight quotes"
+        } else if line.contains('\\') {
+            "put a value with backslashes in single quotes"
+        } else {
+            "a line reads key = \"value\""
         };
         let key = key.map(|key| format!(", key {key:?}")).unwrap_or_default();
         Err(anyhow!(
             "{}{key}: {}; {fix}",
-            self.place(offset),
+            self.line_at(offset),
             error.message().trim_end()
         ))
     }
 
-    /// Rewords a complaint about flags for the file, if it names one that the file sets and `is_overridden` denies.
-    pub fn locate(&self, complaint: &str, is_overridden: impl Fn(&str) -> bool) -> Option<String> {
-        let (table, is_in_a_name) = (self.table().ok()?, |c: char| {
-            c.is_ascii_alphanumeric() || "_-".contains(c)
-        });
+    /// Rewrites an error message about flags in terms of this file's keys, and adds the line.
+    /// Returns `None` unless the message names a setting that the file sets and nothing overrides.
+    pub fn locate(&self, message: &str, is_overridden: impl Fn(&str) -> bool) -> Option<String> {
+        let table = self.table().ok()?;
         let as_key = |name: &str| name.trim_start_matches('-').replace('-', "_");
-        let names = complaint
-            .split(|c| !is_in_a_name(c))
+        let names = message
+            .split(|c| !is_key_char(c))
             .filter(|word| word.starts_with("--") || word.contains('_'));
         let mut keys = names.map(as_key).filter(|name| !is_overridden(name));
         let key = keys.find_map(|name| table.keys().find(|key| as_key(key.get_ref()) == name))?;
@@ -96,52 +93,58 @@ impl File {
                 word.to_owned()
             }
         };
-        let complaint: String = complaint
-            .split_inclusive(|c| !is_in_a_name(c))
+        let message: String = message
+            .split_inclusive(|c| !is_key_char(c))
             .map(reword)
             .collect();
         Some(format!(
-            "{}, key {:?}: {complaint}",
-            self.place(key.span().start),
+            "{}, key {:?}: {message}",
+            self.line_at(key.span().start),
             key.get_ref()
         ))
     }
 
-    /// Gives a command's flags the values in a table. `above` has the keys that belong at the top level.
+    /// Makes the values in `table` the defaults of the command's flags. For a route's table,
+    /// `top_level` is the command whose keys belong at the top of the file.
     pub fn apply(
         &self,
         table: &DeTable,
-        command: Command,
-        above: Option<&Command>,
+        mut command: Command,
+        top_level: Option<&Command>,
     ) -> Result<Command> {
         let mut entries: Vec<_> = table.iter().collect();
         entries.sort_by_key(|(key, _)| key.span().start);
         let mut seen = Vec::new();
-        entries
-            .into_iter()
-            .try_fold(command, |command, (key, value)| {
-                let context =
-                    || format!("{}, key {:?}", self.place(key.span().start), key.get_ref());
-                let flag = flag_for(&command, key.get_ref(), above).with_context(context)?;
-                let values = self
-                    .values_for(flag, value.get_ref())
-                    .with_context(context)?;
-                let id = flag.get_id().clone();
-                if seen.contains(&id) {
-                    bail!("{}: it is given twice, with - and with _", context());
-                }
-                seen.push(id.clone());
-                Ok(command.mut_arg(id, |flag| flag.default_values(values)))
-            })
+        for (key, value) in entries {
+            let context = || {
+                format!(
+                    "{}, key {:?}",
+                    self.line_at(key.span().start),
+                    key.get_ref()
+                )
+            };
+            let flag = flag_for(&command, key.get_ref(), top_level).with_context(context)?;
+            let values = self
+                .values_for(flag, value.get_ref())
+                .with_context(context)?;
+            let id = flag.get_id().clone();
+            if seen.contains(&id) {
+                bail!("{}: it is given twice, with - and with _", context());
+            }
+            seen.push(id.clone());
+            command = command.mut_arg(id, |flag| flag.default_values(values));
+        }
+        Ok(command)
     }
 
-    /// A key's values as the flag's text, checked here so that an error can name the line.
+    /// Converts a key's value to flag values. They are checked here so that an error can name the
+    /// line.
     fn values_for(&self, flag: &Arg, value: &DeValue) -> Result<Vec<OsString>> {
         let is_list = matches!(flag.get_action(), ArgAction::Append);
         let values: Vec<_> = match value {
             DeValue::Array(items) if is_list => items.iter().map(|item| item.get_ref()).collect(),
             DeValue::Array(_) => bail!("expected one value, found a list"),
-            // As with a variable, nothing means unset.
+            // As with a variable, an empty string means unset.
             DeValue::String(text) if text.is_empty() && flag.get_default_values().is_empty() => {
                 Vec::new()
             }
@@ -149,28 +152,30 @@ impl File {
         };
         values
             .into_iter()
-            .map(|value| self.checked(flag, value))
+            .map(|value| self.checked_value(flag, value))
             .collect()
     }
 
-    fn checked(&self, flag: &Arg, value: &DeValue) -> Result<OsString> {
+    /// Runs one value through the flag's parser. A relative path is resolved against the config
+    /// file's directory.
+    fn checked_value(&self, flag: &Arg, value: &DeValue) -> Result<OsString> {
         let text = match value {
             DeValue::String(text) => text.to_string(),
             DeValue::Integer(number) => number.to_string(),
             DeValue::Float(number) => number.to_string(),
-            DeValue::Boolean(truth) => truth.to_string(),
+            DeValue::Boolean(boolean) => boolean.to_string(),
             other => bail!(
                 "expected a string, a number, true or false, found {}",
                 other.type_str()
             ),
         };
-        let alone = Arg::new("value")
+        let lone_flag = Arg::new("value")
             .long("value")
             .value_parser(flag.get_value_parser().clone())
+            .value_delimiter(flag.get_value_delimiter())
             .ignore_case(true);
-        let alone = alone.value_delimiter(flag.get_value_delimiter());
         if let Err(error) = Command::new("file")
-            .arg(alone)
+            .arg(lone_flag)
             .try_get_matches_from(["file", &format!("--value={text}")])
         {
             match (error.source(), error.get(ContextKind::ValidValue)) {
@@ -190,6 +195,11 @@ impl File {
     }
 }
 
+fn is_key_char(c: char) -> bool {
+    c.is_ascii_alphanumeric() || c == '_' || c == '-'
+}
+
+/// The flags that can be set in a config file, with their long names.
 fn keyed_flags(command: &Command) -> impl Iterator<Item = (&str, &Arg)> {
     command
         .get_arguments()
@@ -203,29 +213,33 @@ pub(super) fn flag_named<'a>(command: &'a Command, key: &str) -> Option<&'a Arg>
         .map(|(_, flag)| flag)
 }
 
-fn flag_for<'a>(command: &'a Command, key: &str, above: Option<&Command>) -> Result<&'a Arg> {
+/// Finds the flag for a key, or fails with a suggestion.
+fn flag_for<'a>(command: &'a Command, key: &str, top_level: Option<&Command>) -> Result<&'a Arg> {
     if let Some(flag) = flag_named(command, key) {
         return Ok(flag);
     }
-    if above.is_some_and(|above| flag_named(above, key).is_some()) {
+    if top_level.is_some_and(|top_level| flag_named(top_level, key).is_some()) {
         bail!("it is a setting of the whole node; move it above the first [[{ROUTE}]]");
     }
     let name = key.replace('_', "-").to_lowercase();
-    let tables = (above.is_none() && flag_named(command, "origin").is_some()).then_some(ROUTE);
-    if tables.is_some() && ["host", "prefix", "strip-prefix"].contains(&&*name) {
+    let allows_routes = top_level.is_none() && flag_named(command, "origin").is_some();
+    if allows_routes && ["host", "prefix", "strip-prefix"].contains(&&*name) {
         bail!("it is a setting of a route; put it under a line that reads [[{ROUTE}]]");
     }
-    let scored = keyed_flags(command)
-        .map(|(long, _)| long)
-        .chain(tables)
-        .map(|it| (strsim::jaro_winkler(it, &name), it));
+    let mut known: Vec<_> = keyed_flags(command).map(|(long, _)| long).collect();
+    if allows_routes {
+        known.push(ROUTE);
+    }
+    let scored = known
+        .into_iter()
+        .map(|long| (strsim::jaro_winkler(long, &name), long));
     match scored.max_by(|a, b| a.0.total_cmp(&b.0)) {
-        Some((likeness, long)) if likeness > 0.8 => {
+        Some((similarity, long)) if similarity > 0.8 => {
             bail!("unknown key; did you mean \"{}\"?", long.replace('-', "_"))
         }
         _ => bail!(
             "unknown key; `spancast {} --help` lists them",
-            above.unwrap_or(command).get_name()
+            top_level.unwrap_or(command).get_name()
         ),
     }
 }

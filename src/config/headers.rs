@@ -1,11 +1,11 @@
-//! Header headers, hosts and web origins as people type them.
+//! Parsers for settings that are HTTP headers, host names or CORS origins.
 
 use http::uri::Authority;
 use http::{HeaderName, HeaderValue};
 
 use super::values::BaseUrl;
 
-/// Headers that say where a message ends, or which bytes it holds.
+/// Headers that frame a message or say which bytes it holds. Settings cannot change them.
 const RESERVED: [&str; 8] = [
     "connection",
     "content-encoding",
@@ -17,32 +17,34 @@ const RESERVED: [&str; 8] = [
     "upgrade",
 ];
 
+/// Parses the name of a header that settings may add or remove.
 pub fn editable_header(text: &str) -> Result<HeaderName, String> {
     match text.trim().parse::<HeaderName>() {
         Ok(name) if name == "host" => Err("Host is set by origin_host or forward_host".to_owned()),
-        Ok(name) if RESERVED.contains(&name.as_str()) => {
-            Err(format!("{name} is the node's own, and cannot be changed"))
-        }
+        Ok(name) if RESERVED.contains(&name.as_str()) => Err(format!(
+            "{name} is managed by the node, and cannot be changed"
+        )),
         Ok(name) => Ok(name),
-        Err(_) => Err("expected a field's name, such as X-Served-By".to_owned()),
+        Err(_) => Err("expected a header name, such as X-Served-By".to_owned()),
     }
 }
 
+/// Parses `Name: value`, and expands each `${VARIABLE}` in the value.
 pub fn added_header(text: &str) -> Result<(HeaderName, HeaderValue), String> {
     let (name, value) = text
         .split_once(':')
-        .ok_or("expected a field such as \"X-Served-By: edge\"")?;
+        .ok_or("expected a header such as \"X-Served-By: edge\"")?;
     let mut parts = value.split("${");
     let mut expanded = parts.next().unwrap_or_default().to_owned();
     for part in parts {
-        let (variable, rest) = part.split_once('}').ok_or("a ${ lacks its }")?;
+        let (variable, rest) = part.split_once('}').ok_or("a ${ has no closing }")?;
         expanded += std::env::var(variable)
             .map_err(|_| format!("the variable {variable} is not set"))?
             .trim();
         expanded += rest;
     }
     let value = HeaderValue::from_bytes(expanded.trim().as_bytes())
-        .map_err(|_| "the value holds a control character")?;
+        .map_err(|_| "the value contains a control character")?;
     Ok((editable_header(name)?, value))
 }
 
@@ -54,10 +56,12 @@ pub fn host(text: &str) -> Result<HeaderValue, String> {
         .filter(|authority| !authority.as_str().contains(['@', '$']));
     let value = authority.and_then(|authority| authority.as_str().parse().ok());
     value.ok_or_else(|| {
-        "expected a host such as media.example; for the viewer's own, use forward_host".to_owned()
+        "expected a host such as media.example; to pass on the client's Host, use forward_host"
+            .to_owned()
     })
 }
 
+/// Parses a host name, which may begin with the wildcard `*.`.
 pub fn host_pattern(text: &str) -> Result<String, String> {
     let text = text.trim().trim_end_matches('.').to_ascii_lowercase();
     let name = text.strip_prefix("*.").unwrap_or(&text);
@@ -69,6 +73,7 @@ pub fn host_pattern(text: &str) -> Result<String, String> {
     }
 }
 
+/// Parses a CORS origin, and spells it as a browser does in the `Origin` header.
 pub fn web_origin(text: &str) -> Result<HeaderValue, String> {
     if text.trim() == "*" {
         return Ok(HeaderValue::from_static("*"));

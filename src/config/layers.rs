@@ -1,5 +1,5 @@
-//! Makes settings of a command line, the environment and a file. Flag beats variable beats file, and
-//! a route's table beats all three.
+//! Builds settings from the command line, the environment and the config file. A flag overrides a
+//! variable, which overrides the file. A route's own table overrides all three.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -9,33 +9,37 @@ use anyhow::{Context, Error, Result, bail, ensure};
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches};
 use toml::de::{DeTable, DeValue};
 
-use super::file::{File, ROUTE, flag_named};
+use super::file::{ConfigFile, ROUTE, flag_named};
 use super::route::{ORIGIN_HEADING, RouteSettings, RouteTable};
 use super::{ManagerSettings, NodeSettings};
 
 const MAX_ROUTES: usize = 1000;
-/// What a reload changes, beside the routes.
+/// The settings that a reload applies, besides those of routes.
 const RELOADED: [&str; 3] = ["tls_cert", "tls_key", "trusted_proxy"];
 
-/// The arguments after a command's name. They can be read again, with the file as it is by then.
+/// The sources of a server's settings. It holds the arguments after the subcommand's name, and
+/// reads the environment and the config file anew on each use, which is how a reload works.
 #[derive(Clone)]
 pub struct Layers(pub Vec<OsString>);
 
+/// The clap command that parses the settings `T`.
 pub fn command<T: Args>(name: &'static str) -> Command {
-    // The derive would take the text of the last struct that it flattens.
-    let command = T::augment_args(Command::new(name))
-        .about("Every flag is also a variable, and a key in the --config file");
+    // Without this, clap would describe the command by the doc comment of a settings struct.
+    let command = T::augment_args(Command::new(name)).about(
+        "Every flag can also be set by an environment variable, or by a key in the --config file",
+    );
     command
         .long_about(None)
         .bin_name(format!("spancast {name}"))
         .no_binary_name(true)
 }
 
-/// `name` is a flag's or a key's.
+/// The environment variable for a flag or a config key.
 fn variable_of(name: &str) -> String {
     format!("SPANCAST_{}", name.replace('-', "_").to_uppercase())
 }
 
+/// Tells whether a reload applies a change to `flag`.
 pub fn is_reloaded(flag: &Arg, route: &Command) -> bool {
     RELOADED.contains(&flag.get_id().as_str())
         || route
@@ -43,32 +47,29 @@ pub fn is_reloaded(flag: &Arg, route: &Command) -> bool {
             .any(|other| other.get_id() == flag.get_id())
 }
 
+/// Lets each flag be set by its environment variable.
 fn with_variables(command: Command) -> Command {
     command.mut_args(|flag| {
         let variable = variable_of(flag.get_long().unwrap_or_default());
-        // Compose files and templates set variables to nothing when they mean them unset.
+        // Compose files and templates use an empty variable to mean an unset one.
         let is_empty = std::env::var_os(&variable).is_some_and(|value| value.is_empty());
+        let flag = flag.ignore_case(true);
         if is_empty {
-            flag
-        } else {
-            flag.env(variable).hide_env_values(true)
+            return flag;
         }
-        .ignore_case(true)
+        flag.env(variable).hide_env_values(true)
     })
 }
 
-fn raw(matches: &ArgMatches, flag: &Arg) -> Vec<OsString> {
-    matches
-        .try_get_raw(flag.get_id().as_str())
-        .ok()
-        .flatten()
-        .into_iter()
-        .flatten()
-        .map(Into::into)
-        .collect()
+fn raw_values(matches: &ArgMatches, flag: &Arg) -> Vec<OsString> {
+    match matches.try_get_raw(flag.get_id().as_str()) {
+        Ok(Some(values)) => values.map(Into::into).collect(),
+        _ => Vec::new(),
+    }
 }
 
 impl Layers {
+    /// The path of the config file, which is needed before the other flags can be parsed.
     pub fn file(&self) -> Option<PathBuf> {
         let named = |(position, argument): (usize, &OsString)| match argument.to_str()? {
             "--config" => self.0.get(position + 1).cloned(),
@@ -83,9 +84,9 @@ impl Layers {
         path.filter(|path| !path.is_empty()).map(PathBuf::from)
     }
 
-    /// Adds the file's line and key to an error that comes of using the settings.
+    /// Adds the config file's line and key to an error that was caused by a setting in the file.
     pub fn locate(&self, error: Error) -> Error {
-        let complaint = format!("{error:#}");
+        let message = format!("{error:#}");
         let is_overridden = |key: &str| {
             let flag = format!("--{}", key.replace('_', "-"));
             self.0
@@ -93,34 +94,36 @@ impl Layers {
                 .any(|argument| argument.to_string_lossy().split('=').next() == Some(&flag))
                 || std::env::var_os(variable_of(key)).is_some_and(|value| !value.is_empty())
         };
-        let file = self
-            .file()
-            .filter(|path| !complaint.starts_with(&format!("{}, line", path.display())));
-        file.and_then(|path| File::read(&path).ok()?.locate(&complaint, is_overridden))
-            .map_or(error, Error::msg)
+        let Some(path) = self.file() else {
+            return error;
+        };
+        let is_located = message.starts_with(&format!("{}, line", path.display()));
+        if !is_located
+            && let Ok(file) = ConfigFile::read(&path)
+            && let Some(located) = file.locate(&message, is_overridden)
+        {
+            return Error::msg(located);
+        }
+        error
     }
 
     pub fn manager(&self) -> Result<ManagerSettings> {
         let mut command = with_variables(command::<ManagerSettings>("manager"));
-        if let Some(file) = self.file().as_deref().map(File::read).transpose()? {
+        if let Some(file) = self.file().as_deref().map(ConfigFile::read).transpose()? {
             command = file.apply(&file.table()?, command, None)?;
         }
-        Ok(ManagerSettings::from_arg_matches(
-            &command.try_get_matches_from(&self.0)?,
-        )?)
+        let matches = command.try_get_matches_from(&self.0)?;
+        Ok(ManagerSettings::from_arg_matches(&matches)?)
     }
 
     pub fn node(&self) -> Result<NodeSettings> {
-        let file = self.file().as_deref().map(File::read).transpose()?;
-        let mut top = file
-            .as_ref()
-            .map(File::table)
-            .transpose()?
-            .unwrap_or_default();
-        let (tables, mut serve) = (
-            top.remove(ROUTE),
-            with_variables(command::<NodeSettings>("serve")),
-        );
+        let file = self.file().as_deref().map(ConfigFile::read).transpose()?;
+        let mut top = match &file {
+            Some(file) => file.table()?,
+            None => DeTable::default(),
+        };
+        let tables = top.remove(ROUTE);
+        let mut serve = with_variables(command::<NodeSettings>("serve"));
         if let Some(file) = &file {
             serve = file.apply(&top, serve, None)?;
         }
@@ -131,7 +134,7 @@ impl Layers {
             .get_arguments()
             .filter(|flag| !is_reloaded(flag, &route));
         settings.fixed = fixed
-            .map(|flag| (flag.get_id().to_string(), raw(&matches, flag)))
+            .map(|flag| (flag.get_id().to_string(), raw_values(&matches, flag)))
             .collect::<BTreeMap<_, _>>();
 
         let Some((file, tables)) = file.as_ref().zip(tables.as_ref()) else {
@@ -142,10 +145,10 @@ impl Layers {
             _ => vec![tables],
         };
         for table in tables {
-            let place = file.place(table.span().start);
+            let place = file.line_at(table.span().start);
             ensure!(
                 settings.tables.len() < MAX_ROUTES,
-                "{place}: the most is {MAX_ROUTES} routes"
+                "{place}: the maximum is {MAX_ROUTES} routes"
             );
             let DeValue::Table(table) = table.get_ref() else {
                 bail!(
@@ -161,41 +164,41 @@ impl Layers {
     }
 }
 
-/// A route takes from the top level what it leaves out, except what describes another origin.
+/// Reads a `[[route]]` table. A route inherits the top-level settings that it omits, except the
+/// origin settings if it names its own origin.
 fn read_route(
-    file: &File,
+    file: &ConfigFile,
     table: &DeTable,
     serve: &Command,
     top: &ArgMatches,
 ) -> Result<RouteTable> {
     let has_other_origin = table.contains_key("origin") && top.contains_id("origin");
     let route = file.apply(table, command::<RouteTable>(ROUTE), Some(serve))?;
-    let own: Vec<_> = table
+    let own_keys: Vec<_> = table
         .keys()
         .filter_map(|key| Some(flag_named(&route, key.get_ref())?.get_id().clone()))
         .collect();
     let route = route.mut_args(|flag| {
-        let is_of_other = has_other_origin && flag.get_help_heading() == Some(ORIGIN_HEADING);
-        let is_own = flag.get_id() == "name" || own.contains(flag.get_id());
-        let inherited = if is_own || is_of_other {
-            Vec::new()
-        } else {
-            raw(top, &flag)
-        };
-        if inherited.is_empty() {
-            flag
-        } else {
-            flag.default_values(inherited)
+        let describes_other_origin =
+            has_other_origin && flag.get_help_heading() == Some(ORIGIN_HEADING);
+        let is_own = flag.get_id() == "name" || own_keys.contains(flag.get_id());
+        let flag = flag.ignore_case(true);
+        if is_own || describes_other_origin {
+            return flag;
         }
-        .ignore_case(true)
+        let inherited = raw_values(top, &flag);
+        if inherited.is_empty() {
+            return flag;
+        }
+        flag.default_values(inherited)
     });
     RouteTable::from_arg_matches(&route.try_get_matches_from([""; 0])?)
         .context("cannot read a route")
 }
 
-/// Whether more of a file's keys are a manager's alone than a node's alone.
+/// Guesses whether a config file is a manager's: it has more manager keys than node keys.
 pub fn is_for_a_manager(path: &Path) -> Result<bool> {
-    let file = File::read(path)?;
+    let file = ConfigFile::read(path)?;
     let table = file.table()?;
     let known = |command: Command| {
         table

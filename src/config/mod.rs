@@ -1,5 +1,5 @@
-//! Settings. Each is defined once, as a flag, and so gets a key in the file, a variable and a line
-//! in the reference.
+//! Settings. Each is defined once, as a command-line flag. Its config file key, its environment
+//! variable and its row in docs/settings.md are derived from the flag.
 
 mod choices;
 mod credentials;
@@ -23,7 +23,7 @@ pub use choices::{
 };
 pub use credentials::s3_credentials;
 pub use layers::{Layers, command, is_for_a_manager};
-pub use manager::{ClientNetwork, ManagerSettings, PlacementTerms};
+pub use manager::{ClientNetwork, ManagerPlacementSettings, ManagerSettings};
 pub use name::NodeName;
 pub use node::{ClusterSettings, Limits, NodeSettings, PlacementSettings};
 pub use route::{Balance, Delivery, OriginSettings, RouteTable};

@@ -17,54 +17,56 @@ use super::values::{
 use super::{DEFAULT_DEADLINES, DEFAULT_LIFETIME, PlacementMode, PolicyKind, QueryMode, Relay};
 use crate::telemetry::{AccessFormat, LogLevel};
 
+/// All settings of a node. The doc comment of each flag is its help text.
 #[derive(Clone, Debug, clap::Args)]
 pub struct NodeSettings {
-    /// A TOML file whose keys are these flags' names
+    /// TOML config file; its keys are the names of these flags
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
-    /// Where viewers connect
+    /// Address to listen on for client requests
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080", value_parser = address)]
     pub listen: SocketAddr,
-    /// Where health checks, metrics and purges are served
+    /// Address of the admin API: health checks, metrics, status and purges
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9080", value_parser = address)]
     pub admin_listen: SocketAddr,
-    /// This node's name, unique in its cluster [default: the host name]
+    /// Name of this node, unique in its cluster [default: the host name]
     #[arg(long, value_parser = node_name)]
     name: Option<String>,
-    /// Threads that serve viewers [default: one for each core]
+    /// Number of worker threads [default: one per core]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=1024))]
     threads: Option<u16>,
-    /// The least severe events that are logged
+    /// Minimum severity of log messages
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub log_level: LogLevel,
-    /// A file that gets a line for each request, or - for standard output
+    /// Access log file, or - for standard output
     #[arg(long, value_name = "FILE")]
     pub access_log: Option<PathBuf>,
-    /// The form of those lines
+    /// Format of the access log
     #[arg(long, value_name = "FORMAT", default_value = "combined")]
     pub access_log_format: AccessFormat,
-    /// A proxy or network whose X-Forwarded-For names the viewer
+    /// Address or network of a proxy whose X-Forwarded-For header is trusted; repeatable
     #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = network)]
     pub trusted_proxy: Vec<IpNet>,
 
-    /// The memory for heads, slices and fills together
+    /// Memory for cached responses, including those still being fetched
     #[arg(long, value_name = "SIZE", default_value = "512MiB", value_parser = size_within(1 << 20, 1 << 44))]
     #[arg(help_heading = "Cache")]
     pub memory: u64,
-    /// A folder for a second tier that survives restarts
+    /// Directory for a disk cache, which survives restarts
     #[arg(long, value_name = "DIR", help_heading = "Cache")]
     pub disk: Option<PathBuf>,
-    /// The most that the disk tier stores [default: 10GiB]
+    /// Maximum size of the disk cache [default: 10GiB]
     #[arg(long, value_name = "SIZE", value_parser = size, help_heading = "Cache")]
     pub disk_size: Option<u64>,
-    /// The unit in which objects are fetched, stored and evicted
+    /// Size of the slices in which responses are fetched, cached and evicted
     #[arg(long, value_name = "SIZE", default_value = "1MiB", value_parser = size_within(4 << 10, 64 << 20))]
     #[arg(help_heading = "Cache")]
     pub slice_size: u64,
-    /// What leaves memory first
+    /// Eviction policy of the memory cache
     #[arg(long, default_value = "hc-lru", value_parser = policy(), help_heading = "Cache")]
     pub policy: PolicyKind,
-    /// Under rp-crp, how long a new slice stays without a hit; hits earn multiples of it
+    /// With the rp-crp policy, how long a new slice stays cached without a hit; slices with hits
+    /// get multiples of this
     #[arg(long, value_name = "TIME", default_value = DEFAULT_LIFETIME, value_parser = timeout, help_heading = "Cache")]
     pub rp_lifetime: Duration,
 
@@ -81,64 +83,70 @@ pub struct NodeSettings {
     #[command(flatten)]
     pub security: Security,
 
+    /// The `[[route]]` tables of the config file.
     #[arg(skip)]
     pub(super) tables: Vec<RouteTable>,
-    /// The text of each setting that a reload cannot change.
+    /// The raw values of the settings that need a restart, so that a reload can report changes.
     #[arg(skip)]
     pub fixed: BTreeMap<String, Vec<OsString>>,
 }
 
+/// Settings of the HTTPS listener.
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "TLS")]
 pub struct TlsSettings {
-    /// Where viewers connect with TLS [default: 127.0.0.1:8443, if there is a certificate]
+    /// Address to listen on for HTTPS [default: 127.0.0.1:8443, if there is a certificate]
     #[arg(long, value_name = "ADDR", value_parser = address)]
     pub tls_listen: Option<SocketAddr>,
-    /// A PEM certificate chain; of several, the viewer's SNI chooses, and the first is the fallback
+    /// PEM certificate chain; if there are several, SNI selects one and the first is the default
     #[arg(long, value_name = "FILE", value_delimiter = ',')]
     pub tls_cert: Vec<PathBuf>,
-    /// The PEM key of each, in the same order [default: in the chain's file]
+    /// PEM private key of each certificate, in the same order [default: read from the certificate's
+    /// file]
     #[arg(long, value_name = "FILE", value_delimiter = ',')]
     pub tls_key: Vec<PathBuf>,
 }
 
+/// Timeouts and resource limits.
 #[derive(Clone, Copy, Debug, clap::Args)]
 #[command(next_help_heading = "Limits")]
 pub struct Limits {
-    /// How long connecting to the origin may take
+    /// Timeout for connecting to the origin
     #[arg(long, value_name = "TIME", default_value = "3s", value_parser = timeout)]
     pub connect_timeout: Duration,
-    /// How long the origin may be silent; a blocking HLS reload gets twice this
+    /// Timeout between two reads from the origin; doubled for a blocking HLS playlist reload
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = timeout)]
     pub origin_timeout: Duration,
-    /// How long a viewer may take to send a request's head
+    /// Timeout for reading a client's request headers
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = timeout)]
     pub header_timeout: Duration,
-    /// How long a viewer may read nothing of a response
+    /// Timeout between two writes of a response to a client
     #[arg(long, value_name = "TIME", default_value = "60s", value_parser = timeout)]
     pub send_timeout: Duration,
-    /// How long a connection is kept between requests
+    /// How long an idle keep-alive connection stays open
     #[arg(long, value_name = "TIME", default_value = "75s", value_parser = timeout)]
     pub idle_timeout: Duration,
-    /// Viewers' connections past this many get 503; lowered to fit the file descriptor limit
+    /// Maximum number of client connections, above which clients get 503; lowered to fit the open
+    /// file limit
     #[arg(long, value_name = "N", default_value = "65536", value_parser = value_parser!(u32).range(1..))]
     pub max_connections: u32,
-    /// While slow transfers hold more than this, all but the simplest hits get 503 [default: halfway from
-    /// --memory to the container's or the machine's]
+    /// Memory that slow transfers may hold; above it, all requests but fresh hits within one slice
+    /// get 503 [default: halfway between --memory and the container's or machine's limit]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     pub max_memory: Option<u64>,
-    /// After SIGTERM, how long new connections are still taken while readiness fails
+    /// After SIGTERM, how long to keep accepting connections while the readiness check fails
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = duration)]
     pub drain_delay: Duration,
-    /// After that, how long transfers get to finish
+    /// After the drain delay, how long to wait for responses in progress to finish
     #[arg(long, value_name = "TIME", default_value = "25s", value_parser = duration)]
     pub drain_timeout: Duration,
 }
 
+/// A node's settings for placement, which decides where in a cluster content is stored.
 #[derive(Clone, Copy, Debug, clap::Args)]
 #[command(next_help_heading = "Placement")]
 pub struct PlacementSettings {
-    /// Which nodes keep content; all but edge need a manager
+    /// How the cluster decides which nodes store which content; every mode but edge needs a manager
     #[arg(
         id = "placement",
         long,
@@ -146,97 +154,86 @@ pub struct PlacementSettings {
         default_value = "edge"
     )]
     pub kind: PlacementMode,
-    /// The unit that is placed: so many slices of a file or, under chain, segments of a title
+    /// Size of a block, the unit of placement, in slices of a file or, with chain placement, in
+    /// segments of a title
     #[arg(long, value_name = "N", default_value = "16", value_parser = value_parser!(u32).range(1..=4096))]
     pub block_slices: u32,
-    /// The memory for what only passes through [default: an eighth of --memory, and at least two slices]
+    /// Memory for content that this node serves but does not own [default: an eighth of --memory,
+    /// and at least two slices]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     pub window: Option<u64>,
-    /// The most that the placement keeps here [default: the rest of the memory, or most of the disk]
+    /// Maximum size of the blocks that this node owns [default: the rest of the memory, or three
+    /// quarters of the disk cache]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     pub keep_size: Option<u64>,
 }
 
+/// Settings for joining a cluster and fetching from peers.
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Cluster")]
 pub struct ClusterSettings {
-    /// A manager to join; repeat it for each of several
+    /// URL of the cluster's manager; repeat it if there are several
     #[arg(long, value_name = "URL", value_delimiter = ',')]
     pub manager: Vec<BaseUrl>,
-    /// Where peers and managers connect (TCP and UDP); opened only with a manager
+    /// Address to listen on for peers and managers (TCP and UDP); used only with --manager
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7080", value_parser = address)]
     pub peer_listen: SocketAddr,
-    /// The URL at which viewers reach this node [default: from --listen]
+    /// URL at which clients reach this node [default: from --listen]
     #[arg(long, value_name = "URL")]
     pub advertise: Option<BaseUrl>,
-    /// The host and port at which peers reach this node [default: from --peer-listen]
+    /// Host and port at which peers reach this node [default: from --peer-listen]
     #[arg(long, value_name = "ADDR", value_parser = host_and_port)]
     pub peer_advertise: Option<String>,
-    /// Which way data comes from a peer
+    /// Path that content takes from the peer that has it
     #[arg(long, default_value = "auto")]
     pub relay: Relay,
-    /// Which branches of the tree a query goes down
+    /// Which branches of the tree are searched for content after a cache miss
     #[arg(long, default_value = "summaries")]
     pub query: QueryMode,
-    /// The shortest deadline of a query, however quick the origin is
+    /// Lower bound on how long to search peers before going to the origin; the deadline follows the
+    /// origin's response time
     #[arg(long, value_name = "TIME", default_value = DEFAULT_DEADLINES[0], value_parser = timeout)]
     pub query_deadline_min: Duration,
-    /// The longest deadline of a query, however slow the origin is
+    /// Upper bound on how long to search peers before going to the origin
     #[arg(long, value_name = "TIME", default_value = DEFAULT_DEADLINES[1], value_parser = timeout)]
     pub query_deadline_max: Duration,
-    /// How long a peer may be silent before another source takes over
+    /// Timeout between two reads from a peer, after which another peer or the origin is used
     #[arg(long, value_name = "TIME", default_value = "600ms", value_parser = timeout)]
     pub peer_timeout: Duration,
 }
 
 fn host_and_port(text: &str) -> Result<String, String> {
-    let authority = text.trim().parse::<http::uri::Authority>().ok();
-    let authority = authority
-        .filter(|authority| authority.port().is_some() && !authority.as_str().contains('@'));
-    authority
-        .map(|it| it.to_string())
-        .ok_or_else(|| "expected a host and port such as edge-1.example:7080".to_owned())
+    match text.trim().parse::<http::uri::Authority>() {
+        Ok(authority) if authority.port().is_some() && !authority.as_str().contains('@') => {
+            Ok(authority.to_string())
+        }
+        _ => Err("expected a host and port such as edge-1.example:7080".to_owned()),
+    }
 }
 
 impl NodeSettings {
-    /// The file's routes and, if the top level names an origin, one for all other requests.
+    /// The config file's routes, plus a catch-all route if the top level names an origin.
     pub fn routes(&self) -> Vec<RouteTable> {
-        let is_for_all = |table: &RouteTable| table.host.is_empty() && table.prefix == "/";
-        let has_rest = !self.route.origin.urls.is_empty() && !self.tables.iter().any(is_for_all);
-        self.tables
-            .iter()
-            .cloned()
-            .chain(has_rest.then(|| RouteTable::for_all_requests(self.route.clone())))
-            .collect()
+        let is_catch_all = |table: &RouteTable| table.host.is_empty() && table.prefix == "/";
+        let mut routes = self.tables.clone();
+        if !self.route.origin.urls.is_empty() && !routes.iter().any(is_catch_all) {
+            routes.push(RouteTable::catch_all(self.route.clone()));
+        }
+        routes
     }
 
-    /// The files that a reload reads.
+    /// The files that a reload reads, sorted and without duplicates.
     pub fn reloaded_files(&self) -> Vec<PathBuf> {
-        let of_route = |RouteTable {
-                            settings:
-                                RouteSettings {
-                                    origin, delivery, ..
-                                },
-                            ..
-                        }| {
-            [
-                origin.origin_ca,
-                origin.s3_credentials_file,
-                delivery.signing_key_file,
-            ]
-            .into_iter()
-            .flatten()
-        };
-        let own = self
-            .config
-            .iter()
-            .chain(&self.tls.tls_cert)
-            .chain(&self.tls.tls_key)
-            .cloned();
-        own.chain(self.routes().into_iter().flat_map(of_route))
-            .collect::<BTreeSet<_>>()
-            .into_iter()
-            .collect()
+        let mut files = BTreeSet::new();
+        files.extend(self.config.clone());
+        files.extend(self.tls.tls_cert.iter().cloned());
+        files.extend(self.tls.tls_key.iter().cloned());
+        for route in self.routes() {
+            files.extend(route.settings.origin.origin_ca);
+            files.extend(route.settings.origin.s3_credentials_file);
+            files.extend(route.settings.delivery.signing_key_file);
+        }
+        files.into_iter().collect()
     }
 
     pub fn name(&self) -> String {
@@ -248,9 +245,9 @@ impl NodeSettings {
     }
 
     pub fn threads(&self) -> usize {
-        self.threads.map_or_else(
-            || std::thread::available_parallelism().map_or(1, usize::from),
-            usize::from,
-        )
+        match self.threads {
+            Some(threads) => threads.into(),
+            None => std::thread::available_parallelism().map_or(1, usize::from),
+        }
     }
 }

@@ -1,5 +1,5 @@
-//! The settings of a route. At the top level they are flags, and describe the route that takes every
-//! request which no other does.
+//! The settings of a route. At the top level they are also flags, and describe the catch-all route,
+//! which serves the requests that match no other.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -13,28 +13,30 @@ use super::values::{BaseUrl, lifetime, node_name, path_prefix, switch, timeout};
 
 pub(super) const ORIGIN_HEADING: &str = "Origin";
 
-/// A `[[route]]` table.
+/// A `[[route]]` table: which requests the route matches, and its settings.
 #[derive(Clone, Debug, clap::Args)]
 pub struct RouteTable {
-    /// The hosts that it serves, such as tv.example or *.example [default: any]
+    /// Host names that the route matches, such as tv.example or *.example [default: any]
     #[arg(long, value_name = "HOST", value_delimiter = ',', value_parser = host_pattern)]
     pub host: Vec<String>,
-    /// How the paths that it serves begin
+    /// Path prefix that the route matches
     #[arg(long, value_name = "PATH", default_value = "/", value_parser = path_prefix)]
     pub prefix: String,
-    /// Leave the prefix out of the path that the origin gets
+    /// Remove the prefix from the path that is sent to the origin
     #[arg(long, value_name = "BOOL", default_value = "false", action = clap::ArgAction::Set, value_parser = switch)]
     pub strip_prefix: bool,
-    /// Its name in cache keys, so that its hosts can change without losing the cache [default: its hosts]
+    /// Name of the route in cache keys; set it so that the hosts can change without losing the
+    /// cache [default: the route's hosts]
     #[arg(long, value_parser = node_name)]
     pub name: Option<String>,
     #[command(flatten)]
     pub settings: RouteSettings,
-    /// Its file and line; `None` for the top level.
+    /// The table's file and line, for error messages; `None` for the top level.
     #[arg(skip)]
     pub place: Option<String>,
 }
 
+/// The settings that may appear both at the top level and in a `[[route]]` table.
 #[derive(Clone, Debug, clap::Args)]
 pub struct RouteSettings {
     #[command(flatten)]
@@ -45,124 +47,137 @@ pub struct RouteSettings {
     pub delivery: Delivery,
 }
 
+/// The load-balancing method of a route with several origins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Balance {
-    /// The first that is up
+    /// Use the first origin that is up
     Failover,
-    /// Each URL has its own among those that are up
+    /// Hash the URL to choose among the origins that are up
     Hash,
 }
 
+/// A route's origin servers, and how requests are sent to them.
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = ORIGIN_HEADING)]
 pub struct OriginSettings {
-    /// The server to cache, perhaps with a path; repeat it for each replica
+    /// URL of the origin server, with an optional base path; repeat it for each replica
     #[arg(id = "origin", long, value_name = "URL", value_delimiter = ',')]
     pub urls: Vec<BaseUrl>,
-    /// Which of several origins is asked first
+    /// Load-balancing method, if there are several origins
     #[arg(long, default_value = "failover")]
     pub balance: Balance,
-    /// The Host that the origin gets [default: its own]
+    /// Host header to send to the origin [default: the host in the origin's URL]
     #[arg(long, value_name = "HOST", value_parser = host)]
     pub origin_host: Option<HeaderValue>,
-    /// Give the origin the viewer's Host, which then is part of the key
+    /// Send the client's Host header to the origin, and add it to the cache key
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", value_parser = switch)]
     pub forward_host: Option<bool>,
-    /// PEM certificates to trust for the origin, in place of the system's
+    /// PEM CA certificates for verifying the origin, instead of the system's
     #[arg(long, value_name = "FILE")]
     pub origin_ca: Option<PathBuf>,
-    /// The name to ask for and verify in TLS [default: the host in the origin's URL]
+    /// Server name to send in SNI and to verify in the origin's certificate [default: the host in
+    /// the origin's URL]
     #[arg(long, value_name = "NAME")]
     pub origin_server_name: Option<String>,
-    /// A path on the origin that answers 2xx or 3xx while it is well
+    /// Path for health checks of the origin, which must respond with 2xx or 3xx
     #[arg(long, value_name = "PATH", value_parser = path_prefix)]
     pub health_path: Option<String>,
-    /// The time between health checks
+    /// Interval between health checks
     #[arg(long, value_name = "TIME", default_value = "2s", value_parser = timeout)]
     pub health_interval: Duration,
-    /// How long connections to an origin's name are reused before it is looked up again
+    /// How long connections to the origin are reused before its name is resolved again
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = timeout)]
     pub dns_interval: Duration,
-    /// The origin is a private S3 bucket in this region; requests are signed
+    /// Region of the origin, if it is a private S3 bucket; turns on request signing
     #[arg(long, value_name = "REGION", value_parser = node_name)]
     pub s3_region: Option<String>,
-    /// An AWS credentials file, in place of AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY
+    /// AWS credentials file, instead of AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY
     #[arg(long, value_name = "FILE")]
     pub s3_credentials_file: Option<PathBuf>,
-    /// The section of that file to use
+    /// Profile to use in the AWS credentials file
     #[arg(long, value_name = "NAME", default_value = "default")]
     pub s3_profile: String,
-    /// A field for the origin, as "Name: value"; ${NAME} in it reads a variable; repeatable
-    #[arg(long, value_name = "FIELD", value_delimiter = '\n', value_parser = added_header)]
+    /// Header to set on requests to the origin, as "Name: value"; ${NAME} expands to an environment
+    /// variable; repeatable
+    #[arg(long, value_name = "HEADER", value_delimiter = '\n', value_parser = added_header)]
     pub add_request_header: Vec<(HeaderName, HeaderValue)>,
 }
 
+/// What a route caches, under which key, and for how long.
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Caching")]
 pub struct Caching {
-    /// The lifetime of a response that states none [default: a tenth of its age]
+    /// How long to cache a response that sets no lifetime in Cache-Control or Expires [default: a
+    /// tenth of the time since Last-Modified, up to a day]
     #[arg(long, value_name = "TIME", value_parser = lifetime)]
     pub default_ttl: Option<Duration>,
-    /// The lifetime of a response whatever it states, even no-store; private and Set-Cookie still count
+    /// How long to cache a response regardless of Cache-Control and Expires, even no-store;
+    /// responses with private or Set-Cookie are still not cached
     #[arg(long, value_name = "TIME", value_parser = lifetime)]
     pub force_ttl: Option<Duration>,
-    /// For .m3u8 and .mpd files, a lifetime in place of those two
+    /// For .m3u8 and .mpd files, the time to use instead of --default-ttl and --force-ttl
     #[arg(long, value_name = "TIME", value_parser = lifetime)]
     pub playlist_ttl: Option<Duration>,
-    /// The lifetime of a 404, 410 or 5xx that states none [default: 1s for 404 and 410]
+    /// How long to cache a 404, 410 or 5xx response that sets no lifetime [default: 1s for 404 and
+    /// 410]
     #[arg(long, value_name = "TIME", value_parser = lifetime)]
     pub error_ttl: Option<Duration>,
-    /// How long a stale response is served while it is revalidated, if it does not say
+    /// How long a stale response may be served while it is revalidated in the background, unless
+    /// its Cache-Control says otherwise
     #[arg(long, value_name = "TIME", value_parser = lifetime)]
     pub stale_while_revalidate: Option<Duration>,
-    /// How long a stale response stands in for a failing origin, if it does not say
+    /// How long a stale response may be served when the origin fails, unless its Cache-Control says
+    /// otherwise
     #[arg(long, value_name = "TIME", value_parser = lifetime)]
     pub stale_if_error: Option<Duration>,
-    /// The only query parameters in the key; a final * matches any ending
+    /// Include only these query parameters in the cache key; a trailing * is a wildcard
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     pub keep_param: Vec<String>,
-    /// Query parameters to leave out of the key, such as utm_* or * for all
+    /// Query parameters to leave out of the cache key, such as utm_*, or * for all
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     pub ignore_param: Vec<String>,
-    /// What shows that two of the origin's responses are of one file
+    /// Which header shows that two responses from the origin are the same version of a file
     #[arg(long, default_value = "strict")]
     pub validator: Validation,
-    /// Proxy every request, and store nothing
+    /// Proxy every request without caching
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", value_parser = switch)]
     pub bypass: Option<bool>,
-    /// How many segments to fetch ahead of a viewer
+    /// Number of HLS or DASH segments to fetch ahead of a viewer
     #[arg(long, value_name = "N", default_value = "0", value_parser = value_parser!(u8).range(0..=10))]
     pub prefetch: u8,
 }
 
+/// A route's settings on the client's side: CORS, header rewriting and signed URLs.
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Delivery")]
 pub struct Delivery {
-    /// A site whose pages may read responses, such as https://tv.example, or * for all
+    /// Site that is allowed to make cross-origin (CORS) requests, such as https://tv.example, or *
+    /// for all
     #[arg(long, value_name = "ORIGIN", value_delimiter = ',', value_parser = web_origin)]
     pub cors_origin: Vec<HeaderValue>,
-    /// Let those pages send cookies
+    /// Allow cookies and other credentials in cross-origin requests
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", value_parser = switch)]
     pub cors_credentials: Option<bool>,
-    /// A field to take out of requests before the cache looks at them
+    /// Header to remove from requests before the cache lookup
     #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = editable_header)]
     pub remove_request_header: Vec<HeaderName>,
-    /// A field for viewers, as "Name: value", in place of the origin's; repeatable
-    #[arg(long, value_name = "FIELD", value_delimiter = '\n', value_parser = added_header)]
+    /// Header to set on responses, as "Name: value", replacing the origin's; repeatable
+    #[arg(long, value_name = "HEADER", value_delimiter = '\n', value_parser = added_header)]
     pub add_response_header: Vec<(HeaderName, HeaderValue)>,
-    /// A field to take out of responses; without Set-Cookie, a response can be stored
+    /// Header to remove from responses; removing Set-Cookie lets such responses be cached
     #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = editable_header)]
     pub remove_response_header: Vec<HeaderName>,
-    /// Serve only signed URLs [default: if there is a signing key]
+    /// Require signed URLs [default: true if there is a signing key]
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", value_parser = switch)]
     pub signed: Option<bool>,
-    /// A file with the signing key, in place of SPANCAST_SIGNING_KEY; a second line is also accepted
+    /// File with the URL signing key, instead of SPANCAST_SIGNING_KEY; a second line holds another
+    /// accepted key, for rotation
     #[arg(long, value_name = "FILE")]
     pub signing_key_file: Option<PathBuf>,
 }
 
 impl RouteTable {
-    pub(super) fn for_all_requests(settings: RouteSettings) -> Self {
+    pub(super) fn catch_all(settings: RouteSettings) -> Self {
         Self {
             host: Vec::new(),
             prefix: "/".to_owned(),

@@ -12,31 +12,33 @@ const CLUSTER_SECRET_ALT: &str = "SPANCAST_CLUSTER_SECRET_ALT";
 const ADMIN_TOKEN: &str = "SPANCAST_ADMIN_TOKEN";
 const SIGNING_KEY: &str = "SPANCAST_SIGNING_KEY";
 const SIGNING_KEY_ALT: &str = "SPANCAST_SIGNING_KEY_ALT";
-/// Anyone who holds a signed URL can try keys against it offline.
-const SHORTEST_SIGNING_KEY: usize = 16;
-const MAX_FILE: u64 = 16 << 10;
+/// Short keys are refused, because anyone who has a signed URL can brute-force its key offline.
+const MIN_SIGNING_KEY_LEN: usize = 16;
+const MAX_FILE_SIZE: u64 = 16 << 10;
 
+/// The files that hold a node's or a manager's secrets and cluster certificates.
 #[derive(Clone, Debug, Default, clap::Args)]
 #[command(next_help_heading = "Security")]
 pub struct Security {
-    /// A file with the cluster secret, in place of SPANCAST_CLUSTER_SECRET; a second line is also accepted
+    /// File with the cluster secret, instead of SPANCAST_CLUSTER_SECRET; a second line holds
+    /// another accepted secret, for rotation
     #[arg(long, value_name = "FILE")]
     pub cluster_secret_file: Option<PathBuf>,
-    /// A file with the admin token, in place of SPANCAST_ADMIN_TOKEN
+    /// File with the admin token, instead of SPANCAST_ADMIN_TOKEN
     #[arg(long, value_name = "FILE")]
     pub admin_token_file: Option<PathBuf>,
-    /// A PEM certificate chain, which turns on TLS for the peer port or the manager
+    /// PEM certificate chain that turns on TLS for a node's peer port or for the manager
     #[arg(long, value_name = "FILE")]
     pub cluster_cert: Option<PathBuf>,
-    /// The PEM key of that certificate
+    /// PEM private key of the cluster certificate
     #[arg(long, value_name = "FILE")]
     pub cluster_key: Option<PathBuf>,
-    /// PEM certificates to trust for peers, managers and etcd, in place of the system's
+    /// PEM CA certificates for verifying peers, managers and etcd, instead of the system's
     #[arg(long, value_name = "FILE")]
     pub cluster_ca: Option<PathBuf>,
 }
 
-/// It has no `Debug` or `Display`, so that it cannot reach a log.
+/// A secret string. It has no `Debug` or `Display`, so that it cannot be logged by accident.
 #[derive(Clone)]
 pub struct Secret(String);
 
@@ -50,14 +52,16 @@ impl Secret {
     }
 }
 
+/// The secrets that protect the cluster ports and the admin API.
 #[derive(Clone, Default)]
 pub struct Secrets {
-    /// One, or two during a rotation.
+    /// One secret, or two during a rotation.
     pub cluster: Vec<Secret>,
     pub admin: Option<Secret>,
 }
 
-fn read(file: Option<&Path>, variables: &[&str]) -> Result<Vec<Secret>> {
+/// Reads one secret from each line of `file` or, without a file, from each variable that is set.
+fn read_secrets(file: Option<&Path>, variables: &[&str]) -> Result<Vec<Secret>> {
     let Some(file) = file else {
         let values = variables
             .iter()
@@ -73,13 +77,13 @@ fn read(file: Option<&Path>, variables: &[&str]) -> Result<Vec<Secret>> {
         );
         return Ok(secrets);
     };
-    let text = read_text(file, MAX_FILE)?;
+    let text = read_text(file, MAX_FILE_SIZE)?;
     let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
     let secrets: Vec<_> = lines.map(|line| Secret(line.to_owned())).collect();
     ensure!(!secrets.is_empty(), "{} is empty", file.display());
     ensure!(
         secrets.len() <= variables.len(),
-        "{} has {} lines; the most is {}",
+        "{} has {} lines; the maximum is {}",
         file.display(),
         secrets.len(),
         variables.len()
@@ -87,12 +91,12 @@ fn read(file: Option<&Path>, variables: &[&str]) -> Result<Vec<Secret>> {
     Ok(secrets)
 }
 
-/// The first signs, and any verifies.
+/// Reads the URL signing keys. The first key signs, and any of them verifies.
 pub fn signing_keys(file: Option<&Path>) -> Result<Vec<Secret>> {
-    let keys = read(file, &[SIGNING_KEY, SIGNING_KEY_ALT])?;
+    let keys = read_secrets(file, &[SIGNING_KEY, SIGNING_KEY_ALT])?;
     ensure!(
-        keys.iter().all(|key| key.0.len() >= SHORTEST_SIGNING_KEY),
-        "a signing key has at least {SHORTEST_SIGNING_KEY} characters (try `openssl rand -hex 24`)"
+        keys.iter().all(|key| key.0.len() >= MIN_SIGNING_KEY_LEN),
+        "a signing key needs at least {MIN_SIGNING_KEY_LEN} characters (try `openssl rand -hex 24`)"
     );
     Ok(keys)
 }
@@ -100,26 +104,33 @@ pub fn signing_keys(file: Option<&Path>) -> Result<Vec<Secret>> {
 impl Security {
     pub fn secrets(&self) -> Result<Secrets> {
         Ok(Secrets {
-            cluster: read(
+            cluster: read_secrets(
                 self.cluster_secret_file.as_deref(),
                 &[CLUSTER_SECRET, CLUSTER_SECRET_ALT],
             )?,
-            admin: read(self.admin_token_file.as_deref(), &[ADMIN_TOKEN])?.pop(),
+            admin: read_secrets(self.admin_token_file.as_deref(), &[ADMIN_TOKEN])?.pop(),
         })
     }
 }
 
 impl Secrets {
+    /// Fails if `address` is not on loopback and there is no cluster secret.
     pub fn guard_cluster_port(&self, address: SocketAddr, flag: &str) -> Result<()> {
-        require(!self.cluster.is_empty(), CLUSTER_SECRET, address, flag)
+        require_unless_loopback(!self.cluster.is_empty(), CLUSTER_SECRET, address, flag)
     }
 
+    /// Fails if `address` is not on loopback and there is no admin token.
     pub fn guard_admin_port(&self, address: SocketAddr, flag: &str) -> Result<()> {
-        require(self.admin.is_some(), ADMIN_TOKEN, address, flag)
+        require_unless_loopback(self.admin.is_some(), ADMIN_TOKEN, address, flag)
     }
 }
 
-fn require(is_set: bool, variable: &str, address: SocketAddr, flag: &str) -> Result<()> {
+fn require_unless_loopback(
+    is_set: bool,
+    variable: &str,
+    address: SocketAddr,
+    flag: &str,
+) -> Result<()> {
     if !is_set && !address.ip().to_canonical().is_loopback() {
         bail!(
             "{flag} {address} is not on loopback, so {variable} must be set (try `openssl rand -hex 24`)"

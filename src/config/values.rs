@@ -1,4 +1,4 @@
-//! Sizes, durations, addresses and URLs as people type them.
+//! Parsers for settings that are sizes, durations, addresses or URLs.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
@@ -13,11 +13,11 @@ use ipnet::IpNet;
 
 use super::PolicyKind;
 
-const LONGEST: Duration = Duration::from_secs(7 * 24 * 3600);
-const LONGEST_LIFETIME: Duration = Duration::from_secs(3653 * 24 * 3600);
-const MAX_NAME: usize = 253;
+const MAX_DURATION: Duration = Duration::from_secs(7 * 24 * 3600);
+const MAX_LIFETIME: Duration = Duration::from_secs(3653 * 24 * 3600);
+const MAX_NAME_LEN: usize = 253;
 
-/// A bare `k`, `m`, `g` or `t` is binary, as in nginx.
+/// Parses a size in bytes. A bare `k`, `m`, `g` or `t` is a power of 1024, as in nginx.
 pub fn size(text: &str) -> Result<u64, String> {
     let text = text.trim();
     let suffix = if text.ends_with(['k', 'K', 'm', 'M', 'g', 'G', 't', 'T']) {
@@ -31,33 +31,37 @@ pub fn size(text: &str) -> Result<u64, String> {
     }
 }
 
-pub fn size_within(least: u64, most: u64) -> impl Fn(&str) -> Result<u64, String> + Clone {
+pub fn size_within(min: u64, max: u64) -> impl Fn(&str) -> Result<u64, String> + Clone {
     move |text| match size(text)? {
-        bytes if bytes < least => Err(format!(
-            "the least is {} (a number alone counts bytes)",
-            ByteSize(least)
+        bytes if bytes < min => Err(format!(
+            "the minimum is {} (a number with no unit is in bytes)",
+            ByteSize(min)
         )),
-        bytes if bytes > most => Err(format!("the most is {}", ByteSize(most))),
+        bytes if bytes > max => Err(format!("the maximum is {}", ByteSize(max))),
         bytes => Ok(bytes),
     }
 }
 
+/// Parses a duration of up to 10 years.
 pub fn lifetime(text: &str) -> Result<Duration, String> {
-    // In capitals, `M` would mean months.
+    // The text is lowercased because `M` would mean months.
     match humantime::parse_duration(&text.trim().to_ascii_lowercase()) {
-        Ok(duration) if duration <= LONGEST_LIFETIME => Ok(duration),
-        Ok(_) => Err("the most is 10 years".to_owned()),
+        Ok(duration) if duration <= MAX_LIFETIME => Ok(duration),
+        Ok(_) => Err("the maximum is 10 years".to_owned()),
         Err(_) => Err("expected a duration such as 250ms, 30s or 1h 30m".to_owned()),
     }
 }
 
+/// Parses a duration of up to 7 days.
 pub fn duration(text: &str) -> Result<Duration, String> {
-    Some(lifetime(text)?)
-        .filter(|&duration| duration <= LONGEST)
-        .ok_or_else(|| "the most is 7 days".to_owned())
+    let duration = lifetime(text)?;
+    if duration > MAX_DURATION {
+        return Err("the maximum is 7 days".to_owned());
+    }
+    Ok(duration)
 }
 
-/// The policies that a node can run.
+/// A parser for the eviction policies that a node can run.
 pub fn policy() -> impl TypedValueParser<Value = PolicyKind> {
     let kinds = PolicyKind::value_variants()
         .iter()
@@ -66,6 +70,7 @@ pub fn policy() -> impl TypedValueParser<Value = PolicyKind> {
         .try_map(|name| PolicyKind::from_str(&name, true))
 }
 
+/// Parses a boolean.
 pub fn switch(text: &str) -> Result<bool, String> {
     match &*text.trim().to_ascii_lowercase() {
         "true" | "yes" | "on" | "1" => Ok(true),
@@ -74,7 +79,7 @@ pub fn switch(text: &str) -> Result<bool, String> {
     }
 }
 
-/// An address alone is a network of one.
+/// Parses a CIDR network. A bare address is a network of one.
 pub fn network(text: &str) -> Result<IpNet, String> {
     let network = text
         .trim()
@@ -89,20 +94,23 @@ pub fn network(text: &str) -> Result<IpNet, String> {
 pub fn path_prefix(text: &str) -> Result<String, String> {
     match text.trim() {
         path if path.contains(['*', '#']) => {
-            Err("a path is taken as it is typed, with no * or #".to_owned())
+            Err("a path is matched literally, with no * or #".to_owned())
         }
         path if path.starts_with('/') => Ok(path.to_owned()),
-        _ => Err("a path begins with /".to_owned()),
+        _ => Err("a path must begin with /".to_owned()),
     }
 }
 
+/// Parses a duration from 1 ms to 7 days.
 pub fn timeout(text: &str) -> Result<Duration, String> {
-    Some(duration(text)?)
-        .filter(|duration| duration.as_millis() > 0)
-        .ok_or_else(|| "the least is 1ms".to_owned())
+    let timeout = duration(text)?;
+    if timeout.as_millis() == 0 {
+        return Err("the minimum is 1ms".to_owned());
+    }
+    Ok(timeout)
 }
 
-/// A port alone is on loopback.
+/// Parses a socket address. A bare port is on loopback.
 pub fn address(text: &str) -> Result<SocketAddr, String> {
     let text = text.trim();
     if let Ok(port) = text.parse::<u16>() {
@@ -117,29 +125,27 @@ pub fn address(text: &str) -> Result<SocketAddr, String> {
     })
 }
 
-/// Names go into headers and into steering manifests, which allow only these characters.
+/// Parses a name. Names go into headers and steering manifests, which allow only these characters.
 pub fn node_name(text: &str) -> Result<String, String> {
     let is_plain = text
         .bytes()
         .all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
-    match is_plain && (1..=MAX_NAME).contains(&text.len()) {
-        true => Ok(text.to_owned()),
-        false => Err(format!(
-            "a name is 1 to {MAX_NAME} letters, digits, dots, hyphens and underscores"
-        )),
+    if !is_plain || !(1..=MAX_NAME_LEN).contains(&text.len()) {
+        return Err(format!(
+            "a name is 1 to {MAX_NAME_LEN} letters, digits, dots, hyphens and underscores"
+        ));
     }
+    Ok(text.to_owned())
 }
 
 pub fn alpha(text: &str) -> Result<f64, String> {
-    let alpha = text
-        .trim()
-        .parse()
-        .ok()
-        .filter(|alpha| (0.0..=1.0).contains(alpha));
-    alpha.ok_or_else(|| "expected a number from 0 to 1".to_owned())
+    match text.trim().parse() {
+        Ok(alpha) if (0.0..=1.0).contains(&alpha) => Ok(alpha),
+        _ => Err("expected a number from 0 to 1".to_owned()),
+    }
 }
 
-/// An `http` or `https` URL that paths are appended to. It has no final slash.
+/// An `http` or `https` URL that paths are appended to. It has no trailing slash.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct BaseUrl {
     text: String,
@@ -160,7 +166,7 @@ impl BaseUrl {
         &self.text[..self.path_start]
     }
 
-    /// The root as a browser spells it.
+    /// The scheme, host and port as a browser spells them.
     pub fn without_default_port(&self) -> &str {
         let port = if self.text.starts_with("https:") {
             ":443"
@@ -186,7 +192,7 @@ impl FromStr for BaseUrl {
             return Err(expected());
         };
         if authority.as_str().contains('@') {
-            return Err("a URL may not hold a user name or password".to_owned());
+            return Err("a URL may not contain a user name or password".to_owned());
         }
         if authority.host().is_empty()
             || (authority.host() != authority.as_str() && authority.port().is_none())

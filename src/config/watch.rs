@@ -1,29 +1,39 @@
-//! Notices that files have changed, however they were replaced: in place, by a rename, or by a
-//! symbolic link that now leads elsewhere, as in a Kubernetes volume.
+//! Detects that files have changed, however they were replaced: in place, by a rename, or by
+//! repointing a symbolic link, as in a Kubernetes volume.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-/// How often a watcher should be asked.
+/// How often to call [`Watch::has_changed`].
 pub const WATCH_INTERVAL: Duration = Duration::from_millis(500);
 
-type Marks = Vec<Option<(u64, u64, i64, i64)>>;
+/// The metadata that changes when a file is written or replaced.
+#[derive(Clone, Copy, PartialEq)]
+struct Fingerprint {
+    inode: u64,
+    len: u64,
+    ctime: i64,
+    ctime_nsec: i64,
+}
 
+/// A set of files that is polled for changes. A missing file has no fingerprint.
 #[derive(Default)]
 pub struct Watch {
     paths: Vec<PathBuf>,
-    taken: Marks,
-    last: Marks,
+    /// The fingerprints when a change was last reported, or when watching began.
+    reported: Vec<Option<Fingerprint>>,
+    /// The fingerprints at the last poll.
+    polled: Vec<Option<Fingerprint>>,
 }
 
 impl Watch {
     pub fn new(paths: Vec<PathBuf>) -> Self {
-        let marks = marks(&paths);
+        let current = fingerprints(&paths);
         Self {
             paths,
-            taken: marks.clone(),
-            last: marks,
+            reported: current.clone(),
+            polled: current,
         }
     }
 
@@ -31,21 +41,29 @@ impl Watch {
         &self.paths
     }
 
-    /// A change counts once it has stood from one call to the next, so a file is not read half written.
+    /// Reports a change only once two polls in a row agree, so that a half-written file is not
+    /// read.
     pub fn has_changed(&mut self) -> bool {
-        let now = marks(&self.paths);
-        let is_still = std::mem::replace(&mut self.last, now.clone()) == now;
-        is_still && std::mem::replace(&mut self.taken, now) != self.last
+        let current = fingerprints(&self.paths);
+        if current != self.polled {
+            self.polled = current;
+            return false;
+        }
+        let has_changed = current != self.reported;
+        self.reported = current;
+        has_changed
     }
 }
 
-fn marks(paths: &[PathBuf]) -> Marks {
-    paths
-        .iter()
-        .map(|path| {
-            path.metadata()
-                .ok()
-                .map(|it| (it.ino(), it.len(), it.ctime(), it.ctime_nsec()))
+fn fingerprints(paths: &[PathBuf]) -> Vec<Option<Fingerprint>> {
+    let fingerprint = |path: &PathBuf| {
+        let metadata = path.metadata().ok()?;
+        Some(Fingerprint {
+            inode: metadata.ino(),
+            len: metadata.len(),
+            ctime: metadata.ctime(),
+            ctime_nsec: metadata.ctime_nsec(),
         })
-        .collect()
+    };
+    paths.iter().map(fingerprint).collect()
 }

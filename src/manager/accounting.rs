@@ -1,5 +1,5 @@
-//! The leader as the budget placement's accounting server. It opens each slot, charges what the nodes
-//! pledge, and stores the books before the next.
+//! The leader's part in the `budget` placement. It opens each slot, charges for what the nodes plan
+//! to pin, and stores the budget state before the next slot.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -16,7 +16,7 @@ use crate::wire::{Member, Slot, route};
 const TIMEOUT: Duration = Duration::from_secs(2);
 const HOUR: Duration = Duration::from_secs(3600);
 
-/// The accounts after a slot, as `/v1/topology` gives them. Money is by the hour.
+/// A summary of the budget after a slot, as `/v1/topology` shows it. Amounts are per hour.
 #[derive(Clone, Default, Serialize)]
 pub struct BudgetStatus {
     pub limit: Option<f64>,
@@ -28,76 +28,69 @@ pub struct BudgetStatus {
 }
 
 impl Manager {
-    /// Ends only if the books cannot be stored by a manager that must then stop leading.
-    pub(super) async fn keep_accounts(
+    /// Runs one slot after another. Returns only if the budget state cannot be stored, which ends
+    /// this manager's leadership.
+    pub(super) async fn run_budget(
         &self,
         leader: &LeaderState,
-        books: BudgetState,
+        state: BudgetState,
     ) -> anyhow::Error {
-        let settings = &self.terms;
-        let mut accounts =
-            BudgetController::new(books, settings.budget, settings.budget_v, settings.slot);
-        let (mut slots, mut pledges) = (
-            interval_at(self.roll_call_ends().into(), settings.slot),
-            BTreeMap::new(),
-        );
+        let settings = &self.placement;
+        let mut controller =
+            BudgetController::new(state, settings.budget, settings.budget_v, settings.slot);
+        let mut slots = interval_at(self.grace_period_end().into(), settings.slot);
         slots.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        // Each node's price and plan in the last slot, by instance.
+        let mut plans = BTreeMap::new();
         loop {
             slots.tick().await;
             let published = leader.published();
             let members: Vec<_> = published
                 .members
                 .iter()
-                .filter(|it| it.placement == PlacementMode::Budget)
+                .filter(|member| member.placement == PlacementMode::Budget)
                 .collect();
             if members.is_empty() {
-                *leader.statement.lock() = None;
+                *leader.budget_status.lock() = None;
                 continue;
             }
-            let open = async |member: &&Member| {
+            let open_slot = async |member: &&Member| {
                 let slot = Slot {
                     epoch: published.epoch,
-                    terms: accounts.terms(settings.price_at(&member.name)),
+                    terms: controller.terms(settings.price_at(&member.name)),
                 };
                 let slot_plan = self
-                    .caller
+                    .rpc
                     .call::<SlotPlan>(&member.peer_url, route::SLOT, &slot, TIMEOUT)
                     .await;
-                // A node that does not answer still holds what it held.
+                // A node that does not respond is charged for its last plan, which it still pins.
                 let slot_plan = slot_plan.ok().or_else(|| {
-                    pledges
+                    plans
                         .get(&member.instance)
-                        .map(|(_, it)| SlotPlan::clone(it))
+                        .map(|(_, plan)| SlotPlan::clone(plan))
                 });
                 (
                     member.instance,
                     (slot.terms.price, slot_plan.unwrap_or_default()),
                 )
             };
-            let answers = join_all(members.iter().map(open).collect::<Vec<_>>()).await;
-            pledges = answers.into_iter().collect();
-            let spend = accounts.close_slot(&pledges.values().cloned().collect::<Vec<_>>());
-            if let Err(cause) = self.state_store.save_books(accounts.books).await {
+            let responses = join_all(members.iter().map(open_slot).collect::<Vec<_>>()).await;
+            plans = responses.into_iter().collect();
+            let spend = controller.close_slot(&plans.values().cloned().collect::<Vec<_>>());
+            let state = controller.books;
+            if let Err(cause) = self.state_store.save_budget(state).await {
                 return cause;
             }
-            let BudgetState {
-                queue,
-                v,
-                slots,
-                spend: all_spend,
-                ..
-            } = accounts.books;
             self.metrics
                 .spent
                 .inc_by(spend * settings.slot.div_duration_f64(HOUR));
-            let mean_spend = all_spend / slots as f64;
-            *leader.statement.lock() = Some(BudgetStatus {
+            *leader.budget_status.lock() = Some(BudgetStatus {
                 limit: settings.budget,
                 spend,
-                mean_spend,
-                queue,
-                v,
-                slots,
+                mean_spend: state.spend / state.slots as f64,
+                queue: state.queue,
+                v: state.v,
+                slots: state.slots,
             });
         }
     }

@@ -1,4 +1,4 @@
-//! The manager's routes for nodes and for operators.
+//! The manager's HTTP API for nodes and for operators.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -26,78 +26,79 @@ use crate::wire::{
 
 const FORWARD_TIMEOUT: Duration = Duration::from_millis(2900);
 
+/// The extractor that gives a handler the manager.
 type Shared = State<Arc<Manager>>;
 
-pub fn routes(manager: &Arc<Manager>, gate: Arc<Verifier>, token: Option<Secret>) -> Router {
+pub fn routes(manager: &Arc<Manager>, verifier: Arc<Verifier>, token: Option<Secret>) -> Router {
     let for_operators = Router::new()
         .route("/v1/topology", get(topology))
         .route("/v1/purge", post(purge))
         .route("/v1/prefetch", post(prefetch));
     let for_members = Router::new()
-        .route(route::REPORT, post(report))
+        .route(route::REPORT, post(heartbeat))
         .route(route::PURGE, post(purge_from_node))
         .route(route::PURGE_AT_LEADER, post(purge_at_leader))
         .route(route::TOPOLOGY_AT_LEADER, post(topology_at_leader));
-    let measured = manager.clone();
-    (for_operators.route_layer(from_fn_with_state(token, require_token)))
-        .merge(for_members.layer(Extension(gate)))
+    let for_metrics = manager.clone();
+    for_operators
+        .route_layer(from_fn_with_state(token, require_token))
+        .merge(for_members.layer(Extension(verifier)))
         .merge(steering::routes())
         .with_state(manager.clone())
         .merge(page::routes())
-        .merge(health_routes(|| None, move || measured.render_metrics()))
+        .merge(health_routes(|| None, move || for_metrics.render_metrics()))
 }
 
-async fn report(
+/// Records a node's heartbeat. The leader responds with the update that the node is missing.
+async fn heartbeat(
     State(manager): Shared,
     ConnectInfo(from): ConnectInfo<SocketAddr>,
-    Signed(mut report, signer): Signed<Heartbeat>,
+    Signed(mut heartbeat, signer): Signed<Heartbeat>,
 ) -> Result<Response, Problem> {
-    report.member.seen_at(from.ip());
-    let (member, progress) = (report.member.clone(), report.progress);
-    if manager
+    heartbeat.member.seen_at(from.ip());
+    let member = heartbeat.member.clone();
+    let progress = heartbeat.progress;
+    let has_changed = manager
         .members
         .lock()
-        .hear(report, Instant::now())
-        .map_err(|cause| Problem::new(StatusCode::CONFLICT, cause))?
-    {
-        manager.stirred.notify_one();
+        .handle_heartbeat(heartbeat, Instant::now())
+        .map_err(|cause| Problem::new(StatusCode::CONFLICT, cause))?;
+    if has_changed {
+        manager.members_changed.notify_one();
     }
-    Ok(signer.sign(
-        &manager
-            .leader()
-            .map(|leader| leader.update_for(&member, progress)),
-    ))
+    let update = manager
+        .leader()
+        .map(|leader| leader.update_for(&member, progress));
+    Ok(signer.sign(&update))
 }
 
 async fn purge(State(manager): Shared, Json(purge): Json<Purge>) -> Result<Purged, Problem> {
-    manager
-        .purge_anywhere(purge.rule().map_err(Problem::bad_request)?)
-        .await
+    let rule = purge.rule().map_err(Problem::bad_request)?;
+    manager.purge_or_forward(rule).await
 }
 
 async fn purge_from_node(
     State(manager): Shared,
     Signed(rule, signer): Signed<Rule>,
 ) -> Result<Response, Problem> {
-    Ok(signer.sign(&manager.purge_anywhere(rule).await?))
+    Ok(signer.sign(&manager.purge_or_forward(rule).await?))
 }
 
+/// Handles a purge that another manager has forwarded. It is never forwarded again.
 async fn purge_at_leader(
     State(manager): Shared,
     Signed(rule, signer): Signed<Rule>,
 ) -> Result<Response, Problem> {
-    Ok(signer.sign(
-        &manager
-            .purge(manager.leader().ok_or_else(leaderless)?, rule)
-            .await?,
-    ))
+    let leader = manager.leader().ok_or_else(no_leader)?;
+    Ok(signer.sign(&manager.purge(leader, rule).await?))
 }
 
+/// Forwards a prefetch request to the node that it names.
 async fn prefetch(
     State(manager): Shared,
-    Json(order): Json<Prefetch>,
+    Json(request): Json<Prefetch>,
 ) -> Result<axum::Json<Prefetched>, Problem> {
-    let name = order
+    let name = request
         .node
         .as_ref()
         .ok_or_else(|| Problem::bad_request("give \"node\", the name of the node to warm"))?;
@@ -105,7 +106,7 @@ async fn prefetch(
         .members
         .lock()
         .get(name)
-        .map(|report| report.member.peer_url.clone());
+        .map(|heartbeat| heartbeat.member.peer_url.clone());
     let url = url.ok_or_else(|| {
         Problem::new(
             StatusCode::NOT_FOUND,
@@ -113,8 +114,8 @@ async fn prefetch(
         )
     })?;
     match manager
-        .caller
-        .call(&url, route::PREFETCH, &order, PREFETCH_TIMEOUT)
+        .rpc
+        .call(&url, route::PREFETCH, &request, PREFETCH_TIMEOUT)
         .await
     {
         Ok(done) => Ok(axum::Json(done)),
@@ -126,7 +127,11 @@ async fn prefetch(
 async fn topology(State(manager): Shared) -> Result<axum::Json<Value>, Problem> {
     Ok(axum::Json(match manager.leader() {
         Some(leader) => manager.topology(&leader),
-        None => manager.ask_leader(route::TOPOLOGY_AT_LEADER, &()).await?,
+        None => {
+            manager
+                .forward_to_leader(route::TOPOLOGY_AT_LEADER, &())
+                .await?
+        }
     }))
 }
 
@@ -134,32 +139,33 @@ async fn topology_at_leader(
     State(manager): Shared,
     Signed((), signer): Signed<()>,
 ) -> Result<Response, Problem> {
-    Ok(signer.sign(&manager.topology(&*manager.leader().ok_or_else(leaderless)?)))
+    let leader = manager.leader().ok_or_else(no_leader)?;
+    Ok(signer.sign(&manager.topology(&leader)))
 }
 
-fn leaderless() -> Problem {
+fn no_leader() -> Problem {
     Problem::unavailable("no manager leads at the moment; try again in a few seconds")
 }
 
 impl Manager {
-    async fn purge_anywhere(self: &Arc<Self>, rule: Rule) -> Result<Purged, Problem> {
+    async fn purge_or_forward(self: &Arc<Self>, rule: Rule) -> Result<Purged, Problem> {
         match self.leader() {
             Some(leader) => self.purge(leader, rule).await,
-            None => self.ask_leader(route::PURGE_AT_LEADER, &rule).await,
+            None => self.forward_to_leader(route::PURGE_AT_LEADER, &rule).await,
         }
     }
 
-    async fn ask_leader<R: DeserializeOwned>(
+    async fn forward_to_leader<R: DeserializeOwned>(
         &self,
         route: &str,
         message: &impl Serialize,
     ) -> Result<R, Problem> {
-        let leader = self.state_store.leader().ok_or_else(leaderless)?;
-        let answer = self
-            .caller
+        let leader = self.state_store.leader_url().ok_or_else(no_leader)?;
+        let response = self
+            .rpc
             .call(&leader, route, message, FORWARD_TIMEOUT)
             .await;
-        answer.map_err(|cause| {
+        response.map_err(|cause| {
             Problem::unavailable(format_args!(
                 "the leading manager, {leader}: {}",
                 Causes(&cause)
@@ -168,64 +174,64 @@ impl Manager {
     }
 
     fn topology(&self, leader: &LeaderState) -> Value {
-        let (published, members) = (leader.published(), self.members.lock());
+        let published = leader.published();
+        let members = self.members.lock();
         let nodes = published.members.iter().map(|member| {
-            let report = members
+            let heartbeat = members
                 .get(&member.name)
-                .filter(|report| report.member == *member);
+                .filter(|heartbeat| heartbeat.member == *member);
             json!({
                 "name": member.name,
                 "url": member.url,
                 "placement": member.placement,
-                "epoch": report.map(|report| report.progress.epoch).unwrap_or_default(),
-                "phase": report.map(|report| report.phase),
-                "connections": report.map(|report| report.connections),
-                "links": report.map(|report| &report.links),
-                "vitals": report.map(|report| &report.stats),
+                "epoch": heartbeat.map(|heartbeat| heartbeat.progress.epoch).unwrap_or_default(),
+                "phase": heartbeat.map(|heartbeat| heartbeat.phase),
+                "connections": heartbeat.map(|heartbeat| heartbeat.connections),
+                "links": heartbeat.map(|heartbeat| &heartbeat.links),
+                "vitals": heartbeat.map(|heartbeat| &heartbeat.stats),
             })
         });
         let nodes: Vec<_> = nodes.collect();
-        let (tree, tables) = (published.tree.links(), published.tree.tables());
-        let mut topology = json!({"epoch": published.epoch, "nodes": nodes, "tree": tree, "tables": tables, "groups": published.groups.describe(), "budget": *leader.statement.lock()});
-        self.clip
-            .iter()
-            .for_each(|clip| topology["demo"] = json!({"path": clip}));
+        let mut topology = json!({
+            "epoch": published.epoch,
+            "nodes": nodes,
+            "tree": published.tree.links(),
+            "tables": published.tree.tables(),
+            "groups": published.groups.describe(),
+            "budget": *leader.budget_status.lock(),
+        });
+        if let Some(clip) = &self.demo_clip {
+            topology["demo"] = json!({"path": clip});
+        }
         topology
     }
 
     fn render_metrics(&self) -> String {
-        let (metrics, leader) = (&self.metrics, self.leader());
-        let (published, members) = (
-            leader
-                .as_ref()
-                .map(|leader| leader.published())
-                .unwrap_or_default(),
-            self.members.lock(),
-        );
-        metrics.leader.set(leader.is_some().into());
-        metrics.nodes.set(members.reports().count() as i64);
-        metrics.nodes_behind.set(
-            members
-                .reports()
-                .filter(|report| report.progress.epoch < published.epoch)
-                .count() as i64,
-        );
-        metrics.epoch.set(published.epoch.0 as i64);
-        metrics.tree_rtt.set(
-            published
-                .tree
-                .links()
-                .iter()
-                .fold(0.0, |sum, link| sum + link.rtt_ms / 1e3),
-        );
-        metrics.groups.set(published.groups.all.len() as i64);
-        let statement = leader
-            .and_then(|leader| leader.statement.lock().clone())
+        let metrics = &self.metrics;
+        let leader = self.leader();
+        let published = leader
+            .as_ref()
+            .map(|leader| leader.published())
             .unwrap_or_default();
-        metrics.budget.set(statement.limit.unwrap_or(0.0));
-        metrics.spend.set(statement.spend);
-        metrics.queue.set(statement.queue);
-        metrics.v.set(statement.v);
+        let members = self.members.lock();
+        metrics.leader.set(leader.is_some().into());
+        metrics.nodes.set(members.heartbeats().count() as i64);
+        let behind = members
+            .heartbeats()
+            .filter(|heartbeat| heartbeat.progress.epoch < published.epoch);
+        metrics.nodes_behind.set(behind.count() as i64);
+        metrics.epoch.set(published.epoch.0 as i64);
+        let links = published.tree.links();
+        let rtt_seconds = links.iter().fold(0.0, |sum, link| sum + link.rtt_ms / 1e3);
+        metrics.tree_rtt.set(rtt_seconds);
+        metrics.groups.set(published.groups.all.len() as i64);
+        let budget_status = leader
+            .and_then(|leader| leader.budget_status.lock().clone())
+            .unwrap_or_default();
+        metrics.budget.set(budget_status.limit.unwrap_or(0.0));
+        metrics.spend.set(budget_status.spend);
+        metrics.queue.set(budget_status.queue);
+        metrics.v.set(budget_status.v);
         metrics.catalogue.render()
     }
 }

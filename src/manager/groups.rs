@@ -1,5 +1,5 @@
-//! The groups of the `group` placement: one set for each origin, on the tree as seen from the node
-//! nearest that origin.
+//! The groups of the `group` placement. Each origin has its own set, formed on the tree as rooted
+//! at the node nearest that origin.
 
 use std::collections::BTreeMap;
 
@@ -11,39 +11,44 @@ use crate::overlay::NodeName;
 use crate::overlay::placement::{Group, OriginId, PlacementMode, nearest};
 use crate::wire::{Heartbeat, OriginReport, Phase};
 
+/// The default minimum size of a group.
 const DEFAULT_THETA: usize = 5;
 
+/// The groups of all origins.
 #[derive(Clone, Default)]
 pub struct Groups {
     pub all: Vec<Group>,
-    /// Each origin's root, and how that node names the origin.
+    /// For each origin, the root node and that node's description of the origin.
     roots: BTreeMap<OriginId, (NodeName, OriginReport)>,
 }
 
 impl Groups {
+    /// Forms the groups anew. An origin's root stays the same unless another node is clearly
+    /// nearer.
     pub fn revised(
         &self,
         members: &Members,
         paths: &BTreeMap<NodeName, Paths>,
         theta: Option<u32>,
     ) -> Self {
-        let takes_part = |report: &&Heartbeat| {
-            report.member.placement == PlacementMode::Group && report.phase == Phase::Ready
+        let takes_part = |heartbeat: &&Heartbeat| {
+            heartbeat.member.placement == PlacementMode::Group && heartbeat.phase == Phase::Ready
         };
+        // For each origin, the nodes that use it.
         let mut edges = BTreeMap::<_, BTreeMap<_, _>>::new();
-        for report in members.reports().filter(takes_part) {
-            for origin in &report.origins {
+        for heartbeat in members.heartbeats().filter(takes_part) {
+            for origin in &heartbeat.origins {
                 edges
                     .entry(origin.id)
                     .or_default()
-                    .insert(&report.member.name, origin);
+                    .insert(&heartbeat.member.name, origin);
             }
         }
         let mut revised = Self::default();
         for (origin, edges) in edges {
             let delays: Vec<_> = edges
                 .iter()
-                .map(|(&name, report)| (name, report.least_delay_ms))
+                .map(|(&name, origin)| (name, origin.least_delay_ms))
                 .collect();
             let Some(root) = nearest(&delays, self.roots.get(&origin).map(|(root, _)| root)) else {
                 continue;
@@ -67,7 +72,7 @@ impl Groups {
         revised
     }
 
-    pub fn of(&self, name: &NodeName) -> Vec<Group> {
+    pub fn containing(&self, name: &NodeName) -> Vec<Group> {
         self.all
             .iter()
             .filter(|group| group.has(name))
@@ -75,13 +80,11 @@ impl Groups {
             .collect()
     }
 
-    /// For `/v1/topology`.
+    /// The groups as `/v1/topology` shows them.
     pub fn describe(&self) -> Vec<Value> {
         let describe = |group: &Group| {
-            let ((root, origin), members) = (
-                self.roots.get(&group.origin)?,
-                group.members().collect::<Vec<_>>(),
-            );
+            let (root, origin) = self.roots.get(&group.origin)?;
+            let members: Vec<_> = group.members().collect();
             Some(json!({
                 "route": origin.route,
                 "origin": origin.url,

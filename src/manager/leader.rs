@@ -1,4 +1,5 @@
-//! What a manager does while it leads: it keeps the tree, stores purges, and pushes both to the nodes.
+//! The leader's main loop: it wins the election, maintains the tree, and pushes updates to the
+//! nodes.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -6,37 +7,37 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use arc_swap::ArcSwap;
-use futures_util::future::join_all;
 use parking_lot::Mutex;
-use tokio::time::{sleep, sleep_until, timeout, timeout_at};
+use tokio::time::{sleep, timeout};
 
 use super::Manager;
 use super::accounting::BudgetStatus;
 use super::groups::Groups;
-use super::members::STALL;
-use crate::http_cache::{PurgeLog, Rule};
+use super::members::STALL_THRESHOLD;
+use crate::http_cache::PurgeLog;
 use crate::overlay::{Epoch, NodeName, Table, Tree};
-use crate::wire::{Member, Problem, Progress, Purged, Update, View, route};
+use crate::wire::{Member, Progress, Update, View, route};
 
 const TICK: Duration = Duration::from_millis(500);
-/// News is gathered for this long, so that nodes which start together cost few epochs.
-const GATHER: Duration = Duration::from_millis(20);
-const PURGE_TIMEOUT: Duration = Duration::from_millis(2500);
-/// A node that cannot take a push in this time has paused for long enough to catch up by itself.
-const LAST_PUSH: Duration = Duration::from_millis(750);
+/// Changes are collected for this long, so that nodes that start together cause few epochs.
+const DEBOUNCE: Duration = Duration::from_millis(20);
 const PUSH_TIMEOUT: Duration = Duration::from_secs(2);
-/// A link stays in the tree unless another is better by this share, and by this many milliseconds.
+/// A link stays in the tree unless another is better by this fraction and by `SLACK_MS`.
 const MARGIN: f64 = 0.2;
 const SLACK_MS: f64 = 2.0;
 
+/// The state that a manager has only while it is the leader.
 pub struct LeaderState {
     published: ArcSwap<Published>,
-    log: Mutex<PurgeLog>,
-    /// Held while the ledger is written, which keeps it in the order of the log.
-    writing: tokio::sync::Mutex<()>,
-    pub statement: Mutex<Option<BudgetStatus>>,
+    pub log: Mutex<PurgeLog>,
+    /// Held while an epoch or a purge is written to the state store, so that the store's order
+    /// matches the log's.
+    pub write_lock: tokio::sync::Mutex<()>,
+    /// `None` until a slot has ended, and while no node uses the `budget` placement.
+    pub budget_status: Mutex<Option<BudgetStatus>>,
 }
 
+/// The cluster's topology as of one epoch.
 #[derive(Default)]
 pub struct Published {
     pub epoch: Epoch,
@@ -46,7 +47,7 @@ pub struct Published {
     paths: Arc<BTreeMap<NodeName, Paths>>,
 }
 
-/// A node's table, and its round trip along the tree to each destination.
+/// A node's routing table, and its round-trip time along the tree to each destination.
 pub type Paths = (Table, BTreeMap<NodeName, f64>);
 
 impl LeaderState {
@@ -54,19 +55,18 @@ impl LeaderState {
         self.published.load_full()
     }
 
-    /// What a node lacks.
+    /// The update that a node with this progress is missing.
     pub fn update_for(&self, member: &Member, progress: Progress) -> Update {
         let published = self.published();
-        let paths = published
-            .paths
-            .get(&member.name)
-            .filter(|_| progress.epoch < published.epoch);
-        let view = paths.cloned().map(|(table, tree_rtt_ms)| View {
-            members: published.members.clone(),
-            table,
-            tree_rtt_ms,
-            groups: published.groups.of(&member.name),
-        });
+        let view = match published.paths.get(&member.name) {
+            Some((table, tree_rtt_ms)) if progress.epoch < published.epoch => Some(View {
+                members: published.members.clone(),
+                table: table.clone(),
+                tree_rtt_ms: tree_rtt_ms.clone(),
+                groups: published.groups.containing(&member.name),
+            }),
+            _ => None,
+        };
         Update {
             to: member.name.clone(),
             epoch: published.epoch,
@@ -77,30 +77,36 @@ impl LeaderState {
 }
 
 impl Manager {
-    /// `None` unless this manager leads at this moment.
+    /// The leader's state; `None` unless this manager is the leader at this moment.
     pub(super) fn leader(&self) -> Option<Arc<LeaderState>> {
-        self.leader.load_full().filter(|_| self.state_store.leads())
+        let leader = self.leader.load_full()?;
+        if self.state_store.is_leader() {
+            Some(leader)
+        } else {
+            None
+        }
     }
 
+    /// Campaigns for leadership, leads until that fails, and campaigns again.
     pub(super) async fn run_leader(self: Arc<Self>) {
         tokio::spawn(self.clone().watch_members());
         loop {
-            let (epoch, log, books) = self.state_store.campaign().await;
+            let stored = self.state_store.campaign().await;
             let published = ArcSwap::from_pointee(Published {
-                epoch,
+                epoch: stored.epoch,
                 ..Published::default()
             });
             let leader = Arc::new(LeaderState {
                 published,
-                log: log.into(),
-                writing: ().into(),
-                statement: None.into(),
+                log: Mutex::new(stored.log),
+                write_lock: tokio::sync::Mutex::new(()),
+                budget_status: Mutex::new(None),
             });
             self.leader.store(Some(leader.clone()));
             let cause = tokio::select! {
-                cause = self.state_store.hold() => cause,
-                cause = self.keep_tree(&leader) => cause,
-                cause = self.keep_accounts(&leader, books) => cause,
+                cause = self.state_store.hold_leadership() => cause,
+                cause = self.maintain_tree(&leader) => cause,
+                cause = self.run_budget(&leader, stored.budget) => cause,
             };
             tracing::warn!("no longer leading: {cause:#}");
             self.leader.store(None);
@@ -111,57 +117,59 @@ impl Manager {
 
     async fn watch_members(self: Arc<Self>) {
         loop {
-            sleep(STALL / 4).await;
+            sleep(STALL_THRESHOLD / 4).await;
             self.members.lock().tick(Instant::now());
         }
     }
 
-    pub(super) fn roll_call_ends(&self) -> Instant {
-        self.members.lock().roll_call_ends(Instant::now())
+    pub(super) fn grace_period_end(&self) -> Instant {
+        self.members.lock().grace_period_end(Instant::now())
     }
 
-    async fn keep_tree(self: &Arc<Self>, leader: &Arc<LeaderState>) -> anyhow::Error {
+    /// Revises the tree on each tick and on each change of membership. Returns only if an epoch
+    /// cannot be stored.
+    async fn maintain_tree(self: &Arc<Self>, leader: &Arc<LeaderState>) -> anyhow::Error {
         loop {
             if let Err(cause) = self.revise_tree(leader).await {
                 return cause;
             }
-            let _ = timeout(TICK, self.stirred.notified()).await;
-            sleep(GATHER).await;
+            let _ = timeout(TICK, self.members_changed.notified()).await;
+            sleep(DEBOUNCE).await;
         }
     }
 
+    /// Recomputes the tree and the groups. If either has changed, publishes a new epoch and pushes
+    /// it to every node.
     async fn revise_tree(self: &Arc<Self>, leader: &Arc<LeaderState>) -> Result<()> {
         let old = leader.published();
-        let (network, members, highest) = {
+        let (members, network, highest_epoch) = {
             let live = self.members.lock();
-            let members: Vec<_> = live.reports().map(|report| report.member.clone()).collect();
-            (
-                live.network(),
-                members,
-                live.reports()
-                    .map(|report| report.progress.epoch)
-                    .max()
-                    .unwrap_or_default(),
-            )
+            let epochs = live.heartbeats().map(|heartbeat| heartbeat.progress.epoch);
+            let highest_epoch = epochs.max().unwrap_or_default();
+            (live.list(), live.network(), highest_epoch)
         };
-        // Nodes with tables from before this manager started keep them until all have been heard.
-        if old.members.is_empty() && highest > Epoch(0) && Instant::now() < self.roll_call_ends() {
+        // Nodes that have routing tables from an earlier leader keep them until the grace period
+        // ends, so that the first tree does not leave out nodes that have yet to send a heartbeat.
+        if old.members.is_empty()
+            && highest_epoch > Epoch(0)
+            && Instant::now() < self.grace_period_end()
+        {
             return Ok(());
         }
         let tree = old.tree.revised(&network, self.alpha, MARGIN, SLACK_MS);
         let is_same_tree =
-            members == old.members && tree.has_shape_of(&old.tree) && highest <= old.epoch;
-        let paths = match is_same_tree {
-            true => old.paths.clone(),
-            false => Arc::new(
-                tree.paths()
-                    .map(|(name, table, rtt_ms)| (name.clone(), (table, rtt_ms)))
-                    .collect(),
-            ),
+            members == old.members && tree.has_shape_of(&old.tree) && highest_epoch <= old.epoch;
+        let paths = if is_same_tree {
+            old.paths.clone()
+        } else {
+            let paths = tree
+                .paths()
+                .map(|(name, table, rtt_ms)| (name.clone(), (table, rtt_ms)));
+            Arc::new(paths.collect())
         };
         let groups = old
             .groups
-            .revised(&self.members.lock(), &paths, self.terms.theta);
+            .revised(&self.members.lock(), &paths, self.placement.theta);
         if is_same_tree && groups.all == old.groups.all {
             leader.published.store(Arc::new(Published {
                 epoch: old.epoch,
@@ -172,11 +180,11 @@ impl Manager {
             }));
             return Ok(());
         }
-        // Above what any node holds, even if the ledger has been lost.
-        let epoch = old.epoch.max(highest).next();
-        let writing = leader.writing.lock().await;
+        // The new epoch must exceed every node's, even if the state store has been lost.
+        let epoch = old.epoch.max(highest_epoch).next();
+        let guard = leader.write_lock.lock().await;
         self.state_store.save_epoch(epoch).await?;
-        drop(writing);
+        drop(guard);
         tracing::info!(
             "epoch {}: {} nodes, {} links",
             epoch.0,
@@ -190,129 +198,42 @@ impl Manager {
             groups,
             paths,
         }));
-        self.metrics.rebuilds.inc_by((!is_same_tree).into());
+        if !is_same_tree {
+            self.metrics.rebuilds.inc();
+        }
         for member in members {
-            let (manager, leader) = (self.clone(), leader.clone());
+            let manager = self.clone();
+            let leader = leader.clone();
             tokio::spawn(async move { manager.push(&leader, &member).await });
         }
         Ok(())
     }
 
-    /// Brings a node up to date. Tells whether it has every purge.
-    async fn push(&self, leader: &LeaderState, member: &Member) -> bool {
+    /// Brings a node up to date. Tells whether the node then has every purge.
+    pub(super) async fn push(&self, leader: &LeaderState, member: &Member) -> bool {
         loop {
             let progress = self
                 .members
                 .lock()
                 .get(&member.name)
-                .map(|report| report.progress)
+                .map(|heartbeat| heartbeat.progress)
                 .unwrap_or_default();
-            if !self.state_store.leads() {
+            if !self.state_store.is_leader() {
                 return false;
             }
             let update = leader.update_for(member, progress);
             let pushed = self
-                .caller
+                .rpc
                 .call::<Progress>(&member.peer_url, route::UPDATE, &update, PUSH_TIMEOUT)
                 .await;
-            let Ok(taken) = pushed.inspect_err(|_| self.metrics.push_errors.inc()) else {
+            let Ok(applied) = pushed else {
+                self.metrics.push_errors.inc();
                 return false;
             };
-            self.members.lock().note_progress(member, taken);
-            if update.purges.is_last || taken.purges == progress.purges {
+            self.members.lock().record_progress(member, applied);
+            if update.purges.is_last || applied.purges == progress.purges {
                 return update.purges.is_last;
             }
         }
-    }
-
-    /// Stores a purge, then pushes it to every live node for as long as the deadline allows.
-    pub(super) async fn purge(
-        self: &Arc<Self>,
-        leader: Arc<LeaderState>,
-        rule: Rule,
-    ) -> Result<Purged, Problem> {
-        let deadline = (Instant::now() + PURGE_TIMEOUT).into();
-        // A task of its own, since a caller who hangs up must not leave the ledger and the log apart.
-        let stored = tokio::spawn(self.clone().store(leader.clone(), rule));
-        match timeout_at(deadline, stored).await {
-            Ok(Ok(Ok(()))) => {}
-            Ok(Ok(Err(cause))) => {
-                return Err(Problem::unavailable(format_args!(
-                    "the purge could not be stored: {cause:#}"
-                )));
-            }
-            _ => {
-                return Err(Problem::unavailable(
-                    "the purge could not be stored in time; send it again",
-                ));
-            }
-        }
-        loop {
-            let roll_call_ends = self.roll_call_ends();
-            let purged = self
-                .spread(
-                    &leader,
-                    roll_call_ends,
-                    deadline.max((roll_call_ends + LAST_PUSH).into()),
-                )
-                .await;
-            // If the manager stalled meanwhile, it cannot tell who is live or who was slow.
-            if self.roll_call_ends() == roll_call_ends {
-                return Ok(purged);
-            }
-        }
-    }
-
-    /// Pushes the log to the nodes that are listed now, and then to those that the roll call adds.
-    async fn spread(
-        &self,
-        leader: &LeaderState,
-        roll_call_ends: Instant,
-        deadline: tokio::time::Instant,
-    ) -> Purged {
-        let mut outcomes = BTreeMap::new();
-        for wait in [Instant::now(), roll_call_ends] {
-            sleep_until(wait.into()).await;
-            let members: Vec<_> = self
-                .members
-                .lock()
-                .reports()
-                .map(|report| report.member.clone())
-                .collect();
-            let pushes = members
-                .iter()
-                .filter(|member| !outcomes.contains_key(&member.name))
-                .map(async |member| {
-                    (
-                        member.name.clone(),
-                        timeout_at(deadline, self.push(leader, member))
-                            .await
-                            .unwrap_or(false),
-                    )
-                });
-            let pushed = join_all(pushes.collect::<Vec<_>>()).await;
-            outcomes.extend(pushed);
-        }
-        let names = |applied: bool| {
-            outcomes
-                .iter()
-                .filter(|(_, it)| **it == applied)
-                .map(|(name, _)| name.clone())
-                .collect()
-        };
-        Purged {
-            applied: names(true),
-            pending: names(false),
-        }
-    }
-
-    async fn store(self: Arc<Self>, leader: Arc<LeaderState>, rule: Rule) -> Result<()> {
-        let _writing = leader.writing.lock().await;
-        self.state_store
-            .save_purge(rule, &leader.log, leader.published().epoch)
-            .await?;
-        leader.log.lock().push(rule);
-        self.metrics.purges.inc();
-        Ok(())
     }
 }

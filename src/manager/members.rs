@@ -1,4 +1,4 @@
-//! The nodes that are reporting, and the last that each said.
+//! Cluster membership, as learned from the nodes' heartbeats.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -6,128 +6,162 @@ use std::time::{Duration, Instant};
 use crate::overlay::{Network, NodeName};
 use crate::wire::{Heartbeat, Member, Phase, Progress};
 
-/// A node that has been silent this long has left.
-const DEPARTURE: Duration = Duration::from_secs(4);
-/// One that has been silent this long gets no viewers, and another process may take its name.
-const SUSPICION: Duration = Duration::from_millis(2500);
-/// A manager that has not ticked for this long may have let a node give up waiting for it.
-pub const STALL: Duration = Duration::from_millis(500);
-/// Every node that is serving reports within this time: its interval, and the longest pause that it overlooks.
-const ROLL_CALL: Duration = Duration::from_millis(1750);
+/// A node that has sent no heartbeat for this long is removed from the cluster.
+const REMOVE_AFTER: Duration = Duration::from_secs(4);
+/// A node that has sent no heartbeat for this long gets no viewers, and another process may take
+/// its name.
+const SUSPECT_AFTER: Duration = Duration::from_millis(2500);
+/// A manager that has not ticked for this long has stalled: a node's heartbeat may have timed out,
+/// and the node may be serving without the manager knowing.
+pub const STALL_THRESHOLD: Duration = Duration::from_millis(500);
+/// How long after a start or a stall the member list may be incomplete. Every serving node sends a
+/// heartbeat within this time: its heartbeat interval plus the longest pause that it ignores.
+const GRACE_PERIOD: Duration = Duration::from_millis(1750);
 
+/// The error for a heartbeat whose name belongs to another live node.
 #[derive(Debug, thiserror::Error)]
 #[error("another node is reporting as {0}; give each its own --name")]
 pub struct NameTaken(NodeName);
 
+/// The live nodes, with the last heartbeat of each.
 pub struct Members {
-    nodes: BTreeMap<NodeName, (Heartbeat, Instant)>,
-    ticked: Instant,
+    nodes: BTreeMap<NodeName, LiveNode>,
+    last_tick: Instant,
     /// When the manager started, or last woke from a stall.
     awake_since: Instant,
+}
+
+/// A node's last heartbeat, and when it arrived.
+struct LiveNode {
+    heartbeat: Heartbeat,
+    last_seen: Instant,
 }
 
 impl Members {
     pub fn new(now: Instant) -> Self {
         Self {
             nodes: BTreeMap::new(),
-            ticked: now,
+            last_tick: now,
             awake_since: now,
         }
     }
 
-    /// Tells whether the report has news that should not wait: of a member, or of which links work.
-    pub fn hear(&mut self, mut report: Heartbeat, now: Instant) -> Result<bool, NameTaken> {
-        let name = report.member.name.clone();
-        let mut is_news = true;
+    /// Records a heartbeat. Tells whether the tree should be revised at once, because a node has
+    /// joined or left, or the set of working links has changed.
+    pub fn handle_heartbeat(
+        &mut self,
+        mut heartbeat: Heartbeat,
+        now: Instant,
+    ) -> Result<bool, NameTaken> {
+        let name = heartbeat.member.name.clone();
+        let mut has_changed = true;
         match self.nodes.get(&name) {
-            Some((known, _)) if known.member.instance == report.member.instance => {
-                // Reports and the answers to pushes may overtake each other.
-                report.progress.epoch = report.progress.epoch.max(known.progress.epoch);
-                is_news = !known.links.keys().eq(report.links.keys());
+            Some(known) if known.heartbeat.member.instance == heartbeat.member.instance => {
+                let previous = &known.heartbeat;
+                // A heartbeat and the response to a push may arrive out of order.
+                heartbeat.progress.epoch = heartbeat.progress.epoch.max(previous.progress.epoch);
+                has_changed = !previous.links.keys().eq(heartbeat.links.keys());
             }
-            Some((known, heard))
-                if known.member.peer_url != report.member.peer_url && now - *heard < SUSPICION =>
+            Some(known)
+                if known.heartbeat.member.peer_url != heartbeat.member.peer_url
+                    && now - known.last_seen < SUSPECT_AFTER =>
             {
                 return Err(NameTaken(name));
             }
-            _ if report.phase == Phase::Gone => return Ok(false),
+            _ if heartbeat.phase == Phase::Gone => return Ok(false),
             _ => tracing::info!("node {name} has joined"),
         }
-        if report.phase == Phase::Gone {
+        if heartbeat.phase == Phase::Gone {
             tracing::info!("node {name} has left");
             return Ok(self.nodes.remove(&name).is_some());
         }
-        self.nodes.insert(name, (report, now));
-        Ok(is_news)
+        let node = LiveNode {
+            heartbeat,
+            last_seen: now,
+        };
+        self.nodes.insert(name, node);
+        Ok(has_changed)
     }
 
-    pub fn note_progress(&mut self, member: &Member, progress: Progress) {
-        if let Some((report, _)) = self
-            .nodes
-            .get_mut(&member.name)
-            .filter(|(report, _)| report.member == *member)
+    /// Records the progress that a node gave in its response to a push.
+    pub fn record_progress(&mut self, member: &Member, progress: Progress) {
+        if let Some(LiveNode { heartbeat, .. }) = self.nodes.get_mut(&member.name)
+            && heartbeat.member == *member
         {
-            report.progress = Progress {
-                epoch: progress.epoch.max(report.progress.epoch),
+            heartbeat.progress = Progress {
+                epoch: progress.epoch.max(heartbeat.progress.epoch),
                 ..progress
             };
         }
     }
 
-    /// Drops the silent nodes, unless it is the manager that has not been running.
+    /// Removes the nodes whose heartbeats have stopped, unless it was the manager that stalled.
     pub fn tick(&mut self, now: Instant) {
         if self.has_stalled(now) {
             self.awake_since = now;
-            self.nodes.values_mut().for_each(|(_, heard)| *heard = now);
+            for node in self.nodes.values_mut() {
+                node.last_seen = now;
+            }
         }
-        self.ticked = now;
+        self.last_tick = now;
         for (name, _) in self
             .nodes
-            .extract_if(.., |_, (_, heard)| now - *heard >= DEPARTURE)
+            .extract_if(.., |_, node| now - node.last_seen >= REMOVE_AFTER)
         {
-            tracing::warn!("node {name} has fallen silent, and is out of the tree");
+            tracing::warn!("node {name} has stopped sending heartbeats, and is out of the tree");
         }
     }
 
     fn has_stalled(&self, now: Instant) -> bool {
-        now - self.ticked > STALL
+        now - self.last_tick > STALL_THRESHOLD
     }
 
-    /// Until then, a node may be serving viewers and not be listed here.
-    pub fn roll_call_ends(&self, now: Instant) -> Instant {
-        (if self.has_stalled(now) {
+    /// The time until which a node may be serving viewers without being listed here.
+    pub fn grace_period_end(&self, now: Instant) -> Instant {
+        let start = if self.has_stalled(now) {
             now
         } else {
             self.awake_since
-        }) + ROLL_CALL
+        };
+        start + GRACE_PERIOD
     }
 
     pub fn get(&self, name: &NodeName) -> Option<&Heartbeat> {
-        self.nodes.get(name).map(|(report, _)| report)
+        self.nodes.get(name).map(|node| &node.heartbeat)
     }
 
-    /// In the order of their names.
-    pub fn reports(&self) -> impl Iterator<Item = &Heartbeat> {
-        self.nodes.values().map(|(report, _)| report)
+    /// The last heartbeat of each node, in name order.
+    pub fn heartbeats(&self) -> impl Iterator<Item = &Heartbeat> {
+        self.nodes.values().map(|node| &node.heartbeat)
+    }
+
+    /// The identity of each node, in name order.
+    pub fn list(&self) -> Vec<Member> {
+        self.heartbeats()
+            .map(|heartbeat| heartbeat.member.clone())
+            .collect()
     }
 
     /// The nodes that viewers may be sent to.
     pub fn ready(&self, now: Instant) -> impl Iterator<Item = &Heartbeat> {
-        let ready = self.nodes.values().filter(move |(report, heard)| {
-            report.phase == Phase::Ready && now - *heard < SUSPICION
-        });
-        ready.map(|(report, _)| report)
+        self.nodes
+            .values()
+            .filter(move |node| {
+                node.heartbeat.phase == Phase::Ready && now - node.last_seen < SUSPECT_AFTER
+            })
+            .map(|node| &node.heartbeat)
     }
 
+    /// The graph of the live nodes, with the links that they have measured to each other.
     pub fn network(&self) -> Network {
         let mut network = Network::default();
-        for (name, (report, _)) in &self.nodes {
+        for (name, node) in &self.nodes {
             network.add_node(name);
-            let links = report
-                .links
-                .iter()
-                .filter(|(other, _)| self.nodes.contains_key(other));
-            links.for_each(|(other, &measurement)| network.add(name, other, measurement));
+            for (other, &measurement) in &node.heartbeat.links {
+                if self.nodes.contains_key(other) {
+                    network.add(name, other, measurement);
+                }
+            }
         }
         network
     }
@@ -138,13 +172,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_stall_begins_a_roll_call_even_before_the_next_tick() {
+    fn a_stall_begins_a_grace_period_even_before_the_next_tick() {
         let start = Instant::now();
-        let (mut members, at) = (Members::new(start), |ms| start + Duration::from_millis(ms));
-        (1..=50).for_each(|tick| members.tick(at(100 * tick)));
-        assert_eq!(members.roll_call_ends(at(5100)), start + ROLL_CALL);
-        assert_eq!(members.roll_call_ends(at(6000)), at(6000) + ROLL_CALL);
+        let mut members = Members::new(start);
+        let at = |ms| start + Duration::from_millis(ms);
+        for tick in 1..=50 {
+            members.tick(at(100 * tick));
+        }
+        assert_eq!(members.grace_period_end(at(5100)), start + GRACE_PERIOD);
+        assert_eq!(members.grace_period_end(at(6000)), at(6000) + GRACE_PERIOD);
         members.tick(at(6000));
-        assert_eq!(members.roll_call_ends(at(6100)), at(6000) + ROLL_CALL);
+        assert_eq!(members.grace_period_end(at(6100)), at(6000) + GRACE_PERIOD);
     }
 }

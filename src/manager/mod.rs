@@ -1,5 +1,6 @@
-//! The manager: membership, the tree and its tables, the purge log, groups, accounts and steering.
-//! Every manager hears from every node and steers viewers; only the one that leads publishes and purges.
+//! The manager: membership, the tree and its routing tables, the purge log, groups, the budget and
+//! steering. Every manager receives every node's heartbeats and steers viewers. Only the leader
+//! publishes the tree and distributes purges.
 
 mod accounting;
 mod api;
@@ -7,6 +8,7 @@ mod groups;
 mod leader;
 mod members;
 mod page;
+mod purge;
 mod state_store;
 mod steering;
 
@@ -25,31 +27,36 @@ use self::leader::LeaderState;
 use self::members::Members;
 use self::state_store::StateStore;
 use self::steering::Steering;
-use crate::config::{ManagerSettings, PlacementTerms, Secrets};
+use crate::config::{ManagerPlacementSettings, ManagerSettings, Secrets};
 use crate::telemetry::ManagerMetrics;
 use crate::wire::{Keys, RpcClient, Service, Verifier, listen, tls};
 
+/// The state that a manager's request handlers and background tasks share.
 struct Manager {
+    /// The weight of delay, against hop count, in a link's cost.
     alpha: f64,
-    terms: PlacementTerms,
-    clip: Option<String>,
-    trusted: Vec<IpNet>,
+    placement: ManagerPlacementSettings,
+    /// The path that the status page plays, in the demo.
+    demo_clip: Option<String>,
+    trusted_proxies: Vec<IpNet>,
     members: Mutex<Members>,
-    /// Set off by a report that may change the tree.
-    stirred: Notify,
+    /// Notified by a heartbeat that may change the tree.
+    members_changed: Notify,
     state_store: StateStore,
+    /// Set while this manager is the leader. Read it through [`Self::leader`].
     leader: ArcSwapOption<LeaderState>,
     steering: Steering,
-    caller: RpcClient,
+    rpc: RpcClient,
     metrics: ManagerMetrics,
 }
 
+/// A handle to a manager that has started.
 pub struct Running {
     pub address: SocketAddr,
     manager: Arc<Manager>,
 }
 
-/// Does all of starting that binds and writes nothing.
+/// Runs the start-up checks that need no port to be bound and no file to be written.
 pub fn check(settings: &ManagerSettings, secrets: &Secrets) -> Result<()> {
     secrets.guard_cluster_port(settings.listen, "--listen")?;
     secrets.guard_admin_port(settings.listen, "--listen")?;
@@ -63,31 +70,29 @@ pub fn check(settings: &ManagerSettings, secrets: &Secrets) -> Result<()> {
     tls::check_cluster(&settings.security)
 }
 
-/// `clip` is a path for the status page to play, in the demo.
+/// Starts a manager. `demo_clip` is a path for the status page to play, in the demo.
 pub async fn start(
     settings: ManagerSettings,
     secrets: &Secrets,
-    clip: Option<String>,
+    demo_clip: Option<String>,
 ) -> Result<Running> {
     check(&settings, secrets)?;
-    let (keys, tls) = (
-        Keys::new(&secrets.cluster),
-        tls::cluster_acceptor(&settings.security)?,
-    );
+    let keys = Keys::new(&secrets.cluster);
+    let tls = tls::cluster_acceptor(&settings.security)?;
     let listener = listen(settings.listen, "--listen")?;
     let address = listener.local_addr()?;
     let scheme = if tls.is_some() { "https" } else { "http" };
     let manager = Arc::new(Manager {
         alpha: settings.alpha,
-        terms: settings.placement.clone(),
-        clip,
-        trusted: settings.trusted_proxy.clone(),
+        placement: settings.placement.clone(),
+        demo_clip,
+        trusted_proxies: settings.trusted_proxy.clone(),
         members: Members::new(Instant::now()).into(),
-        stirred: Notify::new(),
+        members_changed: Notify::new(),
         state_store: StateStore::open(&settings, scheme, address)?,
         leader: ArcSwapOption::empty(),
         steering: Steering::new(settings.client_network),
-        caller: RpcClient::new(keys.clone(), settings.security.cluster_ca.as_deref())?,
+        rpc: RpcClient::new(keys.clone(), settings.security.cluster_ca.as_deref())?,
         metrics: ManagerMetrics::new()?,
     });
     tokio::spawn(manager.clone().run_leader());
@@ -102,23 +107,23 @@ pub async fn start(
 }
 
 impl Running {
-    /// Lets another manager lead at once.
+    /// Gives up leadership, so that another manager can take over at once.
     pub async fn stop(self) {
         self.manager.state_store.resign().await;
     }
 
-    /// Whether `count` nodes are in one tree and have all taken its tables.
-    pub fn has_settled(&self, count: usize) -> bool {
-        self.manager.leader().is_some_and(|leader| {
-            let published = leader.published();
-            let is_whole = published.tree.nodes().len() == count && published.tree.parts() == 1;
-            is_whole
-                && self
-                    .manager
-                    .members
-                    .lock()
-                    .reports()
-                    .all(|report| report.progress.epoch == published.epoch)
-        })
+    /// Tells whether `count` nodes are in one tree and have all applied its routing tables.
+    pub fn has_converged(&self, count: usize) -> bool {
+        let Some(leader) = self.manager.leader() else {
+            return false;
+        };
+        let published = leader.published();
+        if published.tree.nodes().len() != count || published.tree.parts() != 1 {
+            return false;
+        }
+        let members = self.manager.members.lock();
+        members
+            .heartbeats()
+            .all(|heartbeat| heartbeat.progress.epoch == published.epoch)
     }
 }

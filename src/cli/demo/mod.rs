@@ -18,25 +18,28 @@ use crate::wire::{Service, listen};
 use crate::{manager, node};
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
-const OPEN_TO_THE_PAGE: &str = "--cors-origin * --signed false";
-/// The story must hold on a busy machine too, and this origin is quicker than any real one.
-const PATIENT: &str = "--query-deadline-min 1s --query-deadline-max 1s";
-const SETTLE_TIMEOUT: Duration = Duration::from_secs(20);
+/// Lets the status page's player fetch from the nodes.
+const BROWSER_FLAGS: &str = "--cors-origin * --signed false";
+/// A long, fixed query deadline. The default follows the origin's response time, which is so short
+/// here that on a busy machine the promised peer hit would be a miss.
+const DEADLINE_FLAGS: &str = "--query-deadline-min 1s --query-deadline-max 1s";
+const CONVERGE_TIMEOUT: Duration = Duration::from_secs(20);
 
+/// The arguments of `spancast demo`.
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Serve this folder's files in place of the built-in clip
-    #[arg(long, value_name = "FOLDER")]
+    /// Serve the files in this directory instead of the built-in clip
+    #[arg(long, value_name = "DIR")]
     dir: Option<PathBuf>,
 }
 
-/// The usual port if it is free, and else any.
+/// A loopback address with `port` if it is free, or else with port 0, for any free port.
 fn loopback(port: u16) -> SocketAddr {
     let is_free = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok();
     (Ipv4Addr::LOCALHOST, if is_free { port } else { 0 }).into()
 }
 
-/// Settings from flags alone, so that the user's own variables do not reach the demo.
+/// Parses settings from flags alone, so that the user's environment does not affect the demo.
 fn settings<T: Args + FromArgMatches>(flags: &str) -> Result<T> {
     let matches = command::<T>("demo").try_get_matches_from(flags.split(' '))?;
     Ok(T::from_arg_matches(&matches)?)
@@ -68,25 +71,25 @@ pub async fn run(arguments: Arguments) -> Result<()> {
             loopback(9080 + offset)
         );
         let flags = format!(
-            "--name {name} --origin http://{origin} --manager http://{} {ports} {OPEN_TO_THE_PAGE} {PATIENT}",
+            "--name {name} --origin http://{origin} --manager http://{} {ports} {BROWSER_FLAGS} {DEADLINE_FLAGS}",
             manager.address
         );
         nodes.push(node::start(settings(&flags)?, &secrets).await?);
     }
-    let began = Instant::now();
-    while !manager.has_settled(nodes.len()) {
+    let started = Instant::now();
+    while !manager.has_converged(nodes.len()) {
         ensure!(
-            began.elapsed() < SETTLE_TIMEOUT,
+            started.elapsed() < CONVERGE_TIMEOUT,
             "the nodes did not form a tree"
         );
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
-    introduce(origin, manager.address, &nodes, &path)?;
+    print_instructions(origin, manager.address, &nodes, &path)?;
     signals.next().await;
     Ok(())
 }
 
-fn introduce(
+fn print_instructions(
     origin: SocketAddr,
     manager: SocketAddr,
     nodes: &[node::Running],
@@ -109,14 +112,17 @@ fn introduce(
         "\nRun these in another terminal, and read the Cache-Status of each:"
     )?;
     let steps = [
-        (0, "A miss: node a asks the origin (detail=origin)"),
+        (
+            0,
+            "A miss: node a fetches it from the origin (detail=origin)",
+        ),
         (1, "A peer hit: node b gets it from node a (detail=peer)"),
         (1, "A local hit: node b has it now (hit)"),
     ];
-    for (node, story) in steps {
+    for (node, description) in steps {
         writeln!(
             out,
-            "\n  # {story}\n  curl -s -D - -o /dev/null http://{}{path}",
+            "\n  # {description}\n  curl -s -D - -o /dev/null http://{}{path}",
             nodes[node].address
         )?;
     }

@@ -18,12 +18,12 @@ use crate::http_cache::{content_range, parse_range};
 
 const CLIP: &[u8] = include_bytes!("clip.mp4");
 const CLIP_PATH: &str = "/clip.mp4";
-/// A printed URL is pasted into a shell.
+/// The characters to percent-encode, so that a printed URL can be pasted into a shell.
 const UNSAFE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
 const PLAYABLE: [&str; 6] = ["mp4", "webm", "m3u8", "mpd", "mov", "mkv"];
 const MAX_DEPTH: usize = 4;
 
-/// The routes, and a path to show them with.
+/// The origin's router, and the path of a file to use in the demo's examples.
 pub fn routes(folder: Option<&Path>) -> Result<(Router, String)> {
     let (router, path) = match folder {
         None => (
@@ -31,7 +31,7 @@ pub fn routes(folder: Option<&Path>) -> Result<(Router, String)> {
             CLIP_PATH.to_owned(),
         ),
         Some(folder) => {
-            let found = example(folder, MAX_DEPTH)
+            let found = example_path(folder, MAX_DEPTH)
                 .with_context(|| format!("cannot read {}", folder.display()))?;
             let path =
                 found.with_context(|| format!("{} has no file to serve", folder.display()))?;
@@ -50,7 +50,7 @@ pub fn routes(folder: Option<&Path>) -> Result<(Router, String)> {
 }
 
 /// The path of a video in a folder or, failing that, of any file.
-fn example(folder: &Path, depth: usize) -> std::io::Result<Option<String>> {
+fn example_path(folder: &Path, depth: usize) -> std::io::Result<Option<String>> {
     let entries = fs::read_dir(folder)?
         .flatten()
         .filter(|entry| !entry.file_name().as_bytes().starts_with(b"."));
@@ -64,7 +64,7 @@ fn example(folder: &Path, depth: usize) -> std::io::Result<Option<String>> {
         let rest = if path.is_file() {
             String::new()
         } else {
-            example(path, depth.checked_sub(1)?).ok()??
+            example_path(path, depth.checked_sub(1)?).ok()??
         };
         Some(format!(
             "/{}{rest}",
@@ -73,28 +73,26 @@ fn example(folder: &Path, depth: usize) -> std::io::Result<Option<String>> {
     }))
 }
 
-async fn clip(request: HeaderMap) -> Response {
-    let (fields, length) = (
-        [(CONTENT_TYPE, "video/mp4"), (ETAG, "\"clip\"")],
-        CLIP.len() as u64,
-    );
-    let Some(&[range]) = request
+async fn clip(request_headers: HeaderMap) -> Response {
+    let headers = [(CONTENT_TYPE, "video/mp4"), (ETAG, "\"clip\"")];
+    let length = CLIP.len() as u64;
+    let Some(&[range]) = request_headers
         .get(RANGE)
         .and_then(|value| parse_range(value.as_bytes()))
         .as_deref()
     else {
-        return (fields, CLIP).into_response();
+        return (headers, CLIP).into_response();
     };
     let span = range.within(length);
-    let stated = [(CONTENT_RANGE, content_range(span.as_ref(), Some(length)))];
+    let range_header = [(CONTENT_RANGE, content_range(span.as_ref(), Some(length)))];
     match span {
         Some(span) => (
             StatusCode::PARTIAL_CONTENT,
-            fields,
-            stated,
+            headers,
+            range_header,
             &CLIP[span.start as usize..span.end as usize],
         )
             .into_response(),
-        None => (StatusCode::RANGE_NOT_SATISFIABLE, stated).into_response(),
+        None => (StatusCode::RANGE_NOT_SATISFIABLE, range_header).into_response(),
     }
 }

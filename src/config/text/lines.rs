@@ -1,4 +1,4 @@
-//! The lines of a stream, whichever way they end, with their numbers.
+//! Splits a stream into numbered lines.
 
 use std::io::{BufRead, BufReader, Read};
 
@@ -6,16 +6,19 @@ use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::unmarked_utf16;
+use super::utf16_without_bom;
 
-pub(super) const MAX_LINE: usize = 1 << 20;
-const BUFFER: usize = 64 << 10;
+pub(super) const MAX_LINE_LEN: usize = 1 << 20;
+const BUFFER_SIZE: usize = 64 << 10;
 
+/// A reader of lines that end in LF, CRLF or CR.
 pub struct Lines<'a> {
     reader: BufReader<Box<dyn Read + 'a>>,
     line: Vec<u8>,
     number: u64,
-    after_return: bool,
+    /// The last line ended in CR, so an LF that follows belongs to the same line ending.
+    after_cr: bool,
+    /// The next read returns the current line again.
     repeats: bool,
 }
 
@@ -24,16 +27,16 @@ impl<'a> Lines<'a> {
     pub fn new(mut input: impl BufRead + 'a) -> Result<Self> {
         let mut decoding = DecodeReaderBytesBuilder::new();
         decoding
-            .encoding(unmarked_utf16(input.fill_buf()?))
+            .encoding(utf16_without_bom(input.fill_buf()?))
             .bom_override(true)
             .utf8_passthru(true)
             .strip_bom(true);
-        let reader = BufReader::with_capacity(BUFFER, Box::new(decoding.build(input)) as _);
+        let reader = BufReader::with_capacity(BUFFER_SIZE, Box::new(decoding.build(input)) as _);
         Ok(Self {
             reader,
             line: Vec::new(),
             number: 0,
-            after_return: false,
+            after_cr: false,
             repeats: false,
         })
     }
@@ -53,19 +56,19 @@ impl<'a> Lines<'a> {
         Ok(None)
     }
 
-    /// Makes the last line the next as well.
+    /// Makes the next read return the current line again.
     pub fn repeat(&mut self) {
         self.repeats = true;
     }
 
     pub(super) fn line(&self) -> &[u8] {
-        // Files that were joined have a byte-order mark each.
+        // Concatenated files can have a byte-order mark in the middle of the stream.
         self.line
             .strip_prefix("\u{feff}".as_bytes())
             .unwrap_or(&self.line)
     }
 
-    /// Tells whether there was another line.
+    /// Reads the next line, and tells whether there was one.
     pub(super) fn advance(&mut self) -> Result<bool> {
         if std::mem::take(&mut self.repeats) {
             return Ok(true);
@@ -77,7 +80,7 @@ impl<'a> Lines<'a> {
                 .reader
                 .fill_buf()
                 .with_context(|| format!("line {}: cannot read it", self.number))?;
-            if std::mem::take(&mut self.after_return) && bytes.first() == Some(&b'\n') {
+            if std::mem::take(&mut self.after_cr) && bytes.first() == Some(&b'\n') {
                 self.reader.consume(1);
                 continue;
             }
@@ -85,15 +88,15 @@ impl<'a> Lines<'a> {
                 return Ok(!self.line.is_empty());
             }
             let end = memchr::memchr3(b'\n', b'\r', 0, bytes);
-            self.line
-                .extend_from_slice(&bytes[..end.unwrap_or(bytes.len())]);
-            let (ending, used) = end.map_or((None, bytes.len()), |end| (Some(bytes[end]), end + 1));
-            self.reader.consume(used);
+            let ending = end.map(|end| bytes[end]);
+            let len = end.unwrap_or(bytes.len());
+            self.line.extend_from_slice(&bytes[..len]);
+            self.reader.consume(len + usize::from(ending.is_some()));
             ensure!(
-                self.line.len() <= MAX_LINE,
+                self.line.len() <= MAX_LINE_LEN,
                 "line {}: it is over {}",
                 self.number,
-                ByteSize(MAX_LINE as u64)
+                ByteSize(MAX_LINE_LEN as u64)
             );
             ensure!(
                 ending != Some(0),
@@ -101,7 +104,7 @@ impl<'a> Lines<'a> {
                 self.number
             );
             if ending.is_some() {
-                self.after_return = ending == Some(b'\r');
+                self.after_cr = ending == Some(b'\r');
                 return Ok(true);
             }
         }

@@ -1,4 +1,4 @@
-//! Text files as editors and spreadsheets save them.
+//! Reads text files in the encodings and formats that editors and spreadsheets produce.
 
 mod lines;
 mod rows;
@@ -14,8 +14,8 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 pub use self::lines::Lines;
 pub use self::rows::{Row, Rows, decimal, delimiter_of, digits, excerpt};
 
-/// Knows UTF-16 by the zero half of its first letter.
-fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
+/// Detects UTF-16 that has no byte-order mark, by the zero byte in its first character.
+fn utf16_without_bom(start: &[u8]) -> Option<&'static Encoding> {
     match start {
         [1..=255, 0, ..] => Some(UTF_16LE),
         [0, 1..=255, ..] => Some(UTF_16BE),
@@ -23,13 +23,13 @@ fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
     }
 }
 
-/// Unpacks a stream if it is zstd.
+/// Decompresses a stream if it is zstd.
 pub fn unpacked<'a>(mut input: impl BufRead + 'a) -> io::Result<Box<dyn BufRead + 'a>> {
     match input.fill_buf()? {
-        // A frame, or a frame to skip such as pzstd writes first.
+        // A zstd frame, or a skippable frame such as pzstd writes first.
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
             let mut decoder = zstd::Decoder::with_buffer(input)?;
-            // As `zstd --long=31` writes.
+            // `zstd --long=31` writes windows this large.
             decoder.window_log_max(31)?;
             Ok(Box::new(BufReader::with_capacity(64 << 10, decoder)))
         }
@@ -40,7 +40,8 @@ pub fn unpacked<'a>(mut input: impl BufRead + 'a) -> io::Result<Box<dyn BufRead 
     }
 }
 
-/// Reads UTF-8, UTF-16 or Windows-1252, with or without a byte-order mark. Lines end in `\n`.
+/// Reads a file of UTF-8, UTF-16 or Windows-1252, with or without a byte-order mark, and converts
+/// its line endings to `\n`.
 pub fn read_text(path: &Path, limit: u64) -> Result<String> {
     let mut bytes = Vec::new();
     let read = File::open(path).and_then(|file| {
@@ -55,15 +56,15 @@ pub fn read_text(path: &Path, limit: u64) -> Result<String> {
         path.display(),
         ByteSize(limit)
     );
-    let (encoding, mark) = Encoding::for_bom(&bytes).unwrap_or_else(|| {
-        let one_byte = if str::from_utf8(&bytes).is_ok() {
+    let (encoding, bom_len) = Encoding::for_bom(&bytes).unwrap_or_else(|| {
+        let fallback = if str::from_utf8(&bytes).is_ok() {
             UTF_8
         } else {
             WINDOWS_1252
         };
-        (unmarked_utf16(&bytes).unwrap_or(one_byte), 0)
+        (utf16_without_bom(&bytes).unwrap_or(fallback), 0)
     });
-    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
+    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[bom_len..]);
     let text =
         text.with_context(|| format!("{} is not valid {}", path.display(), encoding.name()))?;
     ensure!(

@@ -1,33 +1,38 @@
-//! The rows of a CSV, as spreadsheets and scripts save it.
+//! Reads CSV, in the dialects that spreadsheets and scripts produce.
 
 use anyhow::{Result, bail, ensure};
 use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
 use memchr::{memchr, memchr_iter};
 
-use super::lines::{Lines, MAX_LINE};
+use super::lines::{Lines, MAX_LINE_LEN};
 
 const MAX_FIELDS: usize = 1 << 16;
 
+/// A CSV reader that detects the delimiter, and reuses its buffers for every row.
 pub struct Rows<'a> {
     lines: Lines<'a>,
     delimiter: u8,
     parser: Reader,
+    /// The unquoted fields of the last row, if `was_quoted`.
     text: Vec<u8>,
+    /// The offset at which each field of the last row ends.
     ends: Vec<usize>,
     /// Whether the last row's fields are in `text`. Otherwise they are still in its line.
     was_quoted: bool,
 }
 
+/// One row of a CSV file.
 #[derive(Clone, Copy)]
 pub struct Row<'a> {
     pub line: u64,
     text: &'a [u8],
     ends: &'a [usize],
-    /// The bytes between one field's end and the next one's start.
+    /// The number of bytes between the end of one field and the start of the next.
     gap: usize,
 }
 
-/// Whichever of the usual delimiters a line has, and else a comma. A decimal comma does not mislead it.
+/// Guesses a line's delimiter among the usual ones, and defaults to a comma. A semicolon or a tab
+/// wins a tie with commas, so that decimal commas are not mistaken for delimiters.
 pub fn delimiter_of(line: &[u8]) -> u8 {
     let unquoted = || line.split(|&byte| byte == b'"').step_by(2).flatten();
     let count = |&delimiter: &u8| {
@@ -43,7 +48,7 @@ pub fn delimiter_of(line: &[u8]) -> u8 {
         .unwrap_or(b',')
 }
 
-/// A decimal comma counts as a point.
+/// Parses a number with a decimal point or a decimal comma.
 pub fn decimal(field: &[u8]) -> Option<f64> {
     let text = str::from_utf8(field).ok()?;
     text.parse()
@@ -51,15 +56,19 @@ pub fn decimal(field: &[u8]) -> Option<f64> {
         .ok()
 }
 
-/// A number of up to 19 digits and nothing else. It is several times quicker than `decimal`.
+/// Parses a field of 1 to 19 digits. It is several times faster than `decimal`.
 pub fn digits(field: &[u8]) -> Option<u64> {
-    let push = |number: u64, byte: &u8| {
-        byte.is_ascii_digit()
-            .then(|| number * 10 + u64::from(byte - b'0'))
-    };
-    (1..=19)
-        .contains(&field.len())
-        .then(|| field.iter().try_fold(0, push))?
+    if !(1..=19).contains(&field.len()) {
+        return None;
+    }
+    let mut number = 0;
+    for byte in field {
+        if !byte.is_ascii_digit() {
+            return None;
+        }
+        number = number * 10 + u64::from(byte - b'0');
+    }
+    Some(number)
 }
 
 /// The start of a field, for an error message.
@@ -86,18 +95,19 @@ impl<'a> Rows<'a> {
             lines,
             delimiter,
             parser,
-            text: vec![0; MAX_LINE],
+            text: vec![0; MAX_LINE_LEN],
             ends: vec![0; MAX_FIELDS],
             was_quoted: false,
         })
     }
 
-    /// Passes over rows that are empty, and remarks: those that begin with `#` and hold no number.
+    /// The next row. Empty rows are skipped, and so are comments: rows that begin with `#` and
+    /// contain no number.
     pub fn next(&mut self) -> Result<Option<Row<'_>>> {
         while let Some((line, fields)) = self.parse()? {
             let row = self.row(line, fields);
-            let is_remark = row.get(0).starts_with(b"#") && !row.has_number();
-            if !is_remark && row.fields().any(|field| !field.is_empty()) {
+            let is_comment = row.get(0).starts_with(b"#") && !row.has_number();
+            if !is_comment && row.fields().any(|field| !field.is_empty()) {
                 return Ok(Some(self.row(line, fields)));
             }
         }
@@ -118,12 +128,14 @@ impl<'a> Rows<'a> {
         }
     }
 
-    /// The next row's first line, and its number of fields.
+    /// Parses the next row. Returns the number of its first line, and its number of fields.
     fn parse(&mut self) -> Result<Option<(u64, usize)>> {
         if self.lines.next_filled()?.is_none() {
             return Ok(None);
         }
-        let (first, mut written, mut fields) = (self.lines.number(), 0, 0);
+        let first = self.lines.number();
+        let mut written = 0;
+        let mut fields = 0;
         // Most lines have no quote, and need only be split.
         let line = self.lines.line();
         self.was_quoted = line.len() >= MAX_FIELDS || memchr(b'"', line).is_some();
@@ -145,7 +157,8 @@ impl<'a> Rows<'a> {
                     &mut self.text[written..],
                     &mut self.ends[fields..],
                 );
-                (written, fields) = (written + more_text, fields + more_fields);
+                written += more_text;
+                fields += more_fields;
                 match outcome {
                     ReadRecordResult::InputEmpty => {}
                     ReadRecordResult::Record | ReadRecordResult::End => {
@@ -155,7 +168,7 @@ impl<'a> Rows<'a> {
                         bail!("line {first}: the row is too long; is a quote left open?")
                     }
                     ReadRecordResult::OutputEndsFull => {
-                        bail!("line {first}: the most is {MAX_FIELDS} fields")
+                        bail!("line {first}: the maximum is {MAX_FIELDS} fields")
                     }
                 }
             }
@@ -174,10 +187,11 @@ impl<'a> Row<'a> {
         let Some(&end) = self.ends.get(position) else {
             return b"";
         };
-        self.text[position
-            .checked_sub(1)
-            .map_or(0, |before| self.ends[before] + self.gap)..end]
-            .trim_ascii()
+        let start = match position {
+            0 => 0,
+            _ => self.ends[position - 1] + self.gap,
+        };
+        self.text[start..end].trim_ascii()
     }
 
     pub fn fields(self) -> impl Iterator<Item = &'a [u8]> {
@@ -188,7 +202,7 @@ impl<'a> Row<'a> {
         self.fields().any(|field| decimal(field).is_some())
     }
 
-    /// Takes this row as a heading, and finds the column of a name in any letter case.
+    /// Treats this row as the header row, and finds a column by name, ignoring case.
     pub fn column(self, name: &str) -> Result<Option<usize>> {
         let is_named = |field: &[u8]| {
             str::from_utf8(field).is_ok_and(|it| it.trim_matches('"').eq_ignore_ascii_case(name))
@@ -199,7 +213,8 @@ impl<'a> Row<'a> {
         Ok(first)
     }
 
-    /// A further field is most often a delimiter that should have been quoted.
+    /// Fails if the row has more than `width` fields, which usually means that a delimiter should
+    /// have been quoted.
     pub fn expect_within(self, width: usize) -> Result<()> {
         ensure!(
             (width..self.width()).all(|position| self.get(position).is_empty()),

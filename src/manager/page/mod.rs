@@ -1,11 +1,12 @@
-//! The status page. Its files hold nothing of the cluster; its script reads `/v1/topology`, which
-//! the token guards.
+//! The status page. Its files are public and contain no cluster data. Its script reads
+//! `/v1/topology`, which requires the admin token.
 
 use axum::Router;
 use axum::routing::get;
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 
-/// The demo's page fetches its clip from the nodes.
+/// The Content-Security-Policy. It allows any host for requests and media, because the demo's
+/// player fetches its clip from the nodes.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src data:; connect-src *; \
                       media-src * blob:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
@@ -22,15 +23,15 @@ pub fn routes() -> Router {
         ("/status/tree.js", SCRIPT, include_str!("tree.js")),
         ("/status/player.js", SCRIPT, include_str!("player.js")),
     ];
-    files
-        .into_iter()
-        .fold(Router::new(), |router, (path, kind, text)| {
-            let fields = [
-                (CONTENT_TYPE, kind),
-                (CONTENT_SECURITY_POLICY, POLICY),
-                (CACHE_CONTROL, "no-cache"),
-                (X_CONTENT_TYPE_OPTIONS, "nosniff"),
-            ];
-            router.route(path, get((fields, text)))
-        })
+    let mut router = Router::new();
+    for (path, content_type, text) in files {
+        let headers = [
+            (CONTENT_TYPE, content_type),
+            (CONTENT_SECURITY_POLICY, POLICY),
+            (CACHE_CONTROL, "no-cache"),
+            (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        ];
+        router = router.route(path, get((headers, text)));
+    }
+    router
 }

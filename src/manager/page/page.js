@@ -1,11 +1,11 @@
-// The status page: asks for /v1/topology each second, and shows it. Data enters the document only as text.
+// The status page: fetches /v1/topology every second, and shows it. Data enters the document only as text.
 
 import { startDemo } from "./player.js";
 import { drawTree } from "./tree.js";
 
 /** @typedef {Record<string, number>} Counts */
 /**
- * @typedef {object} Vitals
+ * @typedef {object} NodeStats
  * @property {string} version
  * @property {number} uptime_seconds
  * @property {Counts} requests
@@ -23,7 +23,7 @@ import { drawTree } from "./tree.js";
  * @property {"edge" | "group" | "chain" | "budget"} placement
  * @property {number} epoch
  * @property {string | null} phase
- * @property {Vitals | null} vitals
+ * @property {NodeStats | null} vitals
  */
 /** @typedef {{ route: string, origin: string, head: string, members: string[] }} Group */
 /** @typedef {{ limit: number | null, spend: number, mean_spend: number, queue: number, slots: number }} Budget */
@@ -36,16 +36,16 @@ import { drawTree } from "./tree.js";
  * @property {Budget | null} budget
  * @property {{ path: string }} [demo]
  */
-/** @typedef {{ vitals: Vitals, at: number }} Sample */
+/** @typedef {{ stats: NodeStats, at: number }} Sample */
 /** @typedef {{ member: Member, samples: Sample[], seenAt: number, hasLeft: boolean }} Tracked */
-/** @typedef {(vitals: Vitals) => number} Reading */
+/** @typedef {(stats: NodeStats) => number} Metric */
 /** @typedef {{ tone: "good" | "warn" | "bad", health: string, details: string[] }} Health */
 
 const POLL_MS = 1000;
-/** Longer than a manager waits for its leader. */
-const PATIENCE_MS = 4000;
+/** Longer than a manager's timeout for forwarding the request to the leader. */
+const TIMEOUT_MS = 4000;
 const RATE_WINDOW_MS = 5500;
-/** Nodes report each second. */
+/** Nodes send a heartbeat every second. */
 const SILENT_MS = 2900;
 const REMEMBER_LEFT_MS = 300_000;
 const TOKEN_KEY = "spancast-admin-token";
@@ -76,35 +76,36 @@ function withStorage(use) {
 
 /** @param {number[]} numbers */
 const sum = (numbers) => numbers.reduce((a, b) => a + b, 0);
-/** @type {(...outcomes: string[]) => Reading} */
-const withOutcome = (...outcomes) => (vitals) => sum(outcomes.map((outcome) => vitals.requests[outcome] ?? 0));
-/** @type {(source: string) => Reading} */
-const servedFrom = (source) => (vitals) => vitals.served_bytes[source] ?? 0;
+/** @type {(...outcomes: string[]) => Metric} */
+const withOutcome = (...outcomes) => (stats) => sum(outcomes.map((outcome) => stats.requests[outcome] ?? 0));
+/** @type {(source: string) => Metric} */
+const servedFrom = (source) => (stats) => stats.served_bytes[source] ?? 0;
 const hits = withOutcome("hit", "stale");
 const lookups = withOutcome("hit", "stale", "revalidated", "partial", "miss");
-/** @type {Reading} */
-const requests = (vitals) => sum(Object.values(vitals.requests));
-/** @type {Reading} */
-const served = (vitals) => sum(Object.values(vitals.served_bytes));
-/** @type {Reading} */
-const fetched = (vitals) => vitals.origin_received_bytes;
-/** @type {Reading} */
-const memoryUsed = (vitals) => vitals.memory_used_bytes;
-/** @type {Reading} */
-const memoryLimit = (vitals) => vitals.memory_limit_bytes;
+/** @type {Metric} */
+const requests = (stats) => sum(Object.values(stats.requests));
+/** @type {Metric} */
+const served = (stats) => sum(Object.values(stats.served_bytes));
+/** @type {Metric} */
+const fetched = (stats) => stats.origin_received_bytes;
+/** @type {Metric} */
+const memoryUsed = (stats) => stats.memory_used_bytes;
+/** @type {Metric} */
+const memoryLimit = (stats) => stats.memory_limit_bytes;
 
-/** @type {(nodes: Tracked[], read: Reading) => number} */
+/** @type {(nodes: Tracked[], read: Metric) => number} */
 const total = (nodes, read) => sum(nodes.map(({ member }) => (member.vitals ? read(member.vitals) : 0)));
 
 /**
  * Growth per second, by each node's own clock. `NaN` until one has reported twice.
  * @param {Tracked[]} nodes
- * @param {Reading} read
+ * @param {Metric} read
  */
 function rate(nodes, read) {
   const rates = nodes.flatMap(({ samples }) => {
     if (samples.length < 2) return [];
-    const [first, last] = [samples[0].vitals, samples[samples.length - 1].vitals];
+    const first = samples[0].stats;
+    const last = samples[samples.length - 1].stats;
     return [(read(last) - read(first)) / (last.uptime_seconds - first.uptime_seconds)];
   });
   return rates.length ? sum(rates) : NaN;
@@ -112,19 +113,19 @@ function rate(nodes, read) {
 
 /**
  * @param {Sample[]} samples
- * @param {Vitals | null} vitals
+ * @param {NodeStats | null} stats
  * @param {number} now
  * @returns {Sample[]}
  */
-function withSample(samples, vitals, now) {
-  if (!vitals) return [];
-  const last = samples.at(-1)?.vitals;
-  if (last?.uptime_seconds === vitals.uptime_seconds) return samples;
+function withSample(samples, stats, now) {
+  if (!stats) return [];
+  const last = samples.at(-1)?.stats;
+  if (last?.uptime_seconds === stats.uptime_seconds) return samples;
   const hasRestarted =
     last &&
-    (vitals.uptime_seconds < last.uptime_seconds ||
-      [requests, fetched, ...Object.keys(SOURCES).map(servedFrom)].some((read) => read(vitals) < read(last)));
-  return [...(hasRestarted ? [] : samples.filter(({ at }) => now - at < RATE_WINDOW_MS)), { vitals, at: now }];
+    (stats.uptime_seconds < last.uptime_seconds ||
+      [requests, fetched, ...Object.keys(SOURCES).map(servedFrom)].some((read) => read(stats) < read(last)));
+  return [...(hasRestarted ? [] : samples.filter(({ at }) => now - at < RATE_WINDOW_MS)), { stats, at: now }];
 }
 
 /** @type {(members: Member[], now: number) => void} */
@@ -143,16 +144,16 @@ function track(members, now) {
 function healthOf({ member, samples, seenAt, hasLeft }, epoch) {
   if (hasLeft) return { tone: "bad", health: "Left", details: [`last seen at ${clock(seenAt)}`] };
   const lag = epoch - member.epoch;
-  const troubles = member.vitals?.troubles ?? [];
-  const details = lag > 0 ? [`${counted(lag, "epoch")} behind`, ...troubles] : troubles;
+  const warnings = member.vitals?.troubles ?? [];
+  const details = lag > 0 ? [`${counted(lag, "epoch")} behind`, ...warnings] : warnings;
   if (seenAt - (samples.at(-1)?.at ?? 0) > SILENT_MS) return { tone: "bad", health: "Silent", details };
   if (member.phase === "gone") return { tone: "bad", health: "Gone", details };
   if (member.phase === "draining") return { tone: "warn", health: "Draining", details };
-  if (troubles.length) return { tone: "warn", health: "In trouble", details };
+  if (warnings.length) return { tone: "warn", health: "In trouble", details };
   return lag > 0 ? { tone: "warn", health: "Behind", details } : { tone: "good", health: "Healthy", details };
 }
 
-// Words
+// Formatting
 
 /**
  * @param {number} amount
@@ -192,7 +193,7 @@ function duration(seconds) {
 // The document
 
 /** @param {string} id */
-const part = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
 
 /**
  * @param {string} tag
@@ -212,7 +213,8 @@ function element(tag, className, ...children) {
  */
 function update(parent, children) {
   children.forEach((child, index) => {
-    const [old, fresh] = [parent.childNodes[index], typeof child === "string" ? new Text(child) : child];
+    const old = parent.childNodes[index];
+    const fresh = typeof child === "string" ? new Text(child) : child;
     if (!old) parent.appendChild(fresh);
     else if (old.cloneNode().isEqualNode(fresh.cloneNode())) update(old, [...fresh.childNodes]);
     else old.replaceWith(fresh);
@@ -240,12 +242,16 @@ function totals(nodes, epoch) {
     element("div", "card", element("dt", "", title), element("dd", "", element("b", tone, figure), small(note), ...more));
   const healthy = nodes.filter((node) => healthOf(node, epoch).tone === "good").length;
   const left = tracked.size - nodes.length;
-  const [hit, asked, sent, used, limit] = [hits, lookups, served, memoryUsed, memoryLimit].map((it) => total(nodes, it));
+  const hit = total(nodes, hits);
+  const lookedUp = total(nodes, lookups);
+  const sent = total(nodes, served);
+  const used = total(nodes, memoryUsed);
+  const limit = total(nodes, memoryLimit);
   const sources = bar(Object.keys(SOURCES).map((source) => [source, total(nodes, servedFrom(source)) / sent]));
   const tone = !healthy ? "bad" : healthy < nodes.length ? "warn" : "";
   return [
-    tile("Healthy nodes", `${healthy} of ${nodes.length}`, left ? `${left} left lately` : `at epoch ${epoch}`, tone),
-    tile("Hit ratio", percent(hit / asked), `${number(hit)} of ${number(asked)}`, "", bar([["", hit / asked]])),
+    tile("Healthy nodes", `${healthy} of ${nodes.length}`, left ? `${left} left recently` : `at epoch ${epoch}`, tone),
+    tile("Hit ratio", percent(hit / lookedUp), `${number(hit)} of ${number(lookedUp)}`, "", bar([["", hit / lookedUp]])),
     tile("Requests", perSecond(number(rate(nodes, requests))), `${number(total(nodes, requests))} in all`),
     tile("Sent to viewers", perSecond(bytes(rate(nodes, served))), `${bytes(sent)} in all`, "", sources),
     tile("Fetched from origin", perSecond(bytes(rate(nodes, fetched))), `${bytes(total(nodes, fetched))} in all`),
@@ -256,14 +262,14 @@ function totals(nodes, epoch) {
 /** @type {(node: Tracked, epoch: number, showsPlacement: boolean) => HTMLElement} */
 function row(node, epoch, showsPlacement) {
   const { name, url, placement } = node.member;
-  const vitals = node.hasLeft ? null : node.member.vitals;
+  const stats = node.hasLeft ? null : node.member.vitals;
   const { tone, health, details } = healthOf(node, epoch);
   const heading = Object.assign(element("th", "", name, small(url)), { scope: "row" });
-  const kept = vitals && placement !== "edge" ? `, ${bytes(vitals.kept_bytes)} kept` : "";
+  const kept = stats && placement !== "edge" ? `, ${bytes(stats.kept_bytes)} kept` : "";
   if (showsPlacement) heading.append(element("small", "placement", placement + kept));
-  const age = vitals ? [`up ${duration(vitals.uptime_seconds)}, v${vitals.version}`] : [];
+  const age = stats ? [`up ${duration(stats.uptime_seconds)}, v${stats.version}`] : [];
   const state = element("td", "", element("span", `state ${tone}`, health), ...[...details, ...age].map(small));
-  if (!vitals) return element("tr", "", heading, state);
+  if (!stats) return element("tr", "", heading, state);
 
   /** @type {(label: string, isIdle: boolean, figure: string, note: string) => HTMLElement} */
   const cell = (label, isIdle, figure, note) => {
@@ -271,17 +277,18 @@ function row(node, epoch, showsPlacement) {
     made.dataset.label = label;
     return made;
   };
-  /** @type {(label: string, read: Reading, format: (amount: number) => string) => HTMLElement} */
+  /** @type {(label: string, read: Metric, format: (amount: number) => string) => HTMLElement} */
   const flow = (label, read, format) => {
     const speed = rate([node], read);
-    return cell(label, !speed, perSecond(format(speed)), `${format(read(vitals))} in all`);
+    return cell(label, !speed, perSecond(format(speed)), `${format(read(stats))} in all`);
   };
-  const [hit, asked] = [hits(vitals), lookups(vitals)];
+  const hit = hits(stats);
+  const lookedUp = lookups(stats);
   const figures = [
-    cell("Hit ratio", !asked, percent(hit / asked), `${number(hit)} of ${number(asked)}`),
+    cell("Hit ratio", !lookedUp, percent(hit / lookedUp), `${number(hit)} of ${number(lookedUp)}`),
     flow("Requests", requests, number),
     ...Object.entries(SOURCES).map(([source, label]) => flow(label, servedFrom(source), bytes)),
-    cell("Memory used", false, bytes(memoryUsed(vitals)), `of ${bytes(memoryLimit(vitals))}`),
+    cell("Memory used", false, bytes(memoryUsed(stats)), `of ${bytes(memoryLimit(stats))}`),
   ];
   return element("tr", "", heading, state, ...figures);
 }
@@ -328,37 +335,37 @@ function show({ epoch, nodes: members, tree, groups, budget, demo }) {
   track(members, shownAt);
   const known = [...tracked.values()].sort((a, b) => inOrder(a.member.name, b.member.name));
   const nodes = known.filter((node) => !node.hasLeft);
-  part("cluster").hidden = false;
-  part("demo").hidden = !demo;
-  update(part("totals"), totals(nodes, epoch));
+  byId("cluster").hidden = false;
+  byId("demo").hidden = !demo;
+  update(byId("totals"), totals(nodes, epoch));
   const showsPlacement = members.some(({ placement }) => placement !== "edge");
-  update(part("nodes"), known.map((node) => row(node, epoch, showsPlacement)));
+  update(byId("nodes"), known.map((node) => row(node, epoch, showsPlacement)));
   const grouping = members.filter(({ placement }) => placement === "group").map(({ name }) => name);
-  part("groups").hidden = !grouping.length;
-  update(part("routes"), routes(groups, grouping));
-  part("budget").hidden = !budget;
-  update(part("spend"), budget ? [budgetSummary(budget)] : []);
-  update(part("tree-summary"), [treeSummary(nodes.length, tree.length)]);
+  byId("groups").hidden = !grouping.length;
+  update(byId("routes"), routes(groups, grouping));
+  byId("budget").hidden = !budget;
+  update(byId("spend"), budget ? [budgetSummary(budget)] : []);
+  update(byId("tree-summary"), [treeSummary(nodes.length, tree.length)]);
   const vertices = nodes.map((node) => {
     const { name } = node.member;
     return { name, isHead: groups.some(({ head }) => head === name), ...healthOf(node, epoch) };
   });
-  update(part("tree"), nodes.length ? [drawTree(vertices, tree, part("tree").clientWidth)] : []);
+  update(byId("tree"), nodes.length ? [drawTree(vertices, tree, byId("tree").clientWidth)] : []);
   if (demo && !hasDemo) startDemo(demo.path);
   hasDemo ||= Boolean(demo);
 }
 
 /** @type {(tone: Health["tone"], connection: string, notice?: string) => void} */
 function announce(tone, connection, notice) {
-  part("connection").className = `state ${tone}`;
-  part("cluster").classList.toggle("stale", tone !== "good");
-  update(part("connection"), [connection]);
-  update(part("notice"), notice ? [notice] : []);
+  byId("connection").className = `state ${tone}`;
+  byId("cluster").classList.toggle("stale", tone !== "good");
+  update(byId("connection"), [connection]);
+  update(byId("notice"), notice ? [notice] : []);
 }
 
 /** @type {(connection: string, cause: string) => void} */
 function announceFailure(connection, cause) {
-  const age = part("cluster").hidden ? "" : ` The figures below are from ${clock(shownAt)}.`;
+  const age = byId("cluster").hidden ? "" : ` The figures below are from ${clock(shownAt)}.`;
   announce("bad", connection, `${cause} This page keeps trying.${age}`);
 }
 
@@ -370,12 +377,13 @@ function setToken(value) {
   withStorage((storage) => (value ? storage.setItem(TOKEN_KEY, value) : storage.removeItem(TOKEN_KEY)));
 }
 
-/** Ends when the visitor has given one. */
+/** Shows the login form, and resolves when the visitor has submitted a token. */
 async function askForToken() {
-  const [form, field] = [part("login"), /** @type {HTMLInputElement} */ (part("token"))];
+  const form = byId("login");
+  const field = /** @type {HTMLInputElement} */ (byId("token"));
   announce("warn", "Locked", token ? "The manager refused that token." : undefined);
   setToken("");
-  part("cluster").hidden = true;
+  byId("cluster").hidden = true;
   form.hidden = false;
   field.focus();
   await new Promise((submitted) => {
@@ -389,14 +397,14 @@ async function askForToken() {
   form.hidden = true;
 }
 
-/** The manager's answer, or nothing if there was none. */
-async function ask() {
-  // A header is bytes, and `fetch` refuses any character that is not one.
+/** The manager's response, or `undefined` if there was none. */
+async function fetchTopology() {
+  // `fetch` refuses header characters above U+00FF, so the token is sent as its UTF-8 bytes.
   const encoded = String.fromCharCode(...new TextEncoder().encode(token));
   const headers = new Headers(token ? { Authorization: `Bearer ${encoded}` } : {});
   try {
-    const reply = await fetch("v1/topology", { headers, cache: "no-store", signal: AbortSignal.timeout(PATIENCE_MS) });
-    return { status: reply.status, body: await reply.text() };
+    const response = await fetch("v1/topology", { headers, cache: "no-store", signal: AbortSignal.timeout(TIMEOUT_MS) });
+    return { status: response.status, body: await response.text() };
   } catch {
     return undefined;
   }
@@ -405,22 +413,22 @@ async function ask() {
 async function poll() {
   let pause = POLL_MS;
   try {
-    const answer = await ask();
-    if (!answer) {
+    const response = await fetchTopology();
+    if (!response) {
       announceFailure("Unreachable", "The manager does not answer.");
-    } else if (answer.status === 401) {
+    } else if (response.status === 401) {
       await askForToken();
       pause = 0;
-    } else if (answer.status === 503) {
-      announceFailure("No leader", "No manager leads the cluster at the moment. Nodes serve on their last table.");
-    } else if (answer.status !== 200) {
-      announceFailure("Error", `The manager answered with status ${answer.status}.`);
+    } else if (response.status === 503) {
+      announceFailure("No leader", "No manager leads the cluster at the moment. Nodes keep serving with their last routing tables.");
+    } else if (response.status !== 200) {
+      announceFailure("Error", `The manager responded with status ${response.status}.`);
     } else {
-      show(JSON.parse(answer.body));
+      show(JSON.parse(response.body));
       announce("good", "Live");
     }
   } catch (failure) {
-    announceFailure("Error", `The manager's answer cannot be shown (${failure}).`);
+    announceFailure("Error", `The manager's response cannot be shown (${failure}).`);
   }
   setTimeout(poll, pause);
 }

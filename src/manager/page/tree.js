@@ -6,11 +6,17 @@
 /** @typedef {{ vertex: Vertex, depth: number, lane: number, up?: { parent: Placed, rttMs: number } }} Placed */
 /** @typedef {Map<string, Map<string, number>>} Neighbours */
 
-const LONGEST_LABEL = 20;
+const MAX_LABEL_LENGTH = 20;
 /** Sizes in the drawing's units, for the fonts that page.css gives it. */
-const [NAME_LETTER, RTT_LETTER, NODE_HEIGHT, RTT_HEIGHT, RTT_WIDTH, GAP] = [7.9, 6.7, 28, 16, 56, 12];
+const NAME_LETTER = 7.9;
+const RTT_LETTER = 6.7;
+const NODE_HEIGHT = 28;
+const RTT_HEIGHT = 16;
+const RTT_WIDTH = 56;
+const GAP = 12;
 /** Past these the drawing is not scaled: it would be clumsy, or too small to read. It scrolls instead. */
-const [LEAST_SCALE, MOST_SCALE] = [0.85, 1.35];
+const MIN_SCALE = 0.85;
+const MAX_SCALE = 1.35;
 
 /** @param {number} ms */
 export function milliseconds(ms) {
@@ -30,25 +36,26 @@ function shape(tag, attributes, ...children) {
 }
 
 /**
- * Host names tend to differ at one end or the other, so the middle goes.
+ * Host names tend to differ at one end or the other, so the middle is cut out.
  * @param {string} name
  */
 function shortened(name) {
-  const [letters, half] = [[...name], LONGEST_LABEL / 2];
-  return letters.length > LONGEST_LABEL ? [...letters.slice(0, half), "…", ...letters.slice(1 - half)].join("") : name;
+  const letters = [...name];
+  const half = MAX_LABEL_LENGTH / 2;
+  return letters.length > MAX_LABEL_LENGTH ? [...letters.slice(0, half), "…", ...letters.slice(1 - half)].join("") : name;
 }
 
 /**
- * The way from a node to the one that is most links from it.
+ * The path between a node and the node that is the most links away, furthest node first.
  * @param {string} start
  * @param {Neighbours} neighbours
  */
-function longestWay(start, neighbours) {
-  const ways = new Map([[start, [start]]]);
+function longestPath(start, neighbours) {
+  const paths = new Map([[start, [start]]]);
   let longest = [start];
-  for (const [name, way] of ways) {
-    longest = way;
-    for (const next of neighbours.get(name)?.keys() ?? []) if (!ways.has(next)) ways.set(next, [next, ...way]);
+  for (const [name, path] of paths) {
+    longest = path;
+    for (const next of neighbours.get(name)?.keys() ?? []) if (!paths.has(next)) paths.set(next, [next, ...path]);
   }
   return longest;
 }
@@ -63,7 +70,10 @@ function pack(branches) {
   for (const branch of branches) {
     const overlaps = branch.filter((it) => it.depth in lastLanes).map((it) => lastLanes[it.depth] + 1 - it.lane);
     const shift = overlaps.length ? Math.max(...overlaps) : 0;
-    for (const node of branch) lastLanes[node.depth] = node.lane += shift;
+    for (const node of branch) {
+      node.lane += shift;
+      lastLanes[node.depth] = node.lane;
+    }
   }
   return branches.flat();
 }
@@ -97,7 +107,7 @@ function place(vertices, links) {
 
   const trees = vertices.flatMap((vertex) => {
     if (seen.has(vertex.name)) return [];
-    const across = longestWay(longestWay(vertex.name, neighbours)[0], neighbours);
+    const across = longestPath(longestPath(vertex.name, neighbours)[0], neighbours);
     return [hang(vertices.find(({ name }) => name === across[across.length >> 1]) ?? vertex)];
   });
   return pack(trees);
@@ -107,18 +117,19 @@ function place(vertices, links) {
  * The drawing runs downward, unless that is too wide and it is narrower sideways.
  * @param {Vertex[]} vertices At least one.
  * @param {Link[]} links
- * @param {number} room The width to fit, in pixels.
+ * @param {number} availableWidth The width to fit, in pixels.
  */
-export function drawTree(vertices, links, room) {
+export function drawTree(vertices, links, availableWidth) {
   const placed = place(vertices, links);
   const firstLane = Math.min(...placed.map((it) => it.lane));
   for (const node of placed) node.lane -= firstLane;
   const nodeWidth = Math.max(...vertices.map(({ name }) => shortened(name).length * NAME_LETTER + 20), 48);
-  const [lanes, depth] = [Math.max(...placed.map((it) => it.lane)), Math.max(...placed.map((it) => it.depth))];
+  const lanes = Math.max(...placed.map((it) => it.lane));
+  const depth = Math.max(...placed.map((it) => it.depth));
   const downward = { lane: Math.max(nodeWidth, RTT_WIDTH) + GAP, level: NODE_HEIGHT + RTT_HEIGHT + 3 * GAP };
   const sideways = { lane: NODE_HEIGHT + GAP / 2, level: nodeWidth + RTT_WIDTH + 3 * GAP };
   const isDownward =
-    (lanes + 1) * downward.lane * LEAST_SCALE <= room || lanes * downward.lane <= depth * sideways.level;
+    (lanes + 1) * downward.lane * MIN_SCALE <= availableWidth || lanes * downward.lane <= depth * sideways.level;
   const step = isDownward ? downward : sideways;
   /** @type {(lane: number, along: number) => [number, number]} */
   const point = (lane, along) => (isDownward ? [lane * step.lane, along] : [along, lane * step.lane]);
@@ -142,19 +153,23 @@ export function drawTree(vertices, links, room) {
       const start = along - step.level + nodeReach;
       const corners = [point(up.parent.lane, start), point(up.parent.lane, start + GAP), point(lane, start + GAP)];
       lines.push(shape("path", { d: `M${[...corners, point(lane, along - nodeReach)].join("L")}` }));
-      const [rtt, at] = [milliseconds(up.rttMs), point(lane, along - nodeReach - GAP - rttReach)];
+      const rtt = milliseconds(up.rttMs);
+      const at = point(lane, along - nodeReach - GAP - rttReach);
       const title = `${up.parent.vertex.name} to ${vertex.name}: ${rtt}`;
       labels.push(label("rtt", at, rtt.length * RTT_LETTER + 6, RTT_HEIGHT, rtt, title));
     }
     const [kind, role] = vertex.isHead ? ["node head", ", head of a group"] : ["node", ""];
-    const [text, title] = [shortened(vertex.name), `${vertex.name}: ${vertex.health}${role}`];
+    const text = shortened(vertex.name);
+    const title = `${vertex.name}: ${vertex.health}${role}`;
     labels.push(label(`${kind} ${vertex.tone}`, point(lane, along), nodeWidth, NODE_HEIGHT, text, title));
   }
 
   const [right, bottom] = point(lanes, depth * step.level);
-  const [marginX, marginY] = [downward.lane / 2, (NODE_HEIGHT + GAP) / 2];
-  const [width, height] = [right + 2 * marginX, bottom + 2 * marginY];
-  const scale = Math.min(Math.max(room / width, LEAST_SCALE), depth > 3 || lanes > 7 ? 1 : MOST_SCALE);
+  const marginX = downward.lane / 2;
+  const marginY = (NODE_HEIGHT + GAP) / 2;
+  const width = right + 2 * marginX;
+  const height = bottom + 2 * marginY;
+  const scale = Math.min(Math.max(availableWidth / width, MIN_SCALE), depth > 3 || lanes > 7 ? 1 : MAX_SCALE);
   const size = { width: Math.floor(width * scale), height: Math.floor(height * scale) };
   return shape("svg", { viewBox: `${-marginX} ${-marginY} ${width} ${height}`, ...size }, ...lines, ...labels);
 }

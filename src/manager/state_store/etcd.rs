@@ -1,5 +1,6 @@
-//! The ledger of several managers. The leader is whoever made the `leader` key, which lives on a
-//! lease. Every write is conditional on that key, so a deposed leader can store nothing.
+//! The state store for several managers. The leader is the manager that created the `leader` key,
+//! which is attached to an etcd lease. Every write is conditional on that key, so a deposed leader
+//! can store nothing.
 
 use std::time::{Duration, Instant};
 
@@ -8,33 +9,38 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::time::sleep;
 
-use super::gateway::{Gateway, Outcome, delete, get, list, number, put};
-use super::{FORMAT, Stored};
+use super::gateway::{Gateway, TxnResponse, delete, get, list, number, put};
+use super::{FORMAT, StoredState};
 use crate::config::ManagerSettings;
 use crate::http_cache::{Cursor, MAX_RULES, PurgeLog, Rule};
 use crate::overlay::Epoch;
 use crate::overlay::placement::BudgetState;
 use crate::wire::http_client;
 
-const LEASE: Duration = Duration::from_secs(3);
-const POLL: Duration = Duration::from_millis(250);
+const LEASE_TTL: Duration = Duration::from_secs(3);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
 const TIMEOUT: Duration = Duration::from_secs(1);
 const WRITE_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// A state store in etcd.
 pub struct Etcd {
     gateway: Gateway,
     prefix: String,
+    /// This manager's URL, which is the value of the `leader` key while it leads.
     url: String,
     term: Mutex<Option<Term>>,
-    leader: Mutex<Option<String>>,
+    /// The value of the `leader` key when it was last polled.
+    leader_url: Mutex<Option<String>>,
 }
 
+/// One period of this manager's leadership.
 #[derive(Clone, Copy)]
 struct Term {
     lease: i64,
-    /// At which the `leader` key was created.
+    /// The etcd revision at which the `leader` key was created.
     revision: i64,
-    /// Counted from before the last renewal was sent, so it comes before etcd ends the lease.
+    /// When this manager must stop acting as the leader. It is counted from before the last renewal
+    /// was sent, so it comes before etcd expires the lease.
     ends: Instant,
 }
 
@@ -50,7 +56,7 @@ impl Etcd {
             prefix,
             url,
             term: Mutex::new(None),
-            leader: Mutex::new(None),
+            leader_url: Mutex::new(None),
         })
     }
 
@@ -62,40 +68,46 @@ impl Etcd {
         self.key(&format!("purges/{sequence:020}"))
     }
 
-    pub fn leads(&self) -> bool {
-        self.term
-            .lock()
-            .is_some_and(|term| Instant::now() < term.ends)
+    /// The current term, unless it has expired.
+    fn live_term(&self) -> Option<Term> {
+        self.term.lock().filter(|term| Instant::now() < term.ends)
     }
 
-    pub fn leader(&self) -> Option<String> {
-        self.leader
+    pub fn is_leader(&self) -> bool {
+        self.live_term().is_some()
+    }
+
+    pub fn leader_url(&self) -> Option<String> {
+        self.leader_url
             .lock()
             .clone()
             .filter(|leader| *leader != self.url)
     }
 
-    pub async fn campaign(&self) -> Stored {
-        let mut trouble = String::new();
+    pub async fn campaign(&self) -> StoredState {
+        let mut last_error = String::new();
         loop {
             match self.try_to_lead().await {
                 Ok(Some(stored)) => {
                     tracing::info!("this manager leads");
                     return stored;
                 }
-                Ok(None) => trouble.clear(),
+                Ok(None) => last_error.clear(),
                 Err(cause) => {
                     self.resign().await;
-                    if std::mem::replace(&mut trouble, format!("{cause:#}")) != trouble {
-                        tracing::warn!("cannot stand for election: {trouble}");
+                    let error = format!("{cause:#}");
+                    if error != last_error {
+                        tracing::warn!("cannot stand for election: {error}");
+                        last_error = error;
                     }
                 }
             }
-            sleep(POLL).await;
+            sleep(POLL_INTERVAL).await;
         }
     }
 
-    async fn try_to_lead(&self) -> Result<Option<Stored>> {
+    /// Stands for election if there is no leader. Returns the stored state if this manager wins.
+    async fn try_to_lead(&self) -> Result<Option<StoredState>> {
         let key = self.key("leader");
         let leader = self
             .gateway
@@ -103,17 +115,14 @@ impl Etcd {
             .await?
             .values(0)?
             .pop();
-        self.leader.lock().clone_from(&leader);
+        self.leader_url.lock().clone_from(&leader);
         if leader.is_some() {
             return Ok(None);
         }
-        let ends = Instant::now() + LEASE;
-        let lease = number(
-            &self
-                .gateway
-                .call("lease/grant", json!({"TTL": LEASE.as_secs()}), TIMEOUT)
-                .await?["ID"],
-        );
+        let ends = Instant::now() + LEASE_TTL;
+        let request = json!({"TTL": LEASE_TTL.as_secs()});
+        let granted = self.gateway.call("lease/grant", request, TIMEOUT).await?;
+        let lease = number(&granted["ID"]);
         let election = self
             .gateway
             .transact((&key, 0), &[put(&key, &self.url, lease)], &[], TIMEOUT)
@@ -129,28 +138,30 @@ impl Etcd {
         self.read().await.map(Some)
     }
 
-    async fn read(&self) -> Result<Stored> {
+    /// Reads the stored state, and initialises it if the cluster is new.
+    async fn read(&self) -> Result<StoredState> {
         let reads = [
             get(&self.key("format")),
             get(&self.key("epoch")),
+            // The purge log's initial cursor; it has nothing to do with origin servers.
             get(&self.key("origin")),
             list(&self.key("purges")),
             get(&self.key("books")),
         ];
-        let stored = self.guarded(&reads).await?;
+        let stored = self.transact_as_leader(&reads).await?;
         let Some(format) = stored.values(0)?.pop() else {
-            let origin = Cursor::initial(rand::random());
+            let initial = Cursor::initial(rand::random());
             let first = [
                 ("format", FORMAT.to_string()),
-                ("origin", json!(origin).to_string()),
+                ("origin", json!(initial).to_string()),
             ];
-            self.guarded(&first.map(|(name, value)| put(&self.key(name), &value, 0)))
+            self.transact_as_leader(&first.map(|(name, value)| put(&self.key(name), &value, 0)))
                 .await?;
-            return Ok((
-                Epoch::default(),
-                PurgeLog::at(origin),
-                BudgetState::default(),
-            ));
+            return Ok(StoredState {
+                epoch: Epoch::default(),
+                log: PurgeLog::at(initial),
+                budget: BudgetState::default(),
+            });
         };
         ensure!(
             format == FORMAT.to_string(),
@@ -158,15 +169,12 @@ impl Etcd {
             self.prefix
         );
         let damaged = || format!("the keys under {} are damaged", self.prefix);
-        let epoch = Epoch(
-            stored
-                .values(1)?
-                .pop()
-                .map_or(Ok(0), |text| text.parse())
-                .with_context(damaged)?,
-        );
-        let mut log =
-            PurgeLog::at(serde_json::from_str(&stored.values(2)?.concat()).with_context(damaged)?);
+        let epoch = match stored.values(1)?.pop() {
+            Some(text) => Epoch(text.parse().with_context(damaged)?),
+            None => Epoch(0),
+        };
+        let initial = serde_json::from_str(&stored.values(2)?.concat()).with_context(damaged)?;
+        let mut log = PurgeLog::at(initial);
         for entry in stored.values(3)? {
             let (after, rule): (Cursor, Rule) =
                 serde_json::from_str(&entry).with_context(damaged)?;
@@ -175,22 +183,20 @@ impl Etcd {
             }
             log.push(rule);
         }
-        let books = stored
-            .values(4)?
-            .pop()
-            .map(|text| serde_json::from_str(&text))
-            .transpose()
-            .with_context(damaged)?;
-        Ok((epoch, log, books.unwrap_or_default()))
+        let budget = match stored.values(4)?.pop() {
+            Some(text) => serde_json::from_str(&text).with_context(damaged)?,
+            None => BudgetState::default(),
+        };
+        Ok(StoredState { epoch, log, budget })
     }
 
-    pub async fn hold(&self) -> anyhow::Error {
+    pub async fn hold_leadership(&self) -> anyhow::Error {
         let mut cause = anyhow!("the lease has run out");
         loop {
-            let Some(term) = self.term.lock().filter(|term| Instant::now() < term.ends) else {
+            let Some(term) = self.live_term() else {
                 return cause;
             };
-            let ends = Instant::now() + LEASE;
+            let ends = Instant::now() + LEASE_TTL;
             let renewal = async {
                 let renewed = self
                     .gateway
@@ -200,7 +206,7 @@ impl Etcd {
                         TIMEOUT,
                     )
                     .await?;
-                // The key can also go without its lease, by an operator's hand.
+                // An operator can delete the key while the lease lives, so the key is checked too.
                 let kept = self
                     .gateway
                     .transact((&self.key("leader"), term.revision), &[], &[], TIMEOUT)
@@ -208,16 +214,18 @@ impl Etcd {
                 anyhow::Ok(number(&renewed["result"]["TTL"]) > 0 && kept.succeeded())
             };
             match renewal.await {
-                Ok(true) => self
-                    .term
-                    .lock()
-                    .iter_mut()
-                    .filter(|term| Instant::now() < term.ends)
-                    .for_each(|term| term.ends = ends),
+                Ok(true) => {
+                    // A term that has expired meanwhile stays expired.
+                    if let Some(term) = &mut *self.term.lock()
+                        && Instant::now() < term.ends
+                    {
+                        term.ends = ends;
+                    }
+                }
                 Ok(false) => return anyhow!("etcd has ended the lease"),
                 Err(failure) => cause = failure,
             }
-            sleep(2 * POLL).await;
+            sleep(2 * POLL_INTERVAL).await;
         }
     }
 
@@ -231,61 +239,46 @@ impl Etcd {
         }
     }
 
-    /// A write that fails may yet land, so it ends the term. The next one reads what is there.
-    async fn guarded(&self, operations: &[Value]) -> Result<Outcome> {
-        let term = self
-            .term
-            .lock()
-            .filter(|term| Instant::now() < term.ends)
-            .context("this manager no longer leads")?;
-        let outcome = self
+    /// Runs operations on condition that this manager is still the leader. A failure ends the term,
+    /// because a write that timed out may still be applied; the next leader reads what is there.
+    async fn transact_as_leader(&self, operations: &[Value]) -> Result<TxnResponse> {
+        let term = self.live_term().context("this manager no longer leads")?;
+        let key = self.key("leader");
+        let result = self
             .gateway
-            .transact(
-                (&self.key("leader"), term.revision),
-                operations,
-                &[],
-                WRITE_TIMEOUT,
-            )
+            .transact((&key, term.revision), operations, &[], WRITE_TIMEOUT)
             .await;
-        let outcome = outcome.and_then(|outcome| {
-            outcome
-                .succeeded()
-                .then_some(outcome)
-                .context("another manager leads")
-        });
-        if outcome.is_err() {
-            self.term
-                .lock()
-                .iter_mut()
-                .for_each(|term| term.ends = Instant::now());
+        let cause = match result {
+            Ok(response) if response.succeeded() => return Ok(response),
+            Ok(_) => anyhow!("another manager leads"),
+            Err(cause) => cause,
+        };
+        if let Some(term) = &mut *self.term.lock() {
+            term.ends = Instant::now();
         }
-        outcome
+        Err(cause)
     }
 
     pub async fn save_epoch(&self, epoch: Epoch) -> Result<()> {
-        self.guarded(&[put(&self.key("epoch"), &epoch.0.to_string(), 0)])
-            .await
-            .map(drop)
+        let write = put(&self.key("epoch"), &epoch.0.to_string(), 0);
+        self.transact_as_leader(&[write]).await?;
+        Ok(())
     }
 
-    pub async fn save_books(&self, books: BudgetState) -> Result<()> {
-        self.guarded(&[put(&self.key("books"), &json!(books).to_string(), 0)])
-            .await
-            .map(drop)
+    pub async fn save_budget(&self, budget: BudgetState) -> Result<()> {
+        let write = put(&self.key("books"), &json!(budget).to_string(), 0);
+        self.transact_as_leader(&[write]).await?;
+        Ok(())
     }
 
+    /// Stores the purge that follows `after`, and deletes the one that falls out of the log.
     pub async fn save_purge(&self, rule: Rule, after: Cursor) -> Result<()> {
-        let mut writes = vec![put(
-            &self.purge_key(after.sequence),
-            &json!([after, rule]).to_string(),
-            0,
-        )];
-        writes.extend(
-            after
-                .sequence
-                .checked_sub(MAX_RULES as u64)
-                .map(|oldest| delete(&self.purge_key(oldest))),
-        );
-        self.guarded(&writes).await.map(drop)
+        let entry = json!([after, rule]).to_string();
+        let mut writes = vec![put(&self.purge_key(after.sequence), &entry, 0)];
+        if let Some(oldest) = after.sequence.checked_sub(MAX_RULES as u64) {
+            writes.push(delete(&self.purge_key(oldest)));
+        }
+        self.transact_as_leader(&writes).await?;
+        Ok(())
     }
 }

@@ -1,4 +1,5 @@
-//! etcd's JSON gateway: keys and values in base64, and 64-bit numbers as strings.
+//! A client for etcd's JSON gateway, which encodes keys and values in base64, and 64-bit numbers as
+//! strings.
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,10 +11,11 @@ use serde_json::{Value, json};
 
 use crate::config::BaseUrl;
 
+/// A client for one etcd cluster, with failover between its endpoints.
 pub struct Gateway {
     client: reqwest::Client,
     endpoints: Vec<BaseUrl>,
-    /// The endpoint that last answered.
+    /// The index of the endpoint to use. It advances when a call fails.
     preferred: AtomicUsize,
 }
 
@@ -33,13 +35,15 @@ pub fn get(key: &str) -> Value {
     json!({"request_range": {"key": encode(key)}})
 }
 
-/// Every key in a folder, in order.
-pub fn list(folder: &str) -> Value {
+/// An operation that reads every key under `prefix/`, in order.
+pub fn list(prefix: &str) -> Value {
     // `0` is the character after `/`.
-    json!({"request_range": {"key": encode(&format!("{folder}/")), "range_end": encode(&format!("{folder}0"))}})
+    let start = encode(&format!("{prefix}/"));
+    let end = encode(&format!("{prefix}0"));
+    json!({"request_range": {"key": start, "range_end": end}})
 }
 
-/// A number that is absent is zero.
+/// Reads a 64-bit number. The gateway omits fields that are zero.
 pub fn number(value: &Value) -> i64 {
     value
         .as_str()
@@ -48,9 +52,10 @@ pub fn number(value: &Value) -> i64 {
         .unwrap_or(0)
 }
 
-pub struct Outcome(Value);
+/// The response to an etcd transaction.
+pub struct TxnResponse(Value);
 
-impl Outcome {
+impl TxnResponse {
     pub fn succeeded(&self) -> bool {
         self.0["succeeded"] == true
     }
@@ -84,7 +89,7 @@ impl Gateway {
         }
     }
 
-    /// Asks one endpoint. If that fails, the next call goes to another.
+    /// Sends a request to one endpoint. If that fails, the next call goes to another.
     pub async fn call(&self, route: &str, request: Value, timeout: Duration) -> Result<Value> {
         let position = self.preferred.load(Relaxed);
         let endpoint = &self.endpoints[position % self.endpoints.len()];
@@ -96,13 +101,8 @@ impl Gateway {
                 .timeout(timeout)
                 .send()
                 .await?;
-            let (status, json) = (
-                response.status(),
-                response
-                    .json::<Value>()
-                    .await
-                    .context("the reply is not JSON")?,
-            );
+            let status = response.status();
+            let json: Value = response.json().await.context("the response is not JSON")?;
             if !status.is_success() || !json["error"].is_null() {
                 bail!(
                     "{} ({status})",
@@ -117,21 +117,27 @@ impl Gateway {
             .with_context(|| format!("etcd at {endpoint}"))
     }
 
-    /// Runs `then` if `key` was created at `revision` (zero: if it is absent), and else `otherwise`.
+    /// Runs `then` if `key` was created at `revision` (zero means that the key is absent), and
+    /// `otherwise` if not.
     pub async fn transact(
         &self,
         (key, revision): (&str, i64),
         then: &[Value],
         otherwise: &[Value],
         timeout: Duration,
-    ) -> Result<Outcome> {
-        let compare = json!({"key": encode(key), "target": "CREATE", "result": "EQUAL", "create_revision": revision.to_string()});
+    ) -> Result<TxnResponse> {
+        let compare = json!({
+            "key": encode(key),
+            "target": "CREATE",
+            "result": "EQUAL",
+            "create_revision": revision.to_string(),
+        });
         self.call(
             "kv/txn",
             json!({"compare": [compare], "success": then, "failure": otherwise}),
             timeout,
         )
         .await
-        .map(Outcome)
+        .map(TxnResponse)
     }
 }

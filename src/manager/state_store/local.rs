@@ -1,4 +1,5 @@
-//! The ledger of a lone manager: two journals in its state folder, or nothing.
+//! The state store for a single manager: two journals in the `--state` directory. Without that
+//! directory, nothing is stored.
 
 use std::io;
 use std::path::Path;
@@ -9,47 +10,58 @@ use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{FORMAT, Stored};
+use super::{FORMAT, StoredState};
 use crate::http_cache::{Cursor, MAX_RULES, PurgeLog, Rule};
 use crate::overlay::Epoch;
 use crate::overlay::placement::BudgetState;
 use crate::store::{DataDir, Journal};
 
+/// An entry in the journal of epochs and purges.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Entry {
+    /// The position at which the purge log begins.
     Start(Cursor),
     Epoch(Epoch),
     Purge(Rule),
 }
 
+/// A state store in a local directory.
 pub struct Local {
-    found: Mutex<Vec<Entry>>,
-    stored: Option<(Shared<Entry>, DataDir)>,
-    /// Its one entry is replaced in each slot.
-    books: Option<(Shared<BudgetState>, BudgetState)>,
+    /// The entries that were read at start-up, until `read` takes them.
+    initial_entries: Mutex<Vec<Entry>>,
+    initial_budget: BudgetState,
+    /// The journal of epochs and purges, in the file `ledger`.
+    journal: Option<SharedJournal<Entry>>,
+    /// The file `books`, whose one entry is replaced in each slot.
+    budget_journal: Option<SharedJournal<BudgetState>>,
+    /// Keeps the directory locked.
+    _dir: Option<DataDir>,
 }
 
-type Shared<E> = Arc<Mutex<Journal<E>>>;
+/// A journal that can be handed to a blocking thread.
+type SharedJournal<E> = Arc<Mutex<Journal<E>>>;
 
-/// `loss` says what starting without the file would mean.
+/// Opens a journal. `consequence` tells the operator what starting without a damaged file would
+/// mean.
 fn open_journal<E: Serialize + DeserializeOwned>(
     file: &Path,
-    loss: &str,
+    consequence: &str,
 ) -> Result<(Journal<E>, Vec<E>)> {
     let (journal, entries) = Journal::open(file.to_owned())
         .with_context(|| format!("cannot read {}", file.display()))?;
     let damaged = || {
         format!(
-            "{} is damaged; move it away to start without it ({loss})",
+            "{} is damaged; move it away to start without it ({consequence})",
             file.display()
         )
     };
     Ok((journal, entries.with_context(damaged)?))
 }
 
+/// Runs a write on a blocking thread, or does nothing if there is no journal.
 async fn write<E: 'static>(
-    journal: Option<&Shared<E>>,
+    journal: Option<&SharedJournal<E>>,
     write: impl FnOnce(&mut Journal<E>) -> io::Result<()> + Send + 'static,
 ) -> io::Result<()> {
     let Some(journal) = journal.cloned() else {
@@ -63,23 +75,24 @@ impl Local {
         let start = Entry::Start(Cursor::initial(rand::random()));
         let Some(path) = path else {
             tracing::info!(
-                "without --state, a restart forgets purges that absent nodes have yet to hear of"
+                "without --state, a restart forgets purges that absent nodes have yet to receive"
             );
             return Ok(Self {
-                found: vec![start].into(),
-                stored: None,
-                books: None,
+                initial_entries: Mutex::new(vec![start]),
+                initial_budget: BudgetState::default(),
+                journal: None,
+                budget_journal: None,
+                _dir: None,
             });
         };
-        let folder = DataDir::open(path, "manager", FORMAT)?;
-        let file = folder.file("ledger");
+        let dir = DataDir::open(path, "manager", FORMAT)?;
+        let file = dir.file("ledger");
         let (mut journal, mut entries) =
             open_journal(&file, "nodes that are away will empty their caches")?;
-        let (books, mut found) = open_journal(
-            &folder.file("books"),
-            "what the budget was overdrawn by is forgotten",
+        let (budget_journal, mut budgets) = open_journal(
+            &dir.file("books"),
+            "any overspending of the budget is forgotten",
         )?;
-        let books = Some((Arc::new(books.into()), found.pop().unwrap_or_default()));
         if entries.is_empty() {
             entries.push(start);
             journal
@@ -87,76 +100,74 @@ impl Local {
                 .with_context(|| format!("cannot write {}", file.display()))?;
         }
         Ok(Self {
-            found: entries.into(),
-            stored: Some((Arc::new(journal.into()), folder)),
-            books,
+            initial_entries: Mutex::new(entries),
+            initial_budget: budgets.pop().unwrap_or_default(),
+            journal: Some(Arc::new(Mutex::new(journal))),
+            budget_journal: Some(Arc::new(Mutex::new(budget_journal))),
+            _dir: Some(dir),
         })
     }
 
-    /// Called once, since a lone manager never stops leading.
-    pub fn read(&self) -> Stored {
-        let (mut epoch, mut log) = (
-            Epoch::default(),
-            PurgeLog::at(Cursor::initial(rand::random())),
-        );
-        for entry in std::mem::take(&mut *self.found.lock()) {
+    /// Returns the state that was read at start-up. It is called only once, because a single
+    /// manager never stops being the leader.
+    pub fn read(&self) -> StoredState {
+        let mut epoch = Epoch::default();
+        let mut log = PurgeLog::at(Cursor::initial(rand::random()));
+        for entry in std::mem::take(&mut *self.initial_entries.lock()) {
             match entry {
                 Entry::Start(cursor) => log = PurgeLog::at(cursor),
                 Entry::Epoch(stored) => epoch = stored,
                 Entry::Purge(rule) => log.push(rule),
             }
         }
-        (
+        StoredState {
             epoch,
             log,
-            self.books
-                .as_ref()
-                .map(|(_, found)| *found)
-                .unwrap_or_default(),
-        )
+            budget: self.initial_budget,
+        }
     }
 
-    /// A disk that fails must not freeze the tree, and the nodes' own epochs make up for a lost one.
+    /// Stores the epoch. A failure is only logged: a failing disk must not freeze the tree, and a
+    /// lost epoch is recovered from the nodes' heartbeats.
     pub async fn save_epoch(&self, epoch: Epoch) {
-        if let Err(cause) = write(self.state_store(), move |journal| {
+        let written = write(self.journal.as_ref(), move |journal| {
             journal.append(&[Entry::Epoch(epoch)])
-        })
-        .await
-        {
+        });
+        if let Err(cause) = written.await {
             tracing::error!("cannot store the epoch: {cause}");
         }
     }
 
+    /// Appends a purge, or compacts the journal if it has grown to twice the log's maximum length.
     pub async fn save_purge(&self, rule: Rule, log: &Mutex<PurgeLog>, epoch: Epoch) -> Result<()> {
-        if self
-            .state_store()
-            .is_none_or(|journal| journal.lock().entries() < 2 * MAX_RULES)
-        {
-            return Ok(write(self.state_store(), move |journal| {
+        let journal = self.journal.as_ref();
+        let needs_compaction =
+            journal.is_some_and(|journal| journal.lock().entries() >= 2 * MAX_RULES);
+        if !needs_compaction {
+            write(journal, move |journal| {
                 journal.append(&[Entry::Purge(rule)])
             })
-            .await?);
+            .await?;
+            return Ok(());
         }
-        let entries: Vec<_> = {
+        let entries = {
             let log = log.lock();
-            [Entry::Start(log.start()), Entry::Epoch(epoch)]
-                .into_iter()
-                .chain(log.rules().chain([rule]).map(Entry::Purge))
-                .collect()
+            let mut entries = vec![Entry::Start(log.start()), Entry::Epoch(epoch)];
+            entries.extend(log.rules().map(Entry::Purge));
+            entries.push(Entry::Purge(rule));
+            entries
         };
-        Ok(write(self.state_store(), move |journal| journal.rewrite(&entries)).await?)
+        write(journal, move |journal| journal.rewrite(&entries)).await?;
+        Ok(())
     }
 
-    /// A disk that fails must not stop the slots; the books in memory stay right.
-    pub async fn save_books(&self, books: BudgetState) {
-        let journal = self.books.as_ref().map(|(journal, _)| journal);
-        if let Err(cause) = write(journal, move |journal| journal.rewrite(&[books])).await {
-            tracing::error!("cannot store the budget's books: {cause}");
+    /// Stores the budget state. A failure is only logged: a failing disk must not stop the slots,
+    /// and the state in memory stays correct.
+    pub async fn save_budget(&self, budget: BudgetState) {
+        let journal = self.budget_journal.as_ref();
+        if let Err(cause) = write(journal, move |journal| journal.rewrite(&[budget])).await {
+            tracing::error!("cannot store the budget state: {cause}");
         }
-    }
-
-    fn state_store(&self) -> Option<&Shared<Entry>> {
-        self.stored.as_ref().map(|(journal, _)| journal)
     }
 }
 

@@ -1,4 +1,5 @@
-//! What must outlast a manager, the epoch, the purge log and the budget's books, and the right to write them.
+//! Durable state (the epoch, the purge log and the budget state), and the election of the leader,
+//! which alone may write it.
 
 mod etcd;
 mod gateway;
@@ -16,14 +17,21 @@ use crate::http_cache::{PurgeLog, Rule};
 use crate::overlay::Epoch;
 use crate::overlay::placement::BudgetState;
 
-/// The version of the state folder, and of the keys in etcd.
+/// The format version of the state directory, and of the keys in etcd.
 const FORMAT: u32 = 1;
 
-pub type Stored = (Epoch, PurgeLog, BudgetState);
+/// The state that a new leader reads from the store.
+pub struct StoredState {
+    pub epoch: Epoch,
+    pub log: PurgeLog,
+    pub budget: BudgetState,
+}
 
+/// The backend for durable state and leader election.
 pub enum StateStore {
-    /// One manager, which always leads.
+    /// For a single manager, which is always the leader.
     Local(Local),
+    /// For several managers.
     Etcd(Etcd),
 }
 
@@ -39,26 +47,26 @@ impl StateStore {
         Ok(Self::Etcd(Etcd::new(settings, url)?))
     }
 
-    /// Waits until this manager leads, and gives what has been stored.
-    pub async fn campaign(&self) -> Stored {
+    /// Waits until this manager is the leader, and returns the stored state.
+    pub async fn campaign(&self) -> StoredState {
         match self {
             Self::Local(local) => local.read(),
             Self::Etcd(etcd) => etcd.campaign().await,
         }
     }
 
-    /// Keeps the lead for as long as it can.
-    pub async fn hold(&self) -> anyhow::Error {
+    /// Keeps this manager the leader for as long as it can, and returns why that ended.
+    pub async fn hold_leadership(&self) -> anyhow::Error {
         match self {
             Self::Local(_) => std::future::pending().await,
-            Self::Etcd(etcd) => etcd.hold().await,
+            Self::Etcd(etcd) => etcd.hold_leadership().await,
         }
     }
 
-    pub fn leads(&self) -> bool {
+    pub fn is_leader(&self) -> bool {
         match self {
             Self::Local(_) => true,
-            Self::Etcd(etcd) => etcd.leads(),
+            Self::Etcd(etcd) => etcd.is_leader(),
         }
     }
 
@@ -68,11 +76,11 @@ impl StateStore {
         }
     }
 
-    /// The URL of the manager that leads, if it is another and is known.
-    pub fn leader(&self) -> Option<String> {
+    /// The leader's URL, if the leader is known and is another manager.
+    pub fn leader_url(&self) -> Option<String> {
         match self {
             Self::Local(_) => None,
-            Self::Etcd(etcd) => etcd.leader(),
+            Self::Etcd(etcd) => etcd.leader_url(),
         }
     }
 
@@ -86,17 +94,17 @@ impl StateStore {
         }
     }
 
-    pub async fn save_books(&self, books: BudgetState) -> Result<()> {
+    pub async fn save_budget(&self, budget: BudgetState) -> Result<()> {
         match self {
             Self::Local(local) => {
-                local.save_books(books).await;
+                local.save_budget(budget).await;
                 Ok(())
             }
-            Self::Etcd(etcd) => etcd.save_books(books).await,
+            Self::Etcd(etcd) => etcd.save_budget(budget).await,
         }
     }
 
-    /// Stores the purge that is to follow `log`.
+    /// Stores a purge as the next entry of `log`. The caller then appends it to `log`.
     pub async fn save_purge(&self, rule: Rule, log: &Mutex<PurgeLog>, epoch: Epoch) -> Result<()> {
         match self {
             Self::Local(local) => local.save_purge(rule, log, epoch).await,

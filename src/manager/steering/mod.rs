@@ -1,5 +1,5 @@
-//! The public routes that send viewers to nodes: a list, a redirect, content-steering manifests and
-//! a script that probes from the browser.
+//! The public routes that send viewers to nodes: a node list, a redirect, content-steering
+//! manifests, and a script that probes the nodes from a browser.
 
 mod ranking;
 
@@ -25,14 +25,15 @@ use crate::http_cache::Key;
 use crate::http_cache::forwarding::ClientInfo;
 use crate::wire::{ClientReport, Json, ListedNode, NodeList, Problem};
 
-/// How often a player asks for a manifest again, in seconds.
+/// How often a player reloads the steering manifest, in seconds.
 const MANIFEST_TTL: u32 = 5;
 const SCRIPT: &str = include_str!("spancast.js");
 
+/// The extractor that gives a handler the manager.
 type Shared = State<Arc<Manager>>;
 
 pub fn routes() -> Router<Arc<Manager>> {
-    let unstored = async |mut response: Response| {
+    let no_store = async |mut response: Response| {
         response
             .headers_mut()
             .insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
@@ -40,7 +41,7 @@ pub fn routes() -> Router<Arc<Manager>> {
     };
     Router::new()
         .route("/v1/nodes", get(nodes))
-        .route("/v1/rtt", post(hear_client))
+        .route("/v1/rtt", post(report_rtt))
         .route("/r/", any(redirect))
         .route("/r/{*path}", any(redirect))
         .route("/steering/hls", get(manifest))
@@ -49,7 +50,7 @@ pub fn routes() -> Router<Arc<Manager>> {
             "/spancast.js",
             get(([(CONTENT_TYPE, "text/javascript; charset=utf-8")], SCRIPT)),
         )
-        .route_layer(map_response(unstored))
+        .route_layer(map_response(no_store))
         .route_layer(CorsLayer::permissive().allow_headers(AllowHeaders::mirror_request()))
 }
 
@@ -69,7 +70,7 @@ impl FromRequestParts<Arc<Manager>> for Viewer {
             .ok_or(StatusCode::INTERNAL_SERVER_ERROR)?;
         Ok(Self(
             ClientInfo::direct(from.ip(), false)
-                .behind(&manager.trusted, &request.headers)
+                .behind(&manager.trusted_proxies, &request.headers)
                 .viewer,
         ))
     }
@@ -87,6 +88,7 @@ fn no_node() -> Problem {
     Problem::unavailable("no node is ready")
 }
 
+/// The query string of `/v1/nodes`.
 #[derive(Deserialize)]
 struct NodesQuery {
     path: Option<String>,
@@ -105,14 +107,15 @@ async fn nodes(
     .into_response()
 }
 
-async fn hear_client(
+/// Records the round-trip times that a client has measured to the nodes.
+async fn report_rtt(
     State(manager): Shared,
     Viewer(viewer): Viewer,
     Json(mut report): Json<ClientReport>,
 ) -> StatusCode {
     let members = manager.members.lock();
     report.rtt_ms.retain(|name, _| members.get(name).is_some());
-    manager.steering.hear(viewer, report);
+    manager.steering.record_report(viewer, report);
     StatusCode::NO_CONTENT
 }
 
@@ -133,6 +136,7 @@ async fn redirect(
     Ok(Redirect::temporary(&format!("{}{target}", node.url)))
 }
 
+/// The query string of a request for a steering manifest.
 #[derive(Deserialize)]
 struct ManifestQuery {
     /// The pathway that the player is using.
@@ -142,23 +146,28 @@ struct ManifestQuery {
     base: Option<String>,
 }
 
-/// HLS and DASH share this format. A node's name is its pathway, or its service location.
+/// Serves a content-steering manifest, whose format HLS and DASH share. A node's name is its HLS
+/// pathway, or its DASH service location.
 async fn manifest(
     State(manager): Shared,
     Viewer(viewer): Viewer,
     Query(query): Query<ManifestQuery>,
 ) -> Result<axum::Json<Value>, Problem> {
-    let nodes = manager.ranked(
-        viewer,
-        query
-            .current
-            .as_deref()
-            .map(|pathway| pathway.trim_matches('"')),
-    );
+    let current = query
+        .current
+        .as_deref()
+        .map(|pathway| pathway.trim_matches('"'));
+    let nodes = manager.ranked(viewer, current);
     let mut priority: Vec<_> = nodes.iter().map(|node| node.name.as_str()).collect();
     let base = query.base.as_deref();
-    priority.extend(base.filter(|base| !priority.contains(base)));
-    priority.first().ok_or_else(no_node)?;
+    if let Some(base) = base
+        && !priority.contains(&base)
+    {
+        priority.push(base);
+    }
+    if priority.is_empty() {
+        return Err(no_node());
+    }
     let mut manifest = json!({"VERSION": 1, "TTL": MANIFEST_TTL, "PATHWAY-PRIORITY": priority});
     if let Some(base) = base {
         let clone = |node: &ListedNode| {

@@ -1,4 +1,4 @@
-//! Orders nodes for a viewer: by the operator's networks, then by the round trips that the viewer's
+//! Orders nodes for a viewer: by `--client-network`, then by the round-trip times that the viewer's
 //! network has reported, then by load.
 
 use std::collections::BTreeMap;
@@ -22,12 +22,26 @@ const FULL: f64 = 0.9;
 /// Added to each node's connections, so that a difference of a few decides nothing.
 const BASE_LOAD: f64 = 8.0;
 
+/// The data that nodes are ranked by: configured networks and clients' measurements.
 pub struct Steering {
     networks: Vec<ClientNetwork>,
+    /// For each client network, the round-trip time to each node in milliseconds.
     reported: Cache<IpNet, Arc<BTreeMap<NodeName, f64>>>,
 }
 
-/// Viewers in one /24 or /48 share their reports.
+/// The criteria that rank a node before its load does, most important first. Lower is better.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Tier {
+    is_full: bool,
+    /// The viewer's `--client-network` does not name the node.
+    is_away: bool,
+    /// How much further the node is than the nearest, in steps of `NEAR_MS`.
+    distance: u32,
+    /// The player would have to switch to the node.
+    is_switch: bool,
+}
+
+/// The network whose viewers share their measurements: a /24 or a /48.
 fn network_of(viewer: IpAddr) -> IpNet {
     IpNet::new_assert(viewer, if viewer.is_ipv4() { 24 } else { 48 }).trunc()
 }
@@ -43,25 +57,30 @@ impl Steering {
         }
     }
 
-    /// Each report is averaged with what was known, so one viewer's bad moment does not decide.
-    pub fn hear(&self, viewer: IpAddr, ClientReport { mut rtt_ms }: ClientReport) {
+    /// Averages a client's measurements with the earlier ones, so that one bad sample does not
+    /// decide the order.
+    pub fn record_report(&self, viewer: IpAddr, ClientReport { mut rtt_ms }: ClientReport) {
         let network = network_of(viewer.to_canonical());
         let known = self.reported.get(&network).unwrap_or_default();
         rtt_ms.retain(|_, ms| (0.0..60_000.0).contains(ms));
-        rtt_ms
-            .iter_mut()
-            .for_each(|(name, ms)| *ms = known.get(name).map_or(*ms, |old| old.midpoint(*ms)));
+        for (name, ms) in &mut rtt_ms {
+            if let Some(old) = known.get(name) {
+                *ms = old.midpoint(*ms);
+            }
+        }
         self.reported.insert(network, Arc::new(rtt_ms));
     }
 
-    /// `current` stays first among its equals, so that a player is not moved for nothing.
+    /// Sorts nodes, best first. The viewer's `current` node stays first among equals, so that a
+    /// player is not moved needlessly.
     pub fn rank<'a>(
         &self,
         nodes: impl Iterator<Item = &'a Heartbeat>,
         viewer: IpAddr,
         current: Option<&str>,
     ) -> Vec<ListedNode> {
-        let (nodes, viewer): (Vec<_>, _) = (nodes.collect(), viewer.to_canonical());
+        let nodes: Vec<_> = nodes.collect();
+        let viewer = viewer.to_canonical();
         let home = self
             .networks
             .iter()
@@ -72,40 +91,27 @@ impl Steering {
             .iter()
             .filter_map(|node| reported.get(&node.member.name).copied())
             .fold(f64::MAX, f64::min);
-        let scored = nodes.into_iter().map(
-            |Heartbeat {
-                 member,
-                 connections,
-                 max_connections,
-                 ..
-             }| {
-                let (used, most) = (
-                    f64::from(*connections),
-                    f64::from(*max_connections).max(1.0),
-                );
-                let is_away = home.is_some_and(|home| !home.nodes.contains(&member.name));
-                let distance = reported
+        let mut scored = Vec::with_capacity(nodes.len());
+        for node in nodes {
+            let member = &node.member;
+            let used = f64::from(node.connections);
+            let capacity = f64::from(node.max_connections).max(1.0);
+            let tier = Tier {
+                is_full: used >= FULL * capacity,
+                is_away: home.is_some_and(|home| !home.nodes.contains(&member.name)),
+                distance: reported
                     .get(&member.name)
-                    .map_or(u32::MAX, |ms| ((ms - nearest) / NEAR_MS) as u32);
-                // Load is a second old, so chance keeps a crowd from all going to the one node.
-                let load = (used + BASE_LOAD) / most * rand::random_range(1.0..2.0);
-                let class = (
-                    used >= FULL * most,
-                    is_away,
-                    distance,
-                    current != Some(member.name.as_str()),
-                );
-                (
-                    class,
-                    load,
-                    ListedNode {
-                        name: member.name.clone(),
-                        url: member.url.clone(),
-                    },
-                )
-            },
-        );
-        let mut scored: Vec<_> = scored.collect();
+                    .map_or(u32::MAX, |ms| ((ms - nearest) / NEAR_MS) as u32),
+                is_switch: current != Some(member.name.as_str()),
+            };
+            // The load is up to a second old, so jitter keeps a crowd from all going to one node.
+            let load = (used + BASE_LOAD) / capacity * rand::random_range(1.0..2.0);
+            let listed = ListedNode {
+                name: member.name.clone(),
+                url: member.url.clone(),
+            };
+            scored.push((tier, load, listed));
+        }
         scored.sort_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
         scored.into_iter().map(|(.., node)| node).collect()
     }
@@ -117,7 +123,7 @@ mod tests {
     use crate::wire::{Member, Phase};
 
     fn order(steering: &Steering, loads: [u32; 3], viewer: &str, current: Option<&str>) -> String {
-        let report = |(name, connections): (&str, u32)| {
+        let heartbeat = |(name, connections): (&str, u32)| {
             let member = Member {
                 name: name.into(),
                 instance: 0,
@@ -125,19 +131,22 @@ mod tests {
                 peer_url: String::new(),
                 placement: Default::default(),
             };
-            let (progress, links) = Default::default();
             Heartbeat {
                 origins: Vec::new(),
                 member,
                 phase: Phase::Ready,
-                progress,
-                links,
+                progress: Default::default(),
+                links: Default::default(),
                 connections,
                 max_connections: 1000,
                 stats: Default::default(),
             }
         };
-        let nodes: Vec<_> = ["a", "b", "c"].into_iter().zip(loads).map(report).collect();
+        let nodes: Vec<_> = ["a", "b", "c"]
+            .into_iter()
+            .zip(loads)
+            .map(heartbeat)
+            .collect();
         steering
             .rank(nodes.iter(), viewer.parse().unwrap(), current)
             .iter()
@@ -160,7 +169,7 @@ mod tests {
         assert_eq!(order(&steering, [0, 50, 950], "10.1.0.1", Some("c")), "abc");
 
         let rtt_ms = [("a".into(), 80.0), ("b".into(), 25.0), ("c".into(), 20.0)].into();
-        steering.hear("192.0.2.7".parse().unwrap(), ClientReport { rtt_ms });
+        steering.record_report("192.0.2.7".parse().unwrap(), ClientReport { rtt_ms });
         assert_eq!(order(&steering, loads, "192.0.2.1", None), "bca");
         assert_eq!(order(&steering, loads, "192.0.3.1", None), "abc");
     }

@@ -8,42 +8,42 @@
 /** @typedef {{ manager?: string, timeoutMs?: number }} Options */
 
 const PROBES = 3;
-const MOST_NODES = 32;
-/** Once one node has answered every probe, the others get this long to finish. */
+const MAX_NODES = 32;
+/** Once one node has responded to every probe, the others get this long to finish. */
 const GRACE_MS = 200;
 
 /**
- * The least round trip of a few, or `Infinity`. The first also pays for the connection.
+ * The shortest round-trip time of a few probes, or `Infinity`. The first also pays for connecting.
  * @param {Listed} node
  * @param {AbortSignal} signal
  * @returns {Promise<number>}
  */
 async function probe(node, signal) {
-  let least = Infinity;
+  let shortest = Infinity;
   for (let count = 0; count < PROBES; count++) {
-    const began = performance.now();
-    const reply = await fetch(`${node.url}/.well-known/spancast/ping`, { cache: "no-store", signal }).catch(() => null);
-    if (reply?.status !== 204) break;
-    least = Math.min(least, performance.now() - began);
+    const started = performance.now();
+    const response = await fetch(`${node.url}/.well-known/spancast/ping`, { cache: "no-store", signal }).catch(() => null);
+    if (response?.status !== 204) break;
+    shortest = Math.min(shortest, performance.now() - started);
   }
-  return least;
+  return shortest;
 }
 
 /**
- * The nodes that answer, nearest first. The manager is told the times, and steers this network by them.
+ * The nodes that respond, nearest first. The times are reported to the manager, which steers this network by them.
  * @param {Options} [options] `manager` defaults to the one that served this script.
  * @returns {Promise<Probed[]>}
  */
 export async function rank({ manager = new URL(".", import.meta.url).href, timeoutMs = 2000 } = {}) {
   const base = manager.replace(/\/+$/, "");
-  const reply = await fetch(`${base}/v1/nodes`, { signal: AbortSignal.timeout(timeoutMs) });
-  if (!reply.ok) throw new Error(`spancast: the manager answered ${reply.status}`);
-  const { nodes } = /** @type {{ nodes: Listed[] }} */ (await reply.json());
+  const response = await fetch(`${base}/v1/nodes`, { signal: AbortSignal.timeout(timeoutMs) });
+  if (!response.ok) throw new Error(`spancast: the manager responded with ${response.status}`);
+  const { nodes } = /** @type {{ nodes: Listed[] }} */ (await response.json());
 
   const stop = new AbortController();
   const timers = [setTimeout(() => stop.abort(), timeoutMs)];
   const probed = await Promise.all(
-    nodes.slice(0, MOST_NODES).map(async (node) => {
+    nodes.slice(0, MAX_NODES).map(async (node) => {
       const rttMs = await probe(node, stop.signal);
       if (rttMs < Infinity) timers.push(setTimeout(() => stop.abort(), GRACE_MS));
       return { ...node, rttMs };

@@ -1,4 +1,5 @@
-//! How the operator's commands reach a node's admin port or a manager.
+//! The HTTP client that `status`, `purge` and `prefetch` use to reach a node's admin port or a
+//! manager.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -11,51 +12,48 @@ use serde::de::DeserializeOwned;
 use crate::config::{BaseUrl, Secret, Security};
 use crate::wire::{Problem, http_client};
 
-pub const USUAL_ADMIN: &str = "http://127.0.0.1:9080";
-const CHOICE_TIMEOUT: Duration = Duration::from_secs(2);
+pub const DEFAULT_ADMIN_URL: &str = "http://127.0.0.1:9080";
+const HEALTH_CHECK_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// The flags for authenticating to the admin API, and for verifying its certificate.
 #[derive(clap::Args)]
-pub struct Access {
-    /// A file with the admin token, in place of SPANCAST_ADMIN_TOKEN
+pub struct Credentials {
+    /// File with the admin token, instead of SPANCAST_ADMIN_TOKEN
     #[arg(long, value_name = "FILE", env = "SPANCAST_ADMIN_TOKEN_FILE")]
     admin_token_file: Option<PathBuf>,
-    /// PEM certificates to trust, in place of the system's
+    /// PEM CA certificates to trust, instead of the system's
     #[arg(long, value_name = "FILE", env = "SPANCAST_CLUSTER_CA")]
     cluster_ca: Option<PathBuf>,
 }
 
-pub struct Operator {
+/// A client for the JSON admin API of a node or a manager.
+pub struct AdminClient {
     client: reqwest::Client,
     token: Option<Secret>,
 }
 
-impl Operator {
-    pub fn new(
-        Access {
-            admin_token_file,
-            cluster_ca,
-        }: Access,
-    ) -> Result<Self> {
-        let token = (Security {
-            admin_token_file,
+impl AdminClient {
+    pub fn new(credentials: Credentials) -> Result<Self> {
+        let security = Security {
+            admin_token_file: credentials.admin_token_file,
             ..Security::default()
-        })
-        .secrets()?
-        .admin;
+        };
+        let token = security.secrets()?.admin;
         Ok(Self {
-            client: http_client(cluster_ca.as_deref())?.build()?,
+            client: http_client(credentials.cluster_ca.as_deref())?.build()?,
             token,
         })
     }
 
-    /// The first manager that answers; or else the last, so that its failure is the one reported.
-    pub async fn choose<'a>(&self, managers: &'a [BaseUrl]) -> Option<&'a BaseUrl> {
+    /// The first manager that passes a health check, or else the last one, so that its failure is
+    /// the one reported. Returns `None` if the list is empty.
+    pub async fn choose_manager<'a>(&self, managers: &'a [BaseUrl]) -> Option<&'a BaseUrl> {
         let (last, others) = managers.split_last()?;
         for manager in others {
             let health = self
                 .client
                 .get(format!("{manager}/healthz"))
-                .timeout(CHOICE_TIMEOUT)
+                .timeout(HEALTH_CHECK_TIMEOUT)
                 .send()
                 .await;
             if health.is_ok_and(|response| response.status().is_success()) {
@@ -102,7 +100,8 @@ impl Operator {
             .send()
             .await
             .map_err(reqwest::Error::without_url)?;
-        let (status, body) = (response.status(), response.bytes().await?);
+        let status = response.status();
+        let body = response.bytes().await?;
         ensure!(
             status != StatusCode::UNAUTHORIZED,
             "the admin token is {}; set SPANCAST_ADMIN_TOKEN, or give --admin-token-file",
@@ -112,9 +111,11 @@ impl Operator {
                 "missing"
             }
         );
-        let read = serde_json::from_slice(&body)
-            .ok()
-            .filter(|_| status.is_success());
-        read.ok_or_else(|| anyhow!("{}", Problem::read(status, &body)))
+        if status.is_success()
+            && let Ok(value) = serde_json::from_slice(&body)
+        {
+            return Ok(value);
+        }
+        Err(anyhow!("{}", Problem::read(status, &body)))
     }
 }
