@@ -16,8 +16,8 @@ use crate::overlay::{DEFAULT_ALPHA, NodeName, Table, Tree, TreeLink};
 pub struct Arguments {
     /// CSV file with the columns src, dst, rtt_ms and, optionally, hops
     file: PathBuf,
-    /// The share of delay, against hop count, in a link's weight
-    #[arg(long, default_value_t = DEFAULT_ALPHA, value_parser = alpha)]
+    /// Weight of delay in a link's cost, from 0 to 1; hop count gets the rest of the weight
+    #[arg(long, visible_alias = "delay-weight", default_value_t = DEFAULT_ALPHA, value_parser = alpha)]
     alpha: f64,
     /// Print JSON in the format of the manager's /v1/topology
     #[arg(long)]

@@ -129,7 +129,7 @@ impl ConfigFile {
                 .with_context(context)?;
             let id = flag.get_id().clone();
             if seen.contains(&id) {
-                bail!("{}: it is given twice, with - and with _", context());
+                bail!("{}: it is given twice, under two spellings", context());
             }
             seen.push(id.clone());
             command = command.mut_arg(id, |flag| flag.default_values(values));
@@ -206,11 +206,17 @@ fn keyed_flags(command: &Command) -> impl Iterator<Item = (&str, &Arg)> {
         .filter_map(|flag| Some((flag.get_long().filter(|&long| long != "config")?, flag)))
 }
 
+/// A flag's long name, followed by its aliases.
+pub(super) fn names_of(flag: &Arg) -> impl Iterator<Item = &str> {
+    let aliases = flag.get_visible_aliases().unwrap_or_default();
+    flag.get_long().into_iter().chain(aliases)
+}
+
 pub(super) fn flag_named<'a>(command: &'a Command, key: &str) -> Option<&'a Arg> {
     let name = key.replace('_', "-");
     keyed_flags(command)
-        .find(|(long, _)| *long == name)
         .map(|(_, flag)| flag)
+        .find(|flag| names_of(flag).any(|other| other == name))
 }
 
 /// Finds the flag for a key, or fails with a suggestion.

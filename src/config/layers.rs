@@ -9,7 +9,7 @@ use anyhow::{Context, Error, Result, bail, ensure};
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches};
 use toml::de::{DeTable, DeValue};
 
-use super::file::{ConfigFile, ROUTE, flag_named};
+use super::file::{ConfigFile, ROUTE, flag_named, names_of};
 use super::route::{ORIGIN_HEADING, RouteSettings, RouteTable};
 use super::{ManagerSettings, NodeSettings};
 
@@ -47,10 +47,13 @@ pub fn is_reloaded(flag: &Arg, route: &Command) -> bool {
             .any(|other| other.get_id() == flag.get_id())
 }
 
-/// Lets each flag be set by its environment variable.
+/// Lets each flag be set by its environment variable or, if that is not set, by an alias's.
 fn with_variables(command: Command) -> Command {
     command.mut_args(|flag| {
-        let variable = variable_of(flag.get_long().unwrap_or_default());
+        let variable = names_of(&flag)
+            .map(variable_of)
+            .find(|variable| std::env::var_os(variable).is_some_and(|value| !value.is_empty()))
+            .unwrap_or_else(|| variable_of(flag.get_long().unwrap_or_default()));
         // Compose files and templates use an empty variable to mean an unset one.
         let is_empty = std::env::var_os(&variable).is_some_and(|value| value.is_empty());
         let flag = flag.ignore_case(true);
@@ -208,4 +211,24 @@ pub fn is_for_a_manager(path: &Path) -> Result<bool> {
     };
     Ok(!table.contains_key(ROUTE)
         && known(command::<ManagerSettings>("")) > known(command::<NodeSettings>("")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_alias_works_as_a_flag_and_as_a_key() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("manager.toml");
+        let alpha = |text: &str, flags: &[&str]| {
+            std::fs::write(&path, text).unwrap();
+            let mut arguments = vec!["--config".into(), path.clone().into()];
+            arguments.extend(flags.iter().map(OsString::from));
+            Layers(arguments).manager().map(|settings| settings.alpha)
+        };
+        assert_eq!(alpha("delay_weight = 0.5", &[]).unwrap(), 0.5);
+        assert_eq!(alpha("alpha = 0.5", &["--delay-weight=1"]).unwrap(), 1.0);
+        assert!(alpha("alpha = 0.5\ndelay_weight = 0.6", &[]).is_err());
+    }
 }

@@ -34,8 +34,8 @@ pub struct ManagerSettings {
     /// URL at which the other managers reach this one [default: from --listen]
     #[arg(long, value_name = "URL")]
     pub advertise: Option<BaseUrl>,
-    /// The share of delay, against hop count, in a link's weight
-    #[arg(long, default_value_t = DEFAULT_ALPHA, value_parser = alpha)]
+    /// Weight of delay in a link's cost, from 0 to 1; hop count gets the rest of the weight
+    #[arg(long, visible_alias = "delay-weight", default_value_t = DEFAULT_ALPHA, value_parser = alpha)]
     pub alpha: f64,
     /// Steer clients in a network to the named nodes, as in 10.1.0.0/16=a,b; repeatable
     #[arg(long, value_name = "CIDR=NODES", value_delimiter = ';')]
@@ -57,7 +57,8 @@ pub struct ManagerSettings {
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Placement")]
 pub struct ManagerPlacementSettings {
-    /// Under group, how many nodes make a group [default: 5, or all if they are fewer]
+    /// With group placement, the minimum number of nodes in a group; the tree's shape can make a
+    /// group larger [default: 5, or all nodes if there are fewer]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=64))]
     pub theta: Option<u32>,
     /// With budget placement, the average amount that all nodes together may spend per hour

@@ -3,6 +3,7 @@
 
 use clap::Arg;
 
+use super::file::names_of;
 use super::layers::{command, is_reloaded};
 use super::route::{RouteSettings, RouteTable};
 use super::{ManagerSettings, NodeSettings};
@@ -18,7 +19,8 @@ a reload; the others need a restart. [Configuration](configuration.md) explains 
 
 /// A flag's row in a Markdown table.
 fn row(flag: &Arg, reloads: bool) -> String {
-    let key = flag.get_long().unwrap_or_default().replace('-', "_");
+    let keys: Vec<_> = names_of(flag).map(|name| name.replace('-', "_")).collect();
+    let key = keys.join("` or `");
     let help = flag.get_help().unwrap().to_string().replace('*', "\\*");
     let (help, mut default) = match help.split_once(" [default: ") {
         Some((help, default)) => (help, default.trim_end_matches(']').to_owned()),
