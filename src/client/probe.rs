@@ -1,6 +1,6 @@
 //! Lists the ready nodes, and measures the round-trip time to each.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use futures_util::StreamExt;
@@ -8,6 +8,7 @@ use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use http::StatusCode;
 use reqwest::Client;
+use tokio::time::Instant;
 
 use crate::config::BaseUrl;
 use crate::wire::{ClientReport, ListedNode, NodeList, Problem, route};
@@ -31,7 +32,7 @@ pub async fn nearest_first(
     let mut probes: FuturesUnordered<_> = nodes.iter().enumerate().map(probe).collect();
     let mut deadline = Instant::now() + 2 * PROBE_TIMEOUT;
     while let Ok(Some((position, measured))) =
-        tokio::time::timeout_at(deadline.into(), probes.next()).await
+        tokio::time::timeout_at(deadline, probes.next()).await
     {
         round_trips[position] = measured;
         if measured.is_some() {

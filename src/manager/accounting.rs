@@ -38,7 +38,7 @@ impl Manager {
         let settings = &self.placement;
         let mut controller =
             BudgetController::new(state, settings.budget, settings.budget_v, settings.slot);
-        let mut slots = interval_at(self.grace_period_end().into(), settings.slot);
+        let mut slots = interval_at(self.grace_period_end(), settings.slot);
         slots.set_missed_tick_behavior(MissedTickBehavior::Delay);
         // Each node's price and plan in the last slot, by instance.
         let mut plans = BTreeMap::new();

@@ -1,7 +1,9 @@
 //! Cluster membership, as learned from the nodes' heartbeats.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use tokio::time::Instant;
 
 use crate::overlay::{Network, NodeName};
 use crate::wire::{Heartbeat, Member, Phase, Progress};

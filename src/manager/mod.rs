@@ -14,7 +14,6 @@ mod steering;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use arc_swap::ArcSwapOption;
@@ -22,6 +21,7 @@ use ipnet::IpNet;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
 use self::leader::LeaderState;
 use self::members::Members;

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Result;
 use futures_util::future::join_all;
-use tokio::time::{sleep_until, timeout_at};
+use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::Manager;
 use super::leader::LeaderState;
@@ -25,7 +25,7 @@ impl Manager {
         leader: Arc<LeaderState>,
         rule: Rule,
     ) -> Result<Purged, Problem> {
-        let deadline = (Instant::now() + PURGE_TIMEOUT).into();
+        let deadline = Instant::now() + PURGE_TIMEOUT;
         // The write runs in its own task, so that a client that disconnects cannot leave the purge
         // in the state store but not in the log.
         let stored = tokio::spawn(self.clone().store_purge(leader.clone(), rule));
@@ -44,7 +44,7 @@ impl Manager {
         }
         loop {
             let grace_period_end = self.grace_period_end();
-            let push_deadline = deadline.max((grace_period_end + LAST_PUSH_TIMEOUT).into());
+            let push_deadline = deadline.max(grace_period_end + LAST_PUSH_TIMEOUT);
             let purged = self
                 .push_to_all(&leader, grace_period_end, push_deadline)
                 .await;
@@ -62,11 +62,11 @@ impl Manager {
         &self,
         leader: &LeaderState,
         grace_period_end: Instant,
-        deadline: tokio::time::Instant,
+        deadline: Instant,
     ) -> Purged {
         let mut outcomes = BTreeMap::new();
         for start in [Instant::now(), grace_period_end] {
-            sleep_until(start.into()).await;
+            sleep_until(start).await;
             let mut members = self.members.lock().list();
             members.retain(|member| !outcomes.contains_key(&member.name));
             let pushes = members.iter().map(async |member| {

@@ -5,11 +5,12 @@ mod origin;
 use std::io::{self, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::{Args, FromArgMatches};
 use tokio::runtime::Handle;
+use tokio::time::Instant;
 
 use super::signals::StopSignals;
 use crate::config::{Secret, Secrets, command};

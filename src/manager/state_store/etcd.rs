@@ -2,12 +2,12 @@
 //! which is attached to an etcd lease. Every write is conditional on that key, so a deposed leader
 //! can store nothing.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::gateway::{Gateway, TxnResponse, delete, get, list, number, put};
 use super::{FORMAT, StoredState};

@@ -5,7 +5,6 @@ mod ranking;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::time::Instant;
 
 use axum::Router;
 use axum::extract::{ConnectInfo, FromRequestParts, Query, State};
@@ -17,6 +16,7 @@ use http::request::Parts;
 use http::{HeaderValue, StatusCode, Uri};
 use serde::Deserialize;
 use serde_json::{Value, json};
+use tokio::time::Instant;
 use tower_http::cors::{AllowHeaders, CorsLayer};
 
 pub use self::ranking::Steering;
