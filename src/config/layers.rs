@@ -10,8 +10,9 @@ use clap::{Arg, ArgMatches, Args, Command, FromArgMatches};
 use toml::de::{DeTable, DeValue};
 
 use super::file::{ConfigFile, ROUTE, flag_named, names_of};
+use super::manager::ManagerSettings;
+use super::node::NodeSettings;
 use super::route::{ORIGIN_HEADING, RouteSettings, RouteTable};
-use super::{ManagerSettings, NodeSettings};
 
 const MAX_ROUTES: usize = 1000;
 /// The settings that a reload applies, besides those of routes.

@@ -7,9 +7,10 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use super::choices::DEFAULT_ALPHA;
+use super::name::NodeName;
 use super::security::Security;
 use super::values::{BaseUrl, address, alpha, duration, network, node_name};
-use super::{DEFAULT_ALPHA, NodeName};
 use crate::telemetry::LogLevel;
 
 /// All settings of a manager. The doc comment of each flag is its help text.

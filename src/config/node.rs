@@ -9,12 +9,14 @@ use std::time::Duration;
 use clap::value_parser;
 use ipnet::IpNet;
 
+use super::choices::{
+    DEFAULT_DEADLINES, DEFAULT_LIFETIME, PlacementMode, PolicyKind, QueryMode, Relay,
+};
 use super::route::{RouteSettings, RouteTable};
 use super::security::Security;
 use super::values::{
     BaseUrl, address, duration, network, node_name, policy, size, size_within, timeout,
 };
-use super::{DEFAULT_DEADLINES, DEFAULT_LIFETIME, PlacementMode, PolicyKind, QueryMode, Relay};
 use crate::telemetry::{AccessFormat, LogLevel};
 
 /// All settings of a node. The doc comment of each flag is its help text.

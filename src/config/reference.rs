@@ -5,8 +5,9 @@ use clap::Arg;
 
 use super::file::names_of;
 use super::layers::{command, is_reloaded};
+use super::manager::ManagerSettings;
+use super::node::NodeSettings;
 use super::route::{RouteSettings, RouteTable};
-use super::{ManagerSettings, NodeSettings};
 use crate::telemetry::expect_generated;
 
 const INTRODUCTION: &str = "# Settings

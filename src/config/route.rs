@@ -7,7 +7,7 @@ use std::time::Duration;
 use clap::value_parser;
 use http::{HeaderName, HeaderValue};
 
-use super::Validation;
+use super::choices::Validation;
 use super::headers::{added_header, editable_header, host, host_pattern, web_origin};
 use super::values::{BaseUrl, lifetime, node_name, path_prefix, switch, timeout};
 

@@ -11,7 +11,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use http::Uri;
 use ipnet::IpNet;
 
-use super::PolicyKind;
+use super::choices::PolicyKind;
 
 const MAX_DURATION: Duration = Duration::from_secs(7 * 24 * 3600);
 const MAX_LIFETIME: Duration = Duration::from_secs(3653 * 24 * 3600);

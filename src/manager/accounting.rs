@@ -5,27 +5,15 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use serde::Serialize;
 use tokio::time::{MissedTickBehavior, interval_at};
 
-use super::Manager;
-use super::leader::LeaderState;
+use super::leader_state::{BudgetStatus, LeaderState};
+use super::shared::Manager;
 use crate::overlay::placement::{BudgetController, BudgetState, PlacementMode, SlotPlan};
 use crate::wire::{Member, Slot, route};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 const HOUR: Duration = Duration::from_secs(3600);
-
-/// A summary of the budget after a slot, as `/v1/topology` shows it. Amounts are per hour.
-#[derive(Clone, Default, Serialize)]
-pub struct BudgetStatus {
-    pub limit: Option<f64>,
-    pub spend: f64,
-    mean_spend: f64,
-    pub queue: f64,
-    pub v: f64,
-    slots: u64,
-}
 
 impl Manager {
     /// Runs one slot after another. Returns only if the budget state cannot be stored, which ends

@@ -15,8 +15,9 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
-use super::leader::LeaderState;
-use super::{Manager, page, steering};
+use super::leader_state::LeaderState;
+use super::shared::Manager;
+use super::{page, steering};
 use crate::config::Secret;
 use crate::http_cache::{Purge, Rule};
 use crate::telemetry::Causes;

@@ -5,14 +5,16 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use super::leader::Paths;
 use super::members::Members;
-use crate::overlay::NodeName;
 use crate::overlay::placement::{Group, OriginId, PlacementMode, nearest};
+use crate::overlay::{NodeName, Table};
 use crate::wire::{Heartbeat, OriginReport, Phase};
 
 /// The default minimum size of a group.
 const DEFAULT_THETA: usize = 5;
+
+/// A node's routing table, and its round-trip time along the tree to each destination.
+pub type Paths = (Table, BTreeMap<NodeName, f64>);
 
 /// The groups of all origins.
 #[derive(Clone, Default)]

@@ -1,22 +1,17 @@
 //! The leader's main loop: it wins the election, maintains the tree, and pushes updates to the
 //! nodes.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use arc_swap::ArcSwap;
-use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Manager;
-use super::accounting::BudgetStatus;
-use super::groups::Groups;
+use super::leader_state::{LeaderState, Published};
 use super::members::STALL_THRESHOLD;
-use crate::http_cache::PurgeLog;
-use crate::overlay::{Epoch, NodeName, Table, Tree};
-use crate::wire::{Member, Progress, Update, View, route};
+use super::shared::Manager;
+use crate::overlay::Epoch;
+use crate::wire::{Member, Progress, route};
 
 const TICK: Duration = Duration::from_millis(500);
 /// Changes are collected for this long, so that nodes that start together cause few epochs.
@@ -26,82 +21,13 @@ const PUSH_TIMEOUT: Duration = Duration::from_secs(2);
 const MARGIN: f64 = 0.2;
 const SLACK_MS: f64 = 2.0;
 
-/// The state that a manager has only while it is the leader.
-pub struct LeaderState {
-    published: ArcSwap<Published>,
-    pub log: Mutex<PurgeLog>,
-    /// Held while an epoch or a purge is written to the state store, so that the store's order
-    /// matches the log's.
-    pub write_lock: tokio::sync::Mutex<()>,
-    /// `None` until a slot has ended, and while no node uses the `budget` placement.
-    pub budget_status: Mutex<Option<BudgetStatus>>,
-}
-
-/// The cluster's topology as of one epoch.
-#[derive(Default)]
-pub struct Published {
-    pub epoch: Epoch,
-    pub members: Vec<Member>,
-    pub tree: Tree,
-    pub groups: Groups,
-    paths: Arc<BTreeMap<NodeName, Paths>>,
-}
-
-/// A node's routing table, and its round-trip time along the tree to each destination.
-pub type Paths = (Table, BTreeMap<NodeName, f64>);
-
-impl LeaderState {
-    pub fn published(&self) -> Arc<Published> {
-        self.published.load_full()
-    }
-
-    /// The update that a node with this progress is missing.
-    pub fn update_for(&self, member: &Member, progress: Progress) -> Update {
-        let published = self.published();
-        let view = match published.paths.get(&member.name) {
-            Some((table, tree_rtt_ms)) if progress.epoch < published.epoch => Some(View {
-                members: published.members.clone(),
-                table: table.clone(),
-                tree_rtt_ms: tree_rtt_ms.clone(),
-                groups: published.groups.containing(&member.name),
-            }),
-            _ => None,
-        };
-        Update {
-            to: member.name.clone(),
-            epoch: published.epoch,
-            view,
-            purges: self.log.lock().tail(progress.purges),
-        }
-    }
-}
-
 impl Manager {
-    /// The leader's state; `None` unless this manager is the leader at this moment.
-    pub(super) fn leader(&self) -> Option<Arc<LeaderState>> {
-        let leader = self.leader.load_full()?;
-        if self.state_store.is_leader() {
-            Some(leader)
-        } else {
-            None
-        }
-    }
-
     /// Campaigns for leadership, leads until that fails, and campaigns again.
     pub(super) async fn run_leader(self: Arc<Self>) {
         tokio::spawn(self.clone().watch_members());
         loop {
             let stored = self.state_store.campaign().await;
-            let published = ArcSwap::from_pointee(Published {
-                epoch: stored.epoch,
-                ..Published::default()
-            });
-            let leader = Arc::new(LeaderState {
-                published,
-                log: Mutex::new(stored.log),
-                write_lock: tokio::sync::Mutex::new(()),
-                budget_status: Mutex::new(None),
-            });
+            let leader = Arc::new(LeaderState::new(stored.epoch, stored.log));
             self.leader.store(Some(leader.clone()));
             let cause = tokio::select! {
                 cause = self.state_store.hold_leadership() => cause,
@@ -120,10 +46,6 @@ impl Manager {
             sleep(STALL_THRESHOLD / 4).await;
             self.members.lock().tick(Instant::now());
         }
-    }
-
-    pub(super) fn grace_period_end(&self) -> Instant {
-        self.members.lock().grace_period_end(Instant::now())
     }
 
     /// Revises the tree on each tick and on each change of membership. Returns only if an epoch
@@ -171,13 +93,13 @@ impl Manager {
             .groups
             .revised(&self.members.lock(), &paths, self.placement.theta);
         if is_same_tree && groups.all == old.groups.all {
-            leader.published.store(Arc::new(Published {
+            leader.publish(Published {
                 epoch: old.epoch,
                 members,
                 tree,
                 groups,
                 paths,
-            }));
+            });
             return Ok(());
         }
         // The new epoch must exceed every node's, even if the state store has been lost.
@@ -191,13 +113,13 @@ impl Manager {
             members.len(),
             tree.links().len()
         );
-        leader.published.store(Arc::new(Published {
+        leader.publish(Published {
             epoch,
             members: members.clone(),
             tree,
             groups,
             paths,
-        }));
+        });
         if !is_same_tree {
             self.metrics.rebuilds.inc();
         }

@@ -6,9 +6,12 @@ mod accounting;
 mod api;
 mod groups;
 mod leader;
+mod leader_state;
 mod members;
 mod page;
 mod purge;
+mod ranking;
+mod shared;
 mod state_store;
 mod steering;
 
@@ -17,38 +20,17 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use arc_swap::ArcSwapOption;
-use ipnet::IpNet;
-use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use self::leader::LeaderState;
 use self::members::Members;
+use self::ranking::Steering;
+use self::shared::Manager;
 use self::state_store::StateStore;
-use self::steering::Steering;
-use crate::config::{ManagerPlacementSettings, ManagerSettings, Secrets};
+use crate::config::{ManagerSettings, Secrets};
 use crate::telemetry::ManagerMetrics;
 use crate::wire::{Keys, RpcClient, Service, Verifier, listen, tls};
-
-/// The state that a manager's request handlers and background tasks share.
-struct Manager {
-    /// The weight of delay, against hop count, in a link's cost.
-    alpha: f64,
-    placement: ManagerPlacementSettings,
-    /// The path that the status page plays, in the demo.
-    demo_clip: Option<String>,
-    trusted_proxies: Vec<IpNet>,
-    members: Mutex<Members>,
-    /// Notified by a heartbeat that may change the tree.
-    members_changed: Notify,
-    state_store: StateStore,
-    /// Set while this manager is the leader. Read it through [`Self::leader`].
-    leader: ArcSwapOption<LeaderState>,
-    steering: Steering,
-    rpc: RpcClient,
-    metrics: ManagerMetrics,
-}
 
 /// A handle to a manager that has started.
 pub struct Running {

@@ -8,8 +8,8 @@ use anyhow::Result;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
-use super::Manager;
-use super::leader::LeaderState;
+use super::leader_state::LeaderState;
+use super::shared::Manager;
 use crate::http_cache::Rule;
 use crate::wire::{Problem, Purged};
 

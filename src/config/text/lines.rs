@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::utf16_without_bom;
+use super::decode::utf16_without_bom;
 
 pub(super) const MAX_LINE_LEN: usize = 1 << 20;
 const BUFFER_SIZE: usize = 64 << 10;

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
 use super::gateway::{Gateway, TxnResponse, delete, get, list, number, put};
-use super::{FORMAT, StoredState};
+use super::stored::{FORMAT, StoredState};
 use crate::config::ManagerSettings;
 use crate::http_cache::{Cursor, MAX_RULES, PurgeLog, Rule};
 use crate::overlay::Epoch;

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{FORMAT, StoredState};
+use super::stored::{FORMAT, StoredState};
 use crate::http_cache::{Cursor, MAX_RULES, PurgeLog, Rule};
 use crate::overlay::Epoch;
 use crate::overlay::placement::BudgetState;

@@ -4,6 +4,7 @@
 mod etcd;
 mod gateway;
 mod local;
+mod stored;
 
 use std::net::SocketAddr;
 
@@ -12,20 +13,11 @@ use parking_lot::Mutex;
 
 use self::etcd::Etcd;
 use self::local::Local;
+use self::stored::StoredState;
 use crate::config::ManagerSettings;
 use crate::http_cache::{PurgeLog, Rule};
 use crate::overlay::Epoch;
 use crate::overlay::placement::BudgetState;
-
-/// The format version of the state directory, and of the keys in etcd.
-const FORMAT: u32 = 1;
-
-/// The state that a new leader reads from the store.
-pub struct StoredState {
-    pub epoch: Epoch,
-    pub log: PurgeLog,
-    pub budget: BudgetState,
-}
 
 /// The backend for durable state and leader election.
 pub enum StateStore {

@@ -1,8 +1,6 @@
 //! The public routes that send viewers to nodes: a node list, a redirect, content-steering
 //! manifests, and a script that probes the nodes from a browser.
 
-mod ranking;
-
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
@@ -19,8 +17,7 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 use tower_http::cors::{AllowHeaders, CorsLayer};
 
-pub use self::ranking::Steering;
-use super::Manager;
+use super::shared::Manager;
 use crate::http_cache::Key;
 use crate::http_cache::forwarding::ClientInfo;
 use crate::wire::{ClientReport, Json, ListedNode, NodeList, Problem};
