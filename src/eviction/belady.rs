@@ -1,25 +1,27 @@
-//! `belady`: the entry whose next reference is furthest off leaves first. It must be told the
-//! future. Where all weights are equal, no policy that stores every miss has fewer misses.
+//! `belady`: evicts the entry whose next reference is furthest off, so it needs to know the future.
+//! Where all weights are equal, no policy that stores every miss has fewer misses.
 
 use std::cmp::Reverse;
 
 use super::ranking::Ranking;
 use super::{EntryId, Policy, Provenance};
 
+/// Belady's offline policy, for the simulator only.
 #[derive(Default)]
 pub struct Belady {
+    /// Ranked by the position of the next reference, furthest first.
     entries: Ranking<Reverse<u64>>,
-    foreseen: u64,
+    next_reference: u64,
 }
 
 impl Policy for Belady {
     fn insert(&mut self, id: EntryId, weight: u64, _: Provenance) {
-        self.entries.put(id, weight, Reverse(self.foreseen));
+        self.entries.put(id, weight, Reverse(self.next_reference));
     }
 
     fn touch(&mut self, id: EntryId) -> bool {
         self.entries
-            .change(id, |_| Reverse(self.foreseen))
+            .change(id, |_| Reverse(self.next_reference))
             .is_some()
     }
 
@@ -35,7 +37,7 @@ impl Policy for Belady {
         (0, self.entries.weight())
     }
 
-    fn foresee(&mut self, position: u64) {
-        self.foreseen = position;
+    fn set_next_reference(&mut self, position: u64) {
+        self.next_reference = position;
     }
 }

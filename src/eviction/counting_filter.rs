@@ -1,4 +1,4 @@
-//! A counting Bloom filter: reference counts, never too low, for more entries than a cache holds.
+//! A counting Bloom filter of references.
 
 use super::EntryId;
 
@@ -6,9 +6,11 @@ use super::EntryId;
 const BLOCK: usize = 64;
 const HASHES: usize = 4;
 const MAX_COUNT: u8 = 15;
-/// The filter also remembers entries that have left, several for each that is present.
-const COUNTERS_AN_ENTRY: usize = 32;
+/// Large because the filter also counts evicted entries, several for each that is cached.
+const COUNTERS_PER_ENTRY: usize = 32;
 
+/// Approximate reference counts for more entries than a cache holds. A hash collision can make a
+/// count too high, but never too low.
 pub struct CountingFilter {
     /// The length is a power of two.
     blocks: Vec<[u8; BLOCK]>,
@@ -23,16 +25,15 @@ impl Default for CountingFilter {
 }
 
 impl CountingFilter {
-    fn place(&self, EntryId(hash): EntryId) -> (usize, [usize; HASHES]) {
+    /// Returns an entry's block, and the positions of its counters in that block.
+    fn locate(&self, EntryId(hash): EntryId) -> (usize, [usize; HASHES]) {
         let block = (hash >> 32) as usize & (self.blocks.len() - 1);
-        (
-            block,
-            std::array::from_fn(|n| (hash >> (6 * n)) as usize % BLOCK),
-        )
+        let cells = std::array::from_fn(|n| (hash >> (6 * n)) as usize % BLOCK);
+        (block, cells)
     }
 
     pub fn count(&self, id: EntryId) -> u8 {
-        let (block, cells) = self.place(id);
+        let (block, cells) = self.locate(id);
         cells.iter().fold(MAX_COUNT, |least, &cell| {
             least.min(self.blocks[block][cell])
         })
@@ -42,7 +43,7 @@ impl CountingFilter {
     /// entries that share a counter from inflating each other.
     pub fn add(&mut self, id: EntryId) {
         let count = (self.count(id) + 1).min(MAX_COUNT);
-        let (block, cells) = self.place(id);
+        let (block, cells) = self.locate(id);
         for cell in cells {
             let counter = &mut self.blocks[block][cell];
             *counter = count.max(*counter);
@@ -50,16 +51,15 @@ impl CountingFilter {
     }
 
     pub fn halve(&mut self) {
-        self.blocks
-            .as_flattened_mut()
-            .iter_mut()
-            .for_each(|counter| *counter /= 2);
+        for counter in self.blocks.as_flattened_mut() {
+            *counter /= 2;
+        }
     }
 
     /// Grows to suit a cache of `entries`. An entry's block is its hash masked by the length, so
     /// doubling by repetition keeps every count.
-    pub fn fit(&mut self, entries: usize) {
-        while self.blocks.len() * BLOCK < entries * COUNTERS_AN_ENTRY {
+    pub fn grow_for(&mut self, entries: usize) {
+        while self.blocks.len() * BLOCK < entries * COUNTERS_PER_ENTRY {
             self.blocks.extend_from_within(..);
         }
     }
@@ -70,12 +70,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn counts_survive_growth_and_fade_by_halves() {
-        let (mut filter, id) = (CountingFilter::default(), EntryId(0xfedc_ba98_7654_3210));
-        (0..20).for_each(|_| filter.add(id));
+    fn counts_survive_growth_and_decay_by_halves() {
+        let mut filter = CountingFilter::default();
+        let id = EntryId(0xfedc_ba98_7654_3210);
+        for _ in 0..20 {
+            filter.add(id);
+        }
         assert_eq!(filter.count(id), MAX_COUNT);
-        filter.fit(100_000);
+        filter.grow_for(100_000);
         filter.halve();
-        assert_eq!((filter.count(id), filter.count(EntryId(1))), (7, 0));
+        assert_eq!(filter.count(id), 7);
+        assert_eq!(filter.count(EntryId(1)), 0);
     }
 }

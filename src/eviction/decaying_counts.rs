@@ -8,12 +8,13 @@ use super::EntryId;
 use super::counting_filter::CountingFilter;
 
 /// Counts halve each time that references add up to this many capacities.
-const FIRST_PERIOD: f64 = 10.0;
+const INITIAL_PERIOD: f64 = 10.0;
 const SHORTEST_PERIOD: f64 = 5.0;
 const LONGEST_PERIOD: f64 = 32.0;
 const PERIOD_STEP: f64 = 1.01;
-const WATCHED: usize = 1024;
+const WATCH_SLOTS: usize = 1024;
 
+/// One of a pair of entries with equal counts, watched to see which is referenced first.
 #[derive(Clone, Copy)]
 struct Watch {
     id: EntryId,
@@ -21,38 +22,35 @@ struct Watch {
     is_newer: bool,
 }
 
+/// A [`CountingFilter`] whose counts halve after each period, and the state that tunes that period.
 pub struct DecayingCounts {
     pub filter: CountingFilter,
     capacity: f64,
+    /// In capacities.
     period: f64,
+    /// The weight of the references since the counts last halved.
     referenced: f64,
-    /// Each entry has one slot, and takes it from whichever was there.
+    /// Each entry hashes to one slot, and overwrites whatever was there.
     watches: Vec<Option<Watch>>,
 }
 
 impl DecayingCounts {
     pub fn new(capacity: u64) -> Self {
-        let (filter, watches) = (CountingFilter::default(), vec![None; WATCHED]);
         Self {
-            filter,
+            filter: CountingFilter::default(),
             capacity: capacity as f64,
-            period: FIRST_PERIOD,
+            period: INITIAL_PERIOD,
             referenced: 0.0,
-            watches,
+            watches: vec![None; WATCH_SLOTS],
         }
     }
 
-    /// Notes a reference, whether or not it is to be counted.
-    pub fn pass_time(&mut self, id: EntryId, weight: u64) {
-        if let Some(Watch {
-            rival, is_newer, ..
-        }) = self.slot(id).take_if(|watch| watch.id == id)
-            && self
-                .slot(rival)
-                .take_if(|watch| watch.id == rival)
-                .is_some()
+    /// Advances the period by one reference. Call it for every reference, counted or not.
+    pub fn advance(&mut self, id: EntryId, weight: u64) {
+        if let Some(watch) = self.take_watch(id)
+            && self.take_watch(watch.rival).is_some()
         {
-            let period = if is_newer {
+            let period = if watch.is_newer {
                 self.period / PERIOD_STEP
             } else {
                 self.period * PERIOD_STEP
@@ -80,8 +78,12 @@ impl DecayingCounts {
         });
     }
 
+    fn take_watch(&mut self, id: EntryId) -> Option<Watch> {
+        self.slot(id).take_if(|watch| watch.id == id)
+    }
+
     fn slot(&mut self, EntryId(hash): EntryId) -> &mut Option<Watch> {
-        &mut self.watches[hash as usize % WATCHED]
+        &mut self.watches[hash as usize % WATCH_SLOTS]
     }
 }
 
@@ -91,15 +93,17 @@ mod tests {
 
     #[test]
     fn the_first_of_a_pair_to_be_referenced_moves_the_period_within_its_bounds() {
-        let (mut counts, newer, older) = (DecayingCounts::new(100), EntryId(1), EntryId(2));
+        let mut counts = DecayingCounts::new(100);
+        let newer = EntryId(1);
+        let older = EntryId(2);
         for (first, second, period) in [
             (newer, older, SHORTEST_PERIOD),
             (older, newer, LONGEST_PERIOD),
         ] {
             for _ in 0..300 {
                 counts.watch(newer, older);
-                counts.pass_time(first, 1);
-                counts.pass_time(second, 1);
+                counts.advance(first, 1);
+                counts.advance(second, 1);
             }
             assert_eq!(counts.period, period);
         }
@@ -107,11 +111,14 @@ mod tests {
 
     #[test]
     fn counts_halve_after_a_period_of_references() {
-        let (mut counts, id) = (DecayingCounts::new(100), EntryId(1));
-        (0..8).for_each(|_| counts.filter.add(id));
-        counts.pass_time(id, 999);
+        let mut counts = DecayingCounts::new(100);
+        let id = EntryId(1);
+        for _ in 0..8 {
+            counts.filter.add(id);
+        }
+        counts.advance(id, 999);
         assert_eq!(counts.filter.count(id), 8);
-        counts.pass_time(id, 1);
+        counts.advance(id, 1);
         assert_eq!(counts.filter.count(id), 4);
     }
 }

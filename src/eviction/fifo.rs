@@ -1,8 +1,9 @@
-//! `fifo`: entries leave in the order that they came.
+//! `fifo`: evicts entries in the order of insertion.
 
 use super::queues::Queues;
 use super::{EntryId, Policy, Provenance};
 
+/// The first-in, first-out policy.
 #[derive(Default)]
 pub struct Fifo(Queues);
 

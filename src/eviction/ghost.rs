@@ -1,18 +1,19 @@
-//! The names of the entries that left most recently.
+//! The ghost queue of `hc-lru` and `s3-fifo`.
 
 use super::EntryId;
 use super::queues::Queues;
 
+/// The ids of the most recently evicted entries.
 pub struct Ghost {
-    names: Queues,
+    ids: Queues,
     limit: u64,
 }
 
 impl Ghost {
-    /// `limit` is the most that the remembered entries weighed together.
+    /// `limit` bounds the total weight that the remembered entries had in the cache.
     pub fn new(limit: u64) -> Self {
         Self {
-            names: Queues::default(),
+            ids: Queues::default(),
             limit,
         }
     }
@@ -20,15 +21,15 @@ impl Ghost {
     /// Adds an entry that is not remembered.
     pub fn remember(&mut self, id: EntryId, weight: u64) {
         if weight <= self.limit {
-            while self.names.weight(0) + weight > self.limit {
-                self.names.pop_oldest(0);
+            while self.ids.weight(0) + weight > self.limit {
+                self.ids.pop_oldest(0);
             }
-            self.names.push(0, id, weight, ());
+            self.ids.push(0, id, weight, ());
         }
     }
 
-    /// Tells whether the entry was remembered.
+    /// Removes an entry, and tells whether it was remembered.
     pub fn forget(&mut self, id: EntryId) -> bool {
-        self.names.remove(id).is_some()
+        self.ids.remove(id).is_some()
     }
 }

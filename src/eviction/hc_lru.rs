@@ -1,32 +1,36 @@
 //! `hc-lru`, the default: the hot and cold lists and counting filter of HC_LRU, made to follow
 //! popularity when it moves.
 //!
-//! Every entry begins in the cold list. At its old end, an entry leaves unless its count earns it a
-//! place in the hot list. Counts outlive eviction and fade. The hot list's share of the cache grows
-//! when what it has just lost is asked for again, and shrinks when that befalls the cold list.
+//! Every entry begins in the cold list. The oldest cold entry is evicted unless its count earns it
+//! a place in the hot list. Counts outlive eviction, and decay. The hot list's share of the cache
+//! grows on a miss for an entry just evicted from the hot list, and shrinks on a miss for one just
+//! evicted from the cold list.
 
 use super::decaying_counts::DecayingCounts;
 use super::ghost::Ghost;
-use super::queues::{Place, Queues};
+use super::queues::{Handle, Queues};
 use super::{EntryId, Policy, Provenance};
 
 const COLD: usize = 0;
 const HOT: usize = 1;
-const FIRST_HOT_SHARE: f64 = 0.8;
+const INITIAL_HOT_SHARE: f64 = 0.8;
 const MAX_HOT_SHARE: f64 = 0.98;
-/// Each list remembers what it lost, up to one part in this many of the capacity.
-const GHOST_PARTS: u64 = 20;
-/// A miss on a remembered entry moves this many times its weight from one list's share to the other's.
+/// Each list's ghost queue holds up to the capacity divided by this.
+const GHOST_DIVISOR: u64 = 20;
+/// A miss on an entry in a ghost queue moves this many times its weight from one list's share to
+/// the other's.
 const SHARE_STEP: f64 = 4.0;
-/// The least count that takes free room in the hot list, and the least that may take another's.
-const COUNT_FOR_ROOM: u8 = 2;
+/// The least count with which a cold entry takes free space in the hot list.
+const COUNT_TO_PROMOTE: u8 = 2;
+/// The least count with which a cold entry may displace a hot one.
 const COUNT_TO_CHALLENGE: u8 = 3;
-/// An entry's references count once until references to all add up to one part in this many of the
-/// capacity. So a crowd on a live segment does not pass for lasting demand.
-const BURST_PARTS: u64 = 7;
+/// An entry's references count as one until the clock has advanced by the capacity divided by this.
+/// So a crowd on a live segment is not mistaken for lasting demand.
+const BURST_DIVISOR: u64 = 7;
 
+/// The adaptive hot and cold LRU policy.
 pub struct HcLru {
-    /// The note is the clock at the entry's last counted reference.
+    /// An entry's state is the clock at its last counted reference.
     lists: Queues<u64, 2>,
     ghosts: [Ghost; 2],
     counts: DecayingCounts,
@@ -38,35 +42,34 @@ pub struct HcLru {
 
 impl HcLru {
     pub fn new(capacity: u64) -> Self {
-        let ghosts = [COLD, HOT].map(|_| Ghost::new(capacity.div_ceil(GHOST_PARTS)));
-        let (lists, counts) = (Queues::default(), DecayingCounts::new(capacity));
         Self {
-            lists,
-            ghosts,
-            counts,
+            lists: Queues::default(),
+            ghosts: [COLD, HOT].map(|_| Ghost::new(capacity.div_ceil(GHOST_DIVISOR))),
+            counts: DecayingCounts::new(capacity),
             capacity,
-            hot_share: FIRST_HOT_SHARE,
+            hot_share: INITIAL_HOT_SHARE,
             clock: 0,
         }
     }
 
-    fn pass_time(&mut self, id: EntryId, weight: u64) {
+    fn advance(&mut self, id: EntryId, weight: u64) {
         self.clock = self.clock.wrapping_add(weight);
-        self.counts.pass_time(id, weight);
+        self.counts.advance(id, weight);
     }
 
-    /// Sets a cold entry against the hot entry that has waited longest, and returns the loser. The
-    /// winner becomes the newest hot entry, so one old favourite cannot shield a list of stale ones.
-    fn duel(&mut self, challenger: Place, count: u8) -> Place {
+    /// Compares the count of a cold entry with that of the oldest hot entry, and returns the loser.
+    /// The winner becomes the newest hot entry, so one old favourite cannot shield a list of stale
+    /// ones.
+    fn challenge(&mut self, challenger: Handle, count: u8) -> Handle {
         let Some(defender) = self.lists.oldest(HOT) else {
             return challenger;
         };
-        let defence = self.counts.filter.count(self.lists[defender].id);
-        if count == defence {
+        let defender_count = self.counts.filter.count(self.lists[defender].id);
+        if count == defender_count {
             self.counts
                 .watch(self.lists[challenger].id, self.lists[defender].id);
         }
-        let (winner, loser) = if count > defence {
+        let (winner, loser) = if count > defender_count {
             (challenger, defender)
         } else {
             (defender, challenger)
@@ -75,17 +78,18 @@ impl HcLru {
         loser
     }
 
-    fn victim(&mut self) -> Option<Place> {
-        // Of what is here and not of the capacity, some of which a node spends on heads and fills.
+    fn victim(&mut self) -> Option<Handle> {
+        // A share of the present weight and not of the capacity, because a node spends some of its
+        // capacity on heads and fills.
         let hot_limit = (self.hot_share * self.weight() as f64) as u64;
         while self.lists.weight(HOT) <= hot_limit
             && let Some(oldest) = self.lists.oldest(COLD)
         {
             let count = self.counts.filter.count(self.lists[oldest].id);
-            let has_room = self.lists.weight(HOT) + self.lists[oldest].weight <= hot_limit;
+            let fits = self.lists.weight(HOT) + self.lists[oldest].weight <= hot_limit;
             match count {
-                COUNT_FOR_ROOM.. if has_room => self.lists.requeue(oldest, HOT),
-                COUNT_TO_CHALLENGE.. => return Some(self.duel(oldest, count)),
+                COUNT_TO_PROMOTE.. if fits => self.lists.requeue(oldest, HOT),
+                COUNT_TO_CHALLENGE.. => return Some(self.challenge(oldest, count)),
                 _ => return Some(oldest),
             }
         }
@@ -101,21 +105,21 @@ impl Policy for HcLru {
         } else if self.ghosts[HOT].forget(id) {
             self.hot_share = (self.hot_share + step).min(MAX_HOT_SHARE);
         }
-        self.pass_time(id, weight);
+        self.advance(id, weight);
         self.lists.push(COLD, id, weight, self.clock);
-        self.counts.filter.fit(self.lists.len());
+        self.counts.filter.grow_for(self.lists.len());
         self.counts.filter.add(id);
     }
 
     fn touch(&mut self, id: EntryId) -> bool {
-        let Some(place) = self.lists.find(id) else {
+        let Some(handle) = self.lists.find(id) else {
             return false;
         };
-        self.lists.requeue(place, self.lists[place].queue());
-        self.pass_time(id, self.lists[place].weight);
-        let counted = self.lists.note(place);
-        if self.clock.wrapping_sub(*counted) > self.capacity / BURST_PARTS {
-            *counted = self.clock;
+        self.lists.requeue(handle, self.lists[handle].queue());
+        self.advance(id, self.lists[handle].weight);
+        let counted_at = self.lists.state_mut(handle);
+        if self.clock.wrapping_sub(*counted_at) > self.capacity / BURST_DIVISOR {
+            *counted_at = self.clock;
             self.counts.filter.add(id);
         }
         true

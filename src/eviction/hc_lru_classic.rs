@@ -10,6 +10,7 @@ use super::{EntryId, Policy, Provenance};
 const PROMOTION_COUNT: u64 = 4;
 const DEMOTED_COUNT: u64 = 3;
 
+/// The hot and cold LRU policy as published, which does not adapt.
 pub struct HcLruClassic {
     /// Both lists are ranked by count, then by the last reference.
     cold: Ranking<(u64, u64)>,
@@ -68,7 +69,9 @@ impl Policy for HcLruClassic {
     }
 
     fn remove(&mut self, id: EntryId) {
-        self.cold.take(id).or_else(|| self.hot.take(id));
+        if self.cold.take(id).is_none() {
+            self.hot.take(id);
+        }
     }
 
     fn evict(&mut self) -> Option<EntryId> {
@@ -87,10 +90,10 @@ impl Policy for HcLruClassic {
 mod tests {
     use super::*;
 
-    /// The order of eviction after the references in `story`, one letter each.
-    fn leaving_order(capacity: u64, story: &str) -> String {
+    /// The order of eviction after `references`, in which each letter is an entry.
+    fn eviction_order(capacity: u64, references: &str) -> String {
         let mut policy = HcLruClassic::new(capacity);
-        for id in story.bytes().map(|letter| EntryId(letter.into())) {
+        for id in references.bytes().map(|letter| EntryId(letter.into())) {
             if !policy.touch(id) {
                 policy.insert(id, 1, Provenance::default());
             }
@@ -101,19 +104,19 @@ mod tests {
     }
 
     #[test]
-    fn the_lowest_count_leaves_first_and_among_equals_the_oldest() {
-        assert_eq!(leaving_order(8, "aaabbcd"), "cdba");
+    fn the_lowest_count_is_evicted_first_and_among_equals_the_oldest() {
+        assert_eq!(eviction_order(8, "aaabbcd"), "cdba");
     }
 
     #[test]
     fn the_fourth_reference_makes_an_entry_hot() {
-        assert_eq!(leaving_order(8, "aaabbb"), "ab");
-        assert_eq!(leaving_order(8, "aaaabbb"), "ba");
+        assert_eq!(eviction_order(8, "aaabbb"), "ab");
+        assert_eq!(eviction_order(8, "aaaabbb"), "ba");
     }
 
     #[test]
     fn a_full_hot_list_sends_its_weakest_to_cold_with_count_three() {
         // b is the weaker of two hot entries. It outlasts d (2) and the older e (3), but not f.
-        assert_eq!(leaving_order(4, "aaaaabbbbeeeccccddfff"), "debfca");
+        assert_eq!(eviction_order(4, "aaaaabbbbeeeccccddfff"), "debfca");
     }
 }

@@ -1,9 +1,10 @@
-//! `lfu`: the entry with the fewest references since it came leaves first; among equals, the one
-//! referenced longest ago.
+//! `lfu`: evicts the entry with the fewest references since its insertion; among equals, the least
+//! recently used.
 
 use super::ranking::Ranking;
 use super::{EntryId, Policy, Provenance};
 
+/// The least-frequently-used policy.
 #[derive(Default)]
 pub struct Lfu {
     /// By count, then by the last reference.

@@ -1,8 +1,9 @@
-//! `lru`: the entry used longest ago leaves first.
+//! `lru`: evicts the entry that was used longest ago.
 
 use super::queues::Queues;
 use super::{EntryId, Policy, Provenance};
 
+/// The least-recently-used policy.
 #[derive(Default)]
 pub struct Lru(Queues);
 
@@ -12,10 +13,11 @@ impl Policy for Lru {
     }
 
     fn touch(&mut self, id: EntryId) -> bool {
-        self.0
-            .find(id)
-            .map(|place| self.0.requeue(place, 0))
-            .is_some()
+        let Some(handle) = self.0.find(id) else {
+            return false;
+        };
+        self.0.requeue(handle, 0);
+        true
     }
 
     fn remove(&mut self, id: EntryId) {

@@ -1,4 +1,4 @@
-//! Holds each policy to a naive model of its rule, which searches one vector for everything.
+//! Checks each policy against a naive model of its rule, which searches one vector for everything.
 
 use std::time::Duration;
 
@@ -29,7 +29,7 @@ struct Model {
     kind: PolicyKind,
     /// Oldest first.
     items: Vec<Item>,
-    /// What has left, oldest first.
+    /// Evicted items, oldest first.
     ghosts: Vec<Item>,
     hand: Option<EntryId>,
     now: Duration,
@@ -61,7 +61,7 @@ impl Model {
             .unwrap()
     }
 
-    fn renew(&mut self, at: usize, is_hot: bool, count: u64) {
+    fn requeue(&mut self, at: usize, is_hot: bool, count: u64) {
         let item = self.items.remove(at);
         self.items.push(Item {
             is_hot,
@@ -70,19 +70,18 @@ impl Model {
         });
     }
 
-    fn haunt(&mut self, at: usize, limit: u64) -> usize {
+    fn add_ghost(&mut self, at: usize, limit: u64) {
         let item = self.items[at];
-        self.ghosts
-            .extend(Some(item).filter(|_| item.weight <= limit));
-        while weight_of(&self.ghosts, item.is_hot) > limit {
-            self.ghosts.remove(
-                self.ghosts
-                    .iter()
-                    .position(|ghost| ghost.is_hot == item.is_hot)
-                    .unwrap(),
-            );
+        if item.weight <= limit {
+            self.ghosts.push(item);
         }
-        at
+        while weight_of(&self.ghosts, item.is_hot) > limit {
+            let oldest = self
+                .ghosts
+                .iter()
+                .position(|ghost| ghost.is_hot == item.is_hot);
+            self.ghosts.remove(oldest.unwrap());
+        }
     }
 
     fn insert(&mut self, id: EntryId, weight: u64, provenance: Provenance, next: u64) {
@@ -91,22 +90,17 @@ impl Model {
             / CAPACITY as f64;
         self.hot_share = (self.hot_share + step).clamp(0.0, 0.98);
         self.clock += weight;
-        self.counts.pass_time(id, weight);
+        self.counts.advance(id, weight);
         self.counts.filter.add(id);
-        let (is_hot, count) = (
-            self.kind == S3Fifo && ghost.is_some(),
-            u64::from(!matches!(self.kind, S3Fifo | Sieve)),
-        );
-        let (deadline, counted_at) = (self.now + LIFETIME, self.clock);
         self.items.push(Item {
             id,
             weight,
             provenance,
-            is_hot,
-            count,
-            deadline,
+            is_hot: self.kind == S3Fifo && ghost.is_some(),
+            count: u64::from(!matches!(self.kind, S3Fifo | Sieve)),
+            deadline: self.now + LIFETIME,
             next,
-            counted_at,
+            counted_at: self.clock,
         });
     }
 
@@ -127,20 +121,20 @@ impl Model {
             S3Fifo => self.items[at].count = 3.min(count + 1),
             HcLru => {
                 self.clock += weight;
-                self.counts.pass_time(id, weight);
+                self.counts.advance(id, weight);
                 if self.clock - counted_at > CAPACITY / 7 {
                     self.items[at].counted_at = self.clock;
                     self.counts.filter.add(id);
                 }
-                self.renew(at, is_hot, 0);
+                self.requeue(at, is_hot, 0);
             }
             HcLruClassic if !is_hot && count >= 3 && weight <= CAPACITY / 2 => {
                 while weight_of(&self.items, true) + weight > CAPACITY / 2 {
-                    self.renew(self.least(|item| (!item.is_hot, item.count)), false, 3);
+                    self.requeue(self.least(|item| (!item.is_hot, item.count)), false, 3);
                 }
-                self.renew(position(&self.items, id).unwrap(), true, 0);
+                self.requeue(position(&self.items, id).unwrap(), true, 0);
             }
-            HcLruClassic | Lru | Lfu => self.renew(at, is_hot, count + 1),
+            HcLruClassic | Lru | Lfu => self.requeue(at, is_hot, count + 1),
             RpCrp | EqCrp | LfuTtl => {
                 let number = |is: &dyn Fn(&Item) -> bool| {
                     self.items.iter().filter(|item| is(item)).count() as f64
@@ -159,7 +153,7 @@ impl Model {
                 };
                 self.items[at].deadline = self.now
                     + Duration::from_secs_f64(used.iter().sum::<f64>() / used.len() as f64);
-                self.renew(at, false, count + 1);
+                self.requeue(at, false, count + 1);
             }
         }
     }
@@ -184,24 +178,26 @@ impl Model {
             S3Fifo => self.s3_fifo_victim(),
             HcLru => {
                 let at = self.hc_lru_victim();
-                self.haunt(at, CAPACITY / 20)
+                self.add_ghost(at, CAPACITY / 20);
+                at
             }
         }
     }
 
     fn s3_fifo_victim(&mut self) -> usize {
         let from_small = weight_of(&self.items, true) <= CAPACITY / 10 * 9;
-        while let Some(at) = self.oldest(false).filter(|_| from_small) {
+        while from_small && let Some(at) = self.oldest(false) {
             if self.items[at].count < 2 {
-                return self.haunt(at, CAPACITY / 10 * 9);
+                self.add_ghost(at, CAPACITY / 10 * 9);
+                return at;
             }
-            self.renew(at, true, 0);
+            self.requeue(at, true, 0);
         }
         loop {
             let at = self.oldest(true).unwrap();
             match self.items[at].count {
                 0 => return at,
-                count => self.renew(at, true, count - 1),
+                count => self.requeue(at, true, count - 1),
             }
         }
     }
@@ -209,32 +205,30 @@ impl Model {
     fn hc_lru_victim(&mut self) -> usize {
         let hot = weight_of(&self.items, true);
         let limit = (self.hot_share * (hot + weight_of(&self.items, false)) as f64) as u64;
-        let Some(cold) = self.oldest(false).filter(|_| hot <= limit) else {
-            return self.oldest(true).unwrap();
+        let cold = match self.oldest(false) {
+            Some(cold) if hot <= limit => cold,
+            _ => return self.oldest(true).unwrap(),
         };
         let challenger = self.items[cold].id;
         let count = self.counts.filter.count(challenger);
         if count >= 2 && hot + self.items[cold].weight <= limit {
-            self.renew(cold, true, 0);
+            self.requeue(cold, true, 0);
             return self.hc_lru_victim();
         }
-        let Some(defender) = self
-            .oldest(true)
-            .filter(|_| count >= 3)
-            .map(|at| self.items[at].id)
-        else {
-            return cold;
+        let defender = match self.oldest(true) {
+            Some(at) if count >= 3 => self.items[at].id,
+            _ => return cold,
         };
-        let defence = self.counts.filter.count(defender);
-        if count == defence {
+        let defender_count = self.counts.filter.count(defender);
+        if count == defender_count {
             self.counts.watch(challenger, defender);
         }
-        let (winner, loser) = if count > defence {
+        let (winner, loser) = if count > defender_count {
             (challenger, defender)
         } else {
             (defender, challenger)
         };
-        self.renew(position(&self.items, winner).unwrap(), true, 0);
+        self.requeue(position(&self.items, winner).unwrap(), true, 0);
         position(&self.items, loser).unwrap()
     }
 
@@ -249,44 +243,43 @@ impl Model {
 fn compare(kind: PolicyKind, seed: u64) {
     let mut random = StdRng::seed_from_u64(seed);
     let ids: Vec<_> = (0..150).map(|_| EntryId(random.random())).collect();
-    let (items, ghosts, hand, now, clock) = Default::default();
     let mut model = Model {
         kind,
-        items,
-        ghosts,
-        hand,
-        now,
+        items: Vec::new(),
+        ghosts: Vec::new(),
+        hand: None,
+        now: Duration::ZERO,
         counts: DecayingCounts::new(CAPACITY),
         hot_share: 0.8,
-        clock,
+        clock: 0,
     };
-    let (mut policy, mut evictions) = (kind.build(CAPACITY, LIFETIME), 0);
+    let mut policy = kind.build(CAPACITY, LIFETIME);
+    let mut evictions = 0;
     for step in 0..4000 {
-        let place = format!("{kind:?}, seed {seed}, step {step}");
+        let context = format!("{kind:?}, seed {seed}, step {step}");
         model.now += Duration::from_nanos(random.random_range(0..40_000_000));
         let mut expired: Vec<_> = std::iter::from_fn(|| policy.expire(model.now)).collect();
         let due = model
             .items
             .extract_if(.., |item| kind.expires() && item.deadline <= model.now);
         let mut due: Vec<_> = due.map(|item| item.id).collect();
-        [&mut expired, &mut due]
-            .into_iter()
-            .for_each(|ids| ids.sort());
-        assert_eq!(expired, due, "{place}");
+        expired.sort();
+        due.sort();
+        assert_eq!(expired, due, "{context}");
 
-        let (id, next) = (
-            ids[(random.random::<f64>().powi(3) * 150.0) as usize],
-            random.random_range(0..1000),
-        );
+        let id = ids[(random.random::<f64>().powi(3) * 150.0) as usize];
+        let next = random.random_range(0..1000);
         let at = position(&model.items, id);
-        policy.foresee(next);
+        policy.set_next_reference(next);
         if random.random_ratio(1, 30) {
             policy.remove(id);
-            at.map(|at| model.remove(at));
+            if let Some(at) = at {
+                model.remove(at);
+            }
         } else if policy.touch(id) {
-            model.touch(at.expect(&place), next);
+            model.touch(at.expect(&context), next);
         } else {
-            assert_eq!(at, None, "{place}");
+            assert_eq!(at, None, "{context}");
             let weight = if random.random_ratio(1, 100) {
                 CAPACITY * 3 / 4
             } else {
@@ -294,7 +287,7 @@ fn compare(kind: PolicyKind, seed: u64) {
             };
             while policy.weight() + weight > CAPACITY {
                 let victim = model.victim();
-                assert_eq!(policy.evict(), Some(model.remove(victim)), "{place}");
+                assert_eq!(policy.evict(), Some(model.remove(victim)), "{context}");
                 evictions += 1;
             }
             let provenance = Provenance {
@@ -310,7 +303,7 @@ fn compare(kind: PolicyKind, seed: u64) {
                 weight_of(&model.items, true),
                 weight_of(&model.items, false)
             ),
-            "{place}"
+            "{context}"
         );
     }
     assert!(evictions > 100, "{kind:?}: {evictions}");
@@ -322,8 +315,10 @@ fn compare(kind: PolicyKind, seed: u64) {
 }
 
 #[test]
-fn every_policy_does_as_its_model() {
+fn every_policy_matches_its_model() {
     for &kind in PolicyKind::value_variants() {
-        (0..5).for_each(|seed| compare(kind, seed));
+        for seed in 0..5 {
+            compare(kind, seed);
+        }
     }
 }

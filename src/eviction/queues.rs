@@ -5,26 +5,27 @@ use slab::Slab;
 
 use super::EntryId;
 
-/// Where an entry is kept, for as long as it stays.
+/// An entry's index in the slab. It is valid until the entry is removed.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Place(u32);
+pub struct Handle(u32);
 
-const NOWHERE: Place = Place(u32::MAX);
+/// Marks the end of a list, in half the space of an `Option`.
+const NIL: Handle = Handle(u32::MAX);
 
-impl Place {
-    fn some(self) -> Option<Self> {
-        (self != NOWHERE).then_some(self)
+impl Handle {
+    fn non_nil(self) -> Option<Self> {
+        (self != NIL).then_some(self)
     }
 }
 
-/// `T` is what the policy notes about the entry.
+/// A node of a doubly linked queue. `T` is the policy's own state for the entry.
 pub struct Entry<T> {
     pub id: EntryId,
     pub weight: u64,
-    pub note: T,
+    pub state: T,
     queue: u8,
-    older: Place,
-    newer: Place,
+    older: Handle,
+    newer: Handle,
 }
 
 impl<T> Entry<T> {
@@ -33,16 +34,17 @@ impl<T> Entry<T> {
     }
 }
 
+/// The two ends of one queue, and its total weight.
 #[derive(Clone, Copy)]
 struct Ends {
-    oldest: Place,
-    newest: Place,
+    oldest: Handle,
+    newest: Handle,
     weight: u64,
 }
 
-/// Each entry is in one of `N` queues.
+/// `N` doubly linked queues that share one index by id. Each entry is in exactly one of them.
 pub struct Queues<T = (), const N: usize = 1> {
-    places: HashMap<EntryId, Place>,
+    handles: HashMap<EntryId, Handle>,
     entries: Slab<Entry<T>>,
     ends: [Ends; N],
 }
@@ -50,23 +52,23 @@ pub struct Queues<T = (), const N: usize = 1> {
 impl<T, const N: usize> Default for Queues<T, N> {
     fn default() -> Self {
         let ends = [Ends {
-            oldest: NOWHERE,
-            newest: NOWHERE,
+            oldest: NIL,
+            newest: NIL,
             weight: 0,
         }; N];
         Self {
-            places: HashMap::default(),
+            handles: HashMap::default(),
             entries: Slab::new(),
             ends,
         }
     }
 }
 
-impl<T, const N: usize> std::ops::Index<Place> for Queues<T, N> {
+impl<T, const N: usize> std::ops::Index<Handle> for Queues<T, N> {
     type Output = Entry<T>;
 
-    fn index(&self, place: Place) -> &Entry<T> {
-        &self.entries[place.0 as usize]
+    fn index(&self, handle: Handle) -> &Entry<T> {
+        &self.entries[handle.0 as usize]
     }
 }
 
@@ -80,47 +82,47 @@ impl<T, const N: usize> Queues<T, N> {
         self.ends[queue].weight
     }
 
-    pub fn find(&self, id: EntryId) -> Option<Place> {
-        self.places.get(&id).copied()
+    pub fn find(&self, id: EntryId) -> Option<Handle> {
+        self.handles.get(&id).copied()
     }
 
-    pub fn oldest(&self, queue: usize) -> Option<Place> {
-        self.ends[queue].oldest.some()
+    pub fn oldest(&self, queue: usize) -> Option<Handle> {
+        self.ends[queue].oldest.non_nil()
     }
 
-    pub fn newer(&self, place: Place) -> Option<Place> {
-        self[place].newer.some()
+    pub fn newer(&self, handle: Handle) -> Option<Handle> {
+        self[handle].newer.non_nil()
     }
 
-    pub fn note(&mut self, place: Place) -> &mut T {
-        &mut self.entry(place).note
+    pub fn state_mut(&mut self, handle: Handle) -> &mut T {
+        &mut self.entry_mut(handle).state
     }
 
     /// Adds an entry that is in no queue, as the newest of one.
-    pub fn push(&mut self, queue: usize, id: EntryId, weight: u64, note: T) {
+    pub fn push(&mut self, queue: usize, id: EntryId, weight: u64, state: T) {
         let entry = Entry {
             id,
             weight,
-            note,
+            state,
             queue: 0,
-            older: NOWHERE,
-            newer: NOWHERE,
+            older: NIL,
+            newer: NIL,
         };
-        let place = Place(self.entries.insert(entry) as u32);
-        self.places.insert(id, place);
-        self.link(place, queue);
+        let handle = Handle(self.entries.insert(entry) as u32);
+        self.handles.insert(id, handle);
+        self.link(handle, queue);
     }
 
     /// Makes an entry the newest of a queue, which may be its own.
-    pub fn requeue(&mut self, place: Place, queue: usize) {
-        self.unlink(place);
-        self.link(place, queue);
+    pub fn requeue(&mut self, handle: Handle, queue: usize) {
+        self.unlink(handle);
+        self.link(handle, queue);
     }
 
-    pub fn take(&mut self, place: Place) -> Entry<T> {
-        self.unlink(place);
-        let entry = self.entries.remove(place.0 as usize);
-        self.places.remove(&entry.id);
+    pub fn take(&mut self, handle: Handle) -> Entry<T> {
+        self.unlink(handle);
+        let entry = self.entries.remove(handle.0 as usize);
+        self.handles.remove(&entry.id);
         entry
     }
 
@@ -132,40 +134,40 @@ impl<T, const N: usize> Queues<T, N> {
         Some(self.take(self.oldest(queue)?))
     }
 
-    fn entry(&mut self, place: Place) -> &mut Entry<T> {
-        &mut self.entries[place.0 as usize]
+    fn entry_mut(&mut self, handle: Handle) -> &mut Entry<T> {
+        &mut self.entries[handle.0 as usize]
     }
 
-    fn unlink(&mut self, place: Place) {
-        let (
-            Entry {
-                older,
-                newer,
-                weight,
-                ..
-            },
-            queue,
-        ) = (&self[place], self[place].queue());
-        let (older, newer, weight) = (*older, *newer, *weight);
+    fn unlink(&mut self, handle: Handle) {
+        let entry = &self[handle];
+        let queue = entry.queue();
+        let Entry {
+            older,
+            newer,
+            weight,
+            ..
+        } = *entry;
         self.ends[queue].weight -= weight;
-        match older.some() {
-            Some(older) => self.entry(older).newer = newer,
+        match older.non_nil() {
+            Some(older) => self.entry_mut(older).newer = newer,
             None => self.ends[queue].oldest = newer,
         }
-        match newer.some() {
-            Some(newer) => self.entry(newer).older = older,
+        match newer.non_nil() {
+            Some(newer) => self.entry_mut(newer).older = older,
             None => self.ends[queue].newest = older,
         }
     }
 
-    fn link(&mut self, place: Place, queue: usize) {
-        let before = std::mem::replace(&mut self.ends[queue].newest, place);
-        let entry = self.entry(place);
-        (entry.queue, entry.older, entry.newer) = (queue as u8, before, NOWHERE);
-        self.ends[queue].weight += self[place].weight;
-        match before.some() {
-            Some(before) => self.entry(before).newer = place,
-            None => self.ends[queue].oldest = place,
+    fn link(&mut self, handle: Handle, queue: usize) {
+        let previous = std::mem::replace(&mut self.ends[queue].newest, handle);
+        let entry = self.entry_mut(handle);
+        entry.queue = queue as u8;
+        entry.older = previous;
+        entry.newer = NIL;
+        self.ends[queue].weight += self[handle].weight;
+        match previous.non_nil() {
+            Some(previous) => self.entry_mut(previous).newer = handle,
+            None => self.ends[queue].oldest = handle,
         }
     }
 }

@@ -6,7 +6,9 @@ use foldhash::HashMap;
 
 use super::EntryId;
 
+/// A priority queue of weighted entries, lowest rank first, that can also be searched by id.
 pub struct Ranking<R> {
+    /// Each entry's rank and weight.
     entries: HashMap<EntryId, (R, u64)>,
     order: BTreeSet<(R, EntryId)>,
     weight: u64,
@@ -58,6 +60,7 @@ impl<R: Copy + Ord> Ranking<R> {
     /// Returns the entry and its weight.
     pub fn pop_lowest(&mut self) -> Option<(EntryId, u64)> {
         let (_, id) = self.lowest()?;
-        Some((id, self.take(id)?.1))
+        let (_, weight) = self.take(id)?;
+        Some((id, weight))
     }
 }

@@ -1,6 +1,7 @@
 //! `rp-crp`, the Real-time Popularity-Based Efficient Cache Replacement Policy, and the two
-//! simpler rules that its paper compares. Each is LFU in which an entry also leaves when a lifetime
-//! passes with no hit. The lifetime governs residence only, never HTTP freshness.
+//! simpler rules that its paper compares. Each is LFU in which an entry is also evicted when its
+//! lifetime passes with no hit. The lifetime decides only how long an entry stays cached, never its
+//! HTTP freshness.
 
 use std::time::Duration;
 
@@ -13,19 +14,20 @@ use super::{EntryId, Policy, Provenance};
 /// Entries with this many references rank alike.
 const MAX_COUNT: usize = 1 << 20;
 
-/// What a hit sets the lifetime from.
+/// The formula for the lifetime that an entry gets on a hit.
 #[derive(Clone, Copy)]
-pub enum Terms {
+pub enum LifetimeRule {
     /// `lfu-ttl`: always the base.
-    None,
+    Fixed,
     /// `eq-crp`: the producer's share of the entries, and its distance.
     ShareAndDistance,
     /// `rp-crp`: those, and the entry's rank by hits.
-    All,
+    ShareDistanceAndRank,
 }
 
+/// LFU with a deadline for each entry: `rp-crp`, `eq-crp` or `lfu-ttl`, by its [`LifetimeRule`].
 pub struct RpCrp {
-    terms: Terms,
+    rule: LifetimeRule,
     base: Duration,
     now: Duration,
     lfu: Lfu,
@@ -33,40 +35,42 @@ pub struct RpCrp {
     /// Each entry's count of references.
     entries: HashMap<EntryId, (usize, Provenance)>,
     entries_by_producer: HashMap<u64, usize>,
-    census: CountHistogram,
+    histogram: CountHistogram,
 }
 
 impl RpCrp {
-    pub fn new(terms: Terms, base: Duration) -> Self {
-        let (now, lfu, deadlines, entries, entries_by_producer) = Default::default();
+    pub fn new(rule: LifetimeRule, base: Duration) -> Self {
         Self {
-            terms,
+            rule,
             base,
-            now,
-            lfu,
-            deadlines,
-            entries,
-            entries_by_producer,
-            census: CountHistogram(vec![0; 2]),
+            now: Duration::ZERO,
+            lfu: Lfu::default(),
+            deadlines: Ranking::default(),
+            entries: HashMap::default(),
+            entries_by_producer: HashMap::default(),
+            histogram: CountHistogram(vec![0; 2]),
         }
     }
 
-    /// The paper's base is 2 s and its rank counts seconds, so a rank is worth half a base. An entry
-    /// that was just hit ranks above its equals.
+    /// The lifetime of an entry that was just hit. The paper's base is 2 s and each step of rank
+    /// adds a second, so a step is worth half a base. The entry ranks above those with the same
+    /// count.
     fn lifetime(&self, count: usize, Provenance { producer, hops }: Provenance) -> Duration {
-        let of_producer = self
+        let producer_entries = self
             .entries_by_producer
             .get(&producer)
             .copied()
             .unwrap_or(0);
         let share_and_distance =
-            1.0 + of_producer as f64 / self.entries.len() as f64 + f64::from(hops);
-        let bases = match self.terms {
-            Terms::None => 1.0,
-            Terms::ShareAndDistance => share_and_distance / 2.0,
-            Terms::All => (share_and_distance + f64::from(self.census.up_to(count)) / 2.0) / 3.0,
+            1.0 + producer_entries as f64 / self.entries.len() as f64 + f64::from(hops);
+        let multiple = match self.rule {
+            LifetimeRule::Fixed => 1.0,
+            LifetimeRule::ShareAndDistance => share_and_distance / 2.0,
+            LifetimeRule::ShareDistanceAndRank => {
+                (share_and_distance + f64::from(self.histogram.up_to(count)) / 2.0) / 3.0
+            }
         };
-        Duration::try_from_secs_f64(self.base.as_secs_f64() * bases).unwrap_or(Duration::MAX)
+        Duration::try_from_secs_f64(self.base.as_secs_f64() * multiple).unwrap_or(Duration::MAX)
     }
 }
 
@@ -80,17 +84,18 @@ impl Policy for RpCrp {
             .entries_by_producer
             .entry(provenance.producer)
             .or_default() += 1;
-        self.census.add(1, 1);
+        self.histogram.add(1, 1);
     }
 
     fn touch(&mut self, id: EntryId) -> bool {
-        let Some((count, provenance)) = self.entries.get_mut(&id) else {
+        let Some(entry) = self.entries.get_mut(&id) else {
             return false;
         };
-        self.census.add(*count, -1);
-        *count = MAX_COUNT.min(*count + 1);
-        self.census.add(*count, 1);
-        let (count, provenance) = (*count, *provenance);
+        let (old_count, provenance) = *entry;
+        let count = MAX_COUNT.min(old_count + 1);
+        *entry = (count, provenance);
+        self.histogram.add(old_count, -1);
+        self.histogram.add(count, 1);
         let deadline = self.now.saturating_add(self.lifetime(count, provenance));
         self.deadlines.change(id, |_| deadline);
         self.lfu.touch(id)
@@ -102,15 +107,19 @@ impl Policy for RpCrp {
         };
         self.lfu.remove(id);
         self.deadlines.take(id);
-        self.census.add(count, -1);
+        self.histogram.add(count, -1);
         match self.entries_by_producer.get_mut(&producer) {
             Some(entries @ 2..) => *entries -= 1,
-            _ => drop(self.entries_by_producer.remove(&producer)),
+            _ => {
+                self.entries_by_producer.remove(&producer);
+            }
         }
     }
 
     fn evict(&mut self) -> Option<EntryId> {
-        self.lfu.evict().inspect(|&id| self.remove(id))
+        let id = self.lfu.evict()?;
+        self.remove(id);
+        Some(id)
     }
 
     fn hot_and_cold(&self) -> (u64, u64) {
@@ -119,16 +128,17 @@ impl Policy for RpCrp {
 
     fn expire(&mut self, now: Duration) -> Option<EntryId> {
         self.now = self.now.max(now);
-        let (_, id) = self
-            .deadlines
-            .lowest()
-            .filter(|(deadline, _)| *deadline <= self.now)?;
+        let (deadline, id) = self.deadlines.lowest()?;
+        if deadline > self.now {
+            return None;
+        }
         self.remove(id);
         Some(id)
     }
 }
 
-/// How many entries have each count, as a Fenwick tree from 1 to a power of two.
+/// A Fenwick tree of how many entries have each reference count. It covers the counts from 1 to a
+/// power of two, and doubles when needed.
 struct CountHistogram(Vec<u32>);
 
 impl CountHistogram {
@@ -144,10 +154,14 @@ impl CountHistogram {
         }
     }
 
-    fn up_to(&self, count: usize) -> u32 {
-        std::iter::successors(Some(count), |at| Some(at & (at - 1)).filter(|&at| at > 0))
-            .map(|at| self.0[at])
-            .sum()
+    /// The number of entries whose count is at most `count`.
+    fn up_to(&self, mut count: usize) -> u32 {
+        let mut sum = 0;
+        while count > 0 {
+            sum += self.0[count];
+            count &= count - 1;
+        }
+        sum
     }
 }
 
@@ -155,10 +169,10 @@ impl CountHistogram {
 mod tests {
     use super::*;
 
-    /// Five entries, two of them from a producer three hops away. Entry n gets n − 1 hits at time 0.
-    /// Returns the milliseconds after which each leaves.
-    fn lifetimes(terms: Terms) -> Vec<(u64, u64)> {
-        let mut policy = RpCrp::new(terms, Duration::from_secs(2));
+    /// Five entries, two of them from a producer three hops away. Entry n gets n − 1 hits at time
+    /// 0. Returns each id with the milliseconds after which it expires.
+    fn lifetimes(rule: LifetimeRule) -> Vec<(u64, u64)> {
+        let mut policy = RpCrp::new(rule, Duration::from_secs(2));
         for id in 1..=5 {
             let provenance = if id > 3 {
                 Provenance {
@@ -170,22 +184,25 @@ mod tests {
             };
             policy.insert(EntryId(id), 1, provenance);
         }
-        (1..=5).for_each(|id| (1..id).for_each(|_| assert!(policy.touch(EntryId(id)))));
-        let mut left = Vec::new();
-        for ms in (0..10_000).step_by(100) {
-            left.extend(
-                std::iter::from_fn(|| policy.expire(Duration::from_millis(ms + 1)))
-                    .map(|id| (id.0, ms)),
-            );
+        for id in 1..=5 {
+            for _ in 1..id {
+                assert!(policy.touch(EntryId(id)));
+            }
         }
-        left
+        let mut expired = Vec::new();
+        for ms in (0..10_000).step_by(100) {
+            while let Some(EntryId(id)) = policy.expire(Duration::from_millis(ms + 1)) {
+                expired.push((id, ms));
+            }
+        }
+        expired
     }
 
     #[test]
     fn a_hit_sets_the_lifetime_to_the_mean_of_share_distance_and_rank() {
-        // Each is the most hit of five when it is last hit: (3.2 + 2 + 5) / 3 and (2.8 + 6 + 5) / 3.
+        // Each entry has rank 5 at its last hit: (3.2 + 2 + 5) / 3 and (2.8 + 6 + 5) / 3.
         assert_eq!(
-            lifetimes(Terms::All),
+            lifetimes(LifetimeRule::ShareDistanceAndRank),
             [(1, 2000), (2, 3400), (3, 3400), (4, 4600), (5, 4600)]
         );
     }
@@ -193,9 +210,12 @@ mod tests {
     #[test]
     fn the_simpler_rules_leave_terms_out() {
         assert_eq!(
-            lifetimes(Terms::ShareAndDistance),
+            lifetimes(LifetimeRule::ShareAndDistance),
             [(1, 2000), (2, 2600), (3, 2600), (4, 4400), (5, 4400)]
         );
-        assert_eq!(lifetimes(Terms::None), [1, 2, 3, 4, 5].map(|id| (id, 2000)));
+        assert_eq!(
+            lifetimes(LifetimeRule::Fixed),
+            [1, 2, 3, 4, 5].map(|id| (id, 2000))
+        );
     }
 }

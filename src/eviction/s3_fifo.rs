@@ -7,11 +7,12 @@ use super::{EntryId, Policy, Provenance};
 
 const SMALL: usize = 0;
 const MAIN: usize = 1;
-const HITS_TO_MOVE: u8 = 2;
+const HITS_TO_PROMOTE: u8 = 2;
 const MAX_HITS: u8 = 3;
 
+/// The S3-FIFO policy: a small queue, a main queue and a ghost queue.
 pub struct S3Fifo {
-    /// The note counts hits.
+    /// An entry's state is its count of hits.
     queues: Queues<u8, 2>,
     ghost: Ghost,
     main_limit: u64,
@@ -29,43 +30,39 @@ impl S3Fifo {
 
     fn evict_from_small(&mut self) -> Option<EntryId> {
         loop {
-            let place = self.queues.oldest(SMALL)?;
-            if std::mem::take(self.queues.note(place)) < HITS_TO_MOVE {
-                let entry = self.queues.take(place);
+            let handle = self.queues.oldest(SMALL)?;
+            if std::mem::take(self.queues.state_mut(handle)) < HITS_TO_PROMOTE {
+                let entry = self.queues.take(handle);
                 self.ghost.remember(entry.id, entry.weight);
                 return Some(entry.id);
             }
-            self.queues.requeue(place, MAIN);
+            self.queues.requeue(handle, MAIN);
         }
     }
 
     fn evict_from_main(&mut self) -> Option<EntryId> {
         loop {
-            let place = self.queues.oldest(MAIN)?;
-            match self.queues.note(place) {
-                0 => return Some(self.queues.take(place).id),
+            let handle = self.queues.oldest(MAIN)?;
+            match self.queues.state_mut(handle) {
+                0 => return Some(self.queues.take(handle).id),
                 hits => *hits -= 1,
             }
-            self.queues.requeue(place, MAIN);
+            self.queues.requeue(handle, MAIN);
         }
     }
 }
 
 impl Policy for S3Fifo {
     fn insert(&mut self, id: EntryId, weight: u64, _: Provenance) {
-        self.queues.push(
-            if self.ghost.forget(id) { MAIN } else { SMALL },
-            id,
-            weight,
-            0,
-        );
+        let queue = if self.ghost.forget(id) { MAIN } else { SMALL };
+        self.queues.push(queue, id, weight, 0);
     }
 
     fn touch(&mut self, id: EntryId) -> bool {
-        let Some(place) = self.queues.find(id) else {
+        let Some(handle) = self.queues.find(id) else {
             return false;
         };
-        let hits = self.queues.note(place);
+        let hits = self.queues.state_mut(handle);
         *hits = MAX_HITS.min(*hits + 1);
         true
     }
@@ -75,12 +72,10 @@ impl Policy for S3Fifo {
     }
 
     fn evict(&mut self) -> Option<EntryId> {
-        let from_small = if self.queues.weight(MAIN) > self.main_limit {
-            None
-        } else {
-            self.evict_from_small()
-        };
-        from_small.or_else(|| self.evict_from_main())
+        if self.queues.weight(MAIN) > self.main_limit {
+            return self.evict_from_main();
+        }
+        self.evict_from_small().or_else(|| self.evict_from_main())
     }
 
     fn hot_and_cold(&self) -> (u64, u64) {

@@ -1,14 +1,15 @@
 //! `sieve`, from "SIEVE is Simpler than LRU": a hand sweeps one queue from old to new, and spares
 //! once each entry that was used since it last passed.
 
-use super::queues::{Place, Queues};
+use super::queues::{Handle, Queues};
 use super::{EntryId, Policy, Provenance};
 
+/// The SIEVE policy.
 #[derive(Default)]
 pub struct Sieve {
-    /// The note tells whether the entry was used.
+    /// An entry's state tells whether it was used since the hand last passed.
     queue: Queues<bool>,
-    hand: Option<Place>,
+    hand: Option<Handle>,
 }
 
 impl Policy for Sieve {
@@ -17,28 +18,29 @@ impl Policy for Sieve {
     }
 
     fn touch(&mut self, id: EntryId) -> bool {
-        self.queue
-            .find(id)
-            .map(|place| *self.queue.note(place) = true)
-            .is_some()
+        let Some(handle) = self.queue.find(id) else {
+            return false;
+        };
+        *self.queue.state_mut(handle) = true;
+        true
     }
 
     fn remove(&mut self, id: EntryId) {
-        let Some(place) = self.queue.find(id) else {
+        let Some(handle) = self.queue.find(id) else {
             return;
         };
-        if self.hand == Some(place) {
-            self.hand = self.queue.newer(place);
+        if self.hand == Some(handle) {
+            self.hand = self.queue.newer(handle);
         }
-        self.queue.take(place);
+        self.queue.take(handle);
     }
 
     fn evict(&mut self) -> Option<EntryId> {
         loop {
-            let place = self.hand.or(self.queue.oldest(0))?;
-            self.hand = self.queue.newer(place);
-            if !std::mem::take(self.queue.note(place)) {
-                return Some(self.queue.take(place).id);
+            let handle = self.hand.or(self.queue.oldest(0))?;
+            self.hand = self.queue.newer(handle);
+            if !std::mem::take(self.queue.state_mut(handle)) {
+                return Some(self.queue.take(handle).id);
             }
         }
     }

@@ -1,4 +1,4 @@
-//! A cache of names and sizes under one policy.
+//! The simulated cache.
 
 use std::fmt;
 use std::time::Duration;
@@ -9,6 +9,7 @@ use serde::Serialize;
 use super::request::Request;
 use crate::eviction::{EntryId, Policy, PolicyKind};
 
+/// The size of a cache, in objects or in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(tag = "capacity_unit", content = "capacity", rename_all = "snake_case")]
 pub enum Capacity {
@@ -32,7 +33,8 @@ impl fmt::Display for Capacity {
     }
 }
 
-/// Its methods call `left` with each entry that leaves.
+/// A cache that holds only ids and sizes, under one eviction policy. Its methods call `on_evict`
+/// with each entry that is evicted or expires.
 pub struct Cache {
     policy: Box<dyn Policy>,
     capacity: Capacity,
@@ -46,30 +48,32 @@ impl Cache {
         }
     }
 
-    /// Tells whether a request is a hit.
-    pub fn look_up(&mut self, request: &Request, left: impl FnMut(EntryId)) -> bool {
-        std::iter::from_fn(|| self.policy.expire(request.time)).for_each(left);
-        request
-            .next
-            .into_iter()
-            .for_each(|next| self.policy.foresee(next));
+    /// Expires entries up to the request's time, and tells whether the request is a hit.
+    pub fn look_up(&mut self, request: &Request, mut on_evict: impl FnMut(EntryId)) -> bool {
+        while let Some(id) = self.policy.expire(request.time) {
+            on_evict(id);
+        }
+        if let Some(next) = request.next {
+            self.policy.set_next_reference(next);
+        }
         self.policy.touch(request.id)
     }
 
-    /// Stores an object that is not here, unless it is larger than the cache. Tells whether it did.
-    pub fn store(&mut self, request: &Request, mut left: impl FnMut(EntryId)) -> bool {
+    /// Stores an object that is not cached, unless it is larger than the cache. Tells whether it
+    /// was stored.
+    pub fn store(&mut self, request: &Request, mut on_evict: impl FnMut(EntryId)) -> bool {
         let weight = if matches!(self.capacity, Capacity::Bytes(_)) {
             request.size.max(1)
         } else {
             1
         };
-        let Some(room) = self.capacity.amount().checked_sub(weight) else {
+        let Some(max_used) = self.capacity.amount().checked_sub(weight) else {
             return false;
         };
-        while self.policy.weight() > room
+        while self.policy.weight() > max_used
             && let Some(id) = self.policy.evict()
         {
-            left(id);
+            on_evict(id);
         }
         self.policy.insert(request.id, weight, request.provenance);
         true
@@ -77,9 +81,9 @@ impl Cache {
 
     /// Looks a request up, and stores it if it missed. Tells whether it hit.
     pub fn serve(&mut self, request: &Request) -> bool {
-        let is_hit = self.look_up(request, drop);
+        let is_hit = self.look_up(request, |_| ());
         if !is_hit {
-            self.store(request, drop);
+            self.store(request, |_| ());
         }
         is_hit
     }

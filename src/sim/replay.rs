@@ -11,10 +11,11 @@ use super::cache::{Cache, Capacity};
 use super::request::Request;
 use crate::eviction::{EntryId, PolicyKind};
 
-/// Each cache takes this many requests in a row, so that its tables stay in the processor's cache.
+/// Each cache serves this many requests in a row, so that its tables stay in the CPU cache.
 const BATCH: usize = 1 << 14;
-const WAITING_BATCHES: usize = 2;
+const MAX_QUEUED_BATCHES: usize = 2;
 
+/// The totals of one policy at one capacity.
 #[derive(Serialize)]
 pub struct Outcome {
     pub policy: PolicyKind,
@@ -35,7 +36,8 @@ impl Outcome {
         self.miss_bytes as f64 / self.bytes.max(1) as f64
     }
 
-    fn count(&mut self, cache: &mut Cache, request: &Request) {
+    /// Serves a request from `cache`, and counts it.
+    fn serve(&mut self, cache: &mut Cache, request: &Request) {
         self.requests += 1;
         self.bytes = self.bytes.saturating_add(request.size);
         if !cache.serve(request) {
@@ -45,63 +47,75 @@ impl Outcome {
     }
 }
 
-/// Runs each policy at each capacity, on a thread of their own, while `source` gives the requests.
+/// Runs each policy at each capacity. `source` produces the requests on this thread, while one
+/// other thread runs the caches. Returns the outcomes, by capacity and then by policy, and what
+/// `source` returned.
 pub fn replay<T>(
     policies: &[PolicyKind],
     capacities: &[Capacity],
     lifetime: Duration,
     source: impl FnOnce(&mut dyn FnMut(Request)) -> Result<T>,
 ) -> Result<(Vec<Outcome>, T)> {
-    let run = |policy, capacity| {
-        let outcome = Outcome {
-            policy,
-            capacity,
-            requests: 0,
-            misses: 0,
-            bytes: 0,
-            miss_bytes: 0,
-        };
-        (Cache::new(policy, capacity, lifetime), outcome)
-    };
-    let runs = capacities
-        .iter()
-        .flat_map(|&capacity| policies.iter().map(move |&policy| run(policy, capacity)));
-    let mut replay = Replay {
-        runs: runs.collect(),
-        recording: Vec::new(),
-    };
-    let read = std::thread::scope(|scope| {
-        let ((sender, batches), mut batch) = (sync_channel::<Vec<_>>(WAITING_BATCHES), Vec::new());
-        scope.spawn(|| batches.into_iter().for_each(|batch| replay.take(&batch)));
-        let read = source(&mut |request| {
+    let mut replay = Replay::new(policies, capacities, lifetime);
+    let source_result = std::thread::scope(|scope| {
+        let (sender, batches) = sync_channel::<Vec<_>>(MAX_QUEUED_BATCHES);
+        scope.spawn(|| {
+            for batch in batches {
+                replay.serve(&batch);
+            }
+        });
+        let mut batch = Vec::new();
+        let result = source(&mut |request| {
             batch.push(request);
             if batch.len() == BATCH {
                 let _ = sender.send(std::mem::replace(&mut batch, Vec::with_capacity(BATCH)));
             }
         });
         let _ = sender.send(batch);
-        read
+        result
     })?;
-    Ok((replay.finish(), read))
+    Ok((replay.finish(), source_result))
 }
 
+/// The caches of a replay in progress, each with its totals so far.
 struct Replay {
     runs: Vec<(Cache, Outcome)>,
-    /// Names and sizes, kept for `belady` if the trace does not tell the future.
+    /// The id and size of every request, kept for `belady` if the trace lacks next references.
     recording: Vec<(EntryId, u64)>,
 }
 
 impl Replay {
-    fn take(&mut self, batch: &[Request]) {
-        let (is_foretold, mut must_record) =
-            (batch.iter().all(|request| request.next.is_some()), false);
+    fn new(policies: &[PolicyKind], capacities: &[Capacity], lifetime: Duration) -> Self {
+        let mut runs = Vec::new();
+        for &capacity in capacities {
+            for &policy in policies {
+                let outcome = Outcome {
+                    policy,
+                    capacity,
+                    requests: 0,
+                    misses: 0,
+                    bytes: 0,
+                    miss_bytes: 0,
+                };
+                runs.push((Cache::new(policy, capacity, lifetime), outcome));
+            }
+        }
+        Self {
+            runs,
+            recording: Vec::new(),
+        }
+    }
+
+    fn serve(&mut self, batch: &[Request]) {
+        let has_next_references = batch.iter().all(|request| request.next.is_some());
+        let mut must_record = false;
         for (cache, outcome) in &mut self.runs {
-            if outcome.policy == PolicyKind::Belady && !is_foretold {
+            if outcome.policy == PolicyKind::Belady && !has_next_references {
                 must_record = true;
-            } else {
-                batch
-                    .iter()
-                    .for_each(|request| outcome.count(cache, request));
+                continue;
+            }
+            for request in batch {
+                outcome.serve(cache, request);
             }
         }
         if must_record {
@@ -110,28 +124,34 @@ impl Replay {
         }
     }
 
+    /// Runs `belady` over the recording, and returns all outcomes.
     fn finish(mut self) -> Vec<Outcome> {
-        let mut later = HashMap::default();
-        let positions = self.recording.iter().enumerate().rev();
-        let nexts: Vec<_> = positions
-            .map(|(at, (id, _))| later.insert(id, at as u64).unwrap_or(u64::MAX))
-            .collect();
-        for (cache, outcome) in self
-            .runs
-            .iter_mut()
-            .filter(|(_, outcome)| outcome.policy == PolicyKind::Belady)
-        {
-            for (&(id, size), &next) in self.recording.iter().zip(nexts.iter().rev()) {
-                outcome.count(
-                    cache,
-                    &Request {
-                        next: Some(next),
-                        ..Request::new(Duration::ZERO, id, size)
-                    },
-                );
+        let next_references = self.next_references();
+        for (cache, outcome) in &mut self.runs {
+            if outcome.policy != PolicyKind::Belady {
+                continue;
+            }
+            for (&(id, size), &next) in self.recording.iter().zip(&next_references) {
+                let request = Request {
+                    next: Some(next),
+                    ..Request::new(Duration::ZERO, id, size)
+                };
+                outcome.serve(cache, &request);
             }
         }
         self.runs.into_iter().map(|(_, outcome)| outcome).collect()
+    }
+
+    /// For each recorded request, the position of the next for the same object, or `u64::MAX`.
+    fn next_references(&self) -> Vec<u64> {
+        let mut next_references = vec![u64::MAX; self.recording.len()];
+        let mut next_by_id = HashMap::default();
+        for (position, (id, _)) in self.recording.iter().enumerate().rev() {
+            if let Some(next) = next_by_id.insert(id, position as u64) {
+                next_references[position] = next;
+            }
+        }
+        next_references
     }
 }
 
@@ -151,8 +171,8 @@ mod tests {
                 &policies,
                 &[200, 2000].map(Capacity::Objects),
                 Duration::ZERO,
-                |take| {
-                    workload.requests(1).take(100_000).for_each(take);
+                |emit| {
+                    workload.requests(1).take(100_000).for_each(emit);
                     Ok(())
                 },
             )

@@ -4,13 +4,15 @@ use std::time::Duration;
 
 use crate::eviction::{EntryId, Provenance};
 
+/// A simulated request for one object or slice.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Request {
     pub time: Duration,
     pub id: EntryId,
     pub size: u64,
     pub provenance: Provenance,
-    /// The position of the next request for the same object, if that is known; `u64::MAX` if there is none.
+    /// The position of the next request for the same object, if that is known; `u64::MAX` if there
+    /// is no later request.
     pub next: Option<u64>,
 }
 
@@ -26,7 +28,7 @@ impl Request {
     }
 }
 
-/// Names an object by a number. No two numbers get the same name.
+/// The id of the object with this number. No two numbers get the same id.
 pub fn numbered(number: u64) -> EntryId {
     // SplitMix64.
     let mut hash = number.wrapping_add(0x9e37_79b9_7f4a_7c15);
@@ -35,7 +37,7 @@ pub fn numbered(number: u64) -> EntryId {
     EntryId(hash ^ hash >> 31)
 }
 
-/// Names an object by a text, alike on every machine.
+/// The id of the object with this name. It is the same on every machine.
 pub fn named(text: &[u8]) -> EntryId {
     text.chunks(8)
         .fold(numbered(text.len() as u64), |EntryId(hash), chunk| {

@@ -1,7 +1,8 @@
-//! Text in aligned columns: the first to the left, and the others to the right.
+//! Text tables.
 
 use std::fmt;
 
+/// Rows of text, printed in columns: the first aligned to the left, and the others to the right.
 pub struct Table(Vec<Vec<String>>);
 
 impl Table {
@@ -30,10 +31,10 @@ impl fmt::Display for Table {
         for row in &self.0 {
             for (column, (cell, width)) in row.iter().zip(&widths).enumerate() {
                 if column == 0 {
-                    write!(f, "{cell:width$}")
+                    write!(f, "{cell:width$}")?;
                 } else {
-                    write!(f, "  {cell:>width$}")
-                }?;
+                    write!(f, "  {cell:>width$}")?;
+                }
             }
             writeln!(f)?;
         }

@@ -8,11 +8,12 @@ use rand::{RngExt, SeedableRng};
 use super::request::{Request, numbered};
 use super::zipf::{Zipf, exponential};
 
-const REQUESTS_A_SECOND: u64 = 25;
-const LIBRARY: usize = 50_000;
+const REQUESTS_PER_SECOND: u64 = 25;
+const LIBRARY_SIZE: usize = 50_000;
 /// A title's segments are all of one of these sizes.
-const RENDITIONS: [u64; 3] = [512 << 10, 1 << 20, 2 << 20];
+const SEGMENT_SIZES: [u64; 3] = [512 << 10, 1 << 20, 2 << 20];
 
+/// A pattern of generated requests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Workload {
     /// A fixed library of 50,000 objects, with Zipf-Mandelbrot popularity
@@ -29,17 +30,17 @@ pub enum Workload {
     Scan,
 }
 
-/// Gives the title and segment of the request at a position.
-type Choice = Box<dyn FnMut(u64, &mut Xoshiro256PlusPlus) -> (u64, u64)>;
+/// A function from a request's position to its title and segment.
+type Generator = Box<dyn FnMut(u64, &mut Xoshiro256PlusPlus) -> (u64, u64)>;
 
 /// Titles from here on are not in the library.
-const NEW: u64 = 1 << 32;
+const FIRST_NEW_TITLE: u64 = 1 << 32;
 
 impl Workload {
-    /// Requests without end.
+    /// An endless stream of requests.
     pub fn requests(self, seed: u64) -> impl Iterator<Item = Request> {
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
-        let mut choose = match self {
+        let mut generate = match self {
             Self::Zipf => fixed(),
             Self::Fading => fading(),
             Self::Live => live(),
@@ -48,74 +49,83 @@ impl Workload {
             Self::Scan => scan(),
         };
         (0..).map(move |position| {
-            let (title, segment) = choose(position, &mut random);
+            let (title, segment) = generate(position, &mut random);
             let title = numbered(title).0;
-            let time = Duration::from_micros(position * (1_000_000 / REQUESTS_A_SECOND));
+            let time = Duration::from_micros(position * (1_000_000 / REQUESTS_PER_SECOND));
             Request::new(
                 time,
                 numbered(title.wrapping_add(segment)),
-                RENDITIONS[(title % 3) as usize],
+                SEGMENT_SIZES[(title % 3) as usize],
             )
         })
     }
 }
 
 fn seconds(position: u64) -> u64 {
-    position / REQUESTS_A_SECOND
+    position / REQUESTS_PER_SECOND
 }
 
-fn fixed() -> Choice {
-    let library = Zipf::new(LIBRARY, 0.8, 5.0);
+fn fixed() -> Generator {
+    let library = Zipf::new(LIBRARY_SIZE, 0.8, 5.0);
     Box::new(move |_, random| (random.sample(&library), 0))
 }
 
-fn fading() -> Choice {
-    let (titles, interval, peak) = (200, 300.0, 1200.0);
-    let appeal = Zipf::new(titles, 1.0, 0.0);
+fn fading() -> Generator {
+    let titles = 200;
+    let release_interval = 300.0;
+    let peak_age = 1200.0;
+    let popularity = Zipf::new(titles, 1.0, 0.0);
     Box::new(move |position, random| {
-        let age = peak * (exponential(random) + exponential(random));
-        let release = (NEW as f64 + (seconds(position) as f64 - age) / interval) as u64;
-        (release * titles as u64 + random.sample(&appeal), 0)
+        let age = peak_age * (exponential(random) + exponential(random));
+        let release =
+            (FIRST_NEW_TITLE as f64 + (seconds(position) as f64 - age) / release_interval) as u64;
+        (release * titles as u64 + random.sample(&popularity), 0)
     })
 }
 
-fn live() -> Choice {
-    let (channels, mut library, segment_seconds) = (Zipf::new(20, 1.0, 0.0), fixed(), 6.0);
+fn live() -> Generator {
+    let channels = Zipf::new(20, 1.0, 0.0);
+    let mut library = fixed();
+    let segment_seconds = 6.0;
     Box::new(move |position, random| {
         if random.random() {
             return library(position, random);
         }
+        let lag_in_means = exponential(random);
         // One viewer in ten has paused or rewound.
-        let lag = exponential(random)
-            * if random.random_ratio(1, 10) {
-                300.0
-            } else {
-                10.0
-            };
-        (
-            NEW + random.sample(&channels),
-            (NEW as f64 + (seconds(position) as f64 - lag) / segment_seconds) as u64,
-        )
+        let mean_lag = if random.random_ratio(1, 10) {
+            300.0
+        } else {
+            10.0
+        };
+        let playhead = seconds(position) as f64 - lag_in_means * mean_lag;
+        let title = FIRST_NEW_TITLE + random.sample(&channels);
+        let segment = (FIRST_NEW_TITLE as f64 + playhead / segment_seconds) as u64;
+        (title, segment)
     })
 }
 
-fn hourly() -> Choice {
+fn hourly() -> Generator {
     let mut titles: Vec<u64> = (0..10_000).collect();
-    let (ranks, mut hour) = (Zipf::new(titles.len(), 0.8, 5.0), 0);
+    let ranks = Zipf::new(titles.len(), 0.8, 5.0);
+    let mut hour = 0;
     Box::new(move |position, random| {
         if seconds(position) / 3600 > hour {
             hour += 1;
-            titles
-                .iter_mut()
-                .filter(|_| random.random())
-                .for_each(|title| *title += NEW);
+            for title in &mut titles {
+                if random.random() {
+                    *title += FIRST_NEW_TITLE;
+                }
+            }
         }
         (titles[random.sample(&ranks) as usize], 0)
     })
 }
 
-fn abandon() -> Choice {
-    let (titles, segments, mut viewers) = (Zipf::new(1000, 0.8, 2.0), 100, [None; 100]);
+fn abandon() -> Generator {
+    let titles = Zipf::new(1000, 0.8, 2.0);
+    let segments = 100;
+    let mut viewers = [None; 100];
     Box::new(move |position, random| {
         let viewer = &mut viewers[position as usize % 100];
         let (title, segment) = viewer.unwrap_or_else(|| (random.sample(&titles), 0));
@@ -126,14 +136,15 @@ fn abandon() -> Choice {
     })
 }
 
-fn scan() -> Choice {
-    let (mut library, mut crawled) = (fixed(), 0);
+fn scan() -> Generator {
+    let mut library = fixed();
+    let mut crawled = 0;
     Box::new(move |position, random| {
         if seconds(position) % 3600 < 2700 || random.random_ratio(1, 5) {
             return library(position, random);
         }
-        // It goes round an archive that is as large as the library.
+        // The crawler cycles through an archive that is as large as the library.
         crawled += 1;
-        (NEW + crawled % LIBRARY as u64, 0)
+        (FIRST_NEW_TITLE + crawled % LIBRARY_SIZE as u64, 0)
     })
 }

@@ -3,25 +3,26 @@
 use rand::distr::Distribution;
 use rand::{Rng, RngExt};
 
-/// Ranks from 0, of which rank r is drawn in proportion to (r + 1 + plateau)^−exponent.
+/// A distribution over ranks from 0, in which rank r is drawn in proportion to (r + 1 +
+/// plateau)^−exponent, or to any given weights.
 pub struct Zipf {
-    /// Each rank's weight together with those before it.
+    /// The cumulative weights.
     sums: Vec<f64>,
 }
 
 impl Zipf {
     pub fn new(ranks: usize, exponent: f64, plateau: f64) -> Self {
-        Self::of_weights((1..=ranks).map(|rank| (rank as f64 + plateau).powf(-exponent)))
+        Self::from_weights((1..=ranks).map(|rank| (rank as f64 + plateau).powf(-exponent)))
     }
 
-    pub fn of_weights(weights: impl IntoIterator<Item = f64>) -> Self {
-        let add = |sum: &mut f64, weight| {
-            *sum += weight;
-            Some(*sum)
-        };
-        Self {
-            sums: weights.into_iter().scan(0.0, add).collect(),
+    pub fn from_weights(weights: impl IntoIterator<Item = f64>) -> Self {
+        let mut sums = Vec::new();
+        let mut sum = 0.0;
+        for weight in weights {
+            sum += weight;
+            sums.push(sum);
         }
+        Self { sums }
     }
 }
 
@@ -32,7 +33,7 @@ impl Distribution<u64> for Zipf {
     }
 }
 
-/// The wait for the next event of a Poisson process, in means.
+/// Draws the wait for the next event of a Poisson process whose mean wait is 1.
 pub fn exponential(random: &mut impl Rng) -> f64 {
     -(1.0 - random.random::<f64>()).ln()
 }

@@ -65,8 +65,8 @@ fn a_bad_network_is_refused_with_its_cause() {
         ),
     ];
     for (text, cause) in cases {
-        let complaint = simulate_on(text, "").unwrap_err();
-        assert!(complaint.contains(cause), "{complaint}");
+        let error = simulate_on(text, "").unwrap_err();
+        assert!(error.contains(cause), "{error}");
     }
     assert!(
         simulate("--origin nowhere")
@@ -87,25 +87,25 @@ fn the_cluster_spares_the_origin_with_few_messages_and_waits_no_more_than_a_dead
         simulate(&format!("{flags} --scheme alone --seed 2")).unwrap()["alone"]
     );
     assert!(reports.len() == 6 && reports.values().all(|report| report["requests"] == 3000));
-    let of = |scheme, pointer| figure(&reports, scheme, pointer);
-    assert!(of("spancast", "/origin_bytes") < 0.8 * of("alone", "/origin_bytes"));
-    assert!(of("spancast", "/messages_a_miss") * 5.0 < of("flood", "/messages_a_miss"));
-    let bound = of("alone", "/first_byte_ms/p99") + of("spancast", "/longest_deadline_ms");
-    assert!(of("spancast", "/first_byte_ms/p99") <= bound);
+    let value = |scheme, pointer| figure(&reports, scheme, pointer);
+    assert!(value("spancast", "/origin_bytes") < 0.8 * value("alone", "/origin_bytes"));
+    assert!(value("spancast", "/messages_a_miss") * 5.0 < value("flood", "/messages_a_miss"));
+    let bound = value("alone", "/first_byte_ms/p99") + value("spancast", "/longest_deadline_ms");
+    assert!(value("spancast", "/first_byte_ms/p99") <= bound);
 }
 
 #[test]
-fn where_all_fits_a_cluster_asks_the_origin_as_seldom_as_hashing_does() {
+fn where_all_fits_a_cluster_fetches_as_little_from_the_origin_as_hashing_does() {
     let reports = simulate(
         "--nodes 5 --origin-delay 1s --capacity 1TiB --warm-up 0 --requests 3000 --workload live",
     )
     .unwrap();
-    let of = |scheme| figure(&reports, scheme, "/origin_bytes");
+    let value = |scheme| figure(&reports, scheme, "/origin_bytes");
     assert_eq!(
-        [of("spancast"), of("flood"), of("shield")],
-        [of("hashing"); 3]
+        [value("spancast"), value("flood"), value("shield")],
+        [value("hashing"); 3]
     );
-    assert!(of("alone") > 1.1 * of("hashing"));
+    assert!(value("alone") > 1.1 * value("hashing"));
 }
 
 #[test]
@@ -116,7 +116,8 @@ fn a_link_that_is_offered_more_than_it_carries_makes_viewers_wait() {
         ))
         .unwrap()
     };
-    let (wide, narrow) = (run("100Gbit"), run("1Gbps"));
+    let wide = run("100Gbit");
+    let narrow = run("1Gbps");
     assert!(
         figure(&wide, "alone", "/peak_link_use") < 0.1
             && figure(&wide, "alone", "/first_byte_ms/p99") < 400.0

@@ -163,8 +163,8 @@ fn a_bad_trace_is_refused_with_its_line_and_cause() {
         ("t.gz", vec![0x1f, 0x8b, 8, 0], "zcat"),
     ];
     for (name, bytes, cause) in cases {
-        let complaint = replay(name, bytes, "--capacity 1MiB").unwrap_err();
-        assert!(complaint.contains(cause), "{complaint}");
+        let error = replay(name, bytes, "--capacity 1MiB").unwrap_err();
+        assert!(error.contains(cause), "{error}");
     }
     for flags in [
         "--capacity 0",
@@ -179,10 +179,8 @@ fn a_bad_trace_is_refused_with_its_line_and_cause() {
 
 #[test]
 fn a_nodes_own_log_replays_in_slices_to_what_the_node_fetched() {
-    let (origin, folder) = (
-        Origin::serving(film(10 * MIB)),
-        tempfile::tempdir().unwrap(),
-    );
+    let origin = Origin::serving(film(10 * MIB));
+    let folder = tempfile::tempdir().unwrap();
     let log = folder.path().join("log");
     let node = Node::with(
         &origin,
@@ -205,7 +203,7 @@ fn a_nodes_own_log_replays_in_slices_to_what_the_node_fetched() {
 }
 
 #[test]
-fn lifetimes_go_by_the_traces_times() {
+fn lifetimes_follow_the_timestamps_of_the_trace() {
     let trace = "time,object\n0,a\n1.5,a\n3,a\n9,a\n";
     let misses = |flags| {
         column(
@@ -244,7 +242,7 @@ fn a_workload_gives_a_table_and_a_plot() {
 }
 
 #[test]
-fn lines_of_an_unknown_format_do_not_pass_for_keys() {
+fn lines_of_an_unknown_format_are_not_taken_for_keys() {
     let text = lines(|time, page| format!("{time} GET /{page} 200"));
     assert!(
         replay("a.log", &text, "")

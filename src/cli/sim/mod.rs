@@ -14,6 +14,7 @@ use serde::Serialize;
 use crate::config::size;
 use crate::sim::{Capacity, Chart, svg};
 
+/// The subcommands of `spancast sim`.
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Replay a trace or a generated workload through eviction policies
@@ -32,10 +33,10 @@ pub fn run(command: Command) -> Result<()> {
     }
 }
 
-fn capacity(text: &str) -> Result<Capacity, String> {
+fn parse_capacity(text: &str) -> Result<Capacity, String> {
     let text = text.trim();
-    let is_bare = text.ends_with(|last: char| last.is_ascii_digit());
-    let capacity = if is_bare {
+    let has_no_unit = text.ends_with(|last: char| last.is_ascii_digit());
+    let capacity = if has_no_unit {
         text.parse().ok().map(Capacity::Objects)
     } else {
         size(text).ok().map(Capacity::Bytes)
@@ -47,7 +48,7 @@ fn capacity(text: &str) -> Result<Capacity, String> {
         })
 }
 
-fn rate(text: &str) -> Result<f64, String> {
+fn parse_rate(text: &str) -> Result<f64, String> {
     let rate = text
         .trim()
         .parse()
@@ -56,19 +57,21 @@ fn rate(text: &str) -> Result<f64, String> {
     rate.ok_or_else(|| "expected requests a second, from 0.001 to 1000000".to_owned())
 }
 
-/// It shows only on a terminal. A length of `None` is unknown.
-fn progress(length: Option<u64>) -> Result<ProgressBar> {
-    let template = if length.is_some() {
-        "{msg} {wide_bar} {percent}% {eta}"
-    } else {
-        "{msg} {spinner} {bytes}"
+/// A progress bar, which shows only on a terminal. It is a spinner if the length is unknown.
+fn progress_bar(length: Option<u64>) -> Result<ProgressBar> {
+    let (bar, template) = match length {
+        Some(length) => (
+            ProgressBar::new(length),
+            "{msg} {wide_bar} {percent}% {eta}",
+        ),
+        None => (ProgressBar::no_length(), "{msg} {spinner} {bytes}"),
     };
-    let bar = length.map_or_else(ProgressBar::no_length, ProgressBar::new);
     Ok(bar
         .with_style(ProgressStyle::with_template(template)?)
         .with_finish(ProgressFinish::AndClear))
 }
 
+/// The spelling of a value on the command line.
 fn name_of(value: &impl clap::ValueEnum) -> String {
     value
         .to_possible_value()

@@ -9,7 +9,7 @@ use bytesize::ByteSize;
 use clap::value_parser;
 use serde::Serialize;
 
-use super::{capacity, name_of, print_json, progress, rate};
+use super::{name_of, parse_capacity, parse_rate, print_json, progress_bar};
 use crate::cli::measurements::{self, MAX_FILE};
 use crate::config::{
     DEFAULT_DEADLINES, DEFAULT_LIFETIME, alpha, duration, policy, read_text, timeout,
@@ -19,6 +19,7 @@ use crate::overlay::{DEFAULT_ALPHA, MAX_NODES, Relay};
 use crate::sim::network::{self, Load, Overlay, Report, Rules, Scheme, Shape, Topology};
 use crate::sim::{Capacity, Table, Workload};
 
+/// The arguments of `sim network`.
 #[derive(clap::Args)]
 pub struct Arguments {
     /// A CSV of src,dst,rtt_ms, a matrix of round trips, or node-link JSON, plain or .zst
@@ -39,7 +40,7 @@ pub struct Arguments {
     #[arg(conflicts_with = "file", help_heading = "The network")]
     nodes: u64,
     /// What each link carries in each direction
-    #[arg(long, default_value = "10Gbit", value_parser = bandwidth, help_heading = "The network")]
+    #[arg(long, default_value = "10Gbit", value_parser = parse_bandwidth, help_heading = "The network")]
     bandwidth: f64,
     /// The node that the origin is beside [default: the one whose mean round trip is the median]
     #[arg(long, value_name = "NODE", help_heading = "The network")]
@@ -48,7 +49,7 @@ pub struct Arguments {
     #[arg(long, value_name = "TIME", default_value = "20ms", value_parser = duration, help_heading = "The network")]
     origin_delay: Duration,
 
-    /// What viewers ask for
+    /// What viewers request
     #[arg(
         long,
         default_value = "zipf",
@@ -57,9 +58,9 @@ pub struct Arguments {
     )]
     workload: Workload,
     /// Requests a second, over all nodes
-    #[arg(long, default_value = "500", value_parser = rate, help_heading = "The load")]
+    #[arg(long, default_value = "500", value_parser = parse_rate, help_heading = "The load")]
     rate: f64,
-    /// Requests for each node that fill the caches first
+    /// Requests per node that warm the caches before measuring begins
     #[arg(long, value_name = "N", default_value = "2000", value_parser = value_parser!(u64).range(..=10_000_000))]
     #[arg(help_heading = "The load")]
     warm_up: u64,
@@ -69,9 +70,9 @@ pub struct Arguments {
     requests: u64,
 
     /// A number of objects, or a size
-    #[arg(long, value_name = "N", default_value = "256MiB", value_parser = capacity, help_heading = "Each node")]
+    #[arg(long, value_name = "N", default_value = "256MiB", value_parser = parse_capacity, help_heading = "Each node")]
     capacity: Capacity,
-    /// What leaves the cache first
+    /// The eviction policy
     #[arg(long, default_value = "hc-lru", value_parser = policy(), ignore_case = true, help_heading = "Each node")]
     policy: PolicyKind,
     /// The base lifetime of rp-crp
@@ -96,6 +97,7 @@ pub struct Arguments {
     query_deadline_max: Duration,
 }
 
+/// One scheme's results: a row of the table, or an element of the JSON array.
 #[derive(Serialize)]
 struct Row {
     scheme: Scheme,
@@ -103,23 +105,26 @@ struct Row {
     report: Report,
 }
 
-/// In bits a second.
-fn bandwidth(text: &str) -> Result<f64, String> {
+/// Parses a rate such as `10Gbit` into bits per second.
+fn parse_bandwidth(text: &str) -> Result<f64, String> {
     let text = text.trim();
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-    let (prefix, bits) = unit.split_at_checked(1).unwrap_or_default();
-    let power = "kmgt"
-        .find(&prefix.to_lowercase())
-        .filter(|_| !prefix.is_empty());
-    let is_bits = ["", "bit", "bit/s", "bps", "b/s"].contains(&bits);
-    let rate = number
-        .trim()
-        .parse::<f64>()
-        .ok()
-        .zip(power)
-        .map(|(number, power)| number * 1e3_f64.powi(power as i32 + 1));
-    rate.filter(|rate| is_bits && (1e5..=1e15).contains(rate))
-        .ok_or_else(|| "expected a rate such as 100Mbit or 10Gbit, from 100kbit up".to_owned())
+    let invalid = || "expected a rate such as 100Mbit or 10Gbit, from 100kbit up".to_owned();
+    let (prefix, suffix) = unit.split_at_checked(1).ok_or_else(invalid)?;
+    let multiplier = match prefix.to_lowercase().as_str() {
+        "k" => 1e3,
+        "m" => 1e6,
+        "g" => 1e9,
+        "t" => 1e12,
+        _ => return Err(invalid()),
+    };
+    let number: f64 = number.trim().parse().map_err(|_| invalid())?;
+    let rate = number * multiplier;
+    let is_bits = ["", "bit", "bit/s", "bps", "b/s"].contains(&suffix);
+    if !is_bits || !(1e5..=1e15).contains(&rate) {
+        return Err(invalid());
+    }
+    Ok(rate)
 }
 
 fn read_topology(path: &Path) -> Result<Topology> {
@@ -167,7 +172,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     };
     let began = Instant::now();
     let spanning = Overlay::new(&topology, Shape::Spanning(alpha));
-    let (sites, took) = (topology.sites(), began.elapsed().as_secs_f64() * 1e3);
+    let took = began.elapsed().as_secs_f64() * 1e3;
+    let sites = topology.sites();
     eprintln!(
         "{sites} nodes, with the origin beside {}; the tree and its tables took {took:.0} ms",
         topology.names[origin]
@@ -185,11 +191,17 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     } else {
         &arguments.scheme[..]
     };
-    let (bar, mut rows) = (progress(Some(requests * schemes.len() as u64))?, Vec::new());
+    let bar = progress_bar(Some(requests * schemes.len() as u64))?;
+    let mut rows = Vec::new();
     for &scheme in schemes {
         bar.set_message(name_of(&scheme));
-        let other = (scheme == Scheme::ShortestPaths)
-            .then(|| Overlay::new(&topology, Shape::ShortestPathsTo(origin)));
+        let shortest_paths;
+        let overlay = if scheme == Scheme::ShortestPaths {
+            shortest_paths = Overlay::new(&topology, Shape::ShortestPathsTo(origin));
+            &shortest_paths
+        } else {
+            &spanning
+        };
         let rules = Rules {
             upstream: scheme.upstream(),
             policy: arguments.policy,
@@ -203,15 +215,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             window: Duration::from_secs(1),
             as_published: false,
         };
-        rows.push(Row {
-            scheme,
-            report: load.run(
-                &topology,
-                other.as_ref().unwrap_or(&spanning),
-                rules,
-                || bar.inc(1),
-            ),
-        });
+        let report = load.run(&topology, overlay, rules, || bar.inc(1));
+        rows.push(Row { scheme, report });
     }
     drop(bar);
     if arguments.json {
@@ -240,10 +245,9 @@ fn table(rows: &[Row]) -> Table {
         "scheme", "hits", "ratio", "bytes", "ms", "ms", "ms", "ms", "hops", "a miss", "a second",
         "link use",
     ]);
+    let percent = |share: f64| format!("{:.1}%", 100.0 * share);
     for Row { scheme, report } in rows {
-        let (waits, percent) = (&report.first_byte_ms, |share: f64| {
-            format!("{:.1}%", 100.0 * share)
-        });
+        let waits = &report.first_byte_ms;
         table.add([
             name_of(scheme),
             percent(report.local_hit_ratio),

@@ -10,22 +10,24 @@ use bytesize::ByteSize;
 use clap::value_parser;
 use foldhash::HashSet;
 
-use super::{capacity, print_json, progress, rate, save_plot};
+use super::{parse_capacity, parse_rate, print_json, progress_bar, save_plot};
 use crate::config::{DEFAULT_LIFETIME, size_within, timeout};
 use crate::eviction::PolicyKind;
-use crate::sim::trace::{self, Format, Reading, Warnings};
+use crate::sim::trace::{self, Format, ReadOptions, Warnings};
 use crate::sim::{Capacity, Chart, Line, Outcome, Request, Table, Workload, replay};
 
 const MAX_CAPACITIES: usize = 100;
 
+/// The arguments of `sim trace`.
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// A key list, a CSV, an oracleGeneral file or an access log, plain or .zst; - reads standard input
+    /// A key list, a CSV, an oracleGeneral file or an access log, plain or .zst; - reads standard
+    /// input
     #[arg(required_unless_present = "workload", conflicts_with = "workload")]
     file: Option<PathBuf>,
     /// Numbers of objects (5000), sizes (4GiB), or shares of the trace's distinct objects (5%)
-    #[arg(long, value_name = "N", value_delimiter = ',', default_value = "1%,2%,5%,10%,20%", value_parser = room)]
-    capacity: Vec<Room>,
+    #[arg(long, value_name = "N", value_delimiter = ',', default_value = "1%,2%,5%,10%,20%", value_parser = parse_capacity_spec)]
+    capacity: Vec<CapacitySpec>,
     /// The policies to compare
     #[arg(
         long,
@@ -61,7 +63,7 @@ pub struct Arguments {
     #[arg(conflicts_with = "workload", help_heading = "A file")]
     object_size: Option<u64>,
     /// Requests a second, if the file gives no times
-    #[arg(long, default_value = "100", value_parser = rate, conflicts_with = "workload", help_heading = "A file")]
+    #[arg(long, default_value = "100", value_parser = parse_rate, conflicts_with = "workload", help_heading = "A file")]
     rate: f64,
 
     /// Generate requests in place of a file
@@ -81,15 +83,16 @@ pub struct Arguments {
     seed: u64,
 }
 
+/// A value of `--capacity`: a fixed capacity, or a percentage of the trace's distinct objects.
 #[derive(Clone, Copy)]
-enum Room {
+enum CapacitySpec {
     Fixed(Capacity),
     Percent(f64),
 }
 
-fn room(text: &str) -> Result<Room, String> {
+fn parse_capacity_spec(text: &str) -> Result<CapacitySpec, String> {
     let Some(number) = text.trim().strip_suffix('%') else {
-        return capacity(text).map(Room::Fixed);
+        return parse_capacity(text).map(CapacitySpec::Fixed);
     };
     let percent = number
         .trim()
@@ -97,7 +100,7 @@ fn room(text: &str) -> Result<Room, String> {
         .ok()
         .filter(|&percent| percent > 0.0 && percent <= 100.0);
     percent
-        .map(Room::Percent)
+        .map(CapacitySpec::Percent)
         .ok_or_else(|| "a share is above 0% and at most 100%".to_owned())
 }
 
@@ -107,32 +110,28 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         "the most is {MAX_CAPACITIES} capacities"
     );
     let is_mixed =
-        arguments.counts_bytes() && arguments.capacity.iter().any(|room| !room.is_in_bytes());
+        arguments.counts_bytes() && arguments.capacity.iter().any(|spec| !spec.is_in_bytes());
     ensure!(
         arguments.svg.is_none() || !is_mixed,
         "--svg needs capacities that are all in objects, or all in bytes"
     );
     let policies = arguments.policies();
-    let (
-        outcomes,
-        Warnings {
-            uncacheable_lines,
-            unplaced_ranges,
-        },
-    ) = replay(
-        &policies,
-        &arguments.capacities()?,
-        arguments.rp_lifetime,
-        |take| arguments.read("replaying", take),
-    )?;
+    let capacities = arguments.capacities()?;
+    let (outcomes, warnings) = replay(&policies, &capacities, arguments.rp_lifetime, |emit| {
+        arguments.read("replaying", emit)
+    })?;
+    let Warnings {
+        uncacheable_lines,
+        ranges_without_offset,
+    } = warnings;
     if uncacheable_lines > 0 {
         eprintln!(
             "note: only a cacheable GET that got 200 or 206 counts; lines left out: {uncacheable_lines}"
         );
     }
-    if unplaced_ranges > 0 {
+    if ranges_without_offset > 0 {
         eprintln!(
-            "warning: {unplaced_ranges} ranges have no offset in the log, and are taken to begin at 0"
+            "warning: {ranges_without_offset} ranges have no offset in the log, and are taken to begin at 0"
         );
     }
     if arguments.json {
@@ -140,13 +139,13 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     } else {
         write!(io::stdout(), "{}", table(&outcomes))?
     }
-    arguments
-        .svg
-        .iter()
-        .try_for_each(|path| save_plot(path, &charts(&policies, &outcomes)))
+    if let Some(path) = &arguments.svg {
+        save_plot(path, &charts(&policies, &outcomes))?;
+    }
+    Ok(())
 }
 
-impl Room {
+impl CapacitySpec {
     fn is_in_bytes(&self) -> bool {
         matches!(self, Self::Fixed(Capacity::Bytes(_)))
     }
@@ -154,55 +153,61 @@ impl Room {
 
 impl Arguments {
     fn counts_bytes(&self) -> bool {
-        self.capacity.iter().any(Room::is_in_bytes)
+        self.capacity.iter().any(CapacitySpec::is_in_bytes)
     }
 
-    /// In the order given, each once.
+    /// The policies in the order given, without duplicates.
     fn policies(&self) -> Vec<PolicyKind> {
-        let is_first = |(at, policy): &(usize, &PolicyKind)| !self.policy[..*at].contains(policy);
-        self.policy
-            .iter()
-            .enumerate()
-            .filter(is_first)
-            .map(|(_, &policy)| policy)
-            .collect()
+        let mut policies = Vec::new();
+        for &policy in &self.policy {
+            if !policies.contains(&policy) {
+                policies.push(policy);
+            }
+        }
+        policies
     }
 
+    /// Resolves percentages, which takes an extra pass over the trace to count its objects.
     fn capacities(&self) -> Result<Vec<Capacity>> {
         let mut objects = HashSet::default();
         if self
             .capacity
             .iter()
-            .any(|room| matches!(room, Room::Percent(_)))
+            .any(|spec| matches!(spec, CapacitySpec::Percent(_)))
         {
-            let is_a_pipe = |path: &Path| {
+            let is_pipe = |path: &Path| {
                 path == "-" || fs::metadata(path).is_ok_and(|it| !it.is_file() && !it.is_dir())
             };
             ensure!(
-                !self.file.as_deref().is_some_and(is_a_pipe),
+                !self.file.as_deref().is_some_and(is_pipe),
                 "a pipe cannot be read twice, as a share needs; give --capacity in objects or bytes"
             );
-            self.read("counting objects", |request| objects.extend([request.id]))?;
+            self.read("counting objects", |request| {
+                objects.insert(request.id);
+            })?;
         }
-        let resolve = |room: &Room| match *room {
-            Room::Fixed(capacity) => capacity,
-            Room::Percent(percent) => {
+        let resolve = |spec: &CapacitySpec| match *spec {
+            CapacitySpec::Fixed(capacity) => capacity,
+            CapacitySpec::Percent(percent) => {
                 Capacity::Objects(((objects.len() as f64 * percent / 100.0) as u64).max(1))
             }
         };
         Ok(self.capacity.iter().map(resolve).collect())
     }
 
-    fn read(&self, doing: &'static str, mut take: impl FnMut(Request)) -> Result<Warnings> {
+    /// Calls `emit` with each request of the file or workload. `stage` labels the progress bar.
+    fn read(&self, stage: &'static str, mut emit: impl FnMut(Request)) -> Result<Warnings> {
         let Some(path) = &self.file else {
-            let bar = progress(Some(self.requests))?.with_message(doing);
-            for (position, request) in
-                (0..self.requests).zip(self.workload.iter().flat_map(|it| it.requests(self.seed)))
-            {
+            let bar = progress_bar(Some(self.requests))?.with_message(stage);
+            let requests = self
+                .workload
+                .iter()
+                .flat_map(|workload| workload.requests(self.seed));
+            for (position, request) in (0..self.requests).zip(requests) {
                 if position % 65_536 == 0 {
                     bar.set_position(position);
                 }
-                take(request);
+                emit(request);
             }
             return Ok(Warnings::default());
         };
@@ -219,18 +224,17 @@ impl Arguments {
             (Box::new(file), length)
         };
         let needs_sizes = self.counts_bytes() || self.slice_size.is_some();
-        let reading = Reading {
+        let default_size = if needs_sizes { None } else { Some(1) };
+        let options = ReadOptions {
             format: self.format,
             interval: Duration::from_secs_f64(1.0 / self.rate),
-            object_size: self.object_size.or((!needs_sizes).then_some(1)),
+            object_size: self.object_size.or(default_size),
             slice_size: self.slice_size,
         };
-        let input = BufReader::with_capacity(
-            256 << 10,
-            progress(length)?.with_message(doing).wrap_read(input),
-        );
+        let bar = progress_bar(length)?.with_message(stage);
+        let input = BufReader::with_capacity(256 << 10, bar.wrap_read(input));
         let name = path.file_name().unwrap_or_default().to_string_lossy();
-        trace::read(input, &name, reading, take).with_context(|| path.display().to_string())
+        trace::read(input, &name, options, emit).with_context(|| path.display().to_string())
     }
 }
 
@@ -262,8 +266,8 @@ fn charts(policies: &[PolicyKind], outcomes: &[Outcome]) -> [Chart; 2] {
     let mut rows: Vec<_> = outcomes.chunks(policies.len()).collect();
     rows.sort_by_key(|row| row[0].capacity);
     let (unit, unit_name) = match rows.last().map(|row| row[0].capacity) {
-        Some(Capacity::Bytes(0x1_0000_0000..)) => (1 << 30, "GiB"),
-        Some(Capacity::Bytes(0x40_0000..)) => (1 << 20, "MiB"),
+        Some(Capacity::Bytes(bytes)) if bytes >= 4 << 30 => (1 << 30, "GiB"),
+        Some(Capacity::Bytes(bytes)) if bytes >= 4 << 20 => (1 << 20, "MiB"),
         Some(Capacity::Bytes(_)) => (1, "bytes"),
         _ => (1, "objects"),
     };

@@ -1,14 +1,14 @@
-//! The experiment of the paper on web-cached multicast: ten nodes before a server of 100-minute titles.
-//! The nodes' own code places and evicts the blocks and says who may share a stream. The channels are
-//! counted as the paper counts them.
+//! The experiment of the paper on web-cached multicast: ten nodes in front of a server of
+//! 100-minute titles. The nodes' own code places and evicts the blocks, and decides who may share a
+//! stream. The channels are counted as the paper counts them.
 
 use std::time::Duration;
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use super::sim_group::{SimGroup, number_of};
-use super::{Advance, Extent, Findings, Means, chart};
+use super::sim_group::{SimGroup, node_number};
+use super::{Findings, Means, Progress, RunOptions, chart};
 use crate::overlay::placement::{
     Block, BlockAccess, BlockInfo, Chain, OriginId, PlacementStrategy,
 };
@@ -18,8 +18,8 @@ use crate::sim::zipf::{Zipf, exponential};
 
 const NODES: usize = 10;
 /// A block is a minute.
-const BLOCKS_A_NODE: u64 = 100;
-const BLOCKS_A_TITLE: u32 = 100;
+const BLOCKS_PER_NODE: u64 = 100;
+const BLOCKS_PER_TITLE: u32 = 100;
 const SERVER_CHANNELS: f64 = 10_000.0;
 const NODE_CHANNELS: f64 = 100.0;
 const TITLES: [f64; 6] = [100.0, 200.0, 400.0, 600.0, 800.0, 1000.0];
@@ -40,7 +40,8 @@ const PUBLISHED: [(f64, f64, f64); 4] = [
 const SECONDS: u32 = 36_000;
 const RUNS: u32 = 5;
 
-/// Mean channels in use.
+/// An index into a run's results, each of which is a mean number of channels in use. The first
+/// three are the server's, under each scheme.
 #[derive(Clone, Copy)]
 enum Figure {
     Chained,
@@ -50,142 +51,144 @@ enum Figure {
     BusiestNode,
 }
 
-/// When each of a title's latest streams began, in minutes.
+/// The times at which a title's latest streams began, in minutes.
 #[derive(Clone, Copy)]
 struct Streams {
-    plain: f64,
-    of_server: f64,
-    of_nodes: f64,
+    /// From the server, under plain multicast.
+    multicast: f64,
+    /// From the server, under chaining.
+    server: f64,
+    /// From the nodes that hold the prefix.
+    nodes: f64,
 }
 
-/// Joins a stream that began within `reach`, or else begins one. Tells whether it began one.
-fn begins(stream: &mut f64, now: f64, reach: f64) -> bool {
-    let begins = now - *stream >= reach;
-    *stream = if begins { now } else { *stream };
-    begins
+/// Joins the stream if it began less than `reach` minutes ago, or else starts a new one. Tells
+/// whether it started one.
+fn join_or_start(began: &mut f64, now: f64, reach: f64) -> bool {
+    let is_new = now - *began >= reach;
+    if is_new {
+        *began = now;
+    }
+    is_new
 }
 
-/// The first third of the time warms the caches.
-fn run(&(rate, titles): &(f64, f64), seed: u64, minutes: f64) -> [f64; 5] {
-    let (mut random, popularity) = (
-        Xoshiro256PlusPlus::seed_from_u64(seed),
-        Zipf::new(titles as usize, 0.7, 0.0),
-    );
-    let mut nodes = SimGroup::new(NODES, BLOCKS_A_NODE, &[], Chain::new);
-    let mut streams = vec![
-        Streams {
-            plain: f64::MIN,
-            of_server: f64::MIN,
-            of_nodes: f64::MIN
-        };
-        titles as usize
-    ];
-    let parcel_of = |block| BlockInfo {
+fn block_info(block: Block) -> BlockInfo {
+    BlockInfo {
         block,
         size: 1,
-        blocks: BLOCKS_A_TITLE,
+        blocks: BLOCKS_PER_TITLE,
         origin: OriginId(0),
         is_portable: true,
+    }
+}
+
+/// Measures each [`Figure`] once. The first third of the time warms the caches.
+fn run(&(rate, titles): &(f64, f64), seed: u64, minutes: f64) -> [f64; 5] {
+    let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
+    let popularity = Zipf::new(titles as usize, 0.7, 0.0);
+    let mut nodes = SimGroup::new(NODES, BLOCKS_PER_NODE, &[], Chain::new);
+    let never = Streams {
+        multicast: f64::MIN,
+        server: f64::MIN,
+        nodes: f64::MIN,
     };
-    let (mut now, mut server, mut loads, length) =
-        (0.0, [0.0; 3], [0.0; NODES], f64::from(BLOCKS_A_TITLE));
+    let mut streams = vec![never; titles as usize];
+    let length = f64::from(BLOCKS_PER_TITLE);
+    let mut now = 0.0;
+    let mut chained = 0.0;
+    let mut multicast = 0.0;
+    let mut unicast = 0.0;
+    let mut node_loads = [0.0; NODES];
     loop {
         now += exponential(&mut random) / rate;
         if now >= minutes {
             break;
         }
-        let (rank, asked) = (random.sample(&popularity), random.random_range(0..NODES));
-        let (title, streams, time) = (
-            numbered(rank).0,
-            &mut streams[rank as usize],
-            Duration::from_secs_f64(now * 60.0),
-        );
+        let rank = random.sample(&popularity);
+        let node = random.random_range(0..NODES);
+        let title = numbered(rank).0;
+        let streams = &mut streams[rank as usize];
+        let time = Duration::from_secs_f64(now * 60.0);
+        // The weight turns minutes of a channel into a mean over the measured two thirds.
         let weight = if now < minutes / 3.0 {
             0.0
         } else {
             1.5 / minutes
         };
-        let (prefix, reach) = (
-            nodes.placers[asked].prefix(title),
-            nodes.placers[asked].reach(title),
-        );
+        let strategy = &mut nodes.strategies[node];
+        let prefix = strategy.prefix(title);
+        let reach = strategy.reach(title);
 
-        let is_new = begins(&mut streams.of_server, now, reach.into());
-        server[Figure::Chained as usize] +=
-            weight * f64::from(u8::from(is_new)) * (length - f64::from(prefix));
-        server[Figure::Multicast as usize] +=
-            weight * f64::from(u8::from(begins(&mut streams.plain, now, 1.0))) * length;
-        server[Figure::Unicast as usize] += weight * length;
-        // Within a minute of another viewer, the first block's owner sends only the missed start.
-        let is_patched = !begins(&mut streams.of_nodes, now, 1.0);
-        for number in 0..prefix.max(1) {
-            let info = parcel_of(Block { title, number });
-            let minutes = if is_patched {
-                f64::from(u8::from(number == 0)) * (now - streams.of_nodes)
-            } else {
-                1.0
-            };
-            loads[nodes.placers[asked]
-                .owner(info.block)
-                .map_or(asked, number_of)] += weight * minutes;
-            nodes.placers[asked].view(
-                &info,
-                BlockAccess {
-                    is_entry: false,
-                    ..BlockAccess::WHOLE
-                },
-                time,
-            );
+        let is_new_stream = join_or_start(&mut streams.server, now, reach.into());
+        if is_new_stream {
+            chained += weight * (length - f64::from(prefix));
         }
-        // A block that the node has just taken on comes with the stream, or by itself.
+        if join_or_start(&mut streams.multicast, now, 1.0) {
+            multicast += weight * length;
+        }
+        unicast += weight * length;
+        // Within a minute of another viewer, the first block's owner sends only the missed start.
+        let is_patched = !join_or_start(&mut streams.nodes, now, 1.0);
+        for number in 0..prefix.max(1) {
+            let info = block_info(Block { title, number });
+            let minutes_sent = if !is_patched {
+                1.0
+            } else if number == 0 {
+                now - streams.nodes
+            } else {
+                0.0
+            };
+            let sender = strategy.owner(info.block).map_or(node, node_number);
+            node_loads[sender] += weight * minutes_sent;
+            let access = BlockAccess {
+                is_entry: false,
+                ..BlockAccess::WHOLE
+            };
+            strategy.view(&info, access, time);
+        }
+        // A block that the node has just claimed comes with a new stream, or else costs a minute
+        // of a channel.
         let claimed = Block {
             title,
             number: prefix,
         };
-        if nodes.placers[asked].inventory().has(claimed) {
-            nodes.placers[asked].set_size(claimed, 1);
-            server[Figure::Chained as usize] += weight * f64::from(u8::from(!is_new));
+        if strategy.inventory().has(claimed) {
+            strategy.set_size(claimed, 1);
+            if !is_new_stream {
+                chained += weight;
+            }
         }
-        nodes.settle(asked, time, parcel_of, |_| ());
+        nodes.run_until_idle(node, time, block_info, |_| ());
     }
-    let [chained, multicast, unicast] = server;
-    [
-        chained,
-        multicast,
-        unicast,
-        loads.iter().sum::<f64>() / NODES as f64,
-        loads.into_iter().fold(0.0, f64::max),
-    ]
+    let mean_node = node_loads.iter().sum::<f64>() / NODES as f64;
+    let busiest_node = node_loads.into_iter().fold(0.0, f64::max);
+    [chained, multicast, unicast, mean_node, busiest_node]
 }
 
-pub fn rerun(extent: Extent, advance: Advance) -> Findings {
-    let (count, minutes) = (
-        extent.runs.unwrap_or(RUNS) as usize,
-        f64::from(extent.seconds.unwrap_or(SECONDS)) / 60.0,
-    );
+pub fn rerun(options: RunOptions, progress: Progress) -> Findings {
+    let runs = options.runs.unwrap_or(RUNS) as usize;
+    let minutes = f64::from(options.seconds.unwrap_or(SECONDS)) / 60.0;
     let points: Vec<_> = RATES
         .iter()
         .flat_map(|&(_, rate)| TITLES.map(|titles| (rate, titles)))
         .collect();
-    let means = Means::new(
-        &points,
-        &extent.run_all(&points, count, advance, |point, seed| {
-            run(point, seed, minutes)
-        }),
-    );
-    let of = |figure: Figure, rate, titles| means.of((rate, titles))[figure as usize];
+    let results = options.run_all(&points, runs, progress, |point, seed| {
+        run(point, seed, minutes)
+    });
+    let means = Means::new(&points, &results);
+    let mean = |figure: Figure, rate, titles| means.get((rate, titles))[figure as usize];
 
     let schemes = [
         ("unicast", Figure::Unicast),
         ("multicast", Figure::Multicast),
         ("chain", Figure::Chained),
     ];
-    let against = |title, rate| {
+    let by_scheme = |title, rate| {
         chart(
             [title, "titles", "channels"],
             &TITLES,
             &schemes,
-            |it, titles| of(it, rate, titles),
+            |figure, titles| mean(figure, rate, titles),
         )
     };
     let by_rate = |title, figure| {
@@ -193,33 +196,29 @@ pub fn rerun(extent: Extent, advance: Advance) -> Findings {
             [title, "titles", "channels"],
             &TITLES,
             &RATES,
-            |rate, titles| of(figure, rate, titles),
+            |rate, titles| mean(figure, rate, titles),
         )
     };
     let charts = vec![
-        against("The server, at 10 requests a minute", 10.0),
-        against("The server, at 50 requests a minute", 50.0),
+        by_scheme("The server, at 10 requests a minute", 10.0),
+        by_scheme("The server, at 50 requests a minute", 50.0),
         by_rate("The server, under chain", Figure::Chained),
         by_rate("The mean node", Figure::MeanNode),
     ];
 
     let mut table = Table::new(["finding", "paper", "ours"]);
     for (rate, titles, published) in PUBLISHED {
-        let saved =
-            100.0 * (1.0 - of(Figure::Chained, rate, titles) / of(Figure::Multicast, rate, titles));
+        let saved = 100.0
+            * (1.0 - mean(Figure::Chained, rate, titles) / mean(Figure::Multicast, rate, titles));
         let finding =
             format!("server channels saved against multicast, {rate} a minute, {titles} titles");
         table.add([finding, format!("{published:.0}%"), format!("{saved:.0}%")]);
     }
-    let most = |of: &dyn Fn(f64, f64) -> f64| {
-        points
-            .iter()
-            .map(|&(rate, titles)| of(rate, titles))
-            .fold(0.0, f64::max)
-    };
+
     for (rate, titles, _) in PUBLISHED {
         let excess = 100.0
-            * (of(Figure::BusiestNode, rate, titles) / of(Figure::MeanNode, rate, titles) - 1.0);
+            * (mean(Figure::BusiestNode, rate, titles) / mean(Figure::MeanNode, rate, titles)
+                - 1.0);
         table.add([
             &format!("busiest node over the mean, {rate} a minute, {titles} titles"),
             "nearly even",
@@ -230,12 +229,15 @@ pub fn rerun(extent: Extent, advance: Advance) -> Findings {
         ("the server", Figure::Chained, SERVER_CHANNELS),
         ("a node", Figure::BusiestNode, NODE_CHANNELS),
     ] {
-        let channels = most(&|rate, titles| of(figure, rate, titles));
+        let channels = points
+            .iter()
+            .map(|&(rate, titles)| mean(figure, rate, titles))
+            .fold(0.0, f64::max);
         table.add([
             format!("most channels of {who}"),
             format!("up to {limit}"),
             format!("{channels:.0}"),
         ]);
     }
-    Findings::tabled(charts, table)
+    Findings::with_tables(charts, table)
 }

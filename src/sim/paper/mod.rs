@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 use super::request::numbered;
 use super::{Chart, Line};
 
+/// A paper whose experiment can be rerun.
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
 pub enum Paper {
     /// The tree, its tables and HC_LRU
@@ -31,122 +32,131 @@ pub enum Paper {
     Procache,
 }
 
-/// How much of an experiment to run. What is `None` is left to the experiment.
+/// The seed and the size of a rerun. Where a field is `None`, the experiment's default applies.
 #[derive(Clone, Copy)]
-pub struct Extent {
+pub struct RunOptions {
     pub seed: u64,
     pub runs: Option<u32>,
     pub seconds: Option<u32>,
 }
 
-/// Is told how many runs have ended, and of how many.
-type Advance<'a> = &'a (dyn Fn(usize, usize) + Sync);
+/// A callback that is given the number of runs done so far, and the total.
+type Progress<'a> = &'a (dyn Fn(usize, usize) + Sync);
 
-impl Extent {
-    fn seed_of(self, run: usize) -> u64 {
+impl RunOptions {
+    fn seed_for_run(self, run: usize) -> u64 {
         numbered(self.seed).0 ^ run as u64
     }
 
-    /// Runs each point under several seeds, on all cores. The outcomes are in that order.
+    /// Runs each point under several seeds, on all cores. The outcomes are ordered by point, then
+    /// by seed.
     fn run_all<P: Sync, T: Send>(
         self,
         points: &[P],
         seeds: usize,
-        advance: Advance,
+        progress: Progress,
         run: impl Fn(&P, u64) -> T + Sync,
     ) -> Vec<T> {
-        let (runs, next, ended) = (
-            points.len() * seeds,
-            AtomicUsize::new(0),
-            Mutex::new(Vec::new()),
-        );
-        let work = || {
-            for number in std::iter::repeat_with(|| next.fetch_add(1, Relaxed))
-                .take_while(|&number| number < runs)
-            {
-                let outcome = run(&points[number / seeds], self.seed_of(number % seeds));
-                ended.lock().push((number, outcome));
-                advance(number, runs);
+        let runs = points.len() * seeds;
+        let next = AtomicUsize::new(0);
+        let finished = Mutex::new(Vec::new());
+        let work = || loop {
+            let number = next.fetch_add(1, Relaxed);
+            if number >= runs {
+                break;
             }
+            let outcome = run(&points[number / seeds], self.seed_for_run(number % seeds));
+            finished.lock().push((number, outcome));
+            progress(number, runs);
         };
         let threads = std::thread::available_parallelism().map_or(1, usize::from);
-        std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
-        let mut ended = ended.into_inner();
-        ended.sort_by_key(|(number, _)| *number);
-        ended.into_iter().map(|(_, outcome)| outcome).collect()
+        std::thread::scope(|scope| {
+            for _ in 0..threads {
+                scope.spawn(work);
+            }
+        });
+        let mut finished = finished.into_inner();
+        finished.sort_by_key(|(number, _)| *number);
+        finished.into_iter().map(|(_, outcome)| outcome).collect()
     }
 }
 
-/// The figures of each point of an experiment, averaged over its runs.
-struct Means<'a, P, const N: usize>(&'a [P], Vec<[f64; N]>);
+/// The `N` figures of each point of an experiment, averaged over its runs. A point is one
+/// combination of the experiment's parameters.
+struct Means<'a, P, const N: usize> {
+    points: &'a [P],
+    figures: Vec<[f64; N]>,
+}
 
 impl<'a, P: PartialEq, const N: usize> Means<'a, P, N> {
     fn new(points: &'a [P], runs: &[[f64; N]]) -> Self {
         let mean = |runs: &[[f64; N]]| {
             std::array::from_fn(|at| runs.iter().map(|run| run[at] / runs.len() as f64).sum())
         };
-        Self(
+        let runs_per_point = runs.len() / points.len();
+        Self {
             points,
-            runs.chunks(runs.len() / points.len()).map(mean).collect(),
-        )
+            figures: runs.chunks(runs_per_point).map(mean).collect(),
+        }
     }
 
-    fn of(&self, point: P) -> [f64; N] {
-        self.0
+    /// The figures of a point; NaN if it was not run.
+    fn get(&self, point: P) -> [f64; N] {
+        self.points
             .iter()
             .position(|known| *known == point)
-            .map_or([f64::NAN; N], |at| self.1[at])
+            .map_or([f64::NAN; N], |at| self.figures[at])
     }
 }
 
-/// A chart with a line for each of `names`, whose height `y` gives.
+/// Builds a chart with a line for each of `series`. `y` gives a series' value at an x.
 fn chart<L: Copy>(
     [title, x_name, y_name]: [&str; 3],
     xs: &[f64],
-    names: &[(&str, L)],
+    series: &[(&str, L)],
     y: impl Fn(L, f64) -> f64,
 ) -> Chart {
-    let line = |&(name, it): &(&str, L)| Line {
+    let line = |&(name, key): &(&str, L)| Line {
         name: name.to_owned(),
-        ys: xs.iter().map(|&x| y(it, x)).collect(),
+        ys: xs.iter().map(|&x| y(key, x)).collect(),
     };
-    let [title, x_name, y_name] = [title, x_name, y_name].map(str::to_owned);
     Chart {
-        title,
-        x_name,
-        y_name,
+        title: title.to_owned(),
+        x_name: x_name.to_owned(),
+        y_name: y_name.to_owned(),
         xs: xs.to_vec(),
         is_x_logarithmic: false,
-        lines: names.iter().map(line).collect(),
+        lines: series.iter().map(line).collect(),
     }
 }
 
+/// The output of a rerun: text to print, and charts to draw.
 pub struct Findings {
     pub text: String,
     pub charts: Vec<Chart>,
 }
 
 impl Findings {
-    /// Each chart as a table, and then what is said of them.
-    fn tabled(charts: Vec<Chart>, verdict: impl Display) -> Self {
+    /// Findings whose text is each chart as a table, followed by `summary`.
+    fn with_tables(charts: Vec<Chart>, summary: impl Display) -> Self {
         let tables = charts
             .iter()
             .map(|chart| format!("{}, {}\n{}\n", chart.title, chart.y_name, chart.table()));
         Self {
-            text: format!("{}{verdict}", tables.collect::<String>()),
+            text: format!("{}{summary}", tables.collect::<String>()),
             charts,
         }
     }
 }
 
 impl Paper {
-    pub fn rerun(self, extent: Extent, advance: Advance) -> Result<Findings> {
+    pub fn rerun(self, options: RunOptions, progress: Progress) -> Result<Findings> {
         match self {
-            Self::Scrp => scrp::rerun(extent, advance),
-            Self::RpCrp => Ok(rp_crp::rerun(extent, advance)),
-            Self::Group => Ok(group::rerun(extent, advance)),
-            Self::Chain => Ok(chain::rerun(extent, advance)),
-            Self::Procache => Ok(procache::rerun(extent, advance)),
+            Self::Scrp => scrp::rerun(options, progress),
+            Self::RpCrp => Ok(rp_crp::rerun(options, progress)),
+            Self::Group => Ok(group::rerun(options, progress)),
+            Self::Chain => Ok(chain::rerun(options, progress)),
+            Self::Procache => Ok(procache::rerun(options, progress)),
         }
     }
 }

@@ -1,7 +1,8 @@
 //! The experiment of "Content Delivery Network Based on MST Algorithm".
 //!
-//! Its 10 MB objects at 100 a second are 80 times what one of its links carries, so here they do not
-//! wait for links. The response time is that to the first byte, and link use is the load offered.
+//! Its 10 MB objects at 100 a second are 80 times what one of its links carries, so here objects do
+//! not queue on links. The response time is that to the first byte, and link use is the load
+//! offered.
 
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use anyhow::Result;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use super::{Advance, Extent, Findings, Means, chart};
+use super::{Findings, Means, Progress, RunOptions, chart};
 use crate::eviction::PolicyKind::{self, Fifo, HcLru, HcLruClassic, Lfu, Lru};
 use crate::overlay::{DEFAULT_ALPHA, QueryMode, Relay};
 use crate::sim::network::{Cluster, Overlay, Rules, Shape, Upstream, transit_stub};
@@ -18,16 +19,18 @@ use crate::sim::zipf::{Zipf, exponential};
 use crate::sim::{Capacity, Request, Table};
 
 const OBJECTS: u64 = 1000;
-const OBJECTS_A_NODE: u64 = 100;
+const OBJECTS_PER_NODE: u64 = 100;
 const OBJECT_SIZE: u64 = 10_000_000;
 /// Every point is the mean over this many networks. The paper runs for 5,000 s.
 const NETWORKS: u32 = 10;
 const SECONDS: u32 = 150;
-/// The paper waits out every flood.
+/// The query deadline. It is long because the paper waits for every flood to finish.
 const TIMEOUT: Duration = Duration::from_secs(2);
 
+/// One combination of the experiment's parameters.
 #[derive(Clone, Copy, PartialEq)]
 struct Point {
+    /// Whether the tree is the minimum spanning tree (MST), or that of shortest paths (SPT).
     is_spanning: bool,
     /// `None` caches nothing.
     policy: Option<PolicyKind>,
@@ -110,6 +113,7 @@ const POLICIES: [(&str, Point); 5] = [
     ),
 ];
 
+/// An index into a run's results.
 #[derive(Clone, Copy)]
 enum Figure {
     ResponseTime,
@@ -117,7 +121,7 @@ enum Figure {
     HitRatio,
 }
 
-/// A chart, before it is measured.
+/// The description of a chart: one figure, measured for each line while one parameter varies.
 struct Sweep {
     figure: Figure,
     lines: &'static [(&'static str, Point)],
@@ -172,21 +176,24 @@ const SWEEPS: [Sweep; 6] = [
 ];
 
 impl Point {
-    /// Each [`Figure`] on one network.
+    /// Measures each [`Figure`] on one network.
     fn run(self, seed: u64, seconds: u32) -> Result<[f64; 3]> {
-        let (topology, origin) = (transit_stub(self.nodes, seed)?, 0);
+        let topology = transit_stub(self.nodes, seed)?;
+        let origin = 0;
         let shape = if self.is_spanning {
             Shape::Spanning(self.alpha)
         } else {
             Shape::ShortestPathsTo(origin)
         };
+        let (upstream, capacity) = match self.policy {
+            Some(_) => (Upstream::Search(QueryMode::Flood), OBJECTS_PER_NODE),
+            None => (Upstream::Origin, 0),
+        };
         let rules = Rules {
-            upstream: self
-                .policy
-                .map_or(Upstream::Origin, |_| Upstream::Search(QueryMode::Flood)),
+            upstream,
             policy: self.policy.unwrap_or(Lru),
             lifetime: Duration::ZERO,
-            capacity: Capacity::Objects(self.policy.map_or(0, |_| OBJECTS_A_NODE)),
+            capacity: Capacity::Objects(capacity),
             deadline: TIMEOUT..=TIMEOUT,
             relay: Relay::Tree,
             origin,
@@ -197,41 +204,35 @@ impl Point {
         };
         let overlay = Overlay::new(&topology, shape);
         let mut cluster = Cluster::new(&topology, &overlay, rules);
-        let parts = OBJECTS / OBJECTS_A_NODE;
-        for (site, place) in
-            (0..self.nodes).flat_map(|site| (0..OBJECTS_A_NODE).map(move |place| (site, place)))
-        {
-            cluster.store(
-                site,
-                &Request::new(
-                    Duration::ZERO,
-                    numbered(place * parts + site as u64 % parts),
-                    OBJECT_SIZE,
-                ),
-            );
+        // Each node starts with one of ten interleaved parts of the library.
+        let parts = OBJECTS / OBJECTS_PER_NODE;
+        for site in 0..self.nodes {
+            for index in 0..OBJECTS_PER_NODE {
+                let id = numbered(index * parts + site as u64 % parts);
+                cluster.store(site, &Request::new(Duration::ZERO, id, OBJECT_SIZE));
+            }
         }
         cluster.begin();
 
-        let (mut random, routers) = (
-            Xoshiro256PlusPlus::seed_from_u64(!seed),
-            topology.nearest_sites(),
-        );
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(!seed);
+        let routers = topology.nearest_sites();
         let clients: Vec<_> = (0..self.clients)
             .map(|_| routers[random.random_range(0..routers.len())])
             .collect();
-        let (popularity, mut to_nodes_ms) = (Zipf::new(OBJECTS as usize, 0.8, 5.0), 0.0);
+        let popularity = Zipf::new(OBJECTS as usize, 0.8, 5.0);
+        let mut total_client_rtt_ms = 0.0;
         while cluster.now().as_secs() < seconds.into() {
             let time =
                 cluster.now() + Duration::from_secs_f64(exponential(&mut random) / self.rate);
             let (site, rtt_ms) = clients[random.random_range(0..clients.len())];
-            to_nodes_ms += rtt_ms;
+            total_client_rtt_ms += rtt_ms;
             cluster.view(
                 site,
                 Request::new(time, numbered(random.sample(&popularity)), OBJECT_SIZE),
             );
         }
         let report = cluster.finish();
-        let response_ms = report.first_byte_ms.mean + to_nodes_ms / report.requests as f64;
+        let response_ms = report.first_byte_ms.mean + total_client_rtt_ms / report.requests as f64;
         Ok([
             response_ms,
             report.peak_link_use,
@@ -240,62 +241,57 @@ impl Point {
     }
 }
 
-pub fn rerun(extent: Extent, advance: Advance) -> Result<Findings> {
+pub fn rerun(options: RunOptions, progress: Progress) -> Result<Findings> {
     let mut points = Vec::new();
-    for Sweep {
-        lines, xs, vary, ..
-    } in SWEEPS
-    {
-        for point in lines
-            .iter()
-            .flat_map(|&(_, point)| xs.iter().map(move |&x| vary(point, x)))
-        {
-            points.extend(Some(point).filter(|point| !points.contains(point)));
+    for sweep in SWEEPS {
+        for &(_, base) in sweep.lines {
+            for &x in sweep.xs {
+                let point = (sweep.vary)(base, x);
+                if !points.contains(&point) {
+                    points.push(point);
+                }
+            }
         }
     }
-    let (networks, seconds) = (
-        extent.runs.unwrap_or(NETWORKS) as usize,
-        extent.seconds.unwrap_or(SECONDS),
-    );
-    let runs = extent.run_all(&points, networks, advance, |point, seed| {
+    let networks = options.runs.unwrap_or(NETWORKS) as usize;
+    let seconds = options.seconds.unwrap_or(SECONDS);
+    let runs = options.run_all(&points, networks, progress, |point, seed| {
         point.run(seed, seconds)
     });
     let means = Means::new(&points, &runs.into_iter().collect::<Result<Vec<_>>>()?);
-    let of = |figure: Figure, point: Point| means.of(point)[figure as usize];
-    let charts = SWEEPS.map(
-        |Sweep {
-             figure,
-             lines,
-             x_name,
-             xs,
-             vary,
-         }| {
-            let (title, y_name) = match figure {
-                Figure::ResponseTime => ("Mean response time", "milliseconds"),
-                Figure::LinkUse => ("Peak link use", "load offered, in links of 100 Mbit/s"),
-                Figure::HitRatio => ("Hit ratio at the client's node", "percent"),
-            };
-            chart([title, x_name, y_name], xs, lines, |point, x| {
-                of(figure, vary(point, x))
-            })
-        },
-    );
-    let verdict = format!(
+    let mean = |figure: Figure, point: Point| means.get(point)[figure as usize];
+    let charts = SWEEPS.map(|sweep| {
+        let (title, y_name) = match sweep.figure {
+            Figure::ResponseTime => ("Mean response time", "milliseconds"),
+            Figure::LinkUse => ("Peak link use", "load offered, in links of 100 Mbit/s"),
+            Figure::HitRatio => ("Hit ratio at the client's node", "percent"),
+        };
+        chart(
+            [title, sweep.x_name, y_name],
+            sweep.xs,
+            sweep.lines,
+            |point, x| mean(sweep.figure, (sweep.vary)(point, x)),
+        )
+    });
+    let summary = format!(
         "The paper's figures are lost in our copy; its findings are not.\n{}",
-        claims(of)
+        claims(mean)
     );
-    Ok(Findings::tabled(charts.into(), verdict))
+    Ok(Findings::with_tables(charts.into(), summary))
 }
 
-fn claims(of: impl Fn(Figure, Point) -> f64) -> Table {
+/// A table of the paper's findings beside ours.
+fn claims(mean: impl Fn(Figure, Point) -> f64) -> Table {
+    // The two candidates with the lowest figure; with a sign of −1, the highest.
     let best = |candidates: Vec<(String, Point)>, figure, sign: f64| {
         let mut scored: Vec<_> = candidates
             .into_iter()
-            .map(|(name, point)| (of(figure, point), name))
+            .map(|(name, point)| (mean(figure, point), name))
             .collect();
         scored.sort_by(|a, b| (sign * a.0).total_cmp(&(sign * b.0)));
-        let [(first, winner), (second, next)] = [&scored[0], &scored[1]];
-        format!("{winner} ({first:.1}), then {next} ({second:.1})")
+        let (first, winner) = &scored[0];
+        let (second, runner_up) = &scored[1];
+        format!("{winner} ({first:.1}), then {runner_up} ({second:.1})")
     };
     let named = |lines: &[(&str, Point)]| {
         lines
@@ -309,7 +305,8 @@ fn claims(of: impl Fn(Figure, Point) -> f64) -> Table {
         .map(|&alpha| (alpha.to_string(), Point { alpha, ..SCRP }))
         .collect();
     let gain = 1.0
-        - of(Figure::ResponseTime, Point { nodes: 20, ..SCRP }) / of(Figure::ResponseTime, SCRP);
+        - mean(Figure::ResponseTime, Point { nodes: 20, ..SCRP })
+            / mean(Figure::ResponseTime, SCRP);
     let mut table = Table::new(["finding", "paper", "ours"]);
     table.add([
         "best alpha",

@@ -1,4 +1,4 @@
-//! The placers of numbered nodes, whose notices arrive at once.
+//! Simulated nodes that run a real placement strategy.
 
 use std::time::Duration;
 
@@ -7,40 +7,39 @@ use crate::overlay::placement::{
     Block, BlockInfo, Group, Inventory, OriginId, PlacementAction, PlacementStrategy,
 };
 
+/// The placement strategies of nodes numbered from 0, whose directory updates arrive at once.
 pub struct SimGroup<P> {
-    pub placers: Vec<P>,
+    pub strategies: Vec<P>,
     pub names: Vec<NodeName>,
 }
 
-/// What settling has cost.
+/// An action that causes traffic, as reported by [`SimGroup::run_until_idle`].
 pub enum Cost {
-    /// Of one hop.
+    /// A handoff, over one hop.
     Move,
-    Release {
-        at: usize,
-        origin: OriginId,
-    },
+    /// A node dropped a block, which costs a directory update.
+    Release { at: usize, origin: OriginId },
 }
 
-pub fn number_of(name: &NodeName) -> usize {
+pub fn node_number(name: &NodeName) -> usize {
     name.as_str()
         .bytes()
         .fold(0, |number, digit| number * 10 + usize::from(digit - b'0'))
 }
 
-pub fn name_of(number: usize) -> NodeName {
+pub fn node_name(number: usize) -> NodeName {
     number.to_string().as_str().into()
 }
 
 impl<P: PlacementStrategy> SimGroup<P> {
-    /// Every block weighs 1.
+    /// Creates `count` nodes that each hold `capacity` blocks. Every block has a size of 1.
     pub fn new(
         count: usize,
         capacity: u64,
         groups: &[Group],
         make: impl Fn(Inventory) -> P,
     ) -> Self {
-        let names: Vec<_> = (0..count).map(name_of).collect();
+        let names: Vec<_> = (0..count).map(node_name).collect();
         let join = |name: &NodeName| {
             let mut strategy = make(Inventory::new(name.clone(), capacity));
             strategy.set_members(
@@ -54,63 +53,71 @@ impl<P: PlacementStrategy> SimGroup<P> {
             strategy
         };
         let mut peers = Self {
-            placers: names.iter().map(join).collect(),
+            strategies: names.iter().map(join).collect(),
             names,
         };
-        (0..count).for_each(|node| drop(peers.tell(node)));
+        for node in 0..count {
+            peers.send_updates(node);
+        }
         peers
     }
 
-    pub fn give(&mut self, owner: usize, info: &BlockInfo, now: Duration) {
-        if self.placers[owner].accept(info, now) {
-            self.placers[owner].set_size(info.block, 1);
+    /// Offers a block to a node, which stores it if its strategy accepts.
+    pub fn offer(&mut self, owner: usize, info: &BlockInfo, now: Duration) {
+        if self.strategies[owner].accept(info, now) {
+            self.strategies[owner].set_size(info.block, 1);
         }
     }
 
-    /// Does a node's chores and delivers its notices, and then those that come of them.
-    pub fn settle(
+    /// Performs a node's pending actions and delivers its directory updates, and then does the same
+    /// for every node that this gives work to.
+    pub fn run_until_idle(
         &mut self,
         node: usize,
         now: Duration,
-        parcel_of: impl Fn(Block) -> BlockInfo,
-        mut pay: impl FnMut(Cost),
+        block_info: impl Fn(Block) -> BlockInfo,
+        mut on_cost: impl FnMut(Cost),
     ) {
-        let mut unsettled = vec![node];
-        while let Some(node) = unsettled.pop() {
-            for chore in std::mem::take(&mut self.placers[node].inventory().actions) {
-                match chore {
-                    PlacementAction::Release(block) => pay(Cost::Release {
+        let mut pending = vec![node];
+        while let Some(node) = pending.pop() {
+            for action in std::mem::take(&mut self.strategies[node].inventory().actions) {
+                match action {
+                    PlacementAction::Release(block) => on_cost(Cost::Release {
                         at: node,
-                        origin: parcel_of(block).origin,
+                        origin: block_info(block).origin,
                     }),
                     PlacementAction::Move(block, to) => {
-                        let (to, info) = (number_of(&to), &parcel_of(block));
-                        self.give(to, info, now);
-                        self.placers[node].set_size(block, 0);
-                        pay(Cost::Move);
-                        unsettled.extend([to, node]);
+                        let to = node_number(&to);
+                        self.offer(to, &block_info(block), now);
+                        self.strategies[node].set_size(block, 0);
+                        on_cost(Cost::Move);
+                        pending.extend([to, node]);
                     }
                 }
             }
-            unsettled.extend(self.tell(node));
+            pending.extend(self.send_updates(node));
         }
     }
 
-    /// Returns the nodes that now have something to do.
-    fn tell(&mut self, node: usize) -> Vec<usize> {
-        let mut stirred = Vec::new();
-        for (name, notice) in self.placers[node].inventory().directory.take_updates(true) {
-            let hearer = &mut self.placers[number_of(&name)];
-            let (is_in_step, inventory) = (hearer.handle_update(&notice), hearer.inventory());
-            stirred.extend(
-                (!inventory.actions.is_empty() || inventory.directory.has_pending())
-                    .then(|| number_of(&name)),
-            );
-            self.placers[node]
+    /// Delivers a node's directory updates. Returns the recipients that now have work to do.
+    fn send_updates(&mut self, node: usize) -> Vec<usize> {
+        let mut pending = Vec::new();
+        for (name, update) in self.strategies[node]
+            .inventory()
+            .directory
+            .take_updates(true)
+        {
+            let recipient = node_number(&name);
+            let is_in_sync = self.strategies[recipient].handle_update(&update);
+            let inventory = self.strategies[recipient].inventory();
+            if !inventory.actions.is_empty() || inventory.directory.has_pending() {
+                pending.push(recipient);
+            }
+            self.strategies[node]
                 .inventory()
                 .directory
-                .answered(&name, is_in_step);
+                .answered(&name, is_in_sync);
         }
-        stirred
+        pending
     }
 }

@@ -1,5 +1,5 @@
-//! Access logs, in the combined format or in spancast's JSON. A line counts if it is a GET that was
-//! answered with 200 or 206.
+//! Access logs, in the combined format or in spancast's JSON. A line counts if it is a GET whose
+//! status is 200 or 206.
 
 use std::borrow::Cow;
 use std::time::Duration;
@@ -8,11 +8,12 @@ use anyhow::{Context, Result};
 use memchr::{memchr, memchr_iter};
 use serde::Deserialize;
 
-use super::timestamp::{of_a_log, seconds_or_date};
+use super::timestamp::{log_time, seconds_or_date};
 use super::{Record, Sink, Warnings};
 use crate::config::{Lines, digits};
 use crate::sim::request::named;
 
+/// The fields that a replay needs from a line of spancast's JSON log.
 #[derive(Deserialize)]
 struct JsonLine<'a> {
     time: &'a str,
@@ -27,14 +28,15 @@ struct JsonLine<'a> {
     outcome: Option<&'a str>,
 }
 
+/// The parser's state between lines. It gives `None` for a line that does not count.
 #[derive(Default)]
 struct Reader {
-    remarks: Warnings,
-    /// Many lines in a row have the same time.
+    warnings: Warnings,
+    /// The last timestamp and its parsed value, since many lines in a row have the same one.
     last_time: Option<(Vec<u8>, Duration)>,
 }
 
-pub fn may_begin_with(line: &[u8]) -> bool {
+pub fn looks_like_first_line(line: &[u8]) -> bool {
     line.starts_with(b"{\"") || split_combined(line).is_some()
 }
 
@@ -46,51 +48,54 @@ pub fn read(mut lines: Lines, sink: &mut Sink) -> Result<Warnings> {
         } else {
             reader.combined(line)
         };
-        reader.remarks.uncacheable_lines += u64::from(matches!(record, Ok(None)));
-        record
-            .and_then(|record| record.map_or(Ok(()), &mut *sink))
-            .with_context(|| format!("line {}", lines.number()))?;
+        let result = match record {
+            Ok(Some(record)) => sink(record),
+            Ok(None) => {
+                reader.warnings.uncacheable_lines += 1;
+                Ok(())
+            }
+            Err(error) => Err(error),
+        };
+        result.with_context(|| format!("line {}", lines.number()))?;
     }
-    Ok(reader.remarks)
+    Ok(reader.warnings)
 }
 
-/// The time, the request, the status and the bytes.
+/// Splits a line of the combined format into its time, request line, status and bytes.
 fn split_combined(line: &[u8]) -> Option<(&[u8], &[u8], u16, u64)> {
     let time_end = memchr_iter(b']', line).find(|&at| line[at..].starts_with(b"] \""))?;
     let time = &line[memchr::memrchr(b'[', &line[..time_end])? + 1..time_end];
     let rest = &line[time_end + 3..];
-    // Apache escapes a quote with a backslash.
     let mut end = memchr(b'"', rest)?;
-    while rest[..end]
-        .iter()
-        .rev()
-        .take_while(|&&byte| byte == b'\\')
-        .count()
-        % 2
-        == 1
-    {
+    while ends_with_escape(&rest[..end]) {
         end += 1 + memchr(b'"', &rest[end + 1..])?;
     }
     let mut words = rest[end + 1..].split(|&byte| byte == b' ').skip(1);
-    let (status, bytes) = (words.next()?, words.next()?);
-    Some((
-        time,
-        &rest[..end],
-        digits(status)?.try_into().ok()?,
-        if bytes == b"-" { 0 } else { digits(bytes)? },
-    ))
+    let status = digits(words.next()?)?.try_into().ok()?;
+    let bytes = match words.next()? {
+        b"-" => 0,
+        bytes => digits(bytes)?,
+    };
+    Some((time, &rest[..end], status, bytes))
+}
+
+/// Whether the byte after `text` is escaped. Apache escapes a quote with a backslash.
+fn ends_with_escape(text: &[u8]) -> bool {
+    let backslashes = text.iter().rev().take_while(|&&byte| byte == b'\\');
+    backslashes.count() % 2 == 1
 }
 
 impl Reader {
     fn combined(&mut self, line: &[u8]) -> Result<Option<Record>> {
-        let (stamp, request, status, bytes) =
+        let (timestamp, request, status, bytes) =
             split_combined(line).context("it is not in the combined log format")?;
         let time = match &self.last_time {
-            Some((last, time)) if last == stamp => *time,
+            Some((last, time)) if last == timestamp => *time,
             _ => {
-                let time =
-                    of_a_log(stamp).context("its time is not like 01/May/2026:12:00:00 +0000")?;
-                self.last_time.insert((stamp.to_vec(), time)).1
+                let time = log_time(timestamp)
+                    .context("its time is not like 01/May/2026:12:00:00 +0000")?;
+                self.last_time = Some((timestamp.to_vec(), time));
+                time
             }
         };
         let target = request
@@ -131,7 +136,7 @@ impl Reader {
         let offset = match status {
             200 => None,
             206 => {
-                self.remarks.unplaced_ranges += u64::from(offset.is_none());
+                self.warnings.ranges_without_offset += u64::from(offset.is_none());
                 offset.or(Some(0))
             }
             _ => return None,
@@ -140,7 +145,7 @@ impl Reader {
             time: Some(time),
             size: Some(bytes),
             offset,
-            ..Record::of(named(target))
+            ..Record::new(named(target))
         })
     }
 }

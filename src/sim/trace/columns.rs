@@ -1,4 +1,4 @@
-//! A trace as CSV. With a heading, its columns may stand in any order, among any others.
+//! A trace as CSV. With a heading, its columns may be in any order, among any others.
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -7,22 +7,23 @@ use super::{Record, Sink};
 use crate::config::{Lines, Row, Rows, decimal, delimiter_of, digits, excerpt};
 use crate::sim::request::named;
 
-/// Each column goes by the first of its names that the heading has.
+/// The names of each column. The first of them that the heading has is used.
 const TIME: &[&str] = &["time", "timestamp"];
 const OBJECT: &[&str] = &["object", "obj_id", "key", "url"];
 const SIZE: &[&str] = &["size", "obj_size", "bytes"];
 
+/// The positions of the columns in a row.
 struct Layout {
     time: Option<usize>,
     object: usize,
     size: Option<usize>,
     width: usize,
-    /// The object column's own heading, by which a heading is known if it comes again.
-    title: Vec<u8>,
+    /// The object column's heading, by which a repeated heading row is recognised.
+    object_heading: Vec<u8>,
 }
 
 /// Whether a line is a heading, or a row of `time,object,size`.
-pub fn may_begin_with(line: &[u8]) -> bool {
+pub fn looks_like_first_line(line: &[u8]) -> bool {
     let delimiter = delimiter_of(line);
     let text = String::from_utf8_lossy(line).to_lowercase();
     let fields: Vec<_> = text
@@ -30,58 +31,68 @@ pub fn may_begin_with(line: &[u8]) -> bool {
         .map(|field| field.trim_matches([' ', '"']))
         .collect();
     let is_name = |field: &&str| [TIME, OBJECT, SIZE].concat().contains(field);
-    let is_row = matches!(fields[..], [time, _, size] if seconds_or_date(time.as_bytes()).is_some() && whole(size.as_bytes()).is_some());
+    let is_row = match fields[..] {
+        [time, _, size] => {
+            seconds_or_date(time.as_bytes()).is_some() && whole_number(size.as_bytes()).is_some()
+        }
+        _ => false,
+    };
     line.starts_with(b"sep=") || (fields.len() > 1 && fields.iter().any(is_name)) || is_row
 }
 
 pub fn read(lines: Lines, sink: &mut Sink) -> Result<()> {
-    let (mut rows, mut known) = (Rows::new(lines)?, None::<Layout>);
+    let mut rows = Rows::new(lines)?;
+    let mut layout = None;
     while let Some(row) = rows.next()? {
-        let mut take = || {
-            let record = known
-                .as_ref()
-                .filter(|layout| row.get(layout.object) != layout.title)
-                .map(|layout| layout.record(row));
-            if let Some(Ok(record)) = record {
-                return sink(record);
-            }
-            // Files that were joined have a heading each.
-            if let Some(heading) = Layout::of_heading(row)? {
-                known = Some(heading);
-                return Ok(());
-            }
-            let layout = match &known {
-                Some(layout) => layout,
-                None => known.insert(Layout::without_heading(row)?),
-            };
-            sink(layout.record(row)?)
-        };
-        take().with_context(|| format!("line {}", row.line))?;
+        read_row(row, &mut layout, sink).with_context(|| format!("line {}", row.line))?;
     }
     Ok(())
 }
 
-/// Spreadsheets write `1024.0` and `1E+06`.
-fn whole(field: &[u8]) -> Option<u64> {
+/// Passes a row to `sink`, or updates `current` if the row is a heading.
+fn read_row(row: Row, current: &mut Option<Layout>, sink: &mut Sink) -> Result<()> {
+    if let Some(layout) = current
+        && row.get(layout.object) != layout.object_heading
+        && let Ok(record) = layout.record(row)
+    {
+        return sink(record);
+    }
+    // Files that were concatenated have a heading each.
+    if let Some(layout) = Layout::from_heading(row)? {
+        *current = Some(layout);
+        return Ok(());
+    }
+    let layout = match current {
+        Some(layout) => layout,
+        None => current.insert(Layout::without_heading(row)?),
+    };
+    sink(layout.record(row)?)
+}
+
+/// Parses a whole number. Spreadsheets write `1024.0` and `1E+06`.
+fn whole_number(field: &[u8]) -> Option<u64> {
+    if let Some(number) = digits(field) {
+        return Some(number);
+    }
+    let number = decimal(field)?;
     // `1,000` and `1.000` may be a thousand.
     let is_grouped =
-        || field.len() > 4 && b".,".contains(&field[field.len() - 4]) && !field.contains(&b'E');
-    digits(field).or_else(|| {
-        decimal(field)
-            .filter(|size| size.fract() == 0.0 && *size >= 0.0 && !is_grouped())
-            .map(|size| size as u64)
-    })
+        field.len() > 4 && b".,".contains(&field[field.len() - 4]) && !field.contains(&b'E');
+    let is_whole = number.fract() == 0.0 && number >= 0.0;
+    (is_whole && !is_grouped).then_some(number as u64)
 }
 
 impl Layout {
-    fn of_heading(row: Row) -> Result<Option<Self>> {
+    fn from_heading(row: Row) -> Result<Option<Self>> {
         let find = |names: &[&str]| {
             names
                 .iter()
                 .find_map(|name| row.column(name).transpose())
                 .transpose()
         };
-        let (time, object, size) = (find(TIME)?, find(OBJECT)?, find(SIZE)?);
+        let time = find(TIME)?;
+        let object = find(OBJECT)?;
+        let size = find(SIZE)?;
         if row.has_number() || [time, object, size] == [None; 3] {
             return Ok(None);
         }
@@ -92,7 +103,7 @@ impl Layout {
             object,
             size,
             width: row.width(),
-            title: row.get(object).to_vec(),
+            object_heading: row.get(object).to_vec(),
         }))
     }
 
@@ -103,14 +114,14 @@ impl Layout {
                 object: 0,
                 size: None,
                 width: 1,
-                title: Vec::new(),
+                object_heading: Vec::new(),
             }),
             3.. if row.has_number() => Ok(Self {
                 time: Some(0),
                 object: 1,
                 size: Some(2),
                 width: 3,
-                title: Vec::new(),
+                object_heading: Vec::new(),
             }),
             _ => bail!("expected a heading with the columns time, object and size"),
         }
@@ -128,7 +139,7 @@ impl Layout {
             })
         });
         let size = self.size.map(|at| row.get(at)).map(|size| {
-            whole(size).with_context(|| {
+            whole_number(size).with_context(|| {
                 format!(
                     "size is {}; expected a whole number of bytes",
                     excerpt(size)
@@ -138,7 +149,7 @@ impl Layout {
         Ok(Record {
             time: time.transpose()?,
             size: size.transpose()?,
-            ..Record::of(named(row.get(self.object)))
+            ..Record::new(named(row.get(self.object)))
         })
     }
 }

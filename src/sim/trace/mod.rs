@@ -17,6 +17,7 @@ use crate::eviction::EntryId;
 
 const MAX_SIZE: u64 = 1 << 40;
 
+/// The format of a trace file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
     /// One key a line
@@ -29,24 +30,27 @@ pub enum Format {
     Log,
 }
 
+/// How to read a trace, and what to assume where it says nothing.
 #[derive(Clone, Copy)]
-pub struct Reading {
+pub struct ReadOptions {
+    /// `None` guesses it from the file's name and first line.
     pub format: Option<Format>,
-    /// The time between requests that have none.
+    /// The time between requests that have no timestamp.
     pub interval: Duration,
-    /// The size of an object that has none. Without this, such a trace is refused.
+    /// The size of an object whose size is not given. Without this, such a trace is an error.
     pub object_size: Option<u64>,
+    /// If set, each record becomes one request for each slice that it covers.
     pub slice_size: Option<u64>,
 }
 
-/// What a reader had to pass over or guess.
+/// Counts of what a reader had to skip or guess.
 #[derive(Default)]
 pub struct Warnings {
     pub uncacheable_lines: u64,
-    pub unplaced_ranges: u64,
+    pub ranges_without_offset: u64,
 }
 
-/// A request as a file gives it.
+/// A request as a file gives it, before defaults and slicing are applied.
 struct Record {
     time: Option<Duration>,
     object: EntryId,
@@ -57,7 +61,7 @@ struct Record {
 }
 
 impl Record {
-    fn of(object: EntryId) -> Self {
+    fn new(object: EntryId) -> Self {
         Self {
             time: None,
             object,
@@ -68,74 +72,86 @@ impl Record {
     }
 }
 
+/// The callback to which a format's reader passes each record.
 type Sink<'a> = dyn FnMut(Record) -> Result<()> + 'a;
 
-/// `name` is the file's, which may tell its format.
+/// Reads a trace, and calls `emit` with each request. `name` is the file's name, which may show its
+/// format.
 pub fn read(
     input: impl BufRead,
     name: &str,
-    reading: Reading,
-    mut take: impl FnMut(Request),
+    options: ReadOptions,
+    mut emit: impl FnMut(Request),
 ) -> Result<Warnings> {
     let input = unpacked(input)?;
-    let (mut time, mut is_empty, mut remarks) = (Duration::ZERO, true, Warnings::default());
+    let mut time = Duration::ZERO;
+    let mut is_empty = true;
+    let mut warnings = Warnings::default();
     let mut sink = |record: Record| {
-        (time, is_empty) = (
-            record.time.unwrap_or(time.saturating_add(reading.interval)),
-            false,
-        );
-        reading.cut(&record, time, &mut take)
+        time = record.time.unwrap_or(time.saturating_add(options.interval));
+        is_empty = false;
+        options.emit_requests(&record, time, &mut emit)
     };
     let name = name.to_lowercase();
-    if reading
-        .format
-        .map_or(name.contains("oraclegeneral"), |format| {
-            format == Format::OracleGeneral
-        })
-    {
+    let is_binary = match options.format {
+        Some(format) => format == Format::OracleGeneral,
+        None => name.contains("oraclegeneral"),
+    };
+    if is_binary {
         oracle::read(input, &mut sink)?;
     } else {
         let mut lines = Lines::new(input)?;
-        match reading
-            .format
-            .map_or_else(|| guess(&mut lines, &name), Ok)?
-        {
+        let format = match options.format {
+            Some(format) => format,
+            None => guess_format(&mut lines, &name)?,
+        };
+        match format {
             Format::Csv => columns::read(lines, &mut sink)?,
-            Format::Log => remarks = access_log::read(lines, &mut sink)?,
+            Format::Log => warnings = access_log::read(lines, &mut sink)?,
             Format::Keys | Format::OracleGeneral => {
                 while let Some(key) = lines.next_filled()? {
-                    sink(Record::of(named(key)))?;
+                    sink(Record::new(named(key)))?;
                 }
             }
         }
     }
-    ensure!(!is_empty, "it has no requests that a cache could answer");
-    Ok(remarks)
+    ensure!(!is_empty, "it has no requests that a cache could serve");
+    Ok(warnings)
 }
 
-/// Goes by the first line, and leaves that to be read again.
-fn guess(lines: &mut Lines, name: &str) -> Result<Format> {
+/// Guesses a text format from the file's name and first line. That line will be read again.
+fn guess_format(lines: &mut Lines, name: &str) -> Result<Format> {
     let Some(line) = lines.next_filled()? else {
         return Ok(Format::Keys);
     };
-    let is_csv = name.contains(".csv") || name.contains(".tsv") || columns::may_begin_with(line);
+    let is_csv =
+        name.contains(".csv") || name.contains(".tsv") || columns::looks_like_first_line(line);
     let words = || line.split(u8::is_ascii_whitespace);
     let has_fields = words().count() > 2 && words().any(|word| decimal(word).is_some());
-    let format = match (access_log::may_begin_with(line), is_csv) {
-        (true, _) => Format::Log,
-        (_, true) => Format::Csv,
-        _ if has_fields => bail!(
+    let format = if access_log::looks_like_first_line(line) {
+        Format::Log
+    } else if is_csv {
+        Format::Csv
+    } else if has_fields {
+        bail!(
             "line {}: it has fields, but is neither CSV nor a combined log; if each line is one key, give --format keys",
             lines.number()
-        ),
-        _ => Format::Keys,
+        )
+    } else {
+        Format::Keys
     };
     lines.repeat();
     Ok(format)
 }
 
-impl Reading {
-    fn cut(&self, record: &Record, time: Duration, take: &mut impl FnMut(Request)) -> Result<()> {
+impl ReadOptions {
+    /// Turns a record into one request, or into one for each slice.
+    fn emit_requests(
+        &self,
+        record: &Record,
+        time: Duration,
+        emit: &mut impl FnMut(Request),
+    ) -> Result<()> {
         let size = record.size.or(self.object_size);
         let size =
             size.context("it gives no sizes; give --object-size, or a capacity in objects")?;
@@ -144,12 +160,12 @@ impl Reading {
             "the largest size is {}",
             ByteSize(MAX_SIZE)
         );
-        let part = |number: u64| numbered(record.object.0.wrapping_add(numbered(number).0));
+        let part_id = |number: u64| numbered(record.object.0.wrapping_add(numbered(number).0));
         let Some(slice) = self.slice_size else {
             let id = record
                 .offset
-                .map_or(record.object, |offset| part(numbered(offset).0 ^ size));
-            take(Request {
+                .map_or(record.object, |offset| part_id(numbered(offset).0 ^ size));
+            emit(Request {
                 next: record.next,
                 ..Request::new(time, id, size)
             });
@@ -157,13 +173,13 @@ impl Reading {
         };
         let start = record.offset.unwrap_or(0);
         for index in start / slice..start.saturating_add(size.max(1)).div_ceil(slice) {
-            // Where a range ends, the object may not.
+            // The object may go on past the end of a range, so a range's slices count as whole.
             let size = if record.offset.is_some() {
                 slice
             } else {
                 slice.min(size - index * slice)
             };
-            take(Request::new(time, part(index), size));
+            emit(Request::new(time, part_id(index), size));
         }
         Ok(())
     }
@@ -173,15 +189,15 @@ impl Reading {
 mod fuzzing {
     use super::*;
 
-    fn traces(name: &str, seeds: &[&[u8]]) {
-        let reading = Reading {
+    fn fuzz_trace(name: &str, seeds: &[&[u8]]) {
+        let options = ReadOptions {
             format: None,
             interval: Duration::from_secs(1),
             object_size: Some(1),
             slice_size: Some(1 << 36),
         };
         let check = |request: Request| assert!(request.size <= MAX_SIZE);
-        crate::fuzz::run(seeds, |input| read(input, name, reading, check).is_ok());
+        crate::fuzz::run(seeds, |input| read(input, name, options, check).is_ok());
     }
 
     #[test]
@@ -192,7 +208,7 @@ mod fuzzing {
             b"sep=;\ntime;object;size\n1,5;\"a;\n\"\"b\";1E+03\n# remark\n",
             b"1.25,a,10\n2026-05-01T17:30:00.0+05:30,b,1024.0\n",
         ];
-        traces("", &seeds);
+        fuzz_trace("", &seeds);
     }
 
     #[test]
@@ -201,11 +217,11 @@ mod fuzzing {
             br#"::1 - - [01/May/2026:05:00:00 -0700] "GET /a\"b HTTP/1.1" 206 512 "-" "ua""#,
             br#"{"time":"2026-05-01T12:00:00.5Z","method":"GET","target":"/a","range":"bytes=5-","status":206,"bytes":9}"#,
         ];
-        traces("", &seeds);
+        fuzz_trace("", &seeds);
     }
 
     #[test]
     fn oracle_general() {
-        traces("oracleGeneral", &[&[1; 48]]);
+        fuzz_trace("oracleGeneral", &[&[1; 48]]);
     }
 }

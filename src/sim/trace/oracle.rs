@@ -22,13 +22,13 @@ pub fn read(mut input: impl BufRead, sink: &mut Sink) -> Result<()> {
                 .iter()
                 .rfold(0, |sum, &byte| sum << 8 | u64::from(byte))
         };
-        let (time, size) = (Some(Duration::from_secs(field(0, 4))), Some(field(12, 16)));
-        // "None" is −1, which reads as the furthest position.
+
         sink(Record {
-            time,
-            size,
+            time: Some(Duration::from_secs(field(0, 4))),
+            size: Some(field(12, 16)),
+            // The format writes −1 for "never again", which reads as the furthest position.
             next: Some(field(16, 24)),
-            ..Record::of(numbered(field(4, 12)))
+            ..Record::new(numbered(field(4, 12)))
         })?;
     }
     Ok(())

@@ -8,7 +8,7 @@ const MONTHS: [&str; 12] = [
     "Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec",
 ];
 
-/// Seconds, or as in `2026-05-01 12:00:00.5+02:00`.
+/// Parses a number of seconds, or a date such as `2026-05-01 12:00:00.5+02:00`.
 pub fn seconds_or_date(field: &[u8]) -> Option<Duration> {
     if let Some(time) = plain_seconds(field) {
         return Some(time);
@@ -24,35 +24,30 @@ pub fn seconds_or_date(field: &[u8]) -> Option<Duration> {
     in_zone(text[..zone].trim_end(), &text[zone..])
 }
 
-/// The usual spelling, read without a float.
+/// Parses the usual spelling of seconds, without going through a float.
 fn plain_seconds(field: &[u8]) -> Option<Duration> {
     let Some(point) = field.iter().position(|&byte| byte == b'.') else {
         return digits(field).map(Duration::from_secs);
     };
     let fraction = &field[point + 1..];
     let unit = 10_u64.pow(9_usize.checked_sub(fraction.len())? as u32);
-    Some(Duration::new(
-        digits(&field[..point])?,
-        (digits(fraction)? * unit) as u32,
-    ))
+    let seconds = digits(&field[..point])?;
+    let nanos = digits(fraction)? * unit;
+    Some(Duration::new(seconds, nanos as u32))
 }
 
-/// As in `01/May/2026:12:00:00 +0200`.
-pub fn of_a_log(field: &[u8]) -> Option<Duration> {
+/// Parses a time of the combined log format, such as `01/May/2026:12:00:00 +0200`.
+pub fn log_time(field: &[u8]) -> Option<Duration> {
     let text = str::from_utf8(field).ok()?;
     let month = MONTHS
         .iter()
         .position(|month| text.get(3..6) == Some(month))?
         + 1;
-    in_zone(
-        &format!(
-            "{}-{month:02}-{} {}",
-            text.get(7..11)?,
-            text.get(..2)?,
-            text.get(12..20)?
-        ),
-        text.get(20..)?.trim(),
-    )
+    let day = text.get(..2)?;
+    let year = text.get(7..11)?;
+    let time = text.get(12..20)?;
+    let zone = text.get(20..)?.trim();
+    in_zone(&format!("{year}-{month:02}-{day} {time}"), zone)
 }
 
 fn in_zone(local: &str, zone: &str) -> Option<Duration> {
@@ -63,11 +58,13 @@ fn in_zone(local: &str, zone: &str) -> Option<Duration> {
     if matches!(zone, "" | "Z") {
         return Some(local);
     }
-    let digits: u64 = format!("{:0<4}", zone.get(1..)?.replace(':', ""))
+    let hhmm: u64 = format!("{:0<4}", zone.get(1..)?.replace(':', ""))
         .parse()
-        .ok()
-        .filter(|&digits| digits < 2400)?;
-    let offset = Duration::from_secs(digits / 100 * 3600 + digits % 100 * 60);
+        .ok()?;
+    if hhmm >= 2400 {
+        return None;
+    }
+    let offset = Duration::from_secs(hhmm / 100 * 3600 + hhmm % 100 * 60);
     if zone.starts_with('-') {
         local.checked_add(offset)
     } else {
@@ -80,7 +77,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn one_moment_reads_alike_in_every_spelling() {
+    fn one_time_parses_the_same_in_every_spelling() {
         let noon = Some(Duration::from_secs(1_777_636_800));
         let spellings = [
             "1777636800",
@@ -93,13 +90,13 @@ mod tests {
             "2026-05-01T17:30:00.0+05:30",
             "2026-05-01 09:00:00 -03",
         ];
-        spellings
-            .iter()
-            .for_each(|text| assert_eq!(seconds_or_date(text.as_bytes()), noon, "{text}"));
+        for text in spellings {
+            assert_eq!(seconds_or_date(text.as_bytes()), noon, "{text}");
+        }
         assert_eq!(seconds_or_date(b"1.025"), Some(Duration::from_millis(1025)));
-        assert_eq!(of_a_log(b"01/May/2026:05:00:00 -0700"), noon);
-        ["-1", "NaN", "noon", "2026-05-01T12:00:00+99"]
-            .iter()
-            .for_each(|text| assert_eq!(seconds_or_date(text.as_bytes()), None));
+        assert_eq!(log_time(b"01/May/2026:05:00:00 -0700"), noon);
+        for text in ["-1", "NaN", "noon", "2026-05-01T12:00:00+99"] {
+            assert_eq!(seconds_or_date(text.as_bytes()), None);
+        }
     }
 }

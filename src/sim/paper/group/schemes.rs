@@ -6,11 +6,14 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::mesh::{Mesh, ROUTERS};
-use super::{OBJECTS_A_SERVER, parcel_of};
+use super::{OBJECTS_PER_SERVER, block_info};
 use crate::eviction::{EntryId, PolicyKind};
-use crate::overlay::placement::{BlockAccess, BlockInfo, Decision, GroupMember, PlacementStrategy};
+use crate::overlay::NodeName;
+use crate::overlay::placement::{
+    BlockAccess, BlockInfo, Decision, Group, GroupMember, PlacementStrategy,
+};
 use crate::sim::cache::Cache;
-use crate::sim::paper::sim_group::{Cost, SimGroup, number_of};
+use crate::sim::paper::sim_group::{Cost, SimGroup, node_number};
 use crate::sim::request::numbered;
 use crate::sim::{Capacity, Request};
 
@@ -18,6 +21,7 @@ use crate::sim::{Capacity, Request};
 /// there, and falls in proportion to popularity. The paper gives no values.
 const BASE_AGE: Duration = Duration::from_secs(10);
 
+/// The totals of one run.
 #[derive(Clone, Copy, Default)]
 pub struct Counts {
     pub requests: u64,
@@ -27,11 +31,13 @@ pub struct Counts {
     pub hops: u64,
     /// The links that data has crossed to change owners.
     pub moves: u64,
-    /// The links that notices have crossed on their way up to a head.
-    pub notices: u64,
+    /// The links that directory updates have crossed on their way up to a group's head node.
+    pub updates: u64,
 }
 
+/// A way of caching on the routers of the mesh.
 pub trait Scheme {
+    /// Serves one request from the client at the router `edge`, and adds its cost to `counts`.
     fn serve(
         &mut self,
         mesh: &Mesh,
@@ -43,27 +49,28 @@ pub trait Scheme {
 }
 
 impl Counts {
-    /// Asks the routers on the way to the server until one has the object. Returns those that had not.
+    /// Looks the object up at each router of `path` until one has it. Returns those that missed.
     fn walk(
         &mut self,
-        way: impl Iterator<Item = usize>,
+        path: impl Iterator<Item = usize>,
         mut has: impl FnMut(usize) -> bool,
     ) -> Vec<usize> {
-        let mut is_hit = false;
-        let missed: Vec<_> = way
-            .take_while(|&router| !{
-                is_hit = has(router);
-                is_hit
-            })
-            .collect();
-        self.hits += u64::from(is_hit);
-        self.lookups += missed.len() as u64 + u64::from(is_hit);
+        let mut missed = Vec::new();
+        for router in path {
+            self.lookups += 1;
+            if has(router) {
+                self.hits += 1;
+                break;
+            }
+            missed.push(router);
+        }
         self.hops += missed.len() as u64 + 1;
         missed
     }
 }
 
-/// LRU at every router. An object is stored at each that it passes, or only at the most central of them.
+/// LRU at every router. An object is stored at each router that it passes, or only at the most
+/// central of them.
 pub struct OnPath {
     caches: Vec<Cache>,
     is_central_only: bool,
@@ -89,43 +96,46 @@ impl Scheme for OnPath {
         counts: &mut Counts,
     ) {
         let request = Request::new(now, numbered(info.block.title), 1);
-        let missed = counts.walk(mesh.way_to(info.origin, edge), |router| {
-            self.caches[router].look_up(&request, drop)
+        let missed = counts.walk(mesh.path_to_server(info.origin, edge), |router| {
+            self.caches[router].look_up(&request, |_| ())
         });
         let central = missed
             .iter()
             .rev()
             .max_by_key(|&&router| mesh.betweenness[router]);
-        for &router in missed
-            .iter()
-            .filter(|&router| !self.is_central_only || Some(router) == central)
-        {
-            self.caches[router].store(&request, drop);
+        for router in &missed {
+            if !self.is_central_only || Some(router) == central {
+                self.caches[*router].store(&request, |_| ());
+            }
         }
     }
 }
 
 /// Age-based caching: a full router stores an object only in place of one whose age has run out.
-pub struct Aged {
+pub struct AgeBased {
     routers: Vec<Ages>,
     capacity: usize,
     exponent: f64,
 }
 
-/// When each object's age runs out, by object and by time.
-type Ages = (HashMap<EntryId, Duration>, BTreeSet<(Duration, EntryId)>);
+/// One router's objects, with the time at which the age of each runs out.
+#[derive(Clone, Default)]
+struct Ages {
+    expiries: HashMap<EntryId, Duration>,
+    by_expiry: BTreeSet<(Duration, EntryId)>,
+}
 
-impl Aged {
+impl AgeBased {
     pub fn new(capacity: u64, exponent: f64) -> Self {
         Self {
-            routers: vec![Default::default(); ROUTERS],
+            routers: vec![Ages::default(); ROUTERS],
             capacity: capacity as usize,
             exponent,
         }
     }
 }
 
-impl Scheme for Aged {
+impl Scheme for AgeBased {
     fn serve(
         &mut self,
         mesh: &Mesh,
@@ -135,27 +145,34 @@ impl Scheme for Aged {
         counts: &mut Counts,
     ) {
         let id = EntryId(info.block.title);
-        let popularity = ((id.0 % OBJECTS_A_SERVER + 1) as f64).powf(-self.exponent);
-        for router in counts.walk(mesh.way_to(info.origin, edge), |router| {
-            self.routers[router].0.contains_key(&id)
-        }) {
-            let (ends, by_end) = &mut self.routers[router];
-            if ends.len() >= self.capacity {
-                let Some(oldest) = by_end.first().copied().filter(|&(end, _)| end <= now) else {
+        let popularity = ((id.0 % OBJECTS_PER_SERVER + 1) as f64).powf(-self.exponent);
+        let missed = counts.walk(mesh.path_to_server(info.origin, edge), |router| {
+            self.routers[router].expiries.contains_key(&id)
+        });
+        for router in missed {
+            let Ages {
+                expiries,
+                by_expiry,
+            } = &mut self.routers[router];
+            if expiries.len() >= self.capacity {
+                let Some(&(expiry, victim)) = by_expiry.first() else {
                     continue;
                 };
-                by_end.remove(&oldest);
-                ends.remove(&oldest.1);
+                if expiry > now {
+                    continue;
+                }
+                by_expiry.remove(&(expiry, victim));
+                expiries.remove(&victim);
             }
-            let hops = mesh.way_to(info.origin, router).count() as i32 - 1;
-            let end = now + BASE_AGE.mul_f64(popularity * 2.0_f64.powi(hops));
-            ends.insert(id, end);
-            by_end.insert((end, id));
+            let hops = mesh.path_to_server(info.origin, router).count() as i32 - 1;
+            let expiry = now + BASE_AGE.mul_f64(popularity * 2.0_f64.powi(hops));
+            expiries.insert(id, expiry);
+            by_expiry.insert((expiry, id));
         }
     }
 }
 
-/// The nodes' own placement, under LRU.
+/// The `group` placement that real nodes run, under LRU.
 pub struct Grouped(SimGroup<GroupMember>);
 
 impl Grouped {
@@ -171,25 +188,31 @@ impl Grouped {
         ))
     }
 
-    /// Toward the server, until a router's pointer turns the request toward a member of its group.
-    fn way(&self, mesh: &Mesh, edge: usize, info: &BlockInfo) -> Vec<usize> {
-        let mut way = Vec::new();
-        for router in mesh.way_to(info.origin, edge) {
-            let (member, name) = (&self.0.placers[router], &self.0.names[router]);
-            if let Some((group, owner)) = member
-                .group(info.origin)
-                .zip(member.owner(info.block, info.origin))
+    /// The routers that a request visits: toward the server, until a router's directory redirects
+    /// the request to the block's owner in its group.
+    fn request_path(&self, mesh: &Mesh, edge: usize, info: &BlockInfo) -> Vec<usize> {
+        let mut path = Vec::new();
+        for router in mesh.path_to_server(info.origin, edge) {
+            let member = &self.0.strategies[router];
+            if let Some(group) = member.group(info.origin)
+                && let Some(owner) = member.owner(info.block, info.origin)
             {
-                way.extend(
-                    std::iter::successors(Some(name), |&member| group.hop(member, owner))
-                        .map(number_of),
-                );
+                path.extend(path_in_group(group, &self.0.names[router], owner).map(node_number));
                 break;
             }
-            way.push(router);
+            path.push(router);
         }
-        way
+        path
     }
+}
+
+/// The members from one to another, both included.
+fn path_in_group<'a>(
+    group: &'a Group,
+    from: &'a NodeName,
+    to: &'a NodeName,
+) -> impl Iterator<Item = &'a NodeName> {
+    std::iter::successors(Some(from), move |&member| group.hop(member, to))
 }
 
 impl Scheme for Grouped {
@@ -201,52 +224,57 @@ impl Scheme for Grouped {
         now: Duration,
         counts: &mut Counts,
     ) {
-        let (way, peers) = (self.way(mesh, edge, info), &mut self.0);
-        let missed = counts.walk(way.iter().copied(), |router| {
-            peers.placers[router].inventory().has(info.block)
+        let path = self.request_path(mesh, edge, info);
+        let peers = &mut self.0;
+        let missed = counts.walk(path.iter().copied(), |router| {
+            peers.strategies[router].inventory().has(info.block)
         });
-        let holder = way.get(missed.len()).copied();
-        let own_group = peers.placers[edge].group(info.origin).cloned();
-        let is_outside = |router: &usize| {
+        let holder = path.get(missed.len()).copied();
+        let own_group = peers.strategies[edge].group(info.origin).cloned();
+        let is_in_own_group = |router: usize| {
             own_group
                 .as_ref()
-                .is_none_or(|group| !group.has(&peers.names[*router]))
+                .is_some_and(|group| group.has(&peers.names[router]))
         };
-        let mut stirred: Vec<_> = holder
-            .filter(is_outside)
-            .into_iter()
-            .chain([edge])
-            .collect();
-        stirred.dedup();
-        stirred
-            .iter()
-            .for_each(|&router| peers.placers[router].view(info, BlockAccess::WHOLE, now));
-        // A member stores nothing for those outside its group. A router in no group stores all that passes.
+        // The routers whose state this request changes.
+        let mut changed = Vec::new();
+        if let Some(holder) = holder
+            && holder != edge
+            && !is_in_own_group(holder)
+        {
+            changed.push(holder);
+        }
+        changed.push(edge);
+        for &router in &changed {
+            peers.strategies[router].view(info, BlockAccess::WHOLE, now);
+        }
+        // A member stores nothing for clients outside its group. A router in no group stores
+        // everything that passes.
         for &router in &missed {
-            if router != edge && peers.placers[router].group(info.origin).is_some() {
+            if router != edge && peers.strategies[router].group(info.origin).is_some() {
                 continue;
             }
-            let owner = match peers.placers[router].place(info, holder.is_none(), now) {
+            let owner = match peers.strategies[router].place(info, holder.is_none(), now) {
                 Decision::Keep => router,
-                Decision::HandOff(owner) => number_of(&owner),
+                Decision::HandOff(owner) => node_number(&owner),
                 Decision::Pass => continue,
             };
-            let group = own_group.as_ref().filter(|_| !missed.contains(&owner));
-            let way = group.map(|group| {
-                std::iter::successors(Some(&peers.names[edge]), |&it| {
-                    group.hop(it, &peers.names[owner])
-                })
-            });
-            counts.moves += way.map_or(0, |way| way.count() as u64 - 1);
-            peers.give(owner, info, now);
-            stirred.push(owner);
+            // An owner on the request's path gets the block at no extra cost.
+            if let Some(group) = &own_group
+                && !missed.contains(&owner)
+            {
+                let members = path_in_group(group, &peers.names[edge], &peers.names[owner]);
+                counts.moves += members.count() as u64 - 1;
+            }
+            peers.offer(owner, info, now);
+            changed.push(owner);
         }
         let mut released = Vec::new();
-        for router in stirred.into_iter().rev() {
-            peers.settle(
+        for router in changed.into_iter().rev() {
+            peers.run_until_idle(
                 router,
                 now,
-                |block| parcel_of(block.title),
+                |block| block_info(block.title),
                 |cost| match cost {
                     Cost::Move => counts.moves += 1,
                     Cost::Release { at, origin } => released.push((at, origin)),
@@ -254,9 +282,9 @@ impl Scheme for Grouped {
             );
         }
         for (at, origin) in released {
-            let group = peers.placers[at].group(origin);
-            counts.notices +=
-                group.map_or(0, |group| group.way_up(&peers.names[at]).count() as u64 - 1);
+            if let Some(group) = peers.strategies[at].group(origin) {
+                counts.updates += group.way_up(&peers.names[at]).count() as u64 - 1;
+            }
         }
     }
 }
