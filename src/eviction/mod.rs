@@ -38,11 +38,19 @@ pub struct Provenance {
     pub hops: u32,
 }
 
+impl Provenance {
+    /// The hop counts that a node gives a slice, by where it was read from. The store and the
+    /// simulator must use the same ones, or their `rp-crp` lifetimes differ.
+    pub const DISK_HOPS: u32 = 1;
+    pub const PEER_HOPS: u32 = Self::DISK_HOPS + 1;
+    pub const ORIGIN_HOPS: u32 = Self::PEER_HOPS + 1;
+}
+
 impl Default for Provenance {
     fn default() -> Self {
         Self {
             producer: 0,
-            hops: 1,
+            hops: Self::DISK_HOPS,
         }
     }
 }

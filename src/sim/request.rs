@@ -17,12 +17,16 @@ pub struct Request {
 }
 
 impl Request {
+    /// A request whose miss is fetched as on a lone node, from its only origin.
     pub fn new(time: Duration, id: EntryId, size: u64) -> Self {
         Self {
             time,
             id,
             size,
-            provenance: Provenance::default(),
+            provenance: Provenance {
+                producer: 0,
+                hops: Provenance::ORIGIN_HOPS,
+            },
             next: None,
         }
     }

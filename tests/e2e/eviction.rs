@@ -1,5 +1,7 @@
 //! Policies on a live node.
 
+use std::time::Instant;
+
 use serde_json::Value;
 
 use crate::harness::*;
@@ -22,13 +24,22 @@ fn keys() -> Vec<u64> {
     (0..6000).map(key).collect()
 }
 
+fn simulated_misses(trace: &str, flags: &str) -> usize {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, trace).unwrap();
+    let command = format!("sim trace {} {flags} --json", file.path().display());
+    let outcomes: Value = serde_json::from_str(&run(&mut spancast(&command)).unwrap()).unwrap();
+    outcomes[0]["misses"].as_u64().unwrap() as usize
+}
+
 #[test]
 fn a_live_node_stays_within_a_point_of_the_simulator() {
     let keys = keys();
-    let trace = tempfile::NamedTempFile::new().unwrap();
-    let lines: String = keys.iter().map(|key| format!("{key}\n")).collect();
-    std::fs::write(&trace, lines).unwrap();
+    let trace: String = keys.iter().map(|key| format!("{key}\n")).collect();
     for policy in [
+        // No lifetime ends, so the speed of this machine does not matter. The next test compares
+        // the lifetimes.
+        "rp-crp --rp-lifetime 1h",
         "hc-lru",
         "hc-lru-classic",
         "s3-fifo",
@@ -51,19 +62,37 @@ fn a_live_node_stays_within_a_point_of_the_simulator() {
         }
         let held = node.metric("memory_slices") as usize;
         assert!(held.abs_diff(OBJECTS_HELD) < 10, "{policy} holds {held}");
-        let command = format!(
-            "sim trace {} --capacity {held} --policy {policy} --json",
-            trace.path().display()
-        );
-        let simulated: Value =
-            serde_json::from_str(&run(&mut spancast(&command)).unwrap()).unwrap();
-        let simulated = simulated[0]["misses"].as_u64().unwrap() as usize;
+        let simulated = simulated_misses(&trace, &format!("--capacity {held} --policy {policy}"));
         let live = origin.count();
         assert!(
             live.abs_diff(simulated) < keys.len() / 100,
             "{policy}: {live} misses, and {simulated} simulated"
         );
     }
+}
+
+#[test]
+fn rp_crp_keeps_a_slice_as_long_on_a_live_node_as_in_the_simulator() {
+    const FLAGS: &str = "--policy rp-crp --rp-lifetime 1s";
+    // In seconds. One hop more or less moves the lifetime by a third of a second.
+    const TOLERANCE: f64 = 0.15;
+    let origin = Origin::serving(film(OBJECT_SIZE));
+    // A stall can spoil one measurement, but a real difference spoils them all.
+    eventually("the live and the simulated lifetime agree", || {
+        let node = Node::with(&origin, FLAGS);
+        node.get("/a").expect(200);
+        node.wait_for_fills();
+        node.get("/a").expect(200);
+        let hit_at = Instant::now();
+        eventually("the slice expires", || node.metric("evictions_total") > 0);
+        let lifetime = hit_at.elapsed().as_secs_f64();
+
+        let is_cached_after = |seconds: f64| {
+            let trace = format!("time,object\n0,a\n0,a\n{:.3},a\n", seconds.max(0.0));
+            simulated_misses(&trace, &format!("--capacity 9 {FLAGS}")) == 1
+        };
+        is_cached_after(lifetime - TOLERANCE) && !is_cached_after(lifetime + TOLERANCE)
+    });
 }
 
 #[test]

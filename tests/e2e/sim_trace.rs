@@ -216,6 +216,21 @@ fn lifetimes_follow_the_timestamps_of_the_trace() {
 }
 
 #[test]
+fn rp_crp_gives_an_object_the_lifetime_of_one_from_the_origin() {
+    let misses = |trace| {
+        let output = replay("t.csv", trace, "--capacity 9 --policy rp-crp --json").unwrap();
+        column(&output, "misses")
+    };
+    // At the origin's three hops, a hit earns 3.67 s. It would earn 3 s at two, and 2.33 s at one.
+    assert_eq!(
+        misses("time,object\n0,a\n0.5,a\n3.5,a\n6.5,a\n9.5,a\n"),
+        [1]
+    );
+    assert_eq!(misses("time,object\n0,a\n0,a\n3.6,a\n"), [1]);
+    assert_eq!(misses("time,object\n0,a\n0,a\n3.7,a\n"), [2]);
+}
+
+#[test]
 fn a_workload_gives_a_table_and_a_plot() {
     let plot = tempfile::NamedTempFile::new().unwrap();
     let command = format!(
