@@ -128,29 +128,154 @@ fn a_link_that_is_offered_more_than_it_carries_makes_viewers_wait() {
     );
 }
 
-#[test]
-fn each_papers_experiment_prints_both_sets_of_figures_and_draws_its_plots() {
-    let folder = tempfile::tempdir().unwrap();
-    for (paper, flags, theirs, lines) in [
-        ("rp-crp", "--runs 1", "5.91%", 6),
-        ("scrp", "--runs 1 --seconds 3", "next to none", 26),
-        ("group", "--runs 1 --seconds 1", "+10", 27),
-        ("chain", "--runs 1 --seconds 900", "59%", 16),
-        ("procache", "--runs 1 --seconds 40000", "137.2", 36),
-    ] {
-        let text =
-            run(spancast(&format!("sim paper {paper} {flags}")).current_dir(&folder)).unwrap();
-        assert!(text.contains(theirs) && !text.contains("NaN"), "{text}");
+/// The output of a short, seeded run of `sim paper`.
+struct Rerun(String);
+
+impl Rerun {
+    /// Runs a paper's experiment once, and checks that its plots have `lines` lines in all.
+    fn new(paper: &str, seconds: u32, lines: usize) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let command = format!("sim paper {paper} --runs 1 --seconds {seconds}");
+        let text = run(spancast(&command).current_dir(&folder)).unwrap();
+        assert!(!text.contains("NaN"), "{text}");
+
         let svg = fs::read_to_string(folder.path().join(format!("{paper}.svg"))).unwrap();
         let svg = roxmltree::Document::parse(&svg).unwrap();
+        let drawn = svg.descendants().filter(|node| {
+            node.attribute("stroke-width") == Some("2") && node.has_tag_name("polyline")
+        });
         // Each line is drawn once in its chart and once in the legend.
-        assert_eq!(
-            svg.descendants()
-                .filter(
-                    |it| it.attribute("stroke-width") == Some("2") && it.has_tag_name("polyline")
-                )
-                .count(),
-            2 * lines
-        );
+        assert_eq!(drawn.count(), 2 * lines);
+        Self(text)
     }
+
+    /// The cells after `name` in the first row of that name below `heading`.
+    fn cells(&self, heading: &str, name: &str) -> Vec<&str> {
+        let (_, table) = self.0.split_once(heading).expect(heading);
+        let prefix = format!("{name}  ");
+        let row = table.lines().find_map(|line| line.strip_prefix(&prefix));
+        let cells = row.expect(name).split("  ").map(str::trim);
+        cells.filter(|cell| !cell.is_empty()).collect()
+    }
+
+    fn numbers(&self, heading: &str, name: &str) -> Vec<f64> {
+        let cells = self.cells(heading, name);
+        cells.iter().map(|cell| cell.parse().unwrap()).collect()
+    }
+
+    /// Asserts that the rows in `names` rise strictly, in every column of a table.
+    #[track_caller]
+    fn expect_rising(&self, heading: &str, names: &[&str]) {
+        for pair in names.windows(2) {
+            let lower = self.numbers(heading, pair[0]);
+            let higher = self.numbers(heading, pair[1]);
+            assert!(
+                lower.iter().zip(&higher).all(|(low, high)| low < high),
+                "{heading}: {pair:?} are {lower:?} and {higher:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn in_the_rp_crp_rerun_each_term_of_the_lifetime_adds_hits() {
+    let rerun = Rerun::new("rp-crp", 300, 6);
+    let ours = |policy| -> f64 {
+        let cells = rerun.cells("Hit ratio", policy);
+        cells[1].trim_end_matches('%').parse().unwrap()
+    };
+    assert!(
+        ["lru", "lfu-ttl", "eq-crp", "rp-crp", "hc-lru"]
+            .map(ours)
+            .is_sorted_by(|a, b| a < b)
+    );
+    assert_eq!(rerun.cells("Hit ratio", "rp-crp")[..2], ["5.91%", "16.55%"]);
+    assert_eq!(["lfu-ttl", "eq-crp", "lfu"].map(ours), [8.94, 9.83, 16.95]);
+}
+
+#[test]
+fn in_the_scrp_rerun_caches_on_the_spanning_tree_beat_those_on_shortest_paths() {
+    let rerun = Rerun::new("scrp", 3, 26);
+    let by_nodes = "Mean response time, milliseconds\nnodes";
+    // Without caches there is no flood to wait for, so plain shortest paths respond soonest.
+    rerun.expect_rising(by_nodes, &["SPT", "MST", "SCRP+HC_LRU", "SPT+LRU"]);
+    rerun.expect_rising("Peak link use", &["SCRP+HC_LRU", "SPT+LRU", "SPT"]);
+    rerun.expect_rising("Hit ratio", &["FIFO", "HC_LRU"]);
+    assert_eq!(
+        rerun.numbers(by_nodes, "SCRP+HC_LRU"),
+        [185.1, 197.0, 173.9, 149.2]
+    );
+    assert_eq!(
+        rerun.cells("finding", "response time saved from 10 to 20 nodes"),
+        ["next to none", "14%"]
+    );
+}
+
+#[test]
+fn in_the_group_rerun_groups_spare_the_server_more_than_storing_everywhere() {
+    let rerun = Rerun::new("group", 1, 27);
+    let offload = "Requests that spare the server";
+    rerun.expect_rising(offload, &["everywhere", "group, θ = 3"]);
+    rerun.expect_rising("Directory updates", &["group, θ = 2", "group, θ = 3"]);
+    assert_eq!(
+        rerun.numbers(offload, "group, θ = 3"),
+        [36.3, 44.0, 50.8, 58.4, 62.4]
+    );
+    // A run this short warms only the smallest caches.
+    let finding = |name| rerun.cells("against storing everywhere", name);
+    assert_eq!(
+        finding("points of hit ratio, θ = 2, cache 2%"),
+        ["+2", "+3.8"]
+    );
+    assert_eq!(
+        finding("hops and latency, θ = 3, cache 2%"),
+        ["lower", "-4.8%"]
+    );
+    assert_eq!(
+        finding("points of hit ratio, θ = 3, Zipf 1.6"),
+        ["higher", "-35.0"]
+    );
+}
+
+#[test]
+fn in_the_chain_rerun_chaining_needs_the_fewest_server_channels() {
+    let rerun = Rerun::new("chain", 900, 16);
+    for heading in ["at 10 requests a minute", "at 50 requests a minute"] {
+        rerun.expect_rising(heading, &["chain", "multicast", "unicast"]);
+    }
+    // As in the paper, the saving grows with the request rate and shrinks with more titles.
+    let saved = |rate: u32, titles: u32| {
+        let name =
+            format!("server channels saved against multicast, {rate} a minute, {titles} titles");
+        rerun.cells("finding", &name)
+    };
+    assert_eq!(saved(10, 100), ["59%", "8%"]);
+    assert_eq!(saved(10, 1000), ["15%", "3%"]);
+    assert_eq!(saved(50, 100), ["80%", "47%"]);
+    assert_eq!(saved(50, 1000), ["22%", "11%"]);
+}
+
+/// Four slots are too few for the spend to settle on the budget, so this does not compare ProCache
+/// with the fixed budgets.
+#[test]
+fn in_the_procache_rerun_popularity_hits_more_but_procache_delivers_sooner() {
+    let rerun = Rerun::new("procache", 40_000, 36);
+    rerun.expect_rising(
+        "Mean delivery time",
+        &["ProCache", "value first", "popularity"],
+    );
+    rerun.expect_rising("Hit ratio", &["ProCache", "popularity"]);
+    let origin_shares = rerun.numbers("Origins", "ProCache");
+    assert!(
+        origin_shares[4] > 50.0,
+        "the slowest origin should get most: {origin_shares:?}"
+    );
+    assert_eq!(
+        rerun.numbers("Mean delivery time", "ProCache"),
+        [204.4, 200.8, 192.5]
+    );
+    assert_eq!(
+        rerun.cells("finding", "seconds a request at a budget of 0.7%"),
+        ["137.2", "204.4"]
+    );
 }
