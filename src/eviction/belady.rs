@@ -3,8 +3,8 @@
 
 use std::cmp::Reverse;
 
+use super::policy::{EntryId, Policy, Provenance};
 use super::ranking::Ranking;
-use super::{EntryId, Policy, Provenance};
 
 /// Belady's offline policy, for the simulator only.
 #[derive(Default)]

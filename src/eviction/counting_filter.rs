@@ -1,6 +1,6 @@
 //! A counting Bloom filter of references.
 
-use super::EntryId;
+use super::policy::EntryId;
 
 /// An entry's counters share one cache line.
 const BLOCK: usize = 64;

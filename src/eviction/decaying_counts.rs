@@ -4,8 +4,8 @@
 //! them keeps coming first, old references count for too much, and the period shortens; if the
 //! older does, it lengthens.
 
-use super::EntryId;
 use super::counting_filter::CountingFilter;
+use super::policy::EntryId;
 
 /// Counts halve each time that references add up to this many capacities.
 const INITIAL_PERIOD: f64 = 10.0;

@@ -1,7 +1,7 @@
 //! `fifo`: evicts entries in the order of insertion.
 
+use super::policy::{EntryId, Policy, Provenance};
 use super::queues::Queues;
-use super::{EntryId, Policy, Provenance};
 
 /// The first-in, first-out policy.
 #[derive(Default)]

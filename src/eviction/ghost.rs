@@ -1,6 +1,6 @@
 //! The ghost queue of `hc-lru` and `s3-fifo`.
 
-use super::EntryId;
+use super::policy::EntryId;
 use super::queues::Queues;
 
 /// The ids of the most recently evicted entries.

@@ -8,8 +8,8 @@
 
 use super::decaying_counts::DecayingCounts;
 use super::ghost::Ghost;
+use super::policy::{EntryId, Policy, Provenance};
 use super::queues::{Handle, Queues};
-use super::{EntryId, Policy, Provenance};
 
 const COLD: usize = 0;
 const HOT: usize = 1;

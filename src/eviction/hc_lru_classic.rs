@@ -4,8 +4,8 @@
 //! holds at most half the capacity, and the cold list whatever it does not; a move between lists
 //! counts as a reference for recency.
 
+use super::policy::{EntryId, Policy, Provenance};
 use super::ranking::Ranking;
-use super::{EntryId, Policy, Provenance};
 
 const PROMOTION_COUNT: u64 = 4;
 const DEMOTED_COUNT: u64 = 3;

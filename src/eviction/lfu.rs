@@ -1,8 +1,8 @@
 //! `lfu`: evicts the entry with the fewest references since its insertion; among equals, the least
 //! recently used.
 
+use super::policy::{EntryId, Policy, Provenance};
 use super::ranking::Ranking;
-use super::{EntryId, Policy, Provenance};
 
 /// The least-frequently-used policy.
 #[derive(Default)]

@@ -1,7 +1,7 @@
 //! `lru`: evicts the entry that was used longest ago.
 
+use super::policy::{EntryId, Policy, Provenance};
 use super::queues::Queues;
-use super::{EntryId, Policy, Provenance};
 
 /// The least-recently-used policy.
 #[derive(Default)]

@@ -6,9 +6,9 @@ use clap::ValueEnum;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use super::PolicyKind::{self, *};
 use super::decaying_counts::DecayingCounts;
-use super::{EntryId, Provenance};
+use super::policy::{EntryId, Provenance};
+use crate::config::PolicyKind::{self, *};
 
 const CAPACITY: u64 = 400;
 const LIFETIME: Duration = Duration::from_secs(2);

@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 use slab::Slab;
 
-use super::EntryId;
+use super::policy::EntryId;
 
 /// An entry's index in the slab. It is valid until the entry is removed.
 #[derive(Clone, Copy, PartialEq, Eq)]

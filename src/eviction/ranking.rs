@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use foldhash::HashMap;
 
-use super::EntryId;
+use super::policy::EntryId;
 
 /// A priority queue of weighted entries, lowest rank first, that can also be searched by id.
 pub struct Ranking<R> {

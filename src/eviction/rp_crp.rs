@@ -8,8 +8,8 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::lfu::Lfu;
+use super::policy::{EntryId, Policy, Provenance};
 use super::ranking::Ranking;
-use super::{EntryId, Policy, Provenance};
 
 /// Entries with this many references rank alike.
 const MAX_COUNT: usize = 1 << 20;

@@ -2,8 +2,8 @@
 //! queue; those that are used twice there, or come back soon after leaving it, join the main one.
 
 use super::ghost::Ghost;
+use super::policy::{EntryId, Policy, Provenance};
 use super::queues::Queues;
-use super::{EntryId, Policy, Provenance};
 
 const SMALL: usize = 0;
 const MAIN: usize = 1;

@@ -1,8 +1,8 @@
 //! `sieve`, from "SIEVE is Simpler than LRU": a hand sweeps one queue from old to new, and spares
 //! once each entry that was used since it last passed.
 
+use super::policy::{EntryId, Policy, Provenance};
 use super::queues::{Handle, Queues};
-use super::{EntryId, Policy, Provenance};
 
 /// The SIEVE policy.
 #[derive(Default)]

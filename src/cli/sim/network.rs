@@ -9,7 +9,8 @@ use bytesize::ByteSize;
 use clap::value_parser;
 use serde::Serialize;
 
-use super::{name_of, parse_capacity, parse_rate, print_json, progress_bar};
+use super::output::{name_of, print_json, progress_bar};
+use super::values::{parse_capacity, parse_rate};
 use crate::cli::measurements::{self, MAX_FILE};
 use crate::config::{
     DEFAULT_DEADLINES, DEFAULT_LIFETIME, alpha, duration, policy, read_text, timeout,

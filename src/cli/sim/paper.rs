@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::value_parser;
 
-use super::{name_of, progress_bar, save_plot};
+use super::output::{name_of, progress_bar, save_plot};
 use crate::sim::paper::{Findings, Paper, RunOptions};
 
 /// The arguments of `sim paper`.

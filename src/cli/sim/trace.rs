@@ -10,7 +10,8 @@ use bytesize::ByteSize;
 use clap::value_parser;
 use foldhash::HashSet;
 
-use super::{parse_capacity, parse_rate, print_json, progress_bar, save_plot};
+use super::output::{print_json, progress_bar, save_plot};
+use super::values::{parse_capacity, parse_rate};
 use crate::config::{DEFAULT_LIFETIME, size_within, timeout};
 use crate::eviction::PolicyKind;
 use crate::sim::trace::{self, Format, ReadOptions, Warnings};

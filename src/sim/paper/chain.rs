@@ -7,8 +7,9 @@ use std::time::Duration;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
+use super::findings::{Findings, chart};
+use super::runs::{Means, Progress, RunOptions};
 use super::sim_group::{SimGroup, node_number};
-use super::{Findings, Means, Progress, RunOptions, chart};
 use crate::overlay::placement::{
     Block, BlockAccess, BlockInfo, Chain, OriginId, PlacementStrategy,
 };

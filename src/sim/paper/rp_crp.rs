@@ -5,7 +5,8 @@ use std::time::Duration;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use super::{Findings, Progress, RunOptions};
+use super::findings::Findings;
+use super::runs::{Progress, RunOptions};
 use crate::eviction::{PolicyKind, Provenance};
 use crate::sim::cache::Cache;
 use crate::sim::request::numbered;

@@ -10,7 +10,8 @@ use anyhow::Result;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use super::{Findings, Means, Progress, RunOptions, chart};
+use super::findings::{Findings, chart};
+use super::runs::{Means, Progress, RunOptions};
 use crate::eviction::PolicyKind::{self, Fifo, HcLru, HcLruClassic, Lfu, Lru};
 use crate::overlay::{DEFAULT_ALPHA, QueryMode, Relay};
 use crate::sim::network::{Cluster, Overlay, Rules, Shape, Upstream, transit_stub};

@@ -8,8 +8,8 @@ use anyhow::{Context, Result};
 use memchr::{memchr, memchr_iter};
 use serde::Deserialize;
 
+use super::record::{Record, Sink, Warnings};
 use super::timestamp::{log_time, seconds_or_date};
-use super::{Record, Sink, Warnings};
 use crate::config::{Lines, digits};
 use crate::sim::request::named;
 

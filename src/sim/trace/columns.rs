@@ -2,8 +2,8 @@
 
 use anyhow::{Context, Result, bail, ensure};
 
+use super::record::{Record, Sink};
 use super::timestamp::seconds_or_date;
-use super::{Record, Sink};
 use crate::config::{Lines, Row, Rows, decimal, delimiter_of, digits, excerpt};
 use crate::sim::request::named;
 

@@ -3,6 +3,7 @@
 mod access_log;
 mod columns;
 mod oracle;
+mod record;
 mod timestamp;
 
 use std::io::BufRead;
@@ -11,9 +12,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use bytesize::ByteSize;
 
+use self::record::Record;
+pub use self::record::Warnings;
 use super::request::{Request, named, numbered};
 use crate::config::{Lines, decimal, unpacked};
-use crate::eviction::EntryId;
 
 const MAX_SIZE: u64 = 1 << 40;
 
@@ -42,38 +44,6 @@ pub struct ReadOptions {
     /// If set, each record becomes one request for each slice that it covers.
     pub slice_size: Option<u64>,
 }
-
-/// Counts of what a reader had to skip or guess.
-#[derive(Default)]
-pub struct Warnings {
-    pub uncacheable_lines: u64,
-    pub ranges_without_offset: u64,
-}
-
-/// A request as a file gives it, before defaults and slicing are applied.
-struct Record {
-    time: Option<Duration>,
-    object: EntryId,
-    size: Option<u64>,
-    /// The first byte, if this is a range.
-    offset: Option<u64>,
-    next: Option<u64>,
-}
-
-impl Record {
-    fn new(object: EntryId) -> Self {
-        Self {
-            time: None,
-            object,
-            size: None,
-            offset: None,
-            next: None,
-        }
-    }
-}
-
-/// The callback to which a format's reader passes each record.
-type Sink<'a> = dyn FnMut(Record) -> Result<()> + 'a;
 
 /// Reads a trace, and calls `emit` with each request. `name` is the file's name, which may show its
 /// format.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use super::{Record, Sink};
+use super::record::{Record, Sink};
 use crate::sim::request::numbered;
 
 pub fn read(mut input: impl BufRead, sink: &mut Sink) -> Result<()> {

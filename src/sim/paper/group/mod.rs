@@ -2,6 +2,7 @@
 //! mesh of 35 caching routers.
 
 mod mesh;
+mod objects;
 mod schemes;
 
 use std::time::Duration;
@@ -10,13 +11,13 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use self::mesh::{CLIENTS, Mesh, SERVERS};
+use self::objects::{OBJECTS_PER_SERVER, block_info};
 use self::schemes::{AgeBased, Counts, Grouped, OnPath, Scheme};
-use super::{Findings, Means, Progress, RunOptions, chart};
-use crate::overlay::placement::{Block, BlockInfo, OriginId};
+use super::findings::{Findings, chart};
+use super::runs::{Means, Progress, RunOptions};
 use crate::sim::Table;
 use crate::sim::zipf::Zipf;
 
-const OBJECTS_PER_SERVER: u64 = 5000;
 const REQUESTS_PER_SECOND: u32 = 500 * CLIENTS as u32;
 const INTEREST_BYTES: f64 = 215.0;
 const DATA_BYTES: f64 = 4096.0;
@@ -61,19 +62,6 @@ enum Figure {
     Load,
     /// The bytes of directory updates in each 10,000 of the load.
     Updates,
-}
-
-fn block_info(object: u64) -> BlockInfo {
-    BlockInfo {
-        block: Block {
-            title: object,
-            number: 0,
-        },
-        size: 1,
-        blocks: 1,
-        origin: OriginId(object / OBJECTS_PER_SERVER),
-        is_portable: true,
-    }
 }
 
 /// Measures each [`Figure`] once. The first half of the time warms the caches.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::mesh::{Mesh, ROUTERS};
-use super::{OBJECTS_PER_SERVER, block_info};
+use super::objects::{OBJECTS_PER_SERVER, block_info};
 use crate::eviction::{EntryId, PolicyKind};
 use crate::overlay::NodeName;
 use crate::overlay::placement::{

@@ -7,7 +7,8 @@ mod regions;
 
 use self::demand::{DAY, Demand, ORIGIN_RATES, REGIONS, delivery_seconds};
 use self::regions::{Regions, SLOT, Scheme};
-use super::{Findings, Means, Progress, RunOptions, chart};
+use super::findings::{Findings, chart};
+use super::runs::{Means, Progress, RunOptions};
 use crate::sim::Table;
 
 const SECONDS: u32 = 31 * 24 * 3600;
