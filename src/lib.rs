@@ -12,6 +12,8 @@ mod http_cache;
 mod manager;
 mod node;
 mod overlay;
+mod placement;
+mod plan;
 mod sim;
 mod store;
 mod telemetry;

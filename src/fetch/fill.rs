@@ -1,394 +1,323 @@
-//! The task that fills a run of slices. It belongs to the cache, not to the viewer who caused it,
-//! and takes each slice from the first that has it: the disk, a peer, the origin.
+//! Writes bytes into an object's slices, at the pace of its readers. Where the bytes come from is the
+//! planner's decision: a fill only says what it lacks.
 
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
-use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
+use prometheus::IntGauge;
+use tokio::time::Instant;
 
-use super::feed::{BodyError, UpstreamBody};
-use super::origin::OriginError;
-use super::peers::PeerFetchResult;
+use super::fetcher::Fetcher;
 use super::request::CacheRequest;
-use super::{Fetcher, PlacementDriver};
-use crate::http_cache::{SliceIndex, Span, WantedCopy};
-use crate::overlay::{FillSource, NodeName};
-use crate::store::{FillError, FillGuard, Object, PurgeState, Retention, SliceWriter, Step};
+use super::upstream_body::UpstreamBody;
+use crate::http_cache::{SliceIndex, Span};
+use crate::overlay::FillSource;
+use crate::plan::{BodyError, ErrorKind, Event, FetchError, Invalidation};
+use crate::store::{FillGuard, Object, Retention, SliceWriter, Step};
 use crate::telemetry::Source;
 
-/// The pauses before the origin is asked again for bytes that it failed to send.
-const RETRY_PAUSES: [Duration; 3] = [
-    Duration::ZERO,
-    Duration::from_millis(100),
-    Duration::from_millis(400),
-];
-/// This much progress renews those retries, if resuming costs no more than the bytes that are lacking.
-const PROGRESS: u64 = 16 << 10;
-/// How far ahead a request looks for a slice that the disk has. A run that began while its object was
+/// How far ahead a request looks for a slice that the disk has. A fill that began while its object was
 /// growing has no end of its own.
-const SLICES_IN_SIGHT: u64 = 4096;
+const DISK_LOOKAHEAD_SLICES: u64 = 4096;
 
-struct Fill {
+/// The filling of one range of slices. It belongs to the cache, not to the viewer who caused it.
+pub(super) struct Fill {
     fetcher: Arc<Fetcher>,
     request: Arc<CacheRequest>,
-    object: Arc<Object>,
-    claim: FillGuard,
-    feed: Option<UpstreamBody>,
-    /// The peers that have given out since the last bytes arrived.
-    spent: Vec<NodeName>,
-    failures: usize,
-    failed_at: u64,
+    /// The slice being written. It is declared before the guard so that it is dropped first.
+    writer: Option<SliceWriter>,
+    guard: FillGuard,
+    body: Option<UpstreamBody>,
     is_widened: bool,
+    is_over: bool,
+    _active: ActiveFill,
 }
 
-/// Why a fill ends before its run does.
-enum FillStop {
-    Done,
-    Lost(FillError),
-}
+/// Counts in `spancast_fills_active` for as long as it exists.
+struct ActiveFill(IntGauge);
 
-impl From<FillError> for FillStop {
-    fn from(loss: FillError) -> Self {
-        Self::Lost(loss)
+impl Drop for ActiveFill {
+    fn drop(&mut self) {
+        self.0.dec();
     }
 }
 
-impl Fetcher {
-    /// `feed` is a response that is already bringing the run.
-    pub(super) fn start_fill(
-        self: &Arc<Self>,
+/// How the writing of one slice ended.
+enum Written {
+    /// It is whole, and its last bytes came from this source.
+    Whole(Source),
+    Interrupted(Event),
+    /// Nobody wants it from this fill any more.
+    Unwanted,
+}
+
+impl Fill {
+    /// `body` is a response that is already bringing the guard's slices.
+    pub fn new(
+        fetcher: &Arc<Fetcher>,
         request: &Arc<CacheRequest>,
-        claim: FillGuard,
-        feed: Option<UpstreamBody>,
-    ) {
-        if let Some(feed) = &feed {
-            claim.set_fill_source(if feed.source() == Source::Origin {
+        guard: FillGuard,
+        body: Option<UpstreamBody>,
+    ) -> Self {
+        if let Some(body) = &body {
+            guard.set_fill_source(if body.source() == Source::Origin {
                 FillSource::Origin
             } else {
                 FillSource::Peer
             });
         }
-        let (fetcher, request, object) = (self.clone(), request.clone(), claim.object().clone());
-        let fill = Fill {
-            fetcher,
-            request,
-            object,
-            claim,
-            feed,
-            spent: Vec::new(),
-            failures: 0,
-            failed_at: 0,
+        fetcher.metrics.fills_active.inc();
+        Self {
+            fetcher: fetcher.clone(),
+            request: request.clone(),
+            writer: None,
+            guard,
+            body,
             is_widened: false,
-        };
-        let active = self.metrics.fills_active.clone();
-        active.inc();
-        tokio::spawn(async move {
-            fill.run().await;
-            active.dec();
-        });
+            is_over: false,
+            _active: ActiveFill(fetcher.metrics.fills_active.clone()),
+        }
     }
-}
 
-impl Fill {
-    async fn run(mut self) {
-        let halt = loop {
-            let filled = match self.claim.next_slice().await {
-                Step::Write(writer) => self.fill_slice(writer).await,
-                Step::Skip => Ok(()),
-                Step::Stop => Err(FillStop::Done),
+    pub fn object(&self) -> &Arc<Object> {
+        self.guard.object()
+    }
+
+    pub fn set_source(&self, source: FillSource) {
+        self.guard.set_fill_source(source);
+    }
+
+    /// Leaves the bytes from `offset` on to other fills.
+    pub fn stop_at(&mut self, offset: u64) {
+        self.guard
+            .shorten(SliceIndex(self.object().slicing.count(offset)));
+    }
+
+    /// Writes slices until it needs the planner, or returns `None` when there is no more to write.
+    pub async fn receive(&mut self) -> Option<Event> {
+        while !self.is_over {
+            let mut writer = match self.writer.take() {
+                Some(writer) => writer,
+                None => self.next_writer().await?,
             };
-            if let Err(halt) = filled {
-                break halt;
+            match self.write_slice(&mut writer).await {
+                Written::Whole(source) => self.finish_slice(writer, source).await,
+                Written::Interrupted(event) => {
+                    writer.publish();
+                    writer.record_digest(false);
+                    self.writer = Some(writer);
+                    return Some(event);
+                }
+                Written::Unwanted => {
+                    writer.publish();
+                    writer.record_digest(false);
+                    return None;
+                }
             }
-        };
-        let Self {
-            fetcher,
-            object,
-            claim,
-            feed,
-            ..
-        } = self;
-        if let FillStop::Lost(loss) = halt {
-            tracing::warn!("cannot finish {}: {loss}", object.key);
-            fetcher.metrics.fills_failed.inc();
-            return claim.fail(loss);
         }
-        drop(claim);
-        if let Some(feed) = feed
-            && feed.overran().await
-        {
-            tracing::warn!(
-                "dropping {}: the origin sent more than the range that it stated",
-                object.key
-            );
-            fetcher.store.invalidate_object(&object);
+        None
+    }
+
+    /// Waits until a reader wants the next slice.
+    async fn next_writer(&mut self) -> Option<SliceWriter> {
+        loop {
+            match self.guard.next_slice().await {
+                Step::Write(writer)
+                    if writer.position() < self.object().length().unwrap_or(u64::MAX) =>
+                {
+                    return Some(writer);
+                }
+                Step::Write(_) | Step::Stop => return None,
+                Step::Skip => {}
+            }
         }
     }
 
-    async fn fill_slice(&mut self, mut writer: SliceWriter) -> Result<(), FillStop> {
-        let (store, index) = (self.fetcher.store.clone(), writer.index());
-        if self
-            .object
-            .length()
-            .is_some_and(|length| writer.position() >= length)
-        {
-            return Err(FillStop::Done);
-        }
-        let began = Instant::now();
-        if !self
-            .feed
-            .as_ref()
-            .is_some_and(|feed| feed.rest().contains(&writer.position()))
-            && let Some(disk) = &store.disk
-            && let Some(bytes) = disk.load_slice(&self.object, index).await
-        {
-            writer
-                .append(&bytes, Source::Disk)
-                .map_err(|_| FillError::Failed)?;
-            self.fetcher
-                .placement
-                .iter()
-                .for_each(|placement| *placement.disk_wait.lock() += began.elapsed());
-            self.finish(writer, Source::Disk).await;
-            return Ok(());
-        }
-        let (mut has_ended, mut source) = (false, Source::Peer);
+    async fn write_slice(&mut self, writer: &mut SliceWriter) -> Written {
+        let mut source = Source::Peer;
         while writer.remaining() > 0 {
             let position = writer.position();
-            let Some(feed) = self
-                .feed
+            let Some(body) = self
+                .body
                 .as_mut()
-                .filter(|feed| feed.rest().contains(&position))
+                .filter(|body| body.rest().contains(&position))
             else {
-                writer.publish();
-                writer.record_digest(false);
-                if !self.claim.is_covered(index) {
-                    self.connect(index, position).await?;
-                }
-                // Its readers will turn to the other run, and the origin sends the object once.
-                if self.claim.is_covered(index) {
-                    return Err(FillStop::Done);
-                }
-                if self.widen() {
-                    writer.abandon();
-                    return Ok(());
-                }
-                continue;
+                return self.need_bytes(writer.index(), position);
             };
-            source = feed.source();
-            match read_for(&mut writer, feed).await {
-                Ok(Some(bytes)) => {
-                    self.spent.clear();
-                    writer
-                        .append(&bytes, source)
-                        .map_err(|_| FillError::Failed)?;
+            source = body.source();
+            let written = match read_for(writer, body).await {
+                Ok(Some(bytes)) => writer
+                    .append(&bytes, source)
+                    .map_err(|cause| BodyError::Other(FetchError::local(cause))),
+                Ok(None) if self.object().length().is_none() => {
+                    self.object().set_length(position);
+                    self.is_over = true;
+                    Ok(())
                 }
-                Ok(None) if self.object.length().is_none() => {
-                    self.object.set_length(position);
-                    has_ended = true;
-                }
-                Ok(None) => {
-                    self.recover(BodyError::Origin(OriginError::Broken), position)
-                        .await?
-                }
-                Err(cause) => self.recover(cause, position).await?,
+                Ok(None) => Err(BodyError::Other(FetchError::new(
+                    ErrorKind::OriginBroken,
+                    "the body ended early",
+                ))),
+                Err(error) => Err(error),
+            };
+            if let Err(error) = written {
+                self.body = None;
+                return Written::Interrupted(Event::BodyFailed { error, position });
             }
-            if writer.remaining() > 0 && self.claim.has_no_readers() {
-                writer.record_digest(false);
-                return Err(FillStop::Done);
-            }
-        }
-        self.finish(writer, source).await;
-        if has_ended {
-            Err(FillStop::Done)
-        } else {
-            Ok(())
-        }
-    }
-
-    /// Under a placement, only what it keeps goes to the disk.
-    async fn finish(&mut self, writer: SliceWriter, source: Source) {
-        let (index, producer) = (writer.index(), self.request.origin.producer);
-        if let Some(placement) = &self.fetcher.placement {
-            writer.finish(producer, PlacementDriver::first_retention(&self.object));
-            placement.arrived(&self.request, &self.object, index, source);
-            return placement.save().await;
-        }
-        let bytes = writer.finish(producer, Retention::Placed);
-        if let Some(disk) = self
-            .fetcher
-            .store
-            .disk
-            .as_ref()
-            .filter(|_| source != Source::Disk)
-        {
-            disk.save_slice(&self.object, index, bytes).await;
-        }
-    }
-
-    /// Takes on the whole object if the origin has turned out to send nothing less. Tells whether it did.
-    fn widen(&mut self) -> bool {
-        let is_whole = |feed: &UpstreamBody| {
-            feed.source() == Source::Origin
-                && *feed.rest() == (0..self.object.length().unwrap_or(0))
-        };
-        let widens = !self.is_widened
-            && self.object.version.is_validated()
-            && !self.object.ranges_work()
-            && self.feed.as_ref().is_some_and(is_whole);
-        if widens {
-            self.is_widened = true;
-            self.claim.widen();
-        }
-        widens
-    }
-
-    /// Drops a feed that broke, and decides whether another may be tried.
-    async fn recover(&mut self, cause: BodyError, position: u64) -> Result<(), FillError> {
-        self.feed = None;
-        match cause {
-            BodyError::Peer(peer) => self.spent.push(peer),
-            BodyError::Differs => return Err(self.fetcher.replaced(&self.object)),
-            BodyError::Origin(OriginError::TimedOut) => return Err(FillError::TimedOut),
-            BodyError::Origin(_) => {
-                if self.object.is_seekable() && position >= self.failed_at + PROGRESS {
-                    self.failures = 0;
-                }
-                let pause = RETRY_PAUSES.get(self.failures).ok_or(FillError::Failed)?;
-                (self.failures, self.failed_at) = (self.failures + 1, position);
-                tokio::time::sleep(*pause).await;
+            if writer.remaining() > 0 && self.guard.has_no_readers() {
+                return Written::Unwanted;
             }
         }
-        Ok(())
+        Written::Whole(source)
     }
 
-    /// Tries once to get a feed for the run from `position`, which lies in slice `index`.
-    async fn connect(&mut self, index: SliceIndex, position: u64) -> Result<(), FillError> {
-        self.ensure_unpurged()?;
-        self.claim
-            .shorten(self.fetcher.run_limit(&self.object, index));
-        self.feed = self.ask_peers(index, position).await;
-        if self.feed.is_none() {
-            self.claim.set_fill_source(FillSource::Origin);
-            match self
-                .fetcher
-                .refetch(&self.request, &self.object, self.lacking(index, position))
-                .await?
-            {
-                Ok(feed) => self.feed = Some(feed),
-                Err(error) => self.recover(BodyError::Origin(error), position).await?,
-            }
+    /// `position` lies in slice `index`.
+    fn need_bytes(&mut self, index: SliceIndex, position: u64) -> Written {
+        let object = self.object();
+        let is_on_disk =
+            position == object.slicing.start(index) && self.fetcher.store.is_on_disk(object, index);
+        // Its readers will turn to the other fill, and the origin sends the object once.
+        if !is_on_disk && self.guard.is_covered(index) {
+            return Written::Unwanted;
         }
-        // After a purge, the same validator may stand for other bytes.
-        self.ensure_unpurged()
+        self.guard
+            .shorten(self.fetcher.fill_limit(self.guard.object(), index));
+        Written::Interrupted(Event::NeedBytes {
+            missing: self.missing(index, position),
+            is_on_disk,
+        })
     }
 
-    fn ensure_unpurged(&self) -> Result<(), FillError> {
-        if self.fetcher.store.purge_state(&self.object) == PurgeState::Purged {
-            Err(FillError::Purged)
-        } else {
-            Ok(())
-        }
-    }
-
-    /// The bytes to ask for: the rest of the run, up to the first slice that the disk has.
-    fn lacking(&self, index: SliceIndex, position: u64) -> Span {
-        let (store, next) = (&self.fetcher.store, index.plus(1));
-        let mut end = self.claim.rest().end.max(next);
-        if store.disk.is_some() && self.object.is_seekable() {
-            end = end.min(next.plus(SLICES_IN_SIGHT));
+    /// The rest of the fill's range, up to the next slice that the disk has.
+    fn missing(&self, index: SliceIndex, position: u64) -> Span {
+        let store = &self.fetcher.store;
+        let object = self.object();
+        let next = index.plus(1);
+        let mut end = self.guard.rest().end.max(next);
+        if store.disk.is_some() && object.is_seekable() {
+            end = end.min(next.plus(DISK_LOOKAHEAD_SLICES));
             end = (next.0..end.0)
                 .map(SliceIndex)
-                .find(|&later| store.is_on_disk(&self.object, later))
+                .find(|&later| store.is_on_disk(object, later))
                 .unwrap_or(end);
         }
         position
             ..store
                 .slicing
                 .start(end)
-                .min(self.object.length().unwrap_or(u64::MAX))
+                .min(object.length().unwrap_or(u64::MAX))
     }
 
-    async fn ask_peers(&mut self, index: SliceIndex, position: u64) -> Option<UpstreamBody> {
-        let is_shared =
-            self.object.version.is_validated() && !self.object.head().vary_key.is_personal();
-        if !is_shared || self.claim.fill_source() == FillSource::Origin {
-            return None;
-        }
-        let (CacheRequest { key, headers, .. }, copy) =
-            (&*self.request, WantedCopy::Of(self.object.version));
-        let want = self
-            .fetcher
-            .want(key, headers, self.lacking(index, position), copy);
-        let peers = self.fetcher.peers.as_ref()?;
-        let options = self
-            .fetcher
-            .options(&self.request, want, self.spent.clone());
-        match peers
-            .find(options, |fill_source| {
-                self.claim.set_fill_source(fill_source)
-            })
+    /// Takes the slice that [`Event::NeedBytes`] named from the disk.
+    pub async fn read_disk(&mut self) -> Result<(), FetchError> {
+        let (Some(disk), Some(writer)) = (&self.fetcher.store.disk, &mut self.writer) else {
+            return Err(FetchError::local("no slice is waiting for the disk"));
+        };
+        let began = Instant::now();
+        let bytes = disk
+            .load_slice(self.guard.object(), writer.index())
             .await
+            .map_err(FetchError::local)?;
+        writer
+            .append(&bytes, Source::Disk)
+            .map_err(FetchError::local)?;
+        if let Some(placement) = &self.fetcher.placement {
+            placement.waited_for_disk(began.elapsed());
+        }
+        if let Some(writer) = self.writer.take() {
+            self.finish_slice(writer, Source::Disk).await;
+        }
+        Ok(())
+    }
+
+    /// Goes on with a new body.
+    pub fn attach(&mut self, mut body: UpstreamBody) {
+        let object = self.object().clone();
+        if !object.version.is_validated() {
+            body.expect(object.digests(), object.slicing);
+        }
+        let is_whole_object =
+            body.source() == Source::Origin && *body.rest() == (0..object.length().unwrap_or(0));
+        self.body = Some(body);
+        if self
+            .writer
+            .as_ref()
+            .is_some_and(|writer| self.guard.is_covered(writer.index()))
         {
-            PeerFetchResult::Peer(supplied, feed) => {
-                let lengths_agree = self
-                    .object
-                    .length()
-                    .is_none_or(|length| supplied.body_range.total == Some(length));
-                let head = supplied.head.to_head(SystemTime::now())?;
-                let is_same = supplied.version == self.object.version
-                    && !self
-                        .fetcher
-                        .store
-                        .purges
-                        .rejects_peer_copy(&self.object.key, &head);
-                let may_share = !self
-                    .object
-                    .head()
-                    .freshness
-                    .visibility
-                    .is_wider_than(head.freshness.visibility);
-                (is_same && may_share && lengths_agree && feed.rest().contains(&position))
-                    .then_some(())?;
-                supplied
-                    .body_range
-                    .total
-                    .into_iter()
-                    .for_each(|length| self.object.set_length(length));
-                Some(*feed)
-            }
-            PeerFetchResult::Nobody { until } => {
-                if self.object.is_seekable() {
-                    self.claim
-                        .shorten(SliceIndex(self.object.slicing.count(until)));
-                }
-                None
+            self.is_over = true;
+        } else if is_whole_object
+            && !self.is_widened
+            && object.version.is_validated()
+            && !object.ranges_work()
+        {
+            // The origin sends nothing less than the whole object, so this fill takes on all of it.
+            self.is_widened = true;
+            self.guard.widen();
+            if let Some(writer) = self.writer.take() {
+                writer.abandon();
             }
         }
+    }
+
+    /// Under a placement, only what it places here goes to the disk.
+    async fn finish_slice(&mut self, writer: SliceWriter, source: Source) {
+        let index = writer.index();
+        let object = self.guard.object();
+        let producer = self.request.origin.producer;
+        if let Some(placement) = &self.fetcher.placement {
+            writer.finish(producer, placement.first_retention(object));
+            placement.slice_arrived(&self.request, object, index, source);
+            return placement.save_to_disk().await;
+        }
+        let bytes = writer.finish(producer, Retention::Placed);
+        if let Some(disk) = &self.fetcher.store.disk
+            && source != Source::Disk
+        {
+            disk.save_slice(object, index, bytes).await;
+        }
+    }
+
+    /// Ends a fill that has nothing more to write. Fails if its body held more than it said.
+    pub async fn finish(self) -> Result<(), Invalidation> {
+        drop(self.writer);
+        drop(self.guard);
+        match self.body {
+            Some(body) => {
+                if body.overran().await {
+                    Err(Invalidation::Overrun)
+                } else {
+                    Ok(())
+                }
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Gives `error` to the readers of its unfinished slices.
+    pub fn fail(self, error: FetchError) {
+        drop(self.writer);
+        self.guard.fail(error);
     }
 }
 
-/// The writer's next bytes. Its readers are woken only once the feed has nothing more at hand, since
+/// The writer's next bytes. Its readers are woken only once the body has nothing more at hand, since
 /// one large write to a viewer costs much less than several small ones.
 async fn read_for(
     writer: &mut SliceWriter,
-    feed: &mut UpstreamBody,
+    body: &mut UpstreamBody,
 ) -> Result<Option<Bytes>, BodyError> {
-    let (mut read, mut has_had_a_turn) = (
-        pin!(feed.read(writer.position(), writer.remaining())),
-        false,
-    );
+    let mut read = pin!(body.read(writer.position(), writer.remaining()));
+    let mut has_yielded = false;
     poll_fn(|context| {
         let polled = read.as_mut().poll(context);
         match polled {
             Poll::Ready(Ok(Some(_))) => {}
-            // The feed's connection is another task, which is given one turn to read its socket.
-            Poll::Pending
-                if writer.has_unpublished() && !std::mem::replace(&mut has_had_a_turn, true) =>
-            {
+            // The body's connection is another task, which is given one turn to read its socket.
+            Poll::Pending if writer.has_unpublished() && !has_yielded => {
+                has_yielded = true;
                 context.waker().wake_by_ref();
             }
             Poll::Pending | Poll::Ready(_) => writer.publish(),

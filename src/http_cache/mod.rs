@@ -48,4 +48,4 @@ pub use slicing::{SliceIndex, Slicing};
 pub use storable::{NoCacheReason, is_transient_error, no_cache_reason, retry_after};
 pub use vary::VaryKey;
 pub use version::{Version, WantedCopy};
-pub use visibility::Coverage;
+pub use visibility::{Coverage, Visibility};

@@ -234,6 +234,6 @@ impl Manager {
         metrics.spend.set(budget_status.spend);
         metrics.queue.set(budget_status.queue);
         metrics.v.set(budget_status.v);
-        metrics.catalogue.render()
+        metrics.registry.render()
     }
 }

@@ -3,28 +3,10 @@
 use http::{HeaderName, HeaderValue};
 
 use crate::http_cache::NoCacheReason;
+use crate::plan::ForwardReason;
 use crate::telemetry::{Outcome, Source};
 
 pub const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
-
-/// The reason why a request was forwarded upstream: the `fwd` parameter of RFC 9211 §2.2.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum ForwardReason {
-    /// The method is neither GET nor HEAD.
-    Method,
-    /// The route is not cached, or the request opens a WebSocket.
-    Bypass,
-    /// Nothing is cached under the key.
-    UriMiss,
-    /// The key is cached, but not the variant that the request selects.
-    VaryMiss,
-    /// The cached response has expired.
-    Stale,
-    /// The request asked for a newer response.
-    Request,
-    /// The cached object lacks the requested bytes.
-    Partial,
-}
 
 /// The way in which a request was served.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,20 +37,6 @@ pub enum CacheStatus {
     Preflight,
 }
 
-impl ForwardReason {
-    fn label(self) -> &'static str {
-        match self {
-            Self::Method => "method",
-            Self::Bypass => "bypass",
-            Self::UriMiss => "uri-miss",
-            Self::VaryMiss => "vary-miss",
-            Self::Stale => "stale",
-            Self::Request => "request",
-            Self::Partial => "partial",
-        }
-    }
-}
-
 impl CacheStatus {
     pub fn outcome(self) -> Outcome {
         match self {
@@ -94,6 +62,18 @@ impl CacheStatus {
             Self::Stale | Self::StaleIfError => Some(Source::Memory),
             Self::Passed(..) => Some(Source::Origin),
             Self::Failed(_) | Self::Rejected | Self::Preflight => None,
+        }
+    }
+
+    /// Why the request was not a plain hit, for the access log.
+    pub fn reason(self) -> Option<&'static str> {
+        match self {
+            Self::Hit(_) | Self::Rejected | Self::Preflight => None,
+            Self::Stale | Self::StaleIfError => Some(ForwardReason::Stale.label()),
+            Self::Partial { .. } => Some(ForwardReason::Partial.label()),
+            Self::Fetched { forward, .. } | Self::Passed(forward, _) | Self::Failed(forward) => {
+                Some(forward.label())
+            }
         }
     }
 

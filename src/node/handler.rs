@@ -11,7 +11,7 @@ use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 
 use super::body::Body;
-use super::cache_status::{CACHE_STATUS, CacheStatus, ForwardReason};
+use super::cache_status::CACHE_STATUS;
 use super::proxy_response::ProxyResponse;
 use super::routes::{RouteMatch, begin_entry};
 use super::state::Node;
@@ -23,11 +23,9 @@ use crate::http_cache::forwarding::{
 };
 use crate::http_cache::signing::before_any_token;
 use crate::http_cache::{NoCacheReason, Usability};
-use crate::store::FillError;
-use crate::telemetry::Entry;
-
-/// How many times a request is tried if its object is replaced before any byte has been sent.
-const MAX_ATTEMPTS: usize = 3;
+use crate::plan::ForwardReason;
+use crate::plan::lookup::{self, Recovery};
+use crate::telemetry::{Causes, Entry};
 
 /// Handles one request from a viewer. `had_content_length` tells whether the request had a
 /// Content-Length header on the wire, before hyper parsed it.
@@ -86,10 +84,11 @@ pub async fn handle_request(
         began.elapsed(),
     );
     if let Some(mut entry) = entry {
-        entry.answered(
+        entry.responded(
             status.as_u16(),
             cache_status.outcome(),
             cache_status.source(),
+            cache_status.reason(),
         );
         if !is_head_request {
             body.log_to(entry);
@@ -122,20 +121,19 @@ impl Node {
         let mut headers = parts.headers;
         remove_connection_options(&mut headers);
         route.strip_request_headers(&mut headers);
-        let request = CacheRequest::new(
+        let mut request = CacheRequest::new(
             route.origin.clone(),
             parts.method,
             route_match.target.clone(),
             headers,
             client,
         );
-        let request = Arc::new(CacheRequest {
-            is_websocket: upgrade.is_some(),
-            ..request
-        });
+        request.is_websocket = upgrade.is_some();
         if let Some(entry) = entry {
             entry.set_target(before_any_token(request.key.target().as_bytes()));
+            request.trace.reason = entry.reason_slot();
         }
+        let request = Arc::new(request);
         // The slow paths are boxed, so that a hit's future stays small.
         if let Some(upgrade) = upgrade {
             return Box::pin(self.open_tunnel(&request, upgrade)).await;
@@ -175,33 +173,37 @@ impl Node {
 
     /// Serves every cacheable request that is not a fast hit.
     async fn serve_slow(&self, request: &Arc<CacheRequest>) -> ProxyResponse {
-        for _ in 0..MAX_ATTEMPTS {
+        let mut starts = 0;
+        loop {
+            starts += 1;
             let (cached, cache_status) = match self.locate(request).await {
                 Ok(located) => located,
                 Err(response) => return *response,
             };
-            let (status, error) = match self.respond(request, cached, cache_status).await {
+            let error = match self.respond(request, cached, cache_status).await {
                 Ok(response) => return response,
-                Err(FillError::Replaced | FillError::Unproven | FillError::Purged) => continue,
-                Err(FillError::Refused) => break,
-                Err(error @ FillError::TimedOut) => (StatusCode::GATEWAY_TIMEOUT, error),
-                Err(error @ (FillError::Failed | FillError::Abandoned)) => {
-                    (StatusCode::BAD_GATEWAY, error)
-                }
+                Err(error) => error,
             };
-            return ProxyResponse::error(
-                status,
-                error,
-                CacheStatus::Failed(ForwardReason::Partial),
-            );
+            let cause = Causes(&error).to_string();
+            let log = request.log().because(Some(&cause));
+            match lookup::after_first_byte_failed(&error, starts) {
+                Recovery::StartOver(fallback) => log.fall_back(fallback, "start over"),
+                Recovery::Pass(fallback) => {
+                    log.fall_back(fallback, "pass the request to the origin unchanged");
+                    return self
+                        .pass(
+                            request,
+                            None,
+                            ForwardReason::Partial,
+                            NoCacheReason::BodyRange,
+                        )
+                        .await;
+                }
+                Recovery::Fail => {
+                    return ProxyResponse::fetch_error(&error, ForwardReason::Partial);
+                }
+            }
         }
-        self.pass(
-            request,
-            None,
-            ForwardReason::Partial,
-            NoCacheReason::BodyRange,
-        )
-        .await
     }
 
     /// Proxies the request to the origin, without storing the response.
@@ -213,8 +215,8 @@ impl Node {
         reason: NoCacheReason,
     ) -> ProxyResponse {
         match self.fetcher.pass(request, body, reason).await {
-            Ok(passed) => self.pass_through(passed, forward),
-            Err(error) => ProxyResponse::upstream_error(error, forward),
+            Ok(passed) => self.pass_through(request, passed, forward),
+            Err(error) => ProxyResponse::fetch_error(&error, forward),
         }
     }
 
@@ -226,10 +228,10 @@ impl Node {
             .await
         {
             Ok(passed) => passed,
-            Err(error) => return ProxyResponse::upstream_error(error, ForwardReason::Bypass),
+            Err(error) => return ProxyResponse::fetch_error(&error, ForwardReason::Bypass),
         };
         let origin = passed.upgrade.take();
-        let mut response = self.pass_through(passed, ForwardReason::Bypass);
+        let mut response = self.pass_through(request, passed, ForwardReason::Bypass);
         if let Some(origin) = origin
             && response.status == StatusCode::SWITCHING_PROTOCOLS
         {

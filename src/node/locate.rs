@@ -3,64 +3,76 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::cache_status::{CacheStatus, ForwardReason};
+use super::cache_status::CacheStatus;
 use super::proxy_response::ProxyResponse;
 use super::state::Node;
 use crate::fetch::{CacheRequest, CachedResponse, MissResult};
-use crate::http_cache::Usability;
+use crate::plan::ForwardReason;
+use crate::plan::lookup::{self, Found, Lookup};
 use crate::store::ObjectPin;
-use crate::telemetry::Source;
+use crate::telemetry::{Causes, Fallback, Source};
+
+/// An object that can serve a request, and how it was got. `Err` is the response to send in its
+/// place: an uncacheable response or an error.
+type Located = Result<(CachedResponse, CacheStatus), Box<ProxyResponse>>;
+
+fn from_cache(object: ObjectPin, cache_status: CacheStatus) -> Located {
+    Ok((CachedResponse::new(object, Source::Memory), cache_status))
+}
 
 impl Node {
-    /// Finds or fetches an object that can serve the request. `Err` is the response to send in its
-    /// place: an uncacheable response or an error.
-    pub(super) async fn locate(
-        &self,
-        request: &Arc<CacheRequest>,
-    ) -> Result<(CachedResponse, CacheStatus), Box<ProxyResponse>> {
+    /// Looks in memory and on the disk, and fetches if `plan::lookup` says so.
+    pub(super) async fn locate(&self, request: &Arc<CacheRequest>) -> Located {
         let store = &self.fetcher.store;
-        let found = store.get(&request.key, &request.headers).await;
-        let usable = found.as_ref().filter(|object| request.is_served_by(object));
-        let from_cache = |object: &ObjectPin, cache_status| {
-            Ok((
-                CachedResponse::new(object.clone(), Source::Memory),
-                cache_status,
-            ))
+        let (stored, disk_error) = match store.try_get(&request.key, &request.headers).await {
+            Ok(stored) => (stored, None),
+            Err(error) => (None, Some(error.to_string())),
         };
-        let usability = |object: &ObjectPin| {
-            object
-                .head()
-                .freshness
-                .usability(&request.directives, SystemTime::now())
-        };
-        let forward = match usable.map(|object| (object, usability(object))) {
-            Some((object, Usability::Fresh)) => {
-                return from_cache(object, CacheStatus::Hit(Source::Memory));
-            }
-            Some((object, Usability::MaxStale)) => return from_cache(object, CacheStatus::Stale),
-            Some((object, Usability::StaleWhileRevalidate)) => {
-                self.fetcher
-                    .revalidate_in_background(request, object.clone());
-                return from_cache(object, CacheStatus::Stale);
-            }
-            Some((_, Usability::Stale)) => ForwardReason::Stale,
-            Some((_, Usability::ClientWantsNewer)) => ForwardReason::Request,
-            None if found.is_some() => ForwardReason::Partial,
-            None if store
+        let head = stored.as_ref().map(|object| object.head().clone());
+        let found = match (&stored, &head) {
+            (Some(object), Some(head)) if request.is_served_by(object) => Found::Usable(head),
+            (Some(object), _) if object.is_head_only => Found::HeadersOnly,
+            (Some(_), _) => Found::Incomplete,
+            _ if disk_error.is_some() => Found::DiskFailed,
+            _ if store.is_hidden_until_synced(&request.key) => Found::Unverified,
+            _ if store
                 .likely_vary_key(&request.key, &request.headers)
                 .is_some() =>
             {
-                ForwardReason::VaryMiss
+                Found::OtherVariants
             }
-            None => ForwardReason::UriMiss,
+            _ => Found::Nothing,
         };
-        if request.directives.only_if_cached {
-            return Err(ProxyResponse::not_cached());
-        }
-        match self.fetcher.open(request, found.clone()).await {
-            Ok(MissResult::Cached(cached)) if cached.source == Source::Memory => {
-                Ok((cached, CacheStatus::Hit(Source::Memory)))
+        match (
+            lookup::decide(found, &request.directives, SystemTime::now()),
+            stored,
+        ) {
+            (Lookup::Hit, Some(object)) => from_cache(object, CacheStatus::Hit(Source::Memory)),
+            (Lookup::ServeStale, Some(object)) => from_cache(object, CacheStatus::Stale),
+            (Lookup::ServeStaleAndRevalidate, Some(object)) => {
+                self.fetcher
+                    .revalidate_in_background(request, object.clone());
+                from_cache(object, CacheStatus::Stale)
             }
+            (Lookup::Fetch(forward, fallback), stale) => {
+                let log = request.log().because(disk_error.as_deref());
+                match fallback {
+                    Some(fallback) => log.fall_back(fallback, "miss"),
+                    None => log.step("miss", forward.label()),
+                }
+                self.fetch(request, stale, forward).await
+            }
+            (Lookup::Refuse, _) | (_, None) => Err(ProxyResponse::not_cached()),
+        }
+    }
+
+    async fn fetch(
+        &self,
+        request: &Arc<CacheRequest>,
+        stale: Option<ObjectPin>,
+        forward: ForwardReason,
+    ) -> Located {
+        let error = match self.fetcher.fetch(request, stale.clone()).await {
             Ok(MissResult::Cached(cached)) => {
                 let CachedResponse {
                     source,
@@ -68,7 +80,11 @@ impl Node {
                     is_collapsed,
                     ..
                 } = cached;
-                Ok((
+                // Another request stored it just before this one would have gone upstream.
+                if source == Source::Memory {
+                    return Ok((cached, CacheStatus::Hit(source)));
+                }
+                return Ok((
                     cached,
                     CacheStatus::Fetched {
                         forward,
@@ -76,24 +92,25 @@ impl Node {
                         revalidated,
                         is_collapsed,
                     },
-                ))
+                ));
             }
             Ok(MissResult::Uncacheable(passed)) => {
-                Err(Box::new(self.pass_through(*passed, forward)))
+                return Err(Box::new(self.pass_through(request, *passed, forward)));
             }
-            Err(error) => {
-                let allows_stale = |object: &&ObjectPin| {
-                    store.is_valid(object)
-                        && object
-                            .head()
-                            .freshness
-                            .allows_stale_if_error(&request.directives, SystemTime::now())
-                };
-                match usable.filter(allows_stale) {
-                    Some(object) => from_cache(object, CacheStatus::StaleIfError),
-                    None => Err(Box::new(ProxyResponse::upstream_error(error, forward))),
-                }
-            }
+            Err(error) => error,
+        };
+        if let Some(stale) = stale
+            && request.is_served_by(&stale)
+            && self.fetcher.store.is_valid(&stale)
+            && lookup::may_serve_after_error(&stale.head(), &request.directives, SystemTime::now())
+        {
+            let cause = Causes(&error).to_string();
+            request
+                .log()
+                .because(Some(&cause))
+                .fall_back(Fallback::StaleIfError, "serve the stale copy");
+            return from_cache(stale, CacheStatus::StaleIfError);
         }
+        Err(Box::new(ProxyResponse::fetch_error(&error, forward)))
     }
 }

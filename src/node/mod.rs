@@ -42,8 +42,9 @@ use self::server::Worker;
 use self::setup::Setup;
 use self::state::Node;
 use crate::config::{NodeSettings, Secrets};
-use crate::fetch::{Fetcher, PlacementDriver};
+use crate::fetch::Fetcher;
 use crate::overlay::placement::PlacementMode;
+use crate::placement::PlacementDriver;
 use crate::telemetry::AccessLog;
 use crate::wire::tls::Certificates;
 use crate::wire::{Service, listen};
@@ -108,7 +109,13 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
         routes: ArcSwap::from_pointee(routes),
         certificates: Certificates::new(chains),
         origins,
-        fetcher: Fetcher::new(store, peers, placement, metrics.fetch.clone()),
+        fetcher: Fetcher::new(
+            store,
+            peers,
+            placement.clone().map(PlacementDriver::into_hooks),
+            metrics.fetch.clone(),
+        ),
+        placement,
         lookahead: Lookahead::new(&metrics),
         membership,
         metrics,

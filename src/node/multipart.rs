@@ -6,7 +6,7 @@ use http::HeaderValue;
 
 use crate::fetch::Reader;
 use crate::http_cache::{Span, content_range};
-use crate::store::FillError;
+use crate::plan::FetchError;
 
 /// The layout of a `multipart/byteranges` body.
 pub struct Multipart {
@@ -52,7 +52,7 @@ impl Multipart {
             .sum()
     }
 
-    pub fn stream(self, mut reader: Reader) -> impl Stream<Item = Result<Bytes, FillError>> {
+    pub fn stream(self, mut reader: Reader) -> impl Stream<Item = Result<Bytes, FetchError>> {
         // An empty range makes the stream begin with the first part's headers.
         reader.seek(0..0);
         stream::try_unfold(

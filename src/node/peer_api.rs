@@ -56,7 +56,7 @@ pub async fn join_cluster(
     tokio::spawn(hops.clone().listen(verifier, peers.clone()));
     tokio::spawn(membership.clone().probe_peers(hops));
     tokio::spawn(peers.clone().share_summaries(fetcher.store.clone()));
-    if let Some(placement) = &fetcher.placement {
+    if let Some(placement) = &node.placement {
         tokio::spawn(placement.clone().run());
         node.start_pinning(placement);
     }
@@ -126,10 +126,10 @@ async fn fetch(State((membership, node)): Shared, Signed(fetch, _): Signed<Fetch
     let peers = membership.peers.clone();
     if fetch.holder != peers.name {
         return match peers.relay(fetch).await {
-            Some(frames) => Body::from_stream(frames).into_response(),
-            None => Problem::new(
+            Ok(frames) => Body::from_stream(frames).into_response(),
+            Err(cause) => Problem::new(
                 StatusCode::BAD_GATEWAY,
-                "the holder cannot be reached from here",
+                format_args!("the holder cannot be reached from here: {cause:#}"),
             )
             .into_response(),
         };
@@ -137,7 +137,7 @@ async fn fetch(State((membership, node)): Shared, Signed(fetch, _): Signed<Fetch
     let frames = node
         .fetcher
         .clone()
-        .supply(fetch.request, Duration::from_millis(fetch.keepalive_ms));
+        .serve_peer(fetch.request, Duration::from_millis(fetch.keepalive_ms));
     let chunks =
         frames.flat_map(move |frame| stream::iter(frame.encode(&peers.caller.keys, fetch.id)));
     Body::from_stream(chunks.map(Ok::<_, Infallible>)).into_response()
@@ -154,14 +154,17 @@ async fn directory_update(
     State((_, node)): Shared,
     Signed(update, signer): Signed<DirectoryUpdate>,
 ) -> Response {
-    let placement = node.fetcher.placement.as_ref();
+    let placement = node.placement.as_ref();
     let is_accepted = placement.is_some_and(|placement| placement.handle_update(&update));
     signer.sign(&is_accepted)
 }
 
 async fn handoff(State((_, node)): Shared, Signed(handoff, signer): Signed<Handoff>) -> Response {
+    let Some(placement) = node.placement.clone() else {
+        return signer.sign(&HandoffResult::Refused);
+    };
     // A separate task, so that a sender that disconnects cannot cancel it in the middle of a slice.
-    let task = tokio::spawn(node.fetcher.clone().take_handoff(handoff));
+    let task = tokio::spawn(placement.take_handoff(node.fetcher.clone(), handoff));
     let result = task.await.unwrap_or(HandoffResult::Lacking);
     signer.sign(&result)
 }
@@ -179,7 +182,9 @@ async fn slot(
     let is_current = slot.epoch >= membership.progress().epoch;
     let plan = move || {
         if is_current {
-            node.fetcher.plan_slot(&slot.terms, &origins)
+            node.placement
+                .as_ref()?
+                .plan_slot(&slot.terms, &origins, &node.metrics.fetch.counters)
         } else {
             None
         }

@@ -6,8 +6,8 @@ use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::body::Body;
-use super::cache_status::{CacheStatus, ForwardReason};
-use crate::fetch::OriginError;
+use super::cache_status::CacheStatus;
+use crate::plan::{ErrorKind, FetchError, ForwardReason};
 
 /// A response with its cache status, before the route's header rules are applied and it is counted.
 pub struct ProxyResponse {
@@ -41,13 +41,22 @@ impl ProxyResponse {
         Self::error(status, cause, CacheStatus::Rejected).into()
     }
 
-    pub fn upstream_error(error: OriginError, forward: ForwardReason) -> Self {
-        let status = match error {
-            OriginError::Unreachable | OriginError::Broken => StatusCode::BAD_GATEWAY,
-            OriginError::TimedOut => StatusCode::GATEWAY_TIMEOUT,
-            OriginError::Trouble(status) => status,
+    /// The response to a fetch that failed. It names the side at fault, and leaves the cause to the log.
+    pub fn fetch_error(error: &FetchError, forward: ForwardReason) -> Self {
+        let status = match error.kind {
+            ErrorKind::OriginUnreachable
+            | ErrorKind::OriginBroken
+            | ErrorKind::OriginResumesFailed
+            | ErrorKind::OriginRefused
+            | ErrorKind::Invalidated(_) => StatusCode::BAD_GATEWAY,
+            ErrorKind::OriginConnectTimeout | ErrorKind::OriginTimeout => {
+                StatusCode::GATEWAY_TIMEOUT
+            }
+            ErrorKind::OriginStatus(status) => status,
+            ErrorKind::ViewerUpload => StatusCode::BAD_REQUEST,
+            ErrorKind::Local | ErrorKind::Abandoned => StatusCode::INTERNAL_SERVER_ERROR,
         };
-        Self::error(status, error, CacheStatus::Failed(forward))
+        Self::error(status, error.kind, CacheStatus::Failed(forward))
     }
 
     pub fn not_cached() -> Box<Self> {

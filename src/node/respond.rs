@@ -12,14 +12,15 @@ use http::header::{
 use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::body::Body;
-use super::cache_status::{CacheStatus, ForwardReason};
+use super::cache_status::CacheStatus;
 use super::multipart::Multipart;
 use super::proxy_response::ProxyResponse;
 use super::state::Node;
 use crate::fetch::{CacheRequest, CachedResponse, PassThrough, Reader};
 use crate::http_cache::{Head, RangeOutcome, Span, content_range, select};
-use crate::store::{FillError, Object};
-use crate::telemetry::Source;
+use crate::plan::{FetchError, ForwardReason};
+use crate::store::Object;
+use crate::telemetry::{Causes, Source};
 
 /// How many headers may be added to a stored head: Age, Accept-Ranges, Content-Length,
 /// Content-Range, Via and Cache-Status.
@@ -71,14 +72,14 @@ impl Node {
         request: &Arc<CacheRequest>,
         cached: CachedResponse,
         cache_status: CacheStatus,
-    ) -> Result<ProxyResponse, FillError> {
+    ) -> Result<ProxyResponse, FetchError> {
         let CachedResponse {
             object,
-            own_head,
+            private_head,
             revalidated,
             ..
         } = cached;
-        let head = own_head.unwrap_or_else(|| object.head().clone());
+        let head = private_head.unwrap_or_else(|| object.head().clone());
         let is_new = matches!(cache_status, CacheStatus::Fetched { .. }) && !revalidated;
         loop {
             let length = object.length();
@@ -152,18 +153,22 @@ impl Node {
     /// Streams an origin's uncacheable response to the viewer.
     pub(super) fn pass_through(
         &self,
+        request: &CacheRequest,
         mut passed: PassThrough,
         forward: ForwardReason,
     ) -> ProxyResponse {
+        let key = request.key.clone();
         let status = passed.status;
         let headers = std::mem::take(&mut passed.headers);
-        let cache_status = CacheStatus::Passed(forward, passed.refusal);
+        let cache_status = CacheStatus::Passed(forward, passed.why);
         let counters = self.metrics.fetch.counters.clone();
         let bytes = passed
             .into_body()
             .inspect_ok(move |bytes| counters.count_bytes(Source::Origin, bytes.len()));
         let body = Body::stream(
-            bytes.inspect_err(|error| tracing::warn!("aborting a response: {error}")),
+            bytes.inspect_err(move |error| {
+                tracing::warn!("aborting a response for {key}: {}", Causes(error))
+            }),
             None,
         );
         ProxyResponse {
@@ -233,7 +238,7 @@ fn body_of(headers: &mut HeaderMap, reader: Reader, spans: Vec<Span>, length: Op
     Body::stream(parts.stream(reader), Some(length))
 }
 
-fn bytes_of(reader: Reader) -> impl Stream<Item = Result<Bytes, FillError>> {
+fn bytes_of(reader: Reader) -> impl Stream<Item = Result<Bytes, FetchError>> {
     stream::try_unfold(reader, |mut reader| async move {
         Ok(reader.next().await?.map(|bytes| (bytes, reader)))
     })

@@ -12,6 +12,7 @@ use super::lookahead::Lookahead;
 use super::routes::Routes;
 use crate::config::NodeSettings;
 use crate::fetch::{Fetcher, Origins};
+use crate::placement::PlacementDriver;
 use crate::store::DataDir;
 use crate::telemetry::{AccessLog, NodeMetrics};
 use crate::wire::tls::Certificates;
@@ -27,6 +28,8 @@ pub struct Node {
     pub certificates: Arc<Certificates>,
     pub origins: Arc<Origins>,
     pub fetcher: Arc<Fetcher>,
+    /// `None` under the `edge` placement.
+    pub placement: Option<Arc<PlacementDriver>>,
     pub lookahead: Lookahead,
     /// `None` for a node without a manager.
     pub membership: Option<Arc<Membership>>,

@@ -16,7 +16,7 @@ impl Node {
         let store = &self.fetcher.store;
         metrics.fetch.counters.gather();
         self.lookahead.count_expired();
-        if let Some(placement) = &self.fetcher.placement {
+        if let Some(placement) = &self.placement {
             placement.set_gauges();
         }
         metrics.memory_used.set(store.memory.used() as i64);
@@ -53,7 +53,7 @@ impl Node {
                     .set(link.rtt_ms / 1e3);
             }
         }
-        metrics.catalogue.render()
+        metrics.registry.render()
     }
 
     fn stats(&self) -> NodeStats {
@@ -76,7 +76,6 @@ impl Node {
             memory_used_bytes: store.memory.used(),
             memory_limit_bytes: store.memory.limit(),
             kept_bytes: self
-                .fetcher
                 .placement
                 .as_ref()
                 .map_or(0, |placement| placement.kept_bytes()),

@@ -12,8 +12,6 @@ mod network;
 pub mod placement;
 mod relay;
 mod search;
-#[cfg(test)]
-mod simulation;
 mod summary;
 mod tree;
 

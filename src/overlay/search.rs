@@ -464,7 +464,7 @@ impl<W: Clone> Search<W> {
     }
 
     #[cfg(test)]
-    pub(super) fn is_idle(&self) -> bool {
+    pub fn is_idle(&self) -> bool {
         self.open.is_empty() && self.deadlines.is_empty()
     }
 }

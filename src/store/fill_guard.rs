@@ -11,10 +11,11 @@ use tokio::time::{Instant, timeout_at};
 use super::fill_range::{FillId, FillRange};
 use super::index::Store;
 use super::object::{Container, Object, ObjectPin, SliceTable};
-use super::slice::{FillError, Slice};
+use super::slice::Slice;
 use super::writer::SliceWriter;
 use crate::http_cache::SliceIndex;
 use crate::overlay::FillSource;
+use crate::plan::{ErrorKind, FetchError};
 
 /// A fill with at most this many bytes left finishes even without readers, since the bytes are
 /// already on their way.
@@ -38,7 +39,7 @@ pub struct FillGuard {
     /// Set once the fill is to be finished whatever the demand.
     runs_to_end: bool,
     /// What the readers of unfinished slices get when the guard is dropped.
-    error: FillError,
+    error: FetchError,
 }
 
 /// What a fill should do with the bytes of its next slice.
@@ -114,7 +115,7 @@ impl Store {
             fill_source,
             no_readers_since: None,
             runs_to_end: false,
-            error: FillError::Abandoned,
+            error: ErrorKind::Abandoned.into(),
         }
     }
 }
@@ -198,10 +199,6 @@ impl FillGuard {
         self.with_range(|fill| fill.end = fill.end.min(end.max(fill.next)));
     }
 
-    pub fn fill_source(&self) -> FillSource {
-        *self.fill_source.borrow()
-    }
-
     pub fn set_fill_source(&self, fill_source: FillSource) {
         self.fill_source.send_replace(fill_source);
     }
@@ -212,7 +209,7 @@ impl FillGuard {
     }
 
     /// Ends the fill, giving `error` to the readers of its unfinished slices.
-    pub fn fail(mut self, error: FillError) {
+    pub fn fail(mut self, error: FetchError) {
         self.error = error;
     }
 
@@ -333,7 +330,7 @@ impl Drop for FillGuard {
         let failed: Vec<_> = table.slices.extract_if(pending, unfinished).collect();
         drop(table);
         for (_, slice) in &failed {
-            slice.fail(self.error);
+            slice.fail(self.error.clone());
         }
         self.object.release_if_unused();
     }

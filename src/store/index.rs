@@ -13,6 +13,7 @@ use moka::sync::Cache;
 use parking_lot::Mutex;
 
 use super::disk::Disk;
+use super::disk::ReadError;
 use super::fill_range::FillId;
 use super::local_cache::LocalIndexCache;
 use super::memory::Memory;
@@ -24,6 +25,7 @@ use super::queues::Retention;
 use super::slice::{Slice, Viewer};
 use crate::eviction::{EntryId, Provenance};
 use crate::http_cache::{Head, Key, PurgeSeq, SliceIndex, Slicing, Span, VaryKey};
+use crate::plan::Invalidation;
 
 /// What an object costs beside its head and key: its struct, its slice table and its index entry.
 const OBJECT_OVERHEAD: usize = 900;
@@ -46,8 +48,9 @@ pub struct Store {
     /// Held while an object from the disk is put in the index, so that concurrent requests insert
     /// only one.
     load_lock: Mutex<()>,
-    /// By the hash of a key: copies last validated before this time are known to be out of date.
-    outdated: Cache<u64, SystemTime>,
+    /// By the hash of a key: copies last validated before this time are known to be out of date,
+    /// for this reason.
+    outdated: Cache<u64, (SystemTime, Invalidation)>,
     hasher: Hasher,
 }
 
@@ -87,25 +90,47 @@ impl Store {
 
     /// The object that matches a request, from memory or else from the disk.
     pub async fn get(self: &Arc<Self>, key: &Key, request: &HeaderMap) -> Option<ObjectPin> {
+        // The disk has counted and logged its own fault.
+        self.try_get(key, request).await.unwrap_or(None)
+    }
+
+    /// As [`Self::get`], for a caller who must tell a disk that failed from one that has nothing.
+    pub async fn try_get(
+        self: &Arc<Self>,
+        key: &Key,
+        request: &HeaderMap,
+    ) -> Result<Option<ObjectPin>, ReadError> {
         let in_memory = || self.get_in_memory(key, request).map(|object| object.pin());
         if let Some(object) = in_memory() {
-            return Some(object);
+            return Ok(Some(object));
         }
-        let (head, variant) = self.disk.as_ref()?.load_variant(key, request).await?;
+        let Some(disk) = &self.disk else {
+            return Ok(None);
+        };
+        let Some((head, variant)) = disk.load_variant(key, request).await? else {
+            return Ok(None);
+        };
         let _loading = self.load_lock.lock();
         // Another request may have inserted it while the disk was read.
         if let Some(object) = in_memory() {
-            return Some(object);
+            return Ok(Some(object));
         }
         let store = Arc::downgrade(self);
         let object = variant
             .into_object(store, self.slicing, key.clone(), head)
             .pin();
         if !self.is_valid(&object) || !self.insert(&object, request) {
-            return None;
+            return Ok(None);
         }
         self.insert_metadata_only(&object);
-        Some(object)
+        Ok(Some(object))
+    }
+
+    /// Whether a copy of the key may be hidden because this node has yet to catch up on purges.
+    pub fn is_hidden_until_synced(&self, key: &Key) -> bool {
+        self.purges.unsynced_since().is_some()
+            && (self.index.contains_key(key)
+                || self.disk.as_ref().is_some_and(|disk| disk.may_have(key)))
     }
 
     pub fn is_on_disk(&self, object: &Object, index: SliceIndex) -> bool {
@@ -133,7 +158,7 @@ impl Store {
     pub fn purge_state(&self, object: &Object) -> PurgeState {
         let state = self.purges.check(object);
         if state == PurgeState::Purged && !object.is_invalidated() {
-            self.invalidate_object(object);
+            self.invalidate_object(object, Invalidation::Purged);
         }
         state
     }
@@ -226,11 +251,10 @@ impl Store {
         }
         // Checked after the insertion, so that a concurrent invalidation either finds the object
         // in the index or is seen here.
-        let is_current = self
-            .outdated_before(&object.key)
-            .is_none_or(|time| object.head().freshness.checked >= time);
-        if !is_current {
-            self.invalidate_object(object);
+        if let Some((time, why)) = self.outdated.get(&self.hasher.hash_one(&object.key))
+            && object.head().freshness.checked < time
+        {
+            self.invalidate_object(object, why);
             return false;
         }
         self.purge_state(object) != PurgeState::Purged
@@ -268,8 +292,8 @@ impl Store {
     }
 
     /// Removes an object from memory and disk, and forbids further fills of it.
-    pub fn invalidate_object(&self, object: &Object) {
-        object.mark_invalidated();
+    pub fn invalidate_object(&self, object: &Object, why: Invalidation) {
+        object.mark_invalidated(why);
         self.remove(object);
     }
 
@@ -284,33 +308,37 @@ impl Store {
     /// Invalidates an object whose version the origin no longer has, and rejects peers' copies of
     /// it.
     pub fn mark_replaced(&self, object: &Object, when: SystemTime) {
-        self.mark_outdated(&object.key, when);
-        self.invalidate_object(object);
+        self.mark_outdated(&object.key, when, Invalidation::Replaced);
+        self.invalidate_object(object, Invalidation::Replaced);
     }
 
     /// Drops every variant of a URL, and any that is being fetched (RFC 9111 §4.4).
     pub fn invalidate(&self, key: &Key, now: SystemTime) {
-        self.mark_outdated(key, now);
+        self.mark_outdated(key, now, Invalidation::Modified);
         if let Some(disk) = &self.disk {
             disk.remove(key, None);
         }
         if let Some(variants) = self.index.get(key) {
             for object in variants.iter() {
-                self.invalidate_object(object);
+                self.invalidate_object(object, Invalidation::Modified);
             }
         }
     }
 
-    fn mark_outdated(&self, key: &Key, when: SystemTime) {
+    fn mark_outdated(&self, key: &Key, when: SystemTime, why: Invalidation) {
         let entry = self.outdated.entry(self.hasher.hash_one(key));
-        entry.and_upsert_with(|existing| {
-            existing.map_or(when, |existing| when.max(existing.into_value()))
-        });
+        entry.and_upsert_with(
+            |existing| match existing.map(|existing| existing.into_value()) {
+                Some(later) if later.0 > when => later,
+                _ => (when, why),
+            },
+        );
     }
 
     /// Copies of `key` that were last validated before this time are out of date.
     pub fn outdated_before(&self, key: &Key) -> Option<SystemTime> {
-        self.outdated.get(&self.hasher.hash_one(key))
+        let (time, _) = self.outdated.get(&self.hasher.hash_one(key))?;
+        Some(time)
     }
 
     /// The bytes of `span`, if they lie in one complete slice in memory. This is the usual hit.

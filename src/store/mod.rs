@@ -40,7 +40,7 @@ pub use object::{Object, ObjectMeta, ObjectPin};
 pub use purges::{PurgeState, Purges};
 pub use queues::{Retention, placed_capacity};
 pub use quota::Charge;
-pub use slice::{FillError, SLICE_OVERHEAD, Slice};
+pub use slice::{SLICE_OVERHEAD, Slice};
 #[cfg(target_os = "linux")]
 pub use splice_pipe::SplicePipe;
 pub use writer::SliceWriter;

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::ops::Deref;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
 use arc_swap::{ArcSwap, Guard};
 use parking_lot::RwLock;
@@ -15,6 +15,7 @@ use super::fill_range::{FillId, FillRange, SliceState};
 use super::quota::Charge;
 use super::slice::Slice;
 use crate::http_cache::{BodyRange, Head, Key, PurgeSeq, SliceIndex, Slicing, Span, Version};
+use crate::plan::{DigestedSlices, Invalidation};
 
 /// The most variants of one URL. One more displaces the oldest.
 pub(super) const MAX_VARIANTS: usize = 32;
@@ -57,7 +58,7 @@ pub struct Object {
     /// response to one.
     ranges_work: AtomicBool,
     /// Set when the bytes at the origin may differ from these even under the same validator.
-    invalidated: AtomicBool,
+    invalidation: OnceLock<Invalidation>,
     pins: AtomicUsize,
     pub(super) table: RwLock<SliceTable>,
     container: Weak<dyn Container>,
@@ -118,7 +119,7 @@ impl Object {
             head: ArcSwap::from_pointee(head),
             length: AtomicU64::new(body_range.total.unwrap_or(UNKNOWN_LENGTH)),
             ranges_work: AtomicBool::new(true),
-            invalidated: AtomicBool::new(false),
+            invalidation: OnceLock::new(),
             pins: AtomicUsize::new(0),
             table: RwLock::new(SliceTable {
                 digests: SliceDigests::new(slicing.indices(&body_range.span)),
@@ -175,11 +176,29 @@ impl Object {
 
     /// Whether nothing more may be fetched into this object.
     pub fn is_invalidated(&self) -> bool {
-        self.invalidated.load(SeqCst)
+        self.invalidation().is_some()
     }
 
-    pub(super) fn mark_invalidated(&self) {
-        self.invalidated.store(true, SeqCst);
+    pub fn invalidation(&self) -> Option<Invalidation> {
+        self.invalidation.get().copied()
+    }
+
+    /// The first cause stays.
+    pub(super) fn mark_invalidated(&self, why: Invalidation) {
+        self.invalidation.get_or_init(|| why);
+    }
+
+    /// Which slices have digests; `None` for an object with a validator, which needs none.
+    pub fn digested_slices(&self) -> Option<DigestedSlices> {
+        if self.version.is_validated() {
+            return None;
+        }
+        let digests = &self.table.read().digests;
+        Some(DigestedSlices {
+            first: digests.promised.start,
+            frontier: digests.frontier(),
+            is_empty: digests.is_blank(),
+        })
     }
 
     pub fn is_indexed(&self) -> bool {

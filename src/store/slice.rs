@@ -13,6 +13,7 @@ use tokio::sync::Notify;
 
 use super::fill_range::FillId;
 use crate::eviction::EntryId;
+use crate::plan::FetchError;
 use crate::telemetry::Source;
 
 /// The memory that a slice takes beside its bytes: its struct, and its entries in the object and
@@ -20,26 +21,6 @@ use crate::telemetry::Source;
 pub const SLICE_OVERHEAD: u64 = 448;
 /// The most that a reader copies at once from a slice that is still filling on the heap.
 const MAX_COPY: usize = 64 << 10;
-
-/// Why a slice will never be whole.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum FillError {
-    /// Another fill may supply it.
-    #[error("the fill stopped")]
-    Abandoned,
-    #[error("the origin failed")]
-    Failed,
-    #[error("the origin fell silent")]
-    TimedOut,
-    #[error("the object changed at the origin")]
-    Replaced,
-    #[error("it has no validator, and its reply ended before the first byte")]
-    Unproven,
-    #[error("the object was purged")]
-    Purged,
-    #[error("the origin refused the viewer who was fetching it")]
-    Refused,
-}
 
 /// A hash of a viewer's address: enough to tell viewers apart when counting references.
 #[derive(Clone, Copy)]
@@ -58,7 +39,7 @@ pub(super) enum Progress {
     Arena(Bytes),
     /// All the bytes are on the heap. Readers wait for the slice to be marked complete.
     Full(Vec<u8>),
-    Failed(FillError),
+    Failed(FetchError),
 }
 
 /// A fixed-size piece of an object's body: the unit of fetching, storage and eviction.
@@ -102,7 +83,7 @@ impl Slice {
 
     /// Waits for bytes at `offset` and returns those that are available. The result is empty if the
     /// slice ends at or before `offset`.
-    pub async fn read(&self, offset: usize) -> Result<Bytes, FillError> {
+    pub async fn read(&self, offset: usize) -> Result<Bytes, FetchError> {
         loop {
             let changed = self.changed.notified();
             if let Some(read) = self.try_read(offset) {
@@ -112,7 +93,7 @@ impl Slice {
         }
     }
 
-    fn try_read(&self, offset: usize) -> Option<Result<Bytes, FillError>> {
+    fn try_read(&self, offset: usize) -> Option<Result<Bytes, FetchError>> {
         let rest_of = |whole: &Bytes| whole.slice(offset.min(whole.len())..);
         if let Some(whole) = self.whole() {
             return Some(Ok(rest_of(whole)));
@@ -128,7 +109,7 @@ impl Slice {
                 Some(Ok(Bytes::copy_from_slice(&bytes[offset..end])))
             }
             Progress::Arena(bytes) if bytes.len() > offset => Some(Ok(bytes.slice(offset..))),
-            Progress::Failed(error) => Some(Err(*error)),
+            Progress::Failed(error) => Some(Err(error.clone())),
             _ => None,
         }
     }
@@ -169,7 +150,7 @@ impl Slice {
         });
     }
 
-    pub(super) fn fail(&self, error: FillError) {
+    pub(super) fn fail(&self, error: FetchError) {
         self.update(|progress| *progress = Progress::Failed(error));
     }
 }

@@ -12,9 +12,10 @@ use super::index::Store;
 use super::object::Object;
 use super::queues::Retention;
 use super::quota::Charge;
-use super::slice::{FillError, Progress, SLICE_OVERHEAD, Slice};
+use super::slice::{Progress, SLICE_OVERHEAD, Slice};
 use crate::eviction::Provenance;
 use crate::http_cache::SliceIndex;
+use crate::plan::ErrorKind;
 use crate::telemetry::Source;
 
 /// Bytes appended to an arena slot are published at the latest when there are this many.
@@ -222,6 +223,6 @@ impl SliceWriter {
     pub fn abandon(self) {
         self.record_digest(false);
         self.object.table.write().slices.remove(&self.index);
-        self.slice.fail(FillError::Abandoned);
+        self.slice.fail(ErrorKind::Abandoned.into());
     }
 }

@@ -8,20 +8,24 @@ use prometheus::Histogram;
 use prometheus::local::{LocalHistogram, LocalIntCounter};
 use thread_local::ThreadLocal;
 
-use super::labels::{Class, Label, Outcome, Source};
+use super::labels::{Outcome, Source, StatusClass};
 use super::registry::Family;
 
+/// The per-response metrics, with counters of type `C` and histograms of type `H`.
 pub struct Counts<C, H> {
     pub requests: Family<Outcome, C>,
-    classes: Family<Class, C>,
+    classes: Family<StatusClass, C>,
     sources: Family<Source, C>,
     pub bytes: Family<Source, C>,
     pub waits: Family<Source, H>,
 }
 
+/// One thread's counts since they were last gathered.
 type Local = Counts<LocalIntCounter, LocalHistogram>;
+/// The registered metrics.
 type Shared = Counts<prometheus::IntCounter, Histogram>;
 
+/// The per-response metrics, with a copy for each thread to count in.
 pub struct LocalCounters {
     shared: Shared,
     threads: ThreadLocal<Mutex<Local>>,
@@ -30,7 +34,7 @@ pub struct LocalCounters {
 impl LocalCounters {
     pub(super) fn new(
         requests: Family<Outcome>,
-        classes: Family<Class>,
+        classes: Family<StatusClass>,
         sources: Family<Source>,
         bytes: Family<Source>,
         waits: Family<Source, Histogram>,
@@ -75,7 +79,7 @@ impl LocalCounters {
     ) {
         let local = self.local();
         local.requests[outcome].inc();
-        local.classes[Class::ALL[usize::from(status / 100).clamp(1, 5) - 1]].inc();
+        local.classes[StatusClass::of(status)].inc();
         if let Some(source) = source {
             local.sources[source].inc();
             local.waits[source].observe(wait.as_secs_f64());
@@ -88,14 +92,18 @@ impl LocalCounters {
 
     pub fn gather(&self) -> &Shared {
         for local in self.threads.iter().map(Mutex::lock) {
-            local.requests.iter().for_each(|(_, it)| it.flush());
-            local.classes.iter().for_each(|(_, it)| it.flush());
-            local
-                .sources
-                .iter()
-                .chain(local.bytes.iter())
-                .for_each(|(_, it)| it.flush());
-            local.waits.iter().for_each(|(_, it)| it.flush());
+            let counters = [
+                local.requests.values(),
+                local.classes.values(),
+                local.sources.values(),
+                local.bytes.values(),
+            ];
+            for counter in counters.into_iter().flatten() {
+                counter.flush();
+            }
+            for histogram in local.waits.values() {
+                histogram.flush();
+            }
         }
         &self.shared
     }

@@ -8,7 +8,7 @@ pub trait Label: Copy + 'static {
     fn position(self) -> usize;
 }
 
-macro_rules! words {
+macro_rules! labels {
     ($(#[$doc:meta])* $name:ident { $($(#[$about:meta])* $variant:ident = $word:literal,)+ }) => {
         $(#[$doc])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,8 +37,9 @@ macro_rules! words {
         }
     };
 }
+pub(super) use labels;
 
-words! {
+labels! {
     /// Where bytes came from.
     Source {
         Memory = "memory",
@@ -48,7 +49,7 @@ words! {
     }
 }
 
-words! {
+labels! {
     /// How a viewer's request was answered.
     Outcome {
         Hit = "hit",
@@ -56,7 +57,7 @@ words! {
         Stale = "stale",
         /// From the cache, after the origin or a peer confirmed it.
         Revalidated = "revalidated",
-        /// The head was here, but some of the bytes were not.
+        /// The headers were here, but some of the bytes were not.
         Partial = "partial",
         Miss = "miss",
         /// Proxied and not stored.
@@ -68,7 +69,7 @@ words! {
     }
 }
 
-words! {
+labels! {
     /// How a query to the cluster ended.
     QueryResult {
         Offered = "offered",
@@ -79,7 +80,7 @@ words! {
     }
 }
 
-words! {
+labels! {
     /// What went wrong with the disk.
     DiskFault {
         Read = "read",
@@ -89,18 +90,18 @@ words! {
     }
 }
 
-words! {
+labels! {
     /// The first digit of a status.
-    Class {
+    StatusClass {
         Informational = "1xx",
         Success = "2xx",
         Redirect = "3xx",
-        ViewerError = "4xx",
+        ClientError = "4xx",
         ServerError = "5xx",
     }
 }
 
-words! {
+labels! {
     /// The part of an eviction policy that an entry is in.
     List {
         /// Protected, having proved popular.
@@ -109,7 +110,7 @@ words! {
     }
 }
 
-words! {
+labels! {
     /// What became of bytes that were fetched ahead.
     PrefetchResult {
         Used = "used",
@@ -117,10 +118,16 @@ words! {
     }
 }
 
-words! {
-    /// Whether the node that a pointer named had the bytes.
+labels! {
+    /// Whether the node that a placement's directory named had the bytes.
     PointerResult {
         Right = "right",
         Wrong = "wrong",
+    }
+}
+
+impl StatusClass {
+    pub fn of(status: u16) -> Self {
+        Self::ALL[usize::from(status / 100).clamp(1, 5) - 1]
     }
 }

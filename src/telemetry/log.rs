@@ -7,6 +7,7 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+/// The least severe lines that are logged.
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
 pub enum LogLevel {
     Error,

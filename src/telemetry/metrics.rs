@@ -7,14 +7,17 @@ use prometheus::{
 };
 
 use super::counters::LocalCounters;
-use super::labels::{DiskFault, List, PointerResult, PrefetchResult, QueryResult};
+use super::fallbacks::Fallbacks;
+use super::labels::{DiskFault, List, PointerResult, PrefetchResult, QueryResult, StatusClass};
 use super::registry::{Family, MetricsRegistry};
 
+/// The metrics of the memory tier.
 #[derive(Clone)]
 pub struct StoreMetrics {
     pub evictions: IntCounter,
 }
 
+/// The metrics of the disk tier.
 #[derive(Clone)]
 pub struct DiskMetrics {
     pub limit: IntGauge,
@@ -25,9 +28,12 @@ pub struct DiskMetrics {
     pub skipped_bytes: IntCounter,
 }
 
+/// The metrics of responses, origins and peers.
 #[derive(Clone)]
 pub struct FetchMetrics {
     pub counters: Arc<LocalCounters>,
+    pub fallbacks: Arc<Fallbacks>,
+    pub origin_responses: Family<StatusClass>,
     pub origin_wait: Histogram,
     pub origin_failovers: IntCounter,
     pub link_bytes: IntCounterVec,
@@ -46,6 +52,7 @@ pub struct FetchMetrics {
     pub epoch: IntGauge,
 }
 
+/// The metrics of the placements other than `edge`.
 #[derive(Clone)]
 pub struct PlacementMetrics {
     pub kept_bytes: IntGauge,
@@ -63,10 +70,11 @@ pub struct PlacementMetrics {
     pub seconds_saved: Counter,
 }
 
+/// All the metrics of a node.
 #[derive(Clone)]
 pub struct NodeMetrics {
     pub placement: PlacementMetrics,
-    pub catalogue: MetricsRegistry,
+    pub registry: MetricsRegistry,
     pub store: StoreMetrics,
     pub fetch: FetchMetrics,
     pub origin_up: GaugeVec,
@@ -104,11 +112,11 @@ impl NodeMetrics {
             fetch: FetchMetrics {
                 counters: Arc::new(LocalCounters::new(
                     c.counters("requests_total", "outcome", "Viewers' requests.")?,
-                    c.counters("responses_total", "class", "Replies to viewers, by status.")?,
+                    c.counters("responses_total", "class", "Responses to viewers, by status.")?,
                     c.counters(
                         "served_requests_total",
                         "source",
-                        "Replies, by where their first byte came from.",
+                        "Responses, by where their first byte came from.",
                     )?,
                     c.counters(
                         "served_bytes_total",
@@ -118,10 +126,12 @@ impl NodeMetrics {
                     c.waits(
                         "first_byte_seconds",
                         "source",
-                        "From a request's head to its reply's first byte.",
+                        "From a request's headers to its response's first byte.",
                     )?,
                 )),
-                origin_wait: c.wait(
+                fallbacks: Arc::new(Fallbacks::new(c.counters("fallbacks_total", "reason", "Times that a miss took a second choice.")?)),
+origin_responses: c.counters("origin_responses_total", "class", "Responses from origins, by status; health checks are not counted.")?,
+origin_wait: c.wait(
                     "origin_first_byte_seconds",
                     "How long origins take to answer a GET.",
                 )?,
@@ -138,7 +148,7 @@ impl NodeMetrics {
                     .counter("origin_requests_total", "Requests sent to the origin.")?,
                 origin_errors: c.counter(
                     "origin_errors_total",
-                    "Origin requests that got no reply or a cut body.",
+                    "Origin requests that got no response or a cut body.",
                 )?,
                 origin_bytes: c.counter(
                     "origin_received_bytes_total",
@@ -164,7 +174,7 @@ impl NodeMetrics {
                 pointers_followed: c.counters(
                     "placement_lookups_total",
                     "result",
-                    "Pointers followed in place of a query.",
+                    "Fetches that went to a block's known owner in place of a query, by whether it had the bytes.",
                 )?,
                 supplied_bytes: c.counter(
                     "peer_supplied_bytes_total",
@@ -196,11 +206,11 @@ impl NodeMetrics {
                 )?,
                 notices: c.counter(
                     "placement_notices_total",
-                    "Notices sent to tell others what this node holds.",
+                    "Directory updates sent to tell others what this node holds.",
                 )?,
                 backlog: c.gauge(
                     "placement_backlog",
-                    "Notices and blocks that have yet to reach another node.",
+                    "Directory updates and blocks that have yet to reach another node.",
                 )?,
                 moves: c.counter(
                     "placement_moves_total",
@@ -208,7 +218,7 @@ impl NodeMetrics {
                 )?,
                 taken_bytes: c.counter(
                     "placement_taken_bytes_total",
-                    "Bytes taken from other nodes, to keep here.",
+                    "Bytes that other nodes have handed off to this one.",
                 )?,
                 pinned_bytes: c.gauges_by(
                     "budget_pinned_bytes",
@@ -271,7 +281,7 @@ impl NodeMetrics {
                 "Bytes counted against the memory budget.",
             )?,
             memory_limit: c.gauge("memory_limit_bytes", "The memory budget.")?,
-            urls: c.gauge("memory_urls", "URLs with a head in memory.")?,
+            urls: c.gauge("memory_urls", "URLs whose headers are in memory.")?,
             slices: c.gauge("memory_slices", "Slices in memory.")?,
             connections_refused: c.counter(
                 "connections_refused_total",
@@ -313,13 +323,14 @@ impl NodeMetrics {
                     "Slice bytes that the disk did not take.",
                 )?,
             },
-            catalogue: c,
+            registry: c,
         })
     }
 }
 
+/// All the metrics of a manager.
 pub struct ManagerMetrics {
-    pub catalogue: MetricsRegistry,
+    pub registry: MetricsRegistry,
     pub nodes: IntGauge,
     pub nodes_behind: IntGauge,
     pub epoch: IntGauge,
@@ -375,7 +386,7 @@ impl ManagerMetrics {
                 "The virtual queue; it rises while spend is over the budget.",
             )?,
             v: c.real_gauge("manager_budget_v", "The V in use.")?,
-            catalogue: c,
+            registry: c,
         })
     }
 }

@@ -32,6 +32,10 @@ impl<W: Label, M> Family<W, M> {
         Family(self.0.iter().map(change).collect(), PhantomData)
     }
 
+    pub(super) fn values(&self) -> &[M] {
+        &self.0
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = (W, &M)> {
         W::ALL.iter().copied().zip(&self.0)
     }
@@ -51,18 +55,18 @@ pub struct MetricsRegistry(pub(super) Registry);
 
 impl MetricsRegistry {
     pub(super) fn new() -> Result<Self> {
-        let catalogue = Self(Registry::new_custom(Some("spancast".to_owned()), None)?);
+        let registry = Self(Registry::new_custom(Some("spancast".to_owned()), None)?);
         #[cfg(target_os = "linux")]
-        catalogue.0.register(Box::new(
+        registry.0.register(Box::new(
             prometheus::process_collector::ProcessCollector::for_self(),
         ))?;
         let build = Opts::new("build_info", "Always 1; the label gives the version.");
-        catalogue
+        registry
             .add(IntGauge::with_opts(
                 build.const_label("version", env!("CARGO_PKG_VERSION")),
             )?)?
             .set(1);
-        Ok(catalogue)
+        Ok(registry)
     }
 
     pub(super) fn add<C: Collector + Clone + 'static>(&self, metric: C) -> Result<C> {

@@ -6,11 +6,11 @@
 //! that half minute, the nonce exposes a replay.
 
 use std::collections::{BTreeMap, HashSet};
-use std::time::Instant;
 
 use parking_lot::Mutex;
 use ring::digest::{SHA256, digest};
 use ring::hmac;
+use tokio::time::Instant;
 
 use super::messages::WIRE_VERSION;
 use crate::config::Secret;

@@ -189,7 +189,7 @@ fn a_disk_that_stops_taking_writes_leaves_the_node_serving_and_shows() {
     eventually("the disk shows as failing", || {
         node.metric("disk_healthy") == 0 && node.metric("disk_errors") > 0
     });
-    node.process.expect_log("passing over the disk");
+    node.process.expect_log("bypassing the disk");
     node.purge(r#"{"url": "/5"}"#).expect(200);
     ask(node.admin, "GET /readyz", &[], "")
         .response()

@@ -170,7 +170,7 @@ fn a_list_is_warmed_as_far_as_it_can_be_and_each_failure_is_named() {
     .unwrap_err();
     for cause in [
         "/absent: the origin answered 404",
-        "/private: the origin's reply cannot be stored (private)",
+        "/private: the origin's response cannot be stored (private)",
         "2 could not",
     ] {
         assert!(complaint.contains(cause), "{complaint}");

@@ -15,7 +15,7 @@ fn without_the_secret_nobody_joins_asks_fetches_or_pushes() {
     );
     stranger
         .process
-        .expect_log("not sealed with this cluster's secret");
+        .expect_log("not signed with this cluster's secret");
     cluster.settle(1);
     let peer_port = a.process.address_after("peers connect at");
     for route in ["update", "ping", "search", "summary", "fetch"] {

@@ -1,224 +1,227 @@
-//! Puts one request to a route's servers in turn, with its one retry on the last.
+//! Sends one request to a route's servers, with the retries and failover that `plan::failover` chooses.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::time::SystemTime;
 
-use http::header::{CONTENT_LOCATION, LOCATION, SET_COOKIE};
-use http::{HeaderMap, HeaderValue, Method, Request, StatusCode, Uri};
+use http::header::{
+    CONTENT_LENGTH, CONTENT_LOCATION, LOCATION, RANGE, SET_COOKIE, TRANSFER_ENCODING,
+};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use http_body::Body;
 use hyper::body::Incoming;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
-use super::bodies::{OriginBody, Upload};
-use super::server::{Connection, Failure, Server};
-use super::{Origin, OriginError, OriginResponse, s3};
-use crate::config::Balance;
-use crate::fetch::CacheRequest;
-use crate::http_cache::forwarding::within_origin;
-use crate::http_cache::{Key, Timing, is_transient_error, retry_after, short_digest};
-
-const MAX_SERVERS_TRIED: usize = 3;
-const RETRY_PAUSE: Duration = Duration::from_millis(50);
-/// An origin that asks for a longer pause than this is not asked again; the viewer gets its response.
-const MAX_RETRY_PAUSE: Duration = Duration::from_secs(1);
+use super::body::OriginBody;
+use super::message::{OriginResponse, UpstreamRequest};
+use super::route::Origin;
+use super::s3;
+use super::server::{Connection, Server};
+use super::upload::Upload;
+use crate::http_cache::forwarding::{
+    Sharing, add_websocket_upgrade, remove_range_and_conditions, within_origin,
+};
+use crate::http_cache::{Span, Timing};
+use crate::plan::failover::{Attempt, Next, NextServer};
+use crate::plan::{ErrorKind, FetchError};
+use crate::telemetry::{Causes, StatusClass};
 
 impl Origin {
-    /// In the order in which they are tried. Those that are down come last.
-    pub(super) fn servers_for(&self, key: &Key) -> Vec<&Server> {
-        let mut servers: Vec<_> = self.servers.iter().collect();
-        let rank =
-            |server: &Server| short_digest(format!("{} {}", server.base, key.as_str()).as_bytes());
-        servers.sort_by_cached_key(|server| {
-            (
-                server.health.is_down(),
-                (self.balance == Balance::Hash).then(|| rank(server)),
-            )
-        });
-        servers.truncate(MAX_SERVERS_TRIED);
-        servers
+    /// Fetches on behalf of every viewer: with the cache's range and conditions in place of the viewer's.
+    pub(in crate::fetch) async fn fetch(
+        &self,
+        request: UpstreamRequest<'_>,
+        range: Option<&Span>,
+        conditions: HeaderMap,
+    ) -> Result<OriginResponse, FetchError> {
+        let mut headers = self.headers_for(request, Sharing::Shared);
+        remove_range_and_conditions(&mut headers);
+        headers.remove(CONTENT_LENGTH);
+        headers.extend(conditions);
+        if let Some(range) = range {
+            let range = HeaderValue::try_from(format!("bytes={}-{}", range.start, range.end - 1));
+            headers.insert(RANGE, range.map_err(FetchError::local)?);
+        }
+        self.exchange(request, headers, None).await
     }
 
-    pub(super) async fn exchange(
+    /// Sends one viewer's request as it is.
+    pub(in crate::fetch) async fn forward(
         &self,
-        request: &CacheRequest,
+        request: UpstreamRequest<'_>,
+        body: Option<Incoming>,
+    ) -> Result<OriginResponse, FetchError> {
+        let mut headers = self.headers_for(request, Sharing::Private);
+        match &body {
+            // The origin would take the start of the next request for the body that is not sent.
+            None => {
+                headers.remove(CONTENT_LENGTH);
+            }
+            Some(body) if body.size_hint().exact().is_none() && !body.is_end_stream() => {
+                headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+            }
+            Some(_) => {}
+        }
+        if request.is_websocket {
+            add_websocket_upgrade(&mut headers);
+        }
+        self.exchange(request, headers, body.filter(|body| !body.is_end_stream()))
+            .await
+    }
+
+    async fn exchange(
+        &self,
+        request: UpstreamRequest<'_>,
         headers: HeaderMap,
         body: Option<Incoming>,
-    ) -> Result<OriginResponse, OriginError> {
+    ) -> Result<OriginResponse, FetchError> {
         let is_repeatable = body.is_none() && request.method.is_idempotent();
-        let (upload, servers) = (Upload::new(body), self.servers_for(&request.key));
-        let mut outcome = Err(OriginError::Unreachable);
-        for (position, server) in servers.iter().enumerate() {
-            self.shared
-                .metrics
-                .origin_failovers
-                .inc_by((position > 0).into());
-            let has_failover = servers
-                .get(position + 1)
-                .is_some_and(|next| !next.health.is_down());
-            let attempt = match is_repeatable {
-                true => {
-                    self.attempt_twice(server, request, &headers, has_failover)
-                        .await
-                }
-                false => {
-                    self.attempt(
-                        server,
-                        Connection::New,
-                        request,
-                        headers.clone(),
-                        upload.clone(),
-                    )
-                    .await
-                }
+        let upload = Upload::new(body);
+        let servers = self.servers_for(request.key);
+        let mut position = 0;
+        let mut is_retry = false;
+        // An error response from an earlier server tells the viewer more than a later server's silence.
+        let mut earlier_response = None;
+        loop {
+            let server = servers[position];
+            let attempt = Attempt {
+                is_repeatable,
+                is_retry,
+                next_server: match servers.get(position + 1) {
+                    None => NextServer::None,
+                    Some(next) if next.health.is_down() => NextServer::Down,
+                    Some(_) => NextServer::Up,
+                },
+                failed_lately: self.shared.recent_failures.contains_key(request.key),
+                may_block: request.is_blocking_reload,
             };
-            match attempt {
-                Ok(response)
-                    if is_repeatable
-                        && has_failover
-                        && matches!(response.status.as_u16(), 429 | 500 | 502..=504) =>
-                {
-                    outcome = Ok(response);
+            let connection = if is_repeatable && !is_retry {
+                Connection::Pooled
+            } else {
+                Connection::New
+            };
+            let result = self
+                .attempt(server, connection, request, headers.clone(), upload.clone())
+                .await;
+            let next = match &result {
+                Ok(response) => attempt.after_response(
+                    response.status,
+                    &response.headers,
+                    response.timing.received,
+                ),
+                Err(error) => attempt.after_error(error.kind),
+            };
+            if let Err(error) = &result
+                && !matches!(next, Next::Retry(..))
+            {
+                tracing::warn!(
+                    "{} {} at {}: {}",
+                    request.method,
+                    request.key,
+                    server.base.root(),
+                    Causes(error)
+                );
+                if attempt.marks_down(error.kind) {
+                    server.health.mark_down();
                 }
-                Ok(response) => return Ok(response),
-                Err(failure) => {
-                    tracing::warn!(
-                        "{} {} at {}: {failure}",
-                        request.method,
-                        request.key,
-                        server.base.root()
-                    );
-                    let is_silent = failure.error == OriginError::TimedOut
-                        && is_repeatable
-                        && !request.may_block();
-                    if failure.is_before_sending() || is_silent {
-                        server.health.go_down();
+            }
+            let cause = || match &result {
+                Ok(response) => format!("{} answered {}", server.base.root(), response.status),
+                Err(error) => format!("{}: {}", server.base.root(), Causes(error)),
+            };
+            match next {
+                Next::Done => return result.or_else(|error| earlier_response.ok_or(error)),
+                Next::Retry(pause, fallback) => {
+                    request
+                        .log
+                        .because(Some(&cause()))
+                        .fall_back(fallback, format_args!("retry in {pause:?}"));
+                    drop(result);
+                    if !pause.is_zero() {
+                        sleep(pause).await;
                     }
-                    outcome = outcome.map_err(|_| failure.error);
-                    let may_go_on = failure.is_before_sending() || (is_repeatable && has_failover);
-                    if !may_go_on {
-                        break;
-                    }
+                    is_retry = true;
+                }
+                Next::Failover(fallback) => {
+                    request
+                        .log
+                        .because(Some(&cause()))
+                        .fall_back(fallback, "try the next server");
+                    self.shared.metrics.origin_failovers.inc();
+                    earlier_response = result.ok().or(earlier_response);
+                    position += 1;
+                    is_retry = false;
                 }
             }
         }
-        outcome
-    }
-
-    async fn attempt_twice(
-        &self,
-        server: &Server,
-        request: &CacheRequest,
-        headers: &HeaderMap,
-        has_failover: bool,
-    ) -> Result<OriginResponse, Failure> {
-        let may_wait = !has_failover && !self.shared.recent_failures.contains_key(&request.key);
-        match self
-            .attempt(
-                server,
-                Connection::Kept,
-                request,
-                headers.clone(),
-                Upload::default(),
-            )
-            .await
-        {
-            Err(failure) if failure.error == OriginError::Broken => {}
-            Ok(response) if may_wait && is_transient_error(response.status, &response.headers) => {
-                match retry_after(&response.headers, response.timing.received).unwrap_or_default() {
-                    pause if pause <= MAX_RETRY_PAUSE => sleep(pause.max(RETRY_PAUSE)).await,
-                    _ => return Ok(response),
-                }
-            }
-            outcome => return outcome,
-        }
-        self.attempt(
-            server,
-            Connection::New,
-            request,
-            headers.clone(),
-            Upload::default(),
-        )
-        .await
-    }
-
-    /// `target` is all that follows the server's host.
-    pub(super) fn request(
-        &self,
-        server: &Server,
-        method: Method,
-        target: &str,
-        headers: HeaderMap,
-        upload: Upload,
-    ) -> Option<Request<Upload>> {
-        let target = if self.bucket.is_some() {
-            &s3::object_path(target)
-        } else {
-            target
-        };
-        let mut request = Request::new(upload);
-        *request.uri_mut() = Uri::try_from([server.base.root(), target].concat()).ok()?;
-        (*request.method_mut(), *request.headers_mut()) = (method, headers);
-        self.bucket
-            .iter()
-            .try_for_each(|bucket| bucket.sign(&mut request))?;
-        Some(request)
     }
 
     async fn attempt(
         &self,
         server: &Server,
         connection: Connection,
-        request: &CacheRequest,
+        request: UpstreamRequest<'_>,
         headers: HeaderMap,
         upload: Upload,
-    ) -> Result<OriginResponse, Failure> {
+    ) -> Result<OriginResponse, FetchError> {
         let rest = self
-            .part_of(request.target.as_str())
-            .ok_or(OriginError::Unreachable)?;
+            .part_of(request.target)
+            .ok_or_else(|| FetchError::local("the target is outside its route"))?;
         let target = [
             server.base.path(),
             if rest.starts_with('/') { "" } else { "/" },
             rest,
         ]
         .concat();
-        let upstream = self
-            .request(server, request.method.clone(), &target, headers, upload)
-            .ok_or(OriginError::Unreachable)?;
+        let built = self.build_request(server, request.method.clone(), &target, headers, upload);
+        let built = built.map_err(|cause| {
+            FetchError::local(cause.context("cannot make the origin's request"))
+        })?;
 
-        let (metrics, recent_failures) = (&self.shared.metrics, &self.shared.recent_failures);
+        let metrics = &self.shared.metrics;
         metrics.origin_requests.inc();
-        let (asked, began) = (SystemTime::now(), Instant::now());
+        let asked = SystemTime::now();
+        let began = Instant::now();
         let sent = server
-            .send(upstream, connection, self.timeout_for(request))
+            .send(built, connection, self.timeout_for(request))
             .await;
-        let (mut head, body) = sent
-            .inspect_err(|_| metrics.origin_errors.inc())?
-            .into_parts();
+        if sent
+            .as_ref()
+            .is_err_and(|error| error.kind.is_origins_fault())
+        {
+            metrics.origin_errors.inc();
+        }
+        let (mut head, body) = sent?.into_parts();
+        metrics.origin_responses[StatusClass::of(head.status.as_u16())].inc();
         if head.status == StatusCode::SWITCHING_PROTOCOLS && !request.is_websocket {
-            return Err(OriginError::Broken.into());
+            return Err(FetchError::new(
+                ErrorKind::OriginBroken,
+                "it switched protocols unasked",
+            ));
         }
         server.health.note_response();
-        let is_prompt = request.method == Method::GET && !request.may_block();
-        // A body that is still being made comes at the encoder's pace.
-        let is_timed = is_prompt && head.status.is_success() && body.size_hint().exact().is_some();
-        let timed = is_timed.then(|| server.health.clone());
-        timed
-            .iter()
-            .for_each(|health| health.rate.lock().add_response(began.elapsed()));
-        if is_prompt {
-            server.health.delay.lock().add(began.elapsed());
-            metrics.origin_wait.observe(began.elapsed().as_secs_f64());
+
+        let mut timed = None;
+        if request.method == Method::GET && !request.is_blocking_reload {
+            let wait = began.elapsed();
+            server.health.delay.lock().add(wait);
+            metrics.origin_wait.observe(wait.as_secs_f64());
+            // A body of unknown length may still be being made, and then comes at the encoder's pace.
+            if head.status.is_success() && body.size_hint().exact().is_some() {
+                server.health.rate.lock().add_response(wait);
+                timed = Some(server.health.clone());
+            }
         }
+        let recent_failures = &self.shared.recent_failures;
         if matches!(head.status.as_u16(), 429 | 502..=504) {
             recent_failures.insert(request.key.clone(), ());
-        } else if recent_failures.contains_key(&request.key) {
-            recent_failures.invalidate(&request.key);
+        } else if recent_failures.contains_key(request.key) {
+            recent_failures.invalidate(request.key);
         }
         if self.drops_cookies {
             head.headers.remove(SET_COOKIE);
         }
         let mut response = OriginResponse {
             status: head.status,
-            named: self.localise(server, &mut head.headers),
+            named_targets: self.rewrite_location(server, &mut head.headers),
             headers: head.headers,
             body: OriginBody::new(body, &self.shared, timed),
             timing: Timing {
@@ -228,31 +231,25 @@ impl Origin {
             upgrade: head.extensions.remove(),
         };
         if self.bucket.is_some() {
-            s3::keep_private(&mut response, &request.key).await;
+            s3::keep_private(&mut response, request.key).await;
         }
         Ok(response)
     }
 
-    /// Points a redirect within the origin back at this node, which the viewer can reach. Gives the
-    /// targets here that the response names.
-    fn localise(&self, server: &Server, response: &mut HeaderMap) -> Vec<String> {
-        let local = |name| {
-            Some(
-                [
-                    &self.stripped,
-                    within_origin(response.get(name)?, &server.roots, server.base.path())?,
-                ]
-                .concat(),
-            )
+    /// Points a redirect within the origin back at this node, which the viewer can reach. Returns the
+    /// targets on this route that the response names.
+    fn rewrite_location(&self, server: &Server, headers: &mut HeaderMap) -> Vec<String> {
+        let local_target = |name| {
+            let target = within_origin(headers.get(name)?, &server.roots, server.base.path())?;
+            Some([&self.stripped_prefix, target].concat())
         };
-        let (location, content) = (local(LOCATION), local(CONTENT_LOCATION));
-        response.extend(
-            location
-                .as_ref()
-                .and_then(|target| Some((LOCATION, HeaderValue::from_str(target).ok()?)))
-                .into_iter()
-                .collect::<HeaderMap>(),
-        );
-        location.into_iter().chain(content).collect()
+        let location = local_target(LOCATION);
+        let content_location = local_target(CONTENT_LOCATION);
+        if let Some(target) = &location
+            && let Ok(value) = HeaderValue::from_str(target)
+        {
+            headers.insert(LOCATION, value);
+        }
+        location.into_iter().chain(content_location).collect()
     }
 }

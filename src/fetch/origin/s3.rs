@@ -1,8 +1,8 @@
-//! A private S3 bucket as an origin. The node lends viewers its right to read objects, and no other.
+//! A private S3 bucket as an origin. Viewers may read its objects with the node's credentials, and do nothing else.
 
 use std::time::SystemTime;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use aws_credential_types::Credentials;
 use aws_sigv4::http_request::{
     PayloadChecksumKind, PercentEncodingMode, SignableBody, SignableRequest, SigningSettings,
@@ -13,7 +13,7 @@ use http::header::{CONTENT_LENGTH, CONTENT_RANGE, ETAG, HOST, RETRY_AFTER};
 use http::{HeaderMap, HeaderName, Request, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 
-use super::OriginResponse;
+use super::message::OriginResponse;
 use crate::config::{OriginSettings, s3_credentials};
 use crate::http_cache::Key;
 
@@ -24,19 +24,20 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'~')
     .remove(b'/');
 
+/// The region and credentials with which a bucket's requests are signed.
 pub(super) struct Bucket {
     region: String,
     credentials: Credentials,
 }
 
-fn is_amazons(name: &HeaderName) -> bool {
+fn is_amazon_header(name: &HeaderName) -> bool {
     name.as_str().starts_with("x-amz-")
 }
 
 pub(super) fn remove_amazon_headers(headers: &mut HeaderMap) {
     for name in headers
         .keys()
-        .filter(|name| is_amazons(name))
+        .filter(|name| is_amazon_header(name))
         .cloned()
         .collect::<Vec<_>>()
     {
@@ -68,8 +69,13 @@ impl Bucket {
         }))
     }
 
-    pub fn sign<B>(&self, request: &mut Request<B>) -> Option<()> {
-        let host = request.uri().authority()?.as_str().parse().ok()?;
+    pub fn sign<B>(&self, request: &mut Request<B>) -> Result<()> {
+        let host = request
+            .uri()
+            .authority()
+            .context("the URL has no host")?
+            .as_str()
+            .parse()?;
         request.headers_mut().entry(HOST).or_insert(host);
         let mut settings = SigningSettings::default();
         settings.percent_encoding_mode = PercentEncodingMode::Single;
@@ -81,11 +87,11 @@ impl Bucket {
             .region(&self.region)
             .name("s3")
             .settings(settings);
-        let parameters = parameters.time(SystemTime::now()).build().ok()?.into();
+        let parameters = parameters.time(SystemTime::now()).build()?.into();
         let signed = request
             .headers()
             .iter()
-            .filter(|(name, _)| *name == HOST || is_amazons(name));
+            .filter(|(name, _)| *name == HOST || is_amazon_header(name));
         let signed = signed.filter_map(|(name, value)| Some((name.as_str(), value.to_str().ok()?)));
         let signable = SignableRequest::new(
             request.method().as_str(),
@@ -93,12 +99,9 @@ impl Bucket {
             signed,
             SignableBody::empty(),
         );
-        sign(signable.ok()?, &parameters)
-            .ok()?
-            .into_parts()
-            .0
-            .apply_to_request_http1x(request);
-        Some(())
+        let (instructions, _) = sign(signable?, &parameters)?.into_parts();
+        instructions.apply_to_request_http1x(request);
+        Ok(())
     }
 }
 

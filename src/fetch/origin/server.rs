@@ -1,9 +1,11 @@
 //! One of a route's origin servers, and the connections to it.
 
+use std::error::Error;
+use std::io;
 use std::net::IpAddr;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use http::{Request, Response, Uri};
@@ -12,88 +14,52 @@ use hyper_rustls::{FixedServerNameResolver, HttpsConnector, HttpsConnectorBuilde
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::client::legacy::{self, Client};
 use hyper_util::rt::{TokioExecutor, TokioTimer};
+use nix::errno::Errno;
 use parking_lot::Mutex;
 use rustls::pki_types::ServerName;
 use thread_local::ThreadLocal;
+use tokio::time::Instant;
 
-use super::bodies::Upload;
 use super::health::Health;
-use super::{OriginError, Origins};
+use super::shared::Origins;
+use super::upload::Upload;
 use crate::config::{BaseUrl, OriginSettings};
-use crate::telemetry::Causes;
+use crate::plan::{ErrorKind, FetchError};
 use crate::wire::tls;
 
-/// Also the largest head that the origin may send.
+/// Also the most header bytes that the origin may send.
 const READ_BUFFER: usize = 128 << 10;
 const MAX_HEADERS: usize = 200;
 const POOL_IDLE: Duration = Duration::from_secs(30);
 const MAX_IDLE_CONNECTIONS: usize = 256;
+/// The errors of `connect` that mean that this node has run out of something.
+const EXHAUSTION: [Errno; 4] = [Errno::EMFILE, Errno::ENFILE, Errno::ENOBUFS, Errno::ENOMEM];
 
+/// Opens plain or TLS connections.
 type Connector = HttpsConnector<HttpConnector>;
+/// An HTTP client with its idle connections.
 type Pool = Client<Connector, Upload>;
 
+/// One URL of a route's `origin` list.
 pub(super) struct Server {
     pub base: BaseUrl,
     /// The ways in which it may spell its own scheme and host.
     pub roots: Vec<String>,
     pub health: Arc<Health>,
     connector: Connector,
-    /// One pool a thread, so that a response's bytes stay on the thread that asked.
+    /// One pool for each thread, with when it was made, so that a response's bytes stay on the thread
+    /// that sent the request.
     pools: ThreadLocal<Mutex<(Arc<Pool>, Instant)>>,
     /// A name is looked up only for a new connection, so a pool is given up after this long.
     pool_lifetime: Duration,
 }
 
+/// Which connection a request goes over.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Connection {
-    Kept,
-    /// For a request that cannot be repeated, or is being repeated: a kept connection may have closed.
+    Pooled,
+    /// For a request that cannot be repeated, or is being repeated: a pooled connection may have closed.
     New,
-}
-
-pub(super) struct Failure {
-    pub error: OriginError,
-    cause: Option<legacy::Error>,
-}
-
-impl Failure {
-    /// Whether no byte of the request can have left.
-    pub fn is_before_sending(&self) -> bool {
-        self.cause.as_ref().is_some_and(legacy::Error::is_connect)
-    }
-
-    fn of(cause: legacy::Error) -> Self {
-        let mut causes = std::iter::successors(Some(&cause as &dyn std::error::Error), |&cause| {
-            cause.source()
-        });
-        let timed_out = |cause: &std::io::Error| cause.kind() == std::io::ErrorKind::TimedOut;
-        let error = match cause.is_connect() {
-            true if causes.any(|cause| cause.downcast_ref().is_some_and(timed_out)) => {
-                OriginError::TimedOut
-            }
-            true => OriginError::Unreachable,
-            false => OriginError::Broken,
-        };
-        Self {
-            error,
-            cause: Some(cause),
-        }
-    }
-}
-
-impl From<OriginError> for Failure {
-    fn from(error: OriginError) -> Self {
-        Self { error, cause: None }
-    }
-}
-
-impl std::fmt::Display for Failure {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}", self.error)?;
-        self.cause
-            .iter()
-            .try_for_each(|cause| write!(f, ": {}", Causes(cause)))
-    }
 }
 
 impl Server {
@@ -122,12 +88,10 @@ impl Server {
             .and_then(|host| host.to_str().ok())
         {
             let root = format!("{}://{host}", uri.scheme_str().unwrap_or_default());
-            roots.extend(
-                uri.port()
-                    .map(|port| format!("{root}:{port}"))
-                    .into_iter()
-                    .chain([root]),
-            );
+            if let Some(port) = uri.port() {
+                roots.push(format!("{root}:{port}"));
+            }
+            roots.push(root);
         }
         let is_address = uri
             .host()
@@ -135,7 +99,7 @@ impl Server {
         Ok(Self {
             base: base.clone(),
             roots,
-            health: shared.healths.of(base, settings),
+            health: shared.health.of(base, settings),
             connector: secure.enable_http1().wrap_connector(tcp),
             pools: ThreadLocal::new(),
             pool_lifetime: if is_address {
@@ -147,49 +111,74 @@ impl Server {
     }
 
     fn new_pool(&self, idle_connections: usize) -> Arc<Pool> {
-        let mut builder = Client::builder(TokioExecutor::new());
-        builder
+        let pool = Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(POOL_IDLE)
-            .pool_max_idle_per_host(idle_connections);
-        builder
+            .pool_max_idle_per_host(idle_connections)
             .http1_max_buf_size(READ_BUFFER)
             .http1_max_headers(MAX_HEADERS)
-            .build(self.connector.clone())
-            .into()
+            .build(self.connector.clone());
+        Arc::new(pool)
     }
 
     fn pool(&self) -> Arc<Pool> {
-        let begin = || (self.new_pool(MAX_IDLE_CONNECTIONS), Instant::now());
-        let mut pool = self.pools.get_or(|| begin().into()).lock();
-        if pool.1.elapsed() >= self.pool_lifetime {
-            *pool = begin();
+        let new = || (self.new_pool(MAX_IDLE_CONNECTIONS), Instant::now());
+        let mut slot = self.pools.get_or(|| Mutex::new(new())).lock();
+        if slot.1.elapsed() >= self.pool_lifetime {
+            *slot = new();
         }
-        pool.0.clone()
+        slot.0.clone()
     }
 
-    /// Waits for the response's head, for as long as the server is not silent for `timeout`.
+    /// Waits for the response's headers. `timeout` starts anew with each piece of the request's body.
     pub async fn send(
         &self,
         request: Request<Upload>,
         connection: Connection,
         timeout: Duration,
-    ) -> Result<Response<Incoming>, Failure> {
-        let (upload, pool) = (
-            request.body().clone(),
-            if connection == Connection::Kept {
-                self.pool()
-            } else {
-                self.new_pool(0)
-            },
-        );
+    ) -> Result<Response<Incoming>, FetchError> {
+        let upload = request.body().clone();
+        let pool = match connection {
+            Connection::Pooled => self.pool(),
+            Connection::New => self.new_pool(0),
+        };
         let mut sent = pin!(pool.request(request));
         loop {
             tokio::select! {
                 biased;
-                response = &mut sent => return response.map_err(Failure::of),
-                waited = tokio::time::timeout(timeout, upload.progress()) => waited.map_err(|_| OriginError::TimedOut)?,
+                response = &mut sent => {
+                    return response.map_err(|cause| FetchError::new(kind_of(&cause, &upload), cause));
+                }
+                waited = tokio::time::timeout(timeout, upload.progress()) => {
+                    if waited.is_err() {
+                        let cause = format!("no headers within {timeout:?}");
+                        return Err(FetchError::new(ErrorKind::OriginTimeout, cause));
+                    }
+                }
             }
         }
     }
+}
+
+/// Whose fault a failed request is.
+fn kind_of(error: &legacy::Error, upload: &Upload) -> ErrorKind {
+    if upload.has_failed() {
+        return ErrorKind::ViewerUpload;
+    }
+    if !error.is_connect() {
+        return ErrorKind::OriginBroken;
+    }
+    let causes = std::iter::successors(error.source(), |&cause| cause.source());
+    for cause in causes.filter_map(|cause| cause.downcast_ref::<io::Error>()) {
+        if cause.kind() == io::ErrorKind::TimedOut {
+            return ErrorKind::OriginConnectTimeout;
+        }
+        if cause
+            .raw_os_error()
+            .is_some_and(|code| EXHAUSTION.contains(&Errno::from_raw(code)))
+        {
+            return ErrorKind::Local;
+        }
+    }
+    ErrorKind::OriginUnreachable
 }

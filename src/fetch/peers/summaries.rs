@@ -1,22 +1,26 @@
-//! Keeps this node's summary true, and its neighbours told of what lies on this side of each link.
+//! Keeps this node's summary current, and sends each neighbour a summary of this side of their link.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::future::join_all;
+use tokio::time::{Instant, sleep};
 
-use super::Peers;
+use super::state::Peers;
 use crate::overlay::{Epoch, NodeName, SUMMARY_LIFETIME, Summary, pause_after_summary};
 use crate::store::Store;
 use crate::wire::{SummaryMessage, route};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 
+/// The last summary that each neighbour has acknowledged.
+type Sent = BTreeMap<NodeName, (Epoch, Summary)>;
+
 impl Peers {
     /// Notes that this node now holds a key.
-    pub(in crate::fetch) fn announce(&self, fingerprint: u64) {
+    pub fn announce(&self, fingerprint: u64) {
         let mut search = self.search.lock();
         if search.summaries.announce(fingerprint) {
             self.summaries_changed.store(true, Relaxed);
@@ -41,19 +45,19 @@ impl Peers {
 
     /// Runs for ever.
     pub async fn share_summaries(self: Arc<Self>, store: Arc<Store>) {
-        let (mut told, mut rebuilt) = (BTreeMap::new(), None::<Instant>);
+        let mut sent = Sent::new();
+        let mut rebuilt: Option<Instant> = None;
         loop {
             self.tick();
             if rebuilt.is_none_or(|rebuilt| rebuilt.elapsed() > SUMMARY_LIFETIME) {
                 self.rebuild(store.clone()).await;
                 rebuilt = Some(Instant::now());
             }
-            let sent = if self.summaries_changed.swap(false, Relaxed) {
-                self.tell(&mut told).await
-            } else {
-                0
-            };
-            tokio::time::sleep(pause_after_summary(sent)).await;
+            let mut largest = 0;
+            if self.summaries_changed.swap(false, Relaxed) {
+                largest = self.send_summaries(&mut sent).await;
+            }
+            sleep(pause_after_summary(largest)).await;
         }
     }
 
@@ -65,45 +69,48 @@ impl Peers {
         });
         if let Ok(mut summary) = built.await {
             let mut search = self.search.lock();
-            // Keys that arrived during the scan.
-            self.announced
-                .lock()
-                .drain(..)
-                .for_each(|key| summary.insert(key));
+            // These keys arrived during the scan.
+            for key in self.announced.lock().drain(..) {
+                summary.insert(key);
+            }
             search.summaries.own = summary;
             self.summaries_changed.store(true, Relaxed);
         }
     }
 
     /// Sends each neighbour its summary if that has changed. Returns the size of the largest sent.
-    async fn tell(&self, told: &mut BTreeMap<NodeName, (Epoch, Summary)>) -> usize {
-        let chart = self.view();
-        told.retain(|_, (epoch, _)| *epoch == chart.epoch);
-        let news = chart
-            .table
-            .neighbours()
-            .filter_map(|name| Some((name, self.search.lock().summary_for(name)?)));
-        let sends = news
-            .filter(|(name, news)| told.get(*name) != Some(news))
-            .map(|(name, (epoch, summary))| async move {
-                let message = SummaryMessage {
-                    from: self.name.clone(),
-                    epoch,
-                    summary,
-                };
+    async fn send_summaries(&self, sent: &mut Sent) -> usize {
+        let view = self.view();
+        sent.retain(|_, (epoch, _)| *epoch == view.epoch);
+        let mut sends = Vec::new();
+        for name in view.table.neighbours() {
+            let Some(current) = self.search.lock().summary_for(name) else {
+                continue;
+            };
+            if sent.get(name) == Some(&current) {
+                continue;
+            }
+            let (epoch, summary) = current;
+            let message = SummaryMessage {
+                from: self.name.clone(),
+                epoch,
+                summary,
+            };
+            sends.push(async move {
                 self.call::<()>(name, route::SUMMARY, &message, TIMEOUT)
                     .await?;
-                Some((name.clone(), (epoch, message.summary)))
+                Some((name.clone(), message))
             });
-        let outcomes = join_all(sends.collect::<Vec<_>>()).await;
-        self.summaries_changed
-            .fetch_or(outcomes.iter().any(Option::is_none), Relaxed);
-        let largest = outcomes
-            .iter()
-            .flatten()
-            .map(|(_, (_, summary))| summary.bytes())
-            .max();
-        told.extend(outcomes.into_iter().flatten());
-        largest.unwrap_or(0)
+        }
+        let mut largest = 0;
+        for outcome in join_all(sends).await {
+            let Some((name, message)) = outcome else {
+                self.summaries_changed.store(true, Relaxed);
+                continue;
+            };
+            largest = largest.max(message.summary.bytes());
+            sent.insert(name, (message.epoch, message.summary));
+        }
+        largest
     }
 }

@@ -12,13 +12,14 @@ use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_TYPE};
 use tokio::time::timeout;
 
 use super::request::prefetch_request;
-use crate::fetch::{CacheRequest, PlacementDriver, Reader};
+use crate::fetch::{CacheRequest, Reader};
 use crate::http_cache::playlist::{Manifest, SegmentRef, hinted, is_playlist, is_playlist_type};
 use crate::node::cache_status::CacheStatus;
 use crate::node::proxy_response::ProxyResponse;
 use crate::node::routes::{Route, host_of};
 use crate::node::state::Node;
 use crate::overlay::placement::PlacementMode;
+use crate::placement::PlacementDriver;
 use crate::telemetry::Outcome;
 
 /// The most bytes that are prefetched of one segment.
@@ -30,8 +31,7 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 impl Node {
     /// The placement driver, if it runs chain placement, which also learns from playlists.
     pub(in crate::node) fn chain_placement(&self) -> Option<&Arc<PlacementDriver>> {
-        self.fetcher
-            .placement
+        self.placement
             .as_ref()
             .filter(|placement| placement.kind == PlacementMode::Chain)
     }

@@ -6,8 +6,9 @@ use std::time::Duration;
 use tokio::time::timeout;
 
 use super::request::{internal_client, prefetch_request};
-use crate::fetch::{BlockRequest, PlacementDriver, Reader};
+use crate::fetch::Reader;
 use crate::node::state::Node;
+use crate::placement::{BlockRequest, PlacementDriver};
 
 const CONCURRENCY: usize = 4;
 const TIMEOUT: Duration = Duration::from_secs(120);

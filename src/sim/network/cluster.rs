@@ -1,6 +1,5 @@
-//! Nodes that serve viewers and each other. A node's cache, search and estimate of the origin are
-//! the server's; what stands in for its fills is here. An object is one slice, and a node has it from
-//! its first byte.
+//! Simulated nodes that serve viewers and each other. A node's cache, search, planner and estimate of
+//! the origin are the server's own. An object is one slice, and a node has it from its first byte.
 
 use std::collections::hash_map::Entry;
 use std::time::Duration;
@@ -16,10 +15,10 @@ use super::topology::{Hop, Topology};
 use super::tree::Overlay;
 use crate::eviction::{EntryId, Provenance};
 use crate::overlay::{
-    Epoch, FillSource, MAX_HOLDERS, Message, NodeName, OriginDelay, QueryId, QueryMode,
-    QueryOutcome, QueryParams, QueryTarget, Search, SearchAction, Summary, can_coordinate,
-    coordinator_among,
+    Epoch, FillSource, Message, NodeName, OriginDelay, QueryId, QueryMode, QueryParams, Search,
+    SearchAction, Summary, can_coordinate, coordinator_among,
 };
+use crate::plan::{self, Action, ModelEvent, ModelMiss, PeerQuery};
 use crate::sim::Request;
 use crate::sim::cache::Cache;
 
@@ -47,14 +46,45 @@ pub(super) struct Node {
     origin: OriginDelay,
 }
 
+/// One node's miss of one object.
 struct Fill {
     request: Request,
-    fill_source: FillSource,
-    /// When the query's time is up, or when the origin was asked.
-    mark: Duration,
-    excluded: Vec<NodeName>,
+    miss: ModelMiss,
+    source: FillSource,
+    /// When the origin was asked.
+    origin_asked: Duration,
+    /// When each waiting viewer arrived.
     viewers: Vec<Duration>,
+    /// The nodes that are waiting for this node's copy.
     followers: Vec<usize>,
+}
+
+/// What the planner of the node at `site` sees of the cluster.
+struct SiteView<'a> {
+    topology: &'a Topology,
+    overlay: &'a Overlay,
+    site: usize,
+    is_searching: bool,
+    origin: OriginDelay,
+    deadline: Duration,
+}
+
+impl plan::Cluster for SiteView<'_> {
+    fn has_peers(&self) -> bool {
+        self.is_searching
+    }
+
+    fn origin_delay(&self) -> OriginDelay {
+        self.origin
+    }
+
+    fn query_deadline(&self) -> Duration {
+        self.deadline
+    }
+
+    fn round_trip(&self, peer: &NodeName) -> Option<Duration> {
+        Some(2 * self.topology.delay(self.site, self.overlay.site(peer)))
+    }
 }
 
 /// What befalls one node.
@@ -187,13 +217,11 @@ impl<'a> Cluster<'a> {
                 Event::Deadline => self.tick(site),
                 Event::Fetch { asker, request } => self.supply(site, asker, request),
                 Event::Refusal { holder, id } => {
-                    let name = self.topology.names[holder].clone();
-                    self.nodes[site]
-                        .fills
-                        .get_mut(&id)
-                        .into_iter()
-                        .for_each(|fill| fill.excluded.push(name.clone()));
-                    self.seek(site, id);
+                    self.plan(
+                        site,
+                        id,
+                        ModelEvent::PeerMissed(self.topology.names[holder].clone()),
+                    );
                 }
                 Event::Data { request, ahead } => self.carry(site, request, ahead),
                 Event::Share => self.share(site),
@@ -208,16 +236,10 @@ impl<'a> Cluster<'a> {
 
     /// Counts a reference. On a miss, gives the fill that will bring the object.
     fn look_up(&mut self, site: usize, request: Request) -> Option<&mut Fill> {
-        let (
-            now,
-            Node {
-                cache,
-                held,
-                fills,
-                origin,
-                ..
-            },
-        ) = (self.events.now, &mut self.nodes[site]);
+        let now = self.now();
+        let Node {
+            cache, held, fills, ..
+        } = &mut self.nodes[site];
         let is_hit = cache.look_up(
             &Request {
                 time: now,
@@ -231,20 +253,16 @@ impl<'a> Cluster<'a> {
             return None;
         }
         if let Entry::Vacant(vacancy) = fills.entry(request.id) {
-            let (mark, (excluded, viewers, followers)) = (
-                now + origin.deadline(&self.rules.deadline),
-                Default::default(),
-            );
             vacancy.insert(Fill {
                 request,
-                fill_source: FillSource::Undecided,
-                mark,
-                excluded,
-                viewers,
-                followers,
+                miss: ModelMiss::default(),
+                source: FillSource::Undecided,
+                origin_asked: now,
+                viewers: Vec::new(),
+                followers: Vec::new(),
             });
             self.counts.fills += 1;
-            self.seek(site, request.id);
+            self.plan(site, request.id, ModelEvent::Start);
         }
         self.nodes[site].fills.get_mut(&request.id)
     }
@@ -257,57 +275,72 @@ impl<'a> Cluster<'a> {
         *self.owners.entry(id).or_insert_with(choose)
     }
 
-    /// Chooses a source for a fill, or asks the cluster for one.
-    fn seek(&mut self, site: usize, id: EntryId) {
-        let fill = &self.nodes[site].fills[&id];
-        let wait = fill
-            .mark
-            .checked_sub(self.now())
-            .filter(|_| fill.excluded.len() < MAX_HOLDERS && self.began.is_some());
-        let holder = match (self.rules.upstream, wait) {
-            (Upstream::Search(spread), Some(wait)) => return self.ask(site, id, spread, wait),
-            (Upstream::Search(_) | Upstream::Origin, _) => site,
-            (Upstream::Owner, _) => self.owner(id),
-            (Upstream::Shield, _) => self.rules.origin,
+    /// Gives an event to the planner of a fill, and carries out its action.
+    fn plan(&mut self, site: usize, id: EntryId, event: ModelEvent) {
+        let node = &mut self.nodes[site];
+        let view = SiteView {
+            topology: self.topology,
+            overlay: self.overlay,
+            site,
+            is_searching: matches!(self.rules.upstream, Upstream::Search(_))
+                && self.began.is_some(),
+            origin: node.origin,
+            deadline: node.origin.deadline(&self.rules.deadline),
         };
-        self.fetch(site, id, Some(holder).filter(|&holder| holder != site));
-    }
-
-    fn ask(&mut self, site: usize, id: EntryId, spread: QueryMode, wait: Duration) {
-        let (now, names, node) = (self.now(), &self.topology.names, &mut self.nodes[site]);
-        let deadline = node.origin.deadline(&self.rules.deadline);
-        let is_near =
-            |&other: &usize| can_coordinate(2 * self.topology.delay(site, other), deadline);
-        let near = (0..names.len())
-            .filter(|_| !self.rules.as_published)
-            .filter(is_near)
-            .map(|other| &names[other]);
-        let coordinator = coordinator_among(near, id.0)
-            .unwrap_or(&names[site])
-            .clone();
         let Some(fill) = node.fills.get_mut(&id) else {
             return;
         };
-        fill.fill_source = FillSource::Undecided;
-        let subject = QueryTarget {
-            key: id.0,
-            span: 0..fill.request.size,
-            within_ms: None,
-            excluded: fill.excluded.clone(),
-        };
+        match (
+            fill.miss.next(event, &view, self.events.now),
+            self.rules.upstream,
+        ) {
+            (Action::Query(query), Upstream::Search(mode)) => self.query(site, id, &query, mode),
+            (Action::FetchFromPeer(request), _) => {
+                self.fetch(site, id, self.overlay.site(&request.peer))
+            }
+            // In the schemes that spancast is compared with, another node stands in for the origin.
+            (Action::FetchFromOrigin(_), Upstream::Owner) => {
+                let owner = self.owner(id);
+                self.fetch(site, id, owner);
+            }
+            (Action::FetchFromOrigin(_), Upstream::Shield) => {
+                self.fetch(site, id, self.rules.origin)
+            }
+            (Action::FetchFromOrigin(_), _) => self.fetch_from_origin(site, id),
+            (Action::Store(_), _) => {}
+            (action, _) => unreachable!(
+                "the planner chose to {action} for an object that is never sent wrongly"
+            ),
+        }
+    }
+
+    fn query(&mut self, site: usize, id: EntryId, query: &PeerQuery, mode: QueryMode) {
+        let names = &self.topology.names;
+        let mut coordinator = &names[site];
+        if !self.rules.as_published {
+            let is_near = |&other: &usize| {
+                can_coordinate(2 * self.topology.delay(site, other), query.deadline)
+            };
+            let near = (0..names.len()).filter(is_near).map(|other| &names[other]);
+            coordinator = coordinator_among(near, id.0).unwrap_or(coordinator);
+        }
+        let node = &mut self.nodes[site];
+        if let Some(fill) = node.fills.get_mut(&id) {
+            fill.source = FillSource::Undecided;
+        }
         self.last_query += 1;
-        let question = QueryParams {
+        let params = QueryParams {
             id: QueryId(self.last_query),
-            target: subject,
+            target: query.target(id.0),
             request: (),
-            mode: Some(spread),
-            coordinator,
-            timeout: wait,
+            mode: Some(mode),
+            coordinator: coordinator.clone(),
+            timeout: query.timeout,
         };
-        self.queries.insert(question.id, id);
-        self.counts.deadline = self.counts.deadline.max(wait);
-        self.events.add(wait, (site, Event::Deadline));
-        let actions = node.search.start_query(question, now);
+        self.queries.insert(params.id, id);
+        self.counts.deadline = self.counts.deadline.max(query.timeout);
+        self.events.add(query.timeout, (site, Event::Deadline));
+        let actions = node.search.start_query(params, self.events.now);
         self.act(site, actions);
     }
 
@@ -347,34 +380,11 @@ impl<'a> Cluster<'a> {
                     );
                 }
                 SearchAction::Finish { id, outcome } => {
-                    self.queries
-                        .remove(&id)
-                        .into_iter()
-                        .for_each(|id| self.fetch(site, id, self.holder(site, id, &outcome)));
+                    if let Some(id) = self.queries.remove(&id) {
+                        self.plan(site, id, ModelEvent::QueryEnded(outcome));
+                    }
                 }
             }
-        }
-    }
-
-    fn holder(&self, site: usize, id: EntryId, outcome: &QueryOutcome) -> Option<usize> {
-        match outcome {
-            QueryOutcome::Offered(name) => Some(self.overlay.site(name)),
-            QueryOutcome::Redirected(redirect) => {
-                let (node, holder) = (&self.nodes[site], self.overlay.site(&redirect.node));
-                let (left, deadline) = (
-                    node.fills[&id].mark.saturating_sub(self.now()),
-                    node.origin.deadline(&self.rules.deadline),
-                );
-                redirect
-                    .is_worth_following(
-                        2 * self.topology.delay(site, holder),
-                        left,
-                        deadline,
-                        node.origin,
-                    )
-                    .then_some(holder)
-            }
-            QueryOutcome::Origin { .. } => None,
         }
     }
 
@@ -402,23 +412,33 @@ impl<'a> Cluster<'a> {
         (way, delay)
     }
 
-    /// Asks a holder for a fill's object, or else the origin.
-    fn fetch(&mut self, site: usize, id: EntryId, holder: Option<usize>) {
-        let (way, delay) = self.way(holder.unwrap_or(self.rules.origin), site, holder.is_none());
+    fn fetch_from_origin(&mut self, site: usize, id: EntryId) {
+        let (way, delay) = self.way(self.rules.origin, site, true);
         let Some(fill) = self.nodes[site].fills.get_mut(&id) else {
             return;
         };
         let request = fill.request;
-        let Some(holder) = holder else {
-            (fill.fill_source, fill.mark) = (FillSource::Origin, self.events.now);
-            self.counts.origin_requests += 1;
-            self.counts.origin_bytes += request.size;
-            return self.dispatch(request, &way, true, delay + self.rules.origin_delay);
+        fill.source = FillSource::Origin;
+        fill.origin_asked = self.events.now;
+        self.counts.origin_requests += 1;
+        self.counts.origin_bytes += request.size;
+        self.dispatch(request, &way, true, delay + self.rules.origin_delay);
+    }
+
+    /// Asks `holder` for a fill's object. A node that is its own owner or shield asks the origin.
+    fn fetch(&mut self, site: usize, id: EntryId, holder: usize) {
+        if holder == site {
+            return self.fetch_from_origin(site, id);
+        }
+        let (_, delay) = self.way(holder, site, false);
+        let Some(fill) = self.nodes[site].fills.get_mut(&id) else {
+            return;
         };
-        fill.fill_source = FillSource::Peer;
-        std::mem::take(&mut fill.followers)
-            .into_iter()
-            .for_each(|follower| self.refuse(site, follower, id));
+        let request = fill.request;
+        fill.source = FillSource::Peer;
+        for follower in std::mem::take(&mut fill.followers) {
+            self.refuse(site, follower, id);
+        }
         self.events.add(
             delay,
             (
@@ -443,7 +463,7 @@ impl<'a> Cluster<'a> {
         let fill = match self.rules.upstream {
             Upstream::Search(_) if self.nodes[site].held.contains(&request.id) => None,
             Upstream::Search(_) => match self.nodes[site].fills.get_mut(&request.id) {
-                Some(fill) if fill.fill_source != FillSource::Peer => Some(fill),
+                Some(fill) if fill.source != FillSource::Peer => Some(fill),
                 _ => return self.refuse(site, asker, request.id),
             },
             _ => self.look_up(site, request),
@@ -504,9 +524,17 @@ impl<'a> Cluster<'a> {
 
     fn arrive(&mut self, site: usize, request: Request) {
         let now = self.now();
+        let is_searching = matches!(self.rules.upstream, Upstream::Search(_));
+        let event = match self.nodes[site].fills.get(&request.id) {
+            Some(fill) if is_searching && fill.source == FillSource::Peer => {
+                ModelEvent::PeerResponded
+            }
+            _ => ModelEvent::OriginResponded,
+        };
+        self.plan(site, request.id, event);
         let Some(Fill {
-            fill_source,
-            mark,
+            source,
+            origin_asked,
             viewers,
             followers,
             ..
@@ -514,10 +542,10 @@ impl<'a> Cluster<'a> {
         else {
             return;
         };
-        if fill_source == FillSource::Origin {
-            self.nodes[site].origin.add(now - mark);
+        if source == FillSource::Origin {
+            self.nodes[site].origin.add(now - origin_asked);
         }
-        if self.rules.upstream != Upstream::Owner || fill_source == FillSource::Origin {
+        if self.rules.upstream != Upstream::Owner || source == FillSource::Origin {
             self.store(site, &request);
         }
         self.counts.first_bytes_ms.extend(

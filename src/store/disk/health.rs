@@ -1,9 +1,10 @@
 //! Tracks disk faults, so that requests bypass a disk that is slow or failing.
 
 use std::fmt::Display;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use crate::telemetry::{DiskFault, DiskMetrics};
 

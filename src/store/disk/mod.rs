@@ -21,6 +21,7 @@ use self::engine::{Engine, EntryKey, footprint};
 use self::health::{Direction, Health};
 use self::key_index::KeyIndex;
 use self::record::{Record, RecordScope, Variant};
+pub use self::shared::ReadError;
 use self::shared::{Shared, TIMEOUT};
 use self::writer::{DiskWriter, Job, Queued};
 use super::data_dir::DataDir;
@@ -115,33 +116,40 @@ impl Disk {
         self.may_contain(EntryKey::slice(object.copy, index))
     }
 
-    /// Reads an entry. The disk's threads only read the file; the checksum is verified on the
-    /// caller's thread, which saves two thread switches.
-    async fn load(&self, entry_key: EntryKey) -> Option<Bytes> {
-        if !self.may_contain(entry_key) {
-            return None;
-        }
-        self.shared.clone().read(entry_key).await
-    }
-
     /// The stored variant that matches a request, with its head.
     pub(super) async fn load_variant(
         &self,
         key: &Key,
         request: &HeaderMap,
-    ) -> Option<(Head, Variant)> {
-        let stored = self.load(EntryKey::record(key.fingerprint())).await?;
-        Record::read(Some(&stored), key, self.shared.scope).into_match(request)
+    ) -> Result<Option<(Head, Variant)>, ReadError> {
+        if !self.may_have(key) {
+            return Ok(None);
+        }
+        let stored = self
+            .shared
+            .clone()
+            .read(EntryKey::record(key.fingerprint()))
+            .await?;
+        Ok(Record::read(Some(&stored), key, self.shared.scope).into_match(request))
     }
 
-    pub async fn load_slice(&self, object: &Object, index: SliceIndex) -> Option<Bytes> {
-        let bytes = self.load(EntryKey::slice(object.copy, index)).await?;
+    /// Reads a slice that the index lists. The disk's threads only read the file; the checksum is
+    /// verified on the caller's thread, which saves two thread switches.
+    pub async fn load_slice(&self, object: &Object, index: SliceIndex) -> Result<Bytes, ReadError> {
+        let bytes = self
+            .shared
+            .clone()
+            .read(EntryKey::slice(object.copy, index))
+            .await?;
         self.shared
             .health
             .metrics
             .read_bytes
             .inc_by(bytes.len() as u64);
-        (object.slice_length(index) == Some(bytes.len())).then_some(bytes)
+        if object.slice_length(index) != Some(bytes.len()) {
+            return Err(ReadError::Damaged);
+        }
+        Ok(bytes)
     }
 
     /// Queues a slice and its object's head. A healthy disk that is behind makes the caller wait.

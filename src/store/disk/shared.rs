@@ -25,23 +25,38 @@ pub struct Shared {
 
 impl Shared {
     /// Reads an entry within the timeout, and records the result in the disk's health.
-    pub async fn read(self: Arc<Self>, entry_key: EntryKey) -> Option<Bytes> {
+    pub async fn read(self: Arc<Self>, entry_key: EntryKey) -> Result<Bytes, ReadError> {
         let Self { engine, health, .. } = &*self;
         match timeout(TIMEOUT, engine.get(entry_key)).await {
-            Ok(Ok(value)) => {
+            Ok(Ok(Some(value))) => {
                 health.record_success(Direction::Read);
-                if value.is_none() {
-                    health.metrics.errors[DiskFault::Read].inc();
-                }
-                return value;
+                Ok(value)
             }
-            Ok(Err(cause)) => health.record_fault(
-                Direction::Read,
-                DiskFault::Read,
-                format_args!("a read failed: {cause}"),
-            ),
-            Err(_) => health.record_fault(Direction::Read, DiskFault::Slow, "reads are slow"),
+            Ok(Ok(None)) => {
+                health.record_success(Direction::Read);
+                health.metrics.errors[DiskFault::Read].inc();
+                Err(ReadError::Damaged)
+            }
+            Ok(Err(cause)) => {
+                let error = ReadError::Failed(cause.to_string());
+                health.record_fault(Direction::Read, DiskFault::Read, &error);
+                Err(error)
+            }
+            Err(_) => {
+                health.record_fault(Direction::Read, DiskFault::Slow, ReadError::Slow);
+                Err(ReadError::Slow)
+            }
         }
-        None
     }
+}
+
+/// Why the disk did not give an entry that its index lists.
+#[derive(Debug, thiserror::Error)]
+pub enum ReadError {
+    #[error("the entry is damaged, or has just been overwritten")]
+    Damaged,
+    #[error("a read failed: {0}")]
+    Failed(String),
+    #[error("reads are slow")]
+    Slow,
 }

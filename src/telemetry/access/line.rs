@@ -9,11 +9,12 @@ use http::request::Parts;
 use http::{Method, Version};
 use serde::Serialize;
 
-use crate::telemetry::{Label, Outcome, Source};
+use crate::telemetry::labels::{Label, Outcome, Source};
 
 const MAX_TARGET: usize = 2048;
 const MAX_HEADER: usize = 400;
 
+/// The format of the access log.
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
 pub enum AccessFormat {
     /// As nginx and Apache write it
@@ -22,6 +23,7 @@ pub enum AccessFormat {
     Json,
 }
 
+/// What is logged of one request.
 pub(super) struct Line {
     time: SystemTime,
     viewer: IpAddr,
@@ -33,13 +35,15 @@ pub(super) struct Line {
     pub status: u16,
     pub outcome: Option<Outcome>,
     pub source: Option<Source>,
+    pub reason: Option<&'static str>,
     pub bytes: u64,
     pub first_byte: Option<Duration>,
     pub duration: Duration,
 }
 
+/// A line of the JSON format. Its fields are public: one may be added, and none may change.
 #[derive(Serialize)]
-struct Object<'a> {
+struct JsonLine<'a> {
     time: String,
     client: IpAddr,
     method: &'a str,
@@ -51,6 +55,7 @@ struct Object<'a> {
     bytes: u64,
     outcome: Option<&'static str>,
     source: Option<&'static str>,
+    reason: Option<&'static str>,
     first_byte_ms: Option<f64>,
     duration_ms: f64,
     referer: &'a str,
@@ -89,28 +94,24 @@ impl Line {
         };
         let texts = [header(HOST), header(RANGE), referer, header(USER_AGENT)]
             .map(|text| &text[..text.len().min(MAX_HEADER)]);
-        let (method, version, headers) =
-            (request.method.clone(), request.version, texts.join(&b'\n'));
-        let method = if method.as_str().len() > MAX_HEADER {
-            Method::from_bytes(b"-").unwrap_or_default()
-        } else {
-            method
-        };
-        let (outcome, source, bytes, first_byte, duration) = Default::default();
-        let target = target[..target.len().min(MAX_TARGET)].to_vec();
+        let mut method = request.method.clone();
+        if method.as_str().len() > MAX_HEADER {
+            method = Method::from_bytes(b"-").unwrap_or_default();
+        }
         Self {
             time,
             viewer,
             method,
-            version,
-            target,
-            headers,
+            version: request.version,
+            target: target[..target.len().min(MAX_TARGET)].to_vec(),
+            headers: texts.join(&b'\n'),
             status,
-            outcome,
-            source,
-            bytes,
-            first_byte,
-            duration,
+            outcome: None,
+            source: None,
+            reason: None,
+            bytes: 0,
+            first_byte: None,
+            duration: Duration::ZERO,
         }
     }
 
@@ -134,8 +135,10 @@ impl Line {
             AccessFormat::Combined => {
                 // As in `Sun, 06 Nov 1994 08:49:37 GMT`.
                 let date = httpdate::fmt_http_date(self.time);
-                let (day, month, year, clock) =
-                    (&date[5..7], &date[8..11], &date[12..16], &date[17..25]);
+                let day = &date[5..7];
+                let month = &date[8..11];
+                let year = &date[12..16];
+                let clock = &date[17..25];
                 let [target, referer, agent] = [&self.target[..], referer, agent].map(Escaped);
                 let _ = writeln!(
                     text,
@@ -146,7 +149,7 @@ impl Line {
                 let [host, target, range, referer, agent] =
                     [host, &self.target, range, referer, agent].map(String::from_utf8_lossy);
                 let ms = |time: Duration| time.as_micros() as f64 / 1e3;
-                let object = Object {
+                let object = JsonLine {
                     time: humantime::format_rfc3339_millis(self.time).to_string(),
                     client: *viewer,
                     method: method.as_str(),
@@ -158,6 +161,7 @@ impl Line {
                     bytes: *bytes,
                     outcome: self.outcome.map(Label::label),
                     source: self.source.map(Label::label),
+                    reason: self.reason,
                     first_byte_ms: self.first_byte.map(ms),
                     duration_ms: ms(self.duration),
                     referer: &referer,

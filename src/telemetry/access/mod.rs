@@ -8,11 +8,13 @@ use std::io::{self, Write};
 use std::net::IpAddr;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result};
 use http::request::Parts;
+use parking_lot::Mutex;
 use prometheus::IntCounter;
 use tokio::sync::oneshot;
 
@@ -26,14 +28,17 @@ const REST: Duration = Duration::from_millis(10);
 /// As in nginx: the viewer left before there was a response.
 const VIEWER_LEFT: u16 = 499;
 
+/// What the log's thread is sent.
 enum Message {
     Line(Box<Line>),
     Flushed(oneshot::Sender<()>),
 }
 
+/// A handle on the log's thread.
 #[derive(Clone)]
 pub struct AccessLog {
     queue: SyncSender<Message>,
+    format: AccessFormat,
     dropped: IntCounter,
 }
 
@@ -42,6 +47,17 @@ pub struct Entry {
     line: Option<Box<Line>>,
     began: Instant,
     log: AccessLog,
+    reason: Option<ReasonSlot>,
+}
+
+/// Where a miss leaves its last fallback or failure, for its request's line.
+#[derive(Clone, Default)]
+pub struct ReasonSlot(Arc<Mutex<Option<&'static str>>>);
+
+impl ReasonSlot {
+    pub(super) fn set(&self, reason: &'static str) {
+        *self.0.lock() = Some(reason);
+    }
 }
 
 fn open(path: &Path) -> io::Result<File> {
@@ -69,7 +85,11 @@ impl AccessLog {
         std::thread::Builder::new()
             .name("access-log".to_owned())
             .spawn(move || writer.run(&lines))?;
-        Ok(Self { queue, dropped })
+        Ok(Self {
+            queue,
+            format,
+            dropped,
+        })
     }
 
     /// The texts are given apart from the request, since they must hold no token.
@@ -86,6 +106,7 @@ impl AccessLog {
             line: Some(line.into()),
             began: Instant::now(),
             log: self.clone(),
+            reason: None,
         }
     }
 
@@ -99,22 +120,40 @@ impl AccessLog {
 
 impl Entry {
     pub fn set_target(&mut self, target: &[u8]) {
-        self.line
-            .iter_mut()
-            .for_each(|line| line.set_target(target));
+        if let Some(line) = &mut self.line {
+            line.set_target(target);
+        }
     }
 
-    pub fn answered(&mut self, status: u16, outcome: Outcome, source: Option<Source>) {
+    /// `None` if the log's format has no reason.
+    pub fn reason_slot(&mut self) -> Option<ReasonSlot> {
+        match self.log.format {
+            AccessFormat::Json => Some(self.reason.get_or_insert_default().clone()),
+            AccessFormat::Combined => None,
+        }
+    }
+
+    /// `reason` is why the request was no hit. A fallback or failure in the slot replaces it.
+    pub fn responded(
+        &mut self,
+        status: u16,
+        outcome: Outcome,
+        source: Option<Source>,
+        reason: Option<&'static str>,
+    ) {
         if let Some(line) = &mut self.line {
-            (line.status, line.outcome, line.source) = (status, Some(outcome), source);
+            line.status = status;
+            line.outcome = Some(outcome);
+            line.source = source;
+            line.reason = reason;
             line.first_byte = Some(self.began.elapsed());
         }
     }
 
     pub fn sent(&mut self, bytes: usize) {
-        self.line
-            .iter_mut()
-            .for_each(|line| line.bytes += bytes as u64);
+        if let Some(line) = &mut self.line {
+            line.bytes += bytes as u64;
+        }
     }
 }
 
@@ -124,12 +163,16 @@ impl Drop for Entry {
             return;
         };
         line.duration = self.began.elapsed();
+        if let Some(slot) = &self.reason {
+            line.reason = slot.0.lock().or(line.reason);
+        }
         if self.log.queue.try_send(Message::Line(line)).is_err() {
             self.log.dropped.inc();
         }
     }
 }
 
+/// The state of the log's thread.
 struct Writer {
     path: PathBuf,
     file: Option<File>,
@@ -141,7 +184,9 @@ struct Writer {
 impl Writer {
     fn run(mut self, messages: &Receiver<Message>) {
         while let Ok(first) = messages.recv() {
-            let (mut text, mut count, mut waiting) = (String::new(), 0, Vec::new());
+            let mut text = String::new();
+            let mut count = 0;
+            let mut waiting = Vec::new();
             for message in std::iter::once(first).chain(messages.try_iter().take(QUEUE / 8)) {
                 match message {
                     Message::Line(line) => {
@@ -162,9 +207,9 @@ impl Writer {
                 }
             }
             self.is_failing = written.is_err();
-            waiting
-                .into_iter()
-                .for_each(|done| done.send(()).unwrap_or_default());
+            for done in waiting {
+                let _ = done.send(());
+            }
             if count < QUEUE as u64 / 8 {
                 std::thread::sleep(REST);
             }

@@ -53,9 +53,8 @@ impl Process {
             rlim_max: ceiling,
         };
         // SAFETY: the one pointer that is read is to a live value.
-        assert_eq!(
-            unsafe { libc::prlimit(self.id() as _, resource as _, &limit, std::ptr::null_mut()) },
-            0
-        );
+        let result =
+            unsafe { libc::prlimit(self.id() as _, resource as _, &limit, std::ptr::null_mut()) };
+        assert_eq!(result, 0);
     }
 }

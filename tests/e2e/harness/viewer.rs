@@ -237,11 +237,13 @@ impl Response {
         );
     }
 
-    /// Expects Cache-Status to say so.
+    /// Expects Cache-Status to say so. A stale hit is a hit only if `words` says that it is stale.
     #[track_caller]
     pub fn by(&self, words: &str) -> &Self {
+        let status = self.header("cache-status");
+        let is_stale_unasked = status.contains("hit; detail=stale") && !words.contains("stale");
         assert!(
-            self.header("cache-status").contains(words),
+            status.contains(words) && !is_stale_unasked,
             "wanted {words:?}, got {self}"
         );
         self

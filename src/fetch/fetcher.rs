@@ -1,0 +1,84 @@
+//! What all of a node's fetches share.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use http::HeaderMap;
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
+
+use super::hooks::PlacementHooks;
+use super::in_flight::InFlight;
+use super::peers::Peers;
+use crate::http_cache::{Key, NoCacheReason, SliceIndex, Span, VaryKey, WantedCopy};
+use crate::store::{Object, Store};
+use crate::telemetry::FetchMetrics;
+use crate::wire::ObjectRequest;
+
+const MAX_UNCACHEABLE_MARKS: u64 = 50_000;
+const UNCACHEABLE_MARK_LIFETIME: Duration = Duration::from_secs(60);
+
+/// A node's store, with the means to fill it.
+pub struct Fetcher {
+    pub store: Arc<Store>,
+    /// `None` on a lone node.
+    pub peers: Option<Arc<Peers>>,
+    /// `None` under the `edge` placement.
+    pub placement: Option<Box<dyn PlacementHooks>>,
+    pub(super) in_flight: InFlight,
+    /// The fingerprints of keys whose last response could not be stored: Varnish's hit-for-miss. Their
+    /// requests wait neither for each other nor for the cluster.
+    pub(super) uncacheable: Cache<u64, NoCacheReason>,
+    pub(super) metrics: FetchMetrics,
+}
+
+impl Fetcher {
+    pub fn new(
+        store: Arc<Store>,
+        peers: Option<Arc<Peers>>,
+        placement: Option<Box<dyn PlacementHooks>>,
+        metrics: FetchMetrics,
+    ) -> Arc<Self> {
+        let uncacheable = Cache::builder()
+            .max_capacity(MAX_UNCACHEABLE_MARKS)
+            .eviction_policy(EvictionPolicy::lru())
+            .time_to_live(UNCACHEABLE_MARK_LIFETIME)
+            .build();
+        Arc::new(Self {
+            store,
+            peers,
+            placement,
+            in_flight: InFlight::default(),
+            uncacheable,
+            metrics,
+        })
+    }
+
+    /// What to ask of a peer. It holds no credentials.
+    pub fn object_request(
+        &self,
+        key: &Key,
+        headers: &HeaderMap,
+        span: Span,
+        copy: WantedCopy,
+    ) -> ObjectRequest {
+        let ms_since = |time: SystemTime| time.elapsed().unwrap_or_default().as_millis() as u64;
+        ObjectRequest {
+            key: key.clone(),
+            headers: VaryKey::headers_for_peers(headers),
+            span,
+            copy,
+            purges: self.store.purges.cursor(),
+            checked_within_ms: self.store.outdated_before(key).map(ms_since),
+            takes_stale_head: false,
+        }
+    }
+
+    /// The slice at which a fill that is at `index` must end at the latest.
+    pub(super) fn fill_limit(&self, object: &Object, index: SliceIndex) -> SliceIndex {
+        match &self.placement {
+            Some(placement) if object.is_seekable() => placement.block_end(index),
+            _ => SliceIndex(u64::MAX),
+        }
+    }
+}

@@ -1,0 +1,259 @@
+//! One route's origin: its servers, what it is sent, and the rules by which its responses are cached.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use http::header::{HOST, SET_COOKIE};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri};
+
+use super::message::UpstreamRequest;
+use super::s3::{self, Bucket};
+use super::server::Server;
+use super::shared::Origins;
+use super::upload::Upload;
+use crate::config::{Balance, RouteTable, Validation};
+use crate::http_cache::forwarding::Sharing;
+use crate::http_cache::playlist::is_playlist;
+use crate::http_cache::{Key, KeyPolicy, Lifetimes, host_name, short_digest};
+use crate::overlay::placement::OriginId;
+use crate::overlay::{OriginDelay, Rate};
+use crate::telemetry::Fallbacks;
+use crate::wire::OriginReport;
+
+const MAX_SERVERS_TRIED: usize = 3;
+
+/// The upstream of one route.
+pub struct Origin {
+    pub validation: Validation,
+    /// The same for all routes that have this origin.
+    pub producer: u64,
+    /// The same on all nodes, even where each has a replica of its own, since it is made from the route.
+    pub id: OriginId,
+    /// The route's hosts and prefix.
+    pub route: String,
+    pub(super) shared: Arc<Origins>,
+    pub(super) servers: Vec<Server>,
+    balance: Balance,
+    host: Option<HeaderValue>,
+    forwards_host: bool,
+    /// The start of a target that the origin does not get. It has no final slash.
+    pub(super) stripped_prefix: String,
+    added_headers: Vec<(HeaderName, HeaderValue)>,
+    pub(super) drops_cookies: bool,
+    pub(super) bucket: Option<Bucket>,
+    key_policy: KeyPolicy,
+    lifetimes: Lifetimes,
+    playlist_lifetime: Option<Duration>,
+}
+
+impl Origin {
+    /// `name` is the route's name in keys.
+    pub fn new(shared: &Arc<Origins>, route: &RouteTable, name: &str) -> Result<Self> {
+        let origin = &route.settings.origin;
+        let caching = &route.settings.caching;
+        let bucket = Bucket::of(origin)?;
+        let forwards_host = origin.forward_host == Some(true);
+        ensure!(
+            !origin.urls.is_empty(),
+            "the route has no origin; add origin = \"http://…\""
+        );
+        ensure!(
+            !forwards_host || origin.origin_host.is_none(),
+            "give origin_host or forward_host, not both"
+        );
+        ensure!(
+            !forwards_host || bucket.is_none(),
+            "forward_host would let a viewer choose the S3 bucket; remove it"
+        );
+        // A bucket gets no query, which could ask for more than an object.
+        let ignored = if bucket.is_some() {
+            vec!["*".to_owned()]
+        } else {
+            caching.ignore_param.clone()
+        };
+        let stripped_prefix = if route.strip_prefix {
+            route.prefix.trim_end_matches('/')
+        } else {
+            ""
+        };
+        Ok(Self {
+            validation: caching.validator,
+            producer: short_digest(origin.urls[0].to_string().as_bytes())[0],
+            id: OriginId(short_digest(format!("{name} {}", route.prefix).as_bytes())[0]),
+            route: format!("{}{}", route.host.join(","), route.prefix),
+            shared: shared.clone(),
+            servers: origin
+                .urls
+                .iter()
+                .map(|url| Server::new(url, origin, shared))
+                .collect::<Result<_>>()?,
+            balance: origin.balance,
+            host: origin.origin_host.clone(),
+            forwards_host,
+            stripped_prefix: stripped_prefix.to_owned(),
+            added_headers: origin.add_request_header.clone(),
+            drops_cookies: route
+                .settings
+                .delivery
+                .remove_response_header
+                .contains(&SET_COOKIE),
+            bucket,
+            key_policy: KeyPolicy::new(name, caching.keep_param.clone(), ignored),
+            lifetimes: Lifetimes {
+                default: caching.default_ttl,
+                forced: caching.force_ttl,
+                error: caching.error_ttl,
+                while_revalidating: caching.stale_while_revalidate,
+                if_error: caching.stale_if_error,
+            },
+            playlist_lifetime: caching.playlist_ttl,
+        })
+    }
+
+    /// What the origin gets of a target; `None` if the target spells the route's prefix in some other way.
+    pub fn part_of<'a>(&self, target: &'a str) -> Option<&'a str> {
+        target
+            .strip_prefix(&self.stripped_prefix)
+            .filter(|rest| rest.is_empty() || rest.starts_with(['/', '?']))
+    }
+
+    /// The viewer's Host, if the origin gets it.
+    fn forwarded_host(&self, request: &HeaderMap) -> Option<String> {
+        if !self.forwards_host {
+            return None;
+        }
+        Some(host_name(request.get(HOST)?.to_str().ok()?).into_owned())
+    }
+
+    pub fn key(&self, request: &HeaderMap, target: &str) -> Key {
+        self.key_policy
+            .key(self.forwarded_host(request).as_deref(), target)
+    }
+
+    pub(in crate::fetch) fn lifetimes(&self, key: &Key) -> Lifetimes {
+        match self.playlist_lifetime {
+            Some(own) if is_playlist(key.path()) => Lifetimes {
+                default: Some(own),
+                forced: self.lifetimes.forced.and(Some(own)),
+                ..self.lifetimes
+            },
+            _ => self.lifetimes,
+        }
+    }
+
+    pub(in crate::fetch) fn fallbacks(&self) -> &Fallbacks {
+        &self.shared.metrics.fallbacks
+    }
+
+    /// The servers in the order in which they are tried for a key. Those that are down come last.
+    pub(super) fn servers_for(&self, key: &Key) -> Vec<&Server> {
+        let rank = |server: &Server| match self.balance {
+            Balance::Hash => Some(short_digest(
+                format!("{} {}", server.base, key.as_str()).as_bytes(),
+            )),
+            _ => None,
+        };
+        let mut servers: Vec<_> = self.servers.iter().collect();
+        servers.sort_by_cached_key(|server| (server.health.is_down(), rank(server)));
+        servers.truncate(MAX_SERVERS_TRIED);
+        servers
+    }
+
+    /// Each server's URL, and whether it is up.
+    pub fn states(&self) -> impl Iterator<Item = (&str, bool)> {
+        self.servers
+            .iter()
+            .map(|server| (server.base.root(), !server.health.is_down()))
+    }
+
+    /// The time to first byte of the server that would be asked for a key.
+    pub(in crate::fetch) fn delay(&self, key: &Key) -> OriginDelay {
+        self.servers_for(key)
+            .first()
+            .map(|server| *server.health.delay.lock())
+            .unwrap_or_default()
+    }
+
+    /// The transfer rate of each server.
+    pub fn rates(&self) -> impl Iterator<Item = Rate> {
+        self.servers.iter().map(|server| *server.health.rate.lock())
+    }
+
+    pub fn report(&self) -> OriginReport {
+        let least = self
+            .servers
+            .iter()
+            .filter_map(|server| server.health.delay.lock().least)
+            .min();
+        OriginReport {
+            id: self.id,
+            route: self.route.clone(),
+            url: self.servers[0].base.to_string(),
+            least_delay_ms: least.map(|least| least.as_secs_f64() * 1e3),
+        }
+    }
+
+    /// How long the origin may be silent.
+    pub(in crate::fetch) fn timeout(&self) -> Duration {
+        self.shared.limits.origin_timeout
+    }
+
+    /// How long the origin may take to send the headers of its response to `request`.
+    pub(in crate::fetch) fn timeout_for(&self, request: UpstreamRequest) -> Duration {
+        if request.is_blocking_reload {
+            2 * self.timeout()
+        } else {
+            self.timeout()
+        }
+    }
+
+    pub(super) fn headers_for(&self, request: UpstreamRequest, sharing: Sharing) -> HeaderMap {
+        let mut headers =
+            self.shared
+                .identity
+                .upstream_headers(request.headers, request.client, sharing);
+        if let Some(host) = self.forwarded_host(request.headers)
+            && let Ok(host) = host.parse()
+        {
+            headers.insert(HOST, host);
+        }
+        if self.bucket.is_some() {
+            s3::remove_amazon_headers(&mut headers);
+        }
+        self.add_own_headers(&mut headers);
+        headers
+    }
+
+    /// Adds `origin_host` and `add_request_header`, in place of any that the viewer sent.
+    pub(super) fn add_own_headers(&self, headers: &mut HeaderMap) {
+        if let Some(host) = &self.host {
+            headers.insert(HOST, host.clone());
+        }
+        headers.extend(self.added_headers.iter().cloned().collect::<HeaderMap>());
+    }
+
+    /// `target` is all that follows the server's host.
+    pub(super) fn build_request(
+        &self,
+        server: &Server,
+        method: Method,
+        target: &str,
+        headers: HeaderMap,
+        upload: Upload,
+    ) -> Result<Request<Upload>> {
+        let target = if self.bucket.is_some() {
+            &s3::object_path(target)
+        } else {
+            target
+        };
+        let mut request = Request::new(upload);
+        *request.uri_mut() = Uri::try_from([server.base.root(), target].concat())?;
+        *request.method_mut() = method;
+        *request.headers_mut() = headers;
+        if let Some(bucket) = &self.bucket {
+            bucket.sign(&mut request)?;
+        }
+        Ok(request)
+    }
+}

@@ -1,0 +1,172 @@
+//! What this node knows of its cluster.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use anyhow::Context;
+use arc_swap::ArcSwap;
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use super::links::Links;
+use crate::config::ClusterSettings;
+use crate::overlay::placement::Group;
+use crate::overlay::{Epoch, NodeName, OriginDelay, QueryId, QueryOutcome, Search, Table};
+use crate::plan::{PeerError, PeerErrorKind};
+use crate::telemetry::FetchMetrics;
+use crate::wire::{Member, ObjectRequest, RpcClient, View};
+
+/// This node's peers, and its share of the overlay's state.
+pub struct Peers {
+    /// This node's own name.
+    pub name: NodeName,
+    pub caller: RpcClient,
+    pub links: Links,
+    pub(super) settings: ClusterSettings,
+    view: ArcSwap<ClusterView>,
+    pub(super) search: Mutex<Search<ObjectRequest>>,
+    /// This node's own queries that have not ended.
+    pub(super) open_queries: Mutex<HashMap<QueryId, oneshot::Sender<QueryOutcome>>>,
+    /// The keys that have arrived since the summary's last rebuild began.
+    pub(super) announced: Mutex<Vec<u64>>,
+    pub(super) summaries_changed: AtomicBool,
+    pub(super) started: Instant,
+    pub(super) metrics: FetchMetrics,
+}
+
+/// The cluster's members and routes as of one epoch.
+#[derive(Default)]
+pub struct ClusterView {
+    pub epoch: Epoch,
+    /// Every member but this node.
+    pub others: BTreeMap<NodeName, Member>,
+    pub table: Table,
+    /// The groups that this node is in.
+    pub groups: Vec<Group>,
+    pub(super) tree_rtt_ms: BTreeMap<NodeName, f64>,
+}
+
+impl Peers {
+    pub fn new(
+        name: NodeName,
+        caller: RpcClient,
+        settings: ClusterSettings,
+        metrics: FetchMetrics,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            search: Mutex::new(Search::new(name.clone())),
+            name,
+            caller,
+            links: Links::default(),
+            settings,
+            view: ArcSwap::default(),
+            open_queries: Mutex::default(),
+            announced: Mutex::default(),
+            summaries_changed: AtomicBool::new(false),
+            started: Instant::now(),
+            metrics,
+        })
+    }
+
+    pub fn view(&self) -> Arc<ClusterView> {
+        self.view.load_full()
+    }
+
+    /// Takes a view in place of an older one. Tells whether it did.
+    pub fn install_view(&self, epoch: Epoch, view: View) -> bool {
+        let mut search = self.search.lock();
+        let old = self.view();
+        if epoch <= old.epoch {
+            return false;
+        }
+        let others = view
+            .members
+            .into_iter()
+            .filter(|member| member.name != self.name);
+        let others: BTreeMap<_, _> = others.map(|member| (member.name.clone(), member)).collect();
+        self.links
+            .retain(|name| others.get(name) == old.others.get(name));
+        for name in old.others.keys().filter(|name| !others.contains_key(*name)) {
+            let _ = self
+                .metrics
+                .link_bytes
+                .remove_label_values(&[name.as_str()]);
+        }
+        for name in others.keys() {
+            self.metrics
+                .link_bytes
+                .with_label_values(&[name.as_str()])
+                .inc_by(0);
+        }
+        search.install_table(epoch, &view.table);
+        self.view.store(Arc::new(ClusterView {
+            epoch,
+            others,
+            table: view.table,
+            groups: view.groups,
+            tree_rtt_ms: view.tree_rtt_ms,
+        }));
+        self.summaries_changed.store(true, Relaxed);
+        self.metrics.epoch.set(epoch.0 as i64);
+        true
+    }
+
+    /// How long the queries for one miss may take, given how quick its origin is.
+    pub fn query_deadline(&self, origin: OriginDelay) -> Duration {
+        origin.deadline(&(self.settings.query_deadline_min..=self.settings.query_deadline_max))
+    }
+
+    /// Sends a message to a peer. `None`, with the cause in the debug log, if no valid response comes in time.
+    pub async fn call<R: DeserializeOwned>(
+        &self,
+        name: &NodeName,
+        route: &str,
+        message: &impl Serialize,
+        timeout: Duration,
+    ) -> Option<R> {
+        let call = async {
+            anyhow::Ok(
+                self.caller
+                    .call(&self.url_of(name)?, route, message, timeout)
+                    .await?,
+            )
+        };
+        call.await
+            .inspect_err(|cause| tracing::debug!("{route} to peer {name} failed: {cause:#}"))
+            .ok()
+    }
+
+    /// Where to reach a member that is not ejected.
+    pub(super) fn url_of(&self, name: &NodeName) -> anyhow::Result<String> {
+        anyhow::ensure!(!self.links.is_ejected(name), "it is ejected");
+        Ok(self
+            .view
+            .load()
+            .others
+            .get(name)
+            .context("it is not a member")?
+            .peer_url
+            .clone())
+    }
+
+    /// Ejects a peer that has failed a fetch.
+    pub(super) fn mark_failed(&self, peer: &NodeName, cause: String) -> PeerError {
+        if !self.links.is_ejected(peer) {
+            tracing::warn!("avoiding peer {peer}: {cause}");
+        }
+        self.links.mark_failed(peer);
+        self.metrics.peer_errors.inc();
+        PeerError {
+            peer: peer.clone(),
+            kind: PeerErrorKind::Failed,
+            cause,
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! The planner as the simulators drive it: for a plain GET of an object that is one slice, stays
+//! fresh, and is never sent wrongly.
+
+use std::sync::LazyLock;
+use std::time::{Duration, SystemTime};
+
+use http::header::{CACHE_CONTROL, CONTENT_LENGTH, DATE};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
+
+use super::error::{PeerError, PeerErrorKind};
+use super::facts::{Cluster, Facts};
+use super::planner::Planner;
+use super::request::Request;
+use super::step::{Action, Event, OriginHead, PeerHead};
+use crate::config::Validation;
+use crate::http_cache::{BodyRange, Lifetimes, RequestDirectives, Slicing, Timing, Version};
+use crate::overlay::{NodeName, QueryOutcome};
+
+const TIMING: Timing = Timing {
+    asked: SystemTime::UNIX_EPOCH,
+    received: SystemTime::UNIX_EPOCH,
+};
+
+static RESPONSE: LazyLock<HeaderMap> = LazyLock::new(|| {
+    let headers = [
+        (CACHE_CONTROL, "max-age=60"),
+        (CONTENT_LENGTH, "1"),
+        (DATE, "Thu, 01 Jan 1970 00:00:00 GMT"),
+    ];
+    headers
+        .into_iter()
+        .map(|(name, value)| (name, HeaderValue::from_static(value)))
+        .collect()
+});
+
+/// What happens to a miss on a model network.
+pub enum ModelEvent {
+    Start,
+    QueryEnded(QueryOutcome),
+    /// The peer does not have the object.
+    PeerMissed(NodeName),
+    PeerResponded,
+    OriginResponded,
+}
+
+/// One simulated miss. It ends with [`Action::Store`].
+#[derive(Default)]
+pub struct ModelMiss(Planner);
+
+impl ModelMiss {
+    pub fn next(&mut self, event: ModelEvent, cluster: &dyn Cluster, now: Duration) -> Action {
+        let request = Request {
+            method: &Method::GET,
+            headers: &HeaderMap::new(),
+            directives: &RequestDirectives::default(),
+            is_prefetch: false,
+            lifetimes: Lifetimes::default(),
+            validation: Validation::Strict,
+        };
+        let event = match event {
+            ModelEvent::Start => Event::NeedHeaders {
+                may_use_peers: true,
+            },
+            ModelEvent::QueryEnded(outcome) => Event::QueryEnded(outcome),
+            ModelEvent::PeerMissed(peer) => Event::PeerFailed(PeerError {
+                peer,
+                kind: PeerErrorKind::Miss,
+                cause: String::new(),
+            }),
+            ModelEvent::PeerResponded => Event::PeerResponded(Box::new(PeerHead {
+                head: request.head_of(StatusCode::OK, &RESPONSE, None, TIMING),
+                version: Version::Single([0; 16]),
+                body_range: BodyRange::whole(Some(1)),
+                requested: TIMING.asked,
+                is_purged_here: false,
+            })),
+            ModelEvent::OriginResponded => {
+                let headers = RESPONSE.clone();
+                Event::OriginResponded(OriginHead {
+                    status: StatusCode::OK,
+                    headers,
+                    timing: TIMING,
+                    id: [0; 16],
+                })
+            }
+        };
+        let facts = Facts {
+            now,
+            request,
+            slicing: Slicing { size: u64::MAX },
+            object: None,
+            cluster: Some(cluster),
+        };
+        self.0.next(&facts, event).action
+    }
+}

@@ -1,0 +1,127 @@
+//! Checks a peer's response before a byte of it is stored.
+
+use super::facts::{Facts, StoredObject};
+use super::reason::Reason;
+use super::step::{Action, Append, BodySpans, NewObject, PeerHead, Step};
+use crate::http_cache::Usability;
+
+/// Why a peer's copy cannot be used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(super) enum Mismatch {
+    #[error("the peer's copy is of another variant")]
+    Variant,
+    #[error("the peer's copy was purged on this node")]
+    Purged,
+    #[error("the peer's copy is not fresh enough")]
+    Stale,
+    #[error("the peer's copy has no validator, and lacks some of the bytes")]
+    Incomplete,
+    #[error("the peer's copy is of another version")]
+    Version,
+    #[error("the peer's copy was fetched with a viewer's credentials")]
+    Restricted,
+    #[error("the peer sent another range")]
+    Range,
+}
+
+/// For a request that waits for headers.
+pub(super) fn check_first(facts: &Facts, response: PeerHead) -> Result<Step, Mismatch> {
+    let PeerHead {
+        head,
+        version,
+        body_range,
+        requested,
+        is_purged_here,
+    } = response;
+    if !head.vary_key.matches(facts.request.headers) {
+        return Err(Mismatch::Variant);
+    }
+    if is_purged_here {
+        return Err(Mismatch::Purged);
+    }
+    let is_fresh = head
+        .freshness
+        .usability(facts.request.directives, requested)
+        == Usability::Fresh;
+    if is_fresh
+        && facts
+            .revalidatable()
+            .is_some_and(|stale| stale.version == version)
+    {
+        return Ok(Step::new(
+            Action::Refresh {
+                head: Box::new(head),
+                body: None,
+            },
+            Reason::NotModified,
+        ));
+    }
+    // A stale head is worth storing for its validator, unless this node has one of its own.
+    if !is_fresh && (facts.object.is_some() || !version.is_validated()) {
+        return Err(Mismatch::Stale);
+    }
+    let wanted = facts.request.bounding_range(&head, body_range.total);
+    if !version.is_validated() && wanted.is_some_and(|wanted| !body_range.covers(&wanted)) {
+        return Err(Mismatch::Incomplete);
+    }
+    let mut body = None;
+    if is_fresh && !body_range.span.is_empty() {
+        body = Some(BodySpans {
+            received: body_range.span.clone(),
+            kept: body_range.span.clone(),
+            doubted_end: None,
+        });
+    }
+    let object = NewObject {
+        head,
+        version,
+        body_range,
+        body,
+        is_head_only: false,
+        ranges_work: true,
+    };
+    let reason = if is_fresh {
+        Reason::Valid
+    } else {
+        Reason::PeerCopyIsStale
+    };
+    Ok(Step::new(Action::Store(Box::new(object)), reason))
+}
+
+/// For a fill that needs the bytes of `object` from `position` on.
+pub(super) fn check_later(
+    object: &StoredObject,
+    position: u64,
+    response: PeerHead,
+) -> Result<Step, Mismatch> {
+    let PeerHead {
+        head,
+        version,
+        body_range,
+        is_purged_here,
+        ..
+    } = response;
+    if version != object.version || (object.length.is_some() && object.length != body_range.total) {
+        return Err(Mismatch::Version);
+    }
+    if is_purged_here {
+        return Err(Mismatch::Purged);
+    }
+    if object
+        .head
+        .freshness
+        .visibility
+        .is_wider_than(head.freshness.visibility)
+    {
+        return Err(Mismatch::Restricted);
+    }
+    if !body_range.span.contains(&position) {
+        return Err(Mismatch::Range);
+    }
+    let append = Append {
+        span: body_range.span,
+        length: body_range.total,
+        ..Append::default()
+    };
+    Ok(Step::new(Action::Append(append), Reason::Valid))
+}

@@ -1,0 +1,281 @@
+//! The planner's input and output: an [`Event`] goes in, and a [`Step`] comes out.
+
+use std::fmt;
+use std::time::{Duration, SystemTime};
+
+use http::{HeaderMap, StatusCode};
+
+use super::error::{BodyError, FetchError, PeerError};
+use super::reason::Reason;
+use crate::http_cache::{BodyRange, Head, NoCacheReason, Span, Timing, Version, WantedCopy};
+use crate::overlay::{NodeName, QueryOutcome, QueryTarget};
+use crate::telemetry::Causes;
+
+/// Something that has happened to a miss.
+pub enum Event {
+    /// A request found no usable response in the store. Only a request that others wait on may use
+    /// peers, so that a node sends one query for each key.
+    NeedHeaders {
+        may_use_peers: bool,
+    },
+    /// A fill needs these bytes of a stored object, and no body is bringing them.
+    NeedBytes {
+        missing: Span,
+        /// The disk's index lists the first slice.
+        is_on_disk: bool,
+    },
+    DiskFailed(FetchError),
+    QueryEnded(QueryOutcome),
+    PeerResponded(Box<PeerHead>),
+    PeerFailed(PeerError),
+    OriginResponded(OriginHead),
+    OriginFailed(FetchError),
+    /// [`Action::Store`] is done, and the facts now show the new object.
+    Stored,
+    /// An accepted body ended early, at this offset in the object.
+    BodyFailed {
+        error: BodyError,
+        position: u64,
+    },
+}
+
+/// The status and headers of an origin's response. The driver keeps the body until the planner has decided.
+pub struct OriginHead {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub timing: Timing,
+    /// Random. It names the version if the response has no validator.
+    pub id: [u8; 16],
+}
+
+/// What a peer says of its copy before it sends the bytes.
+pub struct PeerHead {
+    pub head: Head,
+    pub version: Version,
+    pub body_range: BodyRange,
+    /// When the peer was asked. The head's age counts as of then.
+    pub requested: SystemTime,
+    /// A purge that only this node has applied covers the copy.
+    pub is_purged_here: bool,
+}
+
+/// An action, with why it was chosen.
+pub struct Step {
+    pub action: Action,
+    pub reason: Reason,
+    /// Details of a fallback, for the log.
+    pub cause: Option<String>,
+}
+
+/// What the driver is to do. Each of the first six ends in another event.
+pub enum Action {
+    /// Read the next slice from the disk.
+    ReadDisk,
+    /// Ask the cluster who has the bytes.
+    Query(PeerQuery),
+    FetchFromPeer(PeerRequest),
+    FetchFromOrigin(OriginRequest),
+    /// Wait this long, and then say again what is missing.
+    Retry(Duration),
+    /// Make the response that just arrived a new object, in place of the stored copy.
+    Store(Box<NewObject>),
+
+    /// Serve the viewer from the object that was just stored.
+    Serve,
+    /// Give the stored copy a new head, and any bytes that came with it, and serve the viewer from it.
+    Refresh {
+        head: Box<Head>,
+        body: Option<BodySpans>,
+    },
+    /// Serve the stored bytes under a head that is for this viewer alone.
+    ServeWithPrivateHead(Box<Head>),
+    /// Continue the fill with the body that just arrived.
+    Append(Append),
+    /// Give the viewer a response that is not stored.
+    Pass(Box<Pass>),
+    GiveUp(FetchError),
+}
+
+/// A query along the tree, together with a lease request to the key's coordinator.
+#[derive(Clone, Debug, PartialEq)]
+pub struct PeerQuery {
+    pub span: Span,
+    pub copy: WantedCopy,
+    /// For a revalidation: only a node that asked the origin within this time can help. Such a query
+    /// goes to the coordinator alone, since summaries cannot tell a fresh copy from a stale one.
+    pub checked_within: Option<Duration>,
+    /// The peers that have already failed this fetch.
+    pub excluded: Vec<NodeName>,
+    /// The time for the whole search. Only a node that can answer within it may coordinate.
+    pub deadline: Duration,
+    /// What is left of that time.
+    pub timeout: Duration,
+}
+
+impl PeerQuery {
+    /// What the query is about, for the key with this fingerprint.
+    pub fn target(&self, key: u64) -> QueryTarget {
+        QueryTarget {
+            key,
+            span: self.span.clone(),
+            within_ms: self.checked_within.map(|within| within.as_millis() as u64),
+            excluded: self.excluded.clone(),
+        }
+    }
+}
+
+/// A request for one peer's copy.
+#[derive(Clone, Debug, PartialEq)]
+pub struct PeerRequest {
+    pub peer: NodeName,
+    pub span: Span,
+    pub copy: WantedCopy,
+    /// A placement's directory named the peer, and no query did. It sends its head even if that is stale.
+    pub is_owner: bool,
+}
+
+/// A request to the origin on behalf of every viewer.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct OriginRequest {
+    /// `None` for the whole object.
+    pub range: Option<Span>,
+    /// Send the stored copy's validators.
+    pub is_conditional: bool,
+    /// The fill is to stop at this offset, because another node is fetching what follows.
+    pub fill_until: Option<u64>,
+}
+
+/// A response that may be stored.
+pub struct NewObject {
+    pub head: Head,
+    pub version: Version,
+    pub body_range: BodyRange,
+    /// `None` if only the head is to be stored.
+    pub body: Option<BodySpans>,
+    /// It answered a HEAD request, and has no validator to fetch its bytes by.
+    pub is_head_only: bool,
+    pub ranges_work: bool,
+}
+
+/// Where the body of an object's first response belongs.
+pub struct BodySpans {
+    /// The bytes of the object that the body holds.
+    pub received: Span,
+    /// Those of them that are to be stored.
+    pub kept: Span,
+    /// The end of the range that was asked for, if the response states no length. A body that ends
+    /// just there may be only that range.
+    pub doubted_end: Option<u64>,
+}
+
+/// A response that continues the object being filled.
+#[derive(Debug, Default, PartialEq)]
+pub struct Append {
+    /// Where its body lies in the object.
+    pub span: Span,
+    /// The object's length, if a peer has told it.
+    pub length: Option<u64>,
+    /// The origin sent the whole object, although only a part was missing.
+    pub is_range_ignored: bool,
+    /// The bytes were fetched with credentials, so the object must be revalidated for each viewer from now on.
+    pub must_restrict: bool,
+}
+
+/// How to answer a request without storing.
+pub struct Pass {
+    pub why: NoCacheReason,
+    /// The status and headers to send with these bytes of the body that just arrived. `None` if that
+    /// response is of no use: the viewer's request then goes to the origin unchanged.
+    pub response: Option<(StatusCode, HeaderMap, Span)>,
+    /// The origin now says private or no-store. The stale copy must go, so that stale-while-revalidate
+    /// and stale-if-error cannot serve it.
+    pub drops_stale_copy: bool,
+}
+
+impl Step {
+    pub(super) fn new(action: Action, reason: impl Into<Reason>) -> Self {
+        Self {
+            action,
+            reason: reason.into(),
+            cause: None,
+        }
+    }
+
+    pub(super) fn give_up(error: impl Into<FetchError>) -> Self {
+        let error = error.into();
+        let cause = Causes(&error).to_string();
+        Self::new(Action::GiveUp(error.clone()), Reason::Failed(error.kind)).because(cause)
+    }
+
+    /// Sends the viewer's request to the origin unchanged, since the cache cannot use the origin's ranges.
+    pub(super) fn pass_unchanged(reason: impl Into<Reason>) -> Self {
+        let pass = Pass {
+            why: NoCacheReason::BodyRange,
+            response: None,
+            drops_stale_copy: false,
+        };
+        Self::new(Action::Pass(Box::new(pass)), reason)
+    }
+
+    pub(super) fn because(self, cause: impl fmt::Display) -> Self {
+        Self {
+            cause: Some(cause.to_string()),
+            ..self
+        }
+    }
+}
+
+/// Shows a span as a Range header would.
+struct Bytes<'a>(&'a Span);
+
+impl fmt::Display for Bytes<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0.end {
+            u64::MAX => write!(f, "bytes {}-", self.0.start),
+            end => write!(f, "bytes {}-{}", self.0.start, end.saturating_sub(1)),
+        }
+    }
+}
+
+/// For the debug log. It shows no header, since one may hold a secret.
+impl fmt::Display for Action {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::ReadDisk => write!(f, "read the disk"),
+            Self::Query(query) => write!(f, "query the cluster for {}", Bytes(&query.span)),
+            Self::FetchFromPeer(request) => write!(
+                f,
+                "fetch {} from peer {}",
+                Bytes(&request.span),
+                request.peer
+            ),
+            Self::FetchFromOrigin(request) => {
+                let verb = if request.is_conditional {
+                    "revalidate"
+                } else {
+                    "fetch"
+                };
+                match &request.range {
+                    Some(range) => write!(f, "{verb} {} at the origin", Bytes(range)),
+                    None => write!(f, "{verb} the whole object at the origin"),
+                }
+            }
+            Self::Retry(pause) => write!(f, "retry in {pause:?}"),
+            Self::Store(object) if object.body.is_some() => {
+                write!(f, "store {}", Bytes(&object.body_range.span))
+            }
+            Self::Store(_) => write!(f, "store the headers"),
+            Self::Serve => write!(f, "serve the new object"),
+            Self::Refresh { .. } => write!(f, "refresh the stored copy"),
+            Self::ServeWithPrivateHead(_) => {
+                write!(f, "serve the stored copy with this viewer's headers")
+            }
+            Self::Append(append) => write!(f, "append {}", Bytes(&append.span)),
+            Self::Pass(pass) if pass.response.is_some() => {
+                write!(f, "pass the response without storing it")
+            }
+            Self::Pass(_) => write!(f, "pass the request to the origin unchanged"),
+            Self::GiveUp(_) => write!(f, "give up"),
+        }
+    }
+}
