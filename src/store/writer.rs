@@ -188,9 +188,9 @@ impl SliceWriter {
             (None, _) => Bytes::new(),
         });
         let hops = match self.slice.source() {
-            Some(Source::Origin) => 3,
-            Some(Source::Peer) => 2,
-            Some(Source::Disk | Source::Memory) | None => 1,
+            Some(Source::Origin) => Provenance::ORIGIN_HOPS,
+            Some(Source::Peer) => Provenance::PEER_HOPS,
+            Some(Source::Disk | Source::Memory) | None => Provenance::DISK_HOPS,
         };
         let weight = self.length as u64 + SLICE_OVERHEAD;
         self.store.memory.insert(
