@@ -10,7 +10,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::config::{BaseUrl, Secret, Security};
-use crate::wire::{Problem, http_client};
+use crate::wire::{ApiError, http_client};
 
 pub const DEFAULT_ADMIN_URL: &str = "http://127.0.0.1:9080";
 const HEALTH_CHECK_TIMEOUT: Duration = Duration::from_secs(2);
@@ -116,6 +116,6 @@ impl AdminClient {
         {
             return Ok(value);
         }
-        Err(anyhow!("{}", Problem::read(status, &body)))
+        Err(anyhow!("{}", ApiError::read(status, &body)))
     }
 }

@@ -280,7 +280,7 @@ fn strong_validator(headers: &HeaderMap) -> Option<HeaderValue> {
         &HeaderMap::new(),
         Coverage::Whole,
         Timing {
-            asked: now,
+            requested: now,
             received: now,
         },
         &Default::default(),

@@ -11,7 +11,7 @@ use reqwest::Client;
 use tokio::time::Instant;
 
 use crate::config::BaseUrl;
-use crate::wire::{ClientReport, ListedNode, NodeList, Problem, route};
+use crate::wire::{ApiError, ClientReport, ListedNode, NodeList, route};
 
 const MANAGER_TIMEOUT: Duration = Duration::from_secs(5);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -72,7 +72,7 @@ async fn list_nodes<'a>(
             let status = response.status();
             let body = response.bytes().await?;
             let list: NodeList = serde_json::from_slice(&body)
-                .map_err(|_| anyhow!("{}", Problem::read(status, &body)))?;
+                .map_err(|_| anyhow!("{}", ApiError::read(status, &body)))?;
             ensure!(!list.nodes.is_empty(), "no node is ready");
             Ok(list.nodes)
         };

@@ -137,7 +137,7 @@ impl Layers {
         let fixed = serve
             .get_arguments()
             .filter(|flag| !is_reloaded(flag, &route));
-        settings.fixed = fixed
+        settings.needs_restart = fixed
             .map(|flag| (flag.get_id().to_string(), raw_values(&matches, flag)))
             .collect::<BTreeMap<_, _>>();
 
@@ -160,7 +160,7 @@ impl Layers {
                 );
             };
             settings.tables.push(RouteTable {
-                place: Some(place),
+                location: Some(place),
                 ..read_route(file, table, &serve, &matches)?
             });
         }

@@ -28,6 +28,6 @@ pub use name::NodeName;
 pub use node::{ClusterSettings, Limits, NodeSettings, PlacementSettings};
 pub use route::{Balance, Delivery, OriginSettings, RouteTable};
 pub use security::{Secret, Secrets, Security, signing_keys};
-pub use text::{Lines, Row, Rows, decimal, delimiter_of, digits, excerpt, read_text, unpacked};
+pub use text::{Lines, Row, Rows, decimal, decompressed, delimiter_of, digits, excerpt, read_text};
 pub use values::{BaseUrl, alpha, duration, lifetime, policy, size, size_within, timeout};
 pub use watch::{WATCH_INTERVAL, Watch};

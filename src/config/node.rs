@@ -90,7 +90,7 @@ pub struct NodeSettings {
     pub(super) tables: Vec<RouteTable>,
     /// The raw values of the settings that need a restart, so that a reload can report changes.
     #[arg(skip)]
-    pub fixed: BTreeMap<String, Vec<OsString>>,
+    pub needs_restart: BTreeMap<String, Vec<OsString>>,
 }
 
 /// Settings of the HTTPS listener.

@@ -33,7 +33,7 @@ pub struct RouteTable {
     pub settings: RouteSettings,
     /// The table's file and line, for error messages; `None` for the top level.
     #[arg(skip)]
-    pub place: Option<String>,
+    pub location: Option<String>,
 }
 
 /// The settings that may appear both at the top level and in a `[[route]]` table.
@@ -184,7 +184,7 @@ impl RouteTable {
             strip_prefix: false,
             name: None,
             settings,
-            place: None,
+            location: None,
         }
     }
 }

@@ -115,12 +115,12 @@ impl Security {
 
 impl Secrets {
     /// Fails if `address` is not on loopback and there is no cluster secret.
-    pub fn guard_cluster_port(&self, address: SocketAddr, flag: &str) -> Result<()> {
+    pub fn require_cluster_secret(&self, address: SocketAddr, flag: &str) -> Result<()> {
         require_unless_loopback(!self.cluster.is_empty(), CLUSTER_SECRET, address, flag)
     }
 
     /// Fails if `address` is not on loopback and there is no admin token.
-    pub fn guard_admin_port(&self, address: SocketAddr, flag: &str) -> Result<()> {
+    pub fn require_admin_token(&self, address: SocketAddr, flag: &str) -> Result<()> {
         require_unless_loopback(self.admin.is_some(), ADMIN_TOKEN, address, flag)
     }
 }

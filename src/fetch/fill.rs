@@ -16,7 +16,7 @@ use super::upstream_body::UpstreamBody;
 use crate::http_cache::{SliceIndex, Span};
 use crate::overlay::FillSource;
 use crate::plan::{BodyError, ErrorKind, Event, FetchError, Invalidation};
-use crate::store::{FillGuard, Object, Retention, SliceWriter, Step};
+use crate::store::{FillGuard, FillStep, Object, Retention, SliceWriter};
 use crate::telemetry::Source;
 
 /// How far ahead a request looks for a slice that the disk has. A fill that began while its object was
@@ -125,13 +125,13 @@ impl Fill {
     async fn next_writer(&mut self) -> Option<SliceWriter> {
         loop {
             match self.guard.next_slice().await {
-                Step::Write(writer)
+                FillStep::Write(writer)
                     if writer.position() < self.object().length().unwrap_or(u64::MAX) =>
                 {
                     return Some(writer);
                 }
-                Step::Write(_) | Step::Stop => return None,
-                Step::Skip => {}
+                FillStep::Write(_) | FillStep::Stop => return None,
+                FillStep::Skip => {}
             }
         }
     }
@@ -255,7 +255,7 @@ impl Fill {
         {
             // The origin sends nothing less than the whole object, so this fill takes on all of it.
             self.is_widened = true;
-            self.guard.widen();
+            self.guard.extend_to_whole_object();
             if let Some(writer) = self.writer.take() {
                 writer.abandon();
             }

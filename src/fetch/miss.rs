@@ -22,7 +22,7 @@ use crate::plan::{
     NewObject, OriginHead, OriginRequest, Pass, PeerQuery, PeerRequest, Planner, Reason,
 };
 use crate::store::{FillGuard, Object, ObjectMeta, ObjectPin, Store};
-use crate::telemetry::{Causes, PointerResult, Source};
+use crate::telemetry::{Causes, OwnerResult, Source};
 use crate::wire::ObjectRequest;
 
 /// One miss, from its first upstream request to the last byte of its fill.
@@ -253,11 +253,11 @@ impl Miss {
             .await;
         if request.is_owner {
             let result = if fetched.is_ok() {
-                PointerResult::Right
+                OwnerResult::Right
             } else {
-                PointerResult::Wrong
+                OwnerResult::Wrong
             };
-            self.fetcher.metrics.pointers_followed[result].inc();
+            self.fetcher.metrics.owner_fetches[result].inc();
         }
         Ok(match fetched {
             Ok((head, body)) => {
@@ -275,7 +275,7 @@ impl Miss {
             fill.stop_at(until);
         }
         let conditions = match &self.object {
-            Some(stale) if request.is_conditional => stale.head().conditions(),
+            Some(stale) if request.is_conditional => stale.head().revalidation_headers(),
             _ => Default::default(),
         };
         let origin = &self.request.origin;
@@ -315,7 +315,7 @@ impl Miss {
             && stale.version.is_validated()
             && stale.version != version
         {
-            store.mark_replaced(stale, head.freshness.checked);
+            store.mark_replaced(stale, head.freshness.validated_at);
         }
         let key = self.request.key.clone();
         let fingerprint = key.fingerprint();
@@ -328,7 +328,7 @@ impl Miss {
             is_head_only,
         });
         if !ranges_work {
-            object.distrust_ranges();
+            object.mark_ranges_broken();
         }
         // The slices are claimed before the object is in the index, so that no reader starts a second fill of them.
         self.begin_fill(&store, &object, body);
@@ -387,7 +387,7 @@ impl Miss {
             object.set_length(length);
         }
         if append.is_range_ignored {
-            object.distrust_ranges();
+            object.mark_ranges_broken();
         }
         if append.must_restrict {
             self.fetcher.store.restrict(&object);
@@ -404,7 +404,7 @@ impl Miss {
             drops_stale_copy,
         } = pass;
         self.fill = None;
-        if why.is_lasting() {
+        if why.is_persistent() {
             self.fetcher
                 .uncacheable
                 .insert(self.request.key.fingerprint(), why);

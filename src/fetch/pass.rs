@@ -26,10 +26,10 @@ impl Fetcher {
             let now = SystemTime::now();
             for target in &response.named_targets {
                 self.store
-                    .invalidate(&request.origin.key(&request.headers, target), now);
+                    .invalidate_url(&request.origin.key(&request.headers, target), now);
             }
-            self.store.invalidate(&request.key, now);
-        } else if why.is_lasting()
+            self.store.invalidate_url(&request.key, now);
+        } else if why.is_persistent()
             && request
                 .for_planner()
                 .no_cache_reason(status, &response.headers)

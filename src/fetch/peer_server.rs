@@ -74,14 +74,14 @@ impl Fetcher {
         };
         let unchecked_ms = head
             .freshness
-            .checked
+            .validated_at
             .elapsed()
             .unwrap_or_default()
             .as_millis() as u64;
         let is_current = request
             .checked_within_ms
             .is_none_or(|most| unchecked_ms <= most);
-        let is_shared = !object.is_head_only && !head.vary_key.is_personal();
+        let is_shared = !object.is_head_only && !head.vary_key.varies_on_credentials();
         if is_wanted && is_current && is_shared && object.can_supply(&span_for(&object, request)) {
             Some(object)
         } else {
@@ -130,7 +130,7 @@ impl Fetcher {
         let total = object.length();
         span.end = span.end.min(total.unwrap_or(u64::MAX));
         let head = PeerResponseHead {
-            head: object.head().to_portable(SystemTime::now()),
+            head: object.head().to_serialized(SystemTime::now()),
             version: object.version,
             body_range: BodyRange {
                 span: span.clone(),
@@ -204,10 +204,10 @@ impl Fetcher {
             )
             .await;
         }
-        let slice = object.follow(index)?;
+        let slice = object.slice_for_peer(index)?;
         // Asked for now, the next slice arrives while this one is sent.
         if index.plus(1) < object.slicing.indices(span).end {
-            object.follow(index.plus(1));
+            object.slice_for_peer(index.plus(1));
         }
         slice.read(offset).await.ok()
     }

@@ -155,7 +155,7 @@ impl Reader {
         let was_read_ahead = read_ahead.is_some();
         let whole = read_ahead
             .or_else(|| self.object.slice(index))
-            .filter(|slice| slice.whole().is_some());
+            .filter(|slice| slice.complete_bytes().is_some());
         let must_wait = whole.is_none();
         if must_wait {
             self.readahead = (self.readahead + self.object.slicing.size).min(MAX_READAHEAD);
@@ -202,7 +202,7 @@ impl Reader {
             if self
                 .object
                 .slice(index)
-                .is_none_or(|slice| slice.whole().is_none())
+                .is_none_or(|slice| slice.complete_bytes().is_none())
             {
                 let Some(permit) = self.fetcher.store.memory.read_ahead_permit(slicing.size) else {
                     return;

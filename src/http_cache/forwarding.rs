@@ -118,7 +118,7 @@ impl ClientInfo {
 
     /// Finds the viewer behind trusted proxies. X-Forwarded-For is read from right to left, for as
     /// long as each entry was written by a trusted proxy.
-    pub fn behind(mut self, trusted: &[IpNet], request: &HeaderMap) -> Self {
+    pub fn through_proxies(mut self, trusted: &[IpNet], request: &HeaderMap) -> Self {
         let is_trusted = |address: IpAddr| trusted.iter().any(|network| network.contains(&address));
         if !is_trusted(self.remote_addr) {
             return self;
@@ -311,7 +311,7 @@ mod tests {
         let viewer = |from: [u8; 4], hops: &str| {
             let headers = headers(&format!("X-Forwarded-For: {hops}"));
             ClientInfo::direct(from.into(), false)
-                .behind(&["10.0.0.0/8".parse().unwrap()], &headers)
+                .through_proxies(&["10.0.0.0/8".parse().unwrap()], &headers)
                 .viewer
                 .to_string()
         };

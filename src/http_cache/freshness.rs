@@ -22,7 +22,7 @@ const NOT_FOUND_LIFETIME: Duration = Duration::from_secs(1);
 /// When a request was sent to the origin, and when the response headers arrived.
 #[derive(Clone, Copy, Debug)]
 pub struct Timing {
-    pub asked: SystemTime,
+    pub requested: SystemTime,
     pub received: SystemTime,
 }
 
@@ -45,7 +45,7 @@ pub struct Freshness {
     /// When the response's age was zero.
     pub born: SystemTime,
     /// When this node or a peer last fetched or revalidated the response.
-    pub checked: SystemTime,
+    pub validated_at: SystemTime,
     pub lifetime: Duration,
     pub visibility: Visibility,
     pub(super) grace: Grace,
@@ -133,13 +133,13 @@ impl Freshness {
             .next()
             .and_then(seconds)
             .unwrap_or_default();
-        let age = apparent_age.max(stated_age + elapsed(timing.asked, timing.received));
+        let age = apparent_age.max(stated_age + elapsed(timing.requested, timing.received));
         let mut freshness = Self {
             born: timing
                 .received
                 .checked_sub(age)
                 .unwrap_or(SystemTime::UNIX_EPOCH),
-            checked: timing.asked,
+            validated_at: timing.requested,
             lifetime,
             visibility,
             grace: Grace {
@@ -268,7 +268,7 @@ mod tests {
     #[test]
     fn age_counts_upstream_caches_and_the_time_in_transit() {
         let timing = Timing {
-            asked: at(-2),
+            requested: at(-2),
             received: at(0),
         };
         let age = |lines: &str| {

@@ -72,9 +72,9 @@ fn request_headers_and_ranges() {
         head.freshness.usability(&directives, at(10));
         head.freshness.allows_stale_if_error(&directives, at(10));
         let vary_key = head.vary_key.for_request(&request);
-        assert!(vary_key.matches(&request) && vary_key.matches(&vary_key.least_request()));
+        assert!(vary_key.matches(&request) && vary_key.matches(&vary_key.minimal_request()));
         let client = ClientInfo::direct([10, 0, 0, 9].into(), wants_websocket(&request));
-        let client = client.behind(&["10.0.0.0/8".parse().unwrap()], &request);
+        let client = client.through_proxies(&["10.0.0.0/8".parse().unwrap()], &request);
         remove_connection_options(&mut request);
         let sent = identity.upstream_headers(&request, client, Sharing::Shared);
         assert!(identity.has_forwarded(&sent) || request.contains_key("cdn-loop"));
@@ -115,19 +115,19 @@ fn response_headers_and_content_ranges() {
                 &request,
                 super::Coverage::Whole,
                 Timing {
-                    asked: at(0),
+                    requested: at(0),
                     received: at(1),
                 },
                 &Lifetimes::default(),
             );
-            let copy = head.to_portable(at(2)).to_head(at(2)).unwrap();
+            let copy = head.to_serialized(at(2)).to_head(at(2)).unwrap();
             let version = |head| Version::validated(head, Validation::Strict);
             assert_eq!(
                 (head.headers(0), version(&head)),
                 (copy.headers(0), version(&copy))
             );
             head.updated_by(&response);
-            head.is_confirmed_by(&response);
+            head.matches_not_modified(&response);
             purge::tags(&head).count();
         }
         let local = response
@@ -158,7 +158,8 @@ fn signed_urls() {
                 keys.check(Some(&token), &rest, at(0) + Duration::from_secs(60))
                     .is_err()
             );
-            let is_admitted = !climbs_out(&rest) && keys.check(Some(&token), &rest, at(0)).is_ok();
+            let is_admitted =
+                !has_parent_segment(&rest) && keys.check(Some(&token), &rest, at(0)).is_ok();
             let path = purge::decoded(rest.split('?').next().unwrap());
             assert!(!is_admitted || *path == *b"/one/a b.mp4" || path.starts_with(b"/all/"));
             is_admitted
@@ -184,7 +185,7 @@ fn targets_and_purges() {
             assert_eq!(key_policy.key(None, key.target()), key);
             router.find(text, text);
             router.find("a.example", text);
-            climbs_out(text);
+            has_parent_segment(text);
             host_name(text);
         }
         purge.rule().is_ok()
@@ -205,7 +206,7 @@ fn cmcd() {
         "/a/1.ts?x&CMCD=bs%2Cnor%3D%22..%252F2.ts%22%2Cnrr%3D%225-%22",
     ];
     run(&seeds, |input| {
-        let hints = playlist::hinted(
+        let hints = playlist::hinted_segments(
             &headers(input),
             "cdn",
             target(input)

@@ -129,7 +129,7 @@ impl Head {
     }
 
     /// The conditional request headers that revalidate this response; empty if it has no validator.
-    pub fn conditions(&self) -> HeaderMap {
+    pub fn revalidation_headers(&self) -> HeaderMap {
         let mut conditions = HeaderMap::new();
         for (validator, condition) in [(ETAG, IF_NONE_MATCH), (LAST_MODIFIED, IF_MODIFIED_SINCE)] {
             if let Some(value) = self.header(validator).next() {
@@ -140,7 +140,7 @@ impl Head {
     }
 
     /// Whether a 304 is about this response and no other (RFC 9111 §4.3.4).
-    pub fn is_confirmed_by(&self, not_modified: &HeaderMap) -> bool {
+    pub fn matches_not_modified(&self, not_modified: &HeaderMap) -> bool {
         match (&self.etag, not_modified.get(ETAG)) {
             (Some(ours), Some(theirs)) => weakly_equal(ours.as_bytes(), theirs.as_bytes()),
             _ => true,
@@ -171,7 +171,7 @@ impl Head {
         size_of::<Self>() + size_of_val(&*self.headers) + text + self.vary_key.weight()
     }
 
-    pub fn to_portable(&self, now: SystemTime) -> SerializedHead {
+    pub fn to_serialized(&self, now: SystemTime) -> SerializedHead {
         // Rounded up, so that serialising never makes a response younger.
         let ms_ago = |then| elapsed(then, now).as_micros().div_ceil(1000) as u64;
         SerializedHead {
@@ -181,9 +181,9 @@ impl Head {
                 .iter()
                 .map(|(name, value)| (name, value))
                 .collect(),
-            selecting: self.vary_key.least_request().iter().collect(),
+            selecting: self.vary_key.minimal_request().iter().collect(),
             age_ms: ms_ago(self.freshness.born),
-            checked_ms_ago: ms_ago(self.freshness.checked),
+            checked_ms_ago: ms_ago(self.freshness.validated_at),
             lifetime_ms: self.freshness.lifetime.as_millis() as u64,
             grace: self.freshness.grace,
             visibility: Some(self.freshness.visibility),
@@ -197,7 +197,7 @@ impl SerializedHead {
     pub fn to_head(&self, serialized_at: SystemTime) -> Option<Head> {
         let status = StatusCode::from_u16(self.status).ok()?;
         let timing = Timing {
-            asked: serialized_at,
+            requested: serialized_at,
             received: serialized_at,
         };
         let headers = self.headers.to_headers()?;
@@ -215,7 +215,7 @@ impl SerializedHead {
             && (lifetime.abs_diff(head.freshness.lifetime) <= GUESS_TOLERANCE);
         head.freshness.grace = self.grace;
         head.freshness.born = serialized_at.checked_sub(Duration::from_millis(self.age_ms))?;
-        head.freshness.checked =
+        head.freshness.validated_at =
             serialized_at.checked_sub(Duration::from_millis(self.checked_ms_ago))?;
         head.freshness.lifetime = lifetime;
         head.freshness.visibility = self.visibility.unwrap_or(Visibility::Public);
@@ -237,7 +237,7 @@ mod tests {
     fn fetched_with(request: &str, response: &str, lifetimes: Lifetimes) -> Head {
         let response = headers(&format!("Last-Modified: {}\n{response}", date(-9000)));
         let timing = Timing {
-            asked: at(0),
+            requested: at(0),
             received: at(0),
         };
         Head::new(
@@ -295,7 +295,7 @@ mod tests {
     fn no_grace_applies_to_a_response_that_is_checked_for_each_viewer() {
         let grace = "Cache-Control: stale-while-revalidate=60, stale-if-error=60";
         let copy = fetched_with("Cookie: a", grace, Lifetimes::default())
-            .to_portable(at(0))
+            .to_serialized(at(0))
             .to_head(at(0))
             .unwrap();
         let request =
@@ -309,7 +309,7 @@ mod tests {
         let as_released = |head: Head| {
             let serialized = SerializedHead {
                 visibility: None,
-                ..head.to_portable(at(1))
+                ..head.to_serialized(at(1))
             };
             serialized
                 .to_head(at(1))
@@ -352,7 +352,8 @@ mod tests {
         let stored = head(200, "ETag: \"a\"\nA: 1\nA: 2\nB: 1\nContent-Encoding: br");
         let update = headers("ETag: W/\"a\"\nA: 3\nA: 4\nContent-Encoding: gzip");
         assert!(
-            stored.is_confirmed_by(&update) && !stored.is_confirmed_by(&headers("ETag: \"b\""))
+            stored.matches_not_modified(&update)
+                && !stored.matches_not_modified(&headers("ETag: \"b\""))
         );
         assert_eq!(
             stored.updated_by(&update),
@@ -363,11 +364,11 @@ mod tests {
     #[test]
     fn age_travels_with_a_copy_whatever_the_clocks_say() {
         let copy = head(200, "Cache-Control: max-age=60\nAge: 5")
-            .to_portable(at(10))
+            .to_serialized(at(10))
             .to_head(at(7000))
             .unwrap();
         assert_eq!(copy.freshness.age(at(7001)).as_secs(), 16);
-        assert_eq!(copy.freshness.checked, at(6990));
+        assert_eq!(copy.freshness.validated_at, at(6990));
         assert_eq!(copy.freshness.lifetime.as_secs(), 60);
     }
 }

@@ -43,7 +43,7 @@ pub use purge_list::{MAX_RULES, PurgeList, PurgeMode, PurgeSeq};
 pub use purge_log::{Continuity, Cursor, PurgeLog, Tail};
 pub use range::{RangeSpec, Span, content_range, parse_content_range, parse_range};
 pub use range_outcome::{RangeOutcome, select};
-pub use routing::{Router, climbs_out, host_name};
+pub use routing::{Router, has_parent_segment, host_name};
 pub use slicing::{SliceIndex, Slicing};
 pub use storable::{NoCacheReason, is_transient_error, no_cache_reason, retry_after};
 pub use vary::VaryKey;

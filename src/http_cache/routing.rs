@@ -98,7 +98,7 @@ fn normalize_path(path: &str) -> Cow<'_, str> {
 
 /// Whether some origin could read `path` as climbing above its first segment. Origins differ on
 /// escapes, backslashes and `;` parameters, so any `..` segment in any of those readings counts.
-pub fn climbs_out(path: &str) -> bool {
+pub fn has_parent_segment(path: &str) -> bool {
     if !path.contains('%') && !path.contains("..") {
         return false;
     }
@@ -158,10 +158,10 @@ mod tests {
             "/%252e%252e/a",
             "/a/..",
         ] {
-            assert!(climbs_out(path), "{path}");
+            assert!(has_parent_segment(path), "{path}");
         }
         for path in ["/a..b/c", "/.../a", "/a/./b", "/..a"] {
-            assert!(!climbs_out(path), "{path}");
+            assert!(!has_parent_segment(path), "{path}");
         }
     }
 }

@@ -47,7 +47,7 @@ impl NoCacheReason {
     }
 
     /// Whether the next response for this URL is likely to be uncacheable too.
-    pub fn is_lasting(self) -> bool {
+    pub fn is_persistent(self) -> bool {
         !matches!(
             self,
             Self::Method | Self::Route | Self::RequestNoStore | Self::Status | Self::BodyRange

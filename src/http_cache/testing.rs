@@ -37,7 +37,7 @@ pub fn date(seconds: i64) -> String {
 /// A response to a plain GET, requested and received at time zero.
 pub fn head(status: u16, lines: &str) -> Head {
     let timing = Timing {
-        asked: at(0),
+        requested: at(0),
         received: at(0),
     };
     Head::new(

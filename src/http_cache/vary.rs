@@ -78,7 +78,7 @@ impl VaryKey {
     }
 
     /// Whether the response varies on credentials, which never travel between nodes.
-    pub fn is_personal(&self) -> bool {
+    pub fn varies_on_credentials(&self) -> bool {
         self.0.iter().any(|(name, _)| is_credential(name))
     }
 
@@ -91,7 +91,7 @@ impl VaryKey {
     }
 
     /// The minimal request headers that match this key.
-    pub fn least_request(&self) -> HeaderMap {
+    pub fn minimal_request(&self) -> HeaderMap {
         let header = |(name, value): &(HeaderName, Option<Vec<u8>>)| {
             Some((name.clone(), HeaderValue::from_bytes(value.as_ref()?).ok()?))
         };
@@ -153,7 +153,7 @@ mod tests {
         {
             let vary_key = VaryKey::new(&response, &headers(request));
             assert_eq!(
-                VaryKey::new(&response, &vary_key.least_request()),
+                VaryKey::new(&response, &vary_key.minimal_request()),
                 vary_key,
                 "{request}"
             );

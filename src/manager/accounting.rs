@@ -45,7 +45,7 @@ impl Manager {
             let open_slot = async |member: &&Member| {
                 let slot = Slot {
                     epoch: published.epoch,
-                    terms: controller.terms(settings.price_at(&member.name)),
+                    params: controller.slot_params(settings.price_at(&member.name)),
                 };
                 let slot_plan = self
                     .rpc
@@ -59,13 +59,13 @@ impl Manager {
                 });
                 (
                     member.instance,
-                    (slot.terms.price, slot_plan.unwrap_or_default()),
+                    (slot.params.price, slot_plan.unwrap_or_default()),
                 )
             };
             let responses = join_all(members.iter().map(open_slot).collect::<Vec<_>>()).await;
             plans = responses.into_iter().collect();
             let spend = controller.close_slot(&plans.values().cloned().collect::<Vec<_>>());
-            let state = controller.books;
+            let state = controller.state;
             if let Err(cause) = self.state_store.save_budget(state).await {
                 return cause;
             }

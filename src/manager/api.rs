@@ -22,7 +22,7 @@ use crate::config::Secret;
 use crate::http_cache::{Purge, Rule};
 use crate::telemetry::Causes;
 use crate::wire::{
-    CallError, Heartbeat, Json, PREFETCH_TIMEOUT, Prefetch, Prefetched, Problem, Purged, Signed,
+    ApiError, CallError, Heartbeat, Json, PREFETCH_TIMEOUT, Prefetch, Prefetched, Purged, Signed,
     Verifier, health_routes, require_token, route,
 };
 
@@ -37,7 +37,7 @@ pub fn routes(manager: &Arc<Manager>, verifier: Arc<Verifier>, token: Option<Sec
         .route("/v1/purge", post(purge))
         .route("/v1/prefetch", post(prefetch));
     let for_members = Router::new()
-        .route(route::REPORT, post(heartbeat))
+        .route(route::HEARTBEAT, post(heartbeat))
         .route(route::PURGE, post(purge_from_node))
         .route(route::PURGE_AT_LEADER, post(purge_at_leader))
         .route(route::TOPOLOGY_AT_LEADER, post(topology_at_leader));
@@ -56,7 +56,7 @@ async fn heartbeat(
     State(manager): Shared,
     ConnectInfo(from): ConnectInfo<SocketAddr>,
     Signed(mut heartbeat, signer): Signed<Heartbeat>,
-) -> Result<Response, Problem> {
+) -> Result<Response, ApiError> {
     heartbeat.member.seen_at(from.ip());
     let member = heartbeat.member.clone();
     let progress = heartbeat.progress;
@@ -64,7 +64,7 @@ async fn heartbeat(
         .members
         .lock()
         .handle_heartbeat(heartbeat, Instant::now())
-        .map_err(|cause| Problem::new(StatusCode::CONFLICT, cause))?;
+        .map_err(|cause| ApiError::new(StatusCode::CONFLICT, cause))?;
     if has_changed {
         manager.members_changed.notify_one();
     }
@@ -74,15 +74,15 @@ async fn heartbeat(
     Ok(signer.sign(&update))
 }
 
-async fn purge(State(manager): Shared, Json(purge): Json<Purge>) -> Result<Purged, Problem> {
-    let rule = purge.rule().map_err(Problem::bad_request)?;
+async fn purge(State(manager): Shared, Json(purge): Json<Purge>) -> Result<Purged, ApiError> {
+    let rule = purge.rule().map_err(ApiError::bad_request)?;
     manager.purge_or_forward(rule).await
 }
 
 async fn purge_from_node(
     State(manager): Shared,
     Signed(rule, signer): Signed<Rule>,
-) -> Result<Response, Problem> {
+) -> Result<Response, ApiError> {
     Ok(signer.sign(&manager.purge_or_forward(rule).await?))
 }
 
@@ -90,7 +90,7 @@ async fn purge_from_node(
 async fn purge_at_leader(
     State(manager): Shared,
     Signed(rule, signer): Signed<Rule>,
-) -> Result<Response, Problem> {
+) -> Result<Response, ApiError> {
     let leader = manager.leader().ok_or_else(no_leader)?;
     Ok(signer.sign(&manager.purge(leader, rule).await?))
 }
@@ -99,18 +99,18 @@ async fn purge_at_leader(
 async fn prefetch(
     State(manager): Shared,
     Json(request): Json<Prefetch>,
-) -> Result<axum::Json<Prefetched>, Problem> {
+) -> Result<axum::Json<Prefetched>, ApiError> {
     let name = request
         .node
         .as_ref()
-        .ok_or_else(|| Problem::bad_request("give \"node\", the name of the node to warm"))?;
+        .ok_or_else(|| ApiError::bad_request("give \"node\", the name of the node to warm"))?;
     let url = manager
         .members
         .lock()
         .get(name)
         .map(|heartbeat| heartbeat.member.peer_url.clone());
     let url = url.ok_or_else(|| {
-        Problem::new(
+        ApiError::new(
             StatusCode::NOT_FOUND,
             format_args!("no node is named {name}"),
         )
@@ -121,12 +121,12 @@ async fn prefetch(
         .await
     {
         Ok(done) => Ok(axum::Json(done)),
-        Err(CallError::Refused(problem)) => Err(problem),
-        Err(cause) => Err(Problem::unavailable(Causes(&cause))),
+        Err(CallError::Rejected(problem)) => Err(problem),
+        Err(cause) => Err(ApiError::unavailable(Causes(&cause))),
     }
 }
 
-async fn topology(State(manager): Shared) -> Result<axum::Json<Value>, Problem> {
+async fn topology(State(manager): Shared) -> Result<axum::Json<Value>, ApiError> {
     Ok(axum::Json(match manager.leader() {
         Some(leader) => manager.topology(&leader),
         None => {
@@ -140,17 +140,17 @@ async fn topology(State(manager): Shared) -> Result<axum::Json<Value>, Problem> 
 async fn topology_at_leader(
     State(manager): Shared,
     Signed((), signer): Signed<()>,
-) -> Result<Response, Problem> {
+) -> Result<Response, ApiError> {
     let leader = manager.leader().ok_or_else(no_leader)?;
     Ok(signer.sign(&manager.topology(&leader)))
 }
 
-fn no_leader() -> Problem {
-    Problem::unavailable("no manager leads at the moment; try again in a few seconds")
+fn no_leader() -> ApiError {
+    ApiError::unavailable("no manager leads at the moment; try again in a few seconds")
 }
 
 impl Manager {
-    async fn purge_or_forward(self: &Arc<Self>, rule: Rule) -> Result<Purged, Problem> {
+    async fn purge_or_forward(self: &Arc<Self>, rule: Rule) -> Result<Purged, ApiError> {
         match self.leader() {
             Some(leader) => self.purge(leader, rule).await,
             None => self.forward_to_leader(route::PURGE_AT_LEADER, &rule).await,
@@ -161,14 +161,14 @@ impl Manager {
         &self,
         route: &str,
         message: &impl Serialize,
-    ) -> Result<R, Problem> {
+    ) -> Result<R, ApiError> {
         let leader = self.state_store.leader_url().ok_or_else(no_leader)?;
         let response = self
             .rpc
             .call(&leader, route, message, FORWARD_TIMEOUT)
             .await;
         response.map_err(|cause| {
-            Problem::unavailable(format_args!(
+            ApiError::unavailable(format_args!(
                 "the leading manager, {leader}: {}",
                 Causes(&cause)
             ))

@@ -40,8 +40,8 @@ pub struct Running {
 
 /// Runs the start-up checks that need no port to be bound and no file to be written.
 pub fn check(settings: &ManagerSettings, secrets: &Secrets) -> Result<()> {
-    secrets.guard_cluster_port(settings.listen, "--listen")?;
-    secrets.guard_admin_port(settings.listen, "--listen")?;
+    secrets.require_cluster_secret(settings.listen, "--listen")?;
+    secrets.require_admin_token(settings.listen, "--listen")?;
     if !settings.etcd.is_empty() {
         ensure!(settings.state.is_none(), "give --state or --etcd, not both");
         ensure!(

@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep_until, timeout_at};
 use super::leader_state::LeaderState;
 use super::shared::Manager;
 use crate::http_cache::Rule;
-use crate::wire::{Problem, Purged};
+use crate::wire::{ApiError, Purged};
 
 const PURGE_TIMEOUT: Duration = Duration::from_millis(2500);
 /// The least time that pushes get after the grace period. A node that cannot accept a push in this
@@ -24,7 +24,7 @@ impl Manager {
         self: &Arc<Self>,
         leader: Arc<LeaderState>,
         rule: Rule,
-    ) -> Result<Purged, Problem> {
+    ) -> Result<Purged, ApiError> {
         let deadline = Instant::now() + PURGE_TIMEOUT;
         // The write runs in its own task, so that a client that disconnects cannot leave the purge
         // in the state store but not in the log.
@@ -32,12 +32,12 @@ impl Manager {
         match timeout_at(deadline, stored).await {
             Ok(Ok(Ok(()))) => {}
             Ok(Ok(Err(cause))) => {
-                return Err(Problem::unavailable(format_args!(
+                return Err(ApiError::unavailable(format_args!(
                     "the purge could not be stored: {cause:#}"
                 )));
             }
             _ => {
-                return Err(Problem::unavailable(
+                return Err(ApiError::unavailable(
                     "the purge could not be stored in time; send it again",
                 ));
             }

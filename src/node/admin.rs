@@ -12,7 +12,7 @@ use serde_json::Value;
 use super::state::Node;
 use crate::config::Secret;
 use crate::http_cache::Purge;
-use crate::wire::{Json, Prefetch, Prefetched, Problem, Purged, health_routes, require_token};
+use crate::wire::{ApiError, Json, Prefetch, Prefetched, Purged, health_routes, require_token};
 
 pub fn routes(node: &Arc<Node>, token: Option<Secret>) -> Router {
     let health_node = node.clone();
@@ -38,14 +38,17 @@ async fn status(State(node): State<Arc<Node>>) -> axum::Json<Value> {
 async fn prefetch(
     State(node): State<Arc<Node>>,
     Json(request): Json<Prefetch>,
-) -> Result<axum::Json<Prefetched>, Problem> {
+) -> Result<axum::Json<Prefetched>, ApiError> {
     node.prefetch(request).await.map(axum::Json)
 }
 
 /// Sends a purge to the managers, if there are any, and applies it here unless they confirm that
 /// this node already has.
-async fn purge(State(node): State<Arc<Node>>, Json(purge): Json<Purge>) -> Result<Purged, Problem> {
-    let rule = purge.rule().map_err(Problem::bad_request)?;
+async fn purge(
+    State(node): State<Arc<Node>>,
+    Json(purge): Json<Purge>,
+) -> Result<Purged, ApiError> {
+    let rule = purge.rule().map_err(ApiError::bad_request)?;
     let purges = &node.fetcher.store.purges;
     let forwarded = match &node.membership {
         Some(membership) => match membership.forward_purge(rule).await {
@@ -54,9 +57,9 @@ async fn purge(State(node): State<Arc<Node>>, Json(purge): Json<Purge>) -> Resul
         },
         None => None,
     };
-    purges.apply(rule);
+    purges.apply_local(rule);
     purges.save().await.map_err(|cause| {
-        Problem::unavailable(format_args!("purged, but a restart may undo it: {cause}"))
+        ApiError::unavailable(format_args!("purged, but a restart may undo it: {cause}"))
     })?;
     match forwarded {
         None => Ok(Purged {
@@ -64,7 +67,7 @@ async fn purge(State(node): State<Arc<Node>>, Json(purge): Json<Purge>) -> Resul
             pending: Vec::new(),
         }),
         Some(Ok(purged)) => Ok(purged),
-        Some(Err(cause)) => Err(Problem::unavailable(format_args!(
+        Some(Err(cause)) => Err(ApiError::unavailable(format_args!(
             "purged on this node alone; no manager accepted it: {cause}"
         ))),
     }

@@ -47,7 +47,7 @@ pub async fn handle_request(
     {
         Box::pin(membership.sync_if_paused(&**node, began)).await;
     }
-    let client = client.behind(&routes.trusted_proxies, &request.headers);
+    let client = client.through_proxies(&routes.trusted_proxies, &request.headers);
     let mut entry = node
         .access_log
         .as_ref()

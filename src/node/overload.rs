@@ -54,7 +54,12 @@ impl Node {
     /// Returns a 503 if memory use is above `--max-memory` even after eviction. Called for requests
     /// that may need more memory.
     pub(super) fn shed(&self) -> Option<ProxyResponse> {
-        if !self.fetcher.store.memory.is_held_past(self.max_memory) {
+        if !self
+            .fetcher
+            .store
+            .memory
+            .exceeds_after_eviction(self.max_memory)
+        {
             return None;
         }
         self.metrics.requests_shed.inc();

@@ -21,7 +21,7 @@ use super::state::Node;
 use crate::overlay::Message;
 use crate::overlay::placement::DirectoryUpdate;
 use crate::wire::{
-    Fetch, Handoff, HandoffResult, Ping, Pong, Prefetch, Problem, SearchMessage, Service, Signed,
+    ApiError, Fetch, Handoff, HandoffResult, Ping, Pong, Prefetch, SearchMessage, Service, Signed,
     Slot, SummaryMessage, Update, Verifier, route,
 };
 
@@ -72,7 +72,7 @@ fn routes(membership: &Arc<Membership>, node: &Arc<Node>, verifier: Arc<Verifier
         .route(route::SUMMARY, post(summary))
         .route(route::FETCH, post(fetch))
         .route(route::PREFETCH, post(prefetch))
-        .route(route::NOTICE, post(directory_update))
+        .route(route::DIRECTORY_UPDATE, post(directory_update))
         .route(route::HANDOFF, post(handoff))
         .route(route::SLOT, post(slot))
         .layer(Extension(verifier))
@@ -87,7 +87,7 @@ async fn update(
         signer.sign(&membership.progress())
     } else {
         let cause = "the update is for another node, or of an older epoch";
-        Problem::new(StatusCode::CONFLICT, cause).into_response()
+        ApiError::new(StatusCode::CONFLICT, cause).into_response()
     }
 }
 
@@ -127,7 +127,7 @@ async fn fetch(State((membership, node)): Shared, Signed(fetch, _): Signed<Fetch
     if fetch.holder != peers.name {
         return match peers.relay(fetch).await {
             Ok(frames) => Body::from_stream(frames).into_response(),
-            Err(cause) => Problem::new(
+            Err(cause) => ApiError::new(
                 StatusCode::BAD_GATEWAY,
                 format_args!("the holder cannot be reached from here: {cause:#}"),
             )
@@ -139,14 +139,14 @@ async fn fetch(State((membership, node)): Shared, Signed(fetch, _): Signed<Fetch
         .clone()
         .serve_peer(fetch.request, Duration::from_millis(fetch.keepalive_ms));
     let chunks =
-        frames.flat_map(move |frame| stream::iter(frame.encode(&peers.caller.keys, fetch.id)));
+        frames.flat_map(move |frame| stream::iter(frame.encode(&peers.rpc.keys, fetch.id)));
     Body::from_stream(chunks.map(Ok::<_, Infallible>)).into_response()
 }
 
 async fn prefetch(
     State((_, node)): Shared,
     Signed(request, signer): Signed<Prefetch>,
-) -> Result<Response, Problem> {
+) -> Result<Response, ApiError> {
     Ok(signer.sign(&node.prefetch(request).await?))
 }
 
@@ -165,14 +165,14 @@ async fn handoff(State((_, node)): Shared, Signed(handoff, signer): Signed<Hando
     };
     // A separate task, so that a sender that disconnects cannot cancel it in the middle of a slice.
     let task = tokio::spawn(placement.take_handoff(node.fetcher.clone(), handoff));
-    let result = task.await.unwrap_or(HandoffResult::Lacking);
+    let result = task.await.unwrap_or(HandoffResult::Incomplete);
     signer.sign(&result)
 }
 
 async fn slot(
     State((membership, node)): Shared,
     Signed(slot, signer): Signed<Slot>,
-) -> Result<Response, Problem> {
+) -> Result<Response, ApiError> {
     let origins: Vec<_> = node
         .routes
         .load()
@@ -184,14 +184,14 @@ async fn slot(
         if is_current {
             node.placement
                 .as_ref()?
-                .plan_slot(&slot.terms, &origins, &node.metrics.fetch.counters)
+                .plan_slot(&slot.params, &origins, &node.metrics.fetch.counters)
         } else {
             None
         }
     };
     let slot_plan = tokio::task::spawn_blocking(plan).await.ok().flatten();
     let conflict = || {
-        Problem::new(
+        ApiError::new(
             StatusCode::CONFLICT,
             "the slot is of an older epoch, or for another placement",
         )

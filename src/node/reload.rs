@@ -40,8 +40,8 @@ impl Node {
             tls_address(&self.settings).is_some() != chains.is_empty(),
             "turning TLS on or off needs a restart"
         );
-        for (key, value) in &settings.fixed {
-            if self.settings.fixed.get(key) != Some(value) {
+        for (key, value) in &settings.needs_restart {
+            if self.settings.needs_restart.get(key) != Some(value) {
                 tracing::warn!("the new {key} takes effect only after a restart");
             }
         }

@@ -45,10 +45,10 @@ impl Node {
             return None;
         }
         let span = selection.bounding_range(Some(length))?;
-        let bytes = self
-            .fetcher
-            .store
-            .read_at_once(object, &span, request.client.viewer.into())?;
+        let bytes =
+            self.fetcher
+                .store
+                .read_complete_slice(object, &span, request.client.viewer.into())?;
         self.metrics
             .fetch
             .counters

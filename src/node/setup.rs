@@ -63,11 +63,11 @@ pub fn prepare(
         "--query-deadline-min ({min:?}) is above --query-deadline-max ({max:?})"
     );
     sizes::check(settings)?;
-    secrets.guard_admin_port(settings.admin_listen, "--admin-listen")?;
+    secrets.require_admin_token(settings.admin_listen, "--admin-listen")?;
     let mut addresses = vec![settings.listen, settings.admin_listen];
     addresses.extend(tls_address(settings));
     if !cluster.manager.is_empty() {
-        secrets.guard_cluster_port(cluster.peer_listen, "--peer-listen")?;
+        secrets.require_cluster_secret(cluster.peer_listen, "--peer-listen")?;
         tls::check_cluster(&settings.security)?;
         addresses.push(cluster.peer_listen);
     }

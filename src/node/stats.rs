@@ -21,8 +21,8 @@ impl Node {
         }
         metrics.memory_used.set(store.memory.used() as i64);
         metrics.memory_limit.set(store.memory.limit() as i64);
-        metrics.urls.set(store.urls() as i64);
-        metrics.slices.set(store.memory.slices() as i64);
+        metrics.urls.set(store.url_count() as i64);
+        metrics.slices.set(store.memory.slice_count() as i64);
         let (hot, cold) = store.memory.hot_and_cold();
         metrics.policy_bytes[List::Hot].set(hot as i64);
         metrics.policy_bytes[List::Cold].set(cold as i64);
@@ -129,8 +129,8 @@ impl Node {
             "memory": {
                 "used_bytes": store.memory.used(),
                 "limit_bytes": store.memory.limit(),
-                "urls": store.urls(),
-                "slices": store.memory.slices(),
+                "urls": store.url_count(),
+                "slices": store.memory.slice_count(),
             },
             "disk": store.disk.as_ref().map(|disk| json!({"healthy": disk.is_healthy()})),
             "routes": routes.all().map(|route| &route.description).collect::<Vec<_>>(),

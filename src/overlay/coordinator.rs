@@ -64,7 +64,7 @@ impl Redirect {
         origin: OriginDelay,
     ) -> bool {
         let limit = if self.is_recent {
-            deadline.max(origin.usual().unwrap_or(Duration::MAX))
+            deadline.max(origin.upper_estimate().unwrap_or(Duration::MAX))
         } else {
             left + deadline / 10
         };

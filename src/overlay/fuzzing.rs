@@ -70,7 +70,7 @@ fn directory_updates() {
         strategies.map(|mut strategy| {
             strategy.set_members(names.clone(), Vec::new());
             let info = placement::testing::info(1, 0, 4);
-            strategy.view(&info, placement::BlockAccess::WHOLE, Duration::ZERO);
+            strategy.record_access(&info, placement::BlockAccess::WHOLE, Duration::ZERO);
             strategy.place(&info, true, Duration::ZERO);
             strategy.set_size(info.block, 1);
             let is_in_sequence = strategy.handle_update(&update) & strategy.handle_update(&update);

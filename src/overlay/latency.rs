@@ -15,13 +15,13 @@ pub struct OriginDelay {
     mean_and_deviation: Option<(Duration, Duration)>,
     /// The lowest recent sample, which approximates the network delay without the origin's own
     /// work. It creeps up, since the path may get longer.
-    pub least: Option<Duration>,
+    pub min: Option<Duration>,
 }
 
 impl OriginDelay {
     pub fn add(&mut self, sample: Duration) {
-        self.least = Some(
-            self.least
+        self.min = Some(
+            self.min
                 .map_or(sample, |least| sample.min(least + least / 256)),
         );
         self.mean_and_deviation = Some(match self.mean_and_deviation {
@@ -34,14 +34,14 @@ impl OriginDelay {
     }
 
     /// A time that the origin seldom exceeds, once it has been measured.
-    pub fn usual(&self) -> Option<Duration> {
+    pub fn upper_estimate(&self) -> Option<Duration> {
         self.mean_and_deviation
             .map(|(mean, deviation)| mean + deviation * 2)
     }
 
     /// How long a query may take: about as long as a request to the origin, within `bounds`.
     pub fn deadline(&self, bounds: &RangeInclusive<Duration>) -> Duration {
-        self.usual()
+        self.upper_estimate()
             .unwrap_or(Duration::MAX)
             .min(*bounds.end())
             .max(*bounds.start())
@@ -68,7 +68,7 @@ impl Rate {
     }
 
     /// The seconds per byte over all of `rates`; `None` before the first byte.
-    pub fn seconds_a_byte(rates: impl Iterator<Item = Self>) -> Option<f64> {
+    pub fn seconds_per_byte(rates: impl Iterator<Item = Self>) -> Option<f64> {
         let mut bytes = 0.0;
         let mut seconds = 0.0;
         for rate in rates {

@@ -5,7 +5,7 @@ use crate::config::Relay;
 impl Relay {
     /// Whether to fetch along the tree and not directly. A round trip is `None` if it is unknown,
     /// or if that path is unavailable.
-    pub fn takes_the_tree(self, direct_ms: Option<f64>, tree_ms: Option<f64>) -> bool {
+    pub fn uses_tree(self, direct_ms: Option<f64>, tree_ms: Option<f64>) -> bool {
         match self {
             // A relay also costs work, so a tie goes to the direct path.
             Self::Auto => {

@@ -42,7 +42,7 @@ impl Addresses {
         if Key::plain(request.target.as_str()).target() != target {
             return;
         }
-        let mut headers = vary_key.least_request();
+        let mut headers = vary_key.minimal_request();
         // Copied, since a header shares the buffer that its whole request was read into.
         headers.extend(
             request

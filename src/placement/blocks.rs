@@ -44,7 +44,9 @@ pub(super) struct BlockRange {
 /// Whether a placement deals with an object. A playlist is small, and wanted at once on every node.
 pub(super) fn is_placed(object: &Object) -> bool {
     let head = object.head();
-    head.status == StatusCode::OK && !head.vary_key.is_personal() && !is_playlist(object.key.path())
+    head.status == StatusCode::OK
+        && !head.vary_key.varies_on_credentials()
+        && !is_playlist(object.key.path())
 }
 
 impl Blocks {

@@ -26,7 +26,7 @@ impl PlacementDriver {
     ) -> HandoffResult {
         let (slicing, headers) = (
             object.slicing,
-            VaryKey::headers_for_peers(&object.head().vary_key.least_request()),
+            VaryKey::headers_for_peers(&object.head().vary_key.minimal_request()),
         );
         let span = slicing.start(slices.start)
             ..slicing.start(slices.end).min(object.length().unwrap_or(0));
@@ -106,12 +106,12 @@ impl PlacementDriver {
         for part in parts {
             let object = self
                 .store
-                .get(&part.key, &part.vary_key.least_request())
+                .get(&part.key, &part.vary_key.minimal_request())
                 .await?;
             (info.is_portable || self.store.has_bytes(&object, &(0..object.length()?)))
                 .then_some(())?;
             for run in part.runs() {
-                (self.send(to, info, &object, run).await == HandoffResult::Taken).then_some(())?;
+                (self.send(to, info, &object, run).await == HandoffResult::Stored).then_some(())?;
             }
         }
         Some(())

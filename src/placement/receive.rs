@@ -13,7 +13,7 @@ use crate::fetch::{Fetcher, PeerTimeouts, UpstreamBody};
 use crate::http_cache::{SliceIndex, WantedCopy};
 use crate::overlay::FillSource;
 use crate::plan::PeerHead;
-use crate::store::{Object, ObjectMeta, ObjectPin, Retention, SliceWriter, Step};
+use crate::store::{FillStep, Object, ObjectMeta, ObjectPin, Retention, SliceWriter};
 use crate::telemetry::Source;
 use crate::wire::{Handoff, HandoffResult};
 
@@ -37,9 +37,9 @@ impl PlacementDriver {
         self.work(|shelf, _| {
             shelf.weigh(handoff.info.block);
             if fetched.is_ok() && shelf.inventory().has(handoff.info.block) {
-                HandoffResult::Taken
+                HandoffResult::Stored
             } else {
-                HandoffResult::Lacking
+                HandoffResult::Incomplete
             }
         })
     }
@@ -122,7 +122,7 @@ impl PlacementDriver {
         let mut guard = store.claim(&object, first..slices.end);
         guard.set_fill_source(FillSource::Peer);
         guard.run_to_end();
-        while let Step::Write(mut writer) = guard.next_slice().await {
+        while let FillStep::Write(mut writer) = guard.next_slice().await {
             if let Err(cause) = write_slice(&mut body, &mut writer).await {
                 writer.record_digest(false);
                 return Err(cause);
@@ -145,13 +145,13 @@ impl PlacementDriver {
         let (_alone, store, checked) = (
             self.adopting.lock(),
             &self.store,
-            meta.head.freshness.checked,
+            meta.head.freshness.validated_at,
         );
         if let Some(held) = store
             .get_in_memory(&meta.key, headers)
             .map(|held| held.pin())
         {
-            let is_newer = checked > held.head().freshness.checked;
+            let is_newer = checked > held.head().freshness.validated_at;
             if (held.version, held.length(), held.is_head_only)
                 == (meta.version, meta.body_range.total, false)
             {

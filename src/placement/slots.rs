@@ -27,9 +27,9 @@ impl PlacementDriver {
             counts.waits[Source::Memory].get_sample_sum() + self.disk_wait.lock().as_secs_f64();
         let edge = waited
             / (counts.bytes[Source::Memory].get() + counts.bytes[Source::Disk].get()).max(1) as f64;
-        let usual = Rate::seconds_a_byte(origins.iter().flat_map(|origin| origin.rates()));
+        let usual = Rate::seconds_per_byte(origins.iter().flat_map(|origin| origin.rates()));
         let slowness = |origin: &Origin| {
-            Rate::seconds_a_byte(origin.rates())
+            Rate::seconds_per_byte(origin.rates())
                 .or(usual)
                 .unwrap_or(UNTIMED_SECONDS_A_BYTE)
         };

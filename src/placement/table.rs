@@ -118,7 +118,9 @@ impl BlockTable {
         now: Duration,
     ) {
         let (block, index) = (block_range.info.block, object.slicing.index(read.start));
-        self.rule.strategy().view(&block_range.info, visit, now);
+        self.rule
+            .strategy()
+            .record_access(&block_range.info, visit, now);
         if let Some(addresses) = self.rule.addresses() {
             addresses.note(block_range, request, object);
         }
@@ -289,7 +291,7 @@ impl Part {
             == Usability::Stale;
         if store.purge_state(&object) == PurgeState::Purged
             || object.is_invalidated()
-            || (is_stale && head.conditions().is_empty())
+            || (is_stale && head.revalidation_headers().is_empty())
         {
             self.let_pass(store);
             return false;
@@ -297,7 +299,7 @@ impl Part {
         let is_here = |index| {
             object
                 .slice(index)
-                .is_some_and(|slice| slice.whole().is_some())
+                .is_some_and(|slice| slice.complete_bytes().is_some())
         };
         self.slices
             .retain(|&index| is_here(index) || store.is_on_disk(&object, index));

@@ -34,7 +34,7 @@ impl PlacementDriver {
                 self.peers.links.ejected(),
             );
             let notices = self.work(|shelf, now| {
-                shelf.inventory().directory.set_absent(&absent);
+                shelf.inventory().directory.set_unreachable(&absent);
                 if is_routine {
                     last_routine = Instant::now();
                     shelf.rule.strategy().tick(now);
@@ -53,7 +53,7 @@ impl PlacementDriver {
         self.metrics.notices.inc();
         let answer = self
             .peers
-            .call::<bool>(&to, route::NOTICE, &notice, TIMEOUT)
+            .call::<bool>(&to, route::DIRECTORY_UPDATE, &notice, TIMEOUT)
             .await;
         match answer {
             Some(true) => {}
@@ -65,7 +65,7 @@ impl PlacementDriver {
             shelf
                 .inventory()
                 .directory
-                .answered(&to, answer == Some(true))
+                .handle_send_result(&to, answer == Some(true))
         });
     }
 

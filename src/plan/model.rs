@@ -17,7 +17,7 @@ use crate::http_cache::{BodyRange, Lifetimes, RequestDirectives, Slicing, Timing
 use crate::overlay::{NodeName, QueryOutcome};
 
 const TIMING: Timing = Timing {
-    asked: SystemTime::UNIX_EPOCH,
+    requested: SystemTime::UNIX_EPOCH,
     received: SystemTime::UNIX_EPOCH,
 };
 
@@ -71,7 +71,7 @@ impl ModelMiss {
                 head: request.head_of(StatusCode::OK, &RESPONSE, None, TIMING),
                 version: Version::Single([0; 16]),
                 body_range: BodyRange::whole(Some(1)),
-                requested: TIMING.asked,
+                requested: TIMING.requested,
                 is_purged_here: false,
             })),
             ModelEvent::OriginResponded => {

@@ -164,7 +164,7 @@ impl FirstFetch {
         if let Some(invalidation) = stale.invalidation {
             return self.send(fetched_again(invalidation));
         }
-        if !stale.head.is_confirmed_by(&response.headers) {
+        if !stale.head.matches_not_modified(&response.headers) {
             return self.send(Fallback::EtagMismatch);
         }
         let status = stale.head.status;

@@ -111,7 +111,7 @@ impl Planner {
         let mut search = match self.fill(facts) {
             Some((object, missing)) => {
                 let is_shared =
-                    object.version.is_validated() && !object.head.vary_key.is_personal();
+                    object.version.is_validated() && !object.head.vary_key.varies_on_credentials();
                 if !is_shared || self.has_asked_origin {
                     return self.ask_origin(facts, None, Reason::OriginOnly);
                 }

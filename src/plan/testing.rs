@@ -133,7 +133,7 @@ pub fn origin_responds(status: u16, lines: &str) -> Event {
         status: StatusCode::from_u16(status).unwrap(),
         headers: headers(lines),
         timing: Timing {
-            asked: at(0),
+            requested: at(0),
             received: at(0),
         },
         id: [1; 16],

@@ -12,7 +12,8 @@ use crate::http_cache::SliceIndex;
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct SliceDigests {
     /// The slices that the object's first response covered, according to its headers.
-    pub promised: Range<SliceIndex>,
+    #[serde(rename = "promised")]
+    pub expected: Range<SliceIndex>,
     /// The length and digest of each slice from `promised.start` on. The last may be of a prefix.
     digests: Vec<(usize, u128)>,
     /// How many of the digests are of complete slices.
@@ -27,7 +28,7 @@ fn truncate_digest(digest: Digest) -> u128 {
 impl SliceDigests {
     pub(super) fn new(promised: Range<SliceIndex>) -> Self {
         Self {
-            promised,
+            expected: promised,
             digests: Vec::new(),
             complete: 0,
         }
@@ -35,16 +36,16 @@ impl SliceDigests {
 
     /// The first slice that has not been seen in full.
     pub fn frontier(&self) -> SliceIndex {
-        self.promised.start.plus(self.complete)
+        self.expected.start.plus(self.complete)
     }
 
     /// Whether there is no byte for another response to repeat.
-    pub fn is_blank(&self) -> bool {
-        self.length(self.promised.start) == 0
+    pub fn is_empty(&self) -> bool {
+        self.length(self.expected.start) == 0
     }
 
     fn position(&self, index: SliceIndex) -> Option<usize> {
-        usize::try_from(index.0.checked_sub(self.promised.start.0)?).ok()
+        usize::try_from(index.0.checked_sub(self.expected.start.0)?).ok()
     }
 
     /// How many bytes of a slice have been seen.

@@ -43,7 +43,7 @@ pub struct FillGuard {
 }
 
 /// What a fill should do with the bytes of its next slice.
-pub enum Step {
+pub enum FillStep {
     Write(SliceWriter),
     /// The slice is in memory already, or another fill has it.
     Skip,
@@ -134,7 +134,7 @@ fn range_for_new_fill(
         return if index < frontier {
             index..frontier
         } else {
-            frontier..table.digests.promised.end.max(index.plus(1))
+            frontier..table.digests.expected.end.max(index.plus(1))
         };
     }
     if !object.is_seekable() {
@@ -176,7 +176,7 @@ impl FillGuard {
     }
 
     /// Extends the fill to the whole object, because the origin is sending all of it anyway.
-    pub fn widen(&mut self) {
+    pub fn extend_to_whole_object(&mut self) {
         let end = self.object.end_index();
         self.with_range(|fill| {
             fill.next = SliceIndex(0);
@@ -224,7 +224,7 @@ impl FillGuard {
     }
 
     /// Waits until the next slice is wanted, or until it is clear that it will not be.
-    pub async fn next_slice(&mut self) -> Step {
+    pub async fn next_slice(&mut self) -> FillStep {
         let paused_at = Instant::now();
         loop {
             if let Some(step) = self.try_next_slice() {
@@ -235,13 +235,13 @@ impl FillGuard {
             let deadline = match (has_readers, is_seekable) {
                 (true, true) => paused_at + STALL_TIMEOUT,
                 (true, false) => Instant::now() + STALL_TIMEOUT,
-                (false, true) if !self.is_nearly_done(&self.rest()) => return Step::Stop,
+                (false, true) if !self.is_nearly_done(&self.rest()) => return FillStep::Stop,
                 (false, _) => Instant::now() + NO_READERS_TIMEOUT,
             };
             if timeout_at(deadline, self.wakeup.notified()).await.is_err() {
                 self.runs_to_end = self.is_nearly_done(&self.rest());
                 if !self.runs_to_end && (is_seekable || !has_readers) {
-                    return Step::Stop;
+                    return FillStep::Stop;
                 }
             }
         }
@@ -265,19 +265,19 @@ impl FillGuard {
     }
 
     /// `None` if the fill should wait for demand.
-    fn try_next_slice(&self) -> Option<Step> {
+    fn try_next_slice(&self) -> Option<FillStep> {
         let mut table = self.object.table.write();
         let SliceTable { slices, fills, .. } = &mut *table;
         let Some(fill) = fills
             .iter_mut()
             .find(|fill| fill.id == self.id && fill.next < fill.end)
         else {
-            return Some(Step::Stop);
+            return Some(FillStep::Stop);
         };
         let index = fill.next;
         let is_taken = slices
             .get(&index)
-            .is_some_and(|slice| slice.fill != self.id || slice.whole().is_some());
+            .is_some_and(|slice| slice.fill != self.id || slice.complete_bytes().is_some());
         let is_requested = fill.demand > index;
         let is_wanted = if self.object.is_pinned() {
             is_requested
@@ -285,21 +285,21 @@ impl FillGuard {
             self.is_nearly_done(&(index..fill.end))
         };
         if is_taken && !is_requested && self.object.is_seekable() {
-            return Some(Step::Stop);
+            return Some(FillStep::Stop);
         }
         if !is_wanted && !self.runs_to_end {
             return None;
         }
         fill.next = index.plus(1);
         if is_taken {
-            return Some(Step::Skip);
+            return Some(FillStep::Skip);
         }
         let slice = slices
             .entry(index)
             .or_insert_with(|| Arc::new(Slice::pending(self.id)))
             .clone();
         drop(table);
-        Some(Step::Write(SliceWriter::new(
+        Some(FillStep::Write(SliceWriter::new(
             self.store.clone(),
             self.object.clone(),
             index,
@@ -325,7 +325,7 @@ impl Drop for FillGuard {
         }
         let pending = SliceIndex(fill.next.0.saturating_sub(1))..fill.demand.max(fill.next);
         let unfinished = |_: &SliceIndex, slice: &mut Arc<Slice>| {
-            slice.fill == self.id && slice.whole().is_none()
+            slice.fill == self.id && slice.complete_bytes().is_none()
         };
         let failed: Vec<_> = table.slices.extract_if(pending, unfinished).collect();
         drop(table);

@@ -181,7 +181,7 @@ impl Store {
     }
 
     /// The number of URLs in the index.
-    pub fn urls(&self) -> u64 {
+    pub fn url_count(&self) -> u64 {
         self.index.run_pending_tasks();
         self.index.entry_count()
     }
@@ -252,7 +252,7 @@ impl Store {
         // Checked after the insertion, so that a concurrent invalidation either finds the object
         // in the index or is seen here.
         if let Some((time, why)) = self.outdated.get(&self.hasher.hash_one(&object.key))
-            && object.head().freshness.checked < time
+            && object.head().freshness.validated_at < time
         {
             self.invalidate_object(object, why);
             return false;
@@ -313,7 +313,7 @@ impl Store {
     }
 
     /// Drops every variant of a URL, and any that is being fetched (RFC 9111 §4.4).
-    pub fn invalidate(&self, key: &Key, now: SystemTime) {
+    pub fn invalidate_url(&self, key: &Key, now: SystemTime) {
         self.mark_outdated(key, now, Invalidation::Modified);
         if let Some(disk) = &self.disk {
             disk.remove(key, None);
@@ -342,12 +342,17 @@ impl Store {
     }
 
     /// The bytes of `span`, if they lie in one complete slice in memory. This is the usual hit.
-    pub fn read_at_once(&self, object: &Object, span: &Span, viewer: Viewer) -> Option<Bytes> {
+    pub fn read_complete_slice(
+        &self,
+        object: &Object,
+        span: &Span,
+        viewer: Viewer,
+    ) -> Option<Bytes> {
         let index = self.slicing.index(span.start);
         let base = self.slicing.start(index);
         let table = object.table.read();
         let slice = table.slices.get(&index)?;
-        let bytes = slice.whole()?;
+        let bytes = slice.complete_bytes()?;
         if span.end - base > bytes.len() as u64 {
             return None;
         }

@@ -77,7 +77,7 @@ impl Memory {
         self.quota.used()
     }
 
-    pub fn slices(&self) -> usize {
+    pub fn slice_count(&self) -> usize {
         self.queues.lock().slices.len()
     }
 
@@ -122,7 +122,7 @@ impl Memory {
 
     /// Whether more than `bytes` are still in use after evicting down to the limit, or as far as is
     /// possible.
-    pub fn is_held_past(&self, bytes: u64) -> bool {
+    pub fn exceeds_after_eviction(&self, bytes: u64) -> bool {
         if self.used() <= bytes {
             return false;
         }
@@ -200,7 +200,7 @@ impl Memory {
     ) -> Option<Bytes> {
         let slice = object.slice(index)?;
         let id = slice.id()?;
-        let bytes = slice.whole()?;
+        let bytes = slice.complete_bytes()?;
         let mut queues = self.queues.lock();
         if queues.belongs_to(id, object) {
             queues.insert(

@@ -31,7 +31,7 @@ pub use arena::SplicePipe;
 pub use data_dir::DataDir;
 pub use digests::SliceDigests;
 pub use disk::{Disk, MAX_SLICE_ON_DISK, MIN_DISK_SIZE};
-pub use fill_guard::{FillGuard, Step};
+pub use fill_guard::{FillGuard, FillStep};
 pub use fill_range::SliceState;
 pub use index::Store;
 pub use journal::Journal;

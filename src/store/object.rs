@@ -165,7 +165,7 @@ impl Object {
         self.ranges_work.load(Relaxed)
     }
 
-    pub fn distrust_ranges(&self) {
+    pub fn mark_ranges_broken(&self) {
         self.ranges_work.store(false, Relaxed);
     }
 
@@ -195,9 +195,9 @@ impl Object {
         }
         let digests = &self.table.read().digests;
         Some(DigestedSlices {
-            first: digests.promised.start,
+            first: digests.expected.start,
             frontier: digests.frontier(),
-            is_empty: digests.is_blank(),
+            is_empty: digests.is_empty(),
         })
     }
 
@@ -228,7 +228,7 @@ impl Object {
     pub fn slice_state(&self, index: SliceIndex) -> SliceState {
         let table = self.table.read();
         let fill = match table.slices.get(&index) {
-            Some(slice) if slice.whole().is_some() => return SliceState::Present,
+            Some(slice) if slice.complete_bytes().is_some() => return SliceState::Present,
             Some(slice) => table.fills.iter().find(|fill| fill.id == slice.fill),
             None => table.fills.iter().find(|fill| self.can_join(fill, index)),
         };
@@ -239,7 +239,7 @@ impl Object {
 
     /// The slice at `index` for a peer, if it is complete or is to be written by a fill that peers
     /// may wait for. Never starts a fill.
-    pub fn follow(&self, index: SliceIndex) -> Option<Arc<Slice>> {
+    pub fn slice_for_peer(&self, index: SliceIndex) -> Option<Arc<Slice>> {
         let mut table = self.table.write();
         let SliceTable { slices, fills, .. } = &mut *table;
         let mut followable = fills
@@ -247,7 +247,7 @@ impl Object {
             .filter(|fill| fill.fill_source.borrow().may_be_followed());
         if let Some(slice) = slices.get(&index) {
             let is_available =
-                slice.whole().is_some() || followable.any(|fill| fill.id == slice.fill);
+                slice.complete_bytes().is_some() || followable.any(|fill| fill.id == slice.fill);
             return is_available.then(|| slice.clone());
         }
         let fill = followable.find(|fill| self.can_join(fill, index))?;
@@ -262,7 +262,7 @@ impl Object {
         let mut next = self.slicing.index(start);
         let indices = self.slicing.indices(&(start..limit.max(start)));
         for (&index, slice) in self.table.read().slices.range(indices) {
-            if index != next || slice.whole().is_none() {
+            if index != next || slice.complete_bytes().is_none() {
                 break;
             }
             next = next.plus(1);

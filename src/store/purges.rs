@@ -135,7 +135,7 @@ impl Purges {
     }
 
     /// Applies a purge on this node alone. Other nodes may not know of it.
-    pub fn apply(&self, rule: Rule) {
+    pub fn apply_local(&self, rule: Rule) {
         let mut state = self.state.write();
         let before_first = match state.local_only {
             Some(local) => local.before_first,
@@ -152,7 +152,7 @@ impl Purges {
     pub fn rejects_peer_copy(&self, key: &Key, head: &Head) -> bool {
         let state = self.state.read();
         state.local_only.is_some_and(|local| {
-            head.freshness.checked <= local.last_at
+            head.freshness.validated_at <= local.last_at
                 && state.list.matches(key, head, local.before_first).is_some()
         })
     }
@@ -165,7 +165,7 @@ impl Purges {
     }
 
     /// Applies the cluster's purges that are new here. Returns whether anything changed.
-    pub fn follow(&self, tail: &Tail) -> bool {
+    pub fn apply_cluster_tail(&self, tail: &Tail) -> bool {
         let mut state = self.state.write();
         let previous = state
             .cluster_log
@@ -352,10 +352,10 @@ mod tests {
         };
         let purges = open();
         let repeated = rule(r#"{"url": "/a"}"#);
-        purges.apply(rule(r#"{"tag": "first"}"#));
+        purges.apply_local(rule(r#"{"tag": "first"}"#));
         for _ in 0..4 {
             for _ in 1..MAX_RULES {
-                purges.apply(repeated);
+                purges.apply_local(repeated);
             }
             purges.save_now().unwrap();
             assert!(purges.journal.lock().as_ref().unwrap().entries() < 2 * MAX_RULES);

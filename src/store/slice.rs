@@ -68,7 +68,7 @@ impl Slice {
     }
 
     /// All its bytes, if the slice is complete.
-    pub fn whole(&self) -> Option<&Bytes> {
+    pub fn complete_bytes(&self) -> Option<&Bytes> {
         self.whole.get().map(|(bytes, _)| bytes)
     }
 
@@ -95,12 +95,12 @@ impl Slice {
 
     fn try_read(&self, offset: usize) -> Option<Result<Bytes, FetchError>> {
         let rest_of = |whole: &Bytes| whole.slice(offset.min(whole.len())..);
-        if let Some(whole) = self.whole() {
+        if let Some(whole) = self.complete_bytes() {
             return Some(Ok(rest_of(whole)));
         }
         let progress = self.progress.lock();
         // Checked again: `complete` may have emptied the progress, which it does under this lock.
-        if let Some(whole) = self.whole() {
+        if let Some(whole) = self.complete_bytes() {
             return Some(Ok(rest_of(whole)));
         }
         match &*progress {

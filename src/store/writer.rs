@@ -201,7 +201,7 @@ impl SliceWriter {
             retention,
             Provenance { producer, hops },
         );
-        self.slice.whole().cloned().unwrap_or_default()
+        self.slice.complete_bytes().cloned().unwrap_or_default()
     }
 
     /// Moves a slice from the heap, where it began because its length was unknown, to the arena if

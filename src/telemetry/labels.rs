@@ -120,7 +120,7 @@ labels! {
 
 labels! {
     /// Whether the node that a placement's directory named had the bytes.
-    PointerResult {
+    OwnerResult {
         Right = "right",
         Wrong = "wrong",
     }

@@ -8,7 +8,7 @@ use prometheus::{
 
 use super::counters::LocalCounters;
 use super::fallbacks::Fallbacks;
-use super::labels::{DiskFault, List, PointerResult, PrefetchResult, QueryResult, StatusClass};
+use super::labels::{DiskFault, List, OwnerResult, PrefetchResult, QueryResult, StatusClass};
 use super::registry::{Family, MetricsRegistry};
 
 /// The metrics of the memory tier.
@@ -46,7 +46,7 @@ pub struct FetchMetrics {
     pub fills_failed: IntCounter,
     pub queries: Family<QueryResult>,
     pub query_messages: IntCounter,
-    pub pointers_followed: Family<PointerResult>,
+    pub owner_fetches: Family<OwnerResult>,
     pub supplied_bytes: IntCounter,
     pub relayed_bytes: IntCounter,
     pub epoch: IntGauge,
@@ -171,7 +171,7 @@ origin_wait: c.wait(
                     "query_messages_total",
                     "Messages sent for this node's and others' queries.",
                 )?,
-                pointers_followed: c.counters(
+                owner_fetches: c.counters(
                     "placement_lookups_total",
                     "result",
                     "Fetches that went to a block's known owner in place of a query, by whether it had the bytes.",

@@ -78,7 +78,7 @@ fn body_digest(body: &[u8]) -> String {
 
 /// Why a signed request was rejected.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Denial {
+pub enum AuthError {
     #[error("the message is not signed with this cluster's secret (SPANCAST_CLUSTER_SECRET)")]
     Forged,
     #[error("the message is not of wire version {WIRE_VERSION}")]
@@ -126,15 +126,15 @@ impl Verifier {
 
     /// Checks a request's signature and uses up its nonce. The caller must then check the body with
     /// [`Verified::covers`].
-    pub fn admit(&self, route: &str, signature: &str) -> Result<Verified, Denial> {
-        let (claims, macs) = signature.rsplit_once(' ').ok_or(Denial::Forged)?;
+    pub fn verify(&self, route: &str, signature: &str) -> Result<Verified, AuthError> {
+        let (claims, macs) = signature.rsplit_once(' ').ok_or(AuthError::Forged)?;
         let [WIRE_VERSION, challenge, nonce, digest] = claims.split(' ').collect::<Vec<_>>()[..]
         else {
-            return Err(Denial::OtherVersion);
+            return Err(AuthError::OtherVersion);
         };
-        let nonce = nonce.parse().map_err(|_| Denial::Forged)?;
+        let nonce = nonce.parse().map_err(|_| AuthError::Forged)?;
         if !self.keys.verifies(route, claims.as_bytes(), macs) {
-            return Err(Denial::Forged);
+            return Err(AuthError::Forged);
         }
         let issued_at = self.issued_at(challenge);
 
@@ -144,9 +144,9 @@ impl Verifier {
         used_nonces.retain(|second, _| window.contains(second));
         let second = issued_at
             .filter(|second| window.contains(second))
-            .ok_or(Denial::Expired)?;
+            .ok_or(AuthError::Expired)?;
         if !used_nonces.entry(second).or_default().insert(nonce) {
-            return Err(Denial::Replayed);
+            return Err(AuthError::Replayed);
         }
         Ok(Verified {
             nonce,
@@ -177,23 +177,28 @@ mod tests {
         let restarted = Verifier::new(keys.clone());
         let [signature, late] =
             [1, 2].map(|nonce| keys.sign_request("/a", &verifier.challenge(), nonce, b"body"));
-        assert_eq!(verifier.admit("/b", &signature).err(), Some(Denial::Forged));
         assert_eq!(
-            verifier.admit("/a", &signature.replacen('1', "2", 1)).err(),
-            Some(Denial::OtherVersion)
+            verifier.verify("/b", &signature).err(),
+            Some(AuthError::Forged)
         );
         assert_eq!(
-            restarted.admit("/a", &signature).err(),
-            Some(Denial::Expired)
+            verifier
+                .verify("/a", &signature.replacen('1', "2", 1))
+                .err(),
+            Some(AuthError::OtherVersion)
         );
-        let verified = verifier.admit("/a", &signature).unwrap();
+        assert_eq!(
+            restarted.verify("/a", &signature).err(),
+            Some(AuthError::Expired)
+        );
+        let verified = verifier.verify("/a", &signature).unwrap();
         assert!(verified.covers(b"body") && !verified.covers(b"other"));
         assert_eq!(
-            verifier.admit("/a", &signature).err(),
-            Some(Denial::Replayed)
+            verifier.verify("/a", &signature).err(),
+            Some(AuthError::Replayed)
         );
         verifier.started -= Duration::from_secs(CHALLENGE_LIFETIME_SECONDS + 1);
-        assert_eq!(verifier.admit("/a", &late).err(), Some(Denial::Expired));
+        assert_eq!(verifier.verify("/a", &late).err(), Some(AuthError::Expired));
     }
 
     #[test]

@@ -143,7 +143,7 @@ mod tests {
     fn decode(fetch_id: u64, piece: usize) -> Result<String, BadFrame> {
         let keys = Keys::new(&[]);
         let head = Frame::Head(Box::new(PeerResponseHead {
-            head: head(200, "").to_portable(at(0)),
+            head: head(200, "").to_serialized(at(0)),
             version: Version::Single([0; 16]),
             body_range: BodyRange::whole(None),
         }));

@@ -14,7 +14,7 @@ fn peer_response_head() -> PeerResponseHead {
         200,
         "ETag: \"1\"\nCache-Control: max-age=5, stale-if-error=9\nVary: a",
     )
-    .to_portable(at(1));
+    .to_serialized(at(1));
     PeerResponseHead {
         head,
         version: Version::Single([7; 16]),
@@ -66,7 +66,7 @@ fn only_the_genuine_signature_is_accepted() {
     let verifier = Verifier::new(keys.clone());
     let signature = keys.sign_request(route::PING, &verifier.challenge(), 5, b"{}");
     run(&[signature], |input| {
-        let verified = verifier.admit(route::PING, &String::from_utf8_lossy(input));
+        let verified = verifier.verify(route::PING, &String::from_utf8_lossy(input));
         if let Ok(verified) = &verified {
             assert!(verified.nonce == 5 && verified.covers(b"{}"));
         }
@@ -91,7 +91,7 @@ fn peer_response_heads() {
             let _ = head.freshness.usability(&directives, at(9));
             let _ = head.freshness.allows_stale_if_error(&directives, at(9));
             assert_eq!(
-                head.to_portable(at(5))
+                head.to_serialized(at(5))
                     .to_head(at(5))
                     .map(|copy| copy.headers(0)),
                 Some(head.headers(0))

@@ -6,7 +6,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::auth::{Denial, response_context};
+use super::auth::{AuthError, response_context};
 use super::signed::{CHALLENGE_HEADER, SIGNATURE_HEADER};
 use super::*;
 use crate::config::{NodeName, Security, Validation};
@@ -81,8 +81,8 @@ fn expect_signature(route: &str, signature: &str, body: &str) -> u64 {
     );
     // The signature is checked before the challenge, which was another process's.
     assert_eq!(
-        Verifier::new(keys).admit(route, signature).err(),
-        Some(Denial::Expired)
+        Verifier::new(keys).verify(route, signature).err(),
+        Some(AuthError::Expired)
     );
     nonce
 }
@@ -126,7 +126,7 @@ fn every_message_is_read_and_written_as_released() {
     type Check = fn(&str);
     let routes: [(&str, Check, Check); 13] = [
         (
-            route::REPORT,
+            route::HEARTBEAT,
             expect_round_trip::<Heartbeat>,
             expect_round_trip::<Option<Update>>,
         ),
@@ -174,7 +174,7 @@ fn every_message_is_read_and_written_as_released() {
             expect_round_trip::<Prefetched>,
         ),
         (
-            route::NOTICE,
+            route::DIRECTORY_UPDATE,
             expect_round_trip::<DirectoryUpdate>,
             expect_round_trip::<bool>,
         ),

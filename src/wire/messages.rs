@@ -22,7 +22,7 @@ pub mod route {
     pub const PROBE: &str = "/.well-known/spancast/ping";
 
     // On a manager.
-    pub const REPORT: &str = "/cluster/report";
+    pub const HEARTBEAT: &str = "/cluster/report";
     pub const PURGE: &str = "/cluster/purge";
     /// From another manager to the leader.
     pub const PURGE_AT_LEADER: &str = "/cluster/leader/purge";
@@ -35,7 +35,7 @@ pub mod route {
     pub const SUMMARY: &str = "/peer/summary";
     pub const FETCH: &str = "/peer/fetch";
     pub const PREFETCH: &str = "/peer/prefetch";
-    pub const NOTICE: &str = "/peer/notice";
+    pub const DIRECTORY_UPDATE: &str = "/peer/notice";
     pub const HANDOFF: &str = "/peer/gift";
     pub const SLOT: &str = "/peer/slot";
     /// The signing context of the datagram whose TTL gives the hop count.
@@ -191,7 +191,8 @@ pub struct View {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Slot {
     pub epoch: Epoch,
-    pub terms: SlotParams,
+    #[serde(rename = "terms")]
+    pub params: SlotParams,
 }
 
 /// A request that a node store bytes of a block, fetching them from the sender.
@@ -212,9 +213,11 @@ pub struct Handoff {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum HandoffResult {
-    Taken,
+    #[serde(rename = "taken")]
+    Stored,
     /// The node would store the block, but did not get all of these bytes.
-    Lacking,
+    #[serde(rename = "lacking")]
+    Incomplete,
     Refused,
 }
 

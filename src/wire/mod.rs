@@ -16,7 +16,7 @@ pub mod tls;
 pub use auth::{Keys, Verifier};
 pub use frames::{Frame, FrameReader};
 pub use messages::*;
-pub use responses::{Json, Problem, health_routes, require_token};
+pub use responses::{ApiError, Json, health_routes, require_token};
 pub use rpc::{CallError, RpcClient, http_client};
 pub use server::{Service, accept, listen};
 pub use signed::Signed;

@@ -24,12 +24,12 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// An error response, sent as `{"error": "..."}`.
 #[derive(Debug)]
-pub struct Problem {
+pub struct ApiError {
     pub status: StatusCode,
     cause: String,
 }
 
-impl Problem {
+impl ApiError {
     pub fn new(status: StatusCode, cause: impl fmt::Display) -> Self {
         Self {
             status,
@@ -62,27 +62,27 @@ impl Problem {
     }
 }
 
-impl fmt::Display for Problem {
+impl fmt::Display for ApiError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} ({})", self.cause, self.status.as_u16())
     }
 }
 
-impl IntoResponse for Problem {
+impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         (self.status, axum::Json(json!({"error": self.cause}))).into_response()
     }
 }
 
-pub(super) async fn read_body(request: Request, limit: usize) -> Result<Bytes, Problem> {
+pub(super) async fn read_body(request: Request, limit: usize) -> Result<Bytes, ApiError> {
     let read = axum::body::to_bytes(request.into_body(), limit);
     match tokio::time::timeout(BODY_TIMEOUT, read).await {
         Ok(Ok(body)) => Ok(body),
-        Ok(Err(_)) => Err(Problem::new(
+        Ok(Err(_)) => Err(ApiError::new(
             StatusCode::PAYLOAD_TOO_LARGE,
             format_args!("the body is truncated, or over {limit} bytes"),
         )),
-        Err(_) => Err(Problem::new(
+        Err(_) => Err(ApiError::new(
             StatusCode::REQUEST_TIMEOUT,
             "the body came too slowly",
         )),
@@ -93,14 +93,14 @@ pub(super) async fn read_body(request: Request, limit: usize) -> Result<Bytes, P
 pub struct Json<T>(pub T);
 
 impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Json<T> {
-    type Rejection = Problem;
+    type Rejection = ApiError;
 
-    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+    async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
         let body = read_body(request, MAX_BODY).await?;
         let json = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body);
         serde_json::from_slice(json)
             .map(Self)
-            .map_err(|cause| Problem::bad_request(format_args!("bad JSON: {cause}")))
+            .map_err(|cause| ApiError::bad_request(format_args!("bad JSON: {cause}")))
     }
 }
 
@@ -115,13 +115,13 @@ pub async fn require_token(
         let expected = short_digest(token.expose().as_bytes());
         if bearer_token(&request).map(short_digest) != Some(expected) {
             let cause = "send the admin token (SPANCAST_ADMIN_TOKEN) as `Authorization: Bearer`";
-            let problem = Problem::new(StatusCode::UNAUTHORIZED, cause);
+            let problem = ApiError::new(StatusCode::UNAUTHORIZED, cause);
             return ([(WWW_AUTHENTICATE, "Bearer")], problem).into_response();
         }
     } else if request.headers().contains_key(ORIGIN) {
         // Listening on loopback does not keep out a web page in the operator's browser.
         let cause = "a web page may not use this route without a token";
-        return Problem::new(StatusCode::FORBIDDEN, cause).into_response();
+        return ApiError::new(StatusCode::FORBIDDEN, cause).into_response();
     }
     next.run(request).await
 }

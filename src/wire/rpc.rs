@@ -12,7 +12,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::auth::{Keys, response_context};
-use super::responses::Problem;
+use super::responses::ApiError;
 use super::server::IDLE_TIMEOUT;
 use super::signed::{CHALLENGE_HEADER, MAX_MESSAGE, SIGNATURE_HEADER};
 use super::tls;
@@ -39,11 +39,11 @@ pub enum CallError {
     #[error("no connection")]
     Unreachable(#[source] reqwest::Error),
     #[error("no response in time")]
-    Silent,
+    TimedOut,
     #[error("{0}")]
-    Refused(Problem),
+    Rejected(ApiError),
     #[error("the response is truncated, or is not signed with this cluster's secret")]
-    Unsealed,
+    BadResponse,
 }
 
 /// A client for signed JSON calls to nodes and managers.
@@ -73,7 +73,7 @@ impl RpcClient {
     }
 
     /// A signature for the process at `base`, for a message that is not sent over HTTP.
-    pub fn seal(&self, base: &str, route: &str, body: &[u8]) -> String {
+    pub fn sign_datagram(&self, base: &str, route: &str, body: &[u8]) -> String {
         self.keys
             .sign_request(route, &self.challenge(base), rand::random(), body)
     }
@@ -97,18 +97,18 @@ impl RpcClient {
             let signature = header(&response, SIGNATURE_HEADER)
                 .unwrap_or_default()
                 .to_owned();
-            let body = read_body(response).await.ok_or(CallError::Unsealed)?;
+            let body = read_body(response).await.ok_or(CallError::BadResponse)?;
             if !self
                 .keys
                 .verifies(&response_context(nonce), &body, &signature)
             {
-                return Err(CallError::Unsealed);
+                return Err(CallError::BadResponse);
             }
-            serde_json::from_slice(&body).map_err(|_| CallError::Unsealed)
+            serde_json::from_slice(&body).map_err(|_| CallError::BadResponse)
         };
         tokio::time::timeout(timeout, exchange)
             .await
-            .unwrap_or(Err(CallError::Silent))
+            .unwrap_or(Err(CallError::TimedOut))
     }
 
     /// Sends a message whose response is a stream of frames, which carry their own signature.
@@ -156,11 +156,11 @@ impl RpcClient {
             if status == StatusCode::OK {
                 return Ok((response, nonce));
             }
-            let problem = Problem::read(status, &read_body(response).await.unwrap_or_default());
+            let problem = ApiError::read(status, &read_body(response).await.unwrap_or_default());
             // An error response carries a challenge only if the one that was sent had expired.
             match offered {
                 Some(offered) if may_retry => challenge = offered,
-                _ => return Err(CallError::Refused(problem)),
+                _ => return Err(CallError::Rejected(problem)),
             }
             may_retry = false;
         }

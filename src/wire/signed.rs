@@ -8,8 +8,8 @@ use http::StatusCode;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::auth::{Denial, Verifier, response_context};
-use super::responses::{Problem, read_body};
+use super::auth::{AuthError, Verifier, response_context};
+use super::responses::{ApiError, read_body};
 
 pub(super) const SIGNATURE_HEADER: &str = "spancast-seal";
 pub(super) const CHALLENGE_HEADER: &str = "spancast-ticket";
@@ -31,10 +31,10 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Signed<T> {
     async fn from_request(request: Request, _: &S) -> Result<Self, Response> {
         let verifier = request.extensions().get::<Arc<Verifier>>().cloned();
         let verifier = verifier.ok_or_else(|| StatusCode::INTERNAL_SERVER_ERROR.into_response())?;
-        let reject = |denial: Denial| {
+        let reject = |denial: AuthError| {
             let challenge =
-                (denial == Denial::Expired).then(|| [(CHALLENGE_HEADER, verifier.challenge())]);
-            (challenge, Problem::new(StatusCode::UNAUTHORIZED, denial)).into_response()
+                (denial == AuthError::Expired).then(|| [(CHALLENGE_HEADER, verifier.challenge())]);
+            (challenge, ApiError::new(StatusCode::UNAUTHORIZED, denial)).into_response()
         };
         // Checked before the body is read, so that an unauthenticated client cannot make this
         // process buffer one.
@@ -44,16 +44,16 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Signed<T> {
             .and_then(|signature| signature.to_str().ok())
             .unwrap_or_default();
         let verified = verifier
-            .admit(request.uri().path(), signature)
+            .verify(request.uri().path(), signature)
             .map_err(reject)?;
         let body = read_body(request, MAX_MESSAGE)
             .await
-            .map_err(Problem::into_response)?;
+            .map_err(ApiError::into_response)?;
         if !verified.covers(&body) {
-            return Err(reject(Denial::Forged));
+            return Err(reject(AuthError::Forged));
         }
         let message = serde_json::from_slice(&body)
-            .map_err(|cause| Problem::bad_request(cause).into_response())?;
+            .map_err(|cause| ApiError::bad_request(cause).into_response())?;
         let signer = ResponseSigner {
             verifier,
             nonce: verified.nonce,

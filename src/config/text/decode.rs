@@ -18,7 +18,7 @@ pub(super) fn utf16_without_bom(start: &[u8]) -> Option<&'static Encoding> {
 }
 
 /// Decompresses a stream if it is zstd.
-pub fn unpacked<'a>(mut input: impl BufRead + 'a) -> io::Result<Box<dyn BufRead + 'a>> {
+pub fn decompressed<'a>(mut input: impl BufRead + 'a) -> io::Result<Box<dyn BufRead + 'a>> {
     match input.fill_buf()? {
         // A zstd frame, or a skippable frame such as pzstd writes first.
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
@@ -39,7 +39,7 @@ pub fn unpacked<'a>(mut input: impl BufRead + 'a) -> io::Result<Box<dyn BufRead 
 pub fn read_text(path: &Path, limit: u64) -> Result<String> {
     let mut bytes = Vec::new();
     let read = File::open(path).and_then(|file| {
-        unpacked(BufReader::new(file))?
+        decompressed(BufReader::new(file))?
             .take(limit + 1)
             .read_to_end(&mut bytes)
     });

@@ -47,7 +47,7 @@ impl<'a> Lines<'a> {
     }
 
     /// The next line that is not blank, without the white space around it.
-    pub fn next_filled(&mut self) -> Result<Option<&[u8]>> {
+    pub fn next_non_blank(&mut self) -> Result<Option<&[u8]>> {
         while self.advance()? {
             if !self.line().trim_ascii().is_empty() {
                 return Ok(Some(self.line().trim_ascii()));

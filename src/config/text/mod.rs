@@ -4,6 +4,6 @@ mod decode;
 mod lines;
 mod rows;
 
-pub use self::decode::{read_text, unpacked};
+pub use self::decode::{decompressed, read_text};
 pub use self::lines::Lines;
 pub use self::rows::{Row, Rows, decimal, delimiter_of, digits, excerpt};

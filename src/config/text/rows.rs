@@ -82,7 +82,7 @@ pub fn excerpt(field: &[u8]) -> String {
 impl<'a> Rows<'a> {
     pub fn new(mut lines: Lines<'a>) -> Result<Self> {
         let mut delimiter = b',';
-        while let Some(line) = lines.next_filled()? {
+        while let Some(line) = lines.next_non_blank()? {
             // Excel may name the delimiter on a line of its own.
             if !line.starts_with(b"#") && !line.starts_with(b"sep=") {
                 delimiter = delimiter_of(line);
@@ -130,7 +130,7 @@ impl<'a> Rows<'a> {
 
     /// Parses the next row. Returns the number of its first line, and its number of fields.
     fn parse(&mut self) -> Result<Option<(u64, usize)>> {
-        if self.lines.next_filled()?.is_none() {
+        if self.lines.next_non_blank()?.is_none() {
             return Ok(None);
         }
         let first = self.lines.number();

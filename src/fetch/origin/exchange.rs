@@ -178,7 +178,7 @@ impl Origin {
 
         let metrics = &self.shared.metrics;
         metrics.origin_requests.inc();
-        let asked = SystemTime::now();
+        let requested = SystemTime::now();
         let began = Instant::now();
         let sent = server
             .send(built, connection, self.timeout_for(request))
@@ -225,7 +225,7 @@ impl Origin {
             headers: head.headers,
             body: OriginBody::new(body, &self.shared, timed),
             timing: Timing {
-                asked,
+                requested,
                 received: SystemTime::now(),
             },
             upgrade: head.extensions.remove(),

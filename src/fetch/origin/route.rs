@@ -184,7 +184,7 @@ impl Origin {
         let least = self
             .servers
             .iter()
-            .filter_map(|server| server.health.delay.lock().least)
+            .filter_map(|server| server.health.delay.lock().min)
             .min();
         OriginReport {
             id: self.id,

@@ -48,7 +48,7 @@ impl PeerBody {
         fetch_id: u64,
         idle_timeout: Duration,
     ) -> Self {
-        let frames = FrameReader::new(peers.caller.keys.clone(), fetch_id);
+        let frames = FrameReader::new(peers.rpc.keys.clone(), fetch_id);
         Self {
             peers,
             holder,

@@ -41,7 +41,10 @@ impl PeerTimeouts {
     };
 
     pub(in crate::fetch) fn for_origin(origin: &Origin, request: UpstreamRequest) -> Self {
-        let slack = 3 * origin.delay(request.key).usual().unwrap_or(HEAD_TIMEOUT);
+        let slack = 3 * origin
+            .delay(request.key)
+            .upper_estimate()
+            .unwrap_or(HEAD_TIMEOUT);
         let head = if request.is_blocking_reload {
             origin.timeout_for(request)
         } else {
@@ -120,7 +123,7 @@ impl Peers {
             .round_trip(holder)
             .map(|rtt| rtt.as_secs_f64() * 1e3);
         let tree_ms = view.tree_rtt_ms.get(holder).copied();
-        if self.settings.relay.takes_the_tree(direct_ms, tree_ms) {
+        if self.settings.relay.uses_tree(direct_ms, tree_ms) {
             Some(hop.clone())
         } else {
             None
@@ -163,7 +166,7 @@ impl Peers {
         let limit = self.settings.peer_timeout
             + 3 * self.links.round_trip(&fetch.holder).unwrap_or_default();
         let url = self.url_of(hop)?;
-        let response = timeout(limit, self.caller.open(&url, route::FETCH, fetch))
+        let response = timeout(limit, self.rpc.open(&url, route::FETCH, fetch))
             .await
             .context("no response in time")??;
         Ok(MeteredResponse {

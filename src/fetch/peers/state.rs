@@ -27,7 +27,7 @@ use crate::wire::{Member, ObjectRequest, RpcClient, View};
 pub struct Peers {
     /// This node's own name.
     pub name: NodeName,
-    pub caller: RpcClient,
+    pub rpc: RpcClient,
     pub links: Links,
     pub(super) settings: ClusterSettings,
     view: ArcSwap<ClusterView>,
@@ -56,14 +56,14 @@ pub struct ClusterView {
 impl Peers {
     pub fn new(
         name: NodeName,
-        caller: RpcClient,
+        rpc: RpcClient,
         settings: ClusterSettings,
         metrics: FetchMetrics,
     ) -> Arc<Self> {
         Arc::new(Self {
             search: Mutex::new(Search::new(name.clone())),
             name,
-            caller,
+            rpc,
             links: Links::default(),
             settings,
             view: ArcSwap::default(),
@@ -133,7 +133,7 @@ impl Peers {
     ) -> Option<R> {
         let call = async {
             anyhow::Ok(
-                self.caller
+                self.rpc
                     .call(&self.url_of(name)?, route, message, timeout)
                     .await?,
             )

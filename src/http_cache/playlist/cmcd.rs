@@ -73,7 +73,7 @@ fn hints(keys: &Dictionary) -> Vec<Hint<'_>> {
 }
 
 /// The segments on the same host that a request says the player will want next.
-pub fn hinted(request: &HeaderMap, host: &str, target: &str) -> Vec<SegmentRef> {
+pub fn hinted_segments(request: &HeaderMap, host: &str, target: &str) -> Vec<SegmentRef> {
     let data = cmcd_data(request, target);
     let keys: Dictionary = Parser::new(&data).parse().unwrap_or_default();
     let hints = hints(&keys);
@@ -102,7 +102,8 @@ mod tests {
 
     #[test]
     fn hints_are_read_in_both_versions_and_both_places() {
-        let hints = |lines: &str, target: &str| describe(&hinted(&headers(lines), "cdn", target));
+        let hints =
+            |lines: &str, target: &str| describe(&hinted_segments(&headers(lines), "cdn", target));
         assert_eq!(
             hints(r#"CMCD-Request: bl=2,nor="..%2Fsd%2F2.ts""#, "/a/hd/1.ts"),
             "/a/sd/2.ts"

@@ -5,7 +5,7 @@ mod dash;
 mod hls;
 mod manifest;
 
-pub use self::cmcd::hinted;
+pub use self::cmcd::hinted_segments;
 use self::manifest::ManifestBuilder;
 pub use self::manifest::{Manifest, SegmentRef};
 

@@ -20,7 +20,7 @@ use tower_http::cors::{AllowHeaders, CorsLayer};
 use super::shared::Manager;
 use crate::http_cache::Key;
 use crate::http_cache::forwarding::ClientInfo;
-use crate::wire::{ClientReport, Json, ListedNode, NodeList, Problem};
+use crate::wire::{ApiError, ClientReport, Json, ListedNode, NodeList};
 
 /// How often a player reloads the steering manifest, in seconds.
 const MANIFEST_TTL: u32 = 5;
@@ -67,7 +67,7 @@ impl FromRequestParts<Arc<Manager>> for Viewer {
             .ok_or(StatusCode::INTERNAL_SERVER_ERROR)?;
         Ok(Self(
             ClientInfo::direct(from.ip(), false)
-                .behind(&manager.trusted_proxies, &request.headers)
+                .through_proxies(&manager.trusted_proxies, &request.headers)
                 .viewer,
         ))
     }
@@ -81,8 +81,8 @@ impl Manager {
     }
 }
 
-fn no_node() -> Problem {
-    Problem::unavailable("no node is ready")
+fn no_node() -> ApiError {
+    ApiError::unavailable("no node is ready")
 }
 
 /// The query string of `/v1/nodes`.
@@ -120,7 +120,7 @@ async fn redirect(
     State(manager): Shared,
     Viewer(viewer): Viewer,
     uri: Uri,
-) -> Result<Redirect, Problem> {
+) -> Result<Redirect, ApiError> {
     let target = uri
         .path_and_query()
         .and_then(|target| target.as_str().strip_prefix("/r"))
@@ -149,7 +149,7 @@ async fn manifest(
     State(manager): Shared,
     Viewer(viewer): Viewer,
     Query(query): Query<ManifestQuery>,
-) -> Result<axum::Json<Value>, Problem> {
+) -> Result<axum::Json<Value>, ApiError> {
     let current = query
         .current
         .as_deref()

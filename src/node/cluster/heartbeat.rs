@@ -117,8 +117,8 @@ impl Membership {
         };
         let update: Option<Update> = self
             .peers
-            .caller
-            .call(manager.as_str(), route::REPORT, &heartbeat, TIMEOUT)
+            .rpc
+            .call(manager.as_str(), route::HEARTBEAT, &heartbeat, TIMEOUT)
             .await?;
         let Some(update) = update else {
             return Ok(SyncProgress::Nothing);
@@ -158,7 +158,7 @@ impl Membership {
         if to != self.member.name || epoch < self.peers.view().epoch {
             return false;
         }
-        if self.purges.follow(&purges) {
+        if self.purges.apply_cluster_tail(&purges) {
             // A failure is safe, because the next start marks purges unsynced.
             let _ = self.purges.save().await;
         }
@@ -183,7 +183,7 @@ impl Membership {
         for manager in managers {
             match self
                 .peers
-                .caller
+                .rpc
                 .call(manager.as_str(), route::PURGE, &rule, PURGE_TIMEOUT)
                 .await
             {

@@ -31,7 +31,9 @@ impl HopMeter {
     /// Sends a datagram to a peer: a signature, a line break and this node's name.
     pub async fn send(&self, peers: &Peers, peer_url: &str) {
         let name = peers.name.as_str();
-        let signature = peers.caller.seal(peer_url, route::HOPS, name.as_bytes());
+        let signature = peers
+            .rpc
+            .sign_datagram(peer_url, route::HOPS, name.as_bytes());
         let datagram = format!("{signature}\n{name}");
         let host = peer_url
             .split_once("://")
@@ -55,7 +57,7 @@ impl HopMeter {
                     .ok()
                     .and_then(|text| text.split_once('\n'))
                 && verifier
-                    .admit(route::HOPS, signature)
+                    .verify(route::HOPS, signature)
                     .is_ok_and(|verified| verified.covers(name.as_bytes()))
             {
                 peers

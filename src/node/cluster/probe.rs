@@ -48,7 +48,7 @@ impl Membership {
                 .collect();
             let mut has_new_purges = false;
             for tail in pongs.iter().flat_map(|pong| &pong.missed) {
-                has_new_purges |= self.purges.follow(tail);
+                has_new_purges |= self.purges.apply_cluster_tail(tail);
             }
             if has_new_purges {
                 let _ = self.purges.save().await;
@@ -97,7 +97,7 @@ impl Membership {
         let began = Instant::now();
         let result = self
             .peers
-            .caller
+            .rpc
             .call::<Pong>(&member.peer_url, route::PING, &ping, timeout)
             .await;
         if let Err(cause) = &result {

@@ -13,7 +13,9 @@ use tokio::time::timeout;
 
 use super::request::prefetch_request;
 use crate::fetch::{CacheRequest, Reader};
-use crate::http_cache::playlist::{Manifest, SegmentRef, hinted, is_playlist, is_playlist_type};
+use crate::http_cache::playlist::{
+    Manifest, SegmentRef, hinted_segments, is_playlist, is_playlist_type,
+};
 use crate::node::cache_status::CacheStatus;
 use crate::node::proxy_response::ProxyResponse;
 use crate::node::routes::{Route, host_of};
@@ -78,7 +80,7 @@ impl Node {
         }
         // The player's CMCD hints come before the playlist's order, since it may be changing
         // tracks.
-        let hints = hinted(
+        let hints = hinted_segments(
             &request.headers,
             host_of(&request.headers),
             request.target.as_str(),

@@ -15,15 +15,15 @@ use crate::node::body::Body;
 use crate::node::cache_status::CacheStatus;
 use crate::node::proxy_response::ProxyResponse;
 use crate::node::state::Node;
-use crate::wire::{PREFETCH_TIMEOUT, Prefetch, Prefetched, Problem};
+use crate::wire::{ApiError, PREFETCH_TIMEOUT, Prefetch, Prefetched};
 
 const BYTES_PER_CALL: u64 = 32 << 20;
 
-fn failed(cause: impl std::fmt::Display) -> Problem {
-    Problem::new(StatusCode::BAD_GATEWAY, cause)
+fn failed(cause: impl std::fmt::Display) -> ApiError {
+    ApiError::new(StatusCode::BAD_GATEWAY, cause)
 }
 
-fn problem_from(response: &ProxyResponse) -> Problem {
+fn problem_from(response: &ProxyResponse) -> ApiError {
     match (&response.body, response.cache_status) {
         (_, CacheStatus::Passed(_, reason)) if response.status.is_success() => {
             let reason = reason.label();
@@ -37,32 +37,35 @@ fn problem_from(response: &ProxyResponse) -> Problem {
 }
 
 impl Node {
-    pub(in crate::node) async fn prefetch(&self, request: Prefetch) -> Result<Prefetched, Problem> {
+    pub(in crate::node) async fn prefetch(
+        &self,
+        request: Prefetch,
+    ) -> Result<Prefetched, ApiError> {
         timeout(PREFETCH_TIMEOUT, self.warm(request))
             .await
             .unwrap_or_else(|_| Err(failed("it took too long")))
     }
 
-    async fn warm(&self, prefetch: Prefetch) -> Result<Prefetched, Problem> {
+    async fn warm(&self, prefetch: Prefetch) -> Result<Prefetched, ApiError> {
         let Prefetch { url, from, .. } = prefetch;
-        let bad_url = || Problem::bad_request("url is a path or a URL, percent-encoded");
+        let bad_url = || ApiError::bad_request("url is a path or a URL, percent-encoded");
         let uri: Uri = url.parse().map_err(|_| bad_url())?;
         if !uri.path().starts_with('/') {
             return Err(bad_url());
         }
         let target = uri.path_and_query().cloned().ok_or_else(bad_url)?;
         let host = HeaderValue::from_str(uri.host().unwrap_or("localhost"))
-            .map_err(Problem::bad_request)?;
+            .map_err(ApiError::bad_request)?;
         let routes = self.routes.load_full();
         let headers = HeaderMap::from_iter([(HOST, host)]);
         let route_match = routes
             .find(&headers, target)
             .map_err(|response| problem_from(&response))?;
         if route_match.route.bypasses {
-            return Err(Problem::bad_request("its route stores nothing"));
+            return Err(ApiError::bad_request("its route stores nothing"));
         }
         if self.settings.placement.kind == PlacementMode::Budget {
-            return Err(Problem::bad_request(
+            return Err(ApiError::bad_request(
                 "the budget placement keeps only what its viewers ask for",
             ));
         }

@@ -14,7 +14,7 @@ use super::route_match::RouteMatch;
 use crate::config::{NodeSettings, RouteTable};
 use crate::fetch::Origins;
 use crate::http_cache::signing::Token;
-use crate::http_cache::{Router, climbs_out};
+use crate::http_cache::{Router, has_parent_segment};
 use crate::node::proxy_response::ProxyResponse;
 
 /// The routing table of one configuration.
@@ -48,7 +48,7 @@ impl Routes {
         );
         let place = |table: &RouteTable| {
             table
-                .place
+                .location
                 .clone()
                 .unwrap_or_else(|| "the top-level settings".to_owned())
         };
@@ -143,7 +143,7 @@ impl Routes {
                 .parse()
                 .map_err(|_| reject("the target is not a path"))?;
         }
-        if self.forbids_dot_dot && climbs_out(target.path()) {
+        if self.forbids_dot_dot && has_parent_segment(target.path()) {
             return Err(reject("the path may not climb with .."));
         }
         let Some(route) = self

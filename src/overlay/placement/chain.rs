@@ -325,7 +325,7 @@ impl PlacementStrategy for Chain {
         &mut self.inventory
     }
 
-    fn view(&mut self, info: &BlockInfo, access: BlockAccess, now: Duration) {
+    fn record_access(&mut self, info: &BlockInfo, access: BlockAccess, now: Duration) {
         let block = info.block;
         if access.is_reference {
             match self.owner(block).cloned() {
@@ -475,7 +475,7 @@ mod tests {
     fn nodes_that_are_asked_at_once_end_with_one_block_each() {
         let mut fleet = chain("abcde", 9);
         for name in "abcde".chars() {
-            fleet.node(&name.to_string()).view(
+            fleet.node(&name.to_string()).record_access(
                 &info(1, 0, LENGTH),
                 BlockAccess::WHOLE,
                 Duration::ZERO,

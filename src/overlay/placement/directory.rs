@@ -152,7 +152,7 @@ impl Directory {
     }
 
     /// Sets which peers cannot be reached.
-    pub fn set_absent(&mut self, absent: &[NodeName]) {
+    pub fn set_unreachable(&mut self, absent: &[NodeName]) {
         for (name, peer) in &mut self.peers {
             peer.is_absent = absent.contains(name);
         }
@@ -332,7 +332,7 @@ impl Directory {
 
     /// Records the result of sending an update. A peer that did not apply it gets the whole table
     /// next.
-    pub fn answered(&mut self, name: &NodeName, is_in_sequence: bool) {
+    pub fn handle_send_result(&mut self, name: &NodeName, is_in_sequence: bool) {
         let Some(peer) = self.peers.get_mut(name) else {
             return;
         };
@@ -388,7 +388,7 @@ mod tests {
                 a.set_own(Kind::Kept, block, count);
                 for (to, update) in a.take_updates(true) {
                     let is_lost = !is_reliable && random.random_bool(0.2);
-                    a.answered(&to, !is_lost && b.apply_update(&update).is_some());
+                    a.handle_send_result(&to, !is_lost && b.apply_update(&update).is_some());
                     if is_lost {
                         late.push(update);
                     }

@@ -92,7 +92,7 @@ impl GroupMember {
                 .is_some_and(|free| free >= info.size)
         };
         let owner = group
-            .way_up(&directory.name)
+            .path_to_head(&directory.name)
             .chain(group.members())
             .find(has_space)
             .or_else(|| self.longest_skipped(group))?;
@@ -133,7 +133,7 @@ impl GroupMember {
         }
         let directory = &self.inventory.directory;
         let side = group
-            .hop(&directory.name, requester)
+            .next_hop(&directory.name, requester)
             .unwrap_or(&directory.name);
         let before = match owned.demand.iter().position(|(name, _)| name == side) {
             Some(position) => owned.demand.remove(position).1,
@@ -168,7 +168,7 @@ impl PlacementStrategy for GroupMember {
         &mut self.inventory
     }
 
-    fn view(&mut self, info: &BlockInfo, access: BlockAccess, _: Duration) {
+    fn record_access(&mut self, info: &BlockInfo, access: BlockAccess, _: Duration) {
         if !access.is_reference {
             return;
         }
@@ -392,7 +392,7 @@ mod tests {
             .node("a")
             .inventory
             .directory
-            .set_absent(&["b", "d", "e"].map(NodeName::from));
+            .set_unreachable(&["b", "d", "e"].map(NodeName::from));
         for title in 0..3 {
             fleet.request("a", info(title, 0, 1));
         }

@@ -88,18 +88,18 @@ impl Group {
     }
 
     /// The path from a member to the group's head, both included.
-    pub fn way_up<'a>(&'a self, from: &'a NodeName) -> impl Iterator<Item = &'a NodeName> {
+    pub fn path_to_head<'a>(&'a self, from: &'a NodeName) -> impl Iterator<Item = &'a NodeName> {
         std::iter::successors(Some(from), |member| self.parents.get(member))
             .take(self.parents.len() + 1)
     }
 
     /// The next member from one toward another; `None` if they are the same.
-    pub fn hop<'a>(&'a self, from: &NodeName, to: &'a NodeName) -> Option<&'a NodeName> {
+    pub fn next_hop<'a>(&'a self, from: &NodeName, to: &'a NodeName) -> Option<&'a NodeName> {
         if from == to {
             return None;
         }
         let below = self
-            .way_up(to)
+            .path_to_head(to)
             .find(|member| self.parents.get(member) == Some(from));
         below.or(self.parents.get(from))
     }
@@ -185,8 +185,11 @@ mod tests {
             head: "e".into(),
             parents: parents("ac bc ce de"),
         };
-        let hop =
-            |from: &str, to: &str| group.hop(&from.into(), &to.into()).map(ToString::to_string);
+        let hop = |from: &str, to: &str| {
+            group
+                .next_hop(&from.into(), &to.into())
+                .map(ToString::to_string)
+        };
         let hops = [
             hop("e", "a"),
             hop("c", "b"),

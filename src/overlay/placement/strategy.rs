@@ -24,7 +24,7 @@ pub trait PlacementStrategy: Send {
     fn inventory(&mut self) -> &mut Inventory;
 
     /// Records a viewer's read.
-    fn view(&mut self, info: &BlockInfo, access: BlockAccess, now: Duration);
+    fn record_access(&mut self, info: &BlockInfo, access: BlockAccess, now: Duration);
 
     /// Decides what becomes of bytes of a block that have arrived.
     fn place(&mut self, info: &BlockInfo, is_from_origin: bool, now: Duration) -> Decision;

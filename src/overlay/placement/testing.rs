@@ -96,7 +96,8 @@ impl<P: PlacementStrategy> Fleet<P> {
     /// A viewer begins to read a block.
     pub fn enter(&mut self, name: &str, info: BlockInfo) {
         let now = self.now;
-        self.node(name).view(&info, BlockAccess::WHOLE, now);
+        self.node(name)
+            .record_access(&info, BlockAccess::WHOLE, now);
         self.awaited.push((name.to_owned(), info));
         self.run_until_idle();
     }
@@ -153,7 +154,7 @@ impl<P: PlacementStrategy> Fleet<P> {
                 self.node(name.as_str())
                     .inventory()
                     .directory
-                    .answered(&to, is_in_sequence);
+                    .handle_send_result(&to, is_in_sequence);
             }
         }
         if !is_idle {

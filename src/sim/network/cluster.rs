@@ -396,7 +396,7 @@ impl<'a> Cluster<'a> {
                 let direct_ms = self.topology.rtt_ms(asker, holder);
                 self.rules
                     .relay
-                    .takes_the_tree(Some(direct_ms), self.overlay.rtt_ms(asker, holder))
+                    .uses_tree(Some(direct_ms), self.overlay.rtt_ms(asker, holder))
             }
             _ => false,
         };

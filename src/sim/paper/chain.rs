@@ -145,7 +145,7 @@ fn run(&(rate, titles): &(f64, f64), seed: u64, minutes: f64) -> [f64; 5] {
                 is_entry: false,
                 ..BlockAccess::WHOLE
             };
-            strategy.view(&info, access, time);
+            strategy.record_access(&info, access, time);
         }
         // A block that the node has just claimed comes with a new stream, or else costs a minute
         // of a channel.

@@ -116,7 +116,7 @@ impl<P: PlacementStrategy> SimGroup<P> {
             self.strategies[node]
                 .inventory()
                 .directory
-                .answered(&name, is_in_sync);
+                .handle_send_result(&name, is_in_sync);
         }
         pending
     }

@@ -42,7 +42,7 @@ pub fn looks_like_first_line(line: &[u8]) -> bool {
 
 pub fn read(mut lines: Lines, sink: &mut Sink) -> Result<Warnings> {
     let mut reader = Reader::default();
-    while let Some(line) = lines.next_filled()? {
+    while let Some(line) = lines.next_non_blank()? {
         let record = if line.starts_with(b"{") {
             reader.json(line)
         } else {

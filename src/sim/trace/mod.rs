@@ -15,7 +15,7 @@ use bytesize::ByteSize;
 use self::record::Record;
 pub use self::record::Warnings;
 use super::request::{Request, named, numbered};
-use crate::config::{Lines, decimal, unpacked};
+use crate::config::{Lines, decimal, decompressed};
 
 const MAX_SIZE: u64 = 1 << 40;
 
@@ -53,7 +53,7 @@ pub fn read(
     options: ReadOptions,
     mut emit: impl FnMut(Request),
 ) -> Result<Warnings> {
-    let input = unpacked(input)?;
+    let input = decompressed(input)?;
     let mut time = Duration::ZERO;
     let mut is_empty = true;
     let mut warnings = Warnings::default();
@@ -79,7 +79,7 @@ pub fn read(
             Format::Csv => columns::read(lines, &mut sink)?,
             Format::Log => warnings = access_log::read(lines, &mut sink)?,
             Format::Keys | Format::OracleGeneral => {
-                while let Some(key) = lines.next_filled()? {
+                while let Some(key) = lines.next_non_blank()? {
                     sink(Record::new(named(key)))?;
                 }
             }
@@ -91,7 +91,7 @@ pub fn read(
 
 /// Guesses a text format from the file's name and first line. That line will be read again.
 fn guess_format(lines: &mut Lines, name: &str) -> Result<Format> {
-    let Some(line) = lines.next_filled()? else {
+    let Some(line) = lines.next_non_blank()? else {
         return Ok(Format::Keys);
     };
     let is_csv =

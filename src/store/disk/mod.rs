@@ -154,7 +154,7 @@ impl Disk {
 
     /// Queues a slice and its object's head. A healthy disk that is behind makes the caller wait.
     pub async fn save_slice(&self, object: &Arc<Object>, index: SliceIndex, bytes: Bytes) {
-        if object.is_invalidated() || object.head().vary_key.is_personal() {
+        if object.is_invalidated() || object.head().vary_key.varies_on_credentials() {
             return;
         }
         match self.reserve_queue(footprint(bytes.len()) as u32).await {

@@ -78,7 +78,7 @@ impl Record {
         let mut all: Vec<_> = all
             .filter_map(|variant| Some((variant.head()?, variant)))
             .collect();
-        all.sort_by_key(|(head, _)| Reverse(head.freshness.checked));
+        all.sort_by_key(|(head, _)| Reverse(head.freshness.validated_at));
         let mut vary_keys = Vec::new();
         for (head, variant) in all.into_iter().take(MAX_VARIANTS) {
             if !vary_keys.contains(&head.vary_key) {
@@ -101,14 +101,14 @@ impl Variant {
         let head = object.head();
         let saved = SystemTime::now();
         // A personal Vary key holds a viewer's credentials, which must not reach the disk.
-        if head.vary_key.is_personal() {
+        if head.vary_key.varies_on_credentials() {
             return None;
         }
         Some(Self {
             copy: object.copy,
             version: object.version,
             saved,
-            head: head.to_portable(saved),
+            head: head.to_serialized(saved),
             length,
             purge_seq: object.purge_seq(),
             ranges_work: object.ranges_work(),
@@ -138,7 +138,7 @@ impl Variant {
         let object = Object::new(container, slicing, meta, self.copy);
         object.table.write().digests = self.digests;
         if !self.ranges_work {
-            object.distrust_ranges();
+            object.mark_ranges_broken();
         }
         Arc::new(object)
     }
@@ -161,7 +161,8 @@ mod fuzzing {
             copy: [1, vary],
             version: Version::Single([3; 16]),
             saved: at(1),
-            head: head(200, &format!("Cache-Control: max-age=5\nVary: a{vary}")).to_portable(at(1)),
+            head: head(200, &format!("Cache-Control: max-age=5\nVary: a{vary}"))
+                .to_serialized(at(1)),
             length: 5000,
             purge_seq: PurgeSeq(4),
             ranges_work: true,
@@ -176,7 +177,7 @@ mod fuzzing {
             record.add(variant(3));
             for Variant { digests, .. } in &record.variants {
                 assert!(
-                    digests.frontier() >= digests.promised.start
+                    digests.frontier() >= digests.expected.start
                         && !digests.matches(digests.frontier(), b"")
                 );
             }

@@ -53,7 +53,7 @@ impl BudgetState {
 
 /// The controller that holds the cluster's mean spend to its budget.
 pub struct BudgetController {
-    pub books: BudgetState,
+    pub state: BudgetState,
     budget: Option<f64>,
     is_v_automatic: bool,
     slot: Duration,
@@ -80,7 +80,7 @@ impl BudgetController {
             (Some(_), None) => {}
         }
         Self {
-            books,
+            state: books,
             budget,
             is_v_automatic: v.is_none(),
             slot,
@@ -90,10 +90,10 @@ impl BudgetController {
     }
 
     /// The parameters for a node whose memory has this price.
-    pub fn terms(&self, price: f64) -> SlotParams {
+    pub fn slot_params(&self, price: f64) -> SlotParams {
         SlotParams {
-            queue: self.books.queue,
-            v: self.books.v,
+            queue: self.state.queue,
+            v: self.state.v,
             price,
             slot_seconds: self.slot.as_secs_f64(),
         }
@@ -104,10 +104,10 @@ impl BudgetController {
         let spend = plans.iter().fold(0.0, |sum, (price, plan)| {
             sum + price * plan.bytes as f64 / GIB
         });
-        self.books.slots += 1;
-        self.books.spend += spend;
+        self.state.slots += 1;
+        self.state.spend += spend;
         if let Some(budget) = self.budget {
-            self.books.queue = (self.books.queue + spend - budget).max(0.0);
+            self.state.queue = (self.state.queue + spend - budget).max(0.0);
             if self.is_v_automatic {
                 self.tune_v(plans, budget);
             }
@@ -117,9 +117,9 @@ impl BudgetController {
 
     /// Chooses V so that, with Q at its resting point, the nodes' demand just uses up the budget.
     fn tune_v(&mut self, plans: &[(f64, SlotPlan)], budget: f64) {
-        let resting_slots = (RESTING_SHARE * self.books.slots as f64)
+        let resting_slots = (RESTING_SHARE * self.state.slots as f64)
             .clamp(1.0, MAX_RESTING.div_duration_f64(self.slot));
-        self.books.set_reserve(resting_slots * budget);
+        self.state.set_reserve(resting_slots * budget);
         // Averaged over longer than Q takes to move, or V would undo the sharing between hours.
         self.slots_seen = (self.slots_seen + 1.0).min(4.0 * resting_slots);
         let weight = self.slots_seen.recip();
@@ -147,7 +147,7 @@ impl BudgetController {
             let marginal_saving = ((f64::from(band) + 0.5) / BANDS_PER_OCTAVE).exp2();
             let v = resting_slots * budget / marginal_saving;
             if v.is_normal() {
-                self.books.v = v;
+                self.state.v = v;
             }
         }
     }

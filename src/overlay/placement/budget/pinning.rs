@@ -91,7 +91,7 @@ impl PlacementStrategy for Pinning {
         &mut self.inventory
     }
 
-    fn view(&mut self, info: &BlockInfo, access: BlockAccess, _: Duration) {
+    fn record_access(&mut self, info: &BlockInfo, access: BlockAccess, _: Duration) {
         self.forecast.count(info, access.share);
     }
 
@@ -134,7 +134,7 @@ mod tests {
                         .count(&of(title), demand / (title / 2 + 1) as f64);
                 }
                 let gain = |origin: OriginId| [1e-8, 1e-7][origin.0 as usize];
-                let plan = node.plan(&controller.terms(1.0), gain, slot * number);
+                let plan = node.plan(&controller.slot_params(1.0), gain, slot * number);
                 plans.push((1.0, plan));
             }
             spend += controller.close_slot(&plans) / f64::from(slots);

@@ -212,7 +212,7 @@ fn path_in_group<'a>(
     from: &'a NodeName,
     to: &'a NodeName,
 ) -> impl Iterator<Item = &'a NodeName> {
-    std::iter::successors(Some(from), move |&member| group.hop(member, to))
+    std::iter::successors(Some(from), move |&member| group.next_hop(member, to))
 }
 
 impl Scheme for Grouped {
@@ -246,7 +246,7 @@ impl Scheme for Grouped {
         }
         changed.push(edge);
         for &router in &changed {
-            peers.strategies[router].view(info, BlockAccess::WHOLE, now);
+            peers.strategies[router].record_access(info, BlockAccess::WHOLE, now);
         }
         // A member stores nothing for clients outside its group. A router in no group stores
         // everything that passes.
@@ -283,7 +283,7 @@ impl Scheme for Grouped {
         }
         for (at, origin) in released {
             if let Some(group) = peers.strategies[at].group(origin) {
-                counts.updates += group.way_up(&peers.names[at]).count() as u64 - 1;
+                counts.updates += group.path_to_head(&peers.names[at]).count() as u64 - 1;
             }
         }
     }

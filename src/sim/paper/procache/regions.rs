@@ -84,7 +84,7 @@ impl Regions {
         let mut cached = Vec::new();
         let mut plans = Vec::new();
         for (region, savings) in savings.iter().enumerate() {
-            let params = self.controllers[region % self.controllers.len()].terms(PRICE);
+            let params = self.controllers[region % self.controllers.len()].slot_params(PRICE);
             let (chosen, plan) = if self.scheme == Scheme::Forecast {
                 plan_by_forecast(
                     &mut self.nodes[region],
