@@ -1,4 +1,4 @@
-//! `plan` and `demo`.
+//! The `plan`, `demo` and `status` commands.
 
 use std::fs;
 use std::io::{BufRead, BufReader};
@@ -36,9 +36,9 @@ fn plan_reads_a_csv_however_it_was_saved() {
         "sep=;\nRTT_ms; note ;Dst;SRC\n\n15,5;;b;a\n;;;\n5;\"x;y\";c;b\n# far\n99;;c;a".into(),
         "a,b,15.5\nb,c,5\na,c,99\na,a,0\n".into(),
     ];
-    saved
-        .iter()
-        .for_each(|bytes| assert_eq!(plan(bytes, "--json").unwrap(), expected));
+    for bytes in &saved {
+        assert_eq!(plan(bytes, "--json").unwrap(), expected);
+    }
 }
 
 #[test]
@@ -60,8 +60,8 @@ fn plan_names_the_line_and_the_cause_of_a_bad_row() {
         ("", "no measurements"),
     ];
     for (text, cause) in cases {
-        let complaint = plan(text, "").unwrap_err();
-        assert!(complaint.contains(cause), "{complaint}");
+        let error = plan(text, "").unwrap_err();
+        assert!(error.contains(cause), "{error}");
     }
 }
 
@@ -78,27 +78,23 @@ fn the_demo_shows_a_miss_a_peer_hit_and_a_hit_of_a_folders_file() {
         .take_while(|line| !line.contains("Ctrl-C"));
     let urls: Vec<_> = lines
         .filter_map(|line| {
-            Some(
-                line.trim()
-                    .strip_prefix("curl ")?
-                    .split_once("http://")?
-                    .1
-                    .to_owned(),
-            )
+            let arguments = line.trim().strip_prefix("curl ")?;
+            let (_, url) = arguments.split_once("http://")?;
+            Some(url.to_owned())
         })
         .collect();
     assert_eq!(urls.len(), 3);
-    for (url, how) in urls.iter().zip(["detail=origin", "detail=peer", "; hit"]) {
+    for (url, cache_status) in urls.iter().zip(["detail=origin", "detail=peer", "; hit"]) {
         let (address, path) = url.split_at(url.find('/').unwrap());
-        ask(address.parse().unwrap(), &format!("GET {path}"), &[], "")
+        send_request(address.parse().unwrap(), &format!("GET {path}"), &[], "")
             .response()
             .expect_file(1, MIB)
-            .by(how);
+            .by(cache_status);
     }
 }
 
 #[test]
-fn status_tells_when_a_node_has_lost_its_manager_and_takes_a_list_of_managers() {
+fn status_warns_when_a_node_has_lost_its_manager_and_accepts_a_list_of_managers() {
     let mut cluster = Cluster::before(&Origin::serving(film(9)));
     let [node] = cluster.form("");
     let status = || {
@@ -110,13 +106,13 @@ fn status_tells_when_a_node_has_lost_its_manager_and_takes_a_list_of_managers() 
     };
     assert!(!status().contains("TROUBLE"));
     cluster.manager.process.kill();
-    eventually("a complaint", || {
+    eventually("a warning", || {
         status().contains("cannot report to the manager")
     });
 
     let dead = cluster.manager.address;
     cluster.restart_manager("state");
-    eventually("its end", || !status().contains("TROUBLE"));
+    eventually("the warning clears", || !status().contains("TROUBLE"));
     let managers = format!("--manager http://{dead},http://{}", cluster.manager.address);
     assert!(
         run(&mut spancast(&format!("status {managers}")))

@@ -1,4 +1,4 @@
-//! Finding content: the origin sends each byte once to a whole cluster.
+//! Fetching from peers: the origin sends each byte once to a whole cluster.
 
 use std::time::Duration;
 
@@ -14,15 +14,11 @@ fn one_copy_serves_every_node_with_its_true_age() {
         a.get("/a").expect_file(1, SIZE).by("detail=origin");
         for node in &others {
             let response = node.range("/a", 2 * MIB + 1..3 * MIB);
-            assert!(
-                response
-                    .expect_range(1, 2 * MIB + 1..3 * MIB, SIZE)
-                    .by("detail=peer")
-                    .header("age")
-                    .parse::<u32>()
-                    .unwrap()
-                    >= 70
-            );
+            response
+                .expect_range(1, 2 * MIB + 1..3 * MIB, SIZE)
+                .by("detail=peer");
+            let age: u32 = response.header("age").parse().unwrap();
+            assert!(age >= 70);
             node.get("/a").expect_file(1, SIZE);
         }
         assert_eq!((origin.count(), origin.sent()), (1, SIZE));
@@ -30,7 +26,7 @@ fn one_copy_serves_every_node_with_its_true_age() {
 }
 
 #[test]
-fn parts_that_lie_on_several_nodes_are_joined_whatever_their_slice_sizes() {
+fn parts_stored_on_several_nodes_are_joined_whatever_their_slice_sizes() {
     let origin = Origin::serving(film(SIZE));
     let cluster = Cluster::before(&origin);
     let [a, b, c] = [("a", "1m"), ("b", "256k"), ("c", "2m")]
@@ -43,7 +39,7 @@ fn parts_that_lie_on_several_nodes_are_joined_whatever_their_slice_sizes() {
 }
 
 #[test]
-fn a_premiere_streams_to_every_node_while_the_origin_is_still_sending() {
+fn a_cold_file_streams_to_every_node_while_the_origin_is_still_sending() {
     let gate = Gate::default();
     let origin = Origin::serving(film(SIZE).held_at(MIB + 5, &gate));
     let cluster = Cluster::before(&origin);
@@ -54,18 +50,18 @@ fn a_premiere_streams_to_every_node_while_the_origin_is_still_sending() {
         .take(12)
         .map(|node| node.open("/a", &[]))
         .collect();
-    viewers
-        .iter_mut()
-        .for_each(|viewer| viewer.expect_start(0..MIB + 5));
+    for viewer in &mut viewers {
+        viewer.expect_start(0..MIB + 5);
+    }
     gate.open();
-    viewers
-        .iter_mut()
-        .for_each(|viewer| _ = viewer.response().expect_file(1, SIZE));
+    for viewer in &mut viewers {
+        viewer.response().expect_file(1, SIZE);
+    }
     assert_eq!(origin.sent(), SIZE);
 }
 
 #[test]
-fn a_premiere_by_ranges_costs_one_copy_too() {
+fn concurrent_ranges_of_a_cold_file_cost_one_copy_too() {
     let origin = Origin::serving(film(30 * MIB));
     let cluster = Cluster::before(&origin);
     let nodes = cluster.form::<3>("");
@@ -86,14 +82,14 @@ fn a_live_segment_without_a_validator_reaches_every_node_part_by_part() {
     let nodes = cluster.form::<3>("");
     let mut viewers = nodes.each_ref().map(|node| node.open("/a.m4s", &[]));
     for part in 1..=5 {
-        viewers
-            .iter_mut()
-            .for_each(|viewer| viewer.expect_start(0..part * 300_000));
+        for viewer in &mut viewers {
+            viewer.expect_start(0..part * 300_000);
+        }
         gate.open_to(part);
     }
-    viewers
-        .iter_mut()
-        .for_each(|viewer| _ = viewer.response().expect_file(1, 1_500_000));
+    for viewer in &mut viewers {
+        viewer.response().expect_file(1, 1_500_000);
+    }
     assert_eq!(origin.count(), 1);
 }
 
@@ -102,28 +98,31 @@ fn one_revalidation_serves_every_node() {
     let origin = Origin::serving(film(SIZE));
     let cluster = Cluster::before(&origin);
     let nodes = cluster.form::<3>("");
-    nodes.iter().for_each(|node| drop(node.get("/a")));
+    for node in &nodes {
+        node.get("/a");
+    }
     std::thread::sleep(Duration::from_secs(2));
     cluster
         .manager
         .purge(r#"{"url": "/a", "soft": true}"#)
         .expect(200);
-    nodes
-        .iter()
-        .for_each(|node| _ = node.range("/a", 0..9).expect(206).by("fwd-status=304"));
+    for node in &nodes {
+        node.range("/a", 0..9).expect(206).by("fwd-status=304");
+    }
     assert_eq!(origin.count(), 2);
 }
 
 #[test]
 fn nothing_private_passes_between_nodes() {
-    let origin = Origin::start(|x| {
-        let line = [
+    let origin = Origin::start(|exchange| {
+        let index: usize = exchange.request.target[1..].parse().unwrap();
+        let headers = [
             "Cache-Control: private",
             "Set-Cookie: a=b",
             "Vary: Cookie",
             "Vary: X-Viewer",
-        ][x.request.target[1..].parse::<usize>().unwrap()];
-        x.response(200, &[FRESH, line], x.header("x-viewer"));
+        ];
+        exchange.response(200, &[FRESH, headers[index]], exchange.header("x-viewer"));
     });
     let cluster = Cluster::before(&origin);
     let [a, b] = cluster.form("");
@@ -138,7 +137,7 @@ fn nothing_private_passes_between_nodes() {
 }
 
 #[test]
-fn a_version_that_a_node_has_seen_replaced_is_not_taken_back_from_a_peer() {
+fn a_version_that_a_node_has_seen_replaced_is_not_fetched_back_from_a_peer() {
     let origin = Origin::serving(film(99));
     let cluster = Cluster::before(&origin);
     let [a, b] = cluster.form("");
@@ -150,7 +149,7 @@ fn a_version_that_a_node_has_seen_replaced_is_not_taken_back_from_a_peer() {
 }
 
 #[test]
-fn a_miss_ends_when_every_branch_declines_and_summaries_spare_the_asking() {
+fn a_miss_ends_when_every_branch_declines_and_summaries_save_query_messages() {
     let origin = Origin::serving(film(9));
     let messages = ["--query flood", "--query summaries"].map(|flags| {
         let cluster = Cluster::before(&origin);
@@ -161,11 +160,15 @@ fn a_miss_ends_when_every_branch_declines_and_summaries_spare_the_asking() {
                 .map(|node| node.metric("query_messages"))
                 .sum::<u64>()
         };
-        let (mut round, mut cost) = (0, 0);
+        let mut round = 0;
+        let mut cost = 0;
         eventually("the summaries spread", || {
             let before = sent();
-            (0..10).for_each(|number| _ = nodes[0].get(&format!("/{round}/{number}")).expect(200));
-            (round, cost) = (round + 1, sent() - before);
+            for number in 0..10 {
+                nodes[0].get(&format!("/{round}/{number}")).expect(200);
+            }
+            round += 1;
+            cost = sent() - before;
             flags.contains("flood") || cost <= 20
         });
         assert_eq!(
@@ -190,7 +193,8 @@ fn a_restarted_node_offers_what_is_on_its_disk() {
     a.get("/a");
     crate::disk::crash_after(a, SIZE);
     cluster.restart_manager("state");
-    let (_a, b) = (cluster.node("a", &disk), cluster.node("b", ""));
+    let _a = cluster.node("a", &disk);
+    let b = cluster.node("b", "");
     cluster.settle(2);
     let mut number = 0;
     eventually("the summaries spread", || {
@@ -202,7 +206,7 @@ fn a_restarted_node_offers_what_is_on_its_disk() {
     b.get("/a").expect_file(1, SIZE).by("detail=peer");
 }
 
-/// Nodes whose peer ports are behind relays, so that links can be slowed and cut.
+/// Starts nodes whose peer ports are behind relays, so that links can be slowed and cut.
 pub fn behind_relays<const N: usize>(
     cluster: &Cluster,
     flags: &str,
@@ -226,9 +230,11 @@ pub fn behind_relays<const N: usize>(
 fn the_tree_follows_real_delays_but_not_jitter_and_data_follows_the_tree() {
     let origin = Origin::serving(film(SIZE));
     let cluster = Cluster::before(&origin);
-    let [(a, near_a), (b, near_b), (c, _)] = behind_relays(&cluster, "--relay tree", [120, 0, 120]);
-    let goes_by = |hub: &str, from: &str, to: &str| cluster.topology()["tables"][from][to] == hub;
-    eventually("b is the hub", || goes_by("b", "a", "c"));
+    let [(a, relay_a), (b, relay_b), (c, _)] =
+        behind_relays(&cluster, "--relay tree", [120, 0, 120]);
+    let routes_via =
+        |hub: &str, from: &str, to: &str| cluster.topology()["tables"][from][to] == hub;
+    eventually("b is the hub", || routes_via("b", "a", "c"));
     cluster.settle(3);
     a.get("/a");
     c.get("/a").expect_file(1, SIZE).by("detail=peer");
@@ -236,13 +242,13 @@ fn the_tree_follows_real_delays_but_not_jitter_and_data_follows_the_tree() {
 
     let epoch = cluster.topology()["epoch"].clone();
     for delay in [135, 0, 125, 0] {
-        near_b.delay(Duration::from_millis(delay));
+        relay_b.delay(Duration::from_millis(delay));
         std::thread::sleep(Duration::from_millis(700));
     }
     assert_eq!(cluster.topology()["epoch"], epoch);
-    near_a.delay(Duration::ZERO);
-    near_b.delay(Duration::from_millis(240));
-    eventually("a is the hub", || goes_by("a", "b", "c"));
+    relay_a.delay(Duration::ZERO);
+    relay_b.delay(Duration::from_millis(240));
+    eventually("a is the hub", || routes_via("a", "b", "c"));
 }
 
 #[cfg(target_os = "linux")]

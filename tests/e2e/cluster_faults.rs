@@ -1,14 +1,14 @@
-//! Peers and managers that die, freeze or forget.
+//! Peers and managers that die, freeze or lose their state.
 
 use nix::sys::signal::Signal;
 
 use crate::harness::*;
 
 const SIZE: u64 = 4 * MIB;
-const BRISK: &str = "--peer-timeout 1s --query-deadline-min 1s --query-deadline-max 1s";
+const SHORT_TIMEOUTS: &str = "--peer-timeout 1s --query-deadline-min 1s --query-deadline-max 1s";
 
 #[test]
-fn a_holder_that_dies_or_freezes_midway_is_replaced_unseen_and_then_avoided() {
+fn a_peer_that_dies_or_freezes_midway_is_replaced_transparently_and_then_ejected() {
     for (signal, file) in [
         (Signal::SIGKILL, film(SIZE)),
         (Signal::SIGSTOP, film(SIZE)),
@@ -16,7 +16,7 @@ fn a_holder_that_dies_or_freezes_midway_is_replaced_unseen_and_then_avoided() {
     ] {
         let origin = Origin::serving(file.clone().held_at(MIB + 5, &Gate::default()));
         let cluster = Cluster::before(&origin);
-        let [a, b] = cluster.form(BRISK);
+        let [a, b] = cluster.form(SHORT_TIMEOUTS);
         let mut first = a.open("/a", &[]);
         first.expect_start(0..MIB + 5);
         let mut second = b.open("/a", &[]);
@@ -27,14 +27,16 @@ fn a_holder_that_dies_or_freezes_midway_is_replaced_unseen_and_then_avoided() {
         second.response().expect_file(1, SIZE);
         b.process.expect_log("avoiding peer a");
         let timeouts = b.metric("queries_total{result=\"timed-out");
-        (0..8).for_each(|number| _ = b.range(&format!("/{number}"), 0..1).expect(206));
+        for number in 0..8 {
+            b.range(&format!("/{number}"), 0..1).expect(206);
+        }
         assert_eq!(b.metric("queries_total{result=\"timed-out"), timeouts);
         cluster.settle(1);
     }
 }
 
 #[test]
-fn a_holder_that_has_lost_the_bytes_is_passed_over_and_not_blamed() {
+fn a_peer_that_has_evicted_the_bytes_is_skipped_and_not_marked_failed() {
     let origin = Origin::serving(film(SIZE));
     let cluster = Cluster::before(&origin);
     let [a, b] = cluster.form("--memory 3MiB");
@@ -44,34 +46,34 @@ fn a_holder_that_has_lost_the_bytes_is_passed_over_and_not_blamed() {
 }
 
 #[test]
-fn a_holders_copy_that_is_outdated_on_arrival_is_not_begun() {
+fn a_peers_copy_that_is_outdated_on_arrival_is_not_served() {
     let gate = Gate::default();
-    let held = gate.clone();
-    let origin = Origin::start(move |x| {
-        if x.number == 1 {
-            held.wait();
+    let origin_gate = gate.clone();
+    let origin = Origin::start(move |exchange| {
+        if exchange.number == 1 {
+            origin_gate.wait();
         }
-        x.file(&film(SIZE));
+        exchange.file(&film(SIZE));
     });
     let cluster = Cluster::before(&origin);
-    let [a, b] = cluster.form(BRISK);
+    let [a, b] = cluster.form(SHORT_TIMEOUTS);
     let _first_slice = a.open("/a", &["Range: bytes=0-9"]);
     eventually("the request arrives", || origin.count() == 1);
     let mut whole = b.open("/a", &[]);
-    eventually("b turns to a", || b.metric("queries_total") > 0);
+    eventually("b queries a", || b.metric("queries_total") > 0);
     b.send("POST /a", &[], "").expect(200);
     gate.open();
     whole.response().expect_file(1, SIZE);
 }
 
 #[test]
-fn a_holder_whose_own_origin_request_hangs_does_not_hang_its_peers() {
+fn a_node_whose_own_origin_request_hangs_does_not_hang_its_peers() {
     let never = Gate::default();
-    let origin = Origin::start(move |x| {
-        if x.number == 1 {
+    let origin = Origin::start(move |exchange| {
+        if exchange.number == 1 {
             never.wait()
         } else {
-            x.file(&film(99))
+            exchange.file(&film(99))
         }
     });
     let cluster = Cluster::before(&origin);
@@ -103,16 +105,16 @@ fn nodes_keep_peering_without_a_manager_and_one_that_lost_its_state_takes_them_b
 }
 
 #[test]
-fn a_node_is_ready_and_serves_before_any_manager_answers() {
+fn a_node_is_ready_and_serves_before_any_manager_responds() {
     let origin = Origin::serving(film(9));
     let cluster = Cluster::before(&origin);
-    cluster.door.cut();
+    cluster.relay.cut();
     let node = cluster.node("a", "");
-    ask(node.admin, "GET /readyz", &[], "")
+    send_request(node.admin, "GET /readyz", &[], "")
         .response()
         .expect(200);
     node.get("/a").expect_file(1, 9);
-    cluster.door.aim(cluster.manager.address);
+    cluster.relay.aim(cluster.manager.address);
     cluster.settle(1);
     node.get("/a").by("hit");
 }

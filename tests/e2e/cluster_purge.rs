@@ -1,4 +1,4 @@
-//! A purge reaches every node, also one that is away when it is made.
+//! A purge reaches every node, even one that is down or unreachable at the time.
 
 use std::time::Duration;
 
@@ -27,12 +27,12 @@ fn a_purge_sent_to_one_member_reaches_all() {
         c.purge(PURGE).expect(200).json()["applied"],
         serde_json::json!(["a", "b", "c"])
     );
-    [&c, &b, &a]
-        .iter()
-        .for_each(|node| _ = node.get("/purged").expect_file(2, 99));
+    for node in [&c, &b, &a] {
+        node.get("/purged").expect_file(2, 99);
+    }
     c.get("/kept").expect_file(1, 99);
 
-    cluster.door.cut();
+    cluster.relay.cut();
     assert!(
         a.purge(r#"{"url": "/kept"}"#)
             .expect(503)
@@ -43,7 +43,7 @@ fn a_purge_sent_to_one_member_reaches_all() {
 }
 
 #[test]
-fn a_frozen_node_is_named_and_catches_up_before_it_serves() {
+fn a_frozen_node_is_listed_as_pending_and_catches_up_before_it_serves() {
     let origin = Origin::serving(film(99));
     let cluster = Cluster::before(&origin);
     let [a, _b] = cluster.form("");
@@ -61,15 +61,15 @@ fn a_frozen_node_is_named_and_catches_up_before_it_serves() {
 }
 
 #[test]
-fn a_node_that_the_manager_forgot_while_it_was_frozen_joins_again_before_it_serves() {
+fn a_node_that_the_manager_removed_while_it_was_frozen_rejoins_before_it_serves() {
     let origin = Origin::serving(film(99));
     let cluster = Cluster::before(&origin);
     let [a] = cluster.form("");
     a.process.signal(Signal::SIGSTOP);
-    eventually("a is forgotten", || {
+    eventually("the manager removes a", || {
         cluster.topology()["nodes"] == serde_json::json!([])
     });
-    cluster.door.delay(Duration::from_millis(40));
+    cluster.relay.delay(Duration::from_millis(40));
     let mut waiting = a.open("/purged", &[]);
     a.process.signal(Signal::SIGCONT);
     waiting.response().expect_file(1, 99);
@@ -82,7 +82,7 @@ fn a_node_that_the_manager_forgot_while_it_was_frozen_joins_again_before_it_serv
 }
 
 #[test]
-fn a_node_catches_up_after_a_short_freeze_too_and_serves_on_if_no_manager_answers() {
+fn a_node_catches_up_after_a_short_freeze_too_and_keeps_serving_if_no_manager_responds() {
     let origin = Origin::serving(film(99));
     let cluster = Cluster::before(&origin);
     let [a] = cluster.form("");
@@ -95,43 +95,49 @@ fn a_node_catches_up_after_a_short_freeze_too_and_serves_on_if_no_manager_answer
         a.process.signal(Signal::SIGCONT);
         waiting.response().expect_file(2, 99);
     };
-    cluster.door.cut();
-    eventually("a is forgotten", || {
+    cluster.relay.cut();
+    eventually("the manager removes a", || {
         cluster.topology()["nodes"] == serde_json::json!([])
     });
     after_a_freeze(&|| {
         cluster.manager.purge(PURGE).expect(200);
-        cluster.door.aim(cluster.manager.address);
+        cluster.relay.aim(cluster.manager.address);
     });
     after_a_freeze(&|| cluster.manager.process.signal(Signal::SIGSTOP));
 }
 
 #[test]
 fn a_new_manager_that_is_frozen_before_or_during_a_purge_still_waits_for_its_nodes() {
-    for is_asked_first in [true, false] {
+    for purges_before_freeze in [true, false] {
         let origin = Origin::serving(film(99));
         let mut cluster = Cluster::before(&origin);
         let [a] = cluster.form("");
         warm(&origin, &a);
         cluster.restart_manager("state");
-        cluster.door.cut();
-        let purge = || ask(cluster.manager.address, "POST /v1/purge", &[TOKEN], PURGE);
-        let early = is_asked_first.then(purge);
-        let stored = || {
+        cluster.relay.cut();
+        let purge = || send_request(cluster.manager.address, "POST /v1/purge", &[TOKEN], PURGE);
+        let early = if purges_before_freeze {
+            Some(purge())
+        } else {
+            None
+        };
+        let is_stored = || {
             cluster
                 .manager
                 .get("/metrics")
                 .text()
                 .contains("spancast_manager_purges_total 1")
         };
-        eventually("the purge is stored", || !is_asked_first || stored());
+        eventually("the purge is stored", || {
+            !purges_before_freeze || is_stored()
+        });
         cluster.manager.process.signal(Signal::SIGSTOP);
         std::thread::sleep(Duration::from_secs(3));
-        let mut answer = early.unwrap_or_else(purge);
-        cluster.door.aim(cluster.manager.address);
+        let mut request = early.unwrap_or_else(purge);
+        cluster.relay.aim(cluster.manager.address);
         cluster.manager.process.signal(Signal::SIGCONT);
         assert_eq!(
-            answer.response().expect(200).json()["applied"],
+            request.response().expect(200).json()["applied"],
             serde_json::json!(["a"])
         );
         a.get("/purged").expect_file(2, 99);
@@ -139,8 +145,8 @@ fn a_new_manager_that_is_frozen_before_or_during_a_purge_still_waits_for_its_nod
 }
 
 #[test]
-fn a_node_that_was_down_keeps_only_what_it_can_show_was_not_purged() {
-    for (state, kept) in [(Some("state"), 1), (Some("lost"), 2), (None, 2)] {
+fn a_node_that_was_down_keeps_only_what_it_can_prove_was_not_purged() {
+    for (state, kept_version) in [(Some("state"), 1), (Some("lost"), 2), (None, 2)] {
         let origin = Origin::serving(film(99));
         let mut cluster = Cluster::before(&origin);
         let disk = format!(
@@ -154,32 +160,30 @@ fn a_node_that_was_down_keeps_only_what_it_can_show_was_not_purged() {
         cluster.manager.purge(PURGE).expect(202);
         match state {
             Some(state) => cluster.restart_manager(state),
-            None => cluster.door.cut(),
+            None => cluster.relay.cut(),
         }
         let a = cluster.node("a", &disk);
         a.get("/purged").expect_file(2, 99);
         eventually("a has caught up", || {
             state.is_none() || a.status()["purges_current"] == true
         });
-        a.get("/kept").expect_file(kept, 99);
+        a.get("/kept").expect_file(kept_version, 99);
     }
 }
 
 #[test]
-fn a_node_that_only_the_manager_cannot_reach_hears_of_a_purge_from_its_peers() {
+fn a_node_that_only_the_manager_cannot_reach_learns_of_a_purge_from_its_peers() {
     let origin = Origin::serving(film(99));
     let cluster = Cluster::before(&origin);
-    let door = Relay::to(cluster.manager.address);
-    let (a, _b) = (
-        cluster.node("a", &format!("--manager http://{}", door.address)),
-        cluster.node("b", ""),
-    );
+    let relay_from_a = Relay::to(cluster.manager.address);
+    let a = cluster.node("a", &format!("--manager http://{}", relay_from_a.address));
+    let _b = cluster.node("b", "");
     cluster.settle(2);
     warm(&origin, &a);
-    door.cut();
+    relay_from_a.cut();
     cluster.settle(1);
     cluster.manager.purge(PURGE).expect(200);
-    eventually("a hears", || a.metric("purges_total") == 1);
+    eventually("a receives the purge", || a.metric("purges_total") == 1);
     a.get("/purged").expect_file(2, 99);
     a.get("/kept").expect_file(1, 99).by("hit");
 }
@@ -190,11 +194,13 @@ fn a_node_that_is_cut_off_from_everyone_refetches() {
     let cluster = Cluster::before(&origin);
     let [(a, to_a), (_b, to_b)] = behind_relays(&cluster, "", [0, 0]);
     warm(&origin, &a);
-    [&cluster.door, &to_a, &to_b]
-        .into_iter()
-        .for_each(Relay::cut);
+    for relay in [&cluster.relay, &to_a, &to_b] {
+        relay.cut();
+    }
     a.process.expect_log("cut off");
-    eventually("a doubts", || a.status()["purges_current"] == false);
+    eventually("a's purges are unsynced", || {
+        a.status()["purges_current"] == false
+    });
     a.get("/purged").expect_file(2, 99);
     a.get("/purged").by("hit");
 }

@@ -11,10 +11,8 @@ use crate::harness::*;
 
 #[test]
 fn a_flag_beats_a_variable_which_beats_the_file() {
-    let (origin, file) = (
-        Origin::serving(film(9)),
-        tempfile::NamedTempFile::new().unwrap(),
-    );
+    let origin = Origin::serving(film(9));
+    let file = tempfile::NamedTempFile::new().unwrap();
     let text = format!(
         "origin = \"{}\"\nlisten = 0\nadmin_listen = 0\nname = \"file\"\nmemory = \"9 MB\"\npolicy = \"hc-lru-classic\"",
         origin.url
@@ -24,12 +22,10 @@ fn a_flag_beats_a_variable_which_beats_the_file() {
         "serve --config {} --name flag",
         file.path().display()
     ));
-    let status = Node::spawn(
-        command
-            .env("SPANCAST_NAME", "variable")
-            .env("SPANCAST_POLICY", "lru"),
-    )
-    .status();
+    command
+        .env("SPANCAST_NAME", "variable")
+        .env("SPANCAST_POLICY", "lru");
+    let status = Node::spawn(&mut command).status();
     assert_eq!(
         (
             &status["name"],
@@ -49,14 +45,14 @@ fn every_example_is_valid() {
     assert_eq!(examples.len(), 5);
     for example in examples {
         let mut check = spancast("check --config");
-        check.arg(example.path()).envs(
-            [
-                "AWS_ACCESS_KEY_ID",
-                "AWS_SECRET_ACCESS_KEY",
-                "SPANCAST_SIGNING_KEY",
-            ]
-            .map(|name| (name, SECRET)),
-        );
+        check.arg(example.path());
+        for name in [
+            "AWS_ACCESS_KEY_ID",
+            "AWS_SECRET_ACCESS_KEY",
+            "SPANCAST_SIGNING_KEY",
+        ] {
+            check.env(name, SECRET);
+        }
         let role = if example.file_name() == "manager.toml" {
             "for a manager"
         } else {
@@ -133,29 +129,15 @@ fn a_bad_file_is_refused_with_its_line_its_key_and_a_likely_fix() {
         ("admin_listen = 8080", "two listeners"),
         ("access_log = \"absent/log\"", "does not exist"),
     ] {
-        let complaint = Config::new(format!("{origin}\n{text}"))
+        let error = Config::new(format!("{origin}\n{text}"))
             .check()
             .unwrap_err();
-        assert!(complaint.contains(cause), "{text}: {complaint}");
+        assert!(error.contains(cause), "{text}: {error}");
     }
-    assert!(
-        Config::new("")
-            .check()
-            .unwrap_err()
-            .contains("nothing to serve")
-    );
-    assert!(
-        Config::new("state = \"a\"\netcd = \"http://a\"")
-            .check()
-            .unwrap_err()
-            .contains("not both")
-    );
-    assert!(
-        !Config::new("cluster_secret = hunter2")
-            .check()
-            .unwrap_err()
-            .contains("hunter2")
-    );
+    let error_for = |text: &str| Config::new(text).check().unwrap_err();
+    assert!(error_for("").contains("nothing to serve"));
+    assert!(error_for("state = \"a\"\netcd = \"http://a\"").contains("not both"));
+    assert!(!error_for("cluster_secret = hunter2").contains("hunter2"));
 }
 
 #[test]
@@ -186,7 +168,8 @@ fn a_file_works_however_it_was_saved() {
 
 #[test]
 fn a_reload_drops_no_request_and_keeps_the_cache_and_a_bad_file_changes_nothing() {
-    let (gate, other) = (Gate::default(), Origin::serving(film(9).version(2)));
+    let gate = Gate::default();
+    let other = Origin::serving(film(9).version(2));
     let origin = Origin::serving(film(9));
     let text = |rest: &str| format!("origin = \"{}\"\n{rest}", origin.url);
     let config = Config::new(text(""));
@@ -196,12 +179,13 @@ fn a_reload_drops_no_request_and_keeps_the_cache_and_a_bad_file_changes_nothing(
     let mut long = node.open("/long", &[]);
     long.expect_start(0..MIB);
 
-    let is_over = AtomicBool::new(false);
-    crowd(3, |role| {
-        while role > 0 && !is_over.load(SeqCst) {
+    // Thread 0 reloads the file twice, while the others keep requesting a cached object.
+    let is_done = AtomicBool::new(false);
+    crowd(3, |thread| {
+        while thread > 0 && !is_done.load(SeqCst) {
             node.get("/kept/a").expect_file(1, 9).by("hit");
         }
-        if role == 0 {
+        if thread == 0 {
             let routes = format!(
                 "[[route]]\nprefix = \"/new/\"\norigin = \"{}\"\n[[route]]\nprefix = \"/kept/\"",
                 other.url
@@ -214,7 +198,7 @@ fn a_reload_drops_no_request_and_keeps_the_cache_and_a_bad_file_changes_nothing(
                 )),
             );
             config.change(&node, "node.toml", text("orign = 1"));
-            is_over.store(true, SeqCst);
+            is_done.store(true, SeqCst);
         }
     });
     node.process
@@ -240,7 +224,7 @@ fn a_reload_drops_no_request_and_keeps_the_cache_and_a_bad_file_changes_nothing(
         (1, "".into())
     );
     node.process.signal(Signal::SIGHUP);
-    eventually("a hangup reloads", || {
+    eventually("SIGHUP causes a reload", || {
         node.metric("config_reloads_total") == 4
     });
 }

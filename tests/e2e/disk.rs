@@ -1,4 +1,4 @@
-//! The disk tier: restarts, purges, damage, and folders that are not ours.
+//! The disk tier: restarts, purges, corruption, and folders that are not ours.
 
 use std::fs;
 use std::os::unix::fs::FileExt;
@@ -17,7 +17,7 @@ fn flags(folder: &Path) -> String {
     )
 }
 
-/// Waits until `bytes` have been written, heads and all, and kills the node.
+/// Waits until `bytes` have been written to disk along with their heads, and kills the node.
 pub fn crash_after(mut node: Node, bytes: u64) {
     eventually("the writes", || node.metric("disk_written_bytes") >= bytes);
     node.process.kill();
@@ -25,7 +25,8 @@ pub fn crash_after(mut node: Node, bytes: u64) {
 
 #[test]
 fn a_burst_larger_than_memory_survives_a_kill() {
-    let (origin, folder) = (Origin::serving(film(SIZE)), tempfile::tempdir().unwrap());
+    let origin = Origin::serving(film(SIZE));
+    let folder = tempfile::tempdir().unwrap();
     let node = Node::with(&origin, &flags(folder.path()));
     crowd(4, |index| {
         node.get(&format!("/{index}")).expect_file(1, SIZE).status
@@ -41,39 +42,35 @@ fn a_burst_larger_than_memory_survives_a_kill() {
     crowd(4, |index| {
         node.get(&format!("/{index}")).expect_file(1, SIZE).status
     });
-    assert!(
-        node.get_with("/plain", &["X-Kind: 1"])
-            .expect_file(1, SIZE)
-            .header("age")
-            .parse::<u64>()
-            .unwrap()
-            >= 50
-    );
+    let response = node.get_with("/plain", &["X-Kind: 1"]);
+    let age: u64 = response.expect_file(1, SIZE).header("age").parse().unwrap();
+    assert!(age >= 50);
     assert_eq!(origin.count(), 5);
 }
 
-/// The late viewer's fill begins with no end. A personal response stays off the disk, so nothing there gives it one.
+/// The late viewer's fill starts while the object's length is unknown. A response that varies by
+/// cookie is not written to disk, so the fill cannot learn where to end from there either.
 #[test]
 fn a_fill_resumes_after_its_object_has_stopped_growing() {
     const GROWN: u64 = 24 * MIB;
-    let (gate, folder) = (Gate::default(), tempfile::tempdir().unwrap());
-    let (steps, growing) = (
-        gate.clone(),
-        [
-            FRESH,
-            "ETag: \"a\"",
-            "Vary: Cookie",
-            "Transfer-Encoding: chunked",
-        ],
-    );
-    let origin = Origin::start(move |x| {
-        x.head(200, &growing);
-        x.chunk(&content(1, 0..if x.number == 1 { GROWN } else { 100 }));
-        steps.wait_for(x.number as u64);
-        if x.number == 1 {
-            x.chunk(b"")
+    let gate = Gate::default();
+    let folder = tempfile::tempdir().unwrap();
+    let origin_gate = gate.clone();
+    let headers = [
+        FRESH,
+        "ETag: \"a\"",
+        "Vary: Cookie",
+        "Transfer-Encoding: chunked",
+    ];
+    let origin = Origin::start(move |exchange| {
+        exchange.head(200, &headers);
+        let length = if exchange.number == 1 { GROWN } else { 100 };
+        exchange.chunk(&content(1, 0..length));
+        origin_gate.wait_for(exchange.number as u64);
+        if exchange.number == 1 {
+            exchange.chunk(b"")
         } else {
-            x.close()
+            exchange.close()
         }
     });
     let node = Node::with(&origin, &format!("{} --policy lru", flags(folder.path())));
@@ -92,11 +89,12 @@ fn a_fill_resumes_after_its_object_has_stopped_growing() {
 
 #[test]
 fn a_purge_survives_a_kill_and_spares_the_rest() {
-    let (origin, folder) = (Origin::serving(film(SIZE)), tempfile::tempdir().unwrap());
+    let origin = Origin::serving(film(SIZE));
+    let folder = tempfile::tempdir().unwrap();
     let node = Node::with(&origin, &flags(folder.path()));
-    ["/hard", "/soft", "/kept"]
-        .iter()
-        .for_each(|path| drop(node.get(path)));
+    for path in ["/hard", "/soft", "/kept"] {
+        node.get(path);
+    }
     eventually("the writes", || {
         node.metric("disk_written_bytes") >= 3 * SIZE
     });
@@ -117,8 +115,9 @@ fn a_purge_survives_a_kill_and_spares_the_rest() {
 }
 
 #[test]
-fn an_invalidation_outlasts_a_restart() {
-    let (origin, folder) = (Origin::serving(film(99)), tempfile::tempdir().unwrap());
+fn an_invalidation_survives_a_restart() {
+    let origin = Origin::serving(film(99));
+    let folder = tempfile::tempdir().unwrap();
     let mut node = Node::with(&origin, &flags(folder.path()));
     node.get("/a");
     node.get("/b");
@@ -131,33 +130,34 @@ fn an_invalidation_outlasts_a_restart() {
 }
 
 #[test]
-fn damage_anywhere_is_a_miss_and_is_mended() {
-    let damages: [fn(&Path); 4] = [
+fn corruption_anywhere_is_a_miss_and_is_repaired() {
+    let corruptions: [fn(&Path); 4] = [
         |folder| {
             let slices = fs::File::options()
                 .write(true)
                 .open(folder.join("slices"))
                 .unwrap();
-            (0..16).for_each(|block| {
+            for block in 0..16 {
                 slices
                     .write_all_at(b"damage", block * 16 * MIB + MIB / 2)
-                    .unwrap()
-            });
+                    .unwrap();
+            }
         },
         |folder| fs::write(folder.join("slices"), content(9, 0..MIB)).unwrap(),
         |folder| fs::write(folder.join("purges"), "damage\n").unwrap(),
         |folder| fs::remove_file(folder.join("purges")).unwrap(),
     ];
-    for damage in damages {
-        let (origin, folder) = (Origin::serving(film(SIZE)), tempfile::tempdir().unwrap());
+    for corrupt in corruptions {
+        let origin = Origin::serving(film(SIZE));
+        let folder = tempfile::tempdir().unwrap();
         let node = Node::with(&origin, &flags(folder.path()));
         node.get("/a");
         crash_after(node, SIZE);
-        damage(folder.path());
+        corrupt(folder.path());
         let node = Node::with(&origin, &flags(folder.path()));
         node.get("/a").expect_file(1, SIZE);
         let refetched = origin.sent() - SIZE;
-        assert!(refetched > 0, "the damage missed");
+        assert!(refetched > 0, "the corruption hit no stored bytes");
         crash_after(node, refetched);
         Node::with(&origin, &flags(folder.path()))
             .get("/a")
@@ -167,8 +167,9 @@ fn damage_anywhere_is_a_miss_and_is_mended() {
 }
 
 #[test]
-fn another_slice_size_starts_cold_and_right() {
-    let (origin, folder) = (Origin::serving(film(SIZE)), tempfile::tempdir().unwrap());
+fn another_slice_size_starts_cold_and_serves_the_right_bytes() {
+    let origin = Origin::serving(film(SIZE));
+    let folder = tempfile::tempdir().unwrap();
     let node = Node::with(&origin, &flags(folder.path()));
     node.get("/a");
     crash_after(node, SIZE);
@@ -180,18 +181,21 @@ fn another_slice_size_starts_cold_and_right() {
 
 #[cfg(target_os = "linux")]
 #[test]
-fn a_disk_that_stops_taking_writes_leaves_the_node_serving_and_shows() {
-    let (origin, folder) = (Origin::serving(film(SIZE)), tempfile::tempdir().unwrap());
+fn a_disk_that_fails_writes_is_reported_and_leaves_the_node_serving() {
+    let origin = Origin::serving(film(SIZE));
+    let folder = tempfile::tempdir().unwrap();
     let node = Node::with(&origin, &flags(folder.path()));
     node.process.limit_file_size(4096);
-    (0..6).for_each(|number| _ = node.get(&format!("/{number}")).expect_file(1, SIZE));
+    for number in 0..6 {
+        node.get(&format!("/{number}")).expect_file(1, SIZE);
+    }
     node.get("/5").expect_file(1, SIZE);
-    eventually("the disk shows as failing", || {
+    eventually("the disk is reported as failing", || {
         node.metric("disk_healthy") == 0 && node.metric("disk_errors") > 0
     });
     node.process.expect_log("bypassing the disk");
     node.purge(r#"{"url": "/5"}"#).expect(200);
-    ask(node.admin, "GET /readyz", &[], "")
+    send_request(node.admin, "GET /readyz", &[], "")
         .response()
         .expect(200);
 }
@@ -199,17 +203,21 @@ fn a_disk_that_stops_taking_writes_leaves_the_node_serving_and_shows() {
 #[cfg(target_os = "linux")]
 #[test]
 fn a_disk_that_fills_at_the_end_of_a_block_recovers_with_all_that_it_had() {
-    let (origin, folder) = (Origin::serving(film(MIB)), tempfile::tempdir().unwrap());
+    let origin = Origin::serving(film(MIB));
+    let folder = tempfile::tempdir().unwrap();
     let node = Node::with(&origin, &flags(folder.path()));
     let store = |path: String| {
-        let settled = || node.metric("disk_written_bytes") + node.metric("disk_skipped_bytes");
-        let before = settled();
+        let written_or_skipped =
+            || node.metric("disk_written_bytes") + node.metric("disk_skipped_bytes");
+        let before = written_or_skipped();
         node.get(&path).expect_file(1, MIB);
-        eventually("the write", || settled() > before);
+        eventually("the write", || written_or_skipped() > before);
     };
     node.process.limit_file_size(16 * MIB);
-    (0..16).for_each(|number| store(format!("/before/{number}")));
-    eventually("the disk shows as failing", || {
+    for number in 0..16 {
+        store(format!("/before/{number}"));
+    }
+    eventually("the disk is reported as failing", || {
         node.metric("disk_healthy") == 0
     });
     assert_eq!(node.metric("disk_written_bytes"), 15 * MIB);
@@ -221,23 +229,30 @@ fn a_disk_that_fills_at_the_end_of_a_block_recovers_with_all_that_it_had() {
         std::thread::sleep(std::time::Duration::from_millis(200));
         node.metric("disk_healthy") == 1
     });
-    (0..40).for_each(|number| store(format!("/after/{number}")));
-    let asked = origin.count();
-    (0..15).for_each(|number| _ = node.get(&format!("/before/{number}")).expect_file(1, MIB));
-    (0..40).for_each(|number| _ = node.get(&format!("/after/{number}")).expect_file(1, MIB));
-    assert_eq!(origin.count(), asked);
+    for number in 0..40 {
+        store(format!("/after/{number}"));
+    }
+    let requests_before = origin.count();
+    for number in 0..15 {
+        node.get(&format!("/before/{number}")).expect_file(1, MIB);
+    }
+    for number in 0..40 {
+        node.get(&format!("/after/{number}")).expect_file(1, MIB);
+    }
+    assert_eq!(origin.count(), requests_before);
 }
 
 #[test]
 fn a_folder_that_is_foreign_newer_or_in_use_is_refused_untouched() {
-    let (origin, folder) = (Origin::serving(film(9)), tempfile::tempdir().unwrap());
-    let refusal = || run(&mut Node::command(&origin.url, &flags(folder.path()))).unwrap_err();
+    let origin = Origin::serving(film(9));
+    let folder = tempfile::tempdir().unwrap();
+    let start_error = || run(&mut Node::command(&origin.url, &flags(folder.path()))).unwrap_err();
     for (name, text, cause) in [
         ("notes.txt", "mine", "not a spancast folder"),
         ("SPANCAST", "spancast cache 99\n", "format version"),
     ] {
         fs::write(folder.path().join(name), text).unwrap();
-        assert!(refusal().contains(cause));
+        assert!(start_error().contains(cause));
         assert_eq!(
             (
                 fs::read_dir(folder.path()).unwrap().count(),
@@ -248,5 +263,5 @@ fn a_folder_that_is_foreign_newer_or_in_use_is_refused_untouched() {
         fs::remove_file(folder.path().join(name)).unwrap();
     }
     let _node = Node::with(&origin, &flags(folder.path()));
-    assert!(refusal().contains("another spancast process"));
+    assert!(start_error().contains("another spancast process"));
 }

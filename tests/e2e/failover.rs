@@ -1,10 +1,11 @@
-//! Several origins for one route, their health, and private authorities.
+//! Several origins for one route, their health, and private certificate authorities.
 
 use crate::harness::*;
 
 #[test]
 fn a_dead_origin_costs_no_request_and_is_used_again_once_it_is_back() {
-    let (first, second) = (Origin::serving(film(9)), Origin::serving(film(9)));
+    let first = Origin::serving(film(9));
+    let second = Origin::serving(film(9));
     let dead = std::net::TcpListener::bind("127.0.0.1:0")
         .unwrap()
         .local_addr()
@@ -23,20 +24,18 @@ fn a_dead_origin_costs_no_request_and_is_used_again_once_it_is_back() {
         ),
         (1, 1)
     );
-    assert!(
-        run(&mut spancast(&format!(
-            "status --admin http://{}",
-            node.admin
-        )))
-        .unwrap()
-        .contains(&format!("http://{dead} is down"))
-    );
+    let status = run(&mut spancast(&format!(
+        "status --admin http://{}",
+        node.admin
+    )))
+    .unwrap();
+    assert!(status.contains(&format!("http://{dead} is down")));
 
-    let frozen = Gate::default();
-    let gate = frozen.clone();
-    first.set(move |x| {
-        gate.wait();
-        x.file(&film(9));
+    let gate = Gate::default();
+    let origin_gate = gate.clone();
+    first.set(move |exchange| {
+        origin_gate.wait();
+        exchange.file(&film(9));
     });
     let node = Node::spawn(&mut Node::command(
         &format!("{},{}", first.url, second.url),
@@ -44,18 +43,18 @@ fn a_dead_origin_costs_no_request_and_is_used_again_once_it_is_back() {
     ));
     node.get("/a").expect_file(1, 9);
     assert_eq!(node.metric("origin_up"), 1);
-    frozen.open();
-    eventually("it is up", || node.metric("origin_up") == 2);
+    gate.open();
+    eventually("the first origin is up again", || {
+        node.metric("origin_up") == 2
+    });
     node.get("/b").expect_file(1, 9);
     assert_eq!(first.last().target, "/b");
 }
 
 #[test]
-fn an_error_or_a_cut_body_is_made_good_by_the_next_origin_but_a_post_is_not_repeated() {
-    let (first, second) = (
-        Origin::start(|x| x.response(503, &[], "")),
-        Origin::serving(film(3 * MIB)),
-    );
+fn an_error_or_a_truncated_body_fails_over_to_the_next_origin_but_a_post_is_not_repeated() {
+    let first = Origin::start(|exchange| exchange.response(503, &[], ""));
+    let second = Origin::serving(film(3 * MIB));
     let node = Node::spawn(&mut Node::command(
         &format!("{},{}", first.url, second.url),
         "",
@@ -64,11 +63,11 @@ fn an_error_or_a_cut_body_is_made_good_by_the_next_origin_but_a_post_is_not_repe
     node.send("POST /b", &[], "once").expect(503);
     assert_eq!((first.count(), second.count()), (2, 1));
 
-    first.set(|x| {
-        if x.number == 3 {
-            x.file(&film(3 * MIB).cut_after(MIB + 5))
+    first.set(|exchange| {
+        if exchange.number == 3 {
+            exchange.file(&film(3 * MIB).cut_after(MIB + 5))
         } else {
-            x.close()
+            exchange.close()
         }
     });
     node.get("/c").expect_file(1, 3 * MIB);
@@ -77,21 +76,22 @@ fn an_error_or_a_cut_body_is_made_good_by_the_next_origin_but_a_post_is_not_repe
 
 #[test]
 fn an_origin_that_fails_its_health_check_gets_no_requests_unless_all_do() {
-    let serving = |status| {
-        move |x: &mut Exchange| {
-            if x.request.target == "/ok" {
-                x.response(status, &[], "")
+    let with_health_status = |status| {
+        move |exchange: &mut Exchange| {
+            if exchange.request.target == "/ok" {
+                exchange.response(status, &[], "")
             } else {
-                x.file(&film(9))
+                exchange.file(&film(9))
             }
         }
     };
-    let (first, second) = (Origin::start(serving(500)), Origin::start(serving(200)));
+    let first = Origin::start(with_health_status(500));
+    let second = Origin::start(with_health_status(200));
     let node = Node::spawn(&mut Node::command(
         &format!("{},{}", first.url, second.url),
         "--health-path /ok --health-interval 50ms",
     ));
-    let has = |origin: &Origin, path: &str| {
+    let received = |origin: &Origin, path: &str| {
         origin
             .requests()
             .iter()
@@ -99,22 +99,27 @@ fn an_origin_that_fails_its_health_check_gets_no_requests_unless_all_do() {
     };
     eventually("one is down", || node.metric("origin_up") == 1);
     node.get("/a").expect_file(1, 9);
-    assert!(!has(&first, "/a"));
-    second.set(serving(404));
+    assert!(!received(&first, "/a"));
+    second.set(with_health_status(404));
     eventually("both are down", || node.metric("origin_up") == 0);
     node.get("/b").expect_file(1, 9);
-    first.set(serving(200));
+    first.set(with_health_status(200));
     eventually("one is up", || node.metric("origin_up") == 1);
 }
 
 #[test]
 fn hashing_spreads_urls_and_keeps_each_on_one_origin() {
-    let origins = [(); 2].map(|()| Origin::serving(film(9).caching("no-store")));
+    let origins = [
+        Origin::serving(film(9).caching("no-store")),
+        Origin::serving(film(9).caching("no-store")),
+    ];
     let node = Node::spawn(&mut Node::command(
         &format!("{},{}", origins[0].url, origins[1].url),
         "--balance hash",
     ));
-    (0..80).for_each(|number| _ = node.get(&format!("/{}", number % 40)).expect(200));
+    for number in 0..80 {
+        node.get(&format!("/{}", number % 40)).expect(200);
+    }
     let [a, b] = origins.map(|origin| {
         origin
             .requests()
@@ -126,17 +131,17 @@ fn hashing_spreads_urls_and_keeps_each_on_one_origin() {
 }
 
 #[test]
-fn an_origin_under_a_private_authority_is_trusted_only_as_told() {
+fn an_origin_under_a_private_ca_is_trusted_only_with_that_ca_and_its_server_name() {
     let certificate = Certificate::for_name("media.test");
     let origin = Origin::secure(&certificate, film(9));
-    let trusting = format!("--origin-ca {}", certificate.cert);
+    let ca_flag = format!("--origin-ca {}", certificate.cert);
     Node::with(&origin, "--origin-server-name media.test")
         .get("/a")
         .expect(502);
-    Node::with(&origin, &trusting).get("/a").expect(502);
+    Node::with(&origin, &ca_flag).get("/a").expect(502);
     Node::with(
         &origin,
-        &format!("{trusting} --origin-server-name media.test"),
+        &format!("{ca_flag} --origin-server-name media.test"),
     )
     .get("/a")
     .expect_file(1, 9);

@@ -1,4 +1,5 @@
-//! Each limit is refused with its own status, and a node that is told to stop finishes its work.
+//! Limits and shutdown: each limit has its own error status, and a stopping node finishes its
+//! transfers.
 
 use std::net::TcpStream;
 
@@ -10,48 +11,58 @@ use crate::harness::*;
 fn requests_that_are_too_large_or_ambiguous_never_reach_the_origin() {
     let origin = Origin::serving(film(9));
     let node = Node::before(&origin);
-    let with =
-        |start: &str, lines: &str| format!("{start} HTTP/1.1\r\nHost: a\r\n{lines}\r\n0\r\n\r\n");
+    let raw_request = |start: &str, headers: &str| {
+        format!("{start} HTTP/1.1\r\nHost: a\r\n{headers}\r\n0\r\n\r\n")
+    };
     let refused = [
-        (414, with(&format!("GET /{}", "a".repeat(17_000)), "")),
         (
-            431,
-            with("GET /", &format!("A: {}\r\n", "b".repeat(140_000))),
+            414,
+            raw_request(&format!("GET /{}", "a".repeat(17_000)), ""),
         ),
         (
             431,
-            with("GET /", &format!("A: {}\r\n", "b".repeat(66_000))),
+            raw_request("GET /", &format!("A: {}\r\n", "b".repeat(140_000))),
         ),
-        (431, with("GET /", &"A: b\r\n".repeat(101))),
+        (
+            431,
+            raw_request("GET /", &format!("A: {}\r\n", "b".repeat(66_000))),
+        ),
+        (431, raw_request("GET /", &"A: b\r\n".repeat(101))),
         (
             400,
-            with(
+            raw_request(
                 "POST /",
                 "Content-Length: 5\r\nTransfer-Encoding: chunked\r\n",
             ),
         ),
         (
             400,
-            with(
+            raw_request(
                 "POST /",
                 "Transfer-Encoding: chunked\r\nContent-Length: 5\r\n",
             ),
         ),
         (
             400,
-            with("POST /", "Content-Length: 5\r\nContent-Length: 4\r\n"),
+            raw_request("POST /", "Content-Length: 5\r\nContent-Length: 4\r\n"),
         ),
-        (400, with("POST /", "Content-Length: +5\r\n")),
-        (400, with("POST /", "Transfer-Encoding : chunked\r\n")),
+        (400, raw_request("POST /", "Content-Length: +5\r\n")),
         (
             400,
-            with("POST /", "Transfer-Encoding: chunked, identity\r\n"),
+            raw_request("POST /", "Transfer-Encoding : chunked\r\n"),
         ),
-        (501, with("POST /", "Transfer-Encoding: gzip, chunked\r\n")),
-        (400, with("GET /", "Transfer-Encoding: chunked\r\n")),
-        (400, with("GET /", "Host: b\r\n")),
+        (
+            400,
+            raw_request("POST /", "Transfer-Encoding: chunked, identity\r\n"),
+        ),
+        (
+            501,
+            raw_request("POST /", "Transfer-Encoding: gzip, chunked\r\n"),
+        ),
+        (400, raw_request("GET /", "Transfer-Encoding: chunked\r\n")),
+        (400, raw_request("GET /", "Host: b\r\n")),
         (400, "GET / HTTP/1.1\r\n\r\n".to_owned()),
-        (405, with("CONNECT a:80", "")),
+        (405, raw_request("CONNECT a:80", "")),
     ];
     for (status, request) in refused {
         let mut viewer = Stream::raw(node.address, &request);
@@ -68,12 +79,13 @@ fn requests_that_are_too_large_or_ambiguous_never_reach_the_origin() {
 
 #[test]
 fn slow_headers_idle_connections_and_stalled_readers_are_each_closed() {
-    let origin = Origin::start(|x| {
-        x.file(&film(if x.request.target == "/endless" {
+    let origin = Origin::start(|exchange| {
+        let size = if exchange.request.target == "/endless" {
             1 << 40
         } else {
             9
-        }))
+        };
+        exchange.file(&film(size))
     });
     let cases = [
         ("--header-timeout", "GET / HTTP/1.1\r\nHo"),
@@ -83,9 +95,11 @@ fn slow_headers_idle_connections_and_stalled_readers_are_each_closed() {
     ];
     crowd(cases.len(), |index| {
         let (flag, request) = cases[index];
-        let others = ["--header-timeout", "--idle-timeout", "--send-timeout"]
-            .map(|it| format!("{it} {}", if it == flag { "1s" } else { "1h" }));
-        let node = Node::with(&origin, &others.join(" "));
+        let timeouts = ["--header-timeout", "--idle-timeout", "--send-timeout"].map(|name| {
+            let timeout = if name == flag { "1s" } else { "1h" };
+            format!("{name} {timeout}")
+        });
+        let node = Node::with(&origin, &timeouts.join(" "));
         let _viewer = Stream::raw(node.address, request);
         eventually("the connection opens", || node.metric("connections ") == 1);
         eventually(flag, || node.metric("connections ") == 0);
@@ -93,21 +107,24 @@ fn slow_headers_idle_connections_and_stalled_readers_are_each_closed() {
 }
 
 #[test]
-fn a_connection_that_took_a_large_head_is_not_kept() {
+fn a_connection_that_carried_large_request_headers_is_not_kept_alive() {
     let node = Node::before(&Origin::serving(film(9)));
-    let closing = |size| {
+    let connection_header = |size| {
         node.get_with("/a", &[&format!("Cookie: {}", "c".repeat(size))])
             .expect(200)
             .header("connection")
     };
-    assert_eq!([closing(8000), closing(40_000)], ["", "close"]);
+    assert_eq!(
+        [connection_header(8000), connection_header(40_000)],
+        ["", "close"]
+    );
 }
 
 #[test]
-fn a_slow_origin_is_not_held_against_the_viewer() {
-    let origin = Origin::start(|x| {
+fn a_slow_origin_does_not_count_toward_the_viewers_timeouts() {
+    let origin = Origin::start(|exchange| {
         std::thread::sleep(std::time::Duration::from_millis(1500));
-        x.file(&film(9));
+        exchange.file(&film(9));
     });
     Node::with(
         &origin,
@@ -118,13 +135,15 @@ fn a_slow_origin_is_not_held_against_the_viewer() {
 }
 
 #[test]
-fn connections_past_the_limit_get_503_until_there_is_room() {
+fn connections_past_the_limit_get_503_until_others_close() {
     let origin = Origin::serving(film(9));
     let node = Node::with(&origin, "--max-connections 3");
     let held: Vec<_> = (0..3).map(|_| Stream::raw(node.address, "")).collect();
     assert_eq!(node.get("/a").expect(503).header("retry-after"), "1");
     drop(held);
-    eventually("room again", || node.get("/a").status == 200);
+    eventually("a connection is accepted again", || {
+        node.get("/a").status == 200
+    });
 }
 
 #[test]
@@ -138,14 +157,14 @@ fn while_stalled_transfers_hold_too_much_memory_new_work_gets_503_and_then_it_re
         )
     };
     let stalled: Vec<_> = (0..40).map(stall).collect();
-    let ask = || node.get_with("/other", &["Range: bytes=1048570-1048580"]);
+    let get_other = || node.get_with("/other", &["Range: bytes=1048570-1048580"]);
     eventually("shedding", || {
-        let response = ask();
+        let response = get_other();
         response.status == 503 && response.header("retry-after") == "1"
     });
     assert!(node.metric("requests_shed_total ") > 0);
     drop(stalled);
-    eventually("recovery", || ask().status == 206);
+    eventually("recovery", || get_other().status == 206);
 }
 
 #[cfg(target_os = "linux")]
@@ -168,11 +187,13 @@ fn on_sigterm_readiness_fails_first_and_transfers_finish() {
     let gate = Gate::default();
     let origin = Origin::serving(film(9 * MIB).held_at(MIB, &gate));
     let mut node = Node::with(&origin, "--drain-delay 2s");
-    let (mut viewer, _idle) = (node.open("/a", &[]), Stream::raw(node.address, ""));
+    let mut viewer = node.open("/a", &[]);
+    let _idle = Stream::raw(node.address, "");
     viewer.expect_start(0..MIB);
     node.process.signal(Signal::SIGTERM);
     eventually("readiness fails", || {
-        ask(node.admin, "GET /readyz", &[], "").response().status == 503
+        let response = send_request(node.admin, "GET /readyz", &[], "").response();
+        response.status == 503
     });
     assert_eq!(
         node.range("/a", 0..5).expect(206).header("connection"),
@@ -187,7 +208,7 @@ fn on_sigterm_readiness_fails_first_and_transfers_finish() {
 }
 
 #[test]
-fn a_drain_has_a_limit() {
+fn a_drain_ends_at_its_timeout() {
     let origin = Origin::serving(film(9 * MIB).held_at(MIB, &Gate::default()));
     let mut node = Node::with(&origin, "--drain-delay 0s --drain-timeout 100ms");
     let mut viewer = node.open("/a", &[]);

@@ -4,16 +4,17 @@ use crate::harness::*;
 
 const PART: u64 = 300_000;
 
-/// Sends a part each time that the gate opens a step, and ends after the fifth.
+/// Starts an origin that sends a segment in five parts, and waits for the gate's next step after
+/// each.
 pub fn encoder(gate: &Gate) -> Origin {
     let gate = gate.clone();
-    Origin::start(move |x| {
-        x.head(200, &[FRESH, "Transfer-Encoding: chunked"]);
+    Origin::start(move |exchange| {
+        exchange.head(200, &[FRESH, "Transfer-Encoding: chunked"]);
         for part in 0..5 {
-            x.chunk(&content(1, part * PART..(part + 1) * PART));
+            exchange.chunk(&content(1, part * PART..(part + 1) * PART));
             gate.wait_for(part + 1);
         }
-        x.chunk(b"");
+        exchange.chunk(b"");
     })
 }
 
@@ -21,17 +22,18 @@ pub fn encoder(gate: &Gate) -> Origin {
 fn each_part_reaches_every_viewer_before_the_next_exists() {
     let gate = Gate::default();
     let origin = encoder(&gate);
-    let (node, mut viewers) = (Node::before(&origin), Vec::new());
+    let node = Node::before(&origin);
+    let mut viewers = Vec::new();
     for part in 1..=5 {
         viewers.push(node.open("/a.m4s", &[]));
-        viewers
-            .iter_mut()
-            .for_each(|viewer| viewer.expect_start(0..part * PART));
+        for viewer in &mut viewers {
+            viewer.expect_start(0..part * PART);
+        }
         gate.open_to(part);
     }
-    viewers
-        .iter_mut()
-        .for_each(|viewer| _ = viewer.response().expect_file(1, 5 * PART));
+    for viewer in &mut viewers {
+        viewer.response().expect_file(1, 5 * PART);
+    }
     assert_eq!(
         node.get("/a.m4s").by("hit").header("content-length"),
         (5 * PART).to_string()
@@ -44,16 +46,16 @@ fn ranges_reach_into_a_segment_that_is_still_growing() {
     let gate = Gate::default();
     let origin = encoder(&gate);
     let node = Node::before(&origin);
-    let mut open = node.open("/a.m4s", &["Range: bytes=100-9007199254740991"]);
-    open.expect_start(100..PART);
+    let mut open_ended = node.open("/a.m4s", &["Range: bytes=100-9007199254740991"]);
+    open_ended.expect_start(100..PART);
     assert_eq!(
-        open.head().header("content-range"),
+        open_ended.head().header("content-range"),
         "bytes 100-9007199254740991/*"
     );
-    let closed = node.range("/a.m4s", 5..50);
+    let bounded = node.range("/a.m4s", 5..50);
     assert!(
-        closed.expect(206).body == content(1, 5..50)
-            && closed.header("content-range") == "bytes 5-49/*"
+        bounded.expect(206).body == content(1, 5..50)
+            && bounded.header("content-range") == "bytes 5-49/*"
     );
 
     let [mut ahead, mut beyond] =
@@ -61,18 +63,18 @@ fn ranges_reach_into_a_segment_that_is_still_growing() {
     gate.open_to(4);
     ahead.expect_start(4 * PART..5 * PART);
     gate.open();
-    assert!(open.response().expect(206).body == content(1, 100..5 * PART));
+    assert!(open_ended.response().expect(206).body == content(1, 100..5 * PART));
     beyond.response().expect(416);
     assert_eq!(origin.count(), 1);
 }
 
 #[test]
-fn a_segment_that_ends_on_a_slice_edge_or_by_closing_is_whole() {
+fn a_segment_that_ends_on_a_slice_boundary_or_by_closing_is_complete() {
     for size in [0, MIB, 2 * MIB + 1] {
-        let origin = Origin::start(move |x| {
-            x.head(200, &[FRESH, "Connection: close"]);
-            x.write(&content(1, 0..size));
-            x.close();
+        let origin = Origin::start(move |exchange| {
+            exchange.head(200, &[FRESH, "Connection: close"]);
+            exchange.write(&content(1, 0..size));
+            exchange.close();
         });
         let node = Node::before(&origin);
         node.get("/a").expect_file(1, size);
@@ -83,10 +85,16 @@ fn a_segment_that_ends_on_a_slice_edge_or_by_closing_is_whole() {
 
 #[test]
 fn a_playlist_does_not_freeze_and_an_early_404_does_not_stick() {
-    let origin = Origin::start(|x| x.response(404, &[], "not yet"));
+    let origin = Origin::start(|exchange| exchange.response(404, &[], "not yet"));
     let node = Node::before(&origin);
     node.get("/next.m4s").expect(404);
-    origin.set(|x| x.response(200, &["Cache-Control: max-age=1"], x.number.to_string()));
+    origin.set(|exchange| {
+        exchange.response(
+            200,
+            &["Cache-Control: max-age=1"],
+            exchange.number.to_string(),
+        )
+    });
     let first = node.get("/live.m3u8").text();
     std::thread::sleep(std::time::Duration::from_millis(1050));
     assert_ne!(node.get("/live.m3u8").text(), first);
@@ -95,13 +103,10 @@ fn a_playlist_does_not_freeze_and_an_early_404_does_not_stick() {
 
 #[test]
 fn blocking_reloads_keep_their_parameters_in_the_key_and_may_wait_longer() {
-    let origin = Origin::start(|x| {
-        std::thread::sleep(std::time::Duration::from_millis(if x.number == 1 {
-            2200
-        } else {
-            0
-        }));
-        x.response(200, &[FRESH], x.request.target.clone());
+    let origin = Origin::start(|exchange| {
+        let delay_ms = if exchange.number == 1 { 2200 } else { 0 };
+        std::thread::sleep(std::time::Duration::from_millis(delay_ms));
+        exchange.response(200, &[FRESH], exchange.request.target.clone());
     });
     let node = Node::with(&origin, "--origin-timeout 2s");
     for path in [

@@ -1,4 +1,5 @@
-//! Films that the origin gives only to viewers with a cookie, with no Cache-Control.
+//! Files that the origin serves only to viewers with a session cookie (members), and without
+//! Cache-Control. Other viewers must never get them from the cache.
 
 use crate::disk::crash_after;
 use crate::harness::*;
@@ -6,19 +7,19 @@ use crate::harness::*;
 const SIZE: u64 = 3 * MIB + 5;
 const MEMBER: &str = "Cookie: session=paid";
 
-/// An origin that refuses a request without the cookie, unless `is_free` says otherwise.
+/// Starts an origin that refuses a request without the cookie, unless `is_free` says otherwise.
 fn members_only(is_free: fn(&Exchange) -> bool) -> Origin {
-    Origin::start(move |x| {
-        if x.header("cookie") == "session=paid" || is_free(x) {
-            x.file(&film(SIZE).without_lifetime());
+    Origin::start(move |exchange| {
+        if exchange.header("cookie") == "session=paid" || is_free(exchange) {
+            exchange.file(&film(SIZE).without_lifetime());
         } else {
-            x.response(403, &[], "members only");
+            exchange.response(403, &[], "members only");
         }
     })
 }
 
 #[track_caller]
-fn expect_strangers_refused(node: &Node) {
+fn expect_non_members_refused(node: &Node) {
     node.get("/a").expect(403);
     node.range("/a", 2 * MIB..SIZE).expect(403);
     node.get_with("/a", &["Cookie: session=free"]).expect(403);
@@ -29,7 +30,7 @@ fn expect_strangers_refused(node: &Node) {
 }
 
 #[test]
-fn members_share_one_copy_and_strangers_are_refused() {
+fn members_share_one_copy_and_non_members_are_refused() {
     let origin = members_only(|_| false);
     let node = Node::with(&origin, "--stale-while-revalidate 1h --stale-if-error 1h");
     node.get_with("/a", &[MEMBER]).expect_file(1, SIZE);
@@ -37,7 +38,7 @@ fn members_share_one_copy_and_strangers_are_refused() {
         .expect_file(1, SIZE)
         .by("fwd-status=304");
     assert_eq!(origin.sent(), SIZE);
-    expect_strangers_refused(&node);
+    expect_non_members_refused(&node);
     node.get_with("/a", &[MEMBER])
         .expect_file(1, SIZE)
         .by("fwd-status=304");
@@ -46,28 +47,28 @@ fn members_share_one_copy_and_strangers_are_refused() {
 }
 
 #[test]
-fn a_stranger_who_waits_on_a_members_fetch_is_refused() {
+fn a_non_member_who_waits_on_a_members_fetch_is_refused() {
     let gate = Gate::default();
-    let held = gate.clone();
-    let origin = Origin::start(move |x| {
-        if x.header("cookie").is_empty() {
-            return x.response(403, &[], "");
+    let origin_gate = gate.clone();
+    let origin = Origin::start(move |exchange| {
+        if exchange.header("cookie").is_empty() {
+            return exchange.response(403, &[], "");
         }
-        held.wait();
-        x.file(&film(SIZE).without_lifetime());
+        origin_gate.wait();
+        exchange.file(&film(SIZE).without_lifetime());
     });
     let node = Node::before(&origin);
     let mut member = node.open("/a", &[MEMBER]);
     eventually("the member's request", || origin.count() == 1);
-    let mut stranger = node.open("/a", &[]);
+    let mut non_member = node.open("/a", &[]);
     node.wait_for_viewers(2);
     gate.open();
     member.response().expect_file(1, SIZE);
-    stranger.response().expect(403);
+    non_member.response().expect(403);
 }
 
 #[test]
-fn a_members_film_does_not_reach_strangers_from_the_disk() {
+fn a_members_file_does_not_reach_non_members_from_the_disk() {
     let origin = members_only(|_| false);
     let folder = tempfile::tempdir().unwrap();
     let flags = format!("--disk {} --disk-size 64MiB", folder.path().display());
@@ -76,28 +77,30 @@ fn a_members_film_does_not_reach_strangers_from_the_disk() {
     crash_after(node, SIZE);
 
     let node = Node::with(&origin, &flags);
-    expect_strangers_refused(&node);
+    expect_non_members_refused(&node);
     node.get_with("/a", &[MEMBER])
         .expect_file(1, SIZE)
         .by("fwd-status=304");
 }
 
 #[test]
-fn a_members_film_does_not_reach_strangers_through_a_peer() {
+fn a_members_file_does_not_reach_non_members_through_a_peer() {
     for flags in ["", "--placement group"] {
         let origin = members_only(|_| false);
         let cluster = Cluster::before(&origin);
         let [a, b] = cluster.form(flags);
         a.get_with("/a", &[MEMBER]).expect_file(1, SIZE);
-        expect_strangers_refused(&b);
+        expect_non_members_refused(&b);
         b.get_with("/a", &[MEMBER]).expect_file(1, SIZE);
-        expect_strangers_refused(&a);
+        expect_non_members_refused(&a);
     }
 }
 
 #[test]
-fn a_free_preview_or_a_free_head_request_does_not_open_the_rest() {
-    let origin = members_only(|x| x.request.method == "HEAD" || x.range(SIZE) == Some(0..MIB));
+fn a_free_preview_or_a_free_head_request_does_not_unlock_the_rest() {
+    let origin = members_only(|exchange| {
+        exchange.request.method == "HEAD" || exchange.range(SIZE) == Some(0..MIB)
+    });
     let cluster = Cluster::before(&origin);
     let [a, b] = cluster.form("");
     b.range("/a", 0..10).expect_range(1, 0..10, SIZE);
@@ -105,12 +108,12 @@ fn a_free_preview_or_a_free_head_request_does_not_open_the_rest() {
     a.get_with("/a", &[MEMBER]).expect_file(1, SIZE);
     a.send("HEAD /a", &[], "").expect(200);
     a.range("/a", 0..10).expect_range(1, 0..10, SIZE);
-    expect_strangers_refused(&a);
+    expect_non_members_refused(&a);
     b.range("/a", 2 * MIB..SIZE).expect(403);
 }
 
 #[test]
-fn a_file_becomes_a_hit_once_the_origin_grants_it_to_a_stranger() {
+fn a_file_becomes_a_hit_once_the_origin_serves_it_without_a_cookie() {
     let origin = members_only(|_| true);
     let node = Node::before(&origin);
     node.get_with("/a", &[MEMBER]).expect_file(1, SIZE);
@@ -121,7 +124,7 @@ fn a_file_becomes_a_hit_once_the_origin_grants_it_to_a_stranger() {
 }
 
 #[test]
-fn an_operators_lifetime_shares_the_response_to_a_cookie() {
+fn a_default_ttl_shares_the_response_to_a_request_with_a_cookie() {
     let origin = members_only(|_| true);
     let node = Node::with(&origin, "--default-ttl 1h");
     node.get_with("/a", &[MEMBER]).expect_file(1, SIZE);

@@ -5,38 +5,39 @@
 use crate::harness::*;
 
 #[track_caller]
-fn expect_within(node: &Node, memory: u64, stalled: u64) {
-    let (peak, bound) = (
-        node.process.peak_resident(),
-        memory + 64 * MIB + stalled * 5 * MIB / 4,
-    );
+fn expect_peak_within_bound(node: &Node, memory: u64, stalled: u64) {
+    let peak = node.process.peak_resident();
+    let bound = memory + 64 * MIB + stalled * 5 * MIB / 4;
     assert!(peak < bound, "{} MiB, over {}", peak / MIB, bound / MIB);
 }
 
 #[test]
 fn two_hundred_stalled_viewers_stay_within_the_bound_and_block_nobody() {
-    let origin = Origin::start(|x| {
-        x.file(&film(1 << 40).caching(if x.number % 4 == 0 {
+    let origin = Origin::start(|exchange| {
+        let caching = if exchange.number % 4 == 0 {
             "no-store"
         } else {
             "max-age=600"
-        }))
+        };
+        exchange.file(&film(1 << 40).caching(caching))
     });
     let node = Node::with(&origin, "--memory 32MiB --threads 2");
     let mut stalled: Vec<_> = (0..200)
         .map(|number| node.open(&format!("/{number}"), &[]))
         .collect();
-    stalled
-        .iter_mut()
-        .for_each(|viewer| viewer.expect_start(0..10));
+    for viewer in &mut stalled {
+        viewer.expect_start(0..10);
+    }
     let mut sent = 0;
-    eventually("the origin is held back", || {
+    eventually("backpressure stops the origin", || {
         std::thread::sleep(std::time::Duration::from_millis(300));
-        std::mem::replace(&mut sent, origin.sent()) == sent
+        let before = sent;
+        sent = origin.sent();
+        sent == before
     });
     origin.serve(film(9 * MIB));
     node.get("/another").expect_file(1, 9 * MIB);
-    expect_within(&node, 32 * MIB, 200);
+    expect_peak_within_bound(&node, 32 * MIB, 200);
     stalled[0].expect_start(0..20 * MIB);
 }
 
@@ -46,12 +47,12 @@ fn huge_bodies_pass_through_in_little_memory() {
         let origin = Origin::serving(film(300 * MIB).caching(caching));
         let node = Node::with(&origin, "--memory 16MiB --threads 2");
         assert_eq!(node.get("/a").expect(200).body.len() as u64, 300 * MIB);
-        expect_within(&node, 16 * MIB, 0);
+        expect_peak_within_bound(&node, 16 * MIB, 0);
     }
 }
 
 #[test]
-fn tiny_objects_count_against_the_budget() {
+fn tiny_objects_count_against_the_memory_limit() {
     let origin = Origin::serving(film(1));
     let node = Node::with(&origin, "--memory 2MiB --threads 2");
     crowd(4, |viewer| {

@@ -1,5 +1,5 @@
-//! Seeded random ranges, stalls, aborts, evictions, purges and replacements. Every response is the exact
-//! bytes of one version that no acknowledged purge rules out, or a failure that shows.
+//! Seeded random ranges, stalls, aborts, evictions, purges and replacements. Every response must be
+//! the exact bytes of one version that no acknowledged purge rules out, or a detectable failure.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
@@ -14,66 +14,77 @@ const FILES: usize = 6;
 const VIEWERS: usize = 5;
 const STEPS: usize = 150;
 
+/// The model: for each file, the range of versions that a viewer may receive.
 #[derive(Default)]
-struct World {
-    /// The version at the origin, and the least that may still be served.
+struct Versions {
+    /// The version at the origin.
     current: [AtomicU64; FILES],
-    least: [AtomicU64; FILES],
+    /// The oldest version that may still be served, given the acknowledged purges.
+    oldest_allowed: [AtomicU64; FILES],
 }
 
-fn size_of(file: usize, version: u64) -> u64 {
-    [700_000, 700_000, 300_000, 64 * KIB, 900, 450_000][file] + version / 2 % 2 * 1001
+fn file_size(file: usize, version: u64) -> u64 {
+    let base = [700_000, 700_000, 300_000, 64 * KIB, 900, 450_000][file];
+    // The size changes with every second version.
+    base + version / 2 % 2 * 1001
 }
 
-/// The files differ in what the origin offers: a validator, ranges, a length.
-fn serve(x: &mut Exchange, world: &World, random: &Mutex<StdRng>) {
-    let index: usize = x.request.target[1..].parse().unwrap();
-    let version = world.current[index].load(SeqCst);
+/// Handles an origin request, with random faults. File 1 has no validator, file 2 no range support
+/// and file 5 no Content-Length.
+fn serve(exchange: &mut Exchange, versions: &Versions, random: &Mutex<StdRng>) {
+    let index: usize = exchange.request.target[1..].parse().unwrap();
+    let version = versions.current[index].load(SeqCst);
     let (fault, cut) = {
         let mut random = random.lock().unwrap();
         (random.random_range(0..40), random.random_range(0..200_000))
     };
-    let (size, marked) = (size_of(index, version), format!("X-Version: {version}"));
-    let file = film(size).version(version).with(&marked);
+    let size = file_size(index, version);
+    let version_header = format!("X-Version: {version}");
+    let file = film(size).version(version).with(&version_header);
     let file = match index {
         1 => file.etag(None),
         2 => file.without_ranges(),
         _ => file,
     };
     match fault {
-        0 => x.close(),
-        1 => x.response(503, &[], ""),
-        2 | 3 => x.file(&file.cut_after(cut)),
-        4 if index == 0 => x.file(&file.without_ranges()),
+        0 => exchange.close(),
+        1 => exchange.response(503, &[], ""),
+        2 | 3 => exchange.file(&file.cut_after(cut)),
+        4 if index == 0 => exchange.file(&file.without_ranges()),
         _ if index == 5 => {
-            x.head(200, &[FRESH, &marked, "Transfer-Encoding: chunked"]);
-            content(version, 0..size)
-                .chunks(50_000)
-                .chain([&[][..]])
-                .for_each(|chunk| x.chunk(chunk));
+            exchange.head(200, &[FRESH, &version_header, "Transfer-Encoding: chunked"]);
+            for chunk in content(version, 0..size).chunks(50_000) {
+                exchange.chunk(chunk);
+            }
+            exchange.chunk(b"");
         }
-        _ => x.file(&file),
+        _ => exchange.file(&file),
     }
 }
 
-/// Tells whether the response was whole.
-fn check(response: &Response, file: usize, asked: &std::ops::Range<u64>, least: u64) -> bool {
+/// Checks a response against the model, and tells whether it was complete.
+fn check(
+    response: &Response,
+    file: usize,
+    requested: &std::ops::Range<u64>,
+    oldest_allowed: u64,
+) -> bool {
     if response.status == 0 || response.status >= 500 {
         return false;
     }
     if response.status == 416 {
-        assert!(asked.start >= size_of(file, 0), "{response}");
+        assert!(requested.start >= file_size(file, 0), "{response}");
         return true;
     }
     let version: u64 = response.header("x-version").parse().unwrap();
-    let size = size_of(file, version);
+    let size = file_size(file, version);
     let span = if response.status == 206 {
-        asked.start..asked.end.min(size)
+        requested.start..requested.end.min(size)
     } else {
         0..size
     };
     assert!(
-        version >= least,
+        version >= oldest_allowed,
         "version {version} of /{file} had been purged: {response}"
     );
     assert!(
@@ -84,83 +95,81 @@ fn check(response: &Response, file: usize, asked: &std::ops::Range<u64>, least: 
         "{response}"
     );
     let expected = content(version, span);
-    assert!(
-        if response.is_whole {
-            response.body == expected
-        } else {
-            expected.starts_with(&response.body)
-        },
-        "/{file} {asked:?}: {response}"
-    );
+    let is_correct = if response.is_whole {
+        response.body == expected
+    } else {
+        expected.starts_with(&response.body)
+    };
+    assert!(is_correct, "/{file} {requested:?}: {response}");
     response.is_whole
 }
 
-/// Returns how many responses were read to their end, and how many of those were whole.
-fn wander(nodes: &[Node], world: &World, seed: u64) -> (usize, usize) {
-    let (mut random, mut stalled, mut outcomes) =
-        (StdRng::seed_from_u64(seed), Vec::new(), Vec::new());
+/// Takes one viewer's random steps. Returns, for each response that it read to the end, whether
+/// that response was complete.
+fn run_viewer(nodes: &[Node], versions: &Versions, seed: u64) -> Vec<bool> {
+    let mut random = StdRng::seed_from_u64(seed);
+    let mut stalled = Vec::new();
+    let mut outcomes = Vec::new();
     for _ in 0..STEPS {
-        let (file, node) = (
-            random.random_range(0..FILES),
-            &nodes[random.random_range(0..nodes.len())],
-        );
-        let start = random.random_range(0..size_of(file, 2));
-        let asked = start..start + random.random_range(1..400_000);
+        let file = random.random_range(0..FILES);
+        let node = &nodes[random.random_range(0..nodes.len())];
+        let start = random.random_range(0..file_size(file, 2));
+        let requested = start..start + random.random_range(1..400_000);
         let range = if random.random_bool(0.7) {
-            format!("Range: bytes={start}-{}", asked.end - 1)
+            format!("Range: bytes={start}-{}", requested.end - 1)
         } else {
             "A: b".to_owned()
         };
-        let least = world.least[file].load(SeqCst);
+        let oldest_allowed = versions.oldest_allowed[file].load(SeqCst);
         let open = || node.open(&format!("/{file}"), &[&range]);
         match random.random_range(0..30) {
-            0 => _ = world.current[file].fetch_add(1, SeqCst),
+            // Replace the file at the origin.
+            0 => {
+                versions.current[file].fetch_add(1, SeqCst);
+            }
+            // Replace it and purge it.
             1 => {
-                let version = world.current[file].fetch_add(1, SeqCst) + 1;
-                if node
-                    .purge(&format!(
-                        r#"{{"url": "/{file}", "soft": {}}}"#,
-                        random.random_bool(0.3)
-                    ))
-                    .status
-                    == 200
-                {
-                    world.least[file].fetch_max(version, SeqCst);
+                let version = versions.current[file].fetch_add(1, SeqCst) + 1;
+                let is_soft = random.random_bool(0.3);
+                let purge = format!(r#"{{"url": "/{file}", "soft": {is_soft}}}"#);
+                if node.purge(&purge).status == 200 {
+                    versions.oldest_allowed[file].fetch_max(version, SeqCst);
                 }
             }
-            2..5 => _ = open().read_to(random.random_range(0..9000)),
-            5..8 => stalled.push((open(), file, asked, least)),
-            8..10 => outcomes.extend(
-                stalled
-                    .pop()
-                    .map(|(mut it, file, asked, least)| check(&it.response(), file, &asked, least)),
-            ),
-            _ => outcomes.push(check(&open().response(), file, &asked, least)),
+            // Abort a request.
+            2..5 => {
+                open().read_to(random.random_range(0..9000));
+            }
+            // Stall a request.
+            5..8 => stalled.push((open(), file, requested, oldest_allowed)),
+            // Resume a stalled request.
+            8..10 => {
+                if let Some((mut stream, file, requested, oldest_allowed)) = stalled.pop() {
+                    outcomes.push(check(&stream.response(), file, &requested, oldest_allowed));
+                }
+            }
+            _ => outcomes.push(check(&open().response(), file, &requested, oldest_allowed)),
         }
     }
-    (
-        outcomes.len(),
-        outcomes.iter().filter(|&&whole| whole).count(),
-    )
+    outcomes
 }
 
-fn play(seed: u64, start: impl FnOnce(&Origin) -> (Vec<Node>, Option<Cluster>)) {
-    let (world, random) = (
-        Arc::<World>::default(),
-        Mutex::new(StdRng::seed_from_u64(seed)),
-    );
-    let served = world.clone();
-    let origin = Origin::start(move |x| serve(x, &served, &random));
+/// Runs all viewers at once against the nodes that `start` returns.
+fn run_model(seed: u64, start: impl FnOnce(&Origin) -> (Vec<Node>, Option<Cluster>)) {
+    let versions = Arc::<Versions>::default();
+    let random = Mutex::new(StdRng::seed_from_u64(seed));
+    let origin_versions = versions.clone();
+    let origin = Origin::start(move |exchange| serve(exchange, &origin_versions, &random));
     let (nodes, _cluster) = start(&origin);
-    let counts = crowd(VIEWERS, |viewer| {
-        wander(&nodes, &world, seed * 100 + viewer as u64)
+    let outcomes = crowd(VIEWERS, |viewer| {
+        run_viewer(&nodes, &versions, seed * 100 + viewer as u64)
     });
-    let (read, whole) = counts
-        .iter()
-        .fold((0, 0), |sum, count| (sum.0 + count.0, sum.1 + count.1));
+    let outcomes = outcomes.concat();
+    let read = outcomes.len();
+    let whole = outcomes.iter().filter(|&&is_whole| is_whole).count();
     assert!(
         whole * 10 >= read * 9,
-        "only {whole} of {read} replies were whole"
+        "only {whole} of {read} responses were complete"
     );
     for node in &nodes {
         node.wait_for_fills();
@@ -168,16 +177,14 @@ fn play(seed: u64, start: impl FnOnce(&Origin) -> (Vec<Node>, Option<Cluster>)) 
     }
 }
 
-const SMALL: &str = "--memory 1MiB --slice-size 64KiB";
+const SMALL_CACHE: &str = "--memory 1MiB --slice-size 64KiB";
 
 #[test]
 fn one_node_under_each_policy() {
     for (seed, policy) in (1..).zip(["hc-lru", "hc-lru-classic", "lru"]) {
-        play(seed, |origin| {
-            (
-                vec![Node::with(origin, &format!("{SMALL} --policy {policy}"))],
-                None,
-            )
+        run_model(seed, |origin| {
+            let node = Node::with(origin, &format!("{SMALL_CACHE} --policy {policy}"));
+            (vec![node], None)
         });
     }
 }
@@ -185,29 +192,22 @@ fn one_node_under_each_policy() {
 #[test]
 fn one_node_with_a_disk() {
     let folder = tempfile::tempdir().unwrap();
-    play(4, |origin| {
-        (
-            vec![Node::with(
-                origin,
-                &format!(
-                    "{SMALL} --disk {} --disk-size 64MiB",
-                    folder.path().display()
-                ),
-            )],
-            None,
-        )
+    run_model(4, |origin| {
+        let flags = format!(
+            "{SMALL_CACHE} --disk {} --disk-size 64MiB",
+            folder.path().display()
+        );
+        (vec![Node::with(origin, &flags)], None)
     });
 }
 
 #[test]
 fn a_cluster() {
     for (seed, flags) in [(5, "--relay tree"), (6, "--query flood")] {
-        play(seed, |origin| {
+        run_model(seed, |origin| {
             let cluster = Cluster::before(origin);
-            (
-                cluster.form::<3>(&format!("{SMALL} {flags}")).into(),
-                Some(cluster),
-            )
+            let nodes = cluster.form::<3>(&format!("{SMALL_CACHE} {flags}"));
+            (nodes.into(), Some(cluster))
         });
     }
 }
@@ -215,14 +215,11 @@ fn a_cluster() {
 #[test]
 fn a_cluster_under_each_placement() {
     for (seed, placement) in (7..).zip(["group", "chain", "budget"]) {
-        play(seed, |origin| {
+        run_model(seed, |origin| {
             let cluster = Cluster::with(origin, "--slot 100ms");
-            (
-                cluster
-                    .form::<3>(&format!("{SMALL} --placement {placement} --block-slices 2"))
-                    .into(),
-                Some(cluster),
-            )
+            let flags = format!("{SMALL_CACHE} --placement {placement} --block-slices 2");
+            let nodes = cluster.form::<3>(&flags);
+            (nodes.into(), Some(cluster))
         });
     }
 }

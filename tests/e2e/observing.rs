@@ -5,7 +5,8 @@ use serde_json::{Value, json};
 
 use crate::harness::*;
 
-fn lines(config: &Config, count: usize) -> Vec<String> {
+/// Waits until the access log has at least `count` lines, and returns them all.
+fn log_lines(config: &Config, count: usize) -> Vec<String> {
     let read = || std::fs::read_to_string(config.path("log")).unwrap_or_default();
     eventually("the lines are written", || {
         read().matches('\n').count() >= count
@@ -14,7 +15,7 @@ fn lines(config: &Config, count: usize) -> Vec<String> {
 }
 
 #[test]
-fn a_combined_line_keeps_a_viewers_text_as_text_and_survives_rotation_and_a_stop() {
+fn a_combined_line_escapes_a_viewers_text_and_survives_rotation_and_shutdown() {
     let origin = Origin::serving(film(2 * MIB));
     let config = Config::new(format!(
         "origin = \"{}\"\naccess_log = \"log\"\nignore_param = \"key\"\ndrain_delay = \"0s\"",
@@ -27,7 +28,7 @@ fn a_combined_line_keeps_a_viewers_text_as_text_and_survives_rotation_and_a_stop
         "X-Forwarded-For: 192.0.2.1",
     ];
     node.get_with("/a\"b?v=1&key=secret", &headers).expect(200);
-    let line = &lines(&config, 1)[0];
+    let line = &log_lines(&config, 1)[0];
     let (start, rest) = line.split_once(" +0000] ").unwrap();
     assert!(
         start.starts_with("127.0.0.1 - - [")
@@ -43,12 +44,13 @@ fn a_combined_line_keeps_a_viewers_text_as_text_and_survives_rotation_and_a_stop
     node.send("HEAD /b", &[], "").expect(200);
     node.process.signal(Signal::SIGTERM);
     assert_eq!(node.process.exit_code(), Some(0));
-    assert!(lines(&config, 1)[0].ends_with(r#""HEAD /b HTTP/1.1" 200 0 "-" "-""#));
+    assert!(log_lines(&config, 1)[0].ends_with(r#""HEAD /b HTTP/1.1" 200 0 "-" "-""#));
 }
 
 #[test]
-fn a_json_line_tells_the_outcome_and_the_viewer_behind_a_trusted_proxy() {
-    let (origin, gate) = (Origin::serving(film(99)), Gate::default());
+fn a_json_line_records_the_outcome_and_the_viewer_behind_a_trusted_proxy() {
+    let origin = Origin::serving(film(99));
+    let gate = Gate::default();
     let settings = "access_log = \"log\"\naccess_log_format = \"JSON\"\ntrusted_proxy = [\"127.0.0.1\", \"10.0.0.0/8\"]";
     let config = Config::new(format!("origin = \"{}\"\n{settings}", origin.url));
     let node = config.start();
@@ -61,8 +63,8 @@ fn a_json_line_tells_the_outcome_and_the_viewer_behind_a_trusted_proxy() {
         ],
     )
     .expect(206);
-    let line: Value = serde_json::from_str(&lines(&config, 1)[0]).unwrap();
-    let shown = [
+    let line: Value = serde_json::from_str(&log_lines(&config, 1)[0]).unwrap();
+    let logged = [
         "client",
         "range",
         "status",
@@ -73,25 +75,25 @@ fn a_json_line_tells_the_outcome_and_the_viewer_behind_a_trusted_proxy() {
     ]
     .map(|name| line[name].clone());
     assert_eq!(
-        json!(shown),
+        json!(logged),
         json!(["192.0.2.1", "bytes=0-9", 206, 10, "miss", "origin", "\"}"])
     );
 
     origin.set(move |_| gate.wait());
     let impatient = node.open("/b", &[]);
-    eventually("it is asked for", || origin.count() == 2);
+    eventually("the request reaches the origin", || origin.count() == 2);
     drop(impatient);
-    assert!(lines(&config, 2)[1].contains(r#""status":499"#));
+    assert!(log_lines(&config, 2)[1].contains(r#""status":499"#));
 }
 
 #[test]
-fn metrics_and_status_tell_where_responses_came_from() {
+fn metrics_and_status_show_where_responses_came_from() {
     let origin = Origin::serving(film(1000));
     let cluster = Cluster::before(&origin);
     let [a, b] = cluster.form("");
-    [&a, &b, &b, &b, &b]
-        .iter()
-        .for_each(|node| _ = node.get("/a").expect_file(1, 1000));
+    for node in [&a, &b, &b, &b, &b] {
+        node.get("/a").expect_file(1, 1000);
+    }
     for (name, value) in [
         ("served_requests_total{source=\"peer", 1),
         ("served_bytes_total{source=\"memory", 3000),
@@ -106,14 +108,14 @@ fn metrics_and_status_tell_where_responses_came_from() {
     );
 
     let status = |flags: String| run(&mut spancast(&format!("status {flags}")));
-    let of_node = status(format!("--admin http://{}", b.admin)).unwrap();
+    let node_status = status(format!("--admin http://{}", b.admin)).unwrap();
     assert!(
-        of_node.contains("4 in all, 3 hit, 1 miss")
-            && of_node.contains("25.0% peer")
-            && of_node.contains("neighbours: a"),
-        "{of_node}"
+        node_status.contains("4 in all, 3 hit, 1 miss")
+            && node_status.contains("25.0% peer")
+            && node_status.contains("neighbours: a"),
+        "{node_status}"
     );
-    eventually("the manager has heard", || {
+    eventually("the manager has the node's counters", || {
         status(format!("--manager http://{}", cluster.manager.address))
             .unwrap()
             .contains("75.0%")
@@ -133,12 +135,10 @@ fn a_manager_steers_by_the_address_that_a_trusted_proxy_gives() {
         "--trusted-proxy 127.0.0.1 --client-network 192.0.2.0/24=b --client-network 127.0.0.0/8=a",
     );
     let nodes: [_; 2] = cluster.form("");
-    for (lines, node) in [&[][..], &["X-Forwarded-For: 192.0.2.1"]]
-        .into_iter()
-        .zip(&nodes)
-    {
+    let headers_by_node: [&[&str]; 2] = [&[], &["X-Forwarded-For: 192.0.2.1"]];
+    for (headers, node) in headers_by_node.into_iter().zip(&nodes) {
         assert_eq!(
-            ask(cluster.manager.address, "GET /r/a", lines, "")
+            send_request(cluster.manager.address, "GET /r/a", headers, "")
                 .response()
                 .header("location"),
             format!("http://{}/a", node.address)

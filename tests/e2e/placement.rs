@@ -1,4 +1,4 @@
-//! What every placement must keep to, and what the tests of each share.
+//! Behaviour that all placement modes must have, and helpers for the tests of each mode.
 
 use nix::sys::signal::Signal;
 
@@ -7,28 +7,31 @@ use crate::harness::*;
 pub const SLICE: u64 = 64 * KIB;
 pub const SLICES: &str = "--slice-size 64KiB";
 
-/// File `/N` has the bytes of version N, and so does `/any/folder/N`.
+/// Returns N for a target `/N` or `/any/folder/N`.
 pub fn number_in(target: &str) -> u64 {
     target.rsplit('/').next().unwrap().parse().unwrap()
 }
 
+/// Starts an origin on which `/N` and `/any/folder/N` have the bytes of version N.
 pub fn library(size: u64) -> Origin {
-    Origin::start(move |x| x.file(&film(size).version(number_in(&x.request.target))))
+    Origin::start(move |exchange| {
+        exchange.file(&film(size).version(number_in(&exchange.request.target)))
+    })
 }
 
-/// Waits until all that the nodes have to tell and give each other has arrived.
-pub fn come_to_rest(nodes: &[Node]) {
+/// Waits until no fill, directory update or handoff is in progress on any node.
+pub fn wait_until_idle(nodes: &[Node]) {
     let activity = || {
-        let of = |node: &Node| {
+        let activity_of = |node: &Node| {
             node.metrics([
                 "fills_active",
                 "placement_backlog",
                 "placement_notices_total",
             ])
         };
-        nodes.iter().map(of).collect::<Vec<_>>()
+        nodes.iter().map(activity_of).collect::<Vec<_>>()
     };
-    eventually("the placement rests", || {
+    eventually("placement is idle", || {
         let before = activity();
         before
             .iter()
@@ -37,14 +40,15 @@ pub fn come_to_rest(nodes: &[Node]) {
     });
 }
 
-pub fn each<const N: usize>(nodes: &[Node; N], metric: &str) -> [u64; N] {
+pub fn metric_per_node<const N: usize>(nodes: &[Node; N], metric: &str) -> [u64; N] {
     nodes.each_ref().map(|node| node.metric(metric))
 }
 
 const SIZE: u64 = 12 * SLICE;
 
-/// Three nodes, once the first keeps some of `/a`.
-fn placed(placement: &str, flags: &str) -> (Origin, Cluster, [Node; 3]) {
+/// Starts three nodes, and waits until the first owns a block of `/a`. `HOME` in `flags` stands for
+/// a folder of each node's own.
+fn cluster_with_placed_block(placement: &str, flags: &str) -> (Origin, Cluster, [Node; 3]) {
     let origin = Origin::serving(film(SIZE));
     let cluster = Cluster::with(&origin, "--slot 100ms");
     let start = |name| {
@@ -56,8 +60,8 @@ fn placed(placement: &str, flags: &str) -> (Origin, Cluster, [Node; 3]) {
     };
     let nodes = ["a", "b", "c"].map(start);
     cluster.settle(3);
-    come_to_rest(&nodes);
-    eventually("the first node keeps a block", || {
+    wait_until_idle(&nodes);
+    eventually("the first node owns a block", || {
         nodes[0].get("/a").expect_file(1, SIZE);
         nodes[0]
             .range("/a", 0..4 * SLICE)
@@ -68,22 +72,19 @@ fn placed(placement: &str, flags: &str) -> (Origin, Cluster, [Node; 3]) {
 }
 
 #[test]
-fn a_purge_reaches_what_is_kept_even_under_the_same_validator() {
+fn a_purge_reaches_placed_blocks_even_under_the_same_validator() {
     for placement in ["group", "chain", "budget"] {
-        let (origin, cluster, nodes) = placed(placement, "");
-        nodes
-            .iter()
-            .for_each(|node| _ = node.get("/a").expect_file(1, SIZE));
-        come_to_rest(&nodes);
+        let (origin, cluster, nodes) = cluster_with_placed_block(placement, "");
+        for node in &nodes {
+            node.get("/a").expect_file(1, SIZE);
+        }
+        wait_until_idle(&nodes);
         origin.serve(film(SIZE).secretly(2));
         cluster.manager.purge(r#"{"url": "/a"}"#).expect(200);
-        nodes
-            .iter()
-            .rev()
-            .cycle()
-            .take(9)
-            .for_each(|node| _ = node.get("/a").expect_file(2, SIZE));
-        eventually("the new bytes are kept", || {
+        for node in nodes.iter().rev().cycle().take(9) {
+            node.get("/a").expect_file(2, SIZE);
+        }
+        eventually("the new bytes are placed", || {
             let sent = origin.sent();
             nodes[1]
                 .range("/a", 0..4 * SLICE)
@@ -97,55 +98,53 @@ fn a_purge_reaches_what_is_kept_even_under_the_same_validator() {
 }
 
 #[test]
-fn viewers_outlive_a_owner_that_dies_or_freezes() {
+fn viewers_outlive_an_owner_that_dies_or_freezes() {
     for (placement, signal) in [
         ("group", Signal::SIGSTOP),
         ("chain", Signal::SIGKILL),
         ("budget", Signal::SIGKILL),
     ] {
         let (origin, cluster, [a, others @ ..]) =
-            placed(placement, "--peer-timeout 1s --query-deadline-max 1s");
+            cluster_with_placed_block(placement, "--peer-timeout 1s --query-deadline-max 1s");
         a.process.signal(signal);
-        others
-            .iter()
-            .for_each(|node| _ = node.get("/a").expect_file(1, SIZE));
+        for node in &others {
+            node.get("/a").expect_file(1, SIZE);
+        }
         cluster.settle(2);
-        eventually("another node keeps the start", || {
-            others
-                .iter()
-                .for_each(|node| _ = node.get("/a").expect_file(1, SIZE));
+        eventually("another node owns the first block", || {
+            for node in &others {
+                node.get("/a").expect_file(1, SIZE);
+            }
             let sent = origin.sent();
-            others.iter().for_each(|node| {
-                _ = node
-                    .range("/a", 0..4 * SLICE)
-                    .expect_range(1, 0..4 * SLICE, SIZE)
-            });
+            for node in &others {
+                node.range("/a", 0..4 * SLICE)
+                    .expect_range(1, 0..4 * SLICE, SIZE);
+            }
             origin.sent() == sent
         });
     }
 }
 
 #[test]
-fn only_what_is_kept_goes_to_the_disk_and_it_is_there_after_a_restart() {
-    let (origin, cluster, [mut a, ..]) = placed("chain", "--disk HOME --disk-size 64MiB");
+fn only_placed_blocks_go_to_the_disk_and_they_survive_a_restart() {
+    let (origin, cluster, [mut a, ..]) =
+        cluster_with_placed_block("chain", "--disk HOME --disk-size 64MiB");
     eventually("the first block is written", || {
         a.metric("disk_written_bytes") >= 4 * SLICE
     });
     assert_eq!(a.metric("disk_written_bytes"), 4 * SLICE);
     a.process.signal(Signal::SIGTERM);
     a.process.exit_code();
-    let (sent, disk) = (
-        origin.sent(),
-        format!(
-            "--disk {}/a --disk-size 64MiB",
-            cluster.home.path().display()
-        ),
+    let sent = origin.sent();
+    let disk = format!(
+        "--disk {}/a --disk-size 64MiB",
+        cluster.home.path().display()
     );
     let a = cluster.node(
         "a",
         &format!("--placement chain {SLICES} --block-slices 4 {disk}"),
     );
-    eventually("the node has its purges", || {
+    eventually("the node's purges are synced", || {
         a.metric("purges_current") == 1
     });
     a.range("/a", 0..4 * SLICE)
@@ -158,33 +157,34 @@ fn only_what_is_kept_goes_to_the_disk_and_it_is_there_after_a_restart() {
 fn nodes_of_every_placement_serve_each_other_in_one_cluster() {
     let origin = library(SLICE);
     let cluster = Cluster::before(&origin);
-    let kinds = [
+    let placements = [
         ("a", "edge"),
         ("b", "group"),
         ("c", "chain"),
         ("d", "budget"),
         ("e", "group"),
     ];
-    let nodes = kinds.map(|(name, kind)| cluster.node(name, &format!("--placement {kind}")));
+    let nodes =
+        placements.map(|(name, placement)| cluster.node(name, &format!("--placement {placement}")));
     cluster.settle(5);
     for first in 0..5 {
-        (first..first + 5).for_each(|at| {
-            _ = nodes[at % 5]
+        for index in first..first + 5 {
+            nodes[index % 5]
                 .get(&format!("/{first}"))
-                .expect_file(first as u64, SLICE)
-        });
+                .expect_file(first as u64, SLICE);
+        }
     }
     assert_eq!(origin.sent(), 5 * SLICE);
     let topology = cluster.topology();
     assert_eq!(
-        kinds.map(|(_, kind)| kind),
-        [0, 1, 2, 3, 4].map(|at| topology["nodes"][at]["placement"].as_str().unwrap())
+        placements.map(|(_, placement)| placement),
+        [0, 1, 2, 3, 4].map(|index| topology["nodes"][index]["placement"].as_str().unwrap())
     );
     let mut members: Vec<_> = topology["groups"][0]["members"]
         .as_array()
         .unwrap()
         .iter()
-        .map(|it| it.as_str())
+        .map(|member| member.as_str())
         .collect();
     members.sort_unstable();
     assert_eq!(members, [Some("b"), Some("e")]);
@@ -196,15 +196,15 @@ fn nodes_of_every_placement_serve_each_other_in_one_cluster() {
 }
 
 #[test]
-fn what_has_expired_at_its_owner_is_confirmed_and_not_sent_again() {
+fn a_block_that_has_expired_at_its_owner_is_revalidated_and_not_sent_again() {
     for placement in ["group", "chain"] {
         let origin = Origin::serving(film(SLICE).caching("max-age=1"));
         let cluster = Cluster::before(&origin);
         let nodes = cluster.form::<2>(&format!("--placement {placement} {SLICES}"));
-        come_to_rest(&nodes);
+        wait_until_idle(&nodes);
         nodes[0].get("/a").expect_file(1, SLICE);
-        come_to_rest(&nodes);
-        eventually("it expires", || {
+        wait_until_idle(&nodes);
+        eventually("the copy expires", || {
             nodes[0]
                 .get_with("/a", &["Cache-Control: only-if-cached"])
                 .status
@@ -219,14 +219,14 @@ fn what_has_expired_at_its_owner_is_confirmed_and_not_sent_again() {
 }
 
 #[test]
-fn a_file_that_cannot_be_given_is_kept_again_after_a_purge_by_whoever_is_asked() {
+fn a_file_that_cannot_be_handed_off_is_placed_after_a_purge_on_the_node_that_serves_it() {
     for placement in ["group", "chain"] {
         let origin = Origin::serving(film(SIZE).etag(None));
         let cluster = Cluster::before(&origin);
         let [a, b] = cluster.form(&format!("--placement {placement} {SLICES} --window 128KiB"));
         a.get("/a").expect_file(1, SIZE);
         cluster.manager.purge(r#"{"url": "/a"}"#).expect(200);
-        eventually("the other node keeps it", || {
+        eventually("the other node owns it", || {
             let sent = origin.sent();
             b.get("/a").expect_file(1, SIZE);
             origin.sent() == sent
@@ -235,22 +235,25 @@ fn a_file_that_cannot_be_given_is_kept_again_after_a_purge_by_whoever_is_asked()
 }
 
 #[test]
-fn a_personal_response_may_use_the_memory_that_is_free() {
+fn a_response_that_varies_by_cookie_may_use_free_memory() {
     let origin = Origin::serving(film(MIB).with("Vary: Cookie"));
     let cluster = Cluster::before(&origin);
     let [node] = cluster.form(&format!("--placement group {SLICES} --memory 4MiB"));
-    (0..2).for_each(|_| _ = node.get_with("/a", &["Cookie: a"]).expect_file(1, MIB));
+    for _ in 0..2 {
+        node.get_with("/a", &["Cookie: a"]).expect_file(1, MIB);
+    }
     assert_eq!(origin.sent(), MIB);
 }
 
 #[test]
-fn a_stream_does_not_wash_a_playlist_out() {
-    let origin = Origin::start(|x| {
-        x.file(&film(if x.request.target == "/a" {
+fn streaming_a_large_file_does_not_evict_a_playlist() {
+    let origin = Origin::start(|exchange| {
+        let size = if exchange.request.target == "/a" {
             4 * MIB
         } else {
             300
-        }))
+        };
+        exchange.file(&film(size))
     });
     let cluster = Cluster::before(&origin);
     let [node] = cluster.form(&format!("--placement budget {SLICES} --memory 1MiB"));
@@ -267,18 +270,24 @@ fn a_stream_does_not_wash_a_playlist_out() {
 #[test]
 fn settings_that_cannot_work_are_refused_with_their_cause() {
     let node = "serve --origin http://127.0.0.1:1 --listen 0 --admin-listen 0 --peer-listen 0 --placement group";
-    let member = format!("{node} --manager http://127.0.0.1:1");
+    let with_manager = format!("{node} --manager http://127.0.0.1:1");
     for (command, cause) in [
         (node.to_owned(), "needs --manager"),
-        (format!("{member} --memory 3MiB"), "four slices"),
-        (format!("{member} --window 300MiB"), "half of --memory"),
-        (format!("{member} --keep-size 1GiB"), "at most 432.0 MiB"),
+        (format!("{with_manager} --memory 3MiB"), "four slices"),
+        (
+            format!("{with_manager} --window 300MiB"),
+            "half of --memory",
+        ),
+        (
+            format!("{with_manager} --keep-size 1GiB"),
+            "at most 432.0 MiB",
+        ),
         ("manager --listen 0 --budget $5".to_owned(), "no unit"),
         ("manager --listen 0 --budget-v 0".to_owned(), "above 0"),
         ("manager --listen 0 --node-price a".to_owned(), "edge-1=2.5"),
         ("manager --listen 0 --slot 1ms".to_owned(), "100ms"),
     ] {
-        let complaint = run(&mut spancast(&command)).unwrap_err();
-        assert!(complaint.contains(cause), "{command}: {complaint}");
+        let error = run(&mut spancast(&command)).unwrap_err();
+        assert!(error.contains(cause), "{command}: {error}");
     }
 }

@@ -1,12 +1,12 @@
 //! `--placement chain`.
 
 use crate::harness::*;
-use crate::placement::{SLICE, SLICES, come_to_rest, each, number_in};
+use crate::placement::{SLICE, SLICES, metric_per_node, number_in, wait_until_idle};
 
 const BLOCK: u64 = 2 * SLICE;
 const BLOCKS: u64 = 12;
 
-/// A title of twelve blocks, in either form.
+/// A title of twelve blocks, served as one file or as HLS segments.
 #[derive(Clone, Copy, Debug)]
 enum Title {
     File,
@@ -20,87 +20,87 @@ impl Title {
             .collect();
         let playlist = format!("#EXTM3U\n#EXT-X-TARGETDURATION:4\n{playlist}#EXT-X-ENDLIST\n");
         Origin::start(
-            move |x| match x.request.target.rsplit('/').next().unwrap() {
-                "index.m3u8" => x.response(200, &[FRESH], &playlist),
-                "film" => x.file(&film(BLOCKS * BLOCK)),
-                _ => x.file(&film(SLICE).version(number_in(&x.request.target))),
+            move |exchange| match exchange.request.target.rsplit('/').next().unwrap() {
+                "index.m3u8" => exchange.response(200, &[FRESH], &playlist),
+                "film" => exchange.file(&film(BLOCKS * BLOCK)),
+                _ => exchange.file(&film(SLICE).version(number_in(&exchange.request.target))),
             },
         )
     }
 
+    /// Requests one block of the title `name`, as a player would.
     fn play(self, node: &Node, name: &str, block: u64) {
         let span = block * BLOCK..(block + 1) * BLOCK;
         match self {
             Self::File => {
-                _ = node
-                    .range(&format!("/{name}/film"), span.clone())
-                    .expect_range(1, span, BLOCKS * BLOCK)
+                node.range(&format!("/{name}/film"), span.clone())
+                    .expect_range(1, span, BLOCKS * BLOCK);
             }
             Self::Segments => {
                 if block == 0 {
                     let known = node.metric("placement_segments");
-                    let is_new = !node
-                        .get(&format!("/{name}/index.m3u8"))
-                        .expect(200)
-                        .header("cache-status")
-                        .contains("hit");
+                    let playlist = node.get(&format!("/{name}/index.m3u8"));
+                    let is_new = !playlist.expect(200).header("cache-status").contains("hit");
                     eventually("the playlist is read", || {
                         !is_new || node.metric("placement_segments") > known
                     });
                 }
-                (2 * block..2 * block + 2)
-                    .for_each(|it| _ = node.get(&format!("/{name}/{it}")).expect_file(it, SLICE));
+                for segment in 2 * block..2 * block + 2 {
+                    node.get(&format!("/{name}/{segment}"))
+                        .expect_file(segment, SLICE);
+                }
             }
         }
     }
 }
 
-fn chained<const N: usize>(cluster: &Cluster, flags: &str) -> [Node; N] {
+fn form_chain<const N: usize>(cluster: &Cluster, flags: &str) -> [Node; N] {
     let nodes = cluster.form(&format!(
         "--placement chain {SLICES} --block-slices 2 --window 64KiB {flags}"
     ));
-    come_to_rest(&nodes);
+    wait_until_idle(&nodes);
     nodes
 }
 
-/// The blocks that the origin sends while one viewer plays these.
+/// Plays `blocks` on one node, and returns how many blocks the origin sent for them.
 fn cost(
     title: Title,
     name: &str,
     blocks: std::ops::Range<u64>,
-    at: usize,
+    node_index: usize,
     nodes: &[Node],
     origin: &Origin,
 ) -> u64 {
     let before = origin.sent();
     for block in blocks {
-        title.play(&nodes[at], name, block);
-        come_to_rest(nodes);
+        title.play(&nodes[node_index], name, block);
+        wait_until_idle(nodes);
     }
     ((origin.sent() - before) / SLICE).div_ceil(BLOCK / SLICE)
 }
 
 #[test]
-fn the_prefix_grows_by_one_block_for_each_node_that_is_asked() {
+fn the_prefix_grows_by_one_block_for_each_node_that_gets_a_request() {
     for title in [Title::File, Title::Segments] {
         let origin = Title::origin();
         let cluster = Cluster::before(&origin);
-        let nodes = chained::<3>(&cluster, "");
-        // A node's own block is in the prefix once a viewer has brought it.
-        let costs = [2, 2, 0, 1, 1].map(|at| cost(title, "x", 0..BLOCKS, at, &nodes, &origin));
+        let nodes = form_chain::<3>(&cluster, "");
+        // A node's own block is in the prefix once a viewer's request has fetched it.
+        let costs = [2, 2, 0, 1, 1]
+            .map(|node_index| cost(title, "x", 0..BLOCKS, node_index, &nodes, &origin));
         assert_eq!(
-            (costs, each(&nodes, "placement_blocks")),
+            (costs, metric_per_node(&nodes, "placement_blocks")),
             ([12, 11, 11, 10, 9], [1; 3]),
             "{title:?}"
         );
-        let supplied = each(&nodes, "peer_supplied_bytes");
-        [0, 1, 2]
-            .into_iter()
-            .for_each(|block| title.play(&nodes[[2, 0, 1][block as usize]], "x", block));
+        let sent_to_peers = metric_per_node(&nodes, "peer_supplied_bytes");
+        for (block, node_index) in [(0, 2), (1, 0), (2, 1)] {
+            title.play(&nodes[node_index], "x", block);
+        }
         assert_eq!(
-            each(&nodes, "peer_supplied_bytes"),
-            supplied,
-            "the k-th node to be asked has the k-th block"
+            metric_per_node(&nodes, "peer_supplied_bytes"),
+            sent_to_peers,
+            "the k-th node to get a request owns the k-th block"
         );
     }
 }
@@ -111,17 +111,18 @@ fn staggered_viewers_cost_one_stream_for_each_prefix_of_stagger() {
     for title in [Title::File, Title::Segments] {
         let origin = Title::origin();
         let cluster = Cluster::before(&origin);
-        let nodes = chained::<3>(&cluster, "");
-        // Each starts a block after the last, and the prefix is three blocks.
+        let nodes = form_chain::<3>(&cluster, "");
+        // Each viewer starts one block after the previous one, and the prefix is three blocks.
         for step in 0..BLOCKS + VIEWERS {
             for viewer in (0..VIEWERS)
                 .rev()
                 .filter(|&viewer| (viewer..viewer + BLOCKS).contains(&step))
             {
-                let (node, block) = (&nodes[viewer as usize % 3], step - viewer);
+                let node = &nodes[viewer as usize % 3];
+                let block = step - viewer;
                 title.play(node, "x", block);
             }
-            come_to_rest(&nodes);
+            wait_until_idle(&nodes);
         }
         let blocks = origin.sent() / BLOCK;
         assert!(
@@ -129,30 +130,30 @@ fn staggered_viewers_cost_one_stream_for_each_prefix_of_stagger() {
             "{title:?}: {blocks} blocks"
         );
         assert_eq!(
-            each(&nodes, "placement_blocks"),
+            metric_per_node(&nodes, "placement_blocks"),
             [1; 3],
-            "the trails are let go"
+            "the buffered blocks are released"
         );
     }
 }
 
 #[test]
-fn a_full_node_gives_up_a_last_block_and_keeps_a_first() {
+fn a_full_node_evicts_a_last_block_and_keeps_a_first() {
     let origin = Title::origin();
     let cluster = Cluster::before(&origin);
-    let nodes = chained::<2>(&cluster, "--keep-size 300KiB");
-    for (name, at) in [
+    let nodes = form_chain::<2>(&cluster, "--keep-size 300KiB");
+    for (name, node_index) in [
         ("first", 0),
         ("first", 1),
         ("last", 1),
         ("last", 0),
         ("new", 0),
     ] {
-        cost(Title::File, name, 0..3, at, &nodes, &origin);
+        cost(Title::File, name, 0..3, node_index, &nodes, &origin);
     }
-    let lacking = |(name, block)| cost(Title::File, name, block..block + 1, 0, &nodes, &origin);
+    let block_cost = |(name, block)| cost(Title::File, name, block..block + 1, 0, &nodes, &origin);
     assert_eq!(
-        [("last", 1), ("first", 0), ("first", 1), ("new", 0)].map(lacking),
+        [("last", 1), ("first", 0), ("first", 1), ("new", 0)].map(block_cost),
         [1, 0, 0, 0]
     );
 }

@@ -8,48 +8,44 @@ use rand::{RngExt, SeedableRng};
 use serde_json::Value;
 
 use crate::harness::*;
-use crate::placement::{SLICE, SLICES, come_to_rest, each, library};
+use crate::placement::{SLICE, SLICES, library, metric_per_node, wait_until_idle};
 
-fn grouped<const N: usize>(cluster: &Cluster, flags: &str) -> [Node; N] {
+fn form_group<const N: usize>(cluster: &Cluster, flags: &str) -> [Node; N] {
     let nodes = cluster.form(&format!(
         "--placement group {SLICES} --window 64KiB {flags}"
     ));
-    come_to_rest(&nodes);
+    wait_until_idle(&nodes);
     nodes
 }
 
-fn members(group: &Value) -> usize {
+fn member_count(group: &Value) -> usize {
     group["members"].as_array().map_or(0, Vec::len)
 }
 
 #[test]
-fn each_origins_group_is_headed_by_its_nearest_node_and_forms_anew_when_that_is_lost() {
+fn each_origins_group_is_headed_by_its_nearest_node_and_forms_again_when_that_node_is_lost() {
     let origin = library(100);
     let cluster = Cluster::before(&origin);
-    let far = Relay::to(origin.url["http://".len()..].parse().unwrap());
-    far.delay(Duration::from_millis(150));
-    let (near, far) = (&origin.url, &format!("http://{}", far.address));
-    let start = |(name, x, y)| {
+    let slow_link = Relay::to(origin.url["http://".len()..].parse().unwrap());
+    slow_link.delay(Duration::from_millis(150));
+    let near = &origin.url;
+    let far = &format!("http://{}", slow_link.address);
+    let start = |(name, x_origin, root_origin)| {
         let config = Config::new(format!(
-            "[[route]]\nprefix = '/x/'\norigin = '{x}'\n[[route]]\nprefix = '/'\norigin = '{y}'"
+            "[[route]]\nprefix = '/x/'\norigin = '{x_origin}'\n[[route]]\nprefix = '/'\norigin = '{root_origin}'"
         ));
-        (
-            cluster.node(
-                name,
-                &format!(
-                    "--placement group --config {}",
-                    config.path("node.toml").display()
-                ),
-            ),
-            config,
-        )
+        let flags = format!(
+            "--placement group --config {}",
+            config.path("node.toml").display()
+        );
+        (cluster.node(name, &flags), config)
     };
     let mut nodes = [("a", far, far), ("b", near, far), ("c", far, near)].map(start);
     cluster.settle(3);
     for (number, (node, _)) in nodes.iter().enumerate() {
-        ["/x/", "/"]
-            .into_iter()
-            .for_each(|route| _ = node.get(&format!("{route}{number}")).expect(200));
+        for route in ["/x/", "/"] {
+            node.get(&format!("{route}{number}")).expect(200);
+        }
     }
     let group_of = |route: &str| {
         let groups = cluster.topology()["groups"].as_array().unwrap().clone();
@@ -58,32 +54,32 @@ fn each_origins_group_is_headed_by_its_nearest_node_and_forms_anew_when_that_is_
             .find(|group| group["route"] == route)
             .unwrap_or_default()
     };
-    eventually("the nearest nodes head", || {
+    eventually("the nearest nodes head the groups", || {
         group_of("/x/")["head"] == "b" && group_of("/")["head"] == "c"
     });
     assert_eq!(
-        (members(&group_of("/")), &group_of("/")["origin"]),
+        (member_count(&group_of("/")), &group_of("/")["origin"]),
         (3, &Value::from(&**near))
     );
 
     nodes[1].0.process.kill();
     eventually("the others form a group", || {
-        members(&group_of("/x/")) == 2 && group_of("/x/")["head"] != "b"
+        member_count(&group_of("/x/")) == 2 && group_of("/x/")["head"] != "b"
     });
 }
 
 #[test]
-fn nodes_that_reach_no_head_each_keep_a_copy() {
+fn nodes_that_reach_no_group_head_each_keep_a_copy() {
     let origin = library(SLICE);
     let cluster = Cluster::with(&origin, "--theta 3");
-    let nodes = grouped::<2>(&cluster, "");
-    nodes
-        .iter()
-        .for_each(|node| _ = node.get("/1").expect_file(1, SLICE));
-    come_to_rest(&nodes);
+    let nodes = form_group::<2>(&cluster, "");
+    for node in &nodes {
+        node.get("/1").expect_file(1, SLICE);
+    }
+    wait_until_idle(&nodes);
     assert_eq!(
         (
-            each(&nodes, "placement_blocks"),
+            metric_per_node(&nodes, "placement_blocks"),
             &cluster.topology()["groups"]
         ),
         ([1, 1], &serde_json::json!([]))
@@ -91,21 +87,21 @@ fn nodes_that_reach_no_head_each_keep_a_copy() {
 }
 
 #[test]
-fn other_members_keep_a_pointer_until_a_purge_clears_it() {
+fn other_members_keep_a_blocks_location_until_a_purge_clears_it() {
     let origin = library(4 * SLICE);
     let cluster = Cluster::before(&origin);
-    let nodes = grouped::<3>(&cluster, "");
+    let nodes = form_group::<3>(&cluster, "");
     nodes[0].get("/1").expect_file(1, 4 * SLICE);
-    come_to_rest(&nodes);
+    wait_until_idle(&nodes);
     nodes[1]
         .get("/1")
         .expect_file(1, 4 * SLICE)
         .by("detail=peer");
-    come_to_rest(&nodes);
+    wait_until_idle(&nodes);
     assert_eq!(
         [
-            each(&nodes, "placement_blocks"),
-            each(&nodes, "placement_pointers")
+            metric_per_node(&nodes, "placement_blocks"),
+            metric_per_node(&nodes, "placement_pointers")
         ],
         [[1, 0, 0], [0, 1, 1]]
     );
@@ -119,40 +115,40 @@ fn other_members_keep_a_pointer_until_a_purge_clears_it() {
     );
 
     cluster.manager.purge(r#"{"url": "/1"}"#).expect(200);
-    eventually("the notice clears the pointers", || {
-        each(&nodes, "placement_pointers") == [0; 3]
+    eventually("the directory update clears the locations", || {
+        metric_per_node(&nodes, "placement_pointers") == [0; 3]
     });
-    assert_eq!(each(&nodes, "placement_kept_bytes"), [0; 3]);
+    assert_eq!(metric_per_node(&nodes, "placement_kept_bytes"), [0; 3]);
 }
 
 #[test]
-fn a_wrong_pointer_costs_one_look_up_and_its_owner_is_given_the_bytes() {
+fn a_wrong_location_costs_one_lookup_and_the_owner_is_handed_the_bytes() {
     let origin = library(4 * SLICE);
     let cluster = Cluster::before(&origin);
-    let nodes = grouped::<2>(&cluster, "");
+    let nodes = form_group::<2>(&cluster, "");
     nodes[0].range("/1", 0..SLICE).expect(206);
-    come_to_rest(&nodes);
+    wait_until_idle(&nodes);
     nodes[1]
         .range("/1", SLICE..4 * SLICE)
         .expect_range(1, SLICE..4 * SLICE, 4 * SLICE)
         .by("detail=origin");
-    come_to_rest(&nodes);
+    wait_until_idle(&nodes);
     assert_eq!(nodes[1].metric("placement_lookups_total{result=\"wrong"), 1);
     nodes[0].get("/1").expect_file(1, 4 * SLICE).by("hit");
 }
 
 #[test]
-fn one_nodes_viewers_fill_the_room_of_the_whole_group() {
+fn one_nodes_viewers_fill_the_capacity_of_the_whole_group() {
     let origin = library(2 * SLICE);
     let cluster = Cluster::before(&origin);
-    let nodes = grouped::<3>(&cluster, "--keep-size 280KiB");
+    let nodes = form_group::<3>(&cluster, "--keep-size 280KiB");
     for number in 0..6 {
         nodes[2]
             .get(&format!("/{number}"))
             .expect_file(number, 2 * SLICE);
-        come_to_rest(&nodes);
+        wait_until_idle(&nodes);
     }
-    let is_here = |node: &Node, number| {
+    let is_cached = |node: &Node, number| {
         node.get_with(&format!("/{number}"), &["Cache-Control: only-if-cached"])
             .status
             == 200
@@ -160,23 +156,26 @@ fn one_nodes_viewers_fill_the_room_of_the_whole_group() {
     assert_eq!(
         nodes
             .each_ref()
-            .map(|node| (0..6).filter(|&number| is_here(node, number)).count()),
+            .map(|node| (0..6).filter(|&number| is_cached(node, number)).count()),
         [2; 3]
     );
     assert_eq!(origin.sent(), 12 * SLICE);
 }
 
 #[test]
-fn content_drifts_to_its_viewers_even_without_a_validator() {
+fn content_migrates_to_its_viewers_even_without_a_validator() {
     for file in [film(3 * SLICE), film(3 * SLICE).etag(None)] {
         let origin = Origin::serving(file);
         let cluster = Cluster::before(&origin);
-        let nodes = grouped::<4>(&cluster, "");
+        let nodes = form_group::<4>(&cluster, "");
         nodes[1].get("/a").expect_file(1, 3 * SLICE);
         eventually("the copy arrives", || {
-            come_to_rest(&nodes);
-            each(&nodes, "placement_blocks") == [0, 0, 0, 1]
-                || !nodes[3].get("/a").expect_file(1, 3 * SLICE).is_whole
+            wait_until_idle(&nodes);
+            if metric_per_node(&nodes, "placement_blocks") == [0, 0, 0, 1] {
+                return true;
+            }
+            nodes[3].get("/a").expect_file(1, 3 * SLICE);
+            false
         });
         nodes[3].get("/a").expect_file(1, 3 * SLICE).by("hit");
         assert_eq!(origin.sent(), 3 * SLICE);
@@ -184,7 +183,7 @@ fn content_drifts_to_its_viewers_even_without_a_validator() {
 }
 
 #[test]
-fn five_nodes_with_a_library_of_four_caches_spare_the_origin_a_quarter_more_than_edge() {
+fn five_nodes_with_a_library_of_four_caches_fetch_a_quarter_less_from_the_origin_than_edge() {
     const FILES: u64 = 128;
     let [edge, group] = ["edge", "group"].map(|placement| {
         let origin = library(SLICE);

@@ -1,4 +1,4 @@
-//! Fetching ahead of viewers, and at an operator's order.
+//! Prefetching ahead of viewers, and cache warming by an operator.
 
 use crate::harness::*;
 
@@ -10,47 +10,49 @@ const MANIFEST: &str = r#"<MPD mediaPresentationDuration="PT8S"><Period><Adaptat
     <SegmentTemplate media="$RepresentationID$$Number$" duration="2"/><Representation id="a"/><Representation id="b"/>
     </AdaptationSet></Period></MPD>"#;
 
+/// Starts an origin with HLS playlists, a DASH manifest and their segments.
 fn packager() -> Origin {
-    Origin::start(|x| {
+    Origin::start(|exchange| {
         let segments = |count| {
             (1..=count)
                 .map(|number| format!("#EXTINF:2,\n{number}.ts\n"))
                 .collect::<String>()
         };
-        match x.request.target.rsplit('/').next().unwrap() {
-            "master.m3u8" => x.response(200, &[FRESH], MASTER),
-            "vod.m3u8" => x.response(
+        match exchange.request.target.rsplit('/').next().unwrap() {
+            "master.m3u8" => exchange.response(200, &[FRESH], MASTER),
+            "vod.m3u8" => exchange.response(
                 200,
                 &[FRESH],
                 format!("#EXTM3U\n{}#EXT-X-ENDLIST\n", segments(6)),
             ),
-            "live.m3u8" => x.response(200, &[FRESH], format!("#EXTM3U\n{}", segments(6))),
-            "ranges.m3u8" => x.response(200, &[FRESH], RANGES),
-            "film.mpd" => x.response(200, &[FRESH], MANIFEST),
-            "big" => x.file(&film(40 * MIB)),
-            "absent" => x.response(404, &[FRESH], ""),
-            "private" => x.file(&film(9).caching("private")),
-            _ => x.file(&film(SIZE)),
+            "live.m3u8" => exchange.response(200, &[FRESH], format!("#EXTM3U\n{}", segments(6))),
+            "ranges.m3u8" => exchange.response(200, &[FRESH], RANGES),
+            "film.mpd" => exchange.response(200, &[FRESH], MANIFEST),
+            "big" => exchange.file(&film(40 * MIB)),
+            "absent" => exchange.response(404, &[FRESH], ""),
+            "private" => exchange.file(&film(9).caching("private")),
+            _ => exchange.file(&film(SIZE)),
         }
     })
 }
 
-/// Waits until the origin has been asked for just these, beside playlists.
+/// Waits until the origin has received exactly the `expected` targets (sorted, and joined by
+/// spaces), not counting playlists and manifests.
 #[track_caller]
-fn expect_asked(origin: &Origin, node: &Node, expected: &str) {
-    let asked = || {
+fn expect_requested(origin: &Origin, node: &Node, expected: &str) {
+    let requested = || {
         let mut targets: Vec<_> = origin
             .requests()
             .into_iter()
             .map(|request| request.target)
-            .filter(|it| !it.contains(".m"))
+            .filter(|target| !target.contains(".m"))
             .collect();
         targets.sort();
         targets.join(" ")
     };
-    eventually(expected, || asked().len() >= expected.len());
+    eventually(expected, || requested().len() >= expected.len());
     node.wait_for_fills();
-    assert_eq!(asked(), expected);
+    assert_eq!(requested(), expected);
 }
 
 #[test]
@@ -58,11 +60,11 @@ fn the_next_segments_of_a_playlist_are_fetched_once_and_counted_when_used() {
     let origin = packager();
     let node = Node::with(&origin, "--prefetch 2");
     node.get("/vod.m3u8").expect(200);
-    expect_asked(&origin, &node, "/1.ts /2.ts");
+    expect_requested(&origin, &node, "/1.ts /2.ts");
     node.get("/1.ts").expect_file(1, SIZE);
-    expect_asked(&origin, &node, "/1.ts /2.ts /3.ts");
+    expect_requested(&origin, &node, "/1.ts /2.ts /3.ts");
     node.get("/5.ts").by("uri-miss");
-    expect_asked(&origin, &node, "/1.ts /2.ts /3.ts /5.ts /6.ts");
+    expect_requested(&origin, &node, "/1.ts /2.ts /3.ts /5.ts /6.ts");
     eventually("it counts as used", || {
         node.metric("prefetched_bytes_total{result=\"used") == SIZE
     });
@@ -76,15 +78,15 @@ fn the_next_segments_of_a_playlist_are_fetched_once_and_counted_when_used() {
 }
 
 #[test]
-fn a_live_playlist_brings_its_newest_segment_and_a_range_the_next_range() {
+fn a_live_playlist_prefetches_its_newest_segment_and_a_range_the_next_range() {
     let origin = packager();
     let node = Node::with(&origin, "--prefetch 1");
     node.get("/live.m3u8").expect(200);
-    expect_asked(&origin, &node, "/6.ts");
+    expect_requested(&origin, &node, "/6.ts");
     node.get("/ranges.m3u8").expect(200);
-    expect_asked(&origin, &node, "/6.ts /big");
+    expect_requested(&origin, &node, "/6.ts /big");
     node.range("/big", 0..MIB).expect_range(1, 0..MIB, 40 * MIB);
-    expect_asked(&origin, &node, "/6.ts /big /big");
+    expect_requested(&origin, &node, "/6.ts /big /big");
     assert_eq!(
         origin.last().headers.get("range"),
         format!("bytes={MIB}-{}", 2 * MIB - 1)
@@ -92,18 +94,18 @@ fn a_live_playlist_brings_its_newest_segment_and_a_range_the_next_range() {
 }
 
 #[test]
-fn a_manifest_leads_along_the_track_that_the_viewer_takes() {
+fn prefetch_follows_the_dash_representation_that_the_viewer_plays() {
     let origin = packager();
     let node = Node::with(&origin, "--prefetch 1");
     node.get("/film.mpd").expect(200);
     eventually("the manifest has been read", || {
         node.get("/b2").status == 200 && origin.count() > 2
     });
-    expect_asked(&origin, &node, "/b2 /b3");
+    expect_requested(&origin, &node, "/b2 /b3");
 }
 
 #[test]
-fn a_hint_is_followed_only_on_its_route_within_bounds_and_an_error_is_not_kept() {
+fn a_hint_is_followed_only_on_its_route_within_bounds_and_an_error_is_not_cached() {
     let origin = packager();
     let config = Config::new(format!(
         "origin = \"{}\"\nprefetch = 1\nmemory = \"32m\"\n[[route]]\nprefix = \"/other/\"",
@@ -114,10 +116,10 @@ fn a_hint_is_followed_only_on_its_route_within_bounds_and_an_error_is_not_kept()
         node.get_with("/a", &[&format!("CMCD-Request: nor=\"{hint}\"")])
             .expect(200);
     }
-    expect_asked(&origin, &node, "/a /absent /b");
+    expect_requested(&origin, &node, "/a /absent /b");
     node.get("/absent").by("uri-miss");
     node.get("/a?CMCD=nor%3D%22big%22").expect(200);
-    expect_asked(&origin, &node, "/a /absent /absent /b /big");
+    expect_requested(&origin, &node, "/a /absent /absent /b /big");
     assert!(node.metric("origin_received_bytes_total") < 8 * MIB);
 }
 
@@ -141,20 +143,21 @@ fn an_operator_warms_a_whole_stream_on_chosen_nodes_for_one_copy() {
         node.get("/s/big").expect_file(1, 40 * MIB).by("hit");
     }
     c.get("/s/6.ts").by("uri-miss");
-    let complaint = run(&mut spancast(&format!(
+    let error = run(&mut spancast(&format!(
         "prefetch /a --manager http://{} --node z",
         cluster.manager.address
     )))
     .unwrap_err();
-    assert!(complaint.contains("there are a, b, c"), "{complaint}");
-    ask(a.admin, "POST /v1/prefetch", &[], r#"{"url": "/a"}"#)
+    assert!(error.contains("there are a, b, c"), "{error}");
+    send_request(a.admin, "POST /v1/prefetch", &[], r#"{"url": "/a"}"#)
         .response()
         .expect(401);
 }
 
 #[test]
 fn a_list_is_warmed_as_far_as_it_can_be_and_each_failure_is_named() {
-    let (origin, folder) = (packager(), Config::new(""));
+    let origin = packager();
+    let folder = Config::new("");
     let node = Node::before(&origin);
     let warm = |list: &str| {
         folder.write("list", list);
@@ -164,7 +167,7 @@ fn a_list_is_warmed_as_far_as_it_can_be_and_each_failure_is_named() {
             folder.path("list").display()
         )))
     };
-    let complaint = warm(
+    let error = warm(
         "\u{feff}# tonight\r\n/absent\r\n\r\n/private\r\nhttp://cdn.test/my film\r\n/film.mpd\r\n",
     )
     .unwrap_err();
@@ -173,11 +176,11 @@ fn a_list_is_warmed_as_far_as_it_can_be_and_each_failure_is_named() {
         "/private: the origin's response cannot be stored (private)",
         "2 could not",
     ] {
-        assert!(complaint.contains(cause), "{complaint}");
+        assert!(error.contains(cause), "{error}");
     }
-    ["/my%20film", "/a1", "/b4"]
-        .iter()
-        .for_each(|path| _ = node.get(path).by("hit"));
+    for path in ["/my%20film", "/a1", "/b4"] {
+        node.get(path).by("hit");
+    }
     assert!(
         warm("/a\nfilm.mp4")
             .unwrap_err()

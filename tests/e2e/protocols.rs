@@ -16,10 +16,12 @@ use tokio::net::TcpStream;
 
 use crate::harness::*;
 
+/// The client's end of an HTTP/2 connection.
 type Session = SendRequest<Full<Bytes>>;
 
-/// The body of a GET over TLS and HTTP/1.0, if the node shows `certificate` for `name`.
-fn get_securely(
+/// Sends an HTTP/1.0 GET request over TLS, and returns the body. Returns `None` unless the node
+/// presents `certificate` for `name`.
+fn get_over_tls(
     address: SocketAddr,
     name: &'static str,
     certificate: &Certificate,
@@ -27,22 +29,17 @@ fn get_securely(
     let connection =
         rustls::ClientConnection::new(certificate.client_config().into(), name.try_into().unwrap())
             .unwrap();
-    let (mut stream, mut response) = (
-        rustls::StreamOwned::new(connection, std::net::TcpStream::connect(address).unwrap()),
-        Vec::new(),
-    );
+    let mut stream =
+        rustls::StreamOwned::new(connection, std::net::TcpStream::connect(address).unwrap());
+    let mut response = Vec::new();
     stream
         .write_all(b"GET /a HTTP/1.0\r\n\r\n")
         .and_then(|()| stream.read_to_end(&mut response))
         .ok()?;
-    Some(
-        response.split_off(
-            response
-                .windows(4)
-                .position(|window| window == b"\r\n\r\n")?
-                + 4,
-        ),
-    )
+    let headers_end = response
+        .windows(4)
+        .position(|window| window == b"\r\n\r\n")?;
+    Some(response.split_off(headers_end + 4))
 }
 
 async fn session(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> Session {
@@ -64,24 +61,25 @@ async fn send(
     headers: &[(&str, &str)],
     body: &'static str,
 ) -> Response<Incoming> {
-    let request = Request::builder()
+    let mut request = Request::builder()
         .method(method)
         .uri(format!("http://viewer.test{path}"));
-    let request = headers.iter().fold(request, |request, &(name, value)| {
-        request.header(name, value)
-    });
+    for &(name, value) in headers {
+        request = request.header(name, value);
+    }
     session
         .send_request(request.body(body.into()).unwrap())
         .await
         .unwrap()
 }
 
+/// Reads the whole body. Returns `None` if the stream is reset.
 async fn body_of(response: Response<Incoming>) -> Option<Bytes> {
     Some(response.into_body().collect().await.ok()?.to_bytes())
 }
 
 #[test]
-fn the_name_chooses_the_certificate_and_a_changed_file_replaces_it() {
+fn the_server_name_chooses_the_certificate_and_a_changed_file_replaces_it() {
     let origin = Origin::serving(film(2 * MIB));
     let [first, second, renewed] =
         ["127.0.0.1", "*.tv.test", "*.tv.test"].map(Certificate::for_name);
@@ -94,7 +92,7 @@ fn the_name_chooses_the_certificate_and_a_changed_file_replaces_it() {
     let node = config.start();
     let address = node.process.address_after("TLS at");
     let works = |name, certificate| {
-        get_securely(address, name, certificate).is_some_and(|body| body == content(1, 0..2 * MIB))
+        get_over_tls(address, name, certificate).is_some_and(|body| body == content(1, 0..2 * MIB))
     };
     assert!(
         works("127.0.0.1", &first)
@@ -103,20 +101,18 @@ fn the_name_chooses_the_certificate_and_a_changed_file_replaces_it() {
     );
     assert_eq!(origin.last().headers.get("x-forwarded-proto"), "https");
 
-    config.change(
-        &node,
-        "2.pem",
-        [&renewed.cert, &second.key]
-            .map(|path| std::fs::read(path).unwrap())
-            .concat(),
-    );
+    let mismatched = [&renewed.cert, &second.key].map(|path| std::fs::read(path).unwrap());
+    config.change(&node, "2.pem", mismatched.concat());
     node.process.expect_log("is not the key of");
     assert!(works("eu.tv.test", &second));
     config.change(&node, "2.pem", renewed.bundle());
     assert!(works("eu.tv.test", &renewed));
 
-    assert_eq!(ask(address, "GET /a", &[], "").response().status, 0);
-    eventually("it is counted", || {
+    assert_eq!(
+        send_request(address, "GET /a", &[], "").response().status,
+        0
+    );
+    eventually("the failed handshake is counted", || {
         node.metric("tls_handshake_errors_total") > 0
     });
     assert_eq!(origin.count(), 1);
@@ -124,7 +120,8 @@ fn the_name_chooses_the_certificate_and_a_changed_file_replaces_it() {
 
 #[tokio::test]
 async fn http2_serves_files_ranges_and_uploads_with_and_without_tls() {
-    let (origin, certificate) = (Origin::serving(film(3 * MIB)), Certificate::generate());
+    let origin = Origin::serving(film(3 * MIB));
+    let certificate = Certificate::generate();
     let node = Node::with(
         &origin,
         &format!(
@@ -176,7 +173,7 @@ async fn http2_serves_files_ranges_and_uploads_with_and_without_tls() {
                 b"a body".into()
             )
         );
-        let refusal = send(
+        let not_cached = send(
             &mut session,
             "HEAD",
             "/c",
@@ -185,20 +182,20 @@ async fn http2_serves_files_ranges_and_uploads_with_and_without_tls() {
         )
         .await;
         assert_eq!(
-            (refusal.status().as_u16(), body_of(refusal).await),
+            (not_cached.status().as_u16(), body_of(not_cached).await),
             (504, Some(Bytes::new()))
         );
     }
 }
 
 #[tokio::test]
-async fn over_http2_a_cut_body_is_a_reset_and_the_connection_lives_on() {
-    let origin = Origin::start(|x| {
-        if x.number == 1 {
-            x.head(200, &[FRESH, "Transfer-Encoding: chunked"]);
-            x.chunk(b"a start");
+async fn over_http2_a_truncated_body_resets_the_stream_and_not_the_connection() {
+    let origin = Origin::start(|exchange| {
+        if exchange.number == 1 {
+            exchange.head(200, &[FRESH, "Transfer-Encoding: chunked"]);
+            exchange.chunk(b"a start");
         }
-        x.close();
+        exchange.close();
     });
     let node = Node::before(&origin);
     let mut session = cleartext(&node).await;
@@ -217,7 +214,8 @@ async fn over_http2_a_cut_body_is_a_reset_and_the_connection_lives_on() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_http2_connection_ends_when_it_is_idle_or_stalled_and_a_drain_lets_it_finish() {
-    let (origin, gate) = (Origin::serving(film(8 * MIB)), Gate::default());
+    let origin = Origin::serving(film(8 * MIB));
+    let gate = Gate::default();
     for (limit, method) in [("--idle-timeout", "HEAD"), ("--send-timeout", "GET")] {
         let node = Node::with(&origin, &format!("{limit} 1s"));
         let mut session = cleartext(&node).await;
@@ -239,40 +237,44 @@ async fn an_http2_connection_ends_when_it_is_idle_or_stalled_and_a_drain_lets_it
 
 #[test]
 fn a_websocket_passes_both_ways_until_it_falls_idle_and_is_never_cached() {
-    let origin = Origin::start(
-        |x| match (&*x.request.target.clone(), &*x.header("upgrade")) {
-            ("/closed", _) => x.response(403, &[FRESH], "no"),
+    let origin = Origin::start(|exchange| {
+        match (
+            &*exchange.request.target.clone(),
+            &*exchange.header("upgrade"),
+        ) {
+            ("/closed", _) => exchange.response(403, &[FRESH], "no"),
             (_, "websocket") => {
-                x.head(
+                exchange.head(
                     101,
                     &[
                         "Connection: Upgrade",
                         "Upgrade: websocket",
-                        &format!("Sec-WebSocket-Accept: {}", x.header("sec-websocket-key")),
+                        &format!(
+                            "Sec-WebSocket-Accept: {}",
+                            exchange.header("sec-websocket-key")
+                        ),
                     ],
                 );
-                x.raw(b"hello ");
-                x.echo();
+                exchange.raw(b"hello ");
+                exchange.echo();
             }
-            _ => x.file(&film(9)),
-        },
-    );
-    let (node, lines) = (
-        Node::with(&origin, "--idle-timeout 3s"),
-        [
-            "Connection: keep-alive, Upgrade",
-            "Upgrade: WebSocket",
-            "Sec-WebSocket-Key: k",
-        ],
-    );
+            _ => exchange.file(&film(9)),
+        }
+    });
+    let node = Node::with(&origin, "--idle-timeout 3s");
+    let upgrade_headers = [
+        "Connection: keep-alive, Upgrade",
+        "Upgrade: WebSocket",
+        "Sec-WebSocket-Key: k",
+    ];
     node.get("/chat").expect_file(1, 9);
-    let mut socket = node.open("/chat", &lines);
-    let head = socket.head();
+    let mut socket = node.open("/chat", &upgrade_headers);
+    let response = socket.head();
     assert_eq!(
         (
-            head.status,
-            head.header("upgrade"),
-            head.header("sec-websocket-accept")
+            response.status,
+            response.header("upgrade"),
+            response.header("sec-websocket-accept")
         ),
         (101, "websocket".into(), "k".into())
     );
@@ -280,7 +282,12 @@ fn a_websocket_passes_both_ways_until_it_falls_idle_and_is_never_cached() {
     assert_eq!(socket.take(11), "hello there");
     assert!(socket.is_closed());
 
-    assert_eq!(node.get_with("/closed", &lines).expect(403).text(), "no");
+    assert_eq!(
+        node.get_with("/closed", &upgrade_headers)
+            .expect(403)
+            .text(),
+        "no"
+    );
     node.get_with("/other", &["Connection: Upgrade", "Upgrade: h2c"])
         .expect_file(1, 9);
 }

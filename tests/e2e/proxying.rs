@@ -1,9 +1,9 @@
-//! What reaches the origin, and what of it names an object.
+//! Proxying: what is forwarded to the origin, and which parts of a request form the cache key.
 
 use crate::harness::*;
 
 #[test]
-fn the_target_arrives_as_typed_and_only_cmcd_is_out_of_the_key() {
+fn the_target_arrives_unchanged_and_only_cmcd_is_out_of_the_key() {
     let origin = Origin::serving(film(9));
     let node = Node::before(&origin);
     for target in [
@@ -20,11 +20,14 @@ fn the_target_arrives_as_typed_and_only_cmcd_is_out_of_the_key() {
 }
 
 #[test]
-fn a_target_cannot_leave_the_origins_path_and_redirects_within_it_come_back() {
-    let origin = Origin::start(|x| {
-        x.response(
+fn a_target_cannot_leave_the_origins_path_and_redirects_within_it_are_rewritten() {
+    let origin = Origin::start(|exchange| {
+        exchange.response(
             301,
-            &[&format!("Location: http://{}/vod/b", x.header("host"))],
+            &[&format!(
+                "Location: http://{}/vod/b",
+                exchange.header("host")
+            )],
             "",
         )
     });
@@ -43,7 +46,7 @@ fn a_target_cannot_leave_the_origins_path_and_redirects_within_it_come_back() {
 }
 
 #[test]
-fn hop_by_hop_headers_stop_here_and_nothing_unkeyed_names_a_host() {
+fn hop_by_hop_headers_and_unkeyed_host_headers_are_not_forwarded() {
     let origin = Origin::serving(
         film(9)
             .with("Connection: x-hop")
@@ -79,11 +82,12 @@ fn hop_by_hop_headers_stop_here_and_nothing_unkeyed_names_a_host() {
 
 #[test]
 fn other_methods_stream_their_bodies_both_ways() {
-    let origin = Origin::start(|x| x.response(200, &[FRESH], x.request.body.clone()));
+    let origin =
+        Origin::start(|exchange| exchange.response(200, &[FRESH], exchange.request.body.clone()));
     let node = Node::before(&origin);
     let large = "x".repeat(3 << 20);
     assert!(node.send("PATCH /a", &[], &large).by("fwd=method").text() == large);
-    let mut upload = ask(
+    let mut upload = send_request(
         node.address,
         "POST /a",
         &["Transfer-Encoding: chunked", "Expect: 100-continue"],
@@ -96,7 +100,9 @@ fn other_methods_stream_their_bodies_both_ways() {
 
 #[test]
 fn pipelined_requests_are_answered_in_order() {
-    let origin = Origin::start(|x| x.file(&film(x.request.target[1..].parse().unwrap())));
+    let origin = Origin::start(|exchange| {
+        exchange.file(&film(exchange.request.target[1..].parse().unwrap()))
+    });
     let node = Node::before(&origin);
     let sizes = [2 * MIB, 5, 2 * MIB, 100 * KIB, 5, 100 * KIB];
     let mut viewer = Stream::raw(
@@ -105,44 +111,42 @@ fn pipelined_requests_are_answered_in_order() {
             .map(|size| format!("GET /{size} HTTP/1.1\r\nHost: a\r\n\r\n"))
             .concat(),
     );
-    sizes
-        .into_iter()
-        .for_each(|size| _ = viewer.response().expect_file(1, size));
+    for size in sizes {
+        viewer.response().expect_file(1, size);
+    }
 }
 
 #[test]
-fn a_node_may_stand_before_another_but_not_before_itself() {
+fn a_node_may_use_another_node_as_its_origin_but_not_itself() {
     let origin = Origin::serving(film(9));
-    let (inner, back) = (Node::before(&origin), Relay::unaimed());
+    let inner = Node::before(&origin);
+    let loop_relay = Relay::unaimed();
     let outer = Node::spawn(&mut Node::command(&format!("http://{}", inner.address), ""));
-    assert_eq!(
-        outer
-            .get("/a")
-            .expect_file(1, 9)
-            .header("cache-status")
-            .matches("spancast")
-            .count(),
-        2
-    );
-    let looped = Node::spawn(&mut Node::command(&format!("http://{}", back.address), ""));
-    back.aim(looped.address);
+    let cache_status = outer.get("/a").expect_file(1, 9).header("cache-status");
+    assert_eq!(cache_status.matches("spancast").count(), 2);
+    let looped = Node::spawn(&mut Node::command(
+        &format!("http://{}", loop_relay.address),
+        "",
+    ));
+    loop_relay.aim(looped.address);
     looped.get("/a").expect(508);
 }
 
 #[test]
 fn an_https_origin_must_have_a_trusted_certificate() {
-    let (certificate, other) = (Certificate::generate(), Certificate::generate());
+    let certificate = Certificate::generate();
+    let other = Certificate::generate();
     let origin = Origin::secure(&certificate, film(2 * MIB));
     Node::spawn(Node::command(&origin.url, "").env("SSL_CERT_FILE", &certificate.cert))
         .get("/a")
         .expect_file(1, 2 * MIB);
-    let wary = Node::spawn(Node::command(&origin.url, "").env("SSL_CERT_FILE", &other.cert));
-    wary.get("/a").expect(502);
-    wary.process.expect_log("certificate");
+    let untrusting = Node::spawn(Node::command(&origin.url, "").env("SSL_CERT_FILE", &other.cert));
+    untrusting.get("/a").expect(502);
+    untrusting.process.expect_log("certificate");
 }
 
 #[test]
-fn the_probe_and_the_metrics_tell_what_happened() {
+fn the_ping_responds_and_the_metrics_count_requests_and_bytes() {
     let origin = Origin::serving(film(999));
     let node = Node::with(&origin, "--policy LRU");
     assert_eq!(
@@ -151,7 +155,9 @@ fn the_probe_and_the_metrics_tell_what_happened() {
             .header("access-control-allow-origin"),
         "*"
     );
-    (0..3).for_each(|_| drop(node.get("/a")));
+    for _ in 0..3 {
+        node.get("/a");
+    }
     let names = [
         "requests_total{outcome=\"hit",
         "requests_total{outcome=\"miss",
@@ -181,8 +187,12 @@ fn the_body_of_a_get_does_not_spill_into_the_next_request() {
 }
 
 #[test]
-fn a_head_that_claims_no_length_does_not_empty_the_file() {
-    let origin = Origin::start(|x| x.file(&film(if x.request.method == "HEAD" { 0 } else { 99 })));
+fn a_head_request_that_reports_zero_length_does_not_empty_the_file() {
+    let origin = Origin::start(|exchange| {
+        let is_head_request = exchange.request.method == "HEAD";
+        let size = if is_head_request { 0 } else { 99 };
+        exchange.file(&film(size))
+    });
     let node = Node::before(&origin);
     node.send("HEAD /a", &[], "").expect(200);
     node.get("/a").expect_file(1, 99);

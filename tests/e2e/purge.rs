@@ -7,13 +7,13 @@ const SIZE: u64 = 3 * MIB;
 #[test]
 fn a_purge_reaches_every_slice_and_variant_of_what_it_names_and_nothing_else() {
     let tagged = |version| {
-        move |x: &mut Exchange| {
-            let tags = if x.request.target == "/show/a" {
+        move |exchange: &mut Exchange| {
+            let tags = if exchange.request.target == "/show/a" {
                 "Surrogate-Key: one two"
             } else {
                 "Cache-Tag: three,four"
             };
-            x.file(&film(SIZE).secretly(version).with(tags).with("Vary: X-Kind"));
+            exchange.file(&film(SIZE).secretly(version).with(tags).with("Vary: X-Kind"));
         }
     };
     let purges = [
@@ -30,9 +30,9 @@ fn a_purge_reaches_every_slice_and_variant_of_what_it_names_and_nothing_else() {
                 .into_iter()
                 .zip(versions)
             {
-                ["X-Kind: 1", "X-Kind: 2"]
-                    .iter()
-                    .for_each(|kind| _ = node.get_with(path, &[kind]).expect_file(version, SIZE));
+                for kind in ["X-Kind: 1", "X-Kind: 2"] {
+                    node.get_with(path, &[kind]).expect_file(version, SIZE);
+                }
             }
         };
         expect([1; 3]);
@@ -58,13 +58,17 @@ fn a_fill_in_flight_does_not_bring_old_bytes_back() {
 }
 
 #[test]
-fn a_response_that_was_asked_for_before_a_purge_is_not_given_to_a_later_viewer() {
+fn a_response_that_was_requested_before_a_purge_is_not_given_to_a_later_viewer() {
     for purge in [r#"{"tag": "t"}"#, r#"{"tag": "t", "soft": true}"#] {
         let gate = Gate::default();
-        let held = gate.clone();
-        let origin = Origin::start(move |x| {
-            held.wait();
-            x.file(&film(99).version(x.number as u64).with("Cache-Tag: t"));
+        let origin_gate = gate.clone();
+        let origin = Origin::start(move |exchange| {
+            origin_gate.wait();
+            exchange.file(
+                &film(99)
+                    .version(exchange.number as u64)
+                    .with("Cache-Tag: t"),
+            );
         });
         let node = Node::before(&origin);
         let mut early = node.open("/a", &[]);
@@ -79,12 +83,12 @@ fn a_response_that_was_asked_for_before_a_purge_is_not_given_to_a_later_viewer()
 }
 
 #[test]
-fn a_purge_that_lands_before_the_head_does_not_break_a_long_range() {
+fn a_purge_that_arrives_before_the_response_headers_does_not_break_a_long_range() {
     let gate = Gate::default();
-    let held = gate.clone();
-    let origin = Origin::start(move |x| {
-        held.wait();
-        x.file(&film(3 * SIZE).secretly(x.number.min(2) as u64));
+    let origin_gate = gate.clone();
+    let origin = Origin::start(move |exchange| {
+        origin_gate.wait();
+        exchange.file(&film(3 * SIZE).secretly(exchange.number.min(2) as u64));
     });
     let node = Node::before(&origin);
     let mut early = node.open("/a", &["Range: bytes=1-"]);
@@ -101,7 +105,7 @@ fn a_viewer_midway_never_gets_new_bytes_joined_to_purged_ones() {
     let mut viewer = node.open("/a", &["Range: bytes=0-199999999"]);
     viewer.expect_start(0..10);
     node.purge(r#"{"url": "/a"}"#).expect(200);
-    eventually("the fills come to rest", || {
+    eventually("the fills are idle", || {
         origin.count() == node.metric("origin_requests") as usize
     });
     origin.serve(film(200 * MIB).secretly(2));
@@ -138,7 +142,7 @@ fn a_purge_needs_the_token_and_one_clear_target() {
     ] {
         assert!(node.purge(body).expect(400).json()["error"].is_string());
     }
-    ask(
+    send_request(
         node.admin,
         "POST /v1/purge",
         &["Authorization: Bearer wrong"],

@@ -1,4 +1,4 @@
-//! Ranges cold, warm and half-warm, and origins that bend them.
+//! Range requests on a cold, warm or partly warm cache, and origins that mishandle ranges.
 
 use crate::harness::*;
 
@@ -52,11 +52,12 @@ fn a_range_past_the_end_is_416_cold_and_warm() {
 
 #[test]
 fn a_seek_past_four_gibibytes_costs_a_slice_and_works_in_a_tiny_cache() {
-    let (size, at) = (9 << 30, (5 << 30) + 17);
+    let size = 9 << 30;
+    let offset = (5 << 30) + 17;
     let origin = Origin::serving(film(size));
     let node = Node::with(&origin, "--memory 4MiB");
-    node.range("/a", at..at + 100)
-        .expect_range(1, at..at + 100, size);
+    node.range("/a", offset..offset + 100)
+        .expect_range(1, offset..offset + 100, size);
     node.wait_for_fills();
     assert_eq!(origin.sent(), MIB);
     node.get_with("/a", &[&format!("Range: bytes=-{}", 30 * MIB)])
@@ -108,16 +109,13 @@ fn several_ranges_come_as_multipart_and_too_many_are_refused() {
         .concat()
     };
     let closing = format!("\r\n--{boundary}--\r\n").into_bytes();
-    assert!(
-        response.body
-            == [
-                part(2 * MIB - 2..2 * MIB + 2),
-                part(0..10),
-                part(SIZE - 3..SIZE),
-                closing
-            ]
-            .concat()
-    );
+    let expected = [
+        part(2 * MIB - 2..2 * MIB + 2),
+        part(0..10),
+        part(SIZE - 3..SIZE),
+        closing,
+    ];
+    assert!(response.body == expected.concat());
 
     node.get_with("/a", &["Range: bytes=0-9,5-19,0-9"])
         .expect_range(1, 0..20, SIZE);
@@ -126,7 +124,7 @@ fn several_ranges_come_as_multipart_and_too_many_are_refused() {
 }
 
 #[test]
-fn conditions_are_answered_by_the_cache_cold_and_warm() {
+fn preconditions_are_evaluated_by_the_cache_cold_and_warm() {
     let origin = Origin::serving(film(SIZE));
     let node = Node::before(&origin);
     for _ in 0..2 {
@@ -141,8 +139,8 @@ fn conditions_are_answered_by_the_cache_cold_and_warm() {
 }
 
 #[test]
-fn head_costs_no_body_and_prepares_for_get() {
-    for (file, lack) in [
+fn a_head_request_costs_no_body_and_prepares_for_get() {
+    for (file, cache_status) in [
         (film(SIZE), "fwd=partial"),
         (film(SIZE).etag(None), "stored"),
     ] {
@@ -157,12 +155,12 @@ fn head_costs_no_body_and_prepares_for_get() {
             );
         }
         assert_eq!((origin.count(), origin.sent()), (1, 0));
-        node.get("/a").expect_file(1, SIZE).by(lack);
+        node.get("/a").expect_file(1, SIZE).by(cache_status);
     }
 }
 
 #[test]
-fn an_empty_file_is_cached_whatever_is_asked() {
+fn an_empty_file_is_cached_whatever_range_is_requested() {
     let origin = Origin::serving(film(0));
     let node = Node::before(&origin);
     node.get_with("/a", &["Range: bytes=0-1"]).expect(416);
@@ -172,11 +170,12 @@ fn an_empty_file_is_cached_whatever_is_asked() {
     node.get("/a").expect_file(1, 0).by("hit");
 }
 
-/// Origins that answer a plain request well, and a range as `bend` does.
-fn survives(bend: fn(&mut Exchange, std::ops::Range<u64>)) {
-    let origin = Origin::start(move |x| match x.range(SIZE) {
-        Some(span) => bend(x, span),
-        None => x.file(&film(SIZE)),
+/// Expects viewers to get the right bytes from an origin that serves plain requests correctly, and
+/// handles range requests with `handle_range`.
+fn expect_tolerated(handle_range: fn(&mut Exchange, std::ops::Range<u64>)) {
+    let origin = Origin::start(move |exchange| match exchange.range(SIZE) {
+        Some(span) => handle_range(exchange, span),
+        None => exchange.file(&film(SIZE)),
     });
     let node = Node::before(&origin);
     node.send("HEAD /known", &[], "").expect(200);
@@ -194,11 +193,20 @@ fn survives(bend: fn(&mut Exchange, std::ops::Range<u64>)) {
     );
 }
 
-fn send_part(x: &mut Exchange, status: u16, stated: &str, span: std::ops::Range<u64>) {
-    x.response(status, &[FRESH, "ETag: \"v1\"", stated], content(1, span));
+fn send_part(
+    exchange: &mut Exchange,
+    status: u16,
+    content_range: &str,
+    span: std::ops::Range<u64>,
+) {
+    exchange.response(
+        status,
+        &[FRESH, "ETag: \"v1\"", content_range],
+        content(1, span),
+    );
 }
 
-fn stated(span: &std::ops::Range<u64>) -> String {
+fn content_range(span: &std::ops::Range<u64>) -> String {
     format!(
         "Content-Range: bytes {}-{}/{SIZE}",
         span.start,
@@ -208,44 +216,51 @@ fn stated(span: &std::ops::Range<u64>) -> String {
 
 #[test]
 fn an_origin_that_ignores_ranges_always_or_at_times() {
-    survives(|x, _| x.file(&film(SIZE).without_ranges()));
-    survives(|x, _| {
-        x.file(&if x.number % 2 == 0 {
-            film(SIZE)
+    expect_tolerated(|exchange, _| exchange.file(&film(SIZE).without_ranges()));
+    expect_tolerated(|exchange, _| {
+        if exchange.number % 2 == 0 {
+            exchange.file(&film(SIZE))
         } else {
-            film(SIZE).without_ranges()
-        })
+            exchange.file(&film(SIZE).without_ranges())
+        }
     });
 }
 
 #[test]
 fn an_origin_whose_status_does_not_fit_its_body() {
-    survives(|x, span| send_part(x, 200, &stated(&span), span));
-    survives(|x, span| send_part(x, 200, "", span));
-    survives(|x, _| send_part(x, 206, "", 0..SIZE));
-    survives(|x, span| send_part(x, 206, &stated(&span), span.start..span.end - 1));
+    expect_tolerated(|exchange, span| send_part(exchange, 200, &content_range(&span), span));
+    expect_tolerated(|exchange, span| send_part(exchange, 200, "", span));
+    expect_tolerated(|exchange, _| send_part(exchange, 206, "", 0..SIZE));
+    expect_tolerated(|exchange, span| {
+        send_part(
+            exchange,
+            206,
+            &content_range(&span),
+            span.start..span.end - 1,
+        )
+    });
 }
 
 #[test]
-fn an_origin_that_sends_another_range_than_was_asked_for() {
-    survives(|x, _| send_part(x, 206, &stated(&(0..MIB)), 0..MIB));
-    survives(|x, span| {
-        let less = span.start..span.end.min(span.start + 99_999);
-        send_part(x, 206, &stated(&less), less);
+fn an_origin_that_sends_another_range_than_was_requested() {
+    expect_tolerated(|exchange, _| send_part(exchange, 206, &content_range(&(0..MIB)), 0..MIB));
+    expect_tolerated(|exchange, span| {
+        let shorter = span.start..span.end.min(span.start + 99_999);
+        send_part(exchange, 206, &content_range(&shorter), shorter);
     });
-    survives(|x, span| {
+    expect_tolerated(|exchange, span| {
         send_part(
-            x,
+            exchange,
             206,
-            &stated(&(span.start / 2..span.end)),
+            &content_range(&(span.start / 2..span.end)),
             span.start / 2..span.end,
         )
     });
-    survives(|x, span| {
+    expect_tolerated(|exchange, span| {
         send_part(
-            x,
+            exchange,
             206,
-            &stated(&span).replace(&format!("/{SIZE}"), "/*"),
+            &content_range(&span).replace(&format!("/{SIZE}"), "/*"),
             span,
         )
     });
@@ -253,22 +268,22 @@ fn an_origin_that_sends_another_range_than_was_asked_for() {
 
 #[test]
 fn an_origin_that_compresses_or_refuses_ranges() {
-    survives(|x, span| {
-        x.head(
+    expect_tolerated(|exchange, span| {
+        exchange.head(
             206,
             &[
                 FRESH,
                 "ETag: \"v1\"",
-                &stated(&span),
+                &content_range(&span),
                 "Content-Encoding: gzip",
                 "Transfer-Encoding: chunked",
             ],
         );
-        x.chunk(b"not the bytes of the file");
-        x.chunk(b"");
+        exchange.chunk(b"not the bytes of the file");
+        exchange.chunk(b"");
     });
-    survives(|x, _| x.response(501, &[], "no ranges here"));
-    survives(|x, _| x.response(400, &[], "no ranges here"));
+    expect_tolerated(|exchange, _| exchange.response(501, &[], "no ranges here"));
+    expect_tolerated(|exchange, _| exchange.response(400, &[], "no ranges here"));
 }
 
 #[test]
@@ -276,7 +291,7 @@ fn a_redirect_reaches_the_viewer_and_is_never_stored_as_a_slice() {
     let origin = Origin::serving(film(SIZE));
     let node = Node::before(&origin);
     node.range("/a", 0..10);
-    origin.set(|x| x.response(302, &["Location: https://elsewhere.test/a"], "moved"));
+    origin.set(|exchange| exchange.response(302, &["Location: https://elsewhere.test/a"], "moved"));
     assert_eq!(
         node.range("/a", 2 * MIB..2 * MIB + 5)
             .expect(302)
@@ -303,12 +318,12 @@ fn a_range_of_an_uncacheable_file_is_exact_and_costs_one_request() {
 
 #[test]
 fn a_range_sent_as_a_chunked_200_is_never_taken_for_the_whole_or_the_start() {
-    let origin = Origin::start(|x| match x.range(SIZE) {
-        None => x.file(&film(SIZE)),
+    let origin = Origin::start(|exchange| match exchange.range(SIZE) {
+        None => exchange.file(&film(SIZE)),
         Some(span) => {
-            x.head(200, &[FRESH, "ETag: \"v1\"", "Transfer-Encoding: chunked"]);
-            x.chunk(&content(1, span));
-            x.chunk(b"");
+            exchange.head(200, &[FRESH, "ETag: \"v1\"", "Transfer-Encoding: chunked"]);
+            exchange.chunk(&content(1, span));
+            exchange.chunk(b"");
         }
     });
     let node = Node::before(&origin);

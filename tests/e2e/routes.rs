@@ -1,21 +1,26 @@
-//! Routes, and what each may change of requests, keys, lifetimes and responses.
+//! Routes, and how each can change requests, cache keys, lifetimes and responses.
 
 use crate::harness::*;
 
-/// Tells what it was asked for.
-fn mirror(name: &'static str) -> Origin {
-    Origin::start(move |x| {
-        x.response(
+/// Starts an origin whose response body is its name, the request's Host header and its target.
+fn echo_origin(name: &'static str) -> Origin {
+    Origin::start(move |exchange| {
+        exchange.response(
             200,
             &[FRESH],
-            format!("{name} {} {}", x.header("host"), x.request.target),
+            format!(
+                "{name} {} {}",
+                exchange.header("host"),
+                exchange.request.target
+            ),
         )
     })
 }
 
 #[test]
 fn hosts_and_prefixes_choose_the_origin_and_keep_their_caches_apart() {
-    let (a, b) = (mirror("a"), mirror("b"));
+    let a = echo_origin("a");
+    let b = echo_origin("b");
     let config = Config::new(format!(
         r#"origin = "{}"
            origin_host = "top.test"
@@ -31,10 +36,11 @@ fn hosts_and_prefixes_choose_the_origin_and_keep_their_caches_apart() {
            forward_host = true"#,
         a.url, b.url
     ));
-    let (node, own) = (config.start(), &b.url["http://".len()..]);
+    let node = config.start();
+    let b_host = &b.url["http://".len()..];
     for (host, path, seen) in [
         ("other", "/x", "a top.test /x".to_owned()),
-        ("TV.test:80", "/x", format!("b {own} /base/x")),
+        ("TV.test:80", "/x", format!("b {b_host} /base/x")),
         ("other", "/cut/x?q", "a top.test /x?q".into()),
         ("other", "/cutlery", "a top.test /cutlery".into()),
         ("One.test:81", "/any/x", "b one.test /any/x".into()),
@@ -50,7 +56,7 @@ fn hosts_and_prefixes_choose_the_origin_and_keep_their_caches_apart() {
     node.get_at("other", "/cut/%2e%2e/x").expect(400);
     node.get_at("a b", "/any/x").expect(400);
 
-    a.set(|x| x.response(302, &["Location: http://top.test/moved"], ""));
+    a.set(|exchange| exchange.response(302, &["Location: http://top.test/moved"], ""));
     assert_eq!(node.get("/cut/old").header("location"), "/cut/moved");
     config.change(
         &node,
@@ -61,11 +67,12 @@ fn hosts_and_prefixes_choose_the_origin_and_keep_their_caches_apart() {
 }
 
 #[test]
-fn an_operators_lifetimes_apply_only_where_they_are_meant_to() {
-    let origin = Origin::start(|x| {
-        let query = x.request.target.split_once('?').unwrap().1.to_owned();
+fn configured_lifetimes_apply_only_where_they_are_meant_to() {
+    let origin = Origin::start(|exchange| {
+        let target = exchange.request.target.clone();
+        let (_, query) = target.split_once('?').unwrap();
         let (status, line) = query.split_once('&').unwrap();
-        x.response(status.parse().unwrap(), &[&line.replace("==", ": ")], "");
+        exchange.response(status.parse().unwrap(), &[&line.replace("==", ": ")], "");
     });
     let routes = r#"[[route]]
         prefix = "/default"
@@ -86,7 +93,7 @@ fn an_operators_lifetimes_apply_only_where_they_are_meant_to() {
         bypass = true"#;
     let config = Config::new(format!("origin = \"{}\"\n{routes}", origin.url));
     let node = config.start();
-    for (target, is_kept) in [
+    for (target, is_cached) in [
         ("/plain?200&", false),
         ("/default?200&", true),
         ("/default.m3u8?200&", false),
@@ -111,7 +118,7 @@ fn an_operators_lifetimes_apply_only_where_they_are_meant_to() {
         node.get(target);
         assert_eq!(
             node.get(target).header("cache-status").contains("hit"),
-            is_kept,
+            is_cached,
             "{target}"
         );
     }
@@ -125,7 +132,7 @@ fn an_operators_lifetimes_apply_only_where_they_are_meant_to() {
 }
 
 #[test]
-fn an_operators_grace_travels_with_the_copy() {
+fn a_configured_grace_travels_with_the_copy() {
     let origin = Origin::serving(film(9).caching("max-age=600"));
     let cluster = Cluster::before(&origin);
     let [a, b] = cluster.form("--stale-if-error 1h");
@@ -135,7 +142,7 @@ fn an_operators_grace_travels_with_the_copy() {
         .manager
         .purge(r#"{"url": "/a", "soft": true}"#)
         .expect(200);
-    origin.set(|x| x.response(500, &[], ""));
+    origin.set(|exchange| exchange.response(500, &[], ""));
     b.get("/a").expect_file(1, 9).by("stale-if-error");
 
     origin.serve(film(9).caching("max-age=0"));
@@ -146,7 +153,7 @@ fn an_operators_grace_travels_with_the_copy() {
 
 #[test]
 fn parameters_out_of_the_key_still_reach_the_origin_and_do_not_hide_from_a_purge() {
-    let origin = mirror("o");
+    let origin = echo_origin("o");
     let node = Node::with(&origin, "--ignore-param utm_*,session --origin-host h");
     assert_eq!(node.get("/a?v=1&session=1").text(), "o h /a?v=1&session=1");
     node.get("/a?utm_source=x&v=1").by("hit");
@@ -166,12 +173,12 @@ fn cors_is_decided_for_each_viewer_from_one_copy() {
         &origin,
         "--cors-origin https://a.test:443,http://b.test --cors-credentials",
     );
-    for (site, allowed) in [
+    for (cors_origin, allowed) in [
         ("https://evil.test", ""),
         ("https://a.test", "https://a.test"),
         ("http://b.test", "http://b.test"),
     ] {
-        let response = node.get_with("/a", &[&format!("Origin: {site}")]);
+        let response = node.get_with("/a", &[&format!("Origin: {cors_origin}")]);
         assert_eq!(
             response
                 .expect_file(1, 9)
@@ -186,13 +193,13 @@ fn cors_is_decided_for_each_viewer_from_one_copy() {
         );
         assert!(response.header("vary").contains("Origin"));
     }
-    let asked = [
+    let preflight = [
         "Origin: http://b.test",
         "Access-Control-Request-Method: GET",
         "Access-Control-Request-Headers: cmcd-request",
     ];
     assert_eq!(
-        node.send("OPTIONS /a", &asked, "")
+        node.send("OPTIONS /a", &preflight, "")
             .expect(204)
             .header("access-control-allow-headers"),
         "cmcd-request"
@@ -237,11 +244,11 @@ fn headers_are_added_and_removed_in_both_directions() {
 }
 
 #[test]
-fn a_bucket_lends_viewers_its_objects_and_nothing_else() {
-    let origin = Origin::start(|x| match &*x.request.target.clone() {
-        "/bucket/a%20b%2Bc" => x.file(&film(9).with("x-amz-request-id: 1")),
-        "/bucket/" => x.response(200, &[], "<ListBucketResult/>"),
-        _ => x.response(
+fn a_bucket_serves_viewers_its_objects_and_nothing_else() {
+    let origin = Origin::start(|exchange| match &*exchange.request.target.clone() {
+        "/bucket/a%20b%2Bc" => exchange.file(&film(9).with("x-amz-request-id: 1")),
+        "/bucket/" => exchange.response(200, &[], "<ListBucketResult/>"),
+        _ => exchange.response(
             403,
             &[],
             "<Code>SignatureDoesNotMatch</Code><AWSAccessKeyId>the-id</AWSAccessKeyId>",

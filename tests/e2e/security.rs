@@ -1,29 +1,29 @@
-//! What the secret, the token and TLS keep out.
+//! Access control by the cluster secret and the admin token, and TLS within the cluster.
 
 use crate::cluster::behind_relays;
 use crate::harness::*;
 
 #[test]
-fn without_the_secret_nobody_joins_asks_fetches_or_pushes() {
+fn without_the_secret_nobody_joins_queries_fetches_or_pushes() {
     let origin = Origin::serving(film(99));
     let cluster = Cluster::before(&origin);
     let [a] = cluster.form("");
-    let stranger = Node::spawn(
+    let outsider = Node::spawn(
         cluster
             .command("b", "")
             .env("SPANCAST_CLUSTER_SECRET", "another"),
     );
-    stranger
+    outsider
         .process
         .expect_log("not signed with this cluster's secret");
     cluster.settle(1);
     let peer_port = a.process.address_after("peers connect at");
     for route in ["update", "ping", "search", "summary", "fetch"] {
-        ask(peer_port, &format!("POST /peer/{route}"), &[TOKEN], "{}")
+        send_request(peer_port, &format!("POST /peer/{route}"), &[TOKEN], "{}")
             .response()
             .expect(401);
     }
-    ask(peer_port, &format!("GET {}/a", origin.url), &[], "")
+    send_request(peer_port, &format!("GET {}/a", origin.url), &[], "")
         .response()
         .expect(404);
     for request in [
@@ -33,27 +33,24 @@ fn without_the_secret_nobody_joins_asks_fetches_or_pushes() {
         "POST /v1/purge",
         "GET /v1/topology",
     ] {
-        ask(cluster.manager.address, request, &[], "{}")
+        send_request(cluster.manager.address, request, &[], "{}")
             .response()
             .expect(401);
     }
-    ask(a.admin, "GET /v1/status", &[], "")
+    send_request(a.admin, "GET /v1/status", &[], "")
         .response()
         .expect(401);
     assert_eq!(origin.count(), 0);
-    assert!(
-        ![
-            a.process.log(),
-            cluster.manager.process.log(),
-            cluster.door.heard().concat()
-        ]
-        .concat()
-        .contains(SECRET)
-    );
+    let exposed = [
+        a.process.log(),
+        cluster.manager.process.log(),
+        cluster.relay.heard().concat(),
+    ];
+    assert!(!exposed.concat().contains(SECRET));
 }
 
 #[test]
-fn a_captured_message_is_of_no_use_a_second_time() {
+fn a_captured_message_cannot_be_replayed() {
     let origin = Origin::serving(film(99));
     let cluster = Cluster::before(&origin);
     let [(a, to_a), (b, _)] = behind_relays(&cluster, "", [0, 0]);
@@ -63,22 +60,17 @@ fn a_captured_message_is_of_no_use_a_second_time() {
     for (relay, route) in [
         (&to_a, "/peer/fetch"),
         (&to_a, "/peer/update"),
-        (&cluster.door, "/cluster/purge"),
+        (&cluster.relay, "/cluster/purge"),
     ] {
-        let heard = relay.heard().concat();
-        let captured = heard
+        let traffic = relay.heard().concat();
+        let captured = traffic
             .split("POST ")
             .filter(|message| message.starts_with(route))
             .last()
             .unwrap();
-        assert!(
-            Stream::raw(relay.address, &format!("POST {captured}"))
-                .response()
-                .expect(401)
-                .text()
-                .contains("received before")
-        );
-        assert!(!heard.contains("hush"));
+        let replayed = Stream::raw(relay.address, &format!("POST {captured}")).response();
+        assert!(replayed.expect(401).text().contains("received before"));
+        assert!(!traffic.contains("hush"));
     }
 }
 
@@ -90,7 +82,7 @@ fn a_secret_can_be_rotated_one_process_at_a_time() {
     std::fs::write(&file, format!("\u{feff}the-new-one\r\n{SECRET}\r\n")).unwrap();
     let old = cluster.node("a", "");
     let both = cluster.node("b", &format!("--cluster-secret-file {}", file.display()));
-    let _also = Node::spawn(
+    let _with_alt_secret = Node::spawn(
         cluster
             .command("c", "")
             .env("SPANCAST_CLUSTER_SECRET", "new")
@@ -103,13 +95,14 @@ fn a_secret_can_be_rotated_one_process_at_a_time() {
 
 #[test]
 fn peer_and_manager_links_can_use_tls() {
-    let (origin, certificate) = (Origin::serving(film(2 * MIB)), Certificate::generate());
+    let origin = Origin::serving(film(2 * MIB));
+    let certificate = Certificate::generate();
     let tls = format!(
         "--cluster-cert {0} --cluster-key {1} --cluster-ca {0}",
         certificate.cert, certificate.key
     );
     let cluster = Cluster::with(&origin, &tls);
-    let manager = format!("--manager https://{}", cluster.door.address);
+    let manager = format!("--manager https://{}", cluster.relay.address);
     let [a, b] = ["a", "b"].map(|name| cluster.node(name, &format!("{manager} {tls}")));
     eventually("a tree", || {
         [&a, &b]
@@ -126,7 +119,7 @@ fn peer_and_manager_links_can_use_tls() {
         .unwrap(),
         "purged on a, b\n"
     );
-    assert!(!cluster.door.heard().concat().contains("POST"));
+    assert!(!cluster.relay.heard().concat().contains("POST"));
     cluster
         .node("c", &manager)
         .process
@@ -148,11 +141,7 @@ fn a_port_off_loopback_needs_its_secret() {
         ("manager --listen [::]:0", "SPANCAST_ADMIN_TOKEN"),
     ];
     for (arguments, variable) in cases {
-        assert!(
-            run(spancast(arguments).env_remove(variable))
-                .unwrap_err()
-                .contains(variable),
-            "{arguments}"
-        );
+        let error = run(spancast(arguments).env_remove(variable)).unwrap_err();
+        assert!(error.contains(variable), "{arguments}");
     }
 }

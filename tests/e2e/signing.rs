@@ -12,7 +12,8 @@ fn sign(key: &str, arguments: &str) -> String {
         .to_owned()
 }
 
-fn guarded(origin: &Origin) -> (Config, Node) {
+/// Starts a node that requires URLs under /paid/ to be signed with the key `OLD`.
+fn node_with_signed_route(origin: &Origin) -> (Config, Node) {
     let text = "signing_key_file = \"key\"\naccess_log = \"log\"\n[[route]]\nprefix = \"/\"\nsigned = false\n[[route]]\nprefix = \"/paid/\"";
     let config = Config::new(format!("origin = \"{}\"\n{text}", origin.url));
     config.write("key", format!("{OLD}\n"));
@@ -23,11 +24,9 @@ fn guarded(origin: &Origin) -> (Config, Node) {
 #[test]
 fn a_token_is_checked_on_hits_and_stays_out_of_the_key_the_origin_and_the_logs() {
     let origin = Origin::serving(film(9));
-    let (config, node) = guarded(&origin);
-    let (url, stream) = (
-        sign(OLD, "/paid/1/a.ts?v=1"),
-        sign(OLD, "/paid/1/master.m3u8"),
-    );
+    let (config, node) = node_with_signed_route(&origin);
+    let url = sign(OLD, "/paid/1/a.ts?v=1");
+    let stream = sign(OLD, "/paid/1/master.m3u8");
     node.get_with(&url, &[&format!("Referer: http://cdn{stream}")])
         .expect_file(1, 9);
     node.get(&stream.replace("master.m3u8", "a.ts?v=1"))
@@ -47,9 +46,9 @@ fn a_token_is_checked_on_hits_and_stays_out_of_the_key_the_origin_and_the_logs()
         sign(NEW, "/paid/1/a.ts?v=1"),
         sign(OLD, "/paid/1/a.ts?v=1 --expires-in 0s"),
     ];
-    refused
-        .iter()
-        .for_each(|target| _ = node.get(target).expect(403));
+    for target in &refused {
+        node.get(target).expect(403);
+    }
     node.get(&stream.replace("master.m3u8", "..%2F2/a.ts"))
         .expect(400);
     node.get("/free/../paid/1/a.ts").expect(400);
@@ -62,12 +61,12 @@ fn a_token_is_checked_on_hits_and_stays_out_of_the_key_the_origin_and_the_logs()
     node.get("/free").expect(200);
     let log = || std::fs::read_to_string(config.path("log")).unwrap();
     eventually("the log is written", || log().lines().count() == 13);
-    for token in [&url, &stream].map(|signed| {
-        &signed
+    for signed in [&url, &stream] {
+        let whole_token = signed
             .split(['=', '/'])
             .find(|part| part.len() > 50)
-            .unwrap()[20..]
-    }) {
+            .unwrap();
+        let token = &whole_token[20..];
         assert!(
             !log().contains(token) && !node.process.log().contains(token),
             "{}",
@@ -82,7 +81,7 @@ fn a_token_is_checked_on_hits_and_stays_out_of_the_key_the_origin_and_the_logs()
 #[test]
 fn a_key_is_rotated_without_refusing_a_viewer() {
     let origin = Origin::serving(film(9));
-    let (config, node) = guarded(&origin);
+    let (config, node) = node_with_signed_route(&origin);
     let statuses = || [OLD, NEW].map(|key| node.get(&sign(key, "/paid/a")).status);
     assert_eq!(statuses(), [200, 403]);
     config.change(&node, "key", format!("{NEW}\r\n{OLD}\r\n"));
@@ -94,9 +93,9 @@ fn a_key_is_rotated_without_refusing_a_viewer() {
 }
 
 #[test]
-fn a_redirect_keeps_its_token_and_sign_refuses_what_is_surely_a_slip() {
-    let origin = Origin::start(|x| x.response(302, &["Location: /paid/1/b"], ""));
-    let (_config, node) = guarded(&origin);
+fn a_redirect_keeps_its_token_and_sign_refuses_obvious_mistakes() {
+    let origin = Origin::start(|exchange| exchange.response(302, &["Location: /paid/1/b"], ""));
+    let (_config, node) = node_with_signed_route(&origin);
     let url = sign(OLD, "/paid/1/a --prefix /paid/1");
     assert_eq!(
         node.get(&url).header("location"),
@@ -112,10 +111,8 @@ fn a_redirect_keeps_its_token_and_sign_refuses_what_is_surely_a_slip() {
         (OLD, "/a.m3u8", "every path"),
         (OLD, "/a --prefix /b", "not under"),
     ] {
-        assert!(
-            run(spancast(&format!("sign {arguments}")).env("SPANCAST_SIGNING_KEY", key))
-                .unwrap_err()
-                .contains(cause)
-        );
+        let mut command = spancast(&format!("sign {arguments}"));
+        let error = run(command.env("SPANCAST_SIGNING_KEY", key)).unwrap_err();
+        assert!(error.contains(cause));
     }
 }

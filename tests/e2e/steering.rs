@@ -21,7 +21,8 @@ fn a_viewers_network_decides_and_a_draining_node_leaves_every_list_while_it_stil
                 && hls["TTL"].is_u64()
                 && hls["PATHWAY-PRIORITY"] == dash["PATHWAY-PRIORITY"]
         );
-        let redirect = ask(cluster.manager.address, "GET /r/a%2Fb/../c?d=%41", &[], "").response();
+        let redirect =
+            send_request(cluster.manager.address, "GET /r/a%2Fb/../c?d=%41", &[], "").response();
         assert_eq!(
             redirect.expect(307).header("access-control-allow-origin"),
             "*"
@@ -43,11 +44,8 @@ fn a_viewers_network_decides_and_a_draining_node_leaves_every_list_while_it_stil
 
     b.process.signal(Signal::SIGTERM);
     eventually("b leaves", || {
-        cluster.manager.get("/v1/nodes").json()["nodes"]
-            .as_array()
-            .unwrap()
-            .len()
-            == 1
+        let listed = cluster.manager.get("/v1/nodes").json();
+        listed["nodes"].as_array().unwrap().len() == 1
     });
     assert_eq!(
         lists(),
@@ -63,7 +61,7 @@ fn a_viewers_network_decides_and_a_draining_node_leaves_every_list_while_it_stil
 fn reported_round_trips_steer_the_reporters_network() {
     let cluster = Cluster::before(&Origin::serving(film(9)));
     let [_a, _b, c] = cluster.form("");
-    ask(
+    send_request(
         cluster.manager.address,
         "POST /v1/rtt",
         &[],
@@ -71,12 +69,12 @@ fn reported_round_trips_steer_the_reporters_network() {
     )
     .response()
     .expect(204);
-    (0..10).for_each(|_| {
+    for _ in 0..10 {
         assert_eq!(
             cluster.manager.get("/r/").header("location"),
             format!("http://{}/", c.address)
-        )
-    });
+        );
+    }
     let id = |path: &str| {
         cluster
             .manager
@@ -88,17 +86,16 @@ fn reported_round_trips_steer_the_reporters_network() {
 }
 
 #[test]
-fn get_takes_the_nearest_node_and_resumes_on_the_next_without_joining_versions() {
+fn get_picks_the_nearest_node_and_resumes_on_the_next_without_joining_versions() {
     let size = 3 * MIB;
     for (after, version) in [(film(size), 1), (film(size).version(2), 2)] {
         let origin = Origin::serving(film(size).held_at(MIB, &Gate::default()));
-        let (cluster, far) = (Cluster::before(&origin), Relay::unaimed());
-        let (mut a, b) = (
-            cluster.node("a", ""),
-            cluster.node("b", &format!("--advertise http://{}", far.address)),
-        );
-        far.delay(std::time::Duration::from_millis(300));
-        far.aim(b.address);
+        let cluster = Cluster::before(&origin);
+        let slow_link = Relay::unaimed();
+        let mut a = cluster.node("a", "");
+        let b = cluster.node("b", &format!("--advertise http://{}", slow_link.address));
+        slow_link.delay(std::time::Duration::from_millis(300));
+        slow_link.aim(b.address);
         cluster.settle(2);
         let saved = cluster.home.path().join("film");
         let mut client = Process::spawn(&mut spancast(&format!(
@@ -119,11 +116,11 @@ fn get_takes_the_nearest_node_and_resumes_on_the_next_without_joining_versions()
 
 #[test]
 fn get_saves_a_range_and_leaves_files_alone_when_it_fails() {
-    let origin = Origin::start(|x| {
-        if x.request.target == "/film.mp4" {
-            x.file(&film(MIB))
+    let origin = Origin::start(|exchange| {
+        if exchange.request.target == "/film.mp4" {
+            exchange.file(&film(MIB))
         } else {
-            x.response(404, &[], "")
+            exchange.response(404, &[], "")
         }
     });
     let cluster = Cluster::before(&origin);

@@ -1,4 +1,5 @@
-//! A viewer gets one version, or a break that shows; the next request works without a purge.
+//! Files that change at the origin. A viewer gets a single version or a visibly aborted body, and
+//! the next request works without a purge.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
@@ -9,7 +10,7 @@ const SIZE: u64 = 6 * MIB;
 const LONG_AGO: &str = "Last-Modified: Mon, 01 Jan 2024 00:00:00 GMT";
 
 #[test]
-fn a_file_that_changes_under_a_viewer_breaks_visibly_and_then_works() {
+fn a_file_that_changes_under_a_viewer_is_aborted_visibly_and_then_works() {
     let dated = |line| film(SIZE).etag(None).with(line);
     let changes = [
         (film(SIZE), film(SIZE).version(2), SIZE),
@@ -31,16 +32,16 @@ fn a_file_that_changes_under_a_viewer_breaks_visibly_and_then_works() {
         origin.serve(new);
         let response = node.get("/a");
         if response.is_whole {
-            _ = response.expect_file(2, size)
+            response.expect_file(2, size);
         } else {
-            response.expect_broken(1)
+            response.expect_broken(1);
         }
         node.get("/a").expect_file(2, size);
     }
 }
 
 #[test]
-fn a_change_that_shows_before_the_first_byte_costs_the_viewer_nothing() {
+fn a_change_detected_before_the_first_byte_costs_the_viewer_nothing() {
     let origin = Origin::serving(film(SIZE));
     let node = Node::before(&origin);
     node.range("/a", 0..10);
@@ -49,7 +50,7 @@ fn a_change_that_shows_before_the_first_byte_costs_the_viewer_nothing() {
     node.range("/a", 3 * MIB..5 * MIB)
         .expect_range(2, 3 * MIB..5 * MIB, SIZE);
     node.range("/a", 0..10).expect_range(2, 0..10, SIZE);
-    origin.set(|x| x.response(404, &[], "gone"));
+    origin.set(|exchange| exchange.response(404, &[], "gone"));
     node.range("/b", 3 * MIB..5 * MIB).expect(404);
     node.range("/b", 0..10).expect(404);
 }
@@ -72,46 +73,46 @@ fn without_a_strong_validator_two_responses_are_never_joined() {
 }
 
 #[test]
-fn a_cut_body_without_a_validator_resumes_only_if_its_bytes_repeat() {
-    for second in [1, 2] {
-        let (gate, plain) = (Gate::default(), film(SIZE).etag(None));
+fn a_truncated_body_without_a_validator_resumes_only_if_its_bytes_repeat() {
+    for second_version in [1, 2] {
+        let gate = Gate::default();
+        let plain = film(SIZE).etag(None);
         let origin = Origin::serving(plain.clone().held_at(MIB, &gate).cut_after(MIB + 999));
         let node = Node::before(&origin);
         let mut viewer = node.open("/a", &[]);
         viewer.expect_start(0..MIB);
-        origin.serve(plain.secretly(second));
+        origin.serve(plain.secretly(second_version));
         gate.open();
-        if second == 1 {
-            _ = viewer.response().expect_file(1, SIZE)
+        if second_version == 1 {
+            viewer.response().expect_file(1, SIZE);
         } else {
-            viewer.response().expect_broken(1)
+            viewer.response().expect_broken(1);
         }
-        node.get("/a").expect_file(second, SIZE);
+        node.get("/a").expect_file(second_version, SIZE);
     }
 }
 
 #[test]
 fn a_head_without_a_validator_or_a_byte_is_not_joined_to_another_response() {
-    for lines in [&[][..], &["Range: bytes=2000000-"]] {
+    let cases: [(&[&str], u64); 2] = [(&[], 0), (&["Range: bytes=2000000-"], 2_000_000)];
+    for (headers, start) in cases {
         let plain = |version| {
             film(SIZE)
                 .etag(None)
                 .secretly(version)
                 .with(&format!("X-Version: {version}"))
         };
-        let (first, is_first) = (plain(1).cut_after(0), AtomicBool::new(true));
-        let origin = Origin::start(move |x| {
-            x.file(&if is_first.swap(false, SeqCst) {
-                first.clone()
+        let first = plain(1).cut_after(0);
+        let is_first = AtomicBool::new(true);
+        let origin = Origin::start(move |exchange| {
+            if is_first.swap(false, SeqCst) {
+                exchange.file(&first)
             } else {
-                plain(2)
-            })
+                exchange.file(&plain(2))
+            }
         });
-        let response = Node::before(&origin).get_with("/a", lines);
-        assert!(
-            response.is_whole
-                && response.body == content(2, if lines.is_empty() { 0 } else { 2_000_000 }..SIZE)
-        );
+        let response = Node::before(&origin).get_with("/a", headers);
+        assert!(response.is_whole && response.body == content(2, start..SIZE));
         assert_eq!(response.header("x-version"), "2");
     }
 }
@@ -120,18 +121,17 @@ fn a_head_without_a_validator_or_a_byte_is_not_joined_to_another_response() {
 fn a_file_without_a_validator_streams_through_a_smaller_cache() {
     let origin = Origin::serving(film(40 * MIB).etag(None));
     let node = Node::with(&origin, "--memory 8MiB");
-    (0..2).for_each(|_| _ = node.get("/a").expect_file(1, 40 * MIB));
+    for _ in 0..2 {
+        node.get("/a").expect_file(1, 40 * MIB);
+    }
     assert_eq!(origin.sent(), 80 * MIB);
 }
 
 #[test]
 fn replicas_that_disagree_on_the_etag_can_be_joined_by_date() {
-    let origin = Origin::start(|x| {
-        x.file(
-            &film(SIZE)
-                .etag(Some(&format!("\"replica-{}\"", x.number)))
-                .with(LONG_AGO),
-        )
+    let origin = Origin::start(|exchange| {
+        let etag = format!("\"replica-{}\"", exchange.number);
+        exchange.file(&film(SIZE).etag(Some(&etag)).with(LONG_AGO))
     });
     let node = Node::with(&origin, "--validator last-modified");
     node.range("/a", 2 * MIB..3 * MIB);

@@ -6,11 +6,12 @@ use std::process::Command;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Node, Origin, Process, Relay, Response, TOKEN, ask, eventually, spancast};
+use super::{Node, Origin, Process, Relay, Response, TOKEN, eventually, send_request, spancast};
 
-/// Deadlines that an unoptimised binary on a busy machine still meets.
-const UNHURRIED: &str = "--query-deadline-min 5s --query-deadline-max 5s";
+/// Query deadlines that an unoptimised binary on a busy machine still meets.
+const LONG_DEADLINES: &str = "--query-deadline-min 5s --query-deadline-max 5s";
 
+/// A running `spancast manager`.
 pub struct Manager {
     pub process: Process,
     pub address: SocketAddr,
@@ -26,27 +27,31 @@ impl Manager {
     }
 
     pub fn get(&self, path: &str) -> Response {
-        ask(self.address, &format!("GET {path}"), &[TOKEN], "").response()
+        send_request(self.address, &format!("GET {path}"), &[TOKEN], "").response()
     }
 
     pub fn purge(&self, json: &str) -> Response {
-        ask(self.address, "POST /v1/purge", &[TOKEN], json).response()
+        send_request(self.address, "POST /v1/purge", &[TOKEN], json).response()
     }
 }
 
+/// A manager, and what is needed to start nodes that join it. The test owns the nodes.
 pub struct Cluster {
     pub manager: Manager,
-    /// Nodes reach the manager through this, so it keeps its address when it restarts.
-    pub door: Relay,
+    /// The relay through which nodes reach the manager. Its address outlasts a manager's restart.
+    pub relay: Relay,
+    /// A temporary folder for the manager's state and the test's own files.
     pub home: TempDir,
     origin: String,
 }
 
 impl Cluster {
+    /// Starts a manager with default settings, for nodes in front of `origin`.
     pub fn before(origin: &Origin) -> Self {
         Self::with(origin, "")
     }
 
+    /// Like `before`, with `flags` for the manager.
     pub fn with(origin: &Origin, flags: &str) -> Self {
         let home = tempfile::tempdir().unwrap();
         let manager = Manager::spawn(&mut spancast(&format!(
@@ -54,14 +59,14 @@ impl Cluster {
             home.path().display()
         )));
         Self {
-            door: Relay::to(manager.address),
+            relay: Relay::to(manager.address),
             manager,
             home,
             origin: origin.url.clone(),
         }
     }
 
-    /// Starts another manager process, on the folder `state`.
+    /// Kills the manager and starts a new one, whose state is the folder `state` under `home`.
     pub fn restart_manager(&mut self, state: &str) {
         self.restart_manager_with(state, "");
     }
@@ -72,19 +77,20 @@ impl Cluster {
             "manager --listen 0 --state {}/{state} {flags}",
             self.home.path().display()
         )));
-        self.door.aim(self.manager.address);
+        self.relay.aim(self.manager.address);
     }
 
+    /// Builds a node's command. `flags` may override the manager, query deadlines and peer timeout.
     pub fn command(&self, name: &str, flags: &str) -> Command {
         let manager = if flags.contains("--manager") {
             String::new()
         } else {
-            format!("--manager http://{}", self.door.address)
+            format!("--manager http://{}", self.relay.address)
         };
         let deadlines = if flags.contains("--query-deadline") {
             ""
         } else {
-            UNHURRIED
+            LONG_DEADLINES
         };
         let timeout = if flags.contains("--peer-timeout") {
             ""
@@ -103,7 +109,7 @@ impl Cluster {
         Node::spawn(&mut self.command(name, flags))
     }
 
-    /// Nodes a, b, c and so on, once they are in one tree.
+    /// Starts nodes named a, b, c and so on, and waits until they form one tree.
     pub fn form<const N: usize>(&self, flags: &str) -> [Node; N] {
         let nodes = std::array::from_fn(|index| self.node(&"abcdefgh"[index..=index], flags));
         self.settle(N);
@@ -114,14 +120,13 @@ impl Cluster {
         self.manager.get("/v1/topology").expect(200).json()
     }
 
+    /// Waits until the tree has `count` nodes, each on the latest epoch and linked to all others.
     #[track_caller]
     pub fn settle(&self, count: usize) {
-        eventually("a tree that every node has taken", || {
+        eventually("a tree that every node has installed", || {
             let topology = self.topology();
-            let (nodes, links) = (
-                topology["nodes"].as_array().unwrap(),
-                topology["tree"].as_array().unwrap(),
-            );
+            let nodes = topology["nodes"].as_array().unwrap();
+            let links = topology["tree"].as_array().unwrap();
             let is_settled = |node: &Value| {
                 node["epoch"] == topology["epoch"]
                     && node["links"].as_object().unwrap().len() == count - 1

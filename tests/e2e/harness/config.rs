@@ -6,6 +6,7 @@ use tempfile::TempDir;
 
 use super::{Node, eventually, run, spancast};
 
+/// A temporary folder that holds `node.toml` and any files that it names.
 pub struct Config(TempDir);
 
 impl Config {
@@ -19,7 +20,7 @@ impl Config {
         self.0.path().join(name)
     }
 
-    /// Replaces a file in one step.
+    /// Replaces a file atomically.
     pub fn write(&self, name: &str, bytes: impl AsRef<[u8]>) {
         std::fs::write(self.path("new"), bytes).unwrap();
         std::fs::rename(self.path("new"), self.path(name)).unwrap();
@@ -39,7 +40,7 @@ impl Config {
         )))
     }
 
-    /// Changes a file, and waits until the node has tried to take it.
+    /// Changes a file, and waits until the node has tried to reload it.
     pub fn change(&self, node: &Node, name: &str, bytes: impl AsRef<[u8]>) {
         let before = node.metric("config_reloads_total");
         self.write(name, bytes);

@@ -1,4 +1,4 @@
-//! What Linux tells of a process, and the limits that it lets a test put on one.
+//! Reads a process's resource usage from /proc, and sets its resource limits.
 
 #![allow(unsafe_code)]
 
@@ -7,30 +7,24 @@ use nix::libc;
 use super::Process;
 
 impl Process {
-    fn read(&self, name: &str) -> String {
+    fn read_proc_file(&self, name: &str) -> String {
         std::fs::read_to_string(format!("/proc/{}/{name}", self.id())).unwrap()
     }
 
+    /// Returns the peak resident size, in bytes.
     pub fn peak_resident(&self) -> u64 {
-        let status = self.read("status");
-        status
-            .split_once("VmHWM:")
-            .unwrap()
-            .1
-            .split_whitespace()
-            .next()
-            .unwrap()
-            .parse::<u64>()
-            .unwrap()
-            << 10
+        let status = self.read_proc_file("status");
+        let (_, rest) = status.split_once("VmHWM:").unwrap();
+        let kibibytes: u64 = rest.split_whitespace().next().unwrap().parse().unwrap();
+        kibibytes << 10
     }
 
-    /// In hundredths of a second.
+    /// Returns the user and system CPU time used so far, in hundredths of a second.
     pub fn cpu_ticks(&self) -> u64 {
-        self.read("stat")
-            .rsplit_once(')')
-            .unwrap()
-            .1
+        let stat = self.read_proc_file("stat");
+        let (_, after_name) = stat.rsplit_once(')').unwrap();
+        // utime and stime are the 12th and 13th fields after the command's name.
+        after_name
             .split_whitespace()
             .skip(11)
             .take(2)
@@ -38,19 +32,19 @@ impl Process {
             .sum()
     }
 
-    pub fn limit_descriptors(&self, most: u64) {
-        self.limit(libc::RLIMIT_NOFILE as _, most, most);
+    pub fn limit_descriptors(&self, max: u64) {
+        self.limit(libc::RLIMIT_NOFILE as _, max, max);
     }
 
-    /// Writes past this offset of any file then fail, as on a full disk.
-    pub fn limit_file_size(&self, most: u64) {
-        self.limit(libc::RLIMIT_FSIZE as _, most, libc::RLIM_INFINITY);
+    /// Makes writes past offset `max` of any file fail, as on a full disk.
+    pub fn limit_file_size(&self, max: u64) {
+        self.limit(libc::RLIMIT_FSIZE as _, max, libc::RLIM_INFINITY);
     }
 
-    fn limit(&self, resource: i64, most: u64, ceiling: u64) {
+    fn limit(&self, resource: i64, soft: u64, hard: u64) {
         let limit = libc::rlimit {
-            rlim_cur: most,
-            rlim_max: ceiling,
+            rlim_cur: soft,
+            rlim_max: hard,
         };
         // SAFETY: the one pointer that is read is to a live value.
         let result =

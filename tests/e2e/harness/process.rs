@@ -1,4 +1,4 @@
-//! Runs the binary. Servers listen on port 0, and their logs tell where.
+//! Runs the binary. Servers listen on port 0, and the harness reads the port from their logs.
 
 use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
@@ -9,12 +9,13 @@ use std::sync::{Arc, Mutex};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::{Origin, Response, Stream, ask, eventually};
+use super::{Origin, Response, Stream, eventually, send_request};
 
 pub const SECRET: &str = "a-cluster-secret";
 pub const TOKEN: &str = "Authorization: Bearer an-admin-token";
 
-/// The binary with both secrets and nothing else in its environment. Arguments are split at spaces.
+/// Builds a command for the binary, with only the cluster secret and the admin token in its
+/// environment. `arguments` is split at whitespace.
 pub fn spancast(arguments: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_spancast"));
     command
@@ -27,22 +28,21 @@ pub fn spancast(arguments: &str) -> Command {
     command
 }
 
-/// Runs a command to its end, and gives its output if it succeeds and its complaint if not.
+/// Runs a command to completion. Returns its stdout if it succeeds, and its stderr if it fails.
 pub fn run(command: &mut Command) -> Result<String, String> {
     let output = command.output().unwrap();
-    let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
-    assert!(
-        !text(&output.stderr).contains("panicked"),
-        "{}",
-        text(&output.stderr)
-    );
+    let stderr = String::from_utf8_lossy(&output.stderr).into_owned();
+    assert!(!stderr.contains("panicked"), "{stderr}");
     if output.status.success() {
-        Ok(text(&output.stdout))
+        Ok(String::from_utf8_lossy(&output.stdout).into_owned())
     } else {
-        Err(text(&output.stderr))
+        Err(stderr)
     }
 }
 
+/// A child process whose stderr is captured as its log.
+///
+/// Dropping it kills the process, and fails the test if the log shows a panic.
 pub struct Process {
     child: Child,
     log: Arc<Mutex<String>>,
@@ -51,15 +51,13 @@ pub struct Process {
 impl Process {
     pub fn spawn(command: &mut Command) -> Self {
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
-        let (lines, log) = (
-            BufReader::new(child.stderr.take().unwrap()).lines(),
-            Arc::<Mutex<String>>::default(),
-        );
-        let kept = log.clone();
+        let lines = BufReader::new(child.stderr.take().unwrap()).lines();
+        let log = Arc::<Mutex<String>>::default();
+        let captured = log.clone();
         std::thread::spawn(move || {
-            lines
-                .map_while(Result::ok)
-                .for_each(|line| *kept.lock().unwrap() += &(line + "\n"))
+            for line in lines.map_while(Result::ok) {
+                *captured.lock().unwrap() += &(line + "\n");
+            }
         });
         Self { child, log }
     }
@@ -69,21 +67,18 @@ impl Process {
     }
 
     #[track_caller]
-    pub fn expect_log(&self, words: &str) {
-        eventually(words, || self.log().contains(words));
+    pub fn expect_log(&self, text: &str) {
+        eventually(text, || self.log().contains(text));
     }
 
-    /// The first address that follows `words` in the log.
-    pub fn address_after(&self, words: &str) -> SocketAddr {
-        self.expect_log(words);
+    /// Waits for `text` in the log, and returns the first address after it.
+    pub fn address_after(&self, text: &str) -> SocketAddr {
+        self.expect_log(text);
         let log = self.log();
-        let rest = &log[log.find(words).unwrap()..];
-        rest[rest.find("127.0.0.1:").unwrap()..]
-            .split([',', '\n', ' '])
-            .next()
-            .unwrap()
-            .parse()
-            .unwrap()
+        let rest = &log[log.find(text).unwrap()..];
+        let from_address = &rest[rest.find("127.0.0.1:").unwrap()..];
+        let address = from_address.split([',', '\n', ' ']).next().unwrap();
+        address.parse().unwrap()
     }
 
     pub fn id(&self) -> u32 {
@@ -99,6 +94,7 @@ impl Process {
         self.child.wait().unwrap();
     }
 
+    /// Waits for the process to exit.
     pub fn exit_code(&mut self) -> Option<i32> {
         eventually("the process ends", || {
             self.child.try_wait().unwrap().is_some()
@@ -112,16 +108,15 @@ impl Drop for Process {
         self.kill();
         if std::thread::panicking() {
             let log = self.log();
-            eprintln!(
-                "--- log\n{}",
-                &log[log.floor_char_boundary(log.len().saturating_sub(3000))..]
-            );
+            let tail_start = log.floor_char_boundary(log.len().saturating_sub(3000));
+            eprintln!("--- log\n{}", &log[tail_start..]);
         } else {
             assert!(!self.log().contains("panicked"), "{}", self.log());
         }
     }
 }
 
+/// A running `spancast serve`.
 pub struct Node {
     pub process: Process,
     pub address: SocketAddr,
@@ -129,6 +124,7 @@ pub struct Node {
 }
 
 impl Node {
+    /// Starts a node with default settings in front of `origin`.
     pub fn before(origin: &Origin) -> Self {
         Self::with(origin, "")
     }
@@ -152,18 +148,20 @@ impl Node {
         }
     }
 
-    pub fn open(&self, path: &str, lines: &[&str]) -> Stream {
-        ask(self.address, &format!("GET {path}"), lines, "")
+    /// Sends a GET request, and leaves the response unread.
+    pub fn open(&self, path: &str, headers: &[&str]) -> Stream {
+        send_request(self.address, &format!("GET {path}"), headers, "")
     }
 
     pub fn get(&self, path: &str) -> Response {
         self.get_with(path, &[])
     }
 
-    pub fn get_with(&self, path: &str, lines: &[&str]) -> Response {
-        self.open(path, lines).response()
+    pub fn get_with(&self, path: &str, headers: &[&str]) -> Response {
+        self.open(path, headers).response()
     }
 
+    /// Sends a GET request with this Host header.
     pub fn get_at(&self, host: &str, path: &str) -> Response {
         Stream::raw(
             self.address,
@@ -179,38 +177,42 @@ impl Node {
         )
     }
 
-    pub fn send(&self, request: &str, lines: &[&str], body: &str) -> Response {
-        ask(self.address, request, lines, body).response()
+    pub fn send(&self, request: &str, headers: &[&str], body: &str) -> Response {
+        send_request(self.address, request, headers, body).response()
     }
 
     pub fn purge(&self, json: &str) -> Response {
-        ask(self.admin, "POST /v1/purge", &[TOKEN], json).response()
+        send_request(self.admin, "POST /v1/purge", &[TOKEN], json).response()
     }
 
     pub fn status(&self) -> serde_json::Value {
-        ask(self.admin, "GET /v1/status", &[TOKEN], "")
+        send_request(self.admin, "GET /v1/status", &[TOKEN], "")
             .response()
             .json()
     }
 
-    /// The sum of the series whose names, after `spancast_`, begin so.
+    /// Returns the sum of all series that start with `spancast_` followed by `name`.
     pub fn metric(&self, name: &str) -> u64 {
         self.metrics([name])[0]
     }
 
-    /// Several such sums, from one scrape.
+    /// Like `metric`, for several names in one scrape.
     pub fn metrics<const N: usize>(&self, names: [&str; N]) -> [u64; N] {
         self.real_metrics(names).map(|sum| sum as u64)
     }
 
+    /// Like `metrics`, without truncating the sums to integers.
     pub fn real_metrics<const N: usize>(&self, names: [&str; N]) -> [f64; N] {
-        let text = ask(self.admin, "GET /metrics", &[], "").response().text();
+        let text = send_request(self.admin, "GET /metrics", &[], "")
+            .response()
+            .text();
         names.map(|name| {
-            let lines = text.lines().filter(|line| {
+            let matching = text.lines().filter(|line| {
                 line.strip_prefix("spancast_")
-                    .is_some_and(|it| it.starts_with(name))
+                    .is_some_and(|series| series.starts_with(name))
             });
-            let values = lines.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap());
+            let values =
+                matching.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap());
             values.reduce(|a, b| a + b).expect("no such metric")
         })
     }
@@ -219,7 +221,7 @@ impl Node {
         eventually("the fills end", || self.metric("fills_active") == 0);
     }
 
-    /// Waits until `count` viewers are connected, and the node has had a turn at their requests.
+    /// Waits until `count` viewers are connected, and the node has had time to read their requests.
     pub fn wait_for_viewers(&self, count: u64) {
         eventually("the viewers connect", || {
             self.metric("connections ") >= count

@@ -1,53 +1,56 @@
-//! A TCP relay that can be aimed elsewhere, slowed, cut and listened to.
+//! A TCP relay for injecting network faults and capturing traffic.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+/// The state that a relay shares with its threads.
 #[derive(Default)]
 struct State {
     target: Option<SocketAddr>,
     delay: Duration,
-    open: Vec<TcpStream>,
+    /// The accepted connections, kept so that `cut` can close them.
+    clients: Vec<TcpStream>,
     /// What each connection has sent toward the target.
-    heard: Vec<Vec<u8>>,
+    captured: Vec<Vec<u8>>,
 }
 
+/// A TCP proxy on loopback that a test can retarget, delay and cut. It records what clients send.
 pub struct Relay {
     pub address: SocketAddr,
     state: Arc<Mutex<State>>,
 }
 
 impl Relay {
-    /// It closes every connection until it is aimed.
+    /// Starts a relay with no target. It closes every connection until `aim` gives it one.
     pub fn unaimed() -> Self {
-        let (listener, state) = (
-            TcpListener::bind("127.0.0.1:0").unwrap(),
-            Arc::<Mutex<State>>::default(),
-        );
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let state = Arc::<Mutex<State>>::default();
         let relay = Self {
             address: listener.local_addr().unwrap(),
             state: state.clone(),
         };
         std::thread::spawn(move || {
-            for near in listener.incoming().flatten() {
+            for client in listener.incoming().flatten() {
                 let mut locked = state.lock().unwrap();
-                let Some(far) = locked
+                let Some(server) = locked
                     .target
                     .and_then(|target| TcpStream::connect(target).ok())
                 else {
                     continue;
                 };
                 let copy = |stream: &TcpStream| stream.try_clone().unwrap();
-                locked.open.push(copy(&near));
-                locked.heard.push(Vec::new());
-                for (from, to, record) in [
-                    (copy(&near), copy(&far), Some(locked.heard.len() - 1)),
-                    (far, near, None),
-                ] {
+                locked.clients.push(copy(&client));
+                let capture_index = locked.captured.len();
+                locked.captured.push(Vec::new());
+                let directions = [
+                    (copy(&client), copy(&server), Some(capture_index)),
+                    (server, client, None),
+                ];
+                for (from, to, capture_index) in directions {
                     let state = state.clone();
-                    std::thread::spawn(move || carry(from, to, &state, record));
+                    std::thread::spawn(move || forward(from, to, &state, capture_index));
                 }
             }
         });
@@ -60,40 +63,50 @@ impl Relay {
         relay
     }
 
+    /// Sets the target of new connections.
     pub fn aim(&self, target: SocketAddr) {
         self.state.lock().unwrap().target = Some(target);
     }
 
+    /// Delays each read from a client by this long before it is forwarded.
     pub fn delay(&self, delay: Duration) {
         self.state.lock().unwrap().delay = delay;
     }
 
+    /// Closes all connections, and closes new ones too until the next call of `aim`.
     pub fn cut(&self) {
         let mut state = self.state.lock().unwrap();
         state.target = None;
-        state
-            .open
-            .drain(..)
-            .for_each(|stream| drop(stream.shutdown(Shutdown::Both)));
+        for client in state.clients.drain(..) {
+            let _ = client.shutdown(Shutdown::Both);
+        }
     }
 
+    /// Returns what each connection has sent toward the target.
     pub fn heard(&self) -> Vec<String> {
-        self.state
-            .lock()
-            .unwrap()
-            .heard
+        let state = self.state.lock().unwrap();
+        state
+            .captured
             .iter()
             .map(|bytes| String::from_utf8_lossy(bytes).into_owned())
             .collect()
     }
 }
 
-fn carry(mut from: TcpStream, mut to: TcpStream, state: &Mutex<State>, record: Option<usize>) {
-    let (mut buffer, _) = (vec![0; 256 << 10], to.set_nodelay(true));
+/// Copies one direction of a connection. The direction toward the target has a `capture_index`,
+/// and only that direction is recorded and delayed.
+fn forward(
+    mut from: TcpStream,
+    mut to: TcpStream,
+    state: &Mutex<State>,
+    capture_index: Option<usize>,
+) {
+    let mut buffer = vec![0; 256 << 10];
+    let _ = to.set_nodelay(true);
     while let Ok(count @ 1..) = from.read(&mut buffer) {
-        if let Some(record) = record {
+        if let Some(index) = capture_index {
             let mut state = state.lock().unwrap();
-            state.heard[record].extend_from_slice(&buffer[..count]);
+            state.captured[index].extend_from_slice(&buffer[..count]);
             let delay = state.delay;
             drop(state);
             std::thread::sleep(delay);
@@ -102,5 +115,6 @@ fn carry(mut from: TcpStream, mut to: TcpStream, state: &Mutex<State>, record: O
             break;
         }
     }
-    let _ = (from.shutdown(Shutdown::Both), to.shutdown(Shutdown::Both));
+    let _ = from.shutdown(Shutdown::Both);
+    let _ = to.shutdown(Shutdown::Both);
 }

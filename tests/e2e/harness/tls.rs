@@ -7,6 +7,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tempfile::TempDir;
 
+/// A self-signed certificate and its key. `cert` and `key` are the paths of PEM files.
 pub struct Certificate {
     pub cert: String,
     pub key: String,
@@ -19,33 +20,28 @@ impl Certificate {
     }
 
     pub fn for_name(name: &str) -> Self {
-        let (folder, made) = (
-            tempfile::tempdir().unwrap(),
-            rcgen::generate_simple_self_signed([name.to_owned()]).unwrap(),
-        );
-        let [cert, key] = [
-            ("cert", made.cert.pem()),
-            ("key", made.signing_key.serialize_pem()),
-        ]
-        .map(|(name, pem)| {
-            std::fs::write(folder.path().join(name), pem).unwrap();
-            folder.path().join(name).display().to_string()
-        });
+        let folder = tempfile::tempdir().unwrap();
+        let generated = rcgen::generate_simple_self_signed([name.to_owned()]).unwrap();
+        let write = |name: &str, pem: String| {
+            let path = folder.path().join(name);
+            std::fs::write(&path, pem).unwrap();
+            path.display().to_string()
+        };
         Self {
-            cert,
-            key,
+            cert: write("cert", generated.cert.pem()),
+            key: write("key", generated.signing_key.serialize_pem()),
             _folder: folder,
         }
     }
 
-    /// The chain and its key in one file.
+    /// Returns the contents of a PEM file that holds both the certificate and its key.
     pub fn bundle(&self) -> Vec<u8> {
         [&self.cert, &self.key]
             .map(|path| std::fs::read(path).unwrap())
             .concat()
     }
 
-    /// Trusts this certificate alone.
+    /// Returns a client configuration that trusts only this certificate.
     #[expect(
         deprecated,
         reason = "it takes the provider that the product is built with"
@@ -65,10 +61,8 @@ impl Certificate {
         reason = "it takes the provider that the product is built with"
     )]
     pub fn server_config(&self) -> Arc<ServerConfig> {
-        let (cert, key) = (
-            CertificateDer::from_pem_file(&self.cert).unwrap(),
-            PrivateKeyDer::from_pem_file(&self.key).unwrap(),
-        );
+        let cert = CertificateDer::from_pem_file(&self.cert).unwrap();
+        let key = PrivateKeyDer::from_pem_file(&self.key).unwrap();
         Arc::new(
             ServerConfig::builder()
                 .with_no_client_auth()

@@ -14,11 +14,13 @@ fn released_calls() -> Vec<Value> {
 }
 
 fn scrape(address: SocketAddr) -> String {
-    ask(address, "GET /metrics", &[], "").response().text()
+    send_request(address, "GET /metrics", &[], "")
+        .response()
+        .text()
 }
 
-/// The lines of a list of metrics that a scrape lacks. Each is a name, a type and labels; a label whose
-/// values depend on the deployment ends at its `=`.
+/// Returns the lines of a list of metrics that a scrape lacks. Each is a name, a type and labels; a
+/// label whose values depend on the deployment ends at its `=`.
 fn missing_metrics(list: &str, scrape: &str) -> Vec<String> {
     let is_present = |line: &str| {
         let words: Vec<_> = line.split(' ').collect();
@@ -33,7 +35,7 @@ fn missing_metrics(list: &str, scrape: &str) -> Vec<String> {
             parts.next() == Some(&name)
                 && words[2..]
                     .iter()
-                    .all(|label| parts.clone().any(|it| it.starts_with(label)))
+                    .all(|label| parts.clone().any(|part| part.starts_with(label)))
         };
         scrape.contains(&format!("# TYPE {} {}\n", words[0], words[1]))
             && scrape.lines().any(is_its_series)
@@ -119,7 +121,7 @@ fn the_api_keeps_its_fields_and_the_metrics_their_names() {
         } else {
             call["body"].to_string()
         };
-        let response = ask(server, request, &[TOKEN], &body).response();
+        let response = send_request(server, request, &[TOKEN], &body).response();
         response.expect(call["status"].as_u64().unwrap() as u16);
         if !call["response"].is_null() {
             assert_eq!(
@@ -128,15 +130,19 @@ fn the_api_keeps_its_fields_and_the_metrics_their_names() {
                 "{request}"
             );
         }
-        for word in [
+        for pointer in [
             "/content_id",
             "/policy",
             "/placement",
             "/nodes/2/placement",
             "/nodes/2/phase",
         ] {
-            if let Some(released) = call["response"].pointer(word) {
-                assert_eq!(response.json().pointer(word), Some(released), "{request}");
+            if let Some(released) = call["response"].pointer(pointer) {
+                assert_eq!(
+                    response.json().pointer(pointer),
+                    Some(released),
+                    "{request}"
+                );
             }
         }
     }

@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 use super::{BUDGET_FLAGS, PURGES, check_shape, expect_budget_continues, json, sample};
 use crate::harness::*;
 
+/// The contents of the mock etcd.
 type Keys = BTreeMap<String, String>;
 
 /// A manager and a node, on a mock of as much of etcd's JSON gateway as one manager needs.
@@ -50,7 +51,8 @@ impl Deployment {
             let responses: Vec<_> = operations
                 .map(|operation| apply(&mut stored.lock().unwrap(), operation))
                 .collect();
-            // With no rival every comparison holds, so one body answers transactions and leases alike.
+            // With no other manager every comparison succeeds, so one response body serves for both
+            // transactions and leases.
             let body = json!({"succeeded": true, "responses": responses, "ID": "1", "result": {"TTL": "3"}});
             exchange.response(200, &[], body.to_string());
         });
@@ -60,7 +62,7 @@ impl Deployment {
         )));
         let manager = process.address_after("manager at");
         eventually("the manager leads", || {
-            ask(manager, "GET /v1/topology", &[TOKEN], "")
+            send_request(manager, "GET /v1/topology", &[TOKEN], "")
                 .response()
                 .status
                 == 200
@@ -77,7 +79,7 @@ impl Deployment {
     }
 
     fn topology(&self) -> Value {
-        ask(self.manager, "GET /v1/topology", &[TOKEN], "")
+        send_request(self.manager, "GET /v1/topology", &[TOKEN], "")
             .response()
             .expect(200)
             .json()
@@ -93,9 +95,9 @@ fn released_keys() -> Keys {
 }
 
 #[test]
-fn a_manager_goes_on_from_the_released_keys() {
+fn a_manager_continues_from_the_released_keys() {
     let mut released = released_keys();
-    // This key went with its lease.
+    // etcd deleted this key when its lease expired.
     released.remove("/spancast/leader").unwrap();
     let deployment = Deployment::start(released.clone());
     expect_budget_continues(&json(&released["/spancast/books"]), || {
@@ -118,7 +120,7 @@ fn a_manager_writes_the_released_keys() {
         deployment.topology()["budget"].is_object()
     });
     for purge in PURGES {
-        ask(deployment.manager, "POST /v1/purge", &[TOKEN], purge)
+        send_request(deployment.manager, "POST /v1/purge", &[TOKEN], purge)
             .response()
             .expect(200);
     }

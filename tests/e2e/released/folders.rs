@@ -12,7 +12,7 @@ const DISK_SIZE: u64 = 64 * MIB;
 /// The size of the files that today's origin serves, unlike any in the sample.
 const NEW_SIZE: u64 = 9;
 
-/// A body as the recorder's origin made it.
+/// Returns a body as the origin in tests/golden/record.py made it.
 fn recorded_body(label: &str) -> Vec<u8> {
     (0..)
         .flat_map(|line| format!("{label} {line}\n").into_bytes())
@@ -27,7 +27,8 @@ fn copy_sample(folder: &str, files: &[&str], to: &Path) {
     }
 }
 
-/// Unpacks the cache, leaving its file of slices sparse, and returns the flags of a node that uses it.
+/// Unpacks the cache, leaving its file of slices sparse, and returns the flags of a node that uses
+/// it.
 fn unpack_cache(to: &Path) -> String {
     copy_sample("cache", &["SPANCAST", "keys", "purges"], to);
     let mut packed =

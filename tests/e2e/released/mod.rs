@@ -13,7 +13,7 @@ use serde_json::Value;
 
 use crate::harness::*;
 
-/// The purges that the recorded managers took, in order.
+/// The purges that the recorded managers accepted, in order.
 const PURGES: [&str; 4] = [
     r#"{"url": "/purged-by-url"}"#,
     r#"{"prefix": "/purged-by-prefix/"}"#,
@@ -38,8 +38,8 @@ fn json(text: &str) -> Value {
     serde_json::from_str(text).unwrap()
 }
 
-/// Checks that `today` has every field of `released`, with the same JSON type. Where the release gave
-/// null, any type will do. The error names the first field that differs.
+/// Checks that `today` has every field of `released`, with the same JSON type. Where the release
+/// gave null, any type will do. The error names the first field that differs.
 fn check_shape(released: &Value, today: &Value) -> Result<(), String> {
     match (released, today) {
         (Value::Object(released), Value::Object(today)) => {
@@ -51,14 +51,14 @@ fn check_shape(released: &Value, today: &Value) -> Result<(), String> {
                     today.get(name)
                 };
                 let found = found.ok_or_else(|| format!(".{name} is missing"))?;
-                check_shape(value, found).map_err(|fault| format!(".{name}{fault}"))?;
+                check_shape(value, found).map_err(|mismatch| format!(".{name}{mismatch}"))?;
             }
             Ok(())
         }
         (Value::Array(released), Value::Array(today)) => {
             for (index, value) in released.iter().enumerate() {
                 let found = today.get(index).or(today.last()).ok_or(" is empty")?;
-                check_shape(value, found).map_err(|fault| format!("[{index}]{fault}"))?;
+                check_shape(value, found).map_err(|mismatch| format!("[{index}]{mismatch}"))?;
             }
             Ok(())
         }
@@ -72,8 +72,8 @@ fn check_shape(released: &Value, today: &Value) -> Result<(), String> {
     }
 }
 
-/// Expects a manager to go on from the budget state that was `stored`. It needs a node with the budget
-/// placement and no viewers, so that slots pass and nothing more is spent.
+/// Expects a manager to continue from the budget state that was `stored`. It needs a node with the
+/// budget placement and no viewers, so that slots pass and nothing more is spent.
 fn expect_budget_continues(stored: &Value, topology: impl Fn() -> Value) {
     eventually("a slot closes", || topology()["budget"].is_object());
     let budget = &topology()["budget"];

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::{sample, sample_path};
 use crate::harness::*;
 
-/// The part of a command's help that describes one flag.
+/// Returns the part of a command's help that describes one flag.
 fn help_of_flag(help: &str, flag: &str) -> String {
     let begins_a_flag = |line: &str| line.starts_with("  -") || line.starts_with("      --");
     let is_this_flag =
@@ -22,7 +22,8 @@ fn words(text: &str) -> Vec<&str> {
         .collect()
 }
 
-/// A line of the list is a command, and then a flag with its variable and choices, or an argument's choices.
+/// A line of the list is a command, and then a flag with its variable and choices, or an argument's
+/// choices.
 #[test]
 fn every_command_keeps_its_flags_variables_and_choices() {
     let list = sample("flags.txt");
@@ -47,7 +48,8 @@ fn every_command_keeps_its_flags_variables_and_choices() {
     }
 }
 
-/// With `--help`, a server checks the file's keys and values, and stops before it opens what they name.
+/// With `--help`, a server checks the file's keys and values, and stops before it opens what they
+/// name.
 #[test]
 fn every_config_key_is_accepted() {
     for command in ["serve", "manager"] {

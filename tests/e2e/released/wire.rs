@@ -1,4 +1,5 @@
-//! What only running processes show of the wire. src/wire/golden.rs checks each message.
+//! The parts of the wire protocol that only running processes show. src/wire/golden.rs checks each
+//! message.
 
 use std::net::UdpSocket;
 
@@ -9,10 +10,10 @@ use serde_json::Value;
 use super::{json, sample};
 use crate::harness::*;
 
-/// A seal as the release makes it.
-fn seal(route: &str, ticket: &str, nonce: &str, body: &str) -> String {
+/// Signs a message as the release does.
+fn signature(route: &str, challenge: &str, nonce: &str, body: &str) -> String {
     let claims = format!(
-        "1 {ticket} {nonce} {}",
+        "1 {challenge} {nonce} {}",
         hex::encode(digest(&SHA256, body.as_bytes()))
     );
     let key = hmac::Key::new(hmac::HMAC_SHA256, SECRET.as_bytes());
@@ -40,13 +41,13 @@ fn expect_hop_datagram(datagram: &str, sender: &str) {
         datagram,
         format!(
             "{}\n{sender}",
-            seal("/peer/hops", parts[1], parts[2], sender)
+            signature("/peer/hops", parts[1], parts[2], sender)
         )
     );
 }
 
 #[test]
-fn a_node_answers_a_released_peer() {
+fn a_node_responds_to_a_released_peer() {
     let origin = Origin::serving(film(9));
     let cluster = Cluster::before(&origin);
     let mut command = cluster.command("node-a", "");
@@ -58,20 +59,23 @@ fn a_node_answers_a_released_peer() {
 
     let peer_port = node.process.address_after("peers connect at");
     let body = released_requests("/peer/ping")[0].to_string();
-    let ping = |ticket: &str| {
-        let header = format!("spancast-seal: {}", seal("/peer/ping", ticket, "7", &body));
-        ask(peer_port, "POST /peer/ping", &[&header], &body).response()
+    let ping = |challenge: &str| {
+        let header = format!(
+            "spancast-seal: {}",
+            signature("/peer/ping", challenge, "7", &body)
+        );
+        send_request(peer_port, "POST /peer/ping", &[&header], &body).response()
     };
-    let ticket = ping("none").expect(401).header("spancast-ticket");
-    assert!(ping(&ticket).expect(200).json()["instance"].is_u64());
+    let challenge = ping("none").expect(401).header("spancast-ticket");
+    assert!(ping(&challenge).expect(200).json()["instance"].is_u64());
 }
 
 #[test]
 fn a_node_names_an_origin_as_released() {
-    let reports = released_requests("/cluster/report");
-    let released = reports
+    let heartbeats = released_requests("/cluster/report");
+    let released = heartbeats
         .iter()
-        .find_map(|report| report["origins"][0]["id"].as_u64())
+        .find_map(|heartbeat| heartbeat["origins"][0]["id"].as_u64())
         .unwrap();
     let manager = Origin::start(|exchange| exchange.response(503, &[], ""));
     let flags = format!(
@@ -79,9 +83,9 @@ fn a_node_names_an_origin_as_released() {
         manager.url
     );
     let _node = Node::with(&Origin::serving(film(9)), &flags);
-    eventually("a report", || manager.count() > 0);
-    let report: Value = serde_json::from_slice(&manager.last().body).unwrap();
-    assert_eq!(report["origins"][0]["id"], released);
+    eventually("a heartbeat", || manager.count() > 0);
+    let heartbeat: Value = serde_json::from_slice(&manager.last().body).unwrap();
+    assert_eq!(heartbeat["origins"][0]["id"], released);
 }
 
 #[test]
@@ -92,7 +96,10 @@ fn a_node_sends_the_released_hop_datagram() {
     // A port that is free for TCP may be taken for UDP.
     let mut relays = std::iter::repeat_with(Relay::unaimed).take(20);
     let (relay, socket) = relays
-        .find_map(|it| UdpSocket::bind(it.address).ok().map(|socket| (it, socket)))
+        .find_map(|relay| {
+            let socket = UdpSocket::bind(relay.address).ok()?;
+            Some((relay, socket))
+        })
         .unwrap();
     let origin = Origin::serving(film(9));
     let cluster = Cluster::before(&origin);

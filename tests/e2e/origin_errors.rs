@@ -1,33 +1,31 @@
-//! Upstream trouble that passes is hidden; trouble that lasts is told quickly, and never stored.
+//! Origin errors. Transient ones are hidden from viewers; persistent ones are reported quickly, and
+//! never stored.
 
 use crate::harness::*;
 
 const SIZE: u64 = 3 * MIB;
 
 #[test]
-fn a_kept_connection_that_closes_is_replaced_unseen() {
-    let origin = Origin::start(|x| {
-        if x.on_connection > 1 {
-            x.close()
+fn a_keep_alive_connection_that_closes_is_replaced_transparently() {
+    let origin = Origin::start(|exchange| {
+        if exchange.on_connection > 1 {
+            exchange.close()
         } else {
-            x.file(&film(999))
+            exchange.file(&film(999))
         }
     });
     let node = Node::with(&origin, "--threads 1");
-    (0..6).for_each(|number| _ = node.get(&format!("/{number}")).expect_file(1, 999));
+    for number in 0..6 {
+        node.get(&format!("/{number}")).expect_file(1, 999);
+    }
     node.send("POST /form", &[], "a=1").expect(200);
-    assert_eq!(
-        origin
-            .requests()
-            .iter()
-            .filter(|request| request.method == "POST")
-            .count(),
-        1
-    );
+    let requests = origin.requests();
+    let posts = requests.iter().filter(|request| request.method == "POST");
+    assert_eq!(posts.count(), 1);
 }
 
 #[test]
-fn a_body_that_is_cut_again_and_again_resumes_where_it_stopped() {
+fn a_body_that_is_truncated_repeatedly_resumes_where_it_stopped() {
     let origin = Origin::serving(film(SIZE).cut_after(300_001));
     let node = Node::before(&origin);
     node.get("/a").expect_file(1, SIZE);
@@ -36,7 +34,7 @@ fn a_body_that_is_cut_again_and_again_resumes_where_it_stopped() {
 }
 
 #[test]
-fn a_body_that_never_gets_further_breaks_visibly_and_is_not_kept() {
+fn a_body_that_makes_no_progress_is_aborted_visibly_and_is_not_cached() {
     for file in [film(SIZE).without_ranges(), film(SIZE).etag(None)] {
         let origin = Origin::serving(file.clone().cut_after(MIB + 5));
         let node = Node::before(&origin);
@@ -48,13 +46,13 @@ fn a_body_that_never_gets_further_breaks_visibly_and_is_not_kept() {
 }
 
 #[test]
-fn one_refusal_for_overload_is_retried_at_the_start_and_midway() {
+fn one_transient_error_is_retried_at_the_start_and_midway() {
     for status in [429, 502, 503, 504] {
-        let origin = Origin::start(move |x| {
-            if x.number % 2 == 1 {
-                x.response(status, &[], "busy")
+        let origin = Origin::start(move |exchange| {
+            if exchange.number % 2 == 1 {
+                exchange.response(status, &[], "busy")
             } else {
-                x.file(&film(SIZE))
+                exchange.file(&film(SIZE))
             }
         });
         let node = Node::before(&origin);
@@ -64,12 +62,14 @@ fn one_refusal_for_overload_is_retried_at_the_start_and_midway() {
 }
 
 #[test]
-fn lasting_trouble_is_passed_on_without_doubling_the_load_and_is_not_stored() {
-    let origin = Origin::start(|x| x.response(503, &[], "busy"));
+fn a_persistent_error_is_passed_on_without_doubling_the_load_and_is_not_stored() {
+    let origin = Origin::start(|exchange| exchange.response(503, &[], "busy"));
     let node = Node::before(&origin);
-    (0..5).for_each(|_| assert_eq!(node.get("/a").expect(503).text(), "busy"));
+    for _ in 0..5 {
+        assert_eq!(node.get("/a").expect(503).text(), "busy");
+    }
     assert_eq!(origin.count(), 6);
-    origin.set(|x| x.response(429, &["Retry-After: 30"], ""));
+    origin.set(|exchange| exchange.response(429, &["Retry-After: 30"], ""));
     assert_eq!(
         (
             node.get("/b").expect(429).header("retry-after"),
@@ -83,17 +83,13 @@ fn lasting_trouble_is_passed_on_without_doubling_the_load_and_is_not_stored() {
 
 #[test]
 fn an_unreachable_origin_is_a_502_and_one_log_line_without_the_query() {
-    let unheard = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
-    unheard
+    let not_listening =
+        socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
+    not_listening
         .bind(&std::net::SocketAddr::from(([127, 0, 0, 1], 0)).into())
         .unwrap();
-    let node = Node::spawn(&mut Node::command(
-        &format!(
-            "http://{}",
-            unheard.local_addr().unwrap().as_socket().unwrap()
-        ),
-        "",
-    ));
+    let address = not_listening.local_addr().unwrap().as_socket().unwrap();
+    let node = Node::spawn(&mut Node::command(&format!("http://{address}"), ""));
     node.get("/a?token=hush").expect(502);
     node.process.expect_log("refused");
     assert!(
@@ -102,7 +98,7 @@ fn an_unreachable_origin_is_a_502_and_one_log_line_without_the_query() {
 }
 
 #[test]
-fn a_silent_origin_is_a_504_before_the_first_byte_and_a_break_after() {
+fn a_silent_origin_is_a_504_before_the_first_byte_and_an_aborted_body_after() {
     let never = Gate::default();
     let origin = Origin::serving(film(SIZE).held_at(MIB, &never));
     let node = Node::with(&origin, "--origin-timeout 1s");
@@ -114,22 +110,22 @@ fn a_silent_origin_is_a_504_before_the_first_byte_and_a_break_after() {
 
 #[test]
 fn a_response_that_is_not_http_is_a_502() {
-    let origin = Origin::start(|x| {
-        x.raw(b"HTTP/1.1 200 OK\r\nContent-Length: 1\r\nContent-Length: 2\r\n\r\nab")
+    let origin = Origin::start(|exchange| {
+        exchange.raw(b"HTTP/1.1 200 OK\r\nContent-Length: 1\r\nContent-Length: 2\r\n\r\nab")
     });
     let node = Node::before(&origin);
     node.get("/a").expect(502);
-    origin.set(|x| x.raw(b"hello\r\n\r\n"));
+    origin.set(|exchange| exchange.raw(b"hello\r\n\r\n"));
     node.get("/a").expect(502);
 }
 
 #[test]
-fn a_viewer_whom_the_origin_refuses_midway_gets_the_refusal_and_spoils_nothing() {
-    let origin = Origin::start(|x| {
-        if x.header("x-token") == "bad" {
-            x.response(403, &[], "no")
+fn a_viewer_whom_the_origin_refuses_midway_gets_the_403_and_leaves_the_cache_intact() {
+    let origin = Origin::start(|exchange| {
+        if exchange.header("x-token") == "bad" {
+            exchange.response(403, &[], "no")
         } else {
-            x.file(&film(SIZE))
+            exchange.file(&film(SIZE))
         }
     });
     let node = Node::before(&origin);
@@ -143,20 +139,20 @@ fn a_viewer_whom_the_origin_refuses_midway_gets_the_refusal_and_spoils_nothing()
 }
 
 #[test]
-fn an_old_client_sees_a_cut_body_of_unknown_length_as_a_reset() {
+fn an_http_1_0_client_sees_a_truncated_body_of_unknown_length_as_a_reset() {
     let gate = Gate::default();
-    let held = gate.clone();
-    let origin = Origin::start(move |x| {
-        x.head(
+    let origin_gate = gate.clone();
+    let origin = Origin::start(move |exchange| {
+        exchange.head(
             200,
             &["Cache-Control: no-store", "Transfer-Encoding: chunked"],
         );
-        x.chunk(&content(1, 0..99));
-        held.wait();
-        if x.request.target == "/cut" {
-            x.close()
+        exchange.chunk(&content(1, 0..99));
+        origin_gate.wait();
+        if exchange.request.target == "/cut" {
+            exchange.close()
         } else {
-            x.chunk(b"")
+            exchange.chunk(b"")
         }
     });
     let node = Node::before(&origin);
