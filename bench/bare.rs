@@ -1,4 +1,4 @@
-//! The limit for `race.py`: one thread that answers whatever arrives with the same bytes, in the
+//! The upper bound for `race.py`: one thread that answers every request with the same bytes, in the
 //! cheapest way that we know. `bare PORT SIZE`; built by rustc alone, and for Linux.
 
 use std::io::{self, IoSlice, Read, Write};
@@ -17,6 +17,7 @@ const MADV_HUGEPAGE: i32 = 14;
 const SPLICE_F_NONBLOCK: u32 = 2;
 const SPLICE_F_MORE: u32 = 4;
 
+/// The kernel's `epoll_event`: what happened, and the number of the connection.
 #[derive(Clone, Copy)]
 #[cfg_attr(target_arch = "x86_64", repr(C, packed))]
 #[cfg_attr(not(target_arch = "x86_64"), repr(C))]
@@ -39,30 +40,31 @@ unsafe extern "C" {
     ) -> isize;
 }
 
+/// One client connection, and what it has yet to be sent.
 struct Viewer {
     socket: TcpStream,
-    /// The pages of the reply wait in it until the socket has room.
+    /// The pages of the response wait in it until the socket can take them.
     pipe: (io::PipeReader, io::PipeWriter),
     piped: usize,
     unpiped: &'static [u8],
 }
 
 impl Viewer {
-    fn serve(&mut self, reply: &'static [u8], is_readable: bool) -> io::Result<()> {
+    fn serve(&mut self, response: &'static [u8], is_readable: bool) -> io::Result<()> {
         if is_readable {
             if self.socket.read(&mut [0; 512])? == 0 {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
-            if reply.len() <= MOST_COPIED {
-                return self.socket.write_all(reply);
+            if response.len() <= MOST_COPIED {
+                return self.socket.write_all(response);
             }
-            // A long reply measures cheaper if it begins with a small packet.
-            let opening = if reply.len() > PIPE_SIZE as usize {
-                self.socket.write(&reply[..reply.len() % PAGE])?
+            // A long response was measured to cost less if it begins with a small packet.
+            let opening = if response.len() > PIPE_SIZE as usize {
+                self.socket.write(&response[..response.len() % PAGE])?
             } else {
                 0
             };
-            self.unpiped = &reply[opening..];
+            self.unpiped = &response[opening..];
         }
         let count = |result: isize| usize::try_from(result).map_err(|_| io::Error::last_os_error());
         while self.piped + self.unpiped.len() > 0 {
@@ -85,25 +87,25 @@ impl Viewer {
     }
 }
 
-fn reply_on_huge_pages(size: usize) -> &'static [u8] {
-    let head = format!("HTTP/1.1 200 OK\r\nContent-Length: {size}\r\n\r\n");
-    let room = vec![0_u8; size + 3 * HUGE_PAGE].leak();
-    let first = room.as_ptr().align_offset(HUGE_PAGE);
-    let room = &mut room[first..];
+fn response_on_huge_pages(size: usize) -> &'static [u8] {
+    let headers = format!("HTTP/1.1 200 OK\r\nContent-Length: {size}\r\n\r\n");
+    let buffer = vec![0_u8; size + 3 * HUGE_PAGE].leak();
+    let first = buffer.as_ptr().align_offset(HUGE_PAGE);
+    let buffer = &mut buffer[first..];
     // SAFETY: the addresses are ours, and the advice changes no byte.
-    unsafe { madvise(room.as_mut_ptr(), room.len(), MADV_HUGEPAGE) };
-    room.fill(b'x');
-    room[..head.len()].copy_from_slice(head.as_bytes());
-    &room[..head.len() + size]
+    unsafe { madvise(buffer.as_mut_ptr(), buffer.len(), MADV_HUGEPAGE) };
+    buffer.fill(b'x');
+    buffer[..headers.len()].copy_from_slice(headers.as_bytes());
+    &buffer[..headers.len() + size]
 }
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let [_, port, size] = &std::env::args().collect::<Vec<_>>()[..] else {
         return Err("usage: bare PORT SIZE".into());
     };
-    let (listener, reply) = (
+    let (listener, response) = (
         TcpListener::bind(("127.0.0.1", port.parse()?))?,
-        reply_on_huge_pages(size.parse()?),
+        response_on_huge_pages(size.parse()?),
     );
     let (epoll, mut events, mut viewers) = (
         epoll_create1(0),
@@ -141,7 +143,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             };
             place.take_if(|viewer| {
                 viewer
-                    .serve(reply, happened & 1 != 0)
+                    .serve(response, happened & 1 != 0)
                     .is_err_and(|cause| cause.kind() != io::ErrorKind::WouldBlock)
             });
         }

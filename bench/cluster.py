@@ -3,13 +3,13 @@
     make bench-cluster ARGS='--only spancast,nginx-sharded --site-rtt 40'
 
     spancast           a manager and five nodes, with the default cluster settings
-    nginx-independent  each site asks the origin
+    nginx-independent  each site fetches from the origin
     nginx-sharded      each site forwards to the URL's owner, by consistent hash
     nginx-tiered       the same, and each site also keeps what it forwards
 
 Every fleet starts empty and gets the same seeded requests, at fixed times: segments of a library
 that fits each cache, by Zipf popularity, at random sites; and in the middle a premiere, whose cold
-segments are asked for at every site at once. Every body is checked. Then a new fleet gets them
+segments are requested at every site at once. Every body is checked. Then a new fleet gets them
 again, and one site is killed during the premiere; its own viewers are left out of that count.
 
 Delay comes from relays in user space (bench/links.py). They model distance, and the round trip
@@ -44,7 +44,7 @@ PREMIERE_TIMES = [3 + 0.3 * segment for segment in range(10)]
 PREMIERE_VIEWERS_A_SITE = 2
 KILLED_SITE = 0
 MISSES = 30
-PATIENCE = 5
+TIMEOUT = 5
 MOST_IN_FLIGHT = 128
 
 MOST_COPIES = 1.05
@@ -65,25 +65,25 @@ class Workload:
     requests: list[Request]
 
     def copies(self, access_log: list[str], folder: str = "/") -> float:
-        """The bytes that the origin sent from a folder, over the distinct bytes that viewers asked of it."""
+        """The bytes that the origin sent from a folder, over the distinct bytes that viewers requested from it."""
         sent = sum(int(size) for _, size, _, path, _ in map(str.split, access_log) if path.startswith(folder))
         asked = {request.path for request in self.requests if request.path.startswith(folder)}
         return sent / sum(len(self.bodies[path]) for path in asked)
 
 
 def write_workload(root: Path, seed: int) -> Workload:
-    chance = random.Random(seed)
+    rng = random.Random(seed)
     bodies = {}
     for folder, count in {"library": LIBRARY, "premiere": len(PREMIERE_TIMES), "cold": MISSES}.items():
         (root / folder).mkdir()
-        for index, size in enumerate(chance.choices(list(SEGMENT_SIZES), list(SEGMENT_SIZES.values()), k=count)):
-            bodies[f"/{folder}/{index}"] = body = chance.randbytes(size)
+        for index, size in enumerate(rng.choices(list(SEGMENT_SIZES), list(SEGMENT_SIZES.values()), k=count)):
+            bodies[f"/{folder}/{index}"] = body = rng.randbytes(size)
             (root / folder / str(index)).write_bytes(body)
 
     popularity = [rank**-ZIPF_EXPONENT for rank in range(1, LIBRARY + 1)]
     requests = [
-        Request(chance.uniform(0, SECONDS), chance.randrange(SITES), f"/library/{index}")
-        for index in chance.choices(range(LIBRARY), popularity, k=SECONDS * REQUESTS_A_SECOND)
+        Request(rng.uniform(0, SECONDS), rng.randrange(SITES), f"/library/{index}")
+        for index in rng.choices(range(LIBRARY), popularity, k=SECONDS * REQUESTS_A_SECOND)
     ]
     for index, due in enumerate(PREMIERE_TIMES):
         requests += [Request(due, site, f"/premiere/{index}") for site in range(SITES)] * PREMIERE_VIEWERS_A_SITE
@@ -122,7 +122,7 @@ def play(workload: Workload, fleet: Fleet, kill_at: float | None = None) -> Run:
 
     def view(request: Request) -> float | str:
         try:
-            with connect(fleet.sites[request.site].port, PATIENCE) as connection:
+            with connect(fleet.sites[request.site].port, TIMEOUT) as connection:
                 return first_byte(connection, request.path, workload.bodies[request.path], began + request.due)
         except (OSError, http.client.HTTPException) as failure:
             return f"{request.path} at site {request.site}, {request.due:.2f} s in: {failure!r}"
@@ -205,22 +205,22 @@ class Misses:
     origin: float
 
     def deadline(self) -> float:
-        """A node's own also allows for the origin's jitter, so this is the stricter."""
+        """The query deadline. A node also allows for the origin's jitter, so this one is stricter."""
         return min(max(self.origin, DEADLINE_MIN), DEADLINE_MAX)
 
 
 def measure_misses(workload: Workload, network: Network) -> Misses:
-    """Ask the cluster's sites in turn, a lone node and the origin itself for each cold segment."""
+    """Request each cold segment from one of the cluster's sites, a lone node and the origin itself."""
     with (
         static_origin(workload.root) as origin,
         FLEETS["spancast"](origin.port, network) as fleet,
         spancast_node(fleet.origin_link) as lone,
-        connect(fleet.origin_link, PATIENCE) as kept_to_origin,
+        connect(fleet.origin_link, TIMEOUT) as kept_to_origin,
     ):
         rounds = []
         for index in range(MISSES):
             path = f"/cold/{index}"
-            with connect(fleet.sites[index % SITES].port, PATIENCE) as to_site, connect(lone.port, PATIENCE) as to_lone:
+            with connect(fleet.sites[index % SITES].port, TIMEOUT) as to_site, connect(lone.port, TIMEOUT) as to_lone:
                 ways = (to_site, to_lone, kept_to_origin)
                 rounds.append([first_byte(way, path, workload.bodies[path], time.monotonic()) for way in ways])
     return Misses(*map(statistics.median, zip(*rounds, strict=True)))

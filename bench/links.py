@@ -44,7 +44,7 @@ def relaying(*links: Link) -> Iterator[Process]:
 async def _carry(
     source: asyncio.StreamReader, sink: asyncio.StreamWriter, delay: float, opens: float, rate: float
 ) -> None:
-    """One direction of a connection, up to its end. Nothing sets out before `opens`."""
+    """One direction of a connection, up to its end. Nothing is sent before `opens`."""
     clock = asyncio.get_running_loop().time
     in_flight: asyncio.Queue[tuple[float, bytes]] = asyncio.Queue(CHUNKS_IN_FLIGHT)
 

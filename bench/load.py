@@ -21,7 +21,7 @@ from pathlib import Path
 
 from servers import KIB, MIB, get, scratch, spancast_binary, started, unwind_on_sigterm, url
 
-PATIENCE_SECONDS = 10
+TIMEOUT_SECONDS = 10
 
 # The script's arguments are the number of segments and a seed. A rank of n^u, for a uniform u, follows Zipf's law.
 SCRIPT = """
@@ -39,7 +39,7 @@ end
 function done(summary, latency)
     local e = summary.errors
     print(string.format(
-        '{"seconds": %f, "replies": %d, "received": %d, "p50": %f, "p99": %f, "slowest": %f, "errors": %d}',
+        '{"seconds": %f, "responses": %d, "received": %d, "p50": %f, "p99": %f, "slowest": %f, "errors": %d}',
         summary.duration / 1e6, summary.requests, summary.bytes,
         latency:percentile(50) / 1e3, latency:percentile(99) / 1e3, latency.max / 1e3,
         e.connect + e.read + e.write + e.status + e.timeout))
@@ -56,10 +56,10 @@ class Node:
 
 @dataclass(frozen=True)
 class Score:
-    """What wrk saw. Latencies are in milliseconds, to a reply's last byte."""
+    """What wrk saw. Latencies are in milliseconds, to a response's last byte."""
 
     seconds: float
-    replies: int
+    responses: int
     received: int
     p50: float
     p99: float
@@ -79,12 +79,12 @@ def demo(folder: Path) -> Iterator[list[Node]]:
 
 def load(nodes: Sequence[Node], script: Path, seconds: int, connections: int, segments: int) -> list[Score]:
     """Load all the nodes at once."""
-    wrk = ["wrk", "-t1", f"-c{connections}", f"-d{seconds}s", f"--timeout={PATIENCE_SECONDS}s", f"--script={script}"]
+    wrk = ["wrk", "-t1", f"-c{connections}", f"-d{seconds}s", f"--timeout={TIMEOUT_SECONDS}s", f"--script={script}"]
     commands = [[*wrk, url(node.port), "--", str(segments), str(seed)] for seed, node in enumerate(nodes)]
     with contextlib.ExitStack() as stack:
         runs = [stack.enter_context(started(command)) for command in commands]
         for run in runs:
-            if status := run.leader.wait(seconds + PATIENCE_SECONDS):
+            if status := run.leader.wait(seconds + TIMEOUT_SECONDS):
                 raise subprocess.CalledProcessError(status, run.leader.args)
         return [Score(**json.loads(run.stdout.read_text().splitlines()[-1])) for run in runs]
 
@@ -104,7 +104,7 @@ def percent(part: int, whole: int) -> str:
 
 def row(name: str, scores: Sequence[Score]) -> str:
     """Percentiles do not add, so a row for several nodes has the worst node's."""
-    rate = sum(score.replies / score.seconds for score in scores)
+    rate = sum(score.responses / score.seconds for score in scores)
     gigabits = sum(score.received * 8e-9 / score.seconds for score in scores)
     p50, p99, slowest = map(max, zip(*((score.p50, score.p99, score.slowest) for score in scores), strict=True))
     errors = sum(score.errors for score in scores)
@@ -157,7 +157,7 @@ def main() -> int:
             print(f"Loading {len(nodes)} nodes for {args.seconds} s: {work}\n", flush=True)
             scores = load(nodes, script, args.seconds, args.connections, args.segments)
             print(*summary(nodes, scores, counters(nodes)), sep="\n")
-    return int(any(score.errors or not score.replies for score in scores))
+    return int(any(score.errors or not score.responses for score in scores))
 
 
 if __name__ == "__main__":

@@ -97,7 +97,7 @@ def warm(server: Server, work: Work, root: Path, times: int = 3) -> None:
 
 
 def run_wrk(url: str, script: str, connections: int, seconds: int) -> tuple[int, float]:
-    """The replies, and their p99 in ms."""
+    """The responses, and their p99 in ms."""
     with scratch() as home:
         (home / "load.lua").write_text(script)
         wrk = f"taskset -c {two_cpus()[1]} wrk -t1 -c{connections} -d{seconds}s --latency --timeout 10s"
@@ -121,7 +121,7 @@ def _run_h2load(urls: Sequence[str], connections: int, seconds: int) -> tuple[in
 def measure(server: Server, work: Work, seconds: int, seed: int, script: str | None = None) -> Score:
     before, url = server.process.cpu_seconds(), work.root_url(server)
     if work.setup.is_http2:
-        replies, p99 = _run_h2load([f"{url}/{path}" for path in work.paths()], work.connections, seconds)
+        responses, p99 = _run_h2load([f"{url}/{path}" for path in work.paths()], work.connections, seconds)
     else:
-        replies, p99 = run_wrk(url, script or wrk_script(work, seed), work.connections, seconds)
-    return Score(replies / (server.process.cpu_seconds() - before), replies / seconds, p99)
+        responses, p99 = run_wrk(url, script or wrk_script(work, seed), work.connections, seconds)
+    return Score(responses / (server.process.cpu_seconds() - before), responses / seconds, p99)

@@ -3,7 +3,7 @@
     make bench-placements ARGS='--only library --seed 2'
 
     library  Segments by Zipf popularity, from a library of five times one node's memory. Half are on a
-             slow origin, and the nodes are asked in the ratio 1:1:2:4:8. The first third warms the caches.
+             slow origin, and the nodes get requests in the ratio 1:1:2:4:8. The first third warms the caches.
              "equal split" is the budget placement with a fifth of the budget fixed at each node.
     stagger  Viewers play long titles at a steady pace, a block an interval. Each starts one interval
              after the last, at the next node. Half the titles are one file and half are HLS segments.
@@ -85,10 +85,10 @@ class Cluster:
         pages = [get(admin, "/metrics").decode().splitlines() for admin in self.admins]
         return [sum(float(line.split()[-1]) for line in page if line.startswith(f"spancast_{name}")) for page in pages]
 
-    def books(self) -> tuple[float, float]:
+    def budget_state(self) -> tuple[float, float]:
         """The slots so far, and the sum of their spend."""
-        books = json.loads(get(self.manager, "/v1/topology"))["budget"] or {"slots": 0, "mean_spend": 0}
-        return books["slots"], books["slots"] * books["mean_spend"]
+        budget_state = json.loads(get(self.manager, "/v1/topology"))["budget"] or {"slots": 0, "mean_spend": 0}
+        return budget_state["slots"], budget_state["slots"] * budget_state["mean_spend"]
 
 
 @contextlib.contextmanager
@@ -96,18 +96,18 @@ def cluster_of(name: str, origin: int) -> Iterator[Cluster]:
     to_origins = {route: Link(origin, rtt, rate=rate) for route, (rtt, rate) in ORIGINS.items()}
     to_peers = {f"site{site}": Link(free_port(), SITE_RTT) for site in range(NODES)}
     cluster = Cluster(free_port(), [free_port() for _ in to_peers], [free_port() for _ in to_peers])
-    terms = ["--slot", f"{SLOT * 1000:.0f}ms", "--price", "1024"]
+    manager_flags = ["--slot", f"{SLOT * 1000:.0f}ms", "--price", "1024"]
     flags = ["--memory", str(MEMORY), "--slice-size", str(SLICE), "--block-slices", str(BLOCK_SLICES)]
     if name == EQUAL_SPLIT:
         flags += ["--placement", "budget", "--keep-size", str(BUDGET_MIB * MIB // NODES)]
     else:
         flags += ["--placement", name]
-        terms += ["--budget", str(BUDGET_MIB)]
+        manager_flags += ["--budget", str(BUDGET_MIB)]
     with contextlib.ExitStack() as stack:
         config = stack.enter_context(scratch()) / "node.toml"
         config.write_text(f"[[route]]\nprefix = '/slow/'\norigin = '{url(to_origins['slow'].port)}'\n")
         stack.enter_context(relaying(*to_origins.values(), *to_peers.values()))
-        stack.enter_context(serving(manager_command(cluster.manager, *terms), cluster.manager))
+        stack.enter_context(serving(manager_command(cluster.manager, *manager_flags), cluster.manager))
         flags += ["--config", str(config), "--manager", url(cluster.manager), "--threads", "1"]
         for (site, link), port, admin in zip(to_peers.items(), cluster.ports, cluster.admins, strict=True):
             own = ("--name", site, "--peer-listen", address(link.target), "--peer-advertise", address(link.port))
@@ -163,12 +163,12 @@ def ms(seconds: float) -> str:
     return f"{seconds * 1000:.1f} ms"
 
 
-def library(root: Path, chance: random.Random) -> dict[str, bool]:
-    bodies = {f"/{route}/{rank}": chance.randbytes(SLICE) for rank in range(LIBRARY // 2) for route in ORIGINS}
+def library(root: Path, rng: random.Random) -> dict[str, bool]:
+    bodies = {f"/{route}/{rank}": rng.randbytes(SLICE) for rank in range(LIBRARY // 2) for route in ORIGINS}
     write(root, bodies)
     count, popularity = LIBRARY_SECONDS * REQUESTS_A_SECOND, [(at // 2 + 1) ** -ZIPF_EXPONENT for at in range(LIBRARY)]
-    paths, sites = chance.choices(list(bodies), popularity, k=count), chance.choices(range(NODES), DEMAND, k=count)
-    requests = sorted(Request(chance.uniform(0, LIBRARY_SECONDS), *it) for it in zip(sites, paths, strict=True))
+    paths, sites = rng.choices(list(bodies), popularity, k=count), rng.choices(range(NODES), DEMAND, k=count)
+    requests = sorted(Request(rng.uniform(0, LIBRARY_SECONDS), *it) for it in zip(sites, paths, strict=True))
     warming, measured = requests[: count // 3], requests[count // 3 :]
 
     show("library", "from origins", "mean wait", "p99 wait", "local hits", "kept at end")
@@ -180,11 +180,11 @@ def library(root: Path, chance: random.Random) -> dict[str, bool]:
             sent_before, hits_before, (first_slot, spent_before) = (
                 sent(origin.requests()),
                 cluster.sums(hits),
-                cluster.books(),
+                cluster.budget_state(),
             )
             waits = [last for _, last in play(cluster, measured, bodies)]
             (last_slot, spent), kept = (
-                cluster.books(),
+                cluster.budget_state(),
                 cluster.sums("memory_used" if name == "edge" else "placement_kept"),
             )
             slow, pinned = cluster.sums('budget_pinned_bytes{route="/slow/"'), cluster.sums("budget_pinned_bytes")
@@ -224,16 +224,16 @@ def viewing(title: int, viewer: int) -> Iterator[Request]:
             yield Request(due, site, f"{folder}/film.mp4", span, piece == 0)
 
 
-def stagger(root: Path, chance: random.Random) -> dict[str, bool]:
+def stagger(root: Path, rng: random.Random) -> dict[str, bool]:
     bodies, pieces = {}, range(BLOCKS * BLOCK_SLICES)
     for title in range(TITLES):
         folder = f"/{STAGGER_ORIGIN}/title{title}"
         if title % 2:
             lines = "".join(f"#EXTINF:4,\n{piece}.ts\n" for piece in pieces)
             bodies[f"{folder}/index.m3u8"] = f"#EXTM3U\n#EXT-X-TARGETDURATION:4\n{lines}#EXT-X-ENDLIST\n".encode()
-            bodies |= {f"{folder}/{piece}.ts": chance.randbytes(SLICE) for piece in pieces}
+            bodies |= {f"{folder}/{piece}.ts": rng.randbytes(SLICE) for piece in pieces}
         else:
-            bodies[f"{folder}/film.mp4"] = chance.randbytes(BLOCKS * BLOCK)
+            bodies[f"{folder}/film.mp4"] = rng.randbytes(BLOCKS * BLOCK)
     write(root, bodies)
     requests = sorted(it for title in range(TITLES) for viewer in range(VIEWERS) for it in viewing(title, viewer))
 

@@ -3,9 +3,10 @@
     make bench-race ARGS='--only spancast,nginx --work playlist,range'
 
 The caches are pinned to one CPU; the load and the origin (nginx, static files) to another. The figure
-is replies per CPU-second of the cache, since on large bodies the load saturates first. Caches take
-turns within a round, and the median round counts. "bare" is no cache but the limit: it answers
-every request with the same bytes, unread. The exit status is 1 if a target is missed.
+is responses per CPU-second of the cache, since on large bodies the load saturates first. Caches take
+turns within a round, and the median round counts. "bare" is not a cache but the upper bound: it
+answers every request with the same bytes, without parsing it.
+The exit status is 1 if a target is missed.
 """
 
 import argparse
@@ -15,7 +16,7 @@ from caches import CACHES, Setup, cache, can_run
 from loading import Score, Work, measure, median, two_cpus, warm
 from servers import CHECKOUT, KIB, MIB, free_port, scratch, serving, some_of, static_origin, unwind_on_sigterm
 
-# Each with its target, as a ratio to the best peer.
+# Each with its target, as a ratio to the best other cache.
 WORK = {
     "playlist": (Work("whole/playlist", 1000, KIB), 1.15),
     "part": (Work("whole/part", 1000, 100 * KIB), 1.15),
@@ -70,7 +71,9 @@ def main() -> int:
         if ours and scores:
             ratio = ours.per_cpu_second / max(scores.values()).per_cpu_second
             share = f", and {ours.per_cpu_second / limit.per_cpu_second:.0%} of the limit" if limit else ""
-            verdicts.append((ratio >= target, f"{label} is {ratio:.2f} of the best peer{share}; target {target}"))
+            verdicts.append(
+                (ratio >= target, f"{label} is {ratio:.2f} of the best other cache{share}; target {target}")
+            )
     for is_met, verdict in verdicts:
         print(f"{'met' if is_met else 'MISSED':8}{verdict}")
     return int(not all(is_met for is_met, _ in verdicts))

@@ -64,7 +64,7 @@ def compare(turns: Mapping[str, tuple[Server, Work, str | None]], seconds: int =
         print(f"{label:36}{median([scores[label] for scores in rounds])}", flush=True)
 
 
-def asking_for(number: str) -> str:
+def requesting(number: str) -> str:
     """A wrk script. `number` is Lua, and may use the count `n`."""
     return f"""
         local n = 0
@@ -83,13 +83,13 @@ def objects(origin: int, root: Path) -> None:
             before, held = server.process.resident(), 0
             while held < count:
                 start = max(0, held - 2 * CONNECTIONS)
-                run_wrk(url(server.port), asking_for(f"({start} + n) % {count}"), CONNECTIONS, SECONDS)
+                run_wrk(url(server.port), requesting(f"({start} + n) % {count}"), CONNECTIONS, SECONDS)
                 held, earlier = int(metric(admin, "memory_urls")), held
                 if held == earlier:
                     raise RuntimeError(f"the node holds only {held} of {count} objects")
             each, charged = (server.process.resident() - before) / count, metric(admin, "memory_used_bytes") / count
-            print(f"{count:,} objects of 1 KiB take {each:,.0f} bytes each; the budget counts {charged:,.0f}")
-            turns[f"hits on {count:,} objects"] = (server, SMALL, asking_for(f"math.random(0, {count - 1})"))
+            print(f"{count:,} objects of 1 KiB take {each:,.0f} bytes each; --memory counts {charged:,.0f}")
+            turns[f"hits on {count:,} objects"] = (server, SMALL, requesting(f"math.random(0, {count - 1})"))
         compare(turns)
 
 
@@ -141,28 +141,28 @@ def threads(origin: int, root: Path) -> None:
 
 
 def peer(origin: int, root: Path) -> None:
-    """Both askers have room for a sixteenth of the library, so nearly every request is fetched."""
-    work, manager, (asker_cpu, load_cpu) = Work("large", 1024, MIB), free_port(), two_cpus()
+    """Both requesters have memory for a sixteenth of the library, so nearly every request is fetched."""
+    work, manager, (requester_cpu, load_cpu) = Work("large", 1024, MIB), free_port(), two_cpus()
     work.write(root)
 
     def joining(name: str) -> list[str]:
         return ["--name", name, "--manager", url(manager), "--peer-listen", address(free_port())]
 
-    small, patient = ("--memory", "64MiB", "--threads", "1"), ("--query-deadline-min", "250ms")
+    small, long_deadline = ("--memory", "64MiB", "--threads", "1"), ("--query-deadline-min", "250ms")
     with (
         serving(manager_command(manager), manager, load_cpu),
         node(origin, "--memory", "2GiB", "--threads", "1", *joining("holder"), cpu=load_cpu) as (holder, _),
-        node(origin, *small, *patient, *joining("asker"), cpu=asker_cpu) as (asker, admin),
-        node(origin, *small, cpu=asker_cpu) as (alone, _),
+        node(origin, *small, *long_deadline, *joining("requester"), cpu=requester_cpu) as (requester, admin),
+        node(origin, *small, cpu=requester_cpu) as (alone, _),
     ):
-        wait_until(lambda: has_joined(manager, ("holder", "asker")), "a tree")
+        wait_until(lambda: has_joined(manager, ("holder", "requester")), "a tree")
         warm(holder, work, root, times=1)
         before = holder.process.cpu_seconds()
-        compare({"a lone node's misses": (alone, work, None), "a member's peer hits": (asker, work, None)})
+        compare({"a lone node's misses": (alone, work, None), "a member's peer hits": (requester, work, None)})
         supplied, strayed = (metric(admin, f"{source}_received_bytes_total") / MIB for source in ("peer", "origin"))
         rate = supplied / (holder.process.cpu_seconds() - before)
         print(f"    the holder supplied {rate:,.0f} /cpu-s; {strayed / supplied:.2%} came from the origin instead")
-        compare({"a member's misses": (asker, replace(work, cold=True), None)})
+        compare({"a member's misses": (requester, replace(work, cold=True), None)})
 
 
 CHECKS: dict[str, Callable[[int, Path], None]] = {it.__name__: it for it in (objects, connections, threads, peer)}

@@ -44,29 +44,29 @@ def connect(port: int, seconds: float = 30) -> contextlib.closing[http.client.HT
 
 
 @dataclass(frozen=True)
-class Reply:
+class Response:
     status: int
     headers: http.client.HTTPMessage
     body: bytes
 
     @classmethod
-    def read(cls, connection: http.client.HTTPConnection) -> "Reply":
+    def read(cls, connection: http.client.HTTPConnection) -> "Response":
         response = connection.getresponse()
         return cls(response.status, response.headers, response.read())
 
 
-def ask(port: int, path: str, headers: Mapping[str, str] | None = None) -> Reply:
+def fetch(port: int, path: str, headers: Mapping[str, str] | None = None) -> Response:
     with connect(port) as connection:
         connection.request("GET", path, headers=headers or {})
-        return Reply.read(connection)
+        return Response.read(connection)
 
 
 def get(port: int, path: str, headers: Mapping[str, str] | None = None) -> bytes:
     """The body of a 200 response."""
-    reply = ask(port, path, headers)
-    if reply.status != 200:
-        raise AssertionError(f"{reply.status} from {url(port, path)}")
-    return reply.body
+    response = fetch(port, path, headers)
+    if response.status != 200:
+        raise AssertionError(f"{response.status} from {url(port, path)}")
+    return response.body
 
 
 def wait_until(holds: Callable[[], object], what: str, seconds: float = 30) -> None:
@@ -135,7 +135,7 @@ class Process:
         return ticks / os.sysconf("SC_CLK_TCK")
 
     def resident(self) -> int:
-        """The leader's, in bytes."""
+        """The resident size of the session's leader, in bytes."""
         return int(Path(f"/proc/{self.leader.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
     def descriptors(self) -> int:
@@ -227,10 +227,10 @@ def manager_command(port: int, *flags: str) -> list[str]:
 
 def has_joined(manager: int, names: Collection[str], headers: Mapping[str, str] | None = None) -> bool:
     """Whether a manager leads, one tree spans the nodes, and each has acknowledged it."""
-    reply = ask(manager, "/v1/topology", headers)
-    if reply.status == 503:
+    response = fetch(manager, "/v1/topology", headers)
+    if response.status == 503:
         return False
-    view = json.loads(reply.body)
+    view = json.loads(response.body)
     epochs = {member["name"]: member["epoch"] for member in view["nodes"]}
     return epochs == dict.fromkeys(names, view["epoch"]) and len(view["tree"]) == len(names) - 1
 
@@ -269,7 +269,7 @@ class LoggedOrigin:
 
     def requests(self) -> list[str]:
         """The access log, once nothing is in flight. A line is status, body bytes, method, target and range."""
-        # nginx logs a request as it ends, and has one worker: when only this question is open, the log is whole.
+        # nginx logs a request as it ends, and has one worker: when only this request is open, the log is complete.
         wait_until(lambda: b"Reading: 0 Writing: 1 " in get(self.port, "/status"), "the origin's requests to end")
         return self.access_log.read_text().splitlines()
 

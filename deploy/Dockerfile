@@ -7,7 +7,7 @@ COPY src src
 RUN cargo build --locked --release
 
 FROM debian:bookworm-slim
-# The certificates are for https origins. A new named volume takes its owner from the folder that it covers.
+# The certificates are for https origins. A new named volume takes its owner from the folder that it is mounted on.
 RUN apt-get update \
     && apt-get install -y --no-install-recommends ca-certificates \
     && rm -rf /var/lib/apt/lists/* \

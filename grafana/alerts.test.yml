@@ -1,4 +1,4 @@
-# A series has one sample a minute. Each test has a case that fires, and like ones that must not.
+# A series has one sample a minute. Each test has a case that fires, and similar ones that must not.
 rule_files: [alerts.yml]
 evaluation_interval: 1m
 
@@ -37,7 +37,7 @@ tests:
         eval_time: 15m
         exp_alerts:
           - exp_labels: {severity: critical, instance: a}
-            exp_annotations: {summary: "10% of the replies of a are 5xx."}
+            exp_annotations: {summary: "10% of the responses of a are 5xx."}
 
   - name: slow hits count, but not a slow origin or an idle node
     interval: 1m
@@ -64,7 +64,7 @@ tests:
         eval_time: 15m
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
-            exp_annotations: {summary: "a is slow to answer from its own cache. Look at its CPU and disk."}
+            exp_annotations: {summary: "a is slow to respond from its own cache. Look at its CPU and disk."}
 
   - name: connections stay above 90% of the limit
     interval: 1m
@@ -79,7 +79,7 @@ tests:
         eval_time: 6m
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
-            exp_annotations: {summary: "a is at 95% of its connections."}
+            exp_annotations: {summary: "a is at 95% of its connection limit."}
 
   - name: one origin of two is down
     interval: 1m
@@ -127,7 +127,7 @@ tests:
           - exp_labels: {severity: warning, instance: a}
             exp_annotations: {summary: "20% of the origin requests of a fail."}
 
-  - name: the hit ratio counts stale replies as hits, and leaves passes out
+  - name: the hit ratio counts stale responses as hits, and leaves passes out
     interval: 1m
     input_series:
       - {series: 'spancast_requests_total{instance="a", outcome="hit"}', values: 0+400x50}
@@ -163,7 +163,7 @@ tests:
         eval_time: 8m
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
-            exp_annotations: {summary: "a is passing over its disk, which is full, slow or failing."}
+            exp_annotations: {summary: "a is bypassing its disk, which is full, slow or failing."}
 
   - name: most of a large prefetch is wasted
     interval: 1m
@@ -181,7 +181,7 @@ tests:
           - exp_labels: {severity: info, instance: a}
             exp_annotations: {summary: "a wastes 75% of what it prefetches."}
 
-  - name: a bad file stays until it is mended
+  - name: a bad file stays until it is fixed
     interval: 1m
     input_series:
       - {series: 'spancast_config_ok{instance="a"}', values: 1 0x8 1x5}
@@ -195,7 +195,7 @@ tests:
             exp_annotations: {summary: "a rejected its new settings, and would not start with them."}
       - {alertname: SpancastConfigRejected, eval_time: 11m, exp_alerts: []}
 
-  - name: a node stays in doubt of its purges, and another only while it starts
+  - name: a node's purges stay unsynced, and another's only while it starts
     interval: 1m
     input_series:
       - {series: 'spancast_purges_current{instance="a"}', values: 1 0x8}
@@ -206,7 +206,7 @@ tests:
         eval_time: 4m
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
-            exp_annotations: {summary: "a cannot ask a manager what was purged, and is refetching what it held."}
+            exp_annotations: {summary: "a cannot sync its purges with a manager, and is refetching what it had cached."}
 
   - name: three restarts count, but not an upgrade
     interval: 1m
@@ -253,7 +253,7 @@ tests:
             exp_annotations: {summary: "The manager a cannot be scraped."}
       - {alertname: SpancastManagerDown, eval_time: 12m, exp_alerts: []}
 
-  - name: a cluster has no leader when its managers all follow or are all down
+  - name: a cluster has no leader when its managers are all followers or are all down
     interval: 1m
     input_series:
       - {series: 'spancast_manager_leader{instance="a", cluster="following"}', values: 1 1 0x8}
@@ -268,9 +268,9 @@ tests:
         eval_time: 9m
         exp_alerts:
           - exp_labels: {severity: critical, cluster: following}
-            exp_annotations: {summary: "No manager leads, so purges fail and the tree is not repaired."}
+            exp_annotations: {summary: "No manager is the leader, so purges fail and the tree is not repaired."}
           - exp_labels: {severity: critical, cluster: down}
-            exp_annotations: {summary: "No manager leads, so purges fail and the tree is not repaired."}
+            exp_annotations: {summary: "No manager is the leader, so purges fail and the tree is not repaired."}
 
   - name: a node is behind its own cluster, but not one that stands alone
     interval: 1m
@@ -288,7 +288,7 @@ tests:
         eval_time: 8m
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
-            exp_annotations: {summary: "a has an old table. Can it and the manager reach each other?"}
+            exp_annotations: {summary: "a has an old routing table. Can it and the manager reach each other?"}
 
   - name: the tree keeps changing, and not just through a rollout
     interval: 1m
@@ -301,7 +301,7 @@ tests:
         eval_time: 45m
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
-            exp_annotations: {summary: "The tree of a keeps changing. A node or a link is unsteady."}
+            exp_annotations: {summary: "The tree of a keeps changing. A node or a link is unstable."}
 
   - name: fetches from peers keep failing
     interval: 1m

@@ -3,7 +3,7 @@
 groups:
   - name: spancast-viewers
     rules:
-      # A target is known for a node by what it has exported in the last day.
+      # A target counts as a node if it has exported a node's metric in the last day.
       - alert: SpancastNodeDown
         expr: up == 0 and on (job, instance) last_over_time(spancast_memory_limit_bytes[1d])
         for: 2m
@@ -18,7 +18,7 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $value | humanizePercentage }} of the replies of {{ $labels.instance }} are 5xx."
+          summary: "{{ $value | humanizePercentage }} of the responses of {{ $labels.instance }} are 5xx."
 
       - alert: SpancastSlowHits
         expr: |
@@ -28,14 +28,14 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} is slow to answer from its own cache. Look at its CPU and disk."
+          summary: "{{ $labels.instance }} is slow to respond from its own cache. Look at its CPU and disk."
 
       - alert: SpancastConnectionsNearLimit
         expr: spancast_connections / spancast_connections_limit > 0.9
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} is at {{ $value | humanizePercentage }} of its connections."
+          summary: "{{ $labels.instance }} is at {{ $value | humanizePercentage }} of its connection limit."
 
   - name: spancast-origins
     rules:
@@ -77,7 +77,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} is passing over its disk, which is full, slow or failing."
+          summary: "{{ $labels.instance }} is bypassing its disk, which is full, slow or failing."
 
       - alert: SpancastPrefetchWasted
         expr: |
@@ -102,7 +102,7 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} cannot ask a manager what was purged, and is refetching what it held."
+          summary: "{{ $labels.instance }} cannot sync its purges with a manager, and is refetching what it had cached."
 
       - alert: SpancastRestarting
         expr: changes(spancast_process_start_time_seconds[30m]) > 2
@@ -134,7 +134,7 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: "No manager leads, so purges fail and the tree is not repaired."
+          summary: "No manager is the leader, so purges fail and the tree is not repaired."
 
       - alert: SpancastNodeBehind
         expr: |
@@ -143,14 +143,14 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} has an old table. Can it and the manager reach each other?"
+          summary: "{{ $labels.instance }} has an old routing table. Can it and the manager reach each other?"
 
       - alert: SpancastTreeUnsettled
         expr: increase(spancast_manager_rebuilds_total[10m]) > 5
         for: 30m
         labels: {severity: warning}
         annotations:
-          summary: "The tree of {{ $labels.instance }} keeps changing. A node or a link is unsteady."
+          summary: "The tree of {{ $labels.instance }} keeps changing. A node or a link is unstable."
 
       - alert: SpancastPeerErrors
         expr: rate(spancast_peer_errors_total[5m]) > 0.1
@@ -159,7 +159,7 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} keeps failing to fetch from its peers."
 
-      # The sum takes in each manager that has led during the day.
+      # The sum includes each manager that has been the leader during the day.
       - alert: SpancastOverBudget
         expr: |
           sum by (cluster, namespace) (increase(spancast_manager_budget_spent_total[1d])) / 24

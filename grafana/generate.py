@@ -17,7 +17,7 @@ Steps = Sequence[tuple[float | None, str]]
 DATASOURCE = {"type": "prometheus", "uid": "${datasource}"}
 GRID_WIDTH = 24
 
-# A word has one colour in every panel.
+# A label value has one colour in every panel.
 COLOURS = {
     "green": ["memory", "hit", "2xx", "used", "offered", "right"],
     "blue": ["disk", "revalidated", "3xx", "cold", "referred"],
@@ -98,14 +98,14 @@ def thresholds(steps: Steps) -> Json:
     return {"mode": "absolute", "steps": [{"value": value, "color": colour} for value, colour in steps]}
 
 
-def words(meanings: Mapping[int, tuple[str, str]]) -> list[Json]:
+def value_names(meanings: Mapping[int, tuple[str, str]]) -> list[Json]:
     options = {str(value): {"text": text, "color": colour} for value, (text, colour) in meanings.items()}
     return [{"type": "value", "options": options}]
 
 
 # A ratio of no requests is NaN.
 IDLE: list[Json] = [{"type": "special", "options": {"match": "nan", "result": {"text": "idle", "color": "text"}}}]
-DISK_STATES = words({1: ("healthy", "green"), 0: ("none", "text"), -1: ("failing", "red")})
+DISK_STATES = value_names({1: ("healthy", "green"), 0: ("none", "text"), -1: ("failing", "red")})
 
 
 def override(field: str, properties: Json) -> Json:
@@ -141,7 +141,7 @@ def graph(title: str, about: str, unit: str, queries: Mapping[str, str], *, stac
     stacking = {"mode": "normal" if stacked else "none", "group": "A"}
     custom = {"fillOpacity": 50 if stacked else 8, "showPoints": "never", "stacking": stacking}
     defaults = {"unit": unit, "min": 0, "color": {"mode": "palette-classic"}, "custom": custom}
-    is_by_word = any(re.fullmatch(r"\{\{(source|outcome|class|result|list)\}\}", legend) for legend in queries)
+    has_fixed_colours = any(re.fullmatch(r"\{\{(source|outcome|class|result|list)\}\}", legend) for legend in queries)
     colours = [
         {
             "matcher": {"id": "byRegexp", "options": f"/^({'|'.join(names)})$/"},
@@ -151,7 +151,7 @@ def graph(title: str, about: str, unit: str, queries: Mapping[str, str], *, stac
     ]
     targets: list[Json] = [{"expr": query, "legendFormat": legend} for legend, query in queries.items()]
     return panel("timeseries", title, about, targets) | {
-        "fieldConfig": {"defaults": defaults, "overrides": colours if is_by_word else []},
+        "fieldConfig": {"defaults": defaults, "overrides": colours if has_fixed_colours else []},
         "options": {
             "legend": {"showLegend": True, "displayMode": "list", "placement": "bottom", "calcs": []},
             "tooltip": {"mode": "multi", "sort": "desc"},
@@ -216,7 +216,7 @@ HIT_RATIO = (
     "(also revalidated, partial, miss). A fetch from a peer is a miss."
 )
 OFFLOAD = "1 - bytes from origins / bytes to viewers. Peers raise it; reading ahead lowers it."
-FIRST_BYTE = "From a request's head to the first byte of its reply."
+FIRST_BYTE = "From a request's headers to the first byte of its response."
 
 
 def headline(of: Scope) -> list[Json]:
@@ -227,7 +227,7 @@ def headline(of: Scope) -> list[Json]:
         stat("Requests", "Viewers' requests of every outcome.", "reqps", of.rate("requests_total")),
         stat("Throughput", "Body bits sent to viewers.", "bps", of.bits("served_bytes_total")),
         stat("First byte, p99", FIRST_BYTE, "s", of.quantile(0.99, "first_byte_seconds"), slow),
-        stat("Server errors", "The share of replies that are 5xx.", "percentunit", of.error_share(), ERROR_SHARE),
+        stat("Server errors", "The share of responses that are 5xx.", "percentunit", of.error_share(), ERROR_SHARE),
     ]
 
 
@@ -252,7 +252,7 @@ def traffic(of: Scope) -> list[list[Json]]:
             ),
             graph(
                 "Requests by outcome",
-                "A pass is proxied and not stored; an error was refused here or failed upstream.",
+                "A pass is proxied and not stored; an error was rejected here or failed upstream.",
                 "reqps",
                 {"{{outcome}}": of.per("outcome").rate("requests_total")},
                 stacked=True,
@@ -273,7 +273,7 @@ def traffic(of: Scope) -> list[list[Json]]:
                 {"{{source}}": by_source.quantile(0.99, "first_byte_seconds")},
             ),
             graph(
-                "Replies by status",
+                "Responses by status",
                 "The origin's statuses and the node's own.",
                 "reqps",
                 {"{{class}}": of.per("class").rate("responses_total")},
@@ -294,7 +294,7 @@ def faults(of: Scope) -> Json:
         "dropped log lines": "access_log_dropped_total",
     }
     queries = {legend: of.rate(name) for legend, name in counters.items()}
-    return graph("Refusals and faults", "What a status alone does not explain.", "ops", queries)
+    return graph("Rejections and failures", "What a status alone does not explain.", "ops", queries)
 
 
 def origins(of: Scope) -> list[list[Json]]:
@@ -307,7 +307,12 @@ def origins(of: Scope) -> list[list[Json]]:
                 "percentunit",
                 {"{{origin}}": of.per("origin").gauge("origin_up", "avg")},
             ),
-            graph("Origin requests", "An error is no reply or a cut body; a failover, a repeat.", "reqps", exchanges),
+            graph(
+                "Origin requests",
+                "An error is no response or a truncated body. A failover is a retry on another origin.",
+                "reqps",
+                exchanges,
+            ),
             graph(
                 "Origin traffic",
                 "Body bits from origins, beside those sent to viewers.",
@@ -315,7 +320,10 @@ def origins(of: Scope) -> list[list[Json]]:
                 {"from origins": of.bits("origin_received_bytes_total"), "to viewers": of.bits("served_bytes_total")},
             ),
             graph(
-                "Origin first byte", "How long origins take over a GET.", "s", of.quantiles("origin_first_byte_seconds")
+                "Origin first byte",
+                "How long origins take to respond to a GET.",
+                "s",
+                of.quantiles("origin_first_byte_seconds"),
             ),
         ]
     ]
@@ -344,7 +352,7 @@ def queries_by_result(of: Scope) -> Json:
 
 def peer_traffic(of: Scope) -> Json:
     queries = {name: of.bits(f"peer_{name}_bytes_total") for name in ("received", "supplied", "relayed")}
-    return graph("Peer traffic", "Bits taken from peers, given to them, and passed on between two.", "bps", queries)
+    return graph("Peer traffic", "Bits received from peers, sent to them, and relayed between two.", "bps", queries)
 
 
 def links(of: Scope, legend: str) -> list[Json]:
@@ -365,16 +373,16 @@ def links(of: Scope, legend: str) -> list[Json]:
 
 
 def kept(of: Scope, prefix: str = "") -> Json:
-    about = "What a placement other than edge keeps, against the most that it may (--keep-size)."
+    about = "What a placement other than edge keeps, against its capacity (--keep-size)."
     queries = {f"{prefix}{name}": of.gauge(f"placement_{name}_bytes") for name in ("kept", "limit")}
     return graph("Kept", about, "bytes", queries)
 
 
-def pointers_and_moves(of: Scope) -> list[Json]:
+def lookups_and_moves(of: Scope) -> list[Json]:
     return [
         graph(
-            "Pointer look-ups",
-            "Pointers followed in place of a query, by whether the node that they named had the bytes.",
+            "Directory look-ups",
+            "Fetches that went to a block's known owner instead of a query, by whether it had the bytes.",
             "ops",
             {"{{result}}": of.per("result").rate("placement_lookups_total")},
             stacked=True,
@@ -386,10 +394,10 @@ def pointers_and_moves(of: Scope) -> list[Json]:
             {"blocks": of.events("placement_moves_total")},
         ),
         graph(
-            "Taken",
-            "Bytes taken from other nodes, to be kept.",
+            "Handoffs",
+            "Bytes of blocks that other nodes have handed off.",
             "binBps",
-            {"taken": of.rate("placement_taken_bytes_total")},
+            {"received": of.rate("placement_taken_bytes_total")},
         ),
     ]
 
@@ -414,17 +422,17 @@ def node() -> Json:
         "refresh": 2,
         "sort": 1,
     }
-    state = words({0: ("serving", "green"), 1: ("draining", "orange")})
-    settings = words({1: ("loaded", "green"), 0: ("rejected", "red")})
+    state = value_names({0: ("serving", "green"), 1: ("draining", "orange")})
+    settings = value_names({1: ("loaded", "green"), 0: ("rejected", "red")})
     health = [
         alerts(of.matcher),
         stat("State", "A node drains after SIGTERM.", "none", of.gauge("draining", "max"), mappings=state),
         stat("Origins down", "Origins that this node finds down.", "none", of.origins_down(), NONE_IS_GOOD),
-        stat("Disk", "A failing or slow disk is passed over.", "none", of.disk_state(), mappings=DISK_STATES),
+        stat("Disk", "A failing or slow disk is bypassed.", "none", of.disk_state(), mappings=DISK_STATES),
         stat("Settings", "A rejected file leaves the old settings.", "none", of.gauge("config_ok"), mappings=settings),
         stat("Uptime", "Since the process began.", "s", f"time() - {of.gauge('process_start_time_seconds', 'max')}"),
     ]
-    memory = {"used": of.gauge("memory_used_bytes"), "budget": of.gauge("memory_limit_bytes")}
+    memory = {"used": of.gauge("memory_used_bytes"), "limit": of.gauge("memory_limit_bytes")}
     contents = {"slices": of.gauge("memory_slices"), "URLs": of.gauge("memory_urls")}
     connections = {"open": of.gauge("connections")}
     limits = {
@@ -433,7 +441,7 @@ def node() -> Json:
     }
     changes = {"purges": of.events("purges_total"), "reloads": of.events("config_reloads_total")}
     place = {"epoch": of.gauge("epoch", "max"), "neighbours": of.gauge("tree_neighbours", "max")}
-    resident = {"resident": of.gauge("process_resident_memory_bytes"), "budget": of.gauge("memory_limit_bytes")}
+    resident = {"resident": of.gauge("process_resident_memory_bytes"), "limit": of.gauge("memory_limit_bytes")}
     rates = {
         "origin of {{route}}": of.per("route").gauge("budget_origin_rate_bytes"),
         "hits": of.gauge("budget_edge_rate_bytes"),
@@ -447,7 +455,12 @@ def node() -> Json:
         "Origins": origins(of),
         "Cache": [
             [
-                graph("Memory", "Heads, slices and fills, against --memory. A warm cache is full.", "bytes", memory),
+                graph(
+                    "Memory",
+                    "Cached responses, including those still being fetched, against --memory. A warm cache is full.",
+                    "bytes",
+                    memory,
+                ),
                 hot_and_cold(of),
                 graph("Contents", "What is in memory.", "short", contents),
                 graph("Evictions", "Slices evicted from memory.", "ops", {"slices": of.rate("evictions_total")}),
@@ -478,12 +491,17 @@ def node() -> Json:
             [
                 queries_by_result(of),
                 peer_traffic(of),
-                graph("Epoch and neighbours", "The table in use (0 for none), and links in the tree.", "none", place),
+                graph(
+                    "Epoch and neighbours",
+                    "The routing table in use (0 for none), and links in the tree.",
+                    "none",
+                    place,
+                ),
             ],
             links(of.per("peer"), "{{peer}}"),
         ],
         "Placement": [
-            [kept(of), *pointers_and_moves(of)],
+            [kept(of), *lookups_and_moves(of)],
             [
                 pinned(of.per("route"), "{{route}}"),
                 delay_saved(of),
@@ -498,7 +516,7 @@ def node() -> Json:
         "Process": [
             [
                 graph("CPU", "100% is one core.", "percentunit", {"CPU": of.rate("process_cpu_seconds_total")}),
-                graph("Resident memory", "It exceeds the budget by what connections take.", "bytes", resident),
+                graph("Resident memory", "It exceeds --memory by what connections use.", "bytes", resident),
                 graph("Limits", "The share of each that is in use.", "percentunit", limits),
             ]
         ],
@@ -515,11 +533,11 @@ def cluster() -> Json:
 
     about_filters = "If one Prometheus holds several clusters, choose one by a label, such as namespace."
     variable: Json = {"name": "filters", "label": "Filters", "description": about_filters, "type": "adhoc"}
-    leader = words({0: ("none", "red"), 1: ("elected", "green")})
+    leader = value_names({0: ("none", "red"), 1: ("elected", "green")})
     down = f"sum({of.per('origin').gauge('origin_up', 'min')} == bool 0)"
     health = [
         alerts(""),
-        stat("Nodes", "Nodes that report to a manager.", "none", of.gauge("manager_nodes", "max")),
+        stat("Nodes", "Nodes that send heartbeats to a manager.", "none", of.gauge("manager_nodes", "max")),
         stat(
             "Nodes behind",
             "Nodes that have not acknowledged the current epoch.",
@@ -528,10 +546,14 @@ def cluster() -> Json:
             NONE_IS_GOOD,
         ),
         stat(
-            "Leader", "Purges wait for a leading manager.", "none", of.gauge("manager_leader", "max"), mappings=leader
+            "Leader",
+            "Purges need a manager that is the leader.",
+            "none",
+            of.gauge("manager_leader", "max"),
+            mappings=leader,
         ),
         stat("Origins down", "Origins that any node finds down.", "none", down, NONE_IS_GOOD),
-        stat("Disks failing", "Disks passed over.", "none", f"sum(({each.disk_state()}) == bool -1)", NONE_IS_GOOD),
+        stat("Disks failing", "Disks being bypassed.", "none", f"sum(({each.disk_state()}) == bool -1)", NONE_IS_GOOD),
     ]
     table = node_table(
         {
@@ -563,7 +585,7 @@ def cluster() -> Json:
             [
                 by_instance("Throughput by node", "Body bits sent to viewers.", "bps", each.bits("served_bytes_total")),
                 by_instance("Hit ratio by node", HIT_RATIO, "percentunit", each.hit_ratio()),
-                by_instance("Server errors by node", "The share of 5xx replies.", "percentunit", each.error_share()),
+                by_instance("Server errors by node", "The share of 5xx responses.", "percentunit", each.error_share()),
                 faults(of),
             ],
         ],
@@ -591,14 +613,14 @@ def cluster() -> Json:
         ],
         "Tree": [
             [
-                graph("Membership", "Nodes that report, and those on an old epoch.", "none", members),
-                graph("Epoch", "The lines part when a node misses a table.", "none", epochs),
-                graph("Changes", "Each minute. A settled cluster has none.", "opm", changes),
+                graph("Membership", "Nodes that send heartbeats, and those on an old epoch.", "none", members),
+                graph("Epoch", "The lines diverge when a node misses a routing table.", "none", epochs),
+                graph("Changes", "Each minute. A stable cluster has none.", "opm", changes),
                 graph("Tree length", "The sum of the round trips of the tree's links.", "s", tree),
             ]
         ],
         "Placement": [
-            [kept(each, "{{instance}} "), *pointers_and_moves(of)],
+            [kept(each, "{{instance}} "), *lookups_and_moves(of)],
             [
                 graph(
                     "Spend",

@@ -30,17 +30,17 @@ def main() -> int:
         "--faults",
         type=some_of(FAMILIES),
         default=",".join(FAMILIES),
-        help="with fewer, they meet more often and excuse less; default: %(default)s",
+        help="with fewer, they overlap more often and fewer failures are allowed; default: %(default)s",
     )
     args = parser.parse_args()
     if args.seconds < 2 or len(args.placements) < 3:
         parser.error("give at least 2 seconds and 3 placements")
     unwind_on_sigterm()
-    ledger, uses = soak(args.seconds, args.seed, args.placements, args.faults)
-    print(*(f"{count:>15,} {what}" for what, count in sorted(ledger.counts.items())), sep="\n")
-    print(f"{ledger.longest_wait:>13.1f} s the longest request\n", *uses, "", *ledger.details, sep="\n")
-    print(", ".join(f"{count} x {promise}" for promise, count in ledger.violations.items()) or "clean")
-    return int(bool(ledger.violations))
+    record, uses = soak(args.seconds, args.seed, args.placements, args.faults)
+    print(*(f"{count:>15,} {what}" for what, count in sorted(record.counts.items())), sep="\n")
+    print(f"{record.longest_wait:>13.1f} s the longest request\n", *uses, "", *record.details, sep="\n")
+    print(", ".join(f"{count} x {promise}" for promise, count in record.violations.items()) or "clean")
+    return int(bool(record.violations))
 
 
 if __name__ == "__main__":

@@ -9,11 +9,11 @@ from pathlib import Path
 
 from servers import KIB, MIB, Process, address, free_port, manager_command, node_command, serving, url
 
-from .ledger import Ledger
+from .record import Record
 
 MEMORY, DISK, SLICE = 32 * MIB, 96 * MIB, 256 * KIB
 MAX_CONNECTIONS = 100
-EXIT_PATIENCE = 20
+EXIT_TIMEOUT = 20
 
 
 @dataclass(frozen=True)
@@ -23,13 +23,13 @@ class Sample:
 
 
 class Member:
-    def __init__(self, name: str, port: int, admin: int, command: Sequence[str], ledger: Ledger) -> None:
+    def __init__(self, name: str, port: int, admin: int, command: Sequence[str], record: Record) -> None:
         self.name, self.port, self.admin = name, port, admin
         self.samples: list[Sample] = []
         # Held for the length of a fault.
         self.turn = threading.Lock()
         self.process: Process
-        self._command, self._ledger, self._life = command, ledger, contextlib.ExitStack()
+        self._command, self._record, self._life = command, record, contextlib.ExitStack()
 
     def start(self) -> None:
         self.process = self._life.enter_context(serving(self._command, self.port)).process
@@ -37,13 +37,13 @@ class Member:
     def stop(self, how: signal.Signals = signal.SIGKILL) -> None:
         leader = self.process.leader
         if leader.poll() is not None:
-            self._ledger.violate("crash", f"{self.name} had ended with {leader.returncode}")
+            self._record.violate("crash", f"{self.name} had ended with {leader.returncode}")
         leader.send_signal(how)
-        if leader.wait(EXIT_PATIENCE) != 0 and how == signal.SIGTERM:
-            self._ledger.violate("crash", f"{self.name} drained with {leader.returncode}")
+        if leader.wait(EXIT_TIMEOUT) != 0 and how == signal.SIGTERM:
+            self._record.violate("crash", f"{self.name} drained with {leader.returncode}")
         _, panicked, rest = self.process.stderr.read_text(errors="replace").partition("panicked")
         if panicked:
-            self._ledger.violate("panic", f"{self.name}{rest[:300]}")
+            self._record.violate("panic", f"{self.name}{rest[:300]}")
         self._life.close()
 
     def sample(self) -> None:
@@ -62,10 +62,10 @@ class Cluster:
 
 
 @contextlib.contextmanager
-def cluster_before(origin: int, placements: Sequence[str], home: Path, ledger: Ledger) -> Iterator[Cluster]:
+def running_cluster(origin: int, placements: Sequence[str], home: Path, record: Record) -> Iterator[Cluster]:
     port = free_port()
     command = manager_command(port, "--state", str(home / "manager"), "--slot", "2s")
-    cluster = Cluster(Member("manager", port, port, command, ledger), [], home)
+    cluster = Cluster(Member("manager", port, port, command, record), [], home)
     for number, placement in enumerate(placements):
         name, port, admin = f"{placement}-{number}", free_port(), free_port()
         flags = [
@@ -75,7 +75,7 @@ def cluster_before(origin: int, placements: Sequence[str], home: Path, ledger: L
             *("--disk-size", str(DISK), "--threads", "2", "--max-connections", str(MAX_CONNECTIONS)),
             *("--drain-delay", "100ms", "--drain-timeout", "2s"),
         ]
-        cluster.nodes.append(Member(name, port, admin, node_command(origin, port, admin, *flags), ledger))
+        cluster.nodes.append(Member(name, port, admin, node_command(origin, port, admin, *flags), record))
         cluster.config_of(cluster.nodes[-1]).write_text("prefetch = 1\n")
     with contextlib.ExitStack() as stack:
         for member in (cluster.manager, *cluster.nodes):

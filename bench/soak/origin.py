@@ -1,4 +1,4 @@
-"""An origin whose every byte can be told from a path and a generation, and which fails on command."""
+"""An origin whose every byte can be derived from a path and a generation, and which fails on command."""
 
 import contextlib
 import random
@@ -17,7 +17,7 @@ LARGEST = 8 * MIB
 # A live segment takes a second to appear, in this many chunks.
 LIVE_SIZE, LIVE_CHUNKS = 600 * KIB, 10
 LIVE_PLAYLIST = "/live/index.m3u8"
-TROUBLES = ("refuses", "hangs up", "cuts bodies", "stalls")
+FAILURE_MODES = ("refuses", "hangs up", "cuts bodies", "stalls")
 STALL_SECONDS = 2
 
 _POOL = random.Random(0).randbytes(2 * LARGEST)
@@ -33,15 +33,15 @@ class File:
 
 
 class Library:
-    def __init__(self, chance: random.Random) -> None:
+    def __init__(self, rng: random.Random) -> None:
         self.began = time.monotonic()
-        self.trouble: str | None = None
+        self.failure_mode: str | None = None
         self.files: dict[str, File] = {}
         for show in range(SHOWS):
-            sizes = {f"{number}.mp4": chance.randrange(2 * MIB, LARGEST) for number in range(FILMS_A_SHOW)}
-            sizes |= {f"{number}.ts": chance.randrange(KIB, 900 * KIB) for number in range(SEGMENTS_A_SHOW)}
+            sizes = {f"{number}.mp4": rng.randrange(2 * MIB, LARGEST) for number in range(FILMS_A_SHOW)}
+            sizes |= {f"{number}.ts": rng.randrange(KIB, 900 * KIB) for number in range(SEGMENTS_A_SHOW)}
             for name, size in sizes.items():
-                self.files[f"/{show}/{name}"] = File(size, show, chance.choice((3, 3600, 3600)), chance.random() > 0.1)
+                self.files[f"/{show}/{name}"] = File(size, show, rng.choice((3, 3600, 3600)), rng.random() > 0.1)
 
     def newest_live_segment(self) -> int:
         return int(time.monotonic() - self.began)
@@ -67,17 +67,17 @@ class _Handler(BaseHTTPRequestHandler):
         with contextlib.suppress(ConnectionError):
             super().handle()
 
-    def begin(self, status: int, fields: dict[str, object]) -> None:
+    def begin(self, status: int, headers: dict[str, object]) -> None:
         self.send_response(status)
-        for name, value in fields.items():
+        for name, value in headers.items():
             self.send_header(name, str(value))
         self.end_headers()
 
     def do_GET(self) -> None:
-        trouble = self.library.trouble
-        if trouble == "hangs up":
+        failure_mode = self.library.failure_mode
+        if failure_mode == "hangs up":
             self.close_connection = True
-        elif trouble == "refuses":
+        elif failure_mode == "refuses":
             self.begin(503, {"Content-Length": 0})
         elif self.path == LIVE_PLAYLIST:
             newest = self.library.newest_live_segment()
@@ -85,43 +85,43 @@ class _Handler(BaseHTTPRequestHandler):
             self.begin(200, {"Cache-Control": "max-age=1", "Generation": newest, "Content-Length": len(body)})
             self.wfile.write(body)
         elif self.path in self.library.files:
-            self.send_file(self.library.files[self.path], trouble)
+            self.send_file(self.library.files[self.path], failure_mode)
         else:
-            self.send_live_segment(int(self.path.removeprefix("/live/").removesuffix(".m4s")), trouble)
+            self.send_live_segment(int(self.path.removeprefix("/live/").removesuffix(".m4s")), failure_mode)
 
-    def send_file(self, file: File, trouble: str | None) -> None:
+    def send_file(self, file: File, failure_mode: str | None) -> None:
         generation = file.generation
         body, status, etag = self.library.content(self.path, generation), 200, f'"{generation}"'
-        fields: dict[str, object] = {
+        headers: dict[str, object] = {
             "Cache-Control": f"max-age={file.max_age}",
             "Generation": generation,
             "Surrogate-Key": f"show-{file.show}",
         }
         if file.has_validator:
-            fields["ETag"] = etag
+            headers["ETag"] = etag
             if self.headers["If-None-Match"] == etag:
-                return self.begin(304, fields)
+                return self.begin(304, headers)
         asked = re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers["Range"] or "")
         if asked and self.headers["If-Range"] in (None, etag):
             start, end = int(asked[1]), min(int(asked[2]) + 1, file.size)
-            body, status, fields["Content-Range"] = body[start:end], 206, f"bytes {start}-{end - 1}/{file.size}"
-        self.begin(status, fields | {"Content-Length": len(body)})
+            body, status, headers["Content-Range"] = body[start:end], 206, f"bytes {start}-{end - 1}/{file.size}"
+        self.begin(status, headers | {"Content-Length": len(body)})
         self.wfile.write(body[: len(body) // 2])
-        if trouble == "cuts bodies":
+        if failure_mode == "cuts bodies":
             self.close_connection = True
             return None
-        time.sleep(STALL_SECONDS if trouble == "stalls" else 0)
+        time.sleep(STALL_SECONDS if failure_mode == "stalls" else 0)
         self.wfile.write(body[len(body) // 2 :])
         return None
 
-    def send_live_segment(self, number: int, trouble: str | None) -> None:
-        fields = {"Cache-Control": "max-age=60", "Generation": 0, "ETag": '"0"', "Transfer-Encoding": "chunked"}
-        self.begin(200, fields)
+    def send_live_segment(self, number: int, failure_mode: str | None) -> None:
+        headers = {"Cache-Control": "max-age=60", "Generation": 0, "ETag": '"0"', "Transfer-Encoding": "chunked"}
+        self.begin(200, headers)
         body, size = self.library.content(self.path, 0), LIVE_SIZE // LIVE_CHUNKS
         for chunk in range(LIVE_CHUNKS):
             time.sleep(max(0, self.library.began + number + chunk / LIVE_CHUNKS - time.monotonic()))
             self.wfile.write(b"%x\r\n%b\r\n" % (size, bytes(body[chunk * size : (chunk + 1) * size])))
-            if trouble == "cuts bodies":
+            if failure_mode == "cuts bodies":
                 self.close_connection = True
                 return
         self.wfile.write(b"0\r\n\r\n")

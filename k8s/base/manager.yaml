@@ -1,4 +1,4 @@
-# One manager: nodes serve and peer while it is away. For several, see overlays/etcd.
+# One manager: nodes keep serving and fetching from peers while it is down. For several, see overlays/etcd.
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:

@@ -1,4 +1,4 @@
-# Only what comes in is limited, since the origins may be anywhere.
+# Only ingress is limited, since the origins may be anywhere.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -40,6 +40,6 @@ spec:
       app.kubernetes.io/component: manager
   policyTypes: [Ingress]
   ingress:
-    # Viewers are steered on the port that nodes and operators use; seals and the token guard their routes.
+    # Viewers are steered on the port that nodes and operators use; signatures and the token guard their routes.
     - ports:
         - { port: 9000, protocol: TCP }

@@ -102,9 +102,9 @@ spec:
         accessModes: [ReadWriteOnce]
         resources:
           requests:
-            storage: 25Gi # disk_size, and room for the file system
+            storage: 25Gi # disk_size, and space for the file system
 ---
-# For viewers. Put an Ingress before it, or make it a LoadBalancer.
+# For viewers. Put an Ingress in front of it, or make it a LoadBalancer.
 apiVersion: v1
 kind: Service
 metadata:

@@ -431,8 +431,10 @@ def record_edge(recorder: Recorder) -> None:
     for number in range(16):
         get(c.port, f"/arbitrated-{number}")
     messages = [(to, request["message"]) for to, request in recorder.requests("/peer/search")]
-    arbiters = {message["petition"][1]["key"]: to for to, message in messages if "petition" in message}
-    recorder.write_json("wire/hashes.json", {"summary": summary, "nodes": NODES, "arbiters": list(arbiters.items())})
+    coordinators = {message["petition"][1]["key"]: to for to, message in messages if "petition" in message}
+    recorder.write_json(
+        "wire/hashes.json", {"summary": summary, "nodes": NODES, "arbiters": list(coordinators.items())}
+    )
 
     for path in ("/no-validator", "/varied", "/ranges", "/brief", "/gzip", "/dated"):
         get(a.port, path, {"X-Kind": "1"})

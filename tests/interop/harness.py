@@ -1,4 +1,4 @@
-"""What the interop tests share: outside commands, nodes, managers, and a cluster before an nginx origin."""
+"""What the interop tests share: outside commands, nodes, managers, and a cluster in front of an nginx origin."""
 
 import contextlib
 import re
@@ -14,7 +14,7 @@ from servers import (
     Process,
     Server,
     address,
-    ask,
+    fetch,
     free_port,
     get,
     has_joined,
@@ -58,7 +58,7 @@ class Node:
 
     def is_ready(self) -> bool:
         try:
-            return ask(self.admin, "/readyz").status == 200
+            return fetch(self.admin, "/readyz").status == 200
         except ConnectionError:
             return False
 
@@ -98,7 +98,7 @@ class Cluster:
 
 
 @contextlib.contextmanager
-def two_nodes_before(root: Path) -> Iterator[Cluster]:
+def two_node_cluster(root: Path) -> Iterator[Cluster]:
     """A manager and two empty nodes, joined in a tree, in front of nginx serving `root`."""
     with scratch() as state, contextlib.ExitStack() as stack:
         origin = stack.enter_context(logged_origin(root))

@@ -7,7 +7,7 @@ from pathlib import Path
 from servers import unwind_on_sigterm
 
 
-class Tally(unittest.TextTestResult):
+class CountingResult(unittest.TextTestResult):
     """Counts passes, which `testsRun` does not give once a fixture has failed."""
 
     passed = 0
@@ -18,7 +18,7 @@ class Tally(unittest.TextTestResult):
 
 
 class Runner(unittest.TextTestRunner):
-    resultclass = Tally
+    resultclass = CountingResult
 
 
 def main() -> int:

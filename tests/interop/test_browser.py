@@ -50,8 +50,8 @@ HOSTS = {"a": "127.0.0.2", "b": "127.0.0.3", "c": "127.0.0.4"}
 # The reverse of the order in the playlists, which a player that ignored the manager would follow.
 VIEWER_RTT_MS = {"c": 1, "b": 50, "a": 100}
 
-# On a busy machine, a peer's answer may miss the usual deadline.
-PATIENT = ("--query-deadline-min", "1s", "--query-deadline-max", "1s")
+# On a busy machine, a peer's response may miss the usual deadline.
+LONG_DEADLINE = ("--query-deadline-min", "1s", "--query-deadline-max", "1s")
 SIGNING = {"SPANCAST_SIGNING_KEY": "a key that is long enough for this test"}
 
 LABEL_BOXES = "[...document.querySelectorAll('#tree text')].map(label => label.getBoundingClientRect().toJSON())"
@@ -162,7 +162,9 @@ class StatusPage(InBrowser):
         root = self.enterContext(scratch())
         (root / "file").write_bytes(bytes(100 << 10))
         origin = self.enterContext(static_origin(root)).port
-        a, b, c = (self.enterContext(node(origin, *PATIENT, *membership(name, self.manager.port))) for name in "abc")
+        a, b, c = (
+            self.enterContext(node(origin, *LONG_DEADLINE, *membership(name, self.manager.port))) for name in "abc"
+        )
         self.give_token(TOKEN)
         self.expect("#nodes .state", *["Healthy"] * 3)
         self.expect("#tree .rtt text", *[r"[\d.]+ ms$"] * 2)
@@ -225,7 +227,7 @@ class StatusPage(InBrowser):
         self.assertEqual(self.texts("#notice"), [])
 
 
-def member(name: str, uptime: int = 100, hits: int = 0, troubles: tuple[str, ...] = (), **fields) -> dict:
+def member(name: str, uptime: int = 100, hits: int = 0, warnings: tuple[str, ...] = (), **fields) -> dict:
     vitals = {
         "version": name,
         "uptime_seconds": uptime,
@@ -235,7 +237,7 @@ def member(name: str, uptime: int = 100, hits: int = 0, troubles: tuple[str, ...
         "memory_used_bytes": 0,
         "memory_limit_bytes": 1 << 20,
         "kept_bytes": 0,
-        "troubles": troubles,
+        "troubles": warnings,
     }
     return {"name": name, "url": name, "placement": "edge", "epoch": 7, "phase": "ready", "vitals": vitals} | fields
 
@@ -255,28 +257,28 @@ class StatusPageOnMockedTopology(InBrowser):
         self.answer(nodes, links, status, groups)
         self.browser("goto", url(self.port, "/"))
 
-    def test_names_and_troubles_stay_text(self) -> None:
+    def test_names_and_warnings_stay_text(self) -> None:
         names = ["<img src=x>", '"><b id=x>', "</text><a>&amp;", "__proto__"]
-        trouble = "<script>document.title = 'run'</script>"
-        self.show([member(name, troubles=(trouble,)) for name in names], itertools.pairwise(names))
+        warning = "<script>document.title = 'run'</script>"
+        self.show([member(name, warnings=(warning,)) for name in names], itertools.pairwise(names))
 
-        self.expect("#nodes td:nth-child(2)", *[f".*{re.escape(trouble)}"] * len(names))
+        self.expect("#nodes td:nth-child(2)", *[f".*{re.escape(warning)}"] * len(names))
         self.assertCountEqual(self.texts("#nodes th"), [f"{name} {name}" for name in names])
         self.assertCountEqual(self.texts("#tree .node text"), names)
         self.assertIsNone(self.browser("evaluate", "document.querySelector('main :is(img, #x, a, script)')"))
 
-    def test_it_tells_each_kind_of_ill_health(self) -> None:
+    def test_it_shows_each_unhealthy_state(self) -> None:
         nodes = [
             member("a"),
             member("b", epoch=5),
             member("c", phase="draining"),
-            member("d", troubles=("the disk is failing or slow",)),
+            member("d", warnings=("the disk is failing or slow",)),
             member("e", epoch=0, phase=None, vitals=None),
         ]
         self.show(nodes)
         healths = ("Healthy", "Behind 2 epochs behind", "Draining", "In trouble the disk is failing", "Silent")
         self.expect("#nodes td:nth-child(2)", *healths)
-        self.expect("#nodes .state", *["Silent"] * 5)  # The mock's reports never change.
+        self.expect("#nodes .state", *["Silent"] * 5)  # The mock's statistics never change.
 
     def test_the_hit_ratio_counts_stale_hits_and_leaves_out_what_is_never_cached(self) -> None:
         counted = member("a")
@@ -383,7 +385,7 @@ class Cluster:
 
 
 @contextlib.contextmanager
-def three_nodes_before(root: Path, env: Mapping[str, str]) -> Iterator[Cluster]:
+def three_node_cluster(root: Path, env: Mapping[str, str]) -> Iterator[Cluster]:
     with contextlib.ExitStack() as stack:
         origin = stack.enter_context(static_origin(root)).port
         cluster, port = Cluster(stack.enter_context(manager(free_port())).port, {}, {}), free_port()
@@ -415,7 +417,7 @@ class Players(InBrowser):
         cls.site = cls.enterClassContext(static_origin(site)).port
 
     def cluster(self, **env: str) -> Cluster:
-        return self.enterContext(three_nodes_before(self.root, SECRETS | env))
+        return self.enterContext(three_node_cluster(self.root, SECRETS | env))
 
     def write_master(self, *lines: str) -> None:
         (self.show / "master.m3u8").write_text("\n".join(("#EXTM3U", *lines, "")))
@@ -434,7 +436,7 @@ class Players(InBrowser):
         self.assertGreaterEqual(self.progress()["frames"], (seconds - 1) * FRAME_RATE)
 
     def segments(self) -> list[str]:
-        return [it for it in self.browser("seen", "replies") if it.endswith((".ts", ".m4s"))]
+        return [it for it in self.browser("seen", "responses") if it.endswith((".ts", ".m4s"))]
 
     def expect_to_outlive_its_node(self, cluster: Cluster, player: str, path: str) -> None:
         self.play(player, cluster.urls["a"] + path)
@@ -483,10 +485,10 @@ class Players(InBrowser):
                 self.play(player, url(cluster.manager, f"/r/show/{file}"))
                 wait_until(lambda: self.browser("evaluate", "failures"), "the bare URL to be refused")
 
-                earlier = len(self.browser("seen", "replies"))
+                earlier = len(self.browser("seen", "responses"))
                 self.play(player, url(cluster.manager, "/r" + signed(f"/show/{file}")))
                 self.play_to(2)
-                media = [it for it in self.browser("seen", "replies")[earlier:] if "/show/" in it]
+                media = [it for it in self.browser("seen", "responses")[earlier:] if "/show/" in it]
                 self.assertEqual({f"http://{urlsplit(it).netloc}" for it in media}, {cluster.urls["c"]})
 
     def test_another_site_s_page_picks_a_node_that_answers(self) -> None:

@@ -21,8 +21,8 @@ from servers import (
     CHECKOUT,
     Process,
     address,
-    ask,
     environment,
+    fetch,
     free_port,
     get,
     has_joined,
@@ -46,7 +46,9 @@ CLIP = CHECKOUT / "src/cli/demo/clip.mp4"
 INSTALLED = "/usr/local/bin/spancast"
 KIB, MIB = 1 << 10, 1 << 20
 # With the origin on loopback a query gets 25 ms, in which a peer on a busy machine may not answer.
-PATIENCE = dict.fromkeys(("SPANCAST_QUERY_DEADLINE_MIN", "SPANCAST_QUERY_DEADLINE_MAX", "SPANCAST_PEER_TIMEOUT"), "2s")
+LONG_TIMEOUTS = dict.fromkeys(
+    ("SPANCAST_QUERY_DEADLINE_MIN", "SPANCAST_QUERY_DEADLINE_MAX", "SPANCAST_PEER_TIMEOUT"), "2s"
+)
 
 ENDPOINT = re.compile(r"(?:(?<=://)|(?=[\w.-]+:\d))(?P<host>[\w.-]+)(?::(?P<port>\d+))?")
 OWN_PATH = re.compile(r"/(?:etc|var/\w+)/spancast\b")
@@ -108,7 +110,7 @@ class Site(contextlib.ExitStack):
             *("--listen-peer-urls", peers, "--initial-advertise-peer-urls", peers),
         ]
         etcd = self.enter_context(serving(command, port))
-        etcd.process.wait_until(lambda: ask(port, "/health").status == 200, "etcd to be healthy")
+        etcd.process.wait_until(lambda: fetch(port, "/health").status == 200, "etcd to be healthy")
         self.ports |= {(found["host"], int(found["port"])): port for found in map(ENDPOINT.search, endpoints)}
 
     def path(self, host: str, path: str) -> Path:
@@ -136,7 +138,7 @@ class Site(contextlib.ExitStack):
 
     def start(self, host: str, command: Sequence[str], env: Mapping[str, str]) -> Process:
         command, env = self.line(host, command, env)
-        return self.enter_context(started(command, env=PATIENCE | env))
+        return self.enter_context(started(command, env=LONG_TIMEOUTS | env))
 
     def run(self, host: str, command: Sequence[str], env: Mapping[str, str]) -> str:
         command, env = self.line(host, command, env)
@@ -149,7 +151,7 @@ class Site(contextlib.ExitStack):
 
 def status_of(port: int, path: str) -> int | None:
     try:
-        return ask(port, path).status
+        return fetch(port, path).status
     except ConnectionError:
         return None
 
@@ -168,10 +170,10 @@ class Deployment(unittest.TestCase):
             )
             listed = json.loads(get(manager, "/v1/nodes"))["nodes"]
             self.assertEqual({it["name"]: it["url"] for it in listed}, {name: url(at) for name, at in nodes.items()})
-        replies = [ask(port, "/clip.mp4") for port in nodes.values()]
-        for reply in replies:
-            self.assertEqual((reply.status, reply.body), (200, CLIP.read_bytes()))
-        sources = [re.search(r"detail=(\w+)", reply.headers["Cache-Status"])[1] for reply in replies]
+        responses = [fetch(port, "/clip.mp4") for port in nodes.values()]
+        for response in responses:
+            self.assertEqual((response.status, response.body), (200, CLIP.read_bytes()))
+        sources = [re.search(r"detail=(\w+)", response.headers["Cache-Status"])[1] for response in responses]
         self.assertEqual(sources, ["origin"] + ["peer"] * (len(nodes) - 1))
         for manager in managers:
             run(spancast_binary(), "purge", "--manager", url(manager), "/clip.mp4", env=environment(SECRETS))
@@ -410,7 +412,7 @@ class Kubernetes(Deployment):
             site.write(pod, f"{path}.new", f'{text}add_response_header = ["X-Edition: new"]\n')
             site.path(pod, f"{path}.link").symlink_to(site.path(pod, f"{path}.new"))
             site.path(pod, f"{path}.link").replace(site.path(pod, path))
-            wait_until(lambda: ask(viewers, "/clip.mp4").headers["X-Edition"] == "new", "the new route")
+            wait_until(lambda: fetch(viewers, "/clip.mp4").headers["X-Edition"] == "new", "the new route")
 
             pods[pod].leader.terminate()
             wait_for_status(pods[pod], *probe(site, nodes, pod, "readinessProbe"), status=503)
@@ -420,7 +422,7 @@ class Kubernetes(Deployment):
 
             manifests.start(site, nodes, pod)
             wait_until(lambda: json.loads(get(admin, "/v1/status", BEARER))["purges_current"], "the node to rejoin")
-            self.assertIn("hit; detail=disk", ask(viewers, "/clip.mp4").headers["Cache-Status"])
+            self.assertIn("hit; detail=disk", fetch(viewers, "/clip.mp4").headers["Cache-Status"])
 
     def test_the_etcd_overlay_outlives_its_leader(self) -> None:
         manifests = rendered("overlays/etcd")

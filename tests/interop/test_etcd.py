@@ -19,10 +19,10 @@ from pathlib import Path
 
 from harness import BEARER, Node, manager, membership, metric, node
 from servers import (
-    Reply,
+    Response,
     Server,
-    ask,
     connect,
+    fetch,
     free_port,
     get,
     has_joined,
@@ -44,21 +44,21 @@ def clip(path: str, edition: str) -> bytes:
     return random.Random(f"{path} {edition}").randbytes(CLIP_SIZE)
 
 
-def edition_of(path: str, reply: Reply) -> str:
+def edition_of(path: str, response: Response) -> str:
     for edition in (OLD, NEW):
-        if (reply.status, reply.body) == (200, clip(path, edition)):
+        if (response.status, response.body) == (200, clip(path, edition)):
             return edition
-    raise AssertionError(f"{path}: status {reply.status}, and {len(reply.body)} bytes of neither edition")
+    raise AssertionError(f"{path}: status {response.status}, and {len(response.body)} bytes of neither edition")
 
 
 def send_purge(connection: http.client.HTTPConnection, path: str) -> None:
     connection.request("POST", "/v1/purge", json.dumps({"url": path}), BEARER | {"Content-Type": "application/json"})
 
 
-def purge(through: Server, path: str) -> Reply:
+def purge(through: Server, path: str) -> Response:
     with connect(through.port) as connection:
         send_purge(connection, path)
-        return Reply.read(connection)
+        return Response.read(connection)
 
 
 def leads(candidate: Server) -> bool:
@@ -70,9 +70,9 @@ def status(member: Node) -> dict:
 
 
 def slots(through: Server) -> int:
-    """How many slots the books cover; 0 until a leader has closed one."""
-    reply = ask(through.port, "/v1/topology", BEARER)
-    budget = reply.status == 200 and json.loads(reply.body)["budget"]
+    """How many slots the budget state covers; 0 until a leader has closed one."""
+    response = fetch(through.port, "/v1/topology", BEARER)
+    budget = response.status == 200 and json.loads(response.body)["budget"]
     return budget["slots"] if budget else 0
 
 
@@ -110,7 +110,7 @@ class Cluster:
             *("--heartbeat-interval", "20", "--election-timeout", "200", "--logger", "zap", "--log-level", "error"),
         ]
         self.etcd = self.stack.enter_context(serving(command, self.etcd_port))
-        self.etcd.process.wait_until(lambda: ask(self.etcd_port, "/health").status == 200, "etcd to be healthy")
+        self.etcd.process.wait_until(lambda: fetch(self.etcd_port, "/health").status == 200, "etcd to be healthy")
 
     def start_managers(self) -> None:
         flags = ("--etcd", url(self.etcd_port), *self.manager_flags)
@@ -144,13 +144,13 @@ class Cluster:
     def others(self, than: Server) -> list[Server]:
         return [other for other in self.managers if other != than]
 
-    def settle(self, through: Server) -> None:
+    def wait_for_tree(self, through: Server) -> None:
         wait_until(lambda: has_joined(through.port, self.nodes, BEARER), f"a tree over {', '.join(self.nodes)}")
 
     def fill_caches(self) -> None:
         """Leave the old edition in every cache, and the new one at the origin."""
         for each in self.managers:
-            self.settle(each)
+            self.wait_for_tree(each)
         paths = [*CLIPS, NEVER_PURGED]
         for member, path in itertools.product(self.nodes.values(), paths):
             get(member.port, path)
@@ -159,20 +159,20 @@ class Cluster:
             wait_until(
                 lambda: metric(disk.admin, "spancast_disk_written_bytes_total") >= size, "the disk to be written"
             )
-        etag = ask(self.origin, NEVER_PURGED).headers["ETag"]
+        etag = fetch(self.origin, NEVER_PURGED).headers["ETag"]
         self.publish(NEW)
-        reissued = ask(self.origin, NEVER_PURGED)
+        reissued = fetch(self.origin, NEVER_PURGED)
         assert (edition_of(NEVER_PURGED, reissued), reissued.headers["ETag"]) == (NEW, etag)
 
-    def is_acknowledged(self, path: str, reply: Reply) -> bool:
-        """Take note of a purge's answer. The only other one allowed is 503."""
-        if reply.status in ACKNOWLEDGED:
-            self.purged[path] = json.loads(reply.body)["applied"]
-        elif reply.status != 503:
-            raise AssertionError(f"{reply.status} for a purge: {reply.body!r}")
+    def is_acknowledged(self, path: str, response: Response) -> bool:
+        """Record the response to a purge. The only other one allowed is 503."""
+        if response.status in ACKNOWLEDGED:
+            self.purged[path] = json.loads(response.body)["applied"]
+        elif response.status != 503:
+            raise AssertionError(f"{response.status} for a purge: {response.body!r}")
         return path in self.purged
 
-    def insist_on_purge(self, path: str, through: Iterable[Server]) -> None:
+    def purge_until_acknowledged(self, path: str, through: Iterable[Server]) -> None:
         """Try the managers in turn until one acknowledges the purge."""
         turns = itertools.cycle(through)
 
@@ -190,14 +190,14 @@ class Cluster:
         stop = threading.Event()
 
         def watch(name: str, member: Node) -> int:
-            chance, count = random.Random(name), 0
+            rng, count = random.Random(name), 0
             with connect(member.port, seconds=5) as connection:
                 while not stop.wait(0.005):
-                    path, count = chance.choice(CLIPS), count + 1
+                    path, count = rng.choice(CLIPS), count + 1
                     is_cold = count % 4 == 0
                     must_be_new = is_cold or name in self.purged.get(path, ())
                     connection.request("GET", f"{path}?{name}-{count}" if is_cold else path)
-                    if edition_of(path, Reply.read(connection)) == OLD and must_be_new:
+                    if edition_of(path, Response.read(connection)) == OLD and must_be_new:
                         raise AssertionError(f"{name} served {path} after its purge")
             return count
 
@@ -227,7 +227,7 @@ class SeveralManagers(unittest.TestCase):
     def expect_edition(self, edition: str, members: Iterable[Node], paths: Collection[str]) -> None:
         self.assertTrue(paths)
         for member in members:
-            others = [path for path in paths if edition_of(path, ask(member.port, path)) != edition]
+            others = [path for path in paths if edition_of(path, fetch(member.port, path)) != edition]
             self.assertEqual(others, [], f"not the {edition} edition on {status(member)['name']}")
 
     def expect_the_disk_node_to_catch_up(self, cluster: Cluster) -> None:
@@ -237,7 +237,7 @@ class SeveralManagers(unittest.TestCase):
         returned = cluster.start_disk_node()
         self.expect_edition(NEW, [returned], cluster.purged)
         wait_until(lambda: status(returned)["purges_current"], "the node to catch up")
-        kept = ask(returned.port, NEVER_PURGED)
+        kept = fetch(returned.port, NEVER_PURGED)
         self.assertEqual(edition_of(NEVER_PURGED, kept), OLD, "the node dropped what was not purged")
         self.assertIn("hit; detail=disk", kept.headers["Cache-Status"])
 
@@ -247,8 +247,10 @@ class SeveralManagers(unittest.TestCase):
             followers = cluster.others(leader)
 
             for follower, path in zip(followers, CLIPS, strict=False):
-                reply = purge(follower, path)
-                self.assertEqual((reply.status, json.loads(reply.body)), (200, {"applied": ["a", "b"], "pending": []}))
+                response = purge(follower, path)
+                self.assertEqual(
+                    (response.status, json.loads(response.body)), (200, {"applied": ["a", "b"], "pending": []})
+                )
 
             self.expect_edition(NEW, cluster.nodes.values(), CLIPS[:2])
             self.expect_edition(OLD, cluster.nodes.values(), CLIPS[2:])
@@ -266,12 +268,12 @@ class SeveralManagers(unittest.TestCase):
                 # By now many purges have been acknowledged, and the other threads have some in flight.
                 if index == len(CLIPS) // 2:
                     old.process.leader.kill()
-                cluster.insist_on_purge(CLIPS[index], random.Random(index).sample(cluster.managers, 3))
+                cluster.purge_until_acknowledged(CLIPS[index], random.Random(index).sample(cluster.managers, 3))
 
             with cluster.viewers(), ThreadPoolExecutor(4) as pool:
                 list(pool.map(purge_in_turn, range(len(CLIPS))))
                 new = cluster.leader(among=cluster.others(old))
-                cluster.settle(new)
+                cluster.wait_for_tree(new)
 
             self.assertGreater(metric(new.port, "spancast_manager_purges_total"), 0)
             self.assertGreater(min(status(member)["epoch"] for member in cluster.nodes.values()), old_epoch)
@@ -287,9 +289,9 @@ class SeveralManagers(unittest.TestCase):
             # The cluster changes while it sleeps, so it would have a new tree to push.
             cluster.kill_node("disk")
             new = cluster.leader(among=cluster.others(old))
-            cluster.settle(new)
+            cluster.wait_for_tree(new)
             new_epoch = metric(new.port, "spancast_manager_epoch")
-            cluster.insist_on_purge(CLIPS[0], [new])
+            cluster.purge_until_acknowledged(CLIPS[0], [new])
 
             # These wait in its sockets, and race its discovery that the lease is gone.
             waiting = {path: stack.enter_context(connect(old.port)) for path in CLIPS[1:9]}
@@ -298,10 +300,10 @@ class SeveralManagers(unittest.TestCase):
             old.process.leader.send_signal(signal.SIGCONT)
             self.assertFalse(leads(old))
             for path, connection in waiting.items():
-                cluster.is_acknowledged(path, Reply.read(connection))
-            cluster.insist_on_purge(CLIPS[9], [old])
+                cluster.is_acknowledged(path, Response.read(connection))
+            cluster.purge_until_acknowledged(CLIPS[9], [old])
             wait_until(lambda: metric(old.port, "spancast_manager_nodes") == 2, "the old leader to see the change")
-            cluster.settle(old)
+            cluster.wait_for_tree(old)
 
             self.assertEqual(cluster.leader(), new)
             self.assertGreater(new_epoch, old_epoch)
@@ -315,17 +317,17 @@ class SeveralManagers(unittest.TestCase):
         with warm_cluster(disk_node=True) as cluster:
             cluster.kill_node("disk")
             for path in CLIPS[:10]:
-                cluster.insist_on_purge(path, cluster.managers)
+                cluster.purge_until_acknowledged(path, cluster.managers)
 
             for each in cluster.managers:
                 each.process.kill()
             cluster.start_managers()
-            cluster.insist_on_purge(CLIPS[10], [cluster.leader()])
+            cluster.purge_until_acknowledged(CLIPS[10], [cluster.leader()])
 
             self.expect_the_disk_node_to_catch_up(cluster)
             self.expect_edition(OLD, cluster.nodes.values(), CLIPS[11:])
 
-    def test_a_new_leader_goes_on_with_the_budget_s_books(self) -> None:
+    def test_a_new_leader_continues_from_the_stored_budget_state(self) -> None:
         with contextlib.ExitStack() as stack:
             cluster = Cluster(stack, "--budget", "0.01", "--slot", "200ms")
             for name in "ab":
@@ -351,14 +353,14 @@ class SeveralManagers(unittest.TestCase):
                 wait_until(lambda: not any(map(leads, cluster.managers)), "the leader to step down")
                 for each in cluster.managers:
                     self.assertEqual(purge(each, CLIPS[0]).status, 503)
-                    self.assertEqual(ask(each.port, "/v1/topology", BEARER).status, 503)
-                    self.assertEqual(ask(each.port, f"/r{CLIPS[0]}").status, 307)
+                    self.assertEqual(fetch(each.port, "/v1/topology", BEARER).status, 503)
+                    self.assertEqual(fetch(each.port, f"/r{CLIPS[0]}").status, 307)
                 self.expect_edition(OLD, (a, b), CLIPS)
                 get(a.port, f"{NEVER_PURGED}?cold")
-                self.assertIn("detail=peer", ask(b.port, f"{NEVER_PURGED}?cold").headers["Cache-Status"])
+                self.assertIn("detail=peer", fetch(b.port, f"{NEVER_PURGED}?cold").headers["Cache-Status"])
 
                 cluster.start_etcd()
-                cluster.insist_on_purge(CLIPS[0], cluster.managers)
+                cluster.purge_until_acknowledged(CLIPS[0], cluster.managers)
 
             self.expect_edition(NEW, (a, b), CLIPS[:1])
             self.expect_edition(OLD, (a, b), [NEVER_PURGED])

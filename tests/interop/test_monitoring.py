@@ -17,8 +17,8 @@ from harness import BEARER, SECRETS, manager, membership, metric, node, run
 from servers import (
     CHECKOUT,
     address,
-    ask,
     environment,
+    fetch,
     free_port,
     get,
     has_joined,
@@ -119,7 +119,7 @@ class LoadedCluster(unittest.TestCase):
         cls.load()
         wait_until(cls.is_scraped, "Prometheus to see the whole load")
         wait_until(lambda: cls.values("spancast_budget_pinned_bytes"), "Prometheus to see a slot")
-        # Queries are asked as of this moment, so that no test depends on another's traffic.
+        # Queries are evaluated as of this moment, so that no test depends on another's traffic.
         cls.moment = cls.api("query", query="time()")["result"][0]
 
     @classmethod
@@ -165,7 +165,7 @@ class LoadedCluster(unittest.TestCase):
             f"--web.listen-address={address(cls.prometheus)}",
         ]
         process = cls.enterClassContext(serving(command, cls.prometheus)).process
-        process.wait_until(lambda: ask(cls.prometheus, "/-/ready").status == 200, "Prometheus to be ready")
+        process.wait_until(lambda: fetch(cls.prometheus, "/-/ready").status == 200, "Prometheus to be ready")
         process.wait_until(lambda: len(cls.values("spancast_build_info")) == len(NAMES) + 2, "the first scrapes")
 
     @classmethod
@@ -179,8 +179,8 @@ class LoadedCluster(unittest.TestCase):
         for index in [*range(FILMS), *[0] * 20]:
             get(first.port, f"/{index}.mp4")
         get(first.port, "/0.mp4", {"Cache-Control": "max-age=0"})
-        ask(first.port, "/missing")
-        ask(first.port, "/broken")
+        fetch(first.port, "/missing")
+        fetch(first.port, "/broken")
 
         def prefetch_after(path: str, segments: int) -> None:
             expected = metric(first.admin, "spancast_origin_received_bytes_total") + segments * SEGMENT_BYTES
@@ -203,9 +203,9 @@ class LoadedCluster(unittest.TestCase):
 
     @classmethod
     def api(cls, route: str, **parameters: object):
-        reply = ask(cls.prometheus, f"/api/v1/{route}?{urlencode(parameters)}")
-        assert reply.status == 200, f"{reply.body.decode()} for {parameters}"
-        return json.loads(reply.body)["data"]
+        response = fetch(cls.prometheus, f"/api/v1/{route}?{urlencode(parameters)}")
+        assert response.status == 200, f"{response.body.decode()} for {parameters}"
+        return json.loads(response.body)["data"]
 
     @classmethod
     def values(cls, query: str, **parameters: object) -> list[float]:

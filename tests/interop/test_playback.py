@@ -4,7 +4,7 @@ import shlex
 import unittest
 from pathlib import Path
 
-from harness import Node, run, two_nodes_before
+from harness import Node, run, two_node_cluster
 from servers import environment, get, scratch, url
 
 SECONDS, FRAME_RATE = 16, 25
@@ -77,7 +77,7 @@ class Playback(unittest.TestCase):
         return size
 
     def expect_one_copy_to_serve_both_nodes(self, title: str, *viewings) -> None:
-        with two_nodes_before(self.root) as cluster:
+        with two_node_cluster(self.root) as cluster:
             for view in viewings:
                 view(cluster.first, title)
             size = self.download(cluster.first, title)
@@ -90,7 +90,7 @@ class Playback(unittest.TestCase):
 
     def expect_a_cold_seek_to_work(self, title: str) -> None:
         """The first node has only the origin; the second has a peer that holds part of the film."""
-        with two_nodes_before(self.root) as cluster:
+        with two_node_cluster(self.root) as cluster:
             self.seek(cluster.first, title)
             self.play(cluster.second, title)
             self.play(cluster.first, title)

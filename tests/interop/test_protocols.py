@@ -11,7 +11,7 @@ import unittest
 from collections.abc import Iterator
 
 from harness import node, run
-from servers import ask, free_port, get, scratch, serving, spancast_binary, static_origin, url, wait_until
+from servers import fetch, free_port, get, scratch, serving, spancast_binary, static_origin, url, wait_until
 
 FILM = os.urandom(5 << 20)
 
@@ -87,7 +87,7 @@ class Protocols(unittest.TestCase):
         with node(self.origin.port, "--signing-key-file", str(self.home / "key")) as edge:
             self.assertTrue(get(edge.port, f"/show%201/film.mp4?v=1&{token('u', 'v=1', '/show 1/film.mp4')}") == FILM)
             self.assertTrue(get(edge.port, f"/{token('1', '', '/show 1/')}/show%201/film.mp4") == FILM)
-            self.assertEqual(ask(edge.port, f"/{token('1', '', '/show 2/')}/show%201/film.mp4").status, 403)
+            self.assertEqual(fetch(edge.port, f"/{token('1', '', '/show 2/')}/show%201/film.mp4").status, 403)
 
     def test_a_changed_address_is_followed_while_the_old_one_still_answers(self) -> None:
         hosts, origin, port = self.home / "hosts", free_port(), free_port()

@@ -1,4 +1,4 @@
-"""A node before a private bucket on two S3 servers that check every signature.
+"""A node in front of a private bucket on two S3 servers that check every signature.
 
 rclone serves real files. moto emulates AWS, with the session tokens and revoked keys that rclone lacks.
 The node's credentials may do anything, so whatever a viewer is refused, the node has refused.
@@ -17,12 +17,12 @@ from urllib.parse import quote
 
 from harness import run
 from servers import (
-    Reply,
+    Response,
     Server,
     address,
-    ask,
     connect,
     environment,
+    fetch,
     free_port,
     get,
     scratch,
@@ -93,10 +93,12 @@ def tool(name: str) -> Path:
     return python_tools("s3-tools", *PINS) / name
 
 
-def send(port: int, method: str, path: str, headers: Mapping[str, str] | None = None, body: str | None = None) -> Reply:
+def send(
+    port: int, method: str, path: str, headers: Mapping[str, str] | None = None, body: str | None = None
+) -> Response:
     with connect(port) as connection:
         connection.request(method, path, body, headers or {})
-        return Reply.read(connection)
+        return Response.read(connection)
 
 
 def write_credentials(file: Path, credentials: Credentials) -> None:
@@ -133,20 +135,20 @@ class Reading:
             yield server
 
     def test_the_server_refuses_what_is_unsigned_or_wrongly_signed(self) -> None:
-        self.assertIn(ask(self.s3.port, f"/{BUCKET}/note").status, (400, 403))
+        self.assertIn(fetch(self.s3.port, f"/{BUCKET}/note").status, (400, 403))
         with self.node(self.forged) as node:
-            self.assertEqual(ask(node.port, "/note").status, 403)
+            self.assertEqual(fetch(node.port, "/note").status, 403)
             wait_until(lambda: "SignatureDoesNotMatch" in log_of(node), "the server's reason")
 
     def test_whole_files_are_served_and_then_hit(self) -> None:
         with self.node(self.owner) as node:
             for key in ("film.mp4", "note", "empty"):
                 for outcome in ("detail=origin", "; hit"):
-                    reply = ask(node.port, f"/{key}")
-                    self.assertEqual((reply.status, reply.body), (200, OBJECTS[key]), key)
-                    self.assertIn(outcome, reply.headers["Cache-Status"], key)
-                    self.assertNotIn("x-amz-", " ".join(reply.headers).lower())
-            self.assertEqual(ask(node.port, "/absent").status, 404)
+                    response = fetch(node.port, f"/{key}")
+                    self.assertEqual((response.status, response.body), (200, OBJECTS[key]), key)
+                    self.assertIn(outcome, response.headers["Cache-Status"], key)
+                    self.assertNotIn("x-amz-", " ".join(response.headers).lower())
+            self.assertEqual(fetch(node.port, "/absent").status, 404)
 
     def test_ranges_over_many_slices(self) -> None:
         ranges = {
@@ -156,17 +158,17 @@ class Reading:
             f"{SLICE}-": FILM[SLICE:],
         }
         with self.node(self.owner) as node:
-            self.assertEqual(ask(node.port, "/film.mp4", {"Range": f"bytes={2 * len(FILM)}-"}).status, 416)
+            self.assertEqual(fetch(node.port, "/film.mp4", {"Range": f"bytes={2 * len(FILM)}-"}).status, 416)
             for wanted, expected in ranges.items():
-                reply = ask(node.port, "/film.mp4", {"Range": f"bytes={wanted}"})
-                self.assertEqual((reply.status, reply.body), (206, expected), wanted)
+                response = fetch(node.port, "/film.mp4", {"Range": f"bytes={wanted}"})
+                self.assertEqual((response.status, response.body), (206, expected), wanted)
 
     def test_head_of_a_cold_object(self) -> None:
         with self.node(self.owner) as node:
-            reply = send(node.port, "HEAD", "/film.mp4")
-            self.assertEqual((reply.status, reply.headers["Content-Length"]), (200, str(len(FILM))))
-            self.assertEqual(reply.headers["Content-Type"], "video/mp4")
-            self.assertEqual(reply.headers["ETag"], ask(node.port, "/film.mp4").headers["ETag"])
+            response = send(node.port, "HEAD", "/film.mp4")
+            self.assertEqual((response.status, response.headers["Content-Length"]), (200, str(len(FILM))))
+            self.assertEqual(response.headers["Content-Type"], "video/mp4")
+            self.assertEqual(response.headers["ETag"], fetch(node.port, "/film.mp4").headers["ETag"])
         with self.node(self.forged) as node:
             self.assertEqual(send(node.port, "HEAD", "/film.mp4").status, 403)
 
@@ -222,7 +224,7 @@ class Moto(Reading, unittest.TestCase):
         with self.node(self.session) as node:
             self.assertEqual(get(node.port, "/film.mp4"), FILM)
         with self.node(self.session | {"aws_session_token": "another"}) as node:
-            self.assertEqual(ask(node.port, "/film.mp4").status, 400)
+            self.assertEqual(fetch(node.port, "/film.mp4").status, 400)
             self.assertIn("InvalidToken", log_of(node))
 
     def test_a_credentials_file_is_followed_as_it_is_rotated(self) -> None:
@@ -232,37 +234,37 @@ class Moto(Reading, unittest.TestCase):
             with self.node({}, "--s3-credentials-file", str(file)) as node:
                 self.assertEqual(get(node.port, "/note"), OBJECTS["note"])
                 self.boto(REVOKE, self.owner, self.retired["aws_access_key_id"])
-                self.assertEqual(ask(node.port, "/other").status, 403)
+                self.assertEqual(fetch(node.port, "/other").status, 403)
 
                 write_credentials(file, self.session)
-                wait_until(lambda: ask(node.port, "/other").body == OBJECTS["other"], "the new credentials")
-                self.assertIn("; hit", ask(node.port, "/note").headers["Cache-Status"])
+                wait_until(lambda: fetch(node.port, "/other").body == OBJECTS["other"], "the new credentials")
+                self.assertIn("; hit", fetch(node.port, "/note").headers["Cache-Status"])
 
     def test_viewers_cannot_write(self) -> None:
         with self.node(self.owner) as node:
             for method, path in (("PUT", "/note"), ("PUT", "/new"), ("DELETE", "/note"), ("POST", "/?delete")):
                 self.assertEqual(send(node.port, method, path, body="defaced").status, 405, method)
             self.assertEqual(get(node.port, "/note"), OBJECTS["note"])
-            self.assertEqual(ask(node.port, "/new").status, 404)
+            self.assertEqual(fetch(node.port, "/new").status, 404)
 
     def test_viewers_get_objects_and_nothing_else(self) -> None:
         with self.node(self.owner) as node:
             for target in ("/", "/?list-type=2", "/?acl", "/?versions"):
-                reply = ask(node.port, target)
-                self.assertEqual((reply.status, reply.body), (404, b""), target)
+                response = fetch(node.port, target)
+                self.assertEqual((response.status, response.body), (404, b""), target)
         for flags in ((), ("--bypass",)):
             with self.node(self.owner, *flags) as node:
                 for query in ("acl", "tagging", "response-content-type=text/html"):
-                    reply = ask(node.port, f"/note?{query}", {"Authorization": "Bearer x", "X-Amz-Date": "never"})
-                    self.assertEqual((reply.body, reply.headers["Content-Type"]), (OBJECTS["note"], "video/mp4"))
-                self.assertNotIn(b"film.mp4", ask(node.port, "/").body)
+                    response = fetch(node.port, f"/note?{query}", {"Authorization": "Bearer x", "X-Amz-Date": "never"})
+                    self.assertEqual((response.body, response.headers["Content-Type"]), (OBJECTS["note"], "video/mp4"))
+                self.assertNotIn(b"film.mp4", fetch(node.port, "/").body)
 
     def test_errors_and_logs_do_not_show_the_credentials(self) -> None:
         credentials = self.session | {"aws_secret_access_key": self.forged["aws_secret_access_key"]}
         with self.node(credentials, "--log-level", "debug", "--access-log", "-") as node:
-            reply = ask(node.port, "/note")
-            self.assertEqual((reply.status, reply.body), (403, b""))
+            response = fetch(node.port, "/note")
+            self.assertEqual((response.status, response.body), (403, b""))
             wait_until(lambda: "GET /note" in log_of(node), "the access log")
             self.assertIn("SignatureDoesNotMatch", log_of(node))
             for value in credentials.values():
-                self.assertNotIn(value, f"{reply.headers}{log_of(node)}")
+                self.assertNotIn(value, f"{response.headers}{log_of(node)}")

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from harness import BEARER, Node, manager, membership, node, run
 from links import Link, relaying
-from servers import Process, ask, environment, free_port, get, has_joined, scratch, static_origin, url, wait_until
+from servers import Process, environment, fetch, free_port, get, has_joined, scratch, static_origin, url, wait_until
 
 FAR_RTT_MS = 40
 FILM, TARGET = b"the whole film", "/film.mp4?from=start"
@@ -17,9 +17,9 @@ FILM, TARGET = b"the whole film", "/film.mp4?from=start"
 # Node.js imports no module over HTTP. This loads one as a browser does: it knows the URL that it came from.
 CALL_EXPORT = """
 import { SourceTextModule } from 'node:vm'
-const [url, name] = process.argv.slice(1), reply = await fetch(url)
-if (!reply.headers.get('content-type').startsWith('text/javascript')) throw new Error('not served as a script')
-const script = new SourceTextModule(await reply.text(), { initializeImportMeta: meta => { meta.url = url } })
+const [url, name] = process.argv.slice(1), response = await fetch(url)
+if (!response.headers.get('content-type').startsWith('text/javascript')) throw new Error('not served as a script')
+const script = new SourceTextModule(await response.text(), { initializeImportMeta: meta => { meta.url = url } })
 await script.link(wanted => { throw new Error(`the script depends on ${wanted}`) })
 await script.evaluate()
 console.log(JSON.stringify(await script.namespace[name]().catch(failure => ({ error: failure.message }))))
@@ -41,7 +41,7 @@ class Cluster:
 
     def redirects(self) -> set[str]:
         """Where a crowd of viewers is sent. The manager chooses among equals by chance."""
-        return {ask(self.manager, f"/r{TARGET}").headers["Location"] for _ in range(40)}
+        return {fetch(self.manager, f"/r{TARGET}").headers["Location"] for _ in range(40)}
 
     def listed(self) -> set[str]:
         return {member["name"] for member in json.loads(get(self.manager, "/v1/nodes"))["nodes"]}

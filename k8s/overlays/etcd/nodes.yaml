@@ -8,7 +8,7 @@ spec:
       containers:
         - name: node
           env:
-            # A node reports to every manager, so it needs each one's name and not the Service's.
+            # A node sends heartbeats to every manager, so it needs each one's name and not the Service's.
             - name: SPANCAST_MANAGER
               value: "http://spancast-manager-0.spancast-managers:9000,\
                 http://spancast-manager-1.spancast-managers:9000,\

@@ -14,7 +14,7 @@ spec:
       interval: 15s
       relabelings:
         - { targetLabel: job, replacement: spancast-node }
-        # A pod's name outlasts its address.
+        # A pod keeps its name when its address changes.
         - { targetLabel: instance, sourceLabels: [__meta_kubernetes_pod_name] }
 ---
 apiVersion: monitoring.coreos.com/v1

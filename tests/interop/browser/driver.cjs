@@ -16,10 +16,10 @@ const commands = {
   async newTab(options) {
     await page?.context().close();
     page = await browser.newPage(options);
-    [seen, mocks] = [{ requests: [], replies: [], faults: [] }, new Map()];
-    const { requests, replies, faults } = seen;
+    [seen, mocks] = [{ requests: [], responses: [], faults: [] }, new Map()];
+    const { requests, responses, faults } = seen;
     page.on("request", (request) => requests.push(request.url()));
-    page.on("response", (reply) => reply.ok() && replies.push(reply.url()));
+    page.on("response", (response) => response.ok() && responses.push(response.url()));
     page.on("pageerror", (failure) => faults.push(String(failure)));
     page.on("console", (line) => /Content Security Policy/i.test(line.text()) && faults.push(line.text()));
   },

@@ -7,12 +7,12 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
-# A fetch that a fault has ruined may show it this much later.
-AFTERMATH_SECONDS = 3
+# A request may fail because of a fault for this long after the fault has ended.
+GRACE_SECONDS = 3
 MOST_DETAILS = 20
 
 
-class Ledger:
+class Record:
     def __init__(self) -> None:
         self.began = time.monotonic()
         self.counts: Counter[str] = Counter()
@@ -44,7 +44,7 @@ class Ledger:
             yield
         finally:
             with self._lock:
-                self._disturbed_until.update(dict.fromkeys(subjects, time.monotonic() + AFTERMATH_SECONDS))
+                self._disturbed_until.update(dict.fromkeys(subjects, time.monotonic() + GRACE_SECONDS))
                 self._faults.subtract(subjects)
 
     def was_disturbed(self, subject: str, since: float) -> bool:
