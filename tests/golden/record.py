@@ -49,7 +49,8 @@ EXAMPLE_VALUES = {
     "BOOL": "true",
     "CIDR": "10.0.0.0/8",
     "CIDR=NODES": "10.0.0.0/8=a",
-    "FIELD": "X-Example: 1",
+    "FIELD": "X-Example: 1",  # Release 0.1.0's name for HEADER.
+    "HEADER": "X-Example: 1",
     "MONEY": "2",
     "N": "2",
     "NODE=MONEY": "a=2",
