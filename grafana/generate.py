@@ -297,6 +297,13 @@ def faults(of: Scope) -> Json:
     return graph("Rejections and failures", "What a status alone does not explain.", "ops", queries)
 
 
+def fallbacks(of: Scope) -> Json:
+    about = "Times each minute that a miss took a second choice. docs/metrics.md explains each reason."
+    # Most reasons never occur, and would fill the legend.
+    queries = {"{{reason}}": f"{of.per('reason').events('fallbacks_total')} > 0"}
+    return graph("Fallbacks", about, "opm", queries, stacked=True)
+
+
 def origins(of: Scope) -> list[list[Json]]:
     exchanges = {name: of.rate(f"origin_{name}_total") for name in ("requests", "errors", "failovers")}
     return [
@@ -314,6 +321,15 @@ def origins(of: Scope) -> list[list[Json]]:
                 exchanges,
             ),
             graph(
+                "Origin responses by status",
+                "What origins sent, including errors that viewers never saw. Health checks are not counted.",
+                "reqps",
+                {"{{class}}": of.per("class").rate("origin_responses_total")},
+                stacked=True,
+            ),
+        ],
+        [
+            graph(
                 "Origin traffic",
                 "Body bits from origins, beside those sent to viewers.",
                 "bps",
@@ -325,7 +341,7 @@ def origins(of: Scope) -> list[list[Json]]:
                 "s",
                 of.quantiles("origin_first_byte_seconds"),
             ),
-        ]
+        ],
     ]
 
 
@@ -450,7 +466,7 @@ def node() -> Json:
         "Overview": [headline(of), health],
         "Viewers": [
             *traffic(of),
-            [graph("Connections", "Open connections from viewers.", "short", connections), faults(of)],
+            [graph("Connections", "Open connections from viewers.", "short", connections), faults(of), fallbacks(of)],
         ],
         "Origins": origins(of),
         "Cache": [
@@ -586,8 +602,8 @@ def cluster() -> Json:
                 by_instance("Throughput by node", "Body bits sent to viewers.", "bps", each.bits("served_bytes_total")),
                 by_instance("Hit ratio by node", HIT_RATIO, "percentunit", each.hit_ratio()),
                 by_instance("Server errors by node", "The share of 5xx responses.", "percentunit", each.error_share()),
-                faults(of),
             ],
+            [faults(of), fallbacks(of)],
         ],
         "Origins": origins(of),
         "Caches": [
