@@ -1,5 +1,5 @@
-//! Which block a slice belongs to. A file is a title of its own, unless a playlist has shown it to be
-//! one of a title's segments.
+//! Maps slices to blocks. A file is a title of its own, unless a playlist has listed it as one of a
+//! title's segments.
 
 use std::ops::Range;
 
@@ -14,21 +14,24 @@ use crate::store::{Object, SLICE_OVERHEAD, Store};
 
 const MAX_SEGMENTS: u64 = 100_000;
 
+/// The mapping from offsets in objects to blocks, with the segments learned from playlists.
 pub struct Blocks {
     slicing: Slicing,
-    slices: u32,
-    /// In every title's name, so that nodes which cut blocks differently never take one for another.
+    /// The length of a block: in slices for a file, and in segments for a playlist's title.
+    block_length: u32,
+    /// A hash of the block size. It is mixed into every title's id, so that nodes with different
+    /// block sizes never mistake each other's blocks for their own.
     salt: u64,
-    /// By the fingerprint of the key.
+    /// The known segments, by the fingerprints of their keys.
     segments: Cache<u64, Segment>,
 }
 
+/// A segment's position in its title.
 #[derive(Clone, Copy)]
 struct Segment {
     block: Block,
-    blocks: u32,
-    /// How many its block has.
-    segments: u32,
+    blocks_in_title: u32,
+    segments_in_block: u32,
     begins_block: bool,
     ends_title: bool,
 }
@@ -41,7 +44,8 @@ pub(super) struct BlockRange {
     ends_title: bool,
 }
 
-/// Whether a placement deals with an object. A playlist is small, and wanted at once on every node.
+/// Whether placement manages an object. Playlists are left out, since they are small and every node
+/// needs them without delay.
 pub(super) fn is_placed(object: &Object) -> bool {
     let head = object.head();
     head.status == StatusCode::OK
@@ -50,147 +54,147 @@ pub(super) fn is_placed(object: &Object) -> bool {
 }
 
 impl Blocks {
-    pub(super) fn new(slicing: Slicing, slices: u32) -> Self {
-        let salt = short_digest(&(slicing.size * u64::from(slices)).to_le_bytes())[0];
+    pub(super) fn new(slicing: Slicing, block_length: u32) -> Self {
+        let block_size = slicing.size * u64::from(block_length);
         let segments = Cache::builder()
             .max_capacity(MAX_SEGMENTS)
             .eviction_policy(EvictionPolicy::lru())
             .build();
         Self {
             slicing,
-            slices,
-            salt,
+            block_length,
+            salt: short_digest(&block_size.to_le_bytes())[0],
             segments,
         }
     }
 
-    /// Notes the segments of a title, in the order in which they play.
+    /// Records the segments of a title, given in the order in which they play.
     pub fn learn(&self, segments: &[Key]) {
         let fingerprints: Vec<_> = segments.iter().map(Key::fingerprint).collect();
-        // Of them all, since titles may share an opening and a playlist's own URL may differ by viewer.
-        let all: Vec<_> = fingerprints
+        // The title's id is a hash of all its segments, since titles may share their first segments
+        // and a playlist's own URL may differ from viewer to viewer.
+        let concatenated: Vec<_> = fingerprints
             .iter()
             .flat_map(|fingerprint| fingerprint.to_le_bytes())
             .collect();
-        let (title, blocks) = (
-            short_digest(&all)[1] ^ self.salt,
-            (segments.len() as u32).div_ceil(self.slices),
-        );
-        for (fingerprint, ordinal) in fingerprints.into_iter().zip(0..) {
-            let block = Block {
-                title,
-                number: ordinal / self.slices,
+        let title = short_digest(&concatenated)[1] ^ self.salt;
+        let count = segments.len() as u32;
+        for (fingerprint, position) in fingerprints.into_iter().zip(0..) {
+            let number = position / self.block_length;
+            let segment = Segment {
+                block: Block { title, number },
+                blocks_in_title: count.div_ceil(self.block_length),
+                segments_in_block: self.block_length.min(count - number * self.block_length),
+                begins_block: position % self.block_length == 0,
+                ends_title: position + 1 == count,
             };
-            let (begins_block, ends_title) = (
-                ordinal % self.slices == 0,
-                ordinal as usize + 1 == segments.len(),
-            );
-            let segments = self
-                .slices
-                .min(segments.len() as u32 - block.number * self.slices);
-            self.segments.insert(
-                fingerprint,
-                Segment {
-                    block,
-                    blocks,
-                    segments,
-                    begins_block,
-                    ends_title,
-                },
-            );
+            self.segments.insert(fingerprint, segment);
         }
     }
 
-    pub(super) fn segments(&self) -> u64 {
+    pub(super) fn segment_count(&self) -> u64 {
         self.segments.run_pending_tasks();
         self.segments.entry_count()
     }
 
-    fn size(&self) -> u64 {
-        self.slicing.size * u64::from(self.slices)
+    /// The bytes in one block of a file.
+    fn block_size(&self) -> u64 {
+        self.slicing.size * u64::from(self.block_length)
     }
 
-    /// The first slice of the next block.
-    pub(super) fn end_of(&self, index: SliceIndex) -> SliceIndex {
-        index.plus(u64::from(self.slices) - index.0 % u64::from(self.slices))
+    /// The first slice of the block after the one that `index` is in.
+    pub(super) fn block_end(&self, index: SliceIndex) -> SliceIndex {
+        let length = u64::from(self.block_length);
+        index.plus(length - index.0 % length)
     }
 
-    pub(super) fn at(&self, fingerprint: u64, offset: u64) -> Block {
-        let number = u32::try_from(offset / self.size()).unwrap_or(u32::MAX);
-        self.segments.get(&fingerprint).map_or(
-            Block {
+    /// The block at an offset of the object whose key has this fingerprint.
+    pub(super) fn block_at(&self, fingerprint: u64, offset: u64) -> Block {
+        match self.segments.get(&fingerprint) {
+            Some(segment) => segment.block,
+            None => Block {
                 title: fingerprint ^ self.salt,
-                number,
+                number: u32::try_from(offset / self.block_size()).unwrap_or(u32::MAX),
             },
-            |it| it.block,
-        )
+        }
     }
 
+    /// The offsets after `offset` at which a file's blocks start. A segment has none, since it lies
+    /// in one block.
     pub(super) fn starts_after(&self, fingerprint: u64, offset: u64) -> impl Iterator<Item = u64> {
-        let first = (offset - offset % self.size()).checked_add(self.size());
-        std::iter::successors(
-            first.filter(|_| !self.segments.contains_key(&fingerprint)),
-            |start| start.checked_add(self.size()),
-        )
+        let size = self.block_size();
+        let first = if self.segments.contains_key(&fingerprint) {
+            None
+        } else {
+            (offset - offset % size).checked_add(size)
+        };
+        std::iter::successors(first, move |start| start.checked_add(size))
     }
 
-    /// `None` for an object that is not placed, or not yet.
+    /// The part of an object that lies in the same block as the slice at `index`. Returns `None` if
+    /// placement does not manage the object, or its length is not yet known.
     pub(super) fn block_range(
         &self,
         object: &Object,
         origin: OriginId,
         index: SliceIndex,
     ) -> Option<BlockRange> {
-        let length = object
-            .length()
-            .filter(|&length| length > 0 && is_placed(object) && !object.is_invalidated())?;
+        let length = object.length()?;
+        if length == 0 || !is_placed(object) || object.is_invalidated() {
+            return None;
+        }
         let fingerprint = object.key.fingerprint();
         let segment = self.segments.get(&fingerprint);
-        // What cannot be fetched in parts is of no use in parts.
+        // An object that cannot be fetched in ranges is of no use in parts, so it is not divided.
         let step = if object.is_seekable() && segment.is_none() {
-            self.size()
+            self.block_size()
         } else {
             length
         };
         let start = self.slicing.start(index).min(length - 1) / step * step;
         let span = start..length.min(start.saturating_add(step));
-        let size = weight_of(object, self.slicing.indices(&span));
-        let (blocks, size) = match segment {
-            Some(segment) => (segment.blocks, size.saturating_mul(segment.segments.into())),
-            None => (u32::try_from(length.div_ceil(step)).ok()?, size),
+        let span_size = stored_size(object, self.slicing.indices(&span));
+        let blocks = match segment {
+            Some(segment) => segment.blocks_in_title,
+            None => u32::try_from(length.div_ceil(step)).ok()?,
         };
+        // The other segments of a block are taken to be as large as this one.
+        let segments_in_block = segment.map_or(1, |segment| segment.segments_in_block);
         let is_portable = object.is_seekable() || length <= self.slicing.size;
         let info = BlockInfo {
-            block: self.at(fingerprint, start),
-            size,
+            block: self.block_at(fingerprint, start),
+            size: span_size.saturating_mul(segments_in_block.into()),
             blocks,
             origin,
             is_portable,
         };
-        let (begins_block, ends_title) = segment.map_or((true, span.end == length), |it| {
-            (it.begins_block, it.ends_title)
-        });
         Some(BlockRange {
             info,
+            begins_block: segment.is_none_or(|segment| segment.begins_block),
+            ends_title: segment.map_or(span.end == length, |segment| segment.ends_title),
             span,
-            begins_block,
-            ends_title,
         })
     }
 }
 
-/// The memory that some slices take, with their object's head.
-pub(super) fn weight_of(object: &Object, slices: Range<SliceIndex>) -> u64 {
-    let [start, end] = [slices.start, slices.end]
-        .map(|at| object.slicing.start(at).min(object.length().unwrap_or(0)));
-    let overhead =
-        (slices.end.0 - slices.start.0).saturating_mul(SLICE_OVERHEAD) + Store::overhead_of(object);
+/// The memory that a range of slices takes, including their overhead and their object's head.
+pub(super) fn stored_size(object: &Object, slices: Range<SliceIndex>) -> u64 {
+    let offset = |index| {
+        object
+            .slicing
+            .start(index)
+            .min(object.length().unwrap_or(0))
+    };
+    let start = offset(slices.start);
+    let end = offset(slices.end);
+    let count = slices.end.0 - slices.start.0;
+    let overhead = count.saturating_mul(SLICE_OVERHEAD) + Store::overhead_of(object);
     (end - start).saturating_add(overhead)
 }
 
 impl BlockRange {
-    /// For a handoff, whose giver has said which block it is.
-    pub fn given(info: BlockInfo, span: Span) -> Self {
+    /// The range of a handoff, whose sender has named the block.
+    pub fn of_handoff(info: BlockInfo, span: Span) -> Self {
         Self {
             info,
             span,
@@ -199,13 +203,12 @@ impl BlockRange {
         }
     }
 
-    pub fn visit(&self, read: &Span, is_first: bool) -> BlockAccess {
-        let (is_at_start, length) = (read.start == self.span.start, |span: &Span| {
-            (span.end - span.start) as f64
-        });
-        let share = (length(read) / length(&self.span)).min(1.0);
+    /// Describes a viewer's read within this range. `is_first` marks its request's first read.
+    pub fn access(&self, read: &Span, is_first: bool) -> BlockAccess {
+        let is_at_start = read.start == self.span.start;
+        let share = (read.end - read.start) as f64 / (self.span.end - self.span.start) as f64;
         BlockAccess {
-            share,
+            share: share.min(1.0),
             is_reference: is_first || is_at_start,
             is_entry: is_at_start && self.begins_block,
             is_exit: self.ends_title && read.end >= self.span.end,

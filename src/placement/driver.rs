@@ -1,46 +1,54 @@
-//! The placement's state on this node, and the one way in which it changes.
+//! The placement's state on this node. Changes to it go through [`PlacementDriver::with_table`].
 
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::time::Instant;
 
 use parking_lot::{Mutex, MutexGuard};
 use thread_local::ThreadLocal;
 use tokio::sync::{Notify, Semaphore};
+use tokio::time::Instant;
 
 use super::blocks::Blocks;
-use super::table::{BlockTable, Rule};
+use super::strategy::ActiveStrategy;
+use super::table::{BlockTable, UnsavedSlice};
 use crate::config::NodeSettings;
 use crate::fetch::{CacheRequest, Peers};
 use crate::http_cache::{Key, SliceIndex, Span};
 use crate::overlay::NodeName;
-use crate::overlay::placement::{
-    Chain, Decision, GroupMember, Inventory, Pinning, PlacementAction, PlacementMode,
-};
+use crate::overlay::placement::{Decision, Inventory, PlacementAction, PlacementMode};
 use crate::store::{Object, Store};
 use crate::telemetry::{PlacementMetrics, Source};
 
-/// A hit takes no shared lock: its thread notes it, and hands over this many at once.
+/// A hit waits for no shared lock: it records its read in a per-thread buffer, which reaches the
+/// strategy in batches of this size.
 const READ_BATCH: usize = 64;
+/// A thread drops reads past this many, while other threads keep the table locked.
 const MAX_PENDING_READS: usize = 1024;
+/// The most newly arrived slices that are being handed off at once.
 const MAX_HANDOFFS: usize = 64;
-/// How far ahead a request to the origin looks for a block that another node has.
-const BLOCKS_IN_SIGHT: u64 = 256;
+/// How many blocks ahead a request to the origin looks for one that another node holds.
+const LOOKAHEAD_BLOCKS: usize = 256;
 
+/// The link between a pure placement strategy and this node's store, peers and clock. It passes
+/// events to the strategy, and carries out the strategy's decisions.
 pub struct PlacementDriver {
     pub kind: PlacementMode,
     pub blocks: Blocks,
-    pub(super) shelf: Mutex<BlockTable>,
-    reads: ThreadLocal<Mutex<Vec<Read>>>,
+    pub(super) table: Mutex<BlockTable>,
+    pending_reads: ThreadLocal<Mutex<Vec<Read>>>,
     pub(super) store: Arc<Store>,
     pub(super) peers: Arc<Peers>,
-    pub(super) has_news: Notify,
-    pub(super) has_pins: Notify,
-    pub(super) handoffs: Arc<Semaphore>,
-    /// Held while a handoff's head is put in the index, so that only one copy is.
-    pub(super) adopting: Mutex<()>,
-    /// The time that slices have taken to come from the disk.
+    /// Notified when there are directory updates to send.
+    pub(super) updates_pending: Notify,
+    /// Notified when a slot's plan has chosen the blocks to pin.
+    pub(super) slot_planned: Notify,
+    pub(super) handoff_permits: Arc<Semaphore>,
+    /// Held while a handoff's object is looked up and inserted into the index, so that concurrent
+    /// handoffs insert only one copy.
+    pub(super) insert_lock: Mutex<()>,
+    /// The total time spent waiting for slices to be read from disk.
     pub(super) disk_wait: Mutex<Duration>,
+    /// The zero of the strategy's clock.
     started: Instant,
     pub(super) metrics: PlacementMetrics,
 }
@@ -54,7 +62,7 @@ struct Read {
 }
 
 impl PlacementDriver {
-    /// `None` under `edge`. `capacity` is the most that it keeps.
+    /// Returns `None` under `edge`. `capacity` is the most bytes that placed blocks may take.
     pub fn new(
         settings: &NodeSettings,
         capacity: u64,
@@ -62,47 +70,36 @@ impl PlacementDriver {
         peers: Arc<Peers>,
         metrics: PlacementMetrics,
     ) -> Option<Arc<Self>> {
-        let (kind, inventory) = (
-            settings.placement.kind,
-            Inventory::new(peers.name.clone(), capacity),
-        );
-        let rule = match kind {
-            PlacementMode::Edge => return None,
-            PlacementMode::Group => Rule::Group(GroupMember::new(
-                inventory,
-                settings.policy.build(capacity, settings.rp_lifetime),
-            )),
-            PlacementMode::Chain => Rule::Chain(Chain::new(inventory)),
-            PlacementMode::Budget => Rule::Budget(Pinning::new(inventory), Default::default()),
-        };
+        let inventory = Inventory::new(peers.name.clone(), capacity);
+        let strategy = ActiveStrategy::new(settings, inventory)?;
         metrics.room_bytes.set(capacity as i64);
-        let (reads, has_news, has_pins, adopting, disk_wait) = Default::default();
         Some(Arc::new(Self {
-            kind,
+            kind: settings.placement.kind,
             blocks: Blocks::new(store.slicing, settings.placement.block_slices),
-            shelf: Mutex::new(BlockTable::new(rule, store.clone())),
-            reads,
+            table: Mutex::new(BlockTable::new(strategy, store.clone())),
+            pending_reads: ThreadLocal::new(),
             store,
             peers,
-            has_news,
-            has_pins,
-            handoffs: Semaphore::new(MAX_HANDOFFS).into(),
-            adopting,
-            disk_wait,
+            updates_pending: Notify::new(),
+            slot_planned: Notify::new(),
+            handoff_permits: Arc::new(Semaphore::new(MAX_HANDOFFS)),
+            insert_lock: Mutex::new(()),
+            disk_wait: Mutex::new(Duration::ZERO),
             started: Instant::now(),
             metrics,
         }))
     }
 
-    /// Notes a viewer's read of a span within one slice. `is_first` says that it is the request's first.
-    pub fn viewed(
+    /// Records a viewer's read of a span within one slice. `is_first` marks its request's first
+    /// read.
+    pub(super) fn record_read(
         self: &Arc<Self>,
         request: &Arc<CacheRequest>,
         object: &Arc<Object>,
         span: Span,
         is_first: bool,
     ) {
-        let mut reads = self.reads.get_or_default().lock();
+        let mut reads = self.pending_reads.get_or_default().lock();
         if reads.len() < MAX_PENDING_READS {
             reads.push(Read {
                 request: request.clone(),
@@ -111,14 +108,14 @@ impl PlacementDriver {
                 is_first,
             });
         }
-        let is_full = reads.len() >= READ_BATCH;
+        let is_batch_full = reads.len() >= READ_BATCH;
         drop(reads);
-        if let Some(shelf) = is_full.then(|| self.shelf.try_lock()).flatten() {
-            self.work_on(shelf, |_, _| ());
+        if is_batch_full && let Some(table) = self.table.try_lock() {
+            self.with_locked_table(table, |_, _| ());
         }
     }
 
-    /// Decides what becomes of a slice that is now whole.
+    /// Decides what becomes of a slice that is now complete.
     pub(super) fn slice_arrived(
         self: &Arc<Self>,
         request: &CacheRequest,
@@ -126,129 +123,135 @@ impl PlacementDriver {
         index: SliceIndex,
         source: Source,
     ) {
-        let Some(block_range) = self.blocks.block_range(object, request.origin.id, index) else {
-            return self.store.memory.trim();
+        let Some(range) = self.blocks.block_range(object, request.origin.id, index) else {
+            self.store.memory.trim();
+            return;
         };
-        self.work(|shelf, now| {
-            match shelf
-                .rule
-                .strategy()
-                .place(&block_range.info, source == Source::Origin, now)
-            {
-                Decision::Keep => shelf.keep(&block_range, object, index),
-                Decision::HandOff(owner) if block_range.info.is_portable => {
-                    self.give(shelf, owner, block_range.info, object, index)
+        let is_from_origin = source == Source::Origin;
+        self.with_table(|table, now| {
+            match table.strategy().place(&range.info, is_from_origin, now) {
+                Decision::Keep => table.keep(&range, object, index),
+                Decision::HandOff(owner) if range.info.is_portable => {
+                    self.hand_off_slice(table, owner, range.info, object, index)
                 }
                 Decision::HandOff(_) | Decision::Pass => {}
             }
         });
     }
 
-    /// Writes the slices that have lately been kept to the disk.
-    pub(super) async fn save(&self) {
+    /// Writes newly kept slices to disk.
+    pub(super) async fn save_to_disk(&self) {
         let Some(disk) = &self.store.disk else { return };
-        while let Some((object, index, bytes)) = { self.shelf.lock().unsaved.pop_front() } {
-            disk.save_slice(&object, index, bytes).await;
+        while let Some(slice) = self.pop_unsaved() {
+            disk.save_slice(&slice.object, slice.index, slice.bytes)
+                .await;
         }
+    }
+
+    fn pop_unsaved(&self) -> Option<UnsavedSlice> {
+        self.table.lock().unsaved.pop_front()
     }
 
     /// The other nodes that are known to hold the block at an offset.
     pub(super) fn owners(&self, key: &Key, offset: u64) -> Vec<NodeName> {
-        let block = self.blocks.at(key.fingerprint(), offset);
-        self.shelf
-            .lock()
-            .inventory()
-            .directory
-            .locations(block)
-            .cloned()
-            .collect()
+        let block = self.blocks.block_at(key.fingerprint(), offset);
+        let mut table = self.table.lock();
+        let directory = &table.inventory().directory;
+        directory.locations(block).cloned().collect()
     }
 
-    /// The start of the first later block of a file that another node holds.
+    /// The start of a file's first block after `offset` that another node holds.
     pub(super) fn next_owned(&self, key: &Key, offset: u64) -> Option<u64> {
-        let (fingerprint, mut shelf) = (key.fingerprint(), self.shelf.lock());
-        let starts = self.blocks.starts_after(fingerprint, offset);
-        let is_held = |&start: &u64| {
-            shelf
-                .inventory()
-                .directory
-                .locations(self.blocks.at(fingerprint, start))
-                .next()
-                .is_some()
+        let fingerprint = key.fingerprint();
+        let mut table = self.table.lock();
+        let directory = &table.inventory().directory;
+        let has_owner = |&start: &u64| {
+            let block = self.blocks.block_at(fingerprint, start);
+            directory.locations(block).next().is_some()
         };
-        starts.take(BLOCKS_IN_SIGHT as usize).find(is_held)
+        let starts = self.blocks.starts_after(fingerprint, offset);
+        starts.take(LOOKAHEAD_BLOCKS).find(has_owner)
     }
 
     pub fn kept_bytes(&self) -> u64 {
-        self.shelf.lock().inventory().used()
+        self.table.lock().inventory().used()
     }
 
     pub fn set_gauges(self: &Arc<Self>) {
-        self.work(|_, _| ());
-        let (mut shelf, metrics) = (self.shelf.lock(), &self.metrics);
-        let handoffs = shelf.moving.len() + MAX_HANDOFFS - self.handoffs.available_permits();
-        let inventory = shelf.inventory();
+        // Applies the pending reads first.
+        self.with_table(|_, _| ());
+        let metrics = &self.metrics;
+        let mut table = self.table.lock();
+        let handoffs = table.moving.len() + MAX_HANDOFFS - self.handoff_permits.available_permits();
+        let inventory = table.inventory();
+        let directory = &inventory.directory;
         metrics.kept_bytes.set(inventory.used() as i64);
         metrics.blocks.set(inventory.blocks().len() as i64);
-        metrics
-            .pointers
-            .set(inventory.directory.location_count() as i64);
-        metrics.segments.set(self.blocks.segments() as i64);
-        metrics
-            .backlog
-            .set((handoffs + inventory.directory.backlog()) as i64);
+        metrics.pointers.set(directory.location_count() as i64);
+        metrics.segments.set(self.blocks.segment_count() as i64);
+        metrics.backlog.set((handoffs + directory.backlog()) as i64);
     }
 
-    pub(super) fn work<T>(self: &Arc<Self>, job: impl FnOnce(&mut BlockTable, Duration) -> T) -> T {
-        self.work_on(self.shelf.lock(), job)
-    }
-
-    /// Brings the placer up to date, does a job, and then the chores that come of it.
-    fn work_on<T>(
+    /// Runs `change` on the locked table, with the strategy's current time. Before it, the strategy
+    /// gets the current members and the pending reads. After it, the actions that the strategy has
+    /// queued are carried out.
+    pub(super) fn with_table<T>(
         self: &Arc<Self>,
-        mut shelf: MutexGuard<BlockTable>,
-        job: impl FnOnce(&mut BlockTable, Duration) -> T,
+        change: impl FnOnce(&mut BlockTable, Duration) -> T,
+    ) -> T {
+        self.with_locked_table(self.table.lock(), change)
+    }
+
+    fn with_locked_table<T>(
+        self: &Arc<Self>,
+        mut table: MutexGuard<BlockTable>,
+        change: impl FnOnce(&mut BlockTable, Duration) -> T,
     ) -> T {
         let now = self.started.elapsed();
-        shelf.adopt(&self.peers.view(), self.kind);
+        table.update_members(&self.peers.view(), self.kind);
         let reads: Vec<_> = self
-            .reads
+            .pending_reads
             .iter()
             .flat_map(|reads| std::mem::take(&mut *reads.lock()))
             .collect();
-        for Read {
-            request,
-            object,
-            span,
-            is_first,
-        } in &reads
-        {
-            if let Some(block_range) =
-                self.blocks
-                    .block_range(object, request.origin.id, object.slicing.index(span.start))
-            {
-                shelf.view(
-                    &block_range,
-                    block_range.visit(span, *is_first),
-                    request,
-                    object,
-                    span,
-                    now,
-                );
+        for read in &reads {
+            self.apply_read(&mut table, read, now);
+        }
+
+        let result = change(&mut table, now);
+
+        for action in std::mem::take(&mut table.inventory().actions) {
+            match action {
+                PlacementAction::Release(block) => table.release(block),
+                PlacementAction::Move(block, to) => self.move_block(&mut table, block, to),
             }
         }
-        let outcome = job(&mut shelf, now);
-        for chore in std::mem::take(&mut shelf.inventory().actions) {
-            match chore {
-                PlacementAction::Release(block) => shelf.release(block),
-                PlacementAction::Move(block, to) => self.move_block(&mut shelf, block, to),
-            }
+        if table.inventory().directory.has_pending() {
+            self.updates_pending.notify_one();
         }
-        if shelf.inventory().directory.has_pending() {
-            self.has_news.notify_one();
-        }
-        drop(shelf);
+        drop(table);
         self.store.memory.trim();
-        outcome
+        result
+    }
+
+    /// Passes a buffered read to the strategy.
+    fn apply_read(&self, table: &mut BlockTable, read: &Read, now: Duration) {
+        let Read {
+            request, object, ..
+        } = read;
+        let index = object.slicing.index(read.span.start);
+        let Some(range) = self.blocks.block_range(object, request.origin.id, index) else {
+            return;
+        };
+        let access = range.access(&read.span, read.is_first);
+        table.strategy().record_access(&range.info, access, now);
+        if let Some(requests) = table.active.block_requests() {
+            requests.record(&range, request, object);
+        }
+        // The slice may have been in transient memory since before this node took its block.
+        let block = range.info.block;
+        if table.inventory().has(block) && !table.has_slice(block, object, index) {
+            table.keep(&range, object, index);
+        }
     }
 }

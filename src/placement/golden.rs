@@ -1,4 +1,5 @@
-//! Holds the names of blocks, on which nodes must agree, to those that a released chain announced.
+//! Checks that title ids, on which nodes must agree, equal those that a released version announced
+//! under the chain placement.
 
 use super::blocks::Blocks;
 use crate::http_cache::{Key, Slicing};
@@ -12,6 +13,6 @@ fn files_and_playlists_have_their_released_titles() {
         .map(|number| Key::plain(&format!("/title/segment-{number}")))
         .collect();
     blocks.learn(&segments);
-    assert!(titles.contains(&blocks.at(Key::plain("/film").fingerprint(), 0).title));
-    assert!(titles.contains(&blocks.at(segments[0].fingerprint(), 0).title));
+    assert!(titles.contains(&blocks.block_at(Key::plain("/film").fingerprint(), 0).title));
+    assert!(titles.contains(&blocks.block_at(segments[0].fingerprint(), 0).title));
 }

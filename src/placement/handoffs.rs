@@ -1,12 +1,13 @@
-//! Bytes change owners as handoffs: the giver names them, and the owner fetches them from it as from any
-//! peer, under the same checks of version and purges. A handoff never makes a node ask the origin.
+//! Sends handoffs, by which bytes change owners. The sender names the bytes, and the new owner
+//! fetches them from it as from any peer; see `receive`.
 
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::driver::PlacementDriver;
-use super::table::{BlockTable, HeldBlock};
+use super::held::HeldBlock;
+use super::table::BlockTable;
 use crate::http_cache::{SliceIndex, VaryKey};
 use crate::overlay::NodeName;
 use crate::overlay::placement::{Block, BlockInfo};
@@ -14,106 +15,111 @@ use crate::store::{Object, Retention};
 use crate::wire::{Handoff, HandoffResult, route};
 
 const TIMEOUT: Duration = Duration::from_secs(20);
+/// The most held blocks that are being moved to other nodes at once.
 const MAX_MOVES: usize = 8;
 
 impl PlacementDriver {
-    async fn send(
+    /// Hands off a slice that has just arrived.
+    pub(super) fn hand_off_slice(
+        self: &Arc<Self>,
+        table: &mut BlockTable,
+        to: NodeName,
+        info: BlockInfo,
+        object: &Arc<Object>,
+        index: SliceIndex,
+    ) {
+        let Ok(permit) = self.handoff_permits.clone().try_acquire_owned() else {
+            table.inventory().directory.retract(&to, info.block);
+            return;
+        };
+        let memory = &self.store.memory;
+        memory.set_retention(object, index, Retention::Transferring);
+        let driver = self.clone();
+        let object = object.clone();
+        tokio::spawn(async move {
+            let slices = index..index.plus(1);
+            let result = driver.send_handoff(&to, info, &object, slices).await;
+            drop(permit);
+            driver.with_table(|table, _| {
+                if result == HandoffResult::Refused {
+                    table.inventory().directory.retract(&to, info.block);
+                }
+                if !table.inventory().has(info.block) {
+                    let memory = &driver.store.memory;
+                    memory.set_retention(&object, index, Retention::Transient);
+                }
+            });
+        });
+    }
+
+    /// Hands off all that this node holds of a block, and releases the block once the other node
+    /// has stored it.
+    pub(super) fn move_block(self: &Arc<Self>, table: &mut BlockTable, block: Block, to: NodeName) {
+        if table.moving.len() >= MAX_MOVES || table.moving.contains(&block) {
+            return;
+        }
+        let Some(held) = table.held.get(&block).cloned() else {
+            return;
+        };
+        table.moving.insert(block);
+        let driver = self.clone();
+        tokio::spawn(async move {
+            let has_moved = driver.send_block(&to, held).await;
+            driver.with_table(|table, _| {
+                table.moving.remove(&block);
+                if has_moved {
+                    driver.metrics.moves.inc();
+                    table.strategy().set_size(block, 0);
+                }
+            });
+        });
+    }
+
+    /// Sends a handoff for each run of slices in a block. Tells whether all were stored.
+    async fn send_block(&self, to: &NodeName, block: HeldBlock) -> bool {
+        for held in block.objects {
+            let headers = held.vary_key.minimal_request();
+            let Some(object) = self.store.get(&held.key, &headers).await else {
+                return false;
+            };
+            // An object that cannot be handed off in parts must be complete.
+            let can_send = block.info.is_portable
+                || object
+                    .length()
+                    .is_some_and(|length| self.store.has_bytes(&object, &(0..length)));
+            if !can_send {
+                return false;
+            }
+            for run in held.runs() {
+                if self.send_handoff(to, block.info, &object, run).await != HandoffResult::Stored {
+                    return false;
+                }
+            }
+        }
+        true
+    }
+
+    async fn send_handoff(
         &self,
         to: &NodeName,
         info: BlockInfo,
         object: &Object,
         slices: Range<SliceIndex>,
     ) -> HandoffResult {
-        let (slicing, headers) = (
-            object.slicing,
-            VaryKey::headers_for_peers(&object.head().vary_key.minimal_request()),
-        );
-        let span = slicing.start(slices.start)
-            ..slicing.start(slices.end).min(object.length().unwrap_or(0));
+        let headers = VaryKey::headers_for_peers(&object.head().vary_key.minimal_request());
+        let start = object.slicing.start(slices.start);
+        let end = object.slicing.start(slices.end);
         let handoff = Handoff {
             from: self.peers.name.clone(),
             info,
             key: object.key.clone(),
             headers,
             version: object.version,
-            span,
+            span: start..end.min(object.length().unwrap_or(0)),
         };
         self.peers
             .call(to, route::HANDOFF, &handoff, TIMEOUT)
             .await
             .unwrap_or(HandoffResult::Refused)
-    }
-
-    /// Gives away a slice that has just arrived.
-    pub(super) fn give(
-        self: &Arc<Self>,
-        shelf: &mut BlockTable,
-        to: NodeName,
-        info: BlockInfo,
-        object: &Arc<Object>,
-        index: SliceIndex,
-    ) {
-        let Ok(permit) = self.handoffs.clone().try_acquire_owned() else {
-            return shelf.inventory().directory.retract(&to, info.block);
-        };
-        self.store
-            .memory
-            .set_retention(object, index, Retention::Transferring);
-        let (placement, object) = (self.clone(), object.clone());
-        tokio::spawn(async move {
-            let receipt = placement
-                .send(&to, info, &object, index..index.plus(1))
-                .await;
-            drop(permit);
-            placement.work(|shelf, _| {
-                if receipt == HandoffResult::Refused {
-                    shelf.inventory().directory.retract(&to, info.block);
-                }
-                if !shelf.inventory().has(info.block) {
-                    placement
-                        .store
-                        .memory
-                        .set_retention(&object, index, Retention::Transient);
-                }
-            });
-        });
-    }
-
-    /// Gives away all that is here of a block, and lets go of it once the other node has it.
-    pub(super) fn move_block(self: &Arc<Self>, shelf: &mut BlockTable, block: Block, to: NodeName) {
-        let stowed = shelf
-            .stowed
-            .get(&block)
-            .filter(|_| shelf.moving.len() < MAX_MOVES)
-            .cloned();
-        let Some(stowed) = stowed.filter(|_| shelf.moving.insert(block)) else {
-            return;
-        };
-        let placement = self.clone();
-        tokio::spawn(async move {
-            let has_moved = placement.send_all(&to, stowed).await.is_some();
-            placement.work(|shelf, _| {
-                shelf.moving.remove(&block);
-                if has_moved {
-                    placement.metrics.moves.inc();
-                    shelf.rule.strategy().set_size(block, 0);
-                }
-            });
-        });
-    }
-
-    async fn send_all(&self, to: &NodeName, HeldBlock { info, parts }: HeldBlock) -> Option<()> {
-        for part in parts {
-            let object = self
-                .store
-                .get(&part.key, &part.vary_key.minimal_request())
-                .await?;
-            (info.is_portable || self.store.has_bytes(&object, &(0..object.length()?)))
-                .then_some(())?;
-            for run in part.runs() {
-                (self.send(to, info, &object, run).await == HandoffResult::Stored).then_some(())?;
-            }
-        }
-        Some(())
     }
 }

@@ -24,7 +24,7 @@ impl PlacementDriver {
 
 impl PlacementHooks for Hooks {
     fn block_end(&self, index: SliceIndex) -> SliceIndex {
-        self.0.blocks.end_of(index)
+        self.0.blocks.block_end(index)
     }
 
     fn owners(&self, key: &Key, offset: u64) -> Vec<NodeName> {
@@ -60,7 +60,7 @@ impl PlacementHooks for Hooks {
         span: Span,
         is_first: bool,
     ) {
-        self.0.viewed(request, object, span, is_first);
+        self.0.record_read(request, object, span, is_first);
     }
 
     fn waited_for_disk(&self, wait: Duration) {
@@ -68,6 +68,6 @@ impl PlacementHooks for Hooks {
     }
 
     fn save_to_disk(&self) -> BoxFuture<'_, ()> {
-        Box::pin(self.0.save())
+        Box::pin(self.0.save_to_disk())
     }
 }

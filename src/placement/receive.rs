@@ -1,5 +1,5 @@
-//! Takes a handoff: fetches the bytes from the node that offers them, under the same checks of version
-//! and purges as any fetch from a peer. It never fetches from the origin.
+//! Receives a handoff: fetches the bytes from the node that offers them, under the same checks of
+//! version and purges as any fetch from a peer. It never fetches from the origin.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -18,12 +18,13 @@ use crate::telemetry::Source;
 use crate::wire::{Handoff, HandoffResult};
 
 impl PlacementDriver {
+    /// Fetches and keeps the bytes that a peer offers, if the strategy accepts their block.
     pub async fn take_handoff(
         self: Arc<Self>,
         fetcher: Arc<Fetcher>,
         handoff: Handoff,
     ) -> HandoffResult {
-        if !self.work(|shelf, now| shelf.rule.strategy().accept(&handoff.info, now)) {
+        if !self.with_table(|table, now| table.strategy().accept(&handoff.info, now)) {
             return HandoffResult::Refused;
         }
         let fetched = self.fetch_handoff(&fetcher, &handoff).await;
@@ -34,9 +35,9 @@ impl PlacementDriver {
                 handoff.from
             );
         }
-        self.work(|shelf, _| {
-            shelf.weigh(handoff.info.block);
-            if fetched.is_ok() && shelf.inventory().has(handoff.info.block) {
+        self.with_table(|table, _| {
+            table.report_size(handoff.info.block);
+            if fetched.is_ok() && table.inventory().has(handoff.info.block) {
                 HandoffResult::Stored
             } else {
                 HandoffResult::Incomplete
@@ -55,11 +56,11 @@ impl PlacementDriver {
             .get(&handoff.key, &headers)
             .await
             .filter(|stored| stored.version == handoff.version);
-        // Even if every byte is here, the sender's head may be fresher.
-        let is_here = stored
+        // Even if every byte is already stored, the head is fetched: the sender's may be fresher.
+        let has_all_bytes = stored
             .as_ref()
             .is_some_and(|stored| store.has_bytes(stored, &handoff.span));
-        let span = if is_here {
+        let span = if has_all_bytes {
             0..0
         } else {
             store.slicing.aligned(&handoff.span)
@@ -107,19 +108,19 @@ impl PlacementDriver {
             is_head_only: false,
         };
         let object = self
-            .object_for(meta, &headers)
+            .find_or_insert(meta, &headers)
             .context("its copy is purged, or older than this node's")?;
 
         let slices = store.slicing.indices(&handoff.span);
         let is_missing = |&index: &SliceIndex| {
             object.slice(index).is_none() && !store.is_on_disk(&object, index)
         };
-        let first = (slices.start.0..slices.end.0)
+        let first_missing = (slices.start.0..slices.end.0)
             .map(SliceIndex)
             .find(is_missing)
             .unwrap_or(slices.end);
-        self.stow(handoff, &object, slices.start..first);
-        let mut guard = store.claim(&object, first..slices.end);
+        self.keep_slices(handoff, &object, slices.start..first_missing);
+        let mut guard = store.claim(&object, first_missing..slices.end);
         guard.set_fill_source(FillSource::Peer);
         guard.run_to_end();
         while let FillStep::Write(mut writer) = guard.next_slice().await {
@@ -130,8 +131,8 @@ impl PlacementDriver {
             let index = writer.index();
             let bytes = writer.finish(handoff.info.origin.0, Retention::Transient);
             self.metrics.taken_bytes.inc_by(bytes.len() as u64);
-            self.stow(handoff, &object, index..index.plus(1));
-            self.save().await;
+            self.keep_slices(handoff, &object, index..index.plus(1));
+            self.save_to_disk().await;
         }
         ensure!(
             store.has_bytes(&object, &handoff.span),
@@ -140,57 +141,65 @@ impl PlacementDriver {
         Ok(())
     }
 
-    /// The object that a handoff's bytes go into. A copy that the origin confirmed later is not displaced.
-    fn object_for(&self, meta: ObjectMeta, headers: &HeaderMap) -> Option<ObjectPin> {
-        let (_alone, store, checked) = (
-            self.adopting.lock(),
-            &self.store,
-            meta.head.freshness.validated_at,
-        );
-        if let Some(held) = store
+    /// The object that a handoff's bytes go into: the stored copy if it is of the same version, and
+    /// otherwise a new one. Returns `None` if the handoff's copy is purged, or if the stored copy
+    /// is another that the origin validated no earlier.
+    fn find_or_insert(&self, meta: ObjectMeta, headers: &HeaderMap) -> Option<ObjectPin> {
+        let _guard = self.insert_lock.lock();
+        let store = &self.store;
+        let validated_at = meta.head.freshness.validated_at;
+        if let Some(stored) = store
             .get_in_memory(&meta.key, headers)
-            .map(|held| held.pin())
+            .map(|stored| stored.pin())
         {
-            let is_newer = checked > held.head().freshness.validated_at;
-            if (held.version, held.length(), held.is_head_only)
-                == (meta.version, meta.body_range.total, false)
-            {
+            let is_newer = validated_at > stored.head().freshness.validated_at;
+            let is_same_version = stored.version == meta.version
+                && stored.length() == meta.body_range.total
+                && !stored.is_head_only;
+            if is_same_version {
+                let visibility = meta.head.freshness.visibility;
                 if is_newer {
-                    store.refresh(&held, meta.head, meta.purge_seq);
-                } else if held
-                    .head()
-                    .freshness
-                    .visibility
-                    .is_wider_than(meta.head.freshness.visibility)
-                {
-                    store.restrict(&held);
+                    store.refresh(&stored, meta.head, meta.purge_seq);
+                } else if stored.head().freshness.visibility.is_wider_than(visibility) {
+                    store.restrict(&stored);
                 }
-                return Some(held);
+                return Some(stored);
             }
-            is_newer.then_some(())?;
-            if held.version.is_validated() && held.version != meta.version {
-                store.mark_replaced(&held, checked);
+            if !is_newer {
+                return None;
+            }
+            if stored.version.is_validated() && stored.version != meta.version {
+                store.mark_replaced(&stored, validated_at);
             }
         }
         let object = store.create(meta);
-        store.insert(&object, headers).then_some(())?;
+        if !store.insert(&object, headers) {
+            return None;
+        }
         self.peers.announce(object.key.fingerprint());
         Some(object)
     }
 
-    /// Keeps those of the slices that are here.
-    fn stow(self: &Arc<Self>, handoff: &Handoff, object: &Arc<Object>, slices: Range<SliceIndex>) {
-        let block_range = BlockRange::given(handoff.info, handoff.span.clone());
-        self.work(|shelf, now| {
-            // Asked again, since the block may have been evicted meanwhile.
-            if shelf.rule.strategy().accept(&handoff.info, now) {
-                (slices.start.0..slices.end.0)
-                    .for_each(|index| shelf.keep(&block_range, object, SliceIndex(index)));
+    /// Keeps those of `slices` that are stored, as part of the handoff's block.
+    fn keep_slices(
+        self: &Arc<Self>,
+        handoff: &Handoff,
+        object: &Arc<Object>,
+        slices: Range<SliceIndex>,
+    ) {
+        let range = BlockRange::of_handoff(handoff.info, handoff.span.clone());
+        self.with_table(|table, now| {
+            // The strategy decides again, since the block may have been evicted during the fetch.
+            if table.strategy().accept(&handoff.info, now) {
+                for index in slices.start.0..slices.end.0 {
+                    table.keep(&range, object, SliceIndex(index));
+                }
             }
         });
     }
 }
 
+/// Copies one slice from the sender's response body into the store.
 async fn write_slice(body: &mut UpstreamBody, writer: &mut SliceWriter) -> Result<()> {
     while writer.remaining() > 0 {
         ensure!(

@@ -1,4 +1,4 @@
-//! Drives the placer with the real clock, and carries its notices.
+//! Drives the strategy with the real clock, and sends and receives its directory updates.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,67 +10,72 @@ use crate::overlay::NodeName;
 use crate::overlay::placement::DirectoryUpdate;
 use crate::wire::route;
 
-/// The longest that a hit goes unnoticed.
+/// The longest that the loop idles, and so about the longest that a read stays in its buffer.
 const TICK: Duration = Duration::from_millis(50);
-const ROUTINE: Duration = Duration::from_millis(200);
-/// Changes are gathered for this long, which bounds the rate of notices.
-const GATHER: Duration = Duration::from_millis(5);
+/// How often the strategy's timers run, held blocks are swept, and routine changes (references and
+/// free space) are sent.
+const ROUTINE_INTERVAL: Duration = Duration::from_millis(200);
+/// Changes are batched for this long, which bounds the rate of directory updates.
+const BATCH_DELAY: Duration = Duration::from_millis(5);
 const TIMEOUT: Duration = Duration::from_secs(2);
+/// The pause before the next update to a peer that did not respond.
+const RETRY_DELAY: Duration = Duration::from_millis(500);
 
 impl PlacementDriver {
-    /// Runs for ever.
+    /// Runs the placement's background work. Never returns.
     pub async fn run(self: Arc<Self>) {
-        let (mut last_routine, saver) = (Instant::now(), self.clone());
-        tokio::spawn(async move {
-            while saver.store.disk.is_some() {
-                saver.save().await;
-                sleep(TICK).await;
-            }
-        });
+        let mut last_routine = Instant::now();
+        if self.store.disk.is_some() {
+            tokio::spawn(self.clone().save_periodically());
+        }
         loop {
-            let _ = timeout(TICK, self.has_news.notified()).await;
-            let (is_routine, absent) = (
-                last_routine.elapsed() >= ROUTINE,
-                self.peers.links.ejected(),
-            );
-            let notices = self.work(|shelf, now| {
-                shelf.inventory().directory.set_unreachable(&absent);
+            let _ = timeout(TICK, self.updates_pending.notified()).await;
+            let is_routine = last_routine.elapsed() >= ROUTINE_INTERVAL;
+            let ejected = self.peers.links.ejected();
+            let updates = self.with_table(|table, now| {
+                table.inventory().directory.set_unreachable(&ejected);
                 if is_routine {
                     last_routine = Instant::now();
-                    shelf.rule.strategy().tick(now);
-                    shelf.audit(now);
+                    table.strategy().tick(now);
+                    table.sweep(now);
                 }
-                shelf.inventory().directory.take_updates(is_routine)
+                table.inventory().directory.take_updates(is_routine)
             });
-            notices
-                .into_iter()
-                .for_each(|(to, notice)| drop(tokio::spawn(self.clone().tell(to, notice))));
-            sleep(GATHER).await;
+            for (to, update) in updates {
+                tokio::spawn(self.clone().send_update(to, update));
+            }
+            sleep(BATCH_DELAY).await;
         }
     }
 
-    async fn tell(self: Arc<Self>, to: NodeName, notice: DirectoryUpdate) {
-        self.metrics.notices.inc();
-        let answer = self
-            .peers
-            .call::<bool>(&to, route::DIRECTORY_UPDATE, &notice, TIMEOUT)
-            .await;
-        match answer {
-            Some(true) => {}
-            // It has restarted, or has yet to take the epoch that makes it a peer.
-            Some(false) => sleep(TICK).await,
-            None => sleep(TIMEOUT / 4).await,
+    async fn save_periodically(self: Arc<Self>) {
+        loop {
+            self.save_to_disk().await;
+            sleep(TICK).await;
         }
-        self.work(|shelf, _| {
-            shelf
-                .inventory()
-                .directory
-                .handle_send_result(&to, answer == Some(true))
+    }
+
+    async fn send_update(self: Arc<Self>, to: NodeName, update: DirectoryUpdate) {
+        self.metrics.notices.inc();
+        let response = self
+            .peers
+            .call::<bool>(&to, route::DIRECTORY_UPDATE, &update, TIMEOUT)
+            .await;
+        match response {
+            Some(true) => {}
+            // The peer has restarted, or does not yet have the epoch that makes this node its peer.
+            Some(false) => sleep(TICK).await,
+            None => sleep(RETRY_DELAY).await,
+        }
+        let is_in_sequence = response == Some(true);
+        self.with_table(|table, _| {
+            let directory = &mut table.inventory().directory;
+            directory.handle_send_result(&to, is_in_sequence);
         });
     }
 
-    /// Tells whether the notice was in step.
-    pub fn handle_update(self: &Arc<Self>, notice: &DirectoryUpdate) -> bool {
-        self.work(|shelf, _| shelf.rule.strategy().handle_update(notice))
+    /// Applies a peer's directory update. Tells whether it was in sequence.
+    pub fn handle_update(self: &Arc<Self>, update: &DirectoryUpdate) -> bool {
+        self.with_table(|table, _| table.strategy().handle_update(update))
     }
 }
