@@ -1,4 +1,4 @@
-//! Events in order of time; those of one moment in the order that they were added.
+//! The clock and event queue of a discrete-event simulation.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -6,8 +6,11 @@ use std::time::Duration;
 
 use slab::Slab;
 
+/// A queue of events in order of time. Events with equal times leave in the order in which they
+/// were added.
 pub struct EventQueue<E> {
     pub now: Duration,
+    /// Each event's time, its sequence number and its key in `events`.
     order: BinaryHeap<Reverse<(Duration, u64, usize)>>,
     events: Slab<E>,
     added: u64,
@@ -23,21 +26,20 @@ impl<E> EventQueue<E> {
         }
     }
 
-    pub fn add(&mut self, wait: Duration, event: E) {
+    /// Schedules an event for `delay` from now.
+    pub fn add(&mut self, delay: Duration, event: E) {
         self.added += 1;
-        self.order.push(Reverse((
-            self.now + wait,
-            self.added,
-            self.events.insert(event),
-        )));
+        let key = self.events.insert(event);
+        self.order
+            .push(Reverse((self.now + delay, self.added, key)));
     }
 
-    /// Moves the clock to the next event, if that is no later than `limit`.
+    /// Takes the next event and moves the clock to it, if it is no later than `limit`.
     pub fn next_until(&mut self, limit: Duration) -> Option<E> {
-        let &Reverse((time, _, key)) = self
-            .order
-            .peek()
-            .filter(|Reverse((time, ..))| *time <= limit)?;
+        let &Reverse((time, _, key)) = self.order.peek()?;
+        if time > limit {
+            return None;
+        }
         self.order.pop();
         self.now = time;
         Some(self.events.remove(key))

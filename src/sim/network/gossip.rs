@@ -1,90 +1,100 @@
-//! Exchanges summaries between neighbours at the server's pace, so that they lag as its do.
+//! Exchanges summaries between neighbours at the server's pace, so that they are as far out of date
+//! as a real cluster's.
 
 use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::cluster::{Cluster, Event};
+use super::cluster::Cluster;
+use super::node::Event;
 use crate::overlay::{Epoch, SUMMARY_LIFETIME, Summary, pause_after_summary};
 
+/// One node's state in the exchange of summaries.
 #[derive(Default)]
 pub(super) struct Gossip {
-    pub has_news: bool,
-    rebuild_at: Duration,
-    told: HashMap<usize, Summary>,
+    /// Whether a summary may have changed since the node last sent any.
+    pub has_changes: bool,
+    /// When the node next rebuilds its own summary, which drops evicted objects from it.
+    pub rebuild_at: Duration,
+    /// The last summary sent to each neighbour, by its site.
+    pub last_sent: HashMap<usize, Summary>,
 }
 
 impl Cluster<'_> {
-    /// Summaries begin true. Each node then keeps its own time.
+    /// Gives every node accurate summaries at once, and starts each node's timers at a phase of its
+    /// own.
     pub(super) fn begin_gossip(&mut self) {
         let sites = self.nodes.len();
         for site in 0..sites {
-            self.rebuild(site);
+            self.rebuild_summary(site);
             let phase = (site as f64 * std::f64::consts::SQRT_2).fract();
             self.nodes[site].gossip.rebuild_at = self.now() + SUMMARY_LIFETIME.mul_f64(phase);
-            self.events
-                .add(pause_after_summary(0).mul_f64(phase), (site, Event::Share));
+            let delay = pause_after_summary(0).mul_f64(phase);
+            self.schedule(delay, site, Event::SummaryTimer);
         }
-        let mut unsettled: Vec<_> = (0..sites).collect();
-        while let Some(site) = unsettled.pop() {
-            for (to, epoch, summary) in self.news(site, |gossip, to| !gossip.told.contains_key(&to))
-            {
+        let is_unsent = |gossip: &Gossip, to| !gossip.last_sent.contains_key(&to);
+        let mut pending: Vec<_> = (0..sites).collect();
+        while let Some(site) = pending.pop() {
+            for (to, epoch, summary) in self.take_changed_summaries(site, is_unsent) {
                 self.handle_summary(to, site, epoch, summary);
-                unsettled.push(to);
+                pending.push(to);
             }
         }
     }
 
-    fn rebuild(&mut self, site: usize) {
-        let (sites, node) = (self.nodes.len(), &mut self.nodes[site]);
+    fn rebuild_summary(&mut self, site: usize) {
+        let sites = self.nodes.len();
+        let node = &mut self.nodes[site];
         node.search.summaries.own = Summary::of(node.held.iter().map(|id| id.0), sites);
-        (node.gossip.has_news, node.gossip.rebuild_at) = (true, self.events.now + SUMMARY_LIFETIME);
+        node.gossip.has_changes = true;
+        node.gossip.rebuild_at = self.events.now + SUMMARY_LIFETIME;
     }
 
-    /// The summaries that have changed, for those neighbours that are to be considered.
-    fn news(
+    /// For each neighbour that `is_due` accepts, returns its site and its summary if that differs
+    /// from the last one sent. The summaries are recorded as sent.
+    fn take_changed_summaries(
         &mut self,
         site: usize,
-        considers: impl Fn(&Gossip, usize) -> bool,
+        is_due: impl Fn(&Gossip, usize) -> bool,
     ) -> Vec<(usize, Epoch, Summary)> {
-        let (node, mut news) = (&mut self.nodes[site], Vec::new());
+        let node = &mut self.nodes[site];
+        let mut changed = Vec::new();
         for name in node.search.neighbours() {
             let to = self.overlay.site(name);
-            if considers(&node.gossip, to)
+            if is_due(&node.gossip, to)
                 && let Some((epoch, summary)) = node.search.summary_for(name)
-                && node.gossip.told.insert(to, summary.clone()).as_ref() != Some(&summary)
             {
-                news.push((to, epoch, summary));
+                let previous = node.gossip.last_sent.insert(to, summary.clone());
+                if previous.as_ref() != Some(&summary) {
+                    changed.push((to, epoch, summary));
+                }
             }
         }
-        news
+        changed
     }
 
-    pub(super) fn share(&mut self, site: usize) {
-        if self.began.is_none() {
+    /// Sends a node's changed summaries to its neighbours, and sets its timer again.
+    pub(super) fn send_summaries(&mut self, site: usize) {
+        // The timer stops with the measurement, so that the event queue can drain.
+        if self.measuring_since.is_none() {
             return;
         }
         if self.now() >= self.nodes[site].gossip.rebuild_at {
-            self.rebuild(site);
+            self.rebuild_summary(site);
         }
-        let (has_news, mut largest) = (std::mem::take(&mut self.nodes[site].gossip.has_news), 0);
-        for (to, epoch, summary) in self.news(site, |_, _| has_news) {
+        let has_changes = std::mem::take(&mut self.nodes[site].gossip.has_changes);
+        let mut largest = 0;
+        for (to, epoch, summary) in self.take_changed_summaries(site, |_, _| has_changes) {
             largest = largest.max(summary.bytes());
             self.counts.summary_bytes += summary.bytes() as u64;
-            self.events.add(
-                self.topology.delay(site, to),
-                (
-                    to,
-                    Event::Summary {
-                        from: site,
-                        epoch,
-                        summary,
-                    },
-                ),
-            );
+            let event = Event::Summary {
+                from: site,
+                epoch,
+                summary,
+            };
+            self.schedule(self.topology.delay(site, to), to, event);
         }
-        self.events
-            .add(pause_after_summary(largest), (site, Event::Share));
+        self.schedule(pause_after_summary(largest), site, Event::SummaryTimer);
     }
 
     pub(super) fn handle_summary(
@@ -94,11 +104,9 @@ impl Cluster<'_> {
         epoch: Epoch,
         summary: Summary,
     ) {
-        self.nodes[site].search.summaries.handle_summary(
-            self.topology.names[from].clone(),
-            epoch,
-            summary,
-        );
-        self.nodes[site].gossip.has_news = true;
+        let sender = self.topology.names[from].clone();
+        let node = &mut self.nodes[site];
+        node.search.summaries.handle_summary(sender, epoch, summary);
+        node.gossip.has_changes = true;
     }
 }

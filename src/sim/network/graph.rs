@@ -1,17 +1,26 @@
-//! Routers, the links between them, and the quickest paths.
+//! Routers, the links between them, and the shortest paths by round trip.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
+/// A network of routers. Each direction of a connection is a link with a number of its own.
 pub struct Graph {
-    /// For each router: a neighbour, the link's number in that direction, and the link's round trip.
-    adjacent: Vec<Vec<(usize, usize, f64)>>,
-    links: usize,
+    /// The links that leave each router.
+    adjacent: Vec<Vec<Edge>>,
+    link_count: usize,
 }
 
-/// The end of the quickest path from some source to one router.
+/// A link from one router to a neighbour.
 #[derive(Clone, Copy)]
-pub struct Arrival {
+struct Edge {
+    to: usize,
+    link: usize,
+    rtt_ms: f64,
+}
+
+/// The shortest path from some source to one router: its length and its last step.
+#[derive(Clone, Copy)]
+pub struct ShortestPath {
     pub rtt_ms: f64,
     pub hops: u32,
     /// The router before this one, and the link from it.
@@ -22,54 +31,54 @@ impl Graph {
     pub fn new(routers: usize) -> Self {
         Self {
             adjacent: vec![Vec::new(); routers],
-            links: 0,
+            link_count: 0,
         }
     }
 
-    pub fn routers(&self) -> usize {
-        self.adjacent.len()
+    pub fn link_count(&self) -> usize {
+        self.link_count
     }
 
-    /// Each direction counts as a link.
-    pub fn links(&self) -> usize {
-        self.links
-    }
-
+    /// Connects two routers with a link in each direction.
     pub fn join(&mut self, a: usize, b: usize, rtt_ms: f64) {
-        self.adjacent[a].push((b, self.links, rtt_ms));
-        self.adjacent[b].push((a, self.links + 1, rtt_ms));
-        self.links += 2;
+        for (from, to) in [(a, b), (b, a)] {
+            let link = self.link_count;
+            self.adjacent[from].push(Edge { to, link, rtt_ms });
+            self.link_count += 1;
+        }
     }
 
-    /// Dijkstra's algorithm. A router that cannot be reached is infinitely far.
-    pub fn paths_from(&self, source: usize) -> Vec<Arrival> {
-        let mut arrivals = vec![
-            Arrival {
-                rtt_ms: f64::INFINITY,
-                hops: 0,
-                from: None
-            };
-            self.routers()
-        ];
-        arrivals[source].rtt_ms = 0.0;
-        // Floats that are not negative sort as their bits do.
+    /// The shortest path to each router, by Dijkstra's algorithm. A router that cannot be reached
+    /// has an infinite round trip.
+    pub fn paths_from(&self, source: usize) -> Vec<ShortestPath> {
+        let unreached = ShortestPath {
+            rtt_ms: f64::INFINITY,
+            hops: 0,
+            from: None,
+        };
+        let mut paths = vec![unreached; self.adjacent.len()];
+        paths[source].rtt_ms = 0.0;
+        // The heap holds the bits of each round trip, which for floats that are not negative sort
+        // as the values do.
         let mut frontier = BinaryHeap::from([Reverse((0, source))]);
         while let Some(Reverse((bits, router))) = frontier.pop() {
-            let Arrival { rtt_ms, hops, .. } = arrivals[router];
-            if bits != rtt_ms.to_bits() {
+            let path = paths[router];
+            // A shorter path has been found since this entry was pushed.
+            if bits != path.rtt_ms.to_bits() {
                 continue;
             }
-            for &(next, link, further) in &self.adjacent[router] {
-                if rtt_ms + further < arrivals[next].rtt_ms {
-                    arrivals[next] = Arrival {
-                        rtt_ms: rtt_ms + further,
-                        hops: hops + 1,
-                        from: Some((router, link)),
+            for edge in &self.adjacent[router] {
+                let rtt_ms = path.rtt_ms + edge.rtt_ms;
+                if rtt_ms < paths[edge.to].rtt_ms {
+                    paths[edge.to] = ShortestPath {
+                        rtt_ms,
+                        hops: path.hops + 1,
+                        from: Some((router, edge.link)),
                     };
-                    frontier.push(Reverse((arrivals[next].rtt_ms.to_bits(), next)));
+                    frontier.push(Reverse((rtt_ms.to_bits(), edge.to)));
                 }
             }
         }
-        arrivals
+        paths
     }
 }

@@ -13,8 +13,9 @@ use crate::config::{decimal, delimiter_of, excerpt};
 use crate::overlay::{MAX_NODES, MAX_RTT_MS, Measurement, Network, NodeName};
 
 /// Light in fibre goes 200 km in a millisecond, and a round trip is twice the distance.
-const KM_A_MS_OF_RTT: f64 = 100.0;
+const KM_PER_MS_OF_RTT: f64 = 100.0;
 
+/// A network in the node-link JSON format.
 #[derive(Deserialize)]
 struct NodeLink {
     nodes: Vec<Node>,
@@ -22,12 +23,14 @@ struct NodeLink {
     links: Vec<Link>,
 }
 
+/// A router in node-link JSON.
 #[derive(Deserialize)]
 struct Node {
     id: Value,
     name: Option<Value>,
 }
 
+/// A link in node-link JSON. Its round trip is `rtt_ms`, or else follows from `dist`, in km.
 #[derive(Deserialize)]
 struct Link {
     source: Value,
@@ -42,7 +45,8 @@ fn text_of(value: &Value) -> String {
         .map_or_else(|| value.to_string(), str::to_owned)
 }
 
-/// Every router is a site. They go by their names if each has its own, and else by their ids.
+/// Reads node-link JSON. Every router is a site. Sites take their routers' names if every router
+/// has a distinct one, and otherwise their ids.
 pub fn read_node_link(text: &str) -> Result<Topology> {
     let NodeLink { nodes, links } =
         serde_json::from_str(text).context("expected JSON with nodes and links")?;
@@ -54,16 +58,7 @@ pub fn read_node_link(text: &str) -> Result<Topology> {
         .collect();
     ensure!(routers.len() == nodes.len(), "two nodes have the same id");
     let mut graph = Graph::new(nodes.len());
-    for (
-        Link {
-            source,
-            target,
-            rtt_ms,
-            dist,
-        },
-        number,
-    ) in links.iter().zip(1..)
-    {
+    for (link, number) in links.iter().zip(1..) {
         let router = |id: &Value| {
             let id = text_of(id);
             routers.get(&id).copied().with_context(|| {
@@ -73,58 +68,56 @@ pub fn read_node_link(text: &str) -> Result<Topology> {
                 )
             })
         };
-        let rtt_ms = rtt_ms
-            .or(dist.map(|km| km / KM_A_MS_OF_RTT))
+        let rtt_ms = link
+            .rtt_ms
+            .or(link.dist.map(|km| km / KM_PER_MS_OF_RTT))
             .filter(|ms| (0.0..=MAX_RTT_MS).contains(ms));
         let rtt_ms = rtt_ms.with_context(|| {
             format!("link {number}: expected rtt_ms, or dist in km, of 0 or more")
         })?;
-        graph.join(router(source)?, router(target)?, rtt_ms);
+        graph.join(router(&link.source)?, router(&link.target)?, rtt_ms);
     }
     let names: BTreeSet<_> = nodes
         .iter()
         .filter_map(|node| node.name.as_ref())
         .map(text_of)
         .collect();
-    let name = |node: &Node| {
-        text_of(
-            node.name
-                .as_ref()
-                .filter(|_| names.len() == nodes.len())
-                .unwrap_or(&node.id),
-        )
+    let has_distinct_names = names.len() == nodes.len();
+    let site_name = |node: &Node| match &node.name {
+        Some(name) if has_distinct_names => text_of(name),
+        _ => text_of(&node.id),
     };
-    Topology::of_graph(
-        &graph,
-        nodes
-            .iter()
-            .map(|node| name(node).as_str().into())
-            .zip(0..)
-            .collect(),
-    )
+    let sites = nodes
+        .iter()
+        .map(|node| site_name(node).as_str().into())
+        .zip(0..)
+        .collect();
+    Topology::of_graph(&graph, sites)
 }
 
-/// Each line that holds something, with its number and its cells.
+/// The number and cells of each line that is neither blank nor a comment.
 fn rows(text: &str) -> impl Iterator<Item = (usize, Vec<&str>)> {
     let lines = (1..)
         .zip(text.lines())
         .filter(|(_, line)| !line.trim().is_empty() && !line.starts_with('#'));
     lines.map(|(number, line)| {
         let delimiter = char::from(delimiter_of(line.as_bytes()));
-        let mut cells: Vec<_> = match line.contains(delimiter) {
-            true => line
-                .split(delimiter)
+        let mut cells: Vec<_> = if line.contains(delimiter) {
+            line.split(delimiter)
                 .map(|cell| cell.trim().trim_matches('"'))
                 .take(MAX_NODES + 2)
-                .collect(),
-            false => line.split_whitespace().take(MAX_NODES + 2).collect(),
+                .collect()
+        } else {
+            line.split_whitespace().take(MAX_NODES + 2).collect()
         };
         cells.pop_if(|last| last.is_empty());
         (number, cells)
     })
 }
 
-/// Whether the text begins with a row of numbers, and is not a list of `src,dst,rtt_ms` whose names are numbers.
+/// Whether the text is a matrix: it begins with a row of numbers, and is not a `src,dst,rtt_ms`
+/// list whose names are numbers. Such a list has at most four columns, so a matrix that small must
+/// have zeros on its diagonal.
 pub fn is_a_matrix(text: &str) -> bool {
     let Some((_, cells)) = rows(text).next() else {
         return false;
@@ -132,20 +125,24 @@ pub fn is_a_matrix(text: &str) -> bool {
     let is_numeric = cells
         .iter()
         .all(|cell| cell.is_empty() || decimal(cell.as_bytes()).is_some());
-    let is_zero = |(at, (_, cells)): (usize, (_, Vec<&str>))| {
-        cells.get(at).and_then(|cell| decimal(cell.as_bytes())) == Some(0.0)
+    let has_zero_diagonal = || {
+        rows(text).enumerate().all(|(row, (_, cells))| {
+            cells.get(row).and_then(|cell| decimal(cell.as_bytes())) == Some(0.0)
+        })
     };
-    is_numeric && (cells.len() > 4 || rows(text).enumerate().all(is_zero))
+    is_numeric && (cells.len() > 4 || has_zero_diagonal())
 }
 
-/// Sites are named by their rows, from 1. A cell that is empty, NaN, or 0 or less was not measured.
+/// Reads a square matrix of round trips in milliseconds. Sites are named by their row numbers,
+/// which start at 1. A cell that is empty, NaN, or 0 or less was not measured.
 pub fn read_matrix(text: &str) -> Result<Topology> {
     let width = rows(text).next().map_or(0, |(_, cells)| cells.len());
     ensure!(width <= MAX_NODES, "the most is {MAX_NODES} nodes");
     let names: Vec<NodeName> = (1..=width)
         .map(|number| number.to_string().as_str().into())
         .collect();
-    let (mut network, mut sources) = (Network::default(), names.iter());
+    let mut network = Network::default();
+    let mut sources = names.iter();
     for (line, cells) in rows(text) {
         let from = sources.next().with_context(|| {
             format!("line {line}: a matrix of {width} columns has {width} rows")

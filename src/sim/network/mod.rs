@@ -1,14 +1,24 @@
 //! A cluster on a modelled network, as a seeded discrete-event simulation.
+//!
+//! A node's cache, search, miss planner and estimate of the origin's delay are the server's own
+//! code. An object is one slice, and a node has it from its first byte.
+//!
+//! `cluster` holds a run's state. `event_loop` passes each event to `miss`, `gossip` or `transfer`,
+//! which change that state and schedule further events.
 
 mod cluster;
+mod event_loop;
 mod events;
 mod gossip;
 mod graph;
 mod import;
 mod links;
+mod miss;
+mod node;
 mod report;
 mod scheme;
 mod topology;
+mod transfer;
 mod transit_stub;
 mod tree;
 

@@ -12,56 +12,69 @@ use crate::overlay::{QueryMode, Relay};
 use crate::sim::zipf::exponential;
 use crate::sim::{Capacity, Request, Workload};
 
+/// A way for nodes to share their caches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Scheme {
     /// The server's defaults
     Spancast,
-    /// The same with --query flood
+    /// The defaults, but with --query flood
     Flood,
-    /// The same on the tree of shortest paths to the origin
+    /// The defaults, but on the tree of shortest paths to the origin
     ShortestPaths,
-    /// No cooperation: each node asks the origin
+    /// No cooperation: each node fetches from the origin
     Alone,
     /// Consistent hashing: one node keeps each object, and the others pass requests to it
     Hashing,
-    /// Each node asks the one beside the origin, which has a cache like the others
+    /// Each node fetches from the one beside the origin, which has a cache like the others
     Shield,
 }
 
-/// Where a node turns on a miss.
+/// Where a node gets an object that it misses.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Upstream {
+    /// From a peer that a query finds, or else from the origin.
     Search(QueryMode),
     Origin,
+    /// From the object's owner under consistent hashing.
     Owner,
+    /// From the node beside the origin.
     Shield,
 }
 
+/// The settings of the nodes, the origin and the links in one run.
 #[derive(Clone)]
 pub struct Rules {
     pub upstream: Upstream,
     pub policy: PolicyKind,
+    /// The base lifetime of `rp-crp`.
     pub lifetime: Duration,
     pub capacity: Capacity,
+    /// The bounds of a query's deadline.
     pub deadline: RangeInclusive<Duration>,
     pub relay: Relay,
     /// The site that the origin is beside.
     pub origin: usize,
+    /// How long the origin takes to begin a response.
     pub origin_delay: Duration,
+    /// The bandwidth of each link, in each direction.
     pub bits_a_second: f64,
     /// Link use is measured over windows of this length.
     pub window: Duration,
-    /// For the SCRP paper's experiment: there are no coordinators, the origin too is reached along the
-    /// tree, and objects do not wait for links.
+    /// Follows the SCRP paper's experiment: there are no coordinators, all data travels along the
+    /// tree, even the origin's, and objects do not queue on links.
     pub as_published: bool,
 }
 
+/// The viewers' requests in one run. The rate and counts are over all nodes.
 #[derive(Clone, Copy)]
 pub struct Load {
     pub workload: Workload,
+    /// Requests per second.
     pub rate: f64,
+    /// The number of requests before the measurement begins.
     pub warm_up: u64,
+    /// The number of requests that are measured.
     pub requests: u64,
     pub seed: u64,
 }
@@ -79,33 +92,33 @@ impl Scheme {
 }
 
 impl Load {
-    /// Requests come at random times and sites. `advance` is told of each that is measured.
+    /// Sends requests to a new cluster, at random times and sites. Calls `on_progress` after each
+    /// one that is measured.
     pub fn run(
         self,
         topology: &Topology,
         overlay: &Overlay,
         rules: Rules,
-        mut advance: impl FnMut(),
+        mut on_progress: impl FnMut(),
     ) -> Report {
-        let (mut cluster, mut requests) = (
-            Cluster::new(topology, overlay, rules),
-            self.workload.requests(self.seed),
-        );
+        let mut cluster = Cluster::new(topology, overlay, rules);
+        let mut requests = self.workload.requests(self.seed);
         let mut random = Xoshiro256PlusPlus::seed_from_u64(!self.seed);
-        let mut next = |cluster: &mut Cluster| {
-            let time =
-                cluster.now() + Duration::from_secs_f64(exponential(&mut random) / self.rate);
+        let mut send_request = |cluster: &mut Cluster| {
+            let gap = Duration::from_secs_f64(exponential(&mut random) / self.rate);
+            let time = cluster.now() + gap;
             let site = random.random_range(0..topology.sites());
-            requests
-                .next()
-                .into_iter()
-                .for_each(|request| cluster.view(site, Request { time, ..request }));
+            if let Some(request) = requests.next() {
+                cluster.view(site, Request { time, ..request });
+            }
         };
-        (0..self.warm_up).for_each(|_| next(&mut cluster));
+        for _ in 0..self.warm_up {
+            send_request(&mut cluster);
+        }
         cluster.begin();
         for _ in 0..self.requests {
-            next(&mut cluster);
-            advance();
+            send_request(&mut cluster);
+            on_progress();
         }
         cluster.finish()
     }

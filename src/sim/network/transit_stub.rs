@@ -1,5 +1,5 @@
-//! Generates a network in the transit-stub shape of GT-ITM: a few backbones, from each of whose
-//! routers hang small local networks.
+//! Generates a network in the transit-stub shape of GT-ITM: a few backbones (*transit domains*),
+//! with small local networks (*stub domains*) attached to each of their routers.
 
 use anyhow::Result;
 use rand::rngs::Xoshiro256PlusPlus;
@@ -10,92 +10,100 @@ use super::graph::Graph;
 use super::topology::Topology;
 
 const TRANSITS: usize = 4;
-const ROUTERS_A_TRANSIT: usize = 4;
-const ROUTERS_A_STUB: usize = 6;
-const LEAST_STUBS_A_ROUTER: usize = 2;
-/// The sides of the squares in which things are scattered, in milliseconds of round trip.
-const WORLD: f64 = 120.0;
-const TRANSIT: f64 = 30.0;
-const AROUND_A_ROUTER: f64 = 10.0;
-const STUB: f64 = 2.0;
-const RTT_A_LINK: f64 = 0.2;
+const ROUTERS_PER_TRANSIT: usize = 4;
+const ROUTERS_PER_STUB: usize = 6;
+const MIN_STUBS_PER_ROUTER: usize = 2;
+/// The side of the square over which transit domains are scattered. Like all distances here, it is
+/// in milliseconds of round trip.
+const WORLD_SIDE: f64 = 120.0;
+/// The side of the square that holds a transit domain's routers.
+const TRANSIT_SIDE: f64 = 30.0;
+/// The side of the square around a backbone router that holds the centres of its stub domains.
+const UPLINK_SIDE: f64 = 10.0;
+/// The side of the square that holds a stub domain's routers.
+const STUB_SIDE: f64 = 2.0;
+/// What each link adds to the distance between its ends.
+const BASE_LINK_RTT_MS: f64 = 0.2;
 /// The chance of each link in a domain beyond those that connect it.
-const SPARE_LINK: f64 = 0.3;
+const EXTRA_LINK_PROBABILITY: f64 = 0.3;
 
+/// A position on the plane.
 type Point = [f64; 2];
 
+/// A network under construction, with the position of each router placed so far.
 struct Builder {
     random: Xoshiro256PlusPlus,
     graph: Graph,
-    places: Vec<Point>,
+    positions: Vec<Point>,
 }
 
-/// The sites are at routers of the stubs, chosen at random. Up to 192 sites, one seed gives one network.
+/// Generates a network whose sites are at randomly chosen routers of the stub domains. For up to
+/// 192 sites, the routers and links depend only on the seed.
 pub fn transit_stub(sites: usize, seed: u64) -> Result<Topology> {
-    let backbone = TRANSITS * ROUTERS_A_TRANSIT;
-    let stubs = backbone
-        * sites
-            .div_ceil(backbone * ROUTERS_A_STUB)
-            .max(LEAST_STUBS_A_ROUTER);
-    let graph = Graph::new(backbone + stubs * ROUTERS_A_STUB);
+    let backbone = TRANSITS * ROUTERS_PER_TRANSIT;
+    let stubs_per_router = sites
+        .div_ceil(backbone * ROUTERS_PER_STUB)
+        .max(MIN_STUBS_PER_ROUTER);
+    let stubs = backbone * stubs_per_router;
+    let stub_routers = stubs * ROUTERS_PER_STUB;
+    let graph = Graph::new(backbone + stub_routers);
     let mut builder = Builder {
         random: Xoshiro256PlusPlus::seed_from_u64(seed),
         graph,
-        places: Vec::new(),
+        positions: Vec::new(),
     };
     for transit in 0..TRANSITS {
-        let centre = builder.near([0.0; 2], WORLD);
-        builder.domain(centre, TRANSIT, ROUTERS_A_TRANSIT);
+        let centre = builder.random_point([0.0; 2], WORLD_SIDE);
+        builder.add_domain(centre, TRANSIT_SIDE, ROUTERS_PER_TRANSIT);
         for other in 0..transit {
-            let [a, b] = [transit, other].map(|at| {
-                at * ROUTERS_A_TRANSIT + builder.random.random_range(0..ROUTERS_A_TRANSIT)
-            });
+            let a = builder.random_router_of(transit);
+            let b = builder.random_router_of(other);
             builder.join(a, b);
         }
     }
     for uplink in (0..backbone).cycle().take(stubs) {
-        let (centre, first) = (
-            builder.near(builder.places[uplink], AROUND_A_ROUTER),
-            builder.places.len(),
-        );
-        builder.domain(centre, STUB, ROUTERS_A_STUB);
+        let centre = builder.random_point(builder.positions[uplink], UPLINK_SIDE);
+        let first = builder.positions.len();
+        builder.add_domain(centre, STUB_SIDE, ROUTERS_PER_STUB);
         builder.join(uplink, first);
     }
-    let routers = index::sample(
-        &mut builder.random,
-        stubs * ROUTERS_A_STUB,
-        stubs * ROUTERS_A_STUB,
-    );
+    let shuffled = index::sample(&mut builder.random, stub_routers, stub_routers);
     let site = |(number, router)| (format!("n{number}").as_str().into(), backbone + router);
-    Topology::of_graph(
-        &builder.graph,
-        routers
-            .into_iter()
-            .take(sites)
-            .enumerate()
-            .map(site)
-            .collect(),
-    )
+    let sites = shuffled
+        .into_iter()
+        .take(sites)
+        .enumerate()
+        .map(site)
+        .collect();
+    Topology::of_graph(&builder.graph, sites)
 }
 
 impl Builder {
-    fn near(&mut self, centre: Point, side: f64) -> Point {
+    /// A random point in the square with this centre and side.
+    fn random_point(&mut self, centre: Point, side: f64) -> Point {
         centre.map(|middle| middle + side * (self.random.random::<f64>() - 0.5))
     }
 
-    fn join(&mut self, a: usize, b: usize) {
-        let ([ax, ay], [bx, by]) = (self.places[a], self.places[b]);
-        self.graph.join(a, b, RTT_A_LINK + (ax - bx).hypot(ay - by));
+    fn random_router_of(&mut self, transit: usize) -> usize {
+        transit * ROUTERS_PER_TRANSIT + self.random.random_range(0..ROUTERS_PER_TRANSIT)
     }
 
-    fn domain(&mut self, centre: Point, side: f64, routers: usize) {
-        let first = self.places.len();
+    fn join(&mut self, a: usize, b: usize) {
+        let [ax, ay] = self.positions[a];
+        let [bx, by] = self.positions[b];
+        self.graph
+            .join(a, b, BASE_LINK_RTT_MS + (ax - bx).hypot(ay - by));
+    }
+
+    /// Scatters routers over a square, and joins them by a random tree and some extra links.
+    fn add_domain(&mut self, centre: Point, side: f64, routers: usize) {
+        let first = self.positions.len();
         for router in first..first + routers {
-            let place = self.near(centre, side);
-            self.places.push(place);
+            let position = self.random_point(centre, side);
+            self.positions.push(position);
             let parent = self.random.random_range(first..router.max(first + 1));
             for earlier in first..router {
-                if earlier == parent || self.random.random_bool(SPARE_LINK) {
+                if earlier == parent || self.random.random_bool(EXTRA_LINK_PROBABILITY) {
                     self.join(earlier, router);
                 }
             }

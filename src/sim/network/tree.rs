@@ -1,4 +1,4 @@
-//! A tree over a topology, with each site's table as a manager would push it.
+//! A tree over a topology, with each site's routing table as a manager would push it.
 
 use std::collections::BTreeMap;
 
@@ -8,19 +8,23 @@ use super::graph::Graph;
 use super::topology::Topology;
 use crate::overlay::{Network, NodeName, Table, Tree};
 
-/// Of two paths that are equally quick, this makes the one through more sites the quicker.
+/// Subtracted from each round trip, so that of two equally short paths, the one through more sites
+/// wins.
 const TIE_BREAK_MS: f64 = 1e-6;
 
+/// The kind of tree that joins the sites.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Shape {
     /// The minimum spanning tree, with this share of delay in a link's weight.
     Spanning(f64),
-    /// The quickest path from every site to this one.
+    /// The shortest path from every site to this one.
     ShortestPathsTo(usize),
 }
 
+/// The tree that joins the sites, as routing tables and round trips along it.
 pub struct Overlay {
     pub tables: Vec<Table>,
+    /// For each site, the round trip along the tree to each other node.
     tree_rtt_ms: Vec<BTreeMap<NodeName, f64>>,
     names: Vec<NodeName>,
     sites: HashMap<NodeName, usize>,
@@ -28,24 +32,29 @@ pub struct Overlay {
 
 impl Overlay {
     pub fn new(topology: &Topology, shape: Shape) -> Self {
-        let (names, mut network) = (topology.names.clone(), Network::default());
+        let names = topology.names.clone();
+        let mut network = Network::default();
+        let mut add =
+            |a: usize, b: usize| network.add(&names[a], &names[b], topology.measurement(a, b));
         let pairs = (0..names.len()).flat_map(|a| (0..a).map(move |b| (a, b)));
-        let add =
-            |(a, b): (usize, usize)| network.add(&names[a], &names[b], topology.measurement(a, b));
         let alpha = match shape {
             Shape::Spanning(alpha) => {
-                pairs.for_each(add);
+                for (a, b) in pairs {
+                    add(a, b);
+                }
                 alpha
             }
             Shape::ShortestPathsTo(root) => {
                 let mut graph = Graph::new(names.len());
-                pairs.for_each(|(a, b)| {
-                    graph.join(a, b, (topology.rtt_ms(a, b) - TIE_BREAK_MS).max(0.0))
-                });
-                let arrivals = graph.paths_from(root).into_iter().enumerate();
-                arrivals
-                    .filter_map(|(site, arrival)| Some((site, arrival.from?.0)))
-                    .for_each(add);
+                for (a, b) in pairs {
+                    graph.join(a, b, (topology.rtt_ms(a, b) - TIE_BREAK_MS).max(0.0));
+                }
+                // The network gets only the links of these paths, so they are its spanning tree.
+                for (site, path) in graph.paths_from(root).into_iter().enumerate() {
+                    if let Some((parent, _)) = path.from {
+                        add(site, parent);
+                    }
+                }
                 1.0
             }
         };
@@ -69,12 +78,13 @@ impl Overlay {
         self.sites[name]
     }
 
+    /// The round trip between two sites along the tree.
     pub fn rtt_ms(&self, from: usize, to: usize) -> Option<f64> {
         self.tree_rtt_ms[from].get(&self.names[to]).copied()
     }
 
     /// The sites along the tree, both ends included.
-    pub fn way(&self, from: usize, to: usize) -> Vec<usize> {
+    pub fn path(&self, from: usize, to: usize) -> Vec<usize> {
         let next = |&site: &usize| {
             self.tables[site]
                 .next_hop(&self.names[to])
