@@ -79,8 +79,9 @@ pub struct Arguments {
     /// The base lifetime of rp-crp
     #[arg(long, value_name = "TIME", default_value = DEFAULT_LIFETIME, value_parser = timeout, help_heading = "Each node")]
     rp_lifetime: Duration,
-    /// The share of delay, against hop count, in a link's weight
-    #[arg(long, default_value_t = DEFAULT_ALPHA, value_parser = alpha, help_heading = "Each node")]
+    /// Weight of delay in a link's cost, from 0 to 1; hop count gets the rest of the weight
+    #[arg(long, visible_alias = "delay-weight", default_value_t = DEFAULT_ALPHA, value_parser = alpha)]
+    #[arg(help_heading = "Each node")]
     alpha: f64,
     /// Which way data comes from a peer
     #[arg(
