@@ -1,24 +1,9 @@
 //! Exchanges summaries between neighbours at the server's pace, so that they are as far out of date
 //! as a real cluster's.
 
-use std::time::Duration;
-
-use foldhash::HashMap;
-
 use super::cluster::Cluster;
-use super::node::Event;
+use super::node::{Event, Gossip};
 use crate::overlay::{Epoch, SUMMARY_LIFETIME, Summary, pause_after_summary};
-
-/// One node's state in the exchange of summaries.
-#[derive(Default)]
-pub(super) struct Gossip {
-    /// Whether a summary may have changed since the node last sent any.
-    pub has_changes: bool,
-    /// When the node next rebuilds its own summary, which drops evicted objects from it.
-    pub rebuild_at: Duration,
-    /// The last summary sent to each neighbour, by its site.
-    pub last_sent: HashMap<usize, Summary>,
-}
 
 impl Cluster<'_> {
     /// Gives every node accurate summaries at once, and starts each node's timers at a phase of its

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 
-use super::gossip::Gossip;
 use super::scheme::Rules;
 use super::topology::Hop;
 use crate::eviction::EntryId;
@@ -35,6 +34,17 @@ pub(super) struct Fill {
     pub viewers: Vec<Duration>,
     /// The sites whose fetches are waiting for this node's copy.
     pub followers: Vec<usize>,
+}
+
+/// One node's state in the exchange of summaries.
+#[derive(Default)]
+pub(super) struct Gossip {
+    /// Whether a summary may have changed since the node last sent any.
+    pub has_changes: bool,
+    /// When the node next rebuilds its own summary, which drops evicted objects from it.
+    pub rebuild_at: Duration,
+    /// The last summary sent to each neighbour, by its site.
+    pub last_sent: HashMap<usize, Summary>,
 }
 
 /// An event at one node. Other nodes are identified by their sites.
