@@ -25,7 +25,7 @@ fn a_peer_that_dies_or_freezes_midway_is_replaced_transparently_and_then_ejected
         origin.serve(file);
         a.process.signal(signal);
         second.response().expect_file(1, SIZE);
-        b.process.expect_log("avoiding peer a");
+        b.process.expect_log("ejecting peer a");
         let timeouts = b.metric("queries_total{result=\"timed-out");
         for number in 0..8 {
             b.range(&format!("/{number}"), 0..1).expect(206);

@@ -11,6 +11,7 @@ mod config;
 mod disk;
 mod eviction;
 mod failover;
+mod fallbacks;
 mod freshness;
 mod harness;
 mod limits;

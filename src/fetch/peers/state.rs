@@ -159,7 +159,7 @@ impl Peers {
     /// Ejects a peer that has failed a fetch.
     pub(super) fn mark_failed(&self, peer: &NodeName, cause: String) -> PeerError {
         if !self.links.is_ejected(peer) {
-            tracing::warn!("avoiding peer {peer}: {cause}");
+            tracing::warn!("ejecting peer {peer}: {cause}");
         }
         self.links.mark_failed(peer);
         self.metrics.peer_errors.inc();
