@@ -119,6 +119,10 @@ impl Head {
             .map(|(_, value)| value)
     }
 
+    pub fn stored_headers(&self) -> &[(HeaderName, HeaderValue)] {
+        &self.headers
+    }
+
     /// A copy of the stored headers, with capacity for `spare` more.
     pub fn headers(&self, spare: usize) -> HeaderMap {
         let mut headers = HeaderMap::with_capacity(self.headers.len() + spare);
@@ -192,7 +196,7 @@ impl Head {
 }
 
 impl SerializedHead {
-    /// Rebuilds the head. `serialized_at` is when [`Head::to_portable`] ran by this node's clock,
+    /// Rebuilds the head. `serialized_at` is when [`Head::to_serialized`] ran by this node's clock,
     /// or any earlier time. `None` if a field is invalid.
     pub fn to_head(&self, serialized_at: SystemTime) -> Option<Head> {
         let status = StatusCode::from_u16(self.status).ok()?;

@@ -17,6 +17,7 @@ mod journal;
 mod local_cache;
 mod memory;
 mod object;
+mod prefetch;
 mod purges;
 mod queues;
 mod quota;

@@ -1,8 +1,11 @@
 //! Serves an HTTP/1 connection until it ends or times out.
 
 use std::convert::Infallible;
+use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::task::Poll;
 
 use http::header::{CONNECTION, CONTENT_LENGTH};
 use http::{HeaderValue, Request, Version};
@@ -12,9 +15,11 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::task::unconstrained;
 use tokio::time::sleep;
 
 use super::tracked_io::TrackedIo;
+use crate::config::Limits;
 use crate::http_cache::forwarding::ClientInfo;
 use crate::node::body::Body;
 use crate::node::conn_state::{ConnState, Stage};
@@ -54,12 +59,6 @@ pub async fn serve(
         Ok::<_, Infallible>(response)
     });
     let stream = TokioIo::new(TrackedIo::new(stream, conn_state.clone()));
-    // One timer that seldom fires costs less than one for each request.
-    let watchdog = async {
-        while let Some(delay) = conn_state.next_timeout_check(&node.settings.limits) {
-            sleep(delay).await;
-        }
-    };
     let connection = Builder::new()
         .max_buf_size(MAX_HEADER_BYTES)
         .serve_connection(stream, service)
@@ -67,12 +66,30 @@ pub async fn serve(
     tokio::select! {
         biased;
         _ = connection => {}
-        () = watchdog => {}
+        () = timed_out(conn_state, &node.settings.limits) => {}
     }
     let opened = tunnel.lock().take();
     if let Some(opened) = opened {
         // A tunnel counts as idle, so that a drain does not wait for it.
         conn_state.enter(Stage::Idle);
         Box::pin(opened.run(node.settings.limits.idle_timeout)).await;
+    }
+}
+
+/// Ends when the connection has timed out. One timer that seldom fires costs less than one for each
+/// request.
+async fn timed_out(conn_state: &ConnState, limits: &Limits) {
+    while let Some(delay) = conn_state.next_timeout_check(limits) {
+        let mut timer = pin!(sleep(delay));
+        let mut is_registered = false;
+        // The connection's task keeps its waker, so the timer need not be polled with each request.
+        poll_fn(|context| {
+            if is_registered && !timer.is_elapsed() {
+                return Poll::Pending;
+            }
+            is_registered = true;
+            pin!(unconstrained(timer.as_mut())).poll(context)
+        })
+        .await;
     }
 }
