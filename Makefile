@@ -9,9 +9,11 @@
 RUFF_VERSION := 0.17.8
 MYPY_VERSION := 2.5.0
 TYPESCRIPT_VERSION := 7.1.2
+DENY_VERSION := 0.19.0
 
 LINTERS := target/linters-$(RUFF_VERSION)-$(MYPY_VERSION)
 TYPESCRIPT := target/typescript-$(TYPESCRIPT_VERSION)
+DENY := target/cargo-deny-$(DENY_VERSION)
 NEED := bench/install-missing
 TESTED := target/tested/spancast
 FUZZ_SECONDS := 30
@@ -22,13 +24,13 @@ SCRIPTS := src/manager/steering/spancast.js $(wildcard src/manager/page/*.js)
 export PATH := $(PATH):/usr/sbin
 export PYTHONPYCACHEPREFIX := $(CURDIR)/target/pycache
 
-.PHONY: test lint lint-rust lint-python lint-script interop soak fuzz load
+.PHONY: test lint lint-rust lint-python lint-script lint-dependencies interop soak fuzz load
 .PHONY: bench bench-race bench-scale bench-cluster bench-placements bench-policies docs clip release tested
 
 test:
 	cargo test --locked
 
-lint: lint-rust lint-python lint-script
+lint: lint-rust lint-python lint-script lint-dependencies
 
 lint-rust:
 	cargo fmt --check
@@ -56,6 +58,14 @@ $(TYPESCRIPT)/installed:
 	$(NEED) nodejs=node npm
 	npm install --ignore-scripts --no-audit --no-fund --prefix $(TYPESCRIPT) typescript@$(TYPESCRIPT_VERSION)
 	touch $@
+
+lint-dependencies: $(DENY)/bin/cargo-deny
+	$< --locked check licenses sources
+
+# conda-forge has it built, which saves some minutes.
+$(DENY)/bin/cargo-deny:
+	micromamba create --quiet --yes --prefix $(CURDIR)/$(DENY) --channel conda-forge cargo-deny=$(DENY_VERSION) \
+		|| cargo install --locked --debug --root $(DENY) cargo-deny@$(DENY_VERSION)
 
 release:
 ifndef SPANCAST
