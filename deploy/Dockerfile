@@ -4,7 +4,7 @@ FROM rust:1-slim-bookworm AS build
 WORKDIR /build
 COPY Cargo.toml Cargo.lock ./
 COPY src src
-RUN cargo build --locked --release
+RUN cargo build --locked --profile dist
 
 FROM debian:bookworm-slim
 # The certificates are for https origins. A new named volume takes its owner from the folder that it is mounted on.
@@ -13,7 +13,7 @@ RUN apt-get update \
     && rm -rf /var/lib/apt/lists/* \
     && install -d -o 65532 -g 65532 /var/cache/spancast /var/lib/spancast
 COPY LICENSE-APACHE LICENSE-MIT /usr/share/doc/spancast/
-COPY --from=build /build/target/release/spancast /usr/local/bin/spancast
+COPY --from=build /build/target/dist/spancast /usr/local/bin/spancast
 USER 65532:65532
 EXPOSE 8080 9080 7080 7080/udp 9000
 ENTRYPOINT ["spancast"]

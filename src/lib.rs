@@ -16,6 +16,7 @@ mod placement;
 mod plan;
 mod sim;
 mod store;
+mod support;
 mod telemetry;
 mod wire;
 

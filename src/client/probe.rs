@@ -11,6 +11,7 @@ use reqwest::Client;
 use tokio::time::Instant;
 
 use crate::config::BaseUrl;
+use crate::support::spawn;
 use crate::wire::{ApiError, ClientReport, ListedNode, NodeList, route};
 
 const MANAGER_TIMEOUT: Duration = Duration::from_secs(5);
@@ -47,7 +48,7 @@ pub async fn nearest_first(
         .iter()
         .filter_map(|(node, rtt)| Some((node.name.clone(), (*rtt)?.as_secs_f64() * 1e3)))
         .collect();
-    tokio::spawn(
+    spawn(
         client
             .post(format!("{manager}/v1/rtt"))
             .json(&ClientReport { rtt_ms })

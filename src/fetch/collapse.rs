@@ -13,6 +13,7 @@ use crate::http_cache::Usability;
 use crate::plan::collapse::{self, AfterWait, Start};
 use crate::plan::{ErrorKind, FetchError};
 use crate::store::{Object, ObjectPin};
+use crate::support::spawn;
 use crate::telemetry::Source;
 
 impl Fetcher {
@@ -23,7 +24,7 @@ impl Fetcher {
         mut stale: Option<ObjectPin>,
     ) -> Result<MissResult, FetchError> {
         let log = request.log();
-        let uncacheable = self.uncacheable.get(&request.key.fingerprint());
+        let uncacheable = self.uncacheable.get(&request.key);
         let stale_head = stale.as_ref().map(|stale| stale.head().clone());
         match collapse::start(&request.for_planner(), stale_head.as_deref(), uncacheable) {
             Start::Collapse => {}
@@ -90,7 +91,7 @@ impl Fetcher {
         stale: ObjectPin,
     ) {
         if let Role::Leader(guard) = self.join(request) {
-            tokio::spawn(self.clone().lead(guard, request.clone(), Some(stale)));
+            spawn(self.clone().lead(guard, request.clone(), Some(stale)));
         }
     }
 

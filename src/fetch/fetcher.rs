@@ -4,14 +4,13 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use http::HeaderMap;
-use moka::policy::EvictionPolicy;
-use moka::sync::Cache;
 
 use super::hooks::PlacementHooks;
 use super::in_flight::InFlight;
 use super::peers::Peers;
 use crate::http_cache::{Key, NoCacheReason, SliceIndex, Span, VaryKey, WantedCopy};
 use crate::store::{Object, Store};
+use crate::support::LruMap;
 use crate::telemetry::FetchMetrics;
 use crate::wire::ObjectRequest;
 
@@ -26,9 +25,9 @@ pub struct Fetcher {
     /// `None` under the `edge` placement.
     pub placement: Option<Box<dyn PlacementHooks>>,
     pub(super) in_flight: InFlight,
-    /// The fingerprints of keys whose last response could not be stored: Varnish's hit-for-miss. Their
+    /// The keys whose last response could not be stored: Varnish's hit-for-miss. Their
     /// requests wait neither for each other nor for the cluster.
-    pub(super) uncacheable: Cache<u64, NoCacheReason>,
+    pub(super) uncacheable: LruMap<Key, NoCacheReason>,
     pub(super) metrics: FetchMetrics,
 }
 
@@ -39,17 +38,12 @@ impl Fetcher {
         placement: Option<Box<dyn PlacementHooks>>,
         metrics: FetchMetrics,
     ) -> Arc<Self> {
-        let uncacheable = Cache::builder()
-            .max_capacity(MAX_UNCACHEABLE_MARKS)
-            .eviction_policy(EvictionPolicy::lru())
-            .time_to_live(UNCACHEABLE_MARK_LIFETIME)
-            .build();
         Arc::new(Self {
             store,
             peers,
             placement,
             in_flight: InFlight::default(),
-            uncacheable,
+            uncacheable: LruMap::new(MAX_UNCACHEABLE_MARKS, Some(UNCACHEABLE_MARK_LIFETIME)),
             metrics,
         })
     }

@@ -22,6 +22,7 @@ use crate::plan::{
     NewObject, OriginHead, OriginRequest, Pass, PeerQuery, PeerRequest, Planner, Reason,
 };
 use crate::store::{FillGuard, Object, ObjectMeta, ObjectPin, Store};
+use crate::support::spawn;
 use crate::telemetry::{Causes, OwnerResult, Source};
 use crate::wire::ObjectRequest;
 
@@ -73,7 +74,7 @@ impl Miss {
         self.object = None;
         self.waiters = None;
         if self.fill.is_some() {
-            tokio::spawn(self.run_fill());
+            spawn(self.run_fill());
         }
         result.ok_or_else(|| FetchError::local("the miss ended without a response"))
     }
@@ -81,7 +82,7 @@ impl Miss {
     /// Starts a task that fills slices which a reader lacks.
     pub fn fetch_bytes(mut self, guard: FillGuard) {
         self.fill = Some(Fill::new(&self.fetcher, &self.request, guard, None));
-        tokio::spawn(self.run_fill());
+        spawn(self.run_fill());
     }
 
     async fn run_fill(mut self) {
@@ -318,7 +319,6 @@ impl Miss {
             store.mark_replaced(stale, head.freshness.validated_at);
         }
         let key = self.request.key.clone();
-        let fingerprint = key.fingerprint();
         let object = store.create(ObjectMeta {
             key,
             head,
@@ -338,11 +338,9 @@ impl Miss {
                 disk.save_head(&object);
             }
         }
-        if self.fetcher.uncacheable.contains_key(&fingerprint) {
-            self.fetcher.uncacheable.invalidate(&fingerprint);
-        }
+        self.fetcher.uncacheable.remove(&object.key);
         if let Some(peers) = &self.fetcher.peers {
-            peers.announce(fingerprint);
+            peers.announce(object.key.fingerprint());
         }
         self.object = Some(object);
         Event::Stored
@@ -405,9 +403,7 @@ impl Miss {
         } = pass;
         self.fill = None;
         if why.is_persistent() {
-            self.fetcher
-                .uncacheable
-                .insert(self.request.key.fingerprint(), why);
+            self.fetcher.uncacheable.insert(&self.request.key, why);
         }
         if let Some(stale) = &self.object
             && drops_stale_copy

@@ -35,7 +35,7 @@ impl Fetcher {
                 .no_cache_reason(status, &response.headers)
                 .is_none()
         {
-            self.uncacheable.invalidate(&request.key.fingerprint());
+            self.uncacheable.remove(&request.key);
         }
         remove_hop_by_hop(&mut response.headers);
         Ok(PassThrough {

@@ -11,6 +11,7 @@ use super::leader_state::{LeaderState, Published};
 use super::members::STALL_THRESHOLD;
 use super::shared::Manager;
 use crate::overlay::Epoch;
+use crate::support::spawn;
 use crate::wire::{Member, Progress, route};
 
 const TICK: Duration = Duration::from_millis(500);
@@ -24,7 +25,7 @@ const SLACK_MS: f64 = 2.0;
 impl Manager {
     /// Campaigns for leadership, leads until that fails, and campaigns again.
     pub(super) async fn run_leader(self: Arc<Self>) {
-        tokio::spawn(self.clone().watch_members());
+        spawn(self.clone().watch_members());
         loop {
             let stored = self.state_store.campaign().await;
             let leader = Arc::new(LeaderState::new(stored.epoch, stored.log));
@@ -126,7 +127,7 @@ impl Manager {
         for member in members {
             let manager = self.clone();
             let leader = leader.clone();
-            tokio::spawn(async move { manager.push(&leader, &member).await });
+            spawn(async move { manager.push(&leader, &member).await });
         }
         Ok(())
     }

@@ -29,6 +29,7 @@ use self::ranking::Steering;
 use self::shared::Manager;
 use self::state_store::StateStore;
 use crate::config::{ManagerSettings, Secrets};
+use crate::support::spawn;
 use crate::telemetry::ManagerMetrics;
 use crate::wire::{Keys, RpcClient, Service, Verifier, listen, tls};
 
@@ -77,13 +78,13 @@ pub async fn start(
         rpc: RpcClient::new(keys.clone(), settings.security.cluster_ca.as_deref())?,
         metrics: ManagerMetrics::new()?,
     });
-    tokio::spawn(manager.clone().run_leader());
+    spawn(manager.clone().run_leader());
     let router = api::routes(
         &manager,
         Arc::new(Verifier::new(keys)),
         secrets.admin.clone(),
     );
-    tokio::spawn(Service { router, tls }.run(listener, vec![Handle::current()]));
+    spawn(Service { router, tls }.run(listener, vec![Handle::current()]));
     tracing::info!("manager at {scheme}://{address}");
     Ok(Running { address, manager })
 }

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use moka::sync::Cache;
 
 use crate::config::ClientNetwork;
 use crate::overlay::NodeName;
+use crate::support::LruMap;
 use crate::wire::{ClientReport, Heartbeat, ListedNode};
 
 const MAX_NETWORKS: u64 = 50_000;
@@ -26,7 +26,7 @@ const BASE_LOAD: f64 = 8.0;
 pub struct Steering {
     networks: Vec<ClientNetwork>,
     /// For each client network, the round-trip time to each node in milliseconds.
-    reported: Cache<IpNet, Arc<BTreeMap<NodeName, f64>>>,
+    reported: LruMap<IpNet, Arc<BTreeMap<NodeName, f64>>>,
 }
 
 /// The criteria that rank a node before its load does, most important first. Lower is better.
@@ -50,10 +50,7 @@ impl Steering {
     pub fn new(networks: Vec<ClientNetwork>) -> Self {
         Self {
             networks,
-            reported: Cache::builder()
-                .max_capacity(MAX_NETWORKS)
-                .time_to_live(REPORT_LIFETIME)
-                .build(),
+            reported: LruMap::new(MAX_NETWORKS, Some(REPORT_LIFETIME)),
         }
     }
 
@@ -68,7 +65,7 @@ impl Steering {
                 *ms = old.midpoint(*ms);
             }
         }
-        self.reported.insert(network, Arc::new(rtt_ms));
+        self.reported.insert(&network, Arc::new(rtt_ms));
     }
 
     /// Sorts nodes, best first. The viewer's `current` node stays first among equals, so that a

@@ -1,19 +1,18 @@
 //! What a node remembers in order to prefetch segments. `prefetch/ahead.rs` acts on it.
 
-use std::hash::{BuildHasher, Hash};
+use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use http::header::RANGE;
-use moka::policy::EvictionPolicy;
-use moka::sync::Cache;
 use prometheus::IntCounter;
 use tokio::sync::Semaphore;
 
 use crate::fetch::CacheRequest;
 use crate::http_cache::playlist::SegmentRef;
 use crate::http_cache::{Key, RangeSpec, parse_range};
+use crate::support::LruMap;
 use crate::telemetry::{NodeMetrics, PrefetchResult};
 
 const MAX_FETCHES: usize = 32;
@@ -28,11 +27,11 @@ const RECENT_TTL: Duration = Duration::from_secs(60);
 /// The state of segment prefetching: the order of segments, and what was prefetched recently.
 pub struct Lookahead {
     /// The segment that follows each segment.
-    pub successors: Cache<SegmentId, Arc<SegmentRef>>,
+    pub successors: LruMap<SegmentId, Arc<SegmentRef>>,
     /// Recent prefetches that no viewer has requested yet.
-    pub fetched: Cache<SegmentId, Arc<PrefetchRecord>>,
+    pub fetched: LruMap<SegmentId, Arc<PrefetchRecord>>,
     /// Hashes of the key and version of recently parsed playlists.
-    pub read_playlists: Cache<u64, ()>,
+    pub read_playlists: LruMap<u64, ()>,
     pub fetch_permits: Arc<Semaphore>,
     pub playlist_permits: Arc<Semaphore>,
     pub hasher: foldhash::quality::RandomState,
@@ -64,31 +63,12 @@ impl Drop for PrefetchRecord {
     }
 }
 
-fn recent_cache<K, V>() -> Cache<K, V>
-where
-    K: Hash + Eq + Send + Sync + 'static,
-    V: Clone + Send + Sync + 'static,
-{
-    Cache::builder()
-        .max_capacity(MAX_RECENT)
-        .eviction_policy(EvictionPolicy::lru())
-        .time_to_live(RECENT_TTL)
-        .build()
-}
-
 impl Lookahead {
     pub fn new(metrics: &NodeMetrics) -> Self {
-        let successors = Cache::builder()
-            .max_capacity(MAX_SUCCESSOR_BYTES)
-            .eviction_policy(EvictionPolicy::lru())
-            .weigher(|_, segment: &Arc<SegmentRef>| {
-                SUCCESSOR_OVERHEAD + segment.target.len() as u32
-            })
-            .build();
         Self {
-            successors,
-            fetched: recent_cache(),
-            read_playlists: recent_cache(),
+            successors: LruMap::new(MAX_SUCCESSOR_BYTES, None),
+            fetched: LruMap::new(MAX_RECENT, Some(RECENT_TTL)),
+            read_playlists: LruMap::new(MAX_RECENT, Some(RECENT_TTL)),
             fetch_permits: Semaphore::new(MAX_FETCHES).into(),
             playlist_permits: Semaphore::new(MAX_PLAYLIST_READS).into(),
             hasher: Default::default(),
@@ -97,10 +77,15 @@ impl Lookahead {
         }
     }
 
-    /// Counts expired prefetches as wasted. An idle moka cache does not drop expired entries by
-    /// itself.
+    pub fn set_successor(&self, id: SegmentId, successor: SegmentRef) {
+        let weight = SUCCESSOR_OVERHEAD + successor.target.len() as u32;
+        self.successors
+            .insert_weighted(&id, successor.into(), weight);
+    }
+
+    /// Counts expired prefetches as wasted.
     pub fn count_expired(&self) {
-        self.fetched.run_pending_tasks();
+        self.fetched.prune();
     }
 
     pub fn new_record(&self) -> Arc<PrefetchRecord> {

@@ -45,6 +45,7 @@ use crate::config::{NodeSettings, Secrets};
 use crate::fetch::Fetcher;
 use crate::overlay::placement::PlacementMode;
 use crate::placement::PlacementDriver;
+use crate::support::spawn;
 use crate::telemetry::AccessLog;
 use crate::wire::tls::Certificates;
 use crate::wire::{Service, listen};
@@ -79,7 +80,7 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
     let (store, data_dir) = storage::open(&settings, &metrics).await?;
     // With any other placement mode, only the placement strategy may drop placed slices.
     if settings.policy.expires() && settings.placement.kind == PlacementMode::Edge {
-        tokio::spawn(storage::expire_slices(store.clone(), settings.rp_lifetime));
+        spawn(storage::expire_slices(store.clone(), settings.rp_lifetime));
     }
     let membership = peer_port
         .as_ref()
@@ -136,9 +137,9 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
         router: admin::routes(&node, secrets.admin.clone()),
         tls: None,
     };
-    tokio::spawn(admin_service.run(admin_listener, vec![Handle::current()]));
+    spawn(admin_service.run(admin_listener, vec![Handle::current()]));
     let spawn_accept_loop = |listener, tls| {
-        tokio::spawn(server::accept_viewers(
+        spawn(server::accept_viewers(
             node.clone(),
             listener,
             tls,

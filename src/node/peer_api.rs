@@ -20,6 +20,7 @@ use super::server::Socket;
 use super::state::Node;
 use crate::overlay::Message;
 use crate::overlay::placement::DirectoryUpdate;
+use crate::support::spawn;
 use crate::wire::{
     ApiError, Fetch, Handoff, HandoffResult, Ping, Pong, Prefetch, SearchMessage, Service, Signed,
     Slot, SummaryMessage, Update, Verifier, route,
@@ -50,14 +51,14 @@ pub async fn join_cluster(
         tls: port.tls,
     };
     let arena = fetcher.store.memory.arena().cloned();
-    tokio::spawn(service.run_over(port.listener, runtimes, move |stream| {
-        Socket::to_peer(stream, arena.clone())
+    spawn(service.run_over(port.listener, runtimes, move |stream| {
+        Box::new(Socket::to_peer(stream, arena.clone()))
     }));
-    tokio::spawn(hops.clone().listen(verifier, peers.clone()));
-    tokio::spawn(membership.clone().probe_peers(hops));
-    tokio::spawn(peers.clone().share_summaries(fetcher.store.clone()));
+    spawn(hops.clone().listen(verifier, peers.clone()));
+    spawn(membership.clone().probe_peers(hops));
+    spawn(peers.clone().share_summaries(fetcher.store.clone()));
     if let Some(placement) = &node.placement {
-        tokio::spawn(placement.clone().run());
+        spawn(placement.clone().run());
         node.start_pinning(placement);
     }
     membership.start_heartbeats(node.clone());

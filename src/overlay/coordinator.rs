@@ -1,6 +1,6 @@
 //! Request collapsing across the cluster. Summaries lag, so a new title misses on every node at
 //! once. Each key therefore has a coordinator, which remembers who is fetching which bytes and
-//! leases one node at a time a lease to fetch them from the origin.
+//! grants one node at a time a lease to fetch them from the origin.
 
 use std::collections::VecDeque;
 use std::ops::Range;

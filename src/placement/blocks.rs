@@ -4,13 +4,12 @@
 use std::ops::Range;
 
 use http::StatusCode;
-use moka::policy::EvictionPolicy;
-use moka::sync::Cache;
 
 use crate::http_cache::playlist::is_playlist;
 use crate::http_cache::{Key, SliceIndex, Slicing, Span, short_digest};
 use crate::overlay::placement::{Block, BlockAccess, BlockInfo, OriginId};
 use crate::store::{Object, SLICE_OVERHEAD, Store};
+use crate::support::LruMap;
 
 const MAX_SEGMENTS: u64 = 100_000;
 
@@ -23,7 +22,7 @@ pub struct Blocks {
     /// block sizes never mistake each other's blocks for their own.
     salt: u64,
     /// The known segments, by the fingerprints of their keys.
-    segments: Cache<u64, Segment>,
+    segments: LruMap<u64, Segment>,
 }
 
 /// A segment's position in its title.
@@ -56,15 +55,11 @@ pub(super) fn is_placed(object: &Object) -> bool {
 impl Blocks {
     pub(super) fn new(slicing: Slicing, block_length: u32) -> Self {
         let block_size = slicing.size * u64::from(block_length);
-        let segments = Cache::builder()
-            .max_capacity(MAX_SEGMENTS)
-            .eviction_policy(EvictionPolicy::lru())
-            .build();
         Self {
             slicing,
             block_length,
             salt: short_digest(&block_size.to_le_bytes())[0],
-            segments,
+            segments: LruMap::new(MAX_SEGMENTS, None),
         }
     }
 
@@ -88,13 +83,12 @@ impl Blocks {
                 begins_block: position % self.block_length == 0,
                 ends_title: position + 1 == count,
             };
-            self.segments.insert(fingerprint, segment);
+            self.segments.insert(&fingerprint, segment);
         }
     }
 
     pub(super) fn segment_count(&self) -> u64 {
-        self.segments.run_pending_tasks();
-        self.segments.entry_count()
+        self.segments.prune()
     }
 
     /// The bytes in one block of a file.

@@ -12,6 +12,7 @@ use crate::http_cache::{SliceIndex, VaryKey};
 use crate::overlay::NodeName;
 use crate::overlay::placement::{Block, BlockInfo};
 use crate::store::{Object, Retention};
+use crate::support::spawn;
 use crate::wire::{Handoff, HandoffResult, route};
 
 const TIMEOUT: Duration = Duration::from_secs(20);
@@ -36,7 +37,7 @@ impl PlacementDriver {
         memory.set_retention(object, index, Retention::Transferring);
         let driver = self.clone();
         let object = object.clone();
-        tokio::spawn(async move {
+        spawn(async move {
             let slices = index..index.plus(1);
             let result = driver.send_handoff(&to, info, &object, slices).await;
             drop(permit);
@@ -63,7 +64,7 @@ impl PlacementDriver {
         };
         table.moving.insert(block);
         let driver = self.clone();
-        tokio::spawn(async move {
+        spawn(async move {
             let has_moved = driver.send_block(&to, held).await;
             driver.with_table(|table, _| {
                 table.moving.remove(&block);

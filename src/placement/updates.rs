@@ -8,6 +8,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::driver::PlacementDriver;
 use crate::overlay::NodeName;
 use crate::overlay::placement::DirectoryUpdate;
+use crate::support::spawn;
 use crate::wire::route;
 
 /// The longest that the loop idles, and so about the longest that a read stays in its buffer.
@@ -26,7 +27,7 @@ impl PlacementDriver {
     pub async fn run(self: Arc<Self>) {
         let mut last_routine = Instant::now();
         if self.store.disk.is_some() {
-            tokio::spawn(self.clone().save_periodically());
+            spawn(self.clone().save_periodically());
         }
         loop {
             let _ = timeout(TICK, self.updates_pending.notified()).await;
@@ -42,7 +43,7 @@ impl PlacementDriver {
                 table.inventory().directory.take_updates(is_routine)
             });
             for (to, update) in updates {
-                tokio::spawn(self.clone().send_update(to, update));
+                spawn(self.clone().send_update(to, update));
             }
             sleep(BATCH_DELAY).await;
         }

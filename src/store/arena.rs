@@ -1,5 +1,4 @@
-//! Memory for large slices, whose pages can be spliced to a socket instead of copied. This module
-//! and the splice pipe hold all the `unsafe` code outside tests.
+//! Memory for large slices, whose pages can be spliced to a socket instead of copied.
 //!
 //! A socket references spliced pages until the viewer has read them, so no page is ever written
 //! twice: a freed slot returns its pages to the kernel, and its addresses get new pages when they

@@ -14,7 +14,7 @@ pub struct SliceDigests {
     /// The slices that the object's first response covered, according to its headers.
     #[serde(rename = "promised")]
     pub expected: Range<SliceIndex>,
-    /// The length and digest of each slice from `promised.start` on. The last may be of a prefix.
+    /// The length and digest of each slice from `expected.start` on. The last may be of a prefix.
     digests: Vec<(usize, u128)>,
     /// How many of the digests are of complete slices.
     #[serde(rename = "whole")]
@@ -26,9 +26,9 @@ fn truncate_digest(digest: Digest) -> u128 {
 }
 
 impl SliceDigests {
-    pub(super) fn new(promised: Range<SliceIndex>) -> Self {
+    pub(super) fn new(expected: Range<SliceIndex>) -> Self {
         Self {
-            expected: promised,
+            expected,
             digests: Vec::new(),
             complete: 0,
         }

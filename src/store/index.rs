@@ -8,7 +8,6 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use http::HeaderMap;
 use moka::ops::compute::Op;
-use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 use parking_lot::Mutex;
 
@@ -26,6 +25,7 @@ use super::slice::{Slice, Viewer};
 use crate::eviction::{EntryId, Provenance};
 use crate::http_cache::{Head, Key, PurgeSeq, SliceIndex, Slicing, Span, VaryKey};
 use crate::plan::Invalidation;
+use crate::support::LruMap;
 
 /// What an object costs beside its head and key: its struct, its slice table and its index entry.
 const OBJECT_OVERHEAD: usize = 900;
@@ -48,18 +48,16 @@ pub struct Store {
     /// Held while an object from the disk is put in the index, so that concurrent requests insert
     /// only one.
     load_lock: Mutex<()>,
-    /// By the hash of a key: copies last validated before this time are known to be out of date,
+    /// Copies of a key that were last validated before this time are known to be out of date,
     /// for this reason.
-    outdated: Cache<u64, (SystemTime, Invalidation)>,
+    outdated: LruMap<Key, (SystemTime, Invalidation)>,
+    /// Held while `outdated` is updated, so that the later time stays.
+    outdated_lock: Mutex<()>,
     hasher: Hasher,
 }
 
 impl Store {
     pub fn new(memory: Memory, purges: Arc<Purges>, disk: Option<Disk>) -> Arc<Self> {
-        let outdated = Cache::builder()
-            .max_capacity(MAX_OUTDATED_MARKS)
-            .eviction_policy(EvictionPolicy::lru())
-            .time_to_live(OUTDATED_MARK_LIFETIME);
         Arc::new(Self {
             slicing: memory.slicing,
             memory,
@@ -68,7 +66,8 @@ impl Store {
             index: Cache::builder().build_with_hasher(Hasher::default()),
             local_cache: LocalIndexCache::default(),
             load_lock: Mutex::new(()),
-            outdated: outdated.build(),
+            outdated: LruMap::new(MAX_OUTDATED_MARKS, Some(OUTDATED_MARK_LIFETIME)),
+            outdated_lock: Mutex::new(()),
             hasher: Hasher::default(),
         })
     }
@@ -251,7 +250,7 @@ impl Store {
         }
         // Checked after the insertion, so that a concurrent invalidation either finds the object
         // in the index or is seen here.
-        if let Some((time, why)) = self.outdated.get(&self.hasher.hash_one(&object.key))
+        if let Some((time, why)) = self.outdated.get(&object.key)
             && object.head().freshness.validated_at < time
         {
             self.invalidate_object(object, why);
@@ -326,18 +325,15 @@ impl Store {
     }
 
     fn mark_outdated(&self, key: &Key, when: SystemTime, why: Invalidation) {
-        let entry = self.outdated.entry(self.hasher.hash_one(key));
-        entry.and_upsert_with(
-            |existing| match existing.map(|existing| existing.into_value()) {
-                Some(later) if later.0 > when => later,
-                _ => (when, why),
-            },
-        );
+        let _updating = self.outdated_lock.lock();
+        if self.outdated_before(key).is_none_or(|time| time <= when) {
+            self.outdated.insert(key, (when, why));
+        }
     }
 
     /// Copies of `key` that were last validated before this time are out of date.
     pub fn outdated_before(&self, key: &Key) -> Option<SystemTime> {
-        let (time, _) = self.outdated.get(&self.hasher.hash_one(key))?;
+        let (time, _) = self.outdated.get(key)?;
         Some(time)
     }
 

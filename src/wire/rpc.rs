@@ -6,7 +6,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::StatusCode;
 use http_body_util::{BodyExt, Limited};
-use moka::sync::Cache;
 use reqwest::Response;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -16,6 +15,7 @@ use super::responses::ApiError;
 use super::server::IDLE_TIMEOUT;
 use super::signed::{CHALLENGE_HEADER, MAX_MESSAGE, SIGNATURE_HEADER};
 use super::tls;
+use crate::support::LruMap;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_CHALLENGES: u64 = 10_000;
@@ -51,7 +51,7 @@ pub struct RpcClient {
     client: reqwest::Client,
     pub keys: Keys,
     /// The latest challenge from each base URL.
-    challenges: Cache<String, String>,
+    challenges: LruMap<str, String>,
 }
 
 fn header<'a>(response: &'a Response, name: &str) -> Option<&'a str> {
@@ -68,7 +68,7 @@ impl RpcClient {
         Ok(Self {
             client: http_client(ca)?.build()?,
             keys,
-            challenges: Cache::new(MAX_CHALLENGES),
+            challenges: LruMap::new(MAX_CHALLENGES, None),
         })
     }
 
@@ -150,7 +150,7 @@ impl RpcClient {
                 .filter(|offered| *offered != challenge)
                 .map(str::to_owned);
             if let Some(offered) = &offered {
-                self.challenges.insert(base.to_owned(), offered.clone());
+                self.challenges.insert(base, offered.clone());
             }
             let status = response.status();
             if status == StatusCode::OK {

@@ -11,12 +11,13 @@ use axum::extract::ConnectInfo;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
 use tower::ServiceExt;
+
+use crate::support::BoxedIo;
 
 /// How long a connection may be idle. Also the time allowed for the request headers.
 pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -72,16 +73,16 @@ pub struct Service {
 impl Service {
     /// Serves for ever, giving connections to `threads` in turn.
     pub async fn run(self, listener: TcpListener, threads: Vec<Handle>) {
-        self.run_over(listener, threads, std::convert::identity)
+        self.run_over(listener, threads, |stream| Box::new(stream))
             .await
     }
 
     /// Like [`Self::run`], but passes each connection's stream through `wrap`.
-    pub async fn run_over<S: AsyncRead + AsyncWrite + Unpin + Send + 'static>(
+    pub async fn run_over(
         self,
         listener: TcpListener,
         threads: Vec<Handle>,
-        wrap: impl Fn(TcpStream) -> S + Clone + Send + 'static,
+        wrap: impl Fn(TcpStream) -> BoxedIo + Clone + Send + 'static,
     ) {
         let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
         for thread in threads.iter().cycle() {
@@ -96,31 +97,24 @@ impl Service {
         }
     }
 
-    async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
+    async fn serve(
         self,
         stream: std::net::TcpStream,
         address: SocketAddr,
-        wrap: impl FnOnce(TcpStream) -> S,
+        wrap: impl FnOnce(TcpStream) -> BoxedIo,
     ) -> io::Result<()> {
         // Ends a response that the other side has stopped reading.
         #[cfg(target_os = "linux")]
         socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(4 * IDLE_TIMEOUT))?;
-        let stream = wrap(TcpStream::from_std(stream)?);
-        match &self.tls {
-            Some(tls) => {
-                let stream = tokio::time::timeout(IDLE_TIMEOUT, tls.accept(stream)).await??;
-                serve_http(self.router, stream, address).await
-            }
-            None => serve_http(self.router, stream, address).await,
+        let mut stream = wrap(TcpStream::from_std(stream)?);
+        if let Some(tls) = &self.tls {
+            stream = Box::new(tokio::time::timeout(IDLE_TIMEOUT, tls.accept(stream)).await??);
         }
+        serve_http(self.router, stream, address).await
     }
 }
 
-async fn serve_http(
-    router: Router,
-    stream: impl AsyncRead + AsyncWrite + Unpin,
-    address: SocketAddr,
-) -> io::Result<()> {
+async fn serve_http(router: Router, stream: BoxedIo, address: SocketAddr) -> io::Result<()> {
     let service = service_fn(|mut request: http::Request<_>| {
         request.extensions_mut().insert(ConnectInfo(address));
         router.clone().oneshot(request)

@@ -12,7 +12,7 @@ const ROWS: [&[&str]; 8] = [
     &["store", "wire"],
     &["plan"],
     &["http_cache", "eviction", "overlay"],
-    &["config", "telemetry"],
+    &["config", "telemetry", "support"],
     &["fuzz"],
 ];
 const PURE: [&str; 4] = ["plan", "http_cache", "eviction", "overlay"];
@@ -21,7 +21,8 @@ const SIDEWAYS: [(&str, &str); 3] = [
     ("overlay", "eviction"),
     ("config", "telemetry"),
 ];
-const IMPURE: [&str; 9] = [
+const IMPURE: [&str; 10] = [
+    "crate::support",
     "tokio",
     "hyper",
     "reqwest",

@@ -14,6 +14,7 @@ use tokio::time::Instant;
 
 use super::signals::StopSignals;
 use crate::config::{Secret, Secrets, command};
+use crate::support::spawn;
 use crate::telemetry::{LogLevel, start_log};
 use crate::wire::{Service, listen};
 use crate::{manager, node};
@@ -52,7 +53,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     let (router, path) = origin::routes(arguments.dir.as_deref())?;
     let listener = listen(loopback(8000), "the demo's origin")?;
     let origin = listener.local_addr()?;
-    tokio::spawn(Service { router, tls: None }.run(listener, vec![Handle::current()]));
+    spawn(Service { router, tls: None }.run(listener, vec![Handle::current()]));
 
     let secrets = Secrets {
         cluster: vec![Secret::random()],

@@ -8,6 +8,7 @@ use http::{HeaderMap, Method, StatusCode};
 use super::route::Origin;
 use super::server::{Connection, Server};
 use super::upload::Upload;
+use crate::support::spawn;
 
 impl Origin {
     /// Checks the servers for as long as the route is in use. Without a health path, only a server that
@@ -15,7 +16,7 @@ impl Origin {
     pub fn start_checks(self: &Arc<Self>) {
         for (position, server) in self.servers.iter().enumerate() {
             if server.health.check.path.is_some() || self.servers.len() > 1 {
-                tokio::spawn(keep_checking(Arc::downgrade(self), position));
+                spawn(keep_checking(Arc::downgrade(self), position));
             }
         }
     }

@@ -110,6 +110,7 @@ impl Origin {
                 Err(error) => attempt.after_error(error.kind),
             };
             if let Err(error) = &result
+                && error.kind != ErrorKind::ViewerUpload
                 && !matches!(next, Next::Retry(..))
             {
                 tracing::warn!(
@@ -212,9 +213,9 @@ impl Origin {
         }
         let recent_failures = &self.shared.recent_failures;
         if matches!(head.status.as_u16(), 429 | 502..=504) {
-            recent_failures.insert(request.key.clone(), ());
-        } else if recent_failures.contains_key(request.key) {
-            recent_failures.invalidate(request.key);
+            recent_failures.insert(request.key, ());
+        } else {
+            recent_failures.remove(request.key);
         }
         if self.drops_cookies {
             head.headers.remove(SET_COOKIE);

@@ -3,16 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use moka::policy::EvictionPolicy;
-use moka::sync::Cache;
-
 use super::health::HealthRegistry;
 use crate::config::Limits;
 use crate::http_cache::Key;
 use crate::http_cache::forwarding::Identity;
+use crate::support::LruMap;
 use crate::telemetry::FetchMetrics;
 
-const RECENT_FAILURES_BYTES: u64 = 1 << 20;
+const MAX_RECENT_FAILURES: u64 = 4096;
 const RECENT_FAILURE_LIFETIME: Duration = Duration::from_secs(10);
 
 /// The state that is common to all routes, and outlasts a reload.
@@ -21,23 +19,17 @@ pub struct Origins {
     pub(super) health: HealthRegistry,
     pub(super) limits: Limits,
     /// The keys whose last response was 429, 502, 503 or 504.
-    pub(super) recent_failures: Cache<Key, ()>,
+    pub(super) recent_failures: LruMap<Key, ()>,
     pub(super) metrics: FetchMetrics,
 }
 
 impl Origins {
     pub fn new(identity: Identity, limits: Limits, metrics: FetchMetrics) -> Arc<Self> {
-        let recent_failures = Cache::builder()
-            .weigher(|key: &Key, ()| 200 + key.as_str().len() as u32)
-            .max_capacity(RECENT_FAILURES_BYTES)
-            .eviction_policy(EvictionPolicy::lru())
-            .time_to_live(RECENT_FAILURE_LIFETIME)
-            .build();
         Arc::new(Self {
             identity,
             health: HealthRegistry::default(),
             limits,
-            recent_failures,
+            recent_failures: LruMap::new(MAX_RECENT_FAILURES, Some(RECENT_FAILURE_LIFETIME)),
             metrics,
         })
     }

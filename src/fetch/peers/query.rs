@@ -12,6 +12,7 @@ use crate::overlay::{
     coordinator_among,
 };
 use crate::plan::PeerQuery;
+use crate::support::spawn;
 use crate::telemetry::QueryResult;
 use crate::wire::{ObjectRequest, SearchMessage, route};
 
@@ -109,7 +110,7 @@ impl Peers {
                     }
                 }
                 SearchAction::Send { to, message } => {
-                    tokio::spawn(self.clone().send(to, message));
+                    spawn(self.clone().send(to, message));
                 }
             }
         }

@@ -12,6 +12,7 @@ use super::membership::Membership;
 use crate::config::BaseUrl;
 use crate::http_cache::Rule;
 use crate::overlay::placement::PlacementMode;
+use crate::support::spawn;
 use crate::telemetry::Causes;
 use crate::wire::{
     CallError, Heartbeat, NodeStats, OriginReport, Phase, Progress, Purged, Update, route,
@@ -50,7 +51,7 @@ impl Membership {
     /// Starts one heartbeat task for each manager.
     pub fn start_heartbeats(self: &Arc<Self>, node: Arc<dyn StatusSource>) {
         for manager in &self.managers {
-            tokio::spawn(self.clone().run_heartbeats(node.clone(), manager.clone()));
+            spawn(self.clone().run_heartbeats(node.clone(), manager.clone()));
         }
     }
 

@@ -11,6 +11,7 @@ use tokio::time::{MissedTickBehavior, interval, timeout};
 
 use super::heartbeat::{StatusSource, SyncProgress};
 use super::membership::Membership;
+use crate::support::spawn;
 
 /// After a suspension this long, the node may have missed a purge and must sync first. Keep this
 /// plus the heartbeat interval within the manager's start-up grace period.
@@ -44,7 +45,7 @@ impl Membership {
         let membership = self.clone();
         self.pause_detector.mark_running(Instant::now());
         self.catch_up(&*node).await;
-        tokio::spawn(async move {
+        spawn(async move {
             let mut ticks = interval(PAUSE / 4);
             ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
             loop {

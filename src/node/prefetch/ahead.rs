@@ -22,6 +22,7 @@ use crate::node::routes::{Route, host_of};
 use crate::node::state::Node;
 use crate::overlay::placement::PlacementMode;
 use crate::placement::PlacementDriver;
+use crate::support::spawn;
 use crate::telemetry::Outcome;
 
 /// The most bytes that are prefetched of one segment.
@@ -64,10 +65,7 @@ impl Node {
             return;
         }
         let current = lookahead.requested_id(request);
-        // `get` returns nothing for an expired record, which must count as wasted.
-        if lookahead.fetched.get(&current).is_some()
-            && let Some(record) = lookahead.fetched.remove(&current)
-        {
+        if let Some(record) = lookahead.fetched.remove(&current) {
             let was_fetched_again = matches!(
                 response.cache_status,
                 CacheStatus::Fetched {
@@ -128,7 +126,7 @@ impl Node {
         let Ok(permit) = lookahead.playlist_permits.clone().try_acquire_owned() else {
             return;
         };
-        lookahead.read_playlists.insert(playlist_id, ());
+        lookahead.read_playlists.insert(&playlist_id, ());
         let mut headers = request.headers.clone();
         let is_compressed = response.headers.contains_key(CONTENT_ENCODING);
         if is_compressed {
@@ -144,7 +142,7 @@ impl Node {
         let node = self.clone();
         let route = route.clone();
         let request = request.clone();
-        tokio::spawn(timeout(TIMEOUT, async move {
+        spawn(timeout(TIMEOUT, async move {
             let object = if is_compressed {
                 node.locate(&playlist_request).await.ok()?.0.object
             } else {
@@ -195,7 +193,7 @@ impl Node {
         let lookahead = &self.lookahead;
         for pair in manifest.tracks.iter().flat_map(|track| track.windows(2)) {
             let id = lookahead.segment_id(template, &pair[0]);
-            lookahead.successors.insert(id, pair[1].clone().into());
+            lookahead.set_successor(id, pair[1].clone());
         }
     }
 
@@ -247,16 +245,11 @@ impl Node {
             return;
         };
         let record = lookahead.new_record();
-        let is_first = lookahead
-            .fetched
-            .entry(id)
-            .or_insert(record.clone())
-            .is_fresh();
-        if !is_first {
+        if !lookahead.fetched.insert_if_absent(&id, record.clone()) {
             return;
         }
         let node = self.clone();
-        tokio::spawn(timeout(TIMEOUT, async move {
+        spawn(timeout(TIMEOUT, async move {
             let _permit = permit;
             let (cached, _) = node.locate(&request).await.ok()?;
             if cached.object.head().status != StatusCode::OK {

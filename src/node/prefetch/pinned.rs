@@ -9,6 +9,7 @@ use super::request::{internal_client, prefetch_request};
 use crate::fetch::Reader;
 use crate::node::state::Node;
 use crate::placement::{BlockRequest, PlacementDriver};
+use crate::support::spawn;
 
 const CONCURRENCY: usize = 4;
 const TIMEOUT: Duration = Duration::from_secs(120);
@@ -18,7 +19,7 @@ impl Node {
         for _ in 0..CONCURRENCY {
             let node = self.clone();
             let placement = placement.clone();
-            tokio::spawn(async move {
+            spawn(async move {
                 loop {
                     let block = placement.next_unfetched().await;
                     // A block whose fetch fails is tried again once a viewer has requested it.

@@ -41,7 +41,7 @@ pub async fn serve(
     match timeout(node.settings.limits.header_timeout, begins_http2(&stream)).await {
         Ok(Some(true)) => {
             let socket = Socket::new(stream, None, conn_state.clone());
-            Box::pin(http2::serve(node, socket, client, &conn_state)).await;
+            Box::pin(http2::serve(node, Box::new(socket), client, &conn_state)).await;
         }
         Ok(Some(false)) => {
             let arena = node.fetcher.store.memory.arena().cloned();
@@ -76,7 +76,7 @@ async fn serve_tls(
 ) {
     match timeout(node.settings.limits.header_timeout, tls.accept(socket)).await {
         Ok(Ok(stream)) if stream.get_ref().1.alpn_protocol() == Some(PROTOCOLS[0]) => {
-            http2::serve(node, stream, client, conn_state).await;
+            http2::serve(node, Box::new(stream), client, conn_state).await;
         }
         Ok(Ok(stream)) => http1::serve(node, stream, client, conn_state).await,
         // A load balancer's health check connects and sends nothing, which is no handshake error.

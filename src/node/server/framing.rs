@@ -1,7 +1,5 @@
 //! Looks for Content-Length in the raw request headers. hyper silently drops that header when there
-//! is also a Transfer-Encoding, but such a request must be rejected (RFC 9112 //! Watches a
-//! request's head go by for a Content-Length. hyper drops that header in silence when there is a
-//! Transfer-Encoding too, and such a request is to be refused (RFC 9112 §6.1).6.1).
+//! is also a Transfer-Encoding, but such a request must be rejected (RFC 9112 §6.1).
 
 const HEADER: &[u8] = b"content-length:";
 

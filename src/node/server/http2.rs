@@ -18,7 +18,6 @@ use hyper::body::Incoming;
 use hyper::server::conn::http2::Builder;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::coalescing::CoalescingWriter;
@@ -29,6 +28,7 @@ use crate::node::conn_state::{ConnState, Stage};
 use crate::node::handler::handle_request;
 use crate::node::state::Node;
 use crate::node::validate::MAX_HEADER_BYTES;
+use crate::support::BoxedIo;
 
 const MAX_STREAMS: u32 = 128;
 /// A body is given to hyper in chunks no larger than this, so that a slow viewer's progress shows.
@@ -60,12 +60,7 @@ struct TrackedBody {
     stream: StreamGuard,
 }
 
-pub async fn serve(
-    node: &Arc<Node>,
-    io: impl AsyncRead + AsyncWrite + Unpin,
-    client: ClientInfo,
-    conn_state: &ConnState,
-) {
+pub async fn serve(node: &Arc<Node>, io: BoxedIo, client: ClientInfo, conn_state: &ConnState) {
     // The connection counts as busy throughout: a drain ends it with GOAWAY, and waits for that.
     conn_state.enter(Stage::Responding);
     let streams = Arc::new(Streams {

@@ -13,6 +13,7 @@ use tokio_rustls::TlsAcceptor;
 use super::connection;
 use super::workers::Worker;
 use crate::node::state::Node;
+use crate::support::spawn;
 use crate::wire::accept;
 
 /// Descriptors for listeners, peers, the disk and rejected connections.
@@ -85,7 +86,7 @@ fn reject(mut stream: TcpStream, lingering: &Arc<Semaphore>) {
         .write(REJECTION)
         .and_then(|_| stream.shutdown(Shutdown::Write));
     let permit = lingering.clone().try_acquire_owned();
-    tokio::spawn(async move {
+    spawn(async move {
         if permit.is_ok() {
             tokio::time::sleep(REJECTION_LINGER).await;
         }

@@ -287,7 +287,7 @@ impl Directory {
     }
 
     /// The updates to send now. Changes to references and free space alone make an update only if
-    /// `is_routine`. The result of each must be reported to [`Self::answered`].
+    /// `is_routine`. The result of each must be reported to [`Self::handle_send_result`].
     pub fn take_updates(&mut self, is_routine: bool) -> Vec<(NodeName, DirectoryUpdate)> {
         let is_due = |peer: &Peer| {
             peer.is_ready()
