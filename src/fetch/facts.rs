@@ -12,7 +12,7 @@ use crate::store::{Object, Store};
 
 /// An object as it is now, with every purge so far applied.
 pub(super) fn snapshot(store: &Store, object: &Object, request: &CacheRequest) -> StoredObject {
-    store.purge_state(object);
+    store.apply_purges(object);
     StoredObject {
         head: object.head().clone(),
         version: object.version,

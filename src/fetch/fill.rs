@@ -236,7 +236,7 @@ impl Fill {
     /// Goes on with a new body.
     pub fn attach(&mut self, mut body: UpstreamBody) {
         let object = self.object().clone();
-        if !object.version.is_validated() {
+        if !object.version.has_strong_validator() {
             body.expect(object.digests(), object.slicing);
         }
         let is_whole_object =
@@ -250,7 +250,7 @@ impl Fill {
             self.is_over = true;
         } else if is_whole_object
             && !self.is_widened
-            && object.version.is_validated()
+            && object.version.has_strong_validator()
             && !object.ranges_work()
         {
             // The origin sends nothing less than the whole object, so this fill takes on all of it.

@@ -66,10 +66,10 @@ impl Miss {
         stale: Option<ObjectPin>,
         waiters: Option<watch::Sender<LeaderProgress>>,
     ) -> Result<MissResult, FetchError> {
-        let may_use_peers = waiters.is_some();
+        let is_leader = waiters.is_some();
         self.object = stale;
         self.waiters = waiters;
-        let result = self.drive(Event::NeedHeaders { may_use_peers }).await?;
+        let result = self.drive(Event::NeedHeaders { is_leader }).await?;
         // A pin counts as a reader, and a fill must notice when it has none.
         self.object = None;
         self.waiters = None;
@@ -94,7 +94,12 @@ impl Miss {
         let object = fill.object().clone();
         let store = &self.fetcher.store;
         if let Err(error) = driven {
-            tracing::warn!("cannot finish {}: {}", object.key, Causes(&error));
+            // Nothing has failed if the object is out of date, and a new request starts over.
+            if matches!(error.kind, ErrorKind::Invalidated(_)) {
+                tracing::info!("dropping {}: {}", object.key, Causes(&error));
+            } else {
+                tracing::warn!("cannot finish {}: {}", object.key, Causes(&error));
+            }
             self.fetcher.metrics.fills_failed.inc();
             match error.kind {
                 _ if object.is_invalidated() => {}
@@ -241,7 +246,7 @@ impl Miss {
                 .fetcher
                 .object_request(key, headers, request.span, request.copy)
         };
-        let timeouts = PeerTimeouts::for_origin(origin, self.request.for_origin());
+        let timeouts = PeerTimeouts::allowing_for_origin(origin, self.request.for_origin());
         let fetched = self
             .peers()?
             .fetch(
@@ -313,7 +318,7 @@ impl Miss {
             ranges_work,
         } = new;
         if let Some(stale) = &self.object
-            && stale.version.is_validated()
+            && stale.version.has_strong_validator()
             && stale.version != version
         {
             store.mark_replaced(stale, head.freshness.validated_at);

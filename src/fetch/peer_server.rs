@@ -68,7 +68,8 @@ impl Fetcher {
         let head = object.head();
         let is_wanted = match request.copy {
             WantedCopy::Fresh { .. } => {
-                is_fresh(&object) || (request.takes_stale_head && object.version.is_validated())
+                is_fresh(&object)
+                    || (request.takes_stale_head && object.version.has_strong_validator())
             }
             WantedCopy::Of(version) => version == object.version,
         };

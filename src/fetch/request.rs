@@ -62,7 +62,7 @@ impl CacheRequest {
         if object.is_head_only {
             return false;
         }
-        if object.version.is_validated() {
+        if object.version.has_strong_validator() {
             return true;
         }
         let wanted = self

@@ -151,6 +151,18 @@ impl Head {
         }
     }
 
+    /// Whether a 304 repeats this response's validator. One that does not may be about an older file
+    /// at the same URL, such as the trailer that a stranger gets in place of a film.
+    pub fn is_named_by(&self, not_modified: &HeaderMap) -> bool {
+        match (&self.etag, not_modified.get(ETAG)) {
+            (Some(ours), Some(theirs)) => weakly_equal(ours.as_bytes(), theirs.as_bytes()),
+            _ => {
+                self.last_modified.is_some()
+                    && self.last_modified == date(not_modified, LAST_MODIFIED)
+            }
+        }
+    }
+
     /// The stored headers as a 304 updates them (RFC 9111 §3.2). Those that the stored bytes depend
     /// on stay as they are.
     pub fn updated_by(&self, not_modified: &HeaderMap) -> HeaderMap {

@@ -60,7 +60,7 @@ impl Version {
         (head.status == StatusCode::OK).then_some(Self::Validated(digest))
     }
 
-    pub fn is_validated(self) -> bool {
+    pub fn has_strong_validator(self) -> bool {
         matches!(self, Self::Validated(_))
     }
 }

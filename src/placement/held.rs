@@ -90,7 +90,7 @@ impl HeldObject {
         let usability = head
             .freshness
             .usability(&Default::default(), SystemTime::now());
-        if store.purge_state(&object) == PurgeState::Purged
+        if store.apply_purges(&object) == PurgeState::Purged
             || object.is_invalidated()
             || (usability == Usability::Stale && head.revalidation_headers().is_empty())
         {

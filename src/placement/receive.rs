@@ -168,7 +168,7 @@ impl PlacementDriver {
             if !is_newer {
                 return None;
             }
-            if stored.version.is_validated() && stored.version != meta.version {
+            if stored.version.has_strong_validator() && stored.version != meta.version {
                 store.mark_replaced(&stored, validated_at);
             }
         }

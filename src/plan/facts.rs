@@ -84,6 +84,6 @@ impl Facts<'_> {
 impl StoredObject {
     /// Whether any slice can be fetched on its own, at the cost of that slice alone.
     pub(super) fn is_seekable(&self) -> bool {
-        self.version.is_validated() && self.ranges_work && self.length.is_some()
+        self.version.has_strong_validator() && self.ranges_work && self.length.is_some()
     }
 }

@@ -102,9 +102,7 @@ impl World {
         let mut event = if self.miss.object.is_some() {
             self.need_bytes()
         } else {
-            Event::NeedHeaders {
-                may_use_peers: true,
-            }
+            Event::NeedHeaders { is_leader: true }
         };
         for _ in 0..MAX_STEPS {
             self.miss.now += Duration::from_millis(self.random.random_range(0..20));

@@ -58,9 +58,7 @@ impl ModelMiss {
             validation: Validation::Strict,
         };
         let event = match event {
-            ModelEvent::Start => Event::NeedHeaders {
-                may_use_peers: true,
-            },
+            ModelEvent::Start => Event::NeedHeaders { is_leader: true },
             ModelEvent::QueryEnded(outcome) => Event::QueryEnded(outcome),
             ModelEvent::PeerMissed(peer) => Event::PeerFailed(PeerError {
                 peer,

@@ -11,7 +11,7 @@ use super::step::{Action, BodySpans, NewObject, OriginHead, OriginRequest, Pass,
 use crate::http_cache::forwarding::remove_hop_by_hop;
 use crate::http_cache::{
     BodyRange, NoCacheReason, RangeOutcome, RequestDirectives, Span, Usability, Version,
-    content_range, select,
+    Visibility, content_range, select,
 };
 use crate::telemetry::Fallback;
 
@@ -112,7 +112,7 @@ impl FirstFetch {
 
         // Without a validator, all the viewer's bytes must come in one response.
         if let Some(wanted) = request.bounding_range(&object.head, length)
-            && !object.version.is_validated()
+            && !object.version.has_strong_validator()
             && !object.body_range.covers(&wanted)
         {
             let wider = Some(facts.slicing.aligned(&wanted));
@@ -166,6 +166,11 @@ impl FirstFetch {
         }
         if !stale.head.matches_not_modified(&response.headers) {
             return self.send(Fallback::EtagMismatch);
+        }
+        if stale.head.freshness.visibility == Visibility::PerViewer
+            && !stale.head.is_named_by(&response.headers)
+        {
+            return self.send(Fallback::UnprovenAccess);
         }
         let status = stale.head.status;
         let headers = stale.head.updated_by(&response.headers);

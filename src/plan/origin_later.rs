@@ -160,10 +160,15 @@ impl LaterFetch {
         let body_range = BodyRange::of(response.status, &response.headers, range)
             .map_err(|cause| invalid(&cause))?;
         if head.status != object.head.status {
-            return Err(Mismatch::Unusable(
-                Fallback::RangeRefused,
-                format!("the origin answered {}", response.status),
-            ));
+            let fallback = match response.status {
+                StatusCode::NOT_FOUND | StatusCode::GONE => {
+                    return Err(Mismatch::Version("it is gone"));
+                }
+                StatusCode::RANGE_NOT_SATISFIABLE => Fallback::RangePastEnd,
+                _ => Fallback::RangeRefused,
+            };
+            let cause = format!("the origin answered {}", response.status);
+            return Err(Mismatch::Unusable(fallback, cause));
         }
         if !head
             .header(CONTENT_ENCODING)
@@ -181,7 +186,7 @@ impl LaterFetch {
             Some(length) => body_range.span.start..body_range.span.end.min(length),
             None => 0..u64::MAX,
         };
-        if !object.version.is_validated() {
+        if !object.version.has_strong_validator() {
             // Digests are of whole slices, and a response that stops short would have to be joined to another.
             if response.status == StatusCode::PARTIAL_CONTENT
                 && range.is_some_and(|range| *range != span)

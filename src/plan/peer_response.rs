@@ -57,11 +57,11 @@ pub(super) fn check_first(facts: &Facts, response: PeerHead) -> Result<Step, Mis
         ));
     }
     // A stale head is worth storing for its validator, unless this node has one of its own.
-    if !is_fresh && (facts.object.is_some() || !version.is_validated()) {
+    if !is_fresh && (facts.object.is_some() || !version.has_strong_validator()) {
         return Err(Mismatch::Stale);
     }
     let wanted = facts.request.bounding_range(&head, body_range.total);
-    if !version.is_validated() && wanted.is_some_and(|wanted| !body_range.covers(&wanted)) {
+    if !version.has_strong_validator() && wanted.is_some_and(|wanted| !body_range.covers(&wanted)) {
         return Err(Mismatch::Incomplete);
     }
     let mut body = None;

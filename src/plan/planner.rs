@@ -61,9 +61,9 @@ impl Planner {
             return Step::give_up(invalidation);
         }
         match event {
-            Event::NeedHeaders { may_use_peers } => {
+            Event::NeedHeaders { is_leader } => {
                 self.first.range = facts.request.first_range(facts.slicing);
-                if may_use_peers {
+                if is_leader {
                     self.search_peers(facts)
                 } else {
                     self.ask_origin(facts, None, Reason::OriginOnly)
@@ -110,8 +110,8 @@ impl Planner {
         };
         let mut search = match self.fill(facts) {
             Some((object, missing)) => {
-                let is_shared =
-                    object.version.is_validated() && !object.head.vary_key.varies_on_credentials();
+                let is_shared = object.version.has_strong_validator()
+                    && !object.head.vary_key.varies_on_credentials();
                 if !is_shared || self.has_asked_origin {
                     return self.ask_origin(facts, None, Reason::OriginOnly);
                 }

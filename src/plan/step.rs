@@ -16,7 +16,7 @@ pub enum Event {
     /// A request found no usable response in the store. Only a request that others wait on may use
     /// peers, so that a node sends one query for each key.
     NeedHeaders {
-        may_use_peers: bool,
+        is_leader: bool,
     },
     /// A fill needs these bytes of a stored object, and no body is bringing them.
     NeedBytes {
@@ -67,7 +67,8 @@ pub struct Step {
     pub cause: Option<String>,
 }
 
-/// What the driver is to do. Each of the first six ends in another event.
+/// What the driver is to do. After a read, a request, a retry, an append or a store, it reports
+/// the next event, unless the fill has nothing more to write. The other actions end the miss.
 pub enum Action {
     /// Read the next slice from the disk.
     ReadDisk,
@@ -260,6 +261,7 @@ impl fmt::Display for Action {
                     None => write!(f, "{verb} the whole object at the origin"),
                 }
             }
+            Self::Retry(Duration::ZERO) => write!(f, "retry"),
             Self::Retry(pause) => write!(f, "retry in {pause:?}"),
             Self::Store(object) if object.body.is_some() => {
                 write!(f, "store {}", Bytes(&object.body_range.span))

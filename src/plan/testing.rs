@@ -112,7 +112,7 @@ fn stored(head: Head, version: Version, length: Option<u64>) -> StoredObject {
         frontier: SliceIndex(0),
         is_empty: true,
     };
-    let digested = if version.is_validated() {
+    let digested = if version.has_strong_validator() {
         None
     } else {
         Some(nothing)

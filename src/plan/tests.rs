@@ -18,9 +18,7 @@ use crate::telemetry::Fallback;
 const FILM: &str = "Cache-Control: max-age=60\nETag: \"a\"";
 const STALE_FILM: &str = "Cache-Control: max-age=60\nAge: 61\nETag: \"a\"";
 const SEEK: &str = "Range: bytes=2500-3499";
-const START: Event = Event::NeedHeaders {
-    may_use_peers: true,
-};
+const START: Event = Event::NeedHeaders { is_leader: true };
 const FETCH_WHOLE: &str = "fetch the whole object at the origin";
 
 fn part(lines: &str, span: Span) -> Event {
@@ -115,7 +113,7 @@ fn a_range_miss_that_a_peer_answers_goes_on_at_the_origin_when_the_peer_runs_out
             error,
             position: 3000,
         },
-        "retry in 0ns",
+        "retry",
         "peer-miss",
     );
     let action = miss.expect(
@@ -220,9 +218,7 @@ fn head_requests_lone_requests_and_personal_objects_do_not_use_peers() {
     miss.method = Method::HEAD;
     miss.expect(START, FETCH_WHOLE, "origin-only");
     TestMiss::new("").in_cluster().expect(
-        Event::NeedHeaders {
-            may_use_peers: false,
-        },
+        Event::NeedHeaders { is_leader: false },
         FETCH_WHOLE,
         "origin-only",
     );
@@ -393,12 +389,8 @@ fn a_fill_that_cannot_go_on_says_whose_fault_that_is() {
 fn a_cut_body_is_resumed_three_times_and_progress_renews_that() {
     let mut miss = TestMiss::new("").holding(FILM, 100_000);
     for position in [0, 50_000] {
-        for pause in ["0ns", "100ms", "400ms"] {
-            miss.expect(
-                origin_cut(position),
-                &format!("retry in {pause}"),
-                "origin-resume",
-            );
+        for action in ["retry", "retry in 100ms", "retry in 400ms"] {
+            miss.expect(origin_cut(position), action, "origin-resume");
         }
     }
     miss.expect(origin_cut(50_001), "give up", "origin-broken");
@@ -414,7 +406,7 @@ fn a_slice_that_the_disk_cannot_give_is_fetched() {
     miss.expect(on_disk(0..1000), "read the disk", "on-disk");
     miss.expect(
         Event::DiskFailed(ErrorKind::Local.into()),
-        "retry in 0ns",
+        "retry",
         "disk-failed",
     );
     miss.expect(

@@ -127,7 +127,7 @@ fn range_for_new_fill(
     index: SliceIndex,
     until: SliceIndex,
 ) -> Range<SliceIndex> {
-    if !object.version.is_validated() {
+    if !object.version.has_strong_validator() {
         // Each slice before the frontier can be checked against its digest. The later ones must
         // come in one response that first repeats the earlier ones.
         let frontier = table.digests.frontier();
@@ -190,7 +190,7 @@ impl FillGuard {
         let end = self.object.end_index();
         let covers = |fill: &FillRange| fill.id != self.id && fill.next <= index && fill.end == end;
         !self.object.ranges_work()
-            && self.object.version.is_validated()
+            && self.object.version.has_strong_validator()
             && self.object.table.read().fills.iter().any(covers)
     }
 

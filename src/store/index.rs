@@ -139,7 +139,7 @@ impl Store {
     }
 
     pub fn is_valid(&self, object: &Object) -> bool {
-        self.purge_state(object) == PurgeState::Valid
+        self.apply_purges(object) == PurgeState::Valid
     }
 
     /// Whether every byte of `span` is in memory or on disk.
@@ -154,7 +154,7 @@ impl Store {
 
     /// Checks an object against the purges since its last check, and invalidates it if it is
     /// purged.
-    pub fn purge_state(&self, object: &Object) -> PurgeState {
+    pub fn apply_purges(&self, object: &Object) -> PurgeState {
         let state = self.purges.check(object);
         if state == PurgeState::Purged && !object.is_invalidated() {
             self.invalidate_object(object, Invalidation::Purged);
@@ -256,7 +256,7 @@ impl Store {
             self.invalidate_object(object, why);
             return false;
         }
-        self.purge_state(object) != PurgeState::Purged
+        self.apply_purges(object) != PurgeState::Purged
     }
 
     /// Keeps an object in the index although it has no bytes to store.

@@ -171,7 +171,7 @@ impl Object {
 
     /// Whether any slice can be fetched on its own, at the cost of that slice alone.
     pub fn is_seekable(&self) -> bool {
-        self.version.is_validated() && self.ranges_work() && self.length().is_some()
+        self.version.has_strong_validator() && self.ranges_work() && self.length().is_some()
     }
 
     /// Whether nothing more may be fetched into this object.
@@ -190,7 +190,7 @@ impl Object {
 
     /// Which slices have digests; `None` for an object with a validator, which needs none.
     pub fn digested_slices(&self) -> Option<DigestedSlices> {
-        if self.version.is_validated() {
+        if self.version.has_strong_validator() {
             return None;
         }
         let digests = &self.table.read().digests;
@@ -273,7 +273,7 @@ impl Object {
     /// Whether a new reader is sure to get `span`. Without a strong validator, the bytes must be
     /// stored on this node or be part of the response that is still arriving.
     pub fn can_supply(&self, span: &Span) -> bool {
-        if self.version.is_validated() {
+        if self.version.has_strong_validator() {
             return true;
         }
         let end = span

@@ -65,7 +65,8 @@ impl SliceWriter {
                 .reserve(&charge, SLICE_OVERHEAD + capacity as u64);
             slice.update(|progress| *progress = Progress::Heap(Vec::with_capacity(capacity)));
         }
-        let hasher = (!object.version.is_validated()).then(|| Box::new(Context::new(&SHA256)));
+        let hasher =
+            (!object.version.has_strong_validator()).then(|| Box::new(Context::new(&SHA256)));
         Self {
             store,
             object,

@@ -37,6 +37,7 @@ labels! {
         RangePastEnd = "range-past-end",
         NoValidator = "no-validator",
         EtagMismatch = "etag-mismatch",
+        UnprovenAccess = "unproven-access",
         Replaced = "replaced",
         Purged = "purged",
         Invalidated = "invalidated",
@@ -115,6 +116,9 @@ impl Fallback {
             Self::EtagMismatch => {
                 "A 304 had another ETag than the stored copy, so the object was fetched again"
             }
+            Self::UnprovenAccess => {
+                "A 304 for a copy that was fetched with credentials did not name that copy, so the object was fetched again"
+            }
             Self::Replaced => {
                 "The object changed at the origin during the request, so it was fetched again"
             }
@@ -160,6 +164,9 @@ impl Fallback {
             })
         };
         match self {
+            Self::UnprovenAccess => at_once(
+                "Make the origin send an ETag, or set default_ttl if cookies do not guard the content",
+            ),
             Self::RangeIgnored | Self::RangeRefused | Self::InvalidRange => at_once(
                 "Make the origin serve ranges, or set bypass on the route to pass them unchanged. If the origin \
                  compresses the file, set remove_request_header = \"Accept-Encoding\"",

@@ -267,7 +267,7 @@ fn version_digests_are_as_released() {
     let mut versions = Vec::new();
     for (fetch, recorded) in recorded_frames() {
         if let Frame::Head(frame) = read_frame(fetch, &recorded)
-            && frame.version.is_validated()
+            && frame.version.has_strong_validator()
         {
             let head = frame.head.to_head(at(0)).unwrap();
             assert_eq!(

@@ -158,6 +158,18 @@ fn a_replaced_file_is_not_called_purged() {
 }
 
 #[test]
+fn a_deleted_file_is_not_blamed_on_ranges() {
+    let origin = Origin::serving(film(SIZE));
+    let node = Node::before(&origin);
+    node.range("/a", 0..100);
+    node.wait_for_fills();
+    origin.set(|x| x.response(404, &[], ""));
+    node.range("/a", 5 * MIB..SIZE).expect(404);
+    assert_eq!(fallbacks(&node, "replaced"), 1);
+    assert_eq!(fallbacks(&node, "range-refused"), 0);
+}
+
+#[test]
 fn retries_and_stale_copies_are_counted_and_a_failure_names_its_side() {
     let stale = film(9)
         .caching("max-age=1, stale-if-error=600")

@@ -131,3 +131,27 @@ fn a_default_ttl_shares_the_response_to_a_request_with_a_cookie() {
     node.get("/a").expect_file(1, SIZE);
     assert_eq!(origin.count(), 1);
 }
+
+#[test]
+fn a_304_for_an_older_file_at_the_same_url_does_not_unlock_a_members_file() {
+    const JUNE: &str = "Last-Modified: Sat, 01 Jun 2024 00:00:00 GMT";
+    const JANUARY: &str = "Last-Modified: Mon, 01 Jan 2024 00:00:00 GMT";
+    for dates_its_304 in [false, true] {
+        let origin = Origin::start(move |exchange| {
+            let (date, body) = match exchange.header("cookie").as_str() {
+                "" => (JANUARY, "trailer"),
+                _ => (JUNE, "film"),
+            };
+            match exchange.header("if-modified-since").as_str() {
+                "" => exchange.response(200, &[date], body),
+                _ => exchange.head(304, &[if dates_its_304 { date } else { "" }]),
+            }
+        });
+        let node = Node::before(&origin);
+        for _ in 0..2 {
+            assert_eq!(node.get_with("/a", &[MEMBER]).text(), "film");
+        }
+        assert_eq!(origin.count(), if dates_its_304 { 2 } else { 3 });
+        assert_eq!(node.get("/a").text(), "trailer");
+    }
+}

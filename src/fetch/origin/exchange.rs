@@ -21,7 +21,7 @@ use crate::http_cache::forwarding::{
 };
 use crate::http_cache::{Span, Timing};
 use crate::plan::failover::{Attempt, Next, NextServer};
-use crate::plan::{ErrorKind, FetchError};
+use crate::plan::{Action, ErrorKind, FetchError};
 use crate::telemetry::{Causes, StatusClass};
 
 impl Origin {
@@ -134,7 +134,7 @@ impl Origin {
                     request
                         .log
                         .because(Some(&cause()))
-                        .fall_back(fallback, format_args!("retry in {pause:?}"));
+                        .fall_back(fallback, Action::Retry(pause));
                     drop(result);
                     if !pause.is_zero() {
                         sleep(pause).await;

@@ -1,4 +1,4 @@
-//! Fetches from one peer, directly or along the SCRP path, and relays such fetches for other nodes.
+//! Fetches from one peer, directly or along the tree, and relays such fetches for other nodes.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -40,7 +40,7 @@ impl PeerTimeouts {
         live_body: BODY_TIMEOUT,
     };
 
-    pub(in crate::fetch) fn for_origin(origin: &Origin, request: UpstreamRequest) -> Self {
+    pub(in crate::fetch) fn allowing_for_origin(origin: &Origin, request: UpstreamRequest) -> Self {
         let slack = 3 * origin
             .delay(request.key)
             .upper_estimate()
