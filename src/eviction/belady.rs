@@ -3,7 +3,7 @@
 
 use std::cmp::Reverse;
 
-use super::policy::{EntryId, Policy, Provenance};
+use super::policy::{EntryId, Policy, Provenance, Standing};
 use super::ranking::Ranking;
 
 /// Belady's offline policy, for the simulator only.
@@ -31,6 +31,11 @@ impl Policy for Belady {
 
     fn evict(&mut self) -> Option<EntryId> {
         self.entries.pop_lowest().map(|(id, _)| id)
+    }
+
+    fn standing(&self, id: EntryId) -> Option<Standing> {
+let (_, weight) = self.entries.get(id)?;
+Some(Standing::new(weight, 1))
     }
 
     fn hot_and_cold(&self) -> (u64, u64) {

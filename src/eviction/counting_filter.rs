@@ -2,7 +2,7 @@
 
 use super::policy::EntryId;
 
-/// An entry's counters share one cache line.
+/// An entry's counters lie in one block of this many, two to a byte.
 const BLOCK: usize = 64;
 const HASHES: usize = 4;
 const MAX_COUNT: u8 = 15;
@@ -13,15 +13,20 @@ const COUNTERS_PER_ENTRY: usize = 32;
 /// count too high, but never too low.
 pub struct CountingFilter {
     /// The length is a power of two.
-    blocks: Vec<[u8; BLOCK]>,
+    blocks: Vec<[u8; BLOCK / 2]>,
 }
 
 impl Default for CountingFilter {
     fn default() -> Self {
         Self {
-            blocks: vec![[0; BLOCK]; 1024],
+            blocks: vec![[0; BLOCK / 2]; 1024],
         }
     }
+}
+
+/// The position of a counter within its byte.
+fn shift(cell: usize) -> usize {
+    4 * (cell % 2)
 }
 
 impl CountingFilter {
@@ -35,31 +40,39 @@ impl CountingFilter {
     pub fn count(&self, id: EntryId) -> u8 {
         let (block, cells) = self.locate(id);
         cells.iter().fold(MAX_COUNT, |least, &cell| {
-            least.min(self.blocks[block][cell])
+            least.min(self.blocks[block][cell / 2] >> shift(cell) & MAX_COUNT)
         })
     }
 
     /// Adds a reference. Only the lowest counters rise, which keeps
     /// entries that share a counter from inflating each other.
     pub fn add(&mut self, id: EntryId) {
-        let count = (self.count(id) + 1).min(MAX_COUNT);
+        self.raise_to(id, self.count(id) + 1);
+    }
+
+    /// Makes an entry's count at least `count`.
+    pub fn raise_to(&mut self, id: EntryId, count: u8) {
+        let count = count.min(MAX_COUNT);
         let (block, cells) = self.locate(id);
         for cell in cells {
-            let counter = &mut self.blocks[block][cell];
-            *counter = count.max(*counter);
+            let pair = &mut self.blocks[block][cell / 2];
+            let old = *pair >> shift(cell) & MAX_COUNT;
+            *pair += count.saturating_sub(old) << shift(cell);
         }
     }
 
     pub fn halve(&mut self) {
-        for counter in self.blocks.as_flattened_mut() {
-            *counter /= 2;
+        for pair in self.blocks.as_flattened_mut() {
+            *pair = *pair >> 1 & 0x77;
         }
     }
 
     /// Grows to suit a cache of `entries`. An entry's block is its hash masked by the length, so
     /// doubling by repetition keeps every count.
     pub fn grow_for(&mut self, entries: usize) {
-        while self.blocks.len() * BLOCK < entries * COUNTERS_PER_ENTRY {
+        let wanted = (entries * COUNTERS_PER_ENTRY).div_ceil(BLOCK).next_power_of_two();
+        self.blocks.reserve_exact(wanted.saturating_sub(self.blocks.len()));
+        while self.blocks.len() < wanted {
             self.blocks.extend_from_within(..);
         }
     }

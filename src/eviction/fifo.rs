@@ -1,6 +1,6 @@
 //! `fifo`: evicts entries in the order of insertion.
 
-use super::policy::{EntryId, Policy, Provenance};
+use super::policy::{EntryId, Policy, Provenance, Standing};
 use super::queues::Queues;
 
 /// The first-in, first-out policy.
@@ -22,6 +22,10 @@ impl Policy for Fifo {
 
     fn evict(&mut self) -> Option<EntryId> {
         self.0.pop_oldest(0).map(|entry| entry.id)
+    }
+
+    fn standing(&self, id: EntryId) -> Option<Standing> {
+Some(Standing::new(self.0.get(id)?.weight(), 1))
     }
 
     fn hot_and_cold(&self) -> (u64, u64) {

@@ -8,7 +8,7 @@
 
 use super::decaying_counts::DecayingCounts;
 use super::ghost::Ghost;
-use super::policy::{EntryId, Policy, Provenance};
+use super::policy::{EntryId, Policy, Provenance, Standing};
 use super::queues::{Handle, Queues};
 
 const COLD: usize = 0;
@@ -86,7 +86,7 @@ impl HcLru {
             && let Some(oldest) = self.lists.oldest(COLD)
         {
             let count = self.counts.filter.count(self.lists[oldest].id);
-            let fits = self.lists.weight(HOT) + self.lists[oldest].weight <= hot_limit;
+            let fits = self.lists.weight(HOT) + self.lists[oldest].weight() <= hot_limit;
             match count {
                 COUNT_TO_PROMOTE.. if fits => self.lists.requeue(oldest, HOT),
                 COUNT_TO_CHALLENGE.. => return Some(self.challenge(oldest, count)),
@@ -116,7 +116,7 @@ impl Policy for HcLru {
             return false;
         };
         self.lists.requeue(handle, self.lists[handle].queue());
-        self.advance(id, self.lists[handle].weight);
+        self.advance(id, self.lists[handle].weight());
         let counted_at = self.lists.state_mut(handle);
         if self.clock.wrapping_sub(*counted_at) > self.capacity / BURST_DIVISOR {
             *counted_at = self.clock;
@@ -132,8 +132,36 @@ impl Policy for HcLru {
     fn evict(&mut self) -> Option<EntryId> {
         let victim = self.victim()?;
         let entry = self.lists.take(victim);
-        self.ghosts[entry.queue()].remember(entry.id, entry.weight);
+        self.ghosts[entry.queue()].remember(entry.id, entry.weight());
         Some(entry.id)
+    }
+
+    fn standing(&self, id: EntryId) -> Option<Standing> {
+let entry = self.lists.get(id)?;
+Some(Standing { weight: entry.weight(), count: self.counts.filter.count(id), is_hot: entry.queue() == HOT })
+    }
+
+    fn restore(&mut self, id: EntryId, standing: Standing) {
+let list = if standing.is_hot { HOT } else { COLD };
+for ghost in &mut self.ghosts { ghost.forget(id); }
+self.lists.push(list, id, standing.weight, self.clock);
+self.counts.filter.grow_for(self.lists.len());
+self.counts.filter.raise_to(id, standing.count);
+    }
+
+    /// Admits what has been referenced before.
+    fn admit(&mut self, id: EntryId, weight: u64) -> bool {
+        if self.counts.filter.count(id) > 0 {
+            return true;
+        }
+        self.advance(id, weight);
+        self.counts.filter.add(id);
+        false
+    }
+
+    fn reserve(&mut self, count: usize) {
+self.lists.reserve(count);
+self.counts.filter.grow_for(self.lists.len() + count);
     }
 
     fn hot_and_cold(&self) -> (u64, u64) {

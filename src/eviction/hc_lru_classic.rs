@@ -4,7 +4,7 @@
 //! holds at most half the capacity, and the cold list whatever it does not; a move between lists
 //! counts as a reference for recency.
 
-use super::policy::{EntryId, Policy, Provenance};
+use super::policy::{EntryId, Policy, Provenance, Standing};
 use super::ranking::Ranking;
 
 const PROMOTION_COUNT: u64 = 4;
@@ -79,6 +79,18 @@ impl Policy for HcLruClassic {
             .pop_lowest()
             .or_else(|| self.hot.pop_lowest())
             .map(|(id, _)| id)
+    }
+
+    fn standing(&self, id: EntryId) -> Option<Standing> {
+let hot = self.hot.get(id);
+let ((count, _), weight) = hot.or(self.cold.get(id))?;
+Some(Standing { is_hot: hot.is_some(), ..Standing::new(weight, count) })
+    }
+
+    fn restore(&mut self, id: EntryId, standing: Standing) {
+let now = self.tick();
+let list = if standing.is_hot { &mut self.hot } else { &mut self.cold };
+list.put(id, standing.weight, (standing.count.into(), now));
     }
 
     fn hot_and_cold(&self) -> (u64, u64) {

@@ -38,3 +38,37 @@ impl PolicyKind {
         matches!(self, Self::RpCrp | Self::EqCrp | Self::LfuTtl)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use clap::ValueEnum;
+
+    use super::*;
+    use crate::eviction::{EntryId, Provenance};
+
+    #[test]
+    fn a_restored_entry_has_the_standing_that_it_had() {
+        let id_of = |number: u64| EntryId(number.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+        for &kind in PolicyKind::value_variants() {
+            let mut policy = kind.build(200, Duration::from_secs(2));
+            for step in 0..5000u64 {
+                let id = id_of(step * step % 97 % (1 + step % 60));
+                if !policy.touch(id) {
+                    while policy.weight() + 10 > 200 {
+                        policy.evict();
+                    }
+                    policy.insert(id, 10, Provenance::default());
+                }
+            }
+            let mut restored = kind.build(200, Duration::from_secs(2));
+            for id in (0..60).map(id_of) {
+                if let Some(standing) = policy.standing(id) {
+                    restored.restore(id, standing);
+                }
+                assert_eq!(restored.standing(id), policy.standing(id), "{kind}");
+            }
+            assert_eq!(restored.hot_and_cold(), policy.hot_and_cold(), "{kind}");
+            assert_eq!(restored.weight(), 200, "{kind}");
+        }
+    }
+}

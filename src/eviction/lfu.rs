@@ -1,7 +1,7 @@
 //! `lfu`: evicts the entry with the fewest references since its insertion; among equals, the least
 //! recently used.
 
-use super::policy::{EntryId, Policy, Provenance};
+use super::policy::{EntryId, Policy, Provenance, Standing};
 use super::ranking::Ranking;
 
 /// The least-frequently-used policy.
@@ -31,6 +31,16 @@ impl Policy for Lfu {
 
     fn evict(&mut self) -> Option<EntryId> {
         self.entries.pop_lowest().map(|(id, _)| id)
+    }
+
+    fn standing(&self, id: EntryId) -> Option<Standing> {
+let ((count, _), weight) = self.entries.get(id)?;
+Some(Standing::new(weight, count))
+    }
+
+    fn restore(&mut self, id: EntryId, standing: Standing) {
+self.clock += 1;
+self.entries.put(id, standing.weight, (standing.count.into(), self.clock));
     }
 
     fn hot_and_cold(&self) -> (u64, u64) {

@@ -8,6 +8,7 @@ mod fifo;
 mod ghost;
 mod hc_lru;
 mod hc_lru_classic;
+mod id_table;
 mod kind;
 mod lfu;
 mod lru;
@@ -20,6 +21,8 @@ mod rp_crp;
 mod s3_fifo;
 mod sieve;
 
-pub use self::policy::{EntryId, Policy, Provenance};
+pub use self::id_table::{HasId, IdTable};
+pub use self::policy::{EntryId, Policy, Provenance, Standing};
+pub use self::queues::Queues;
 pub use self::ranking::Ranking;
 pub use crate::config::PolicyKind;

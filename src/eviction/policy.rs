@@ -33,6 +33,27 @@ impl Default for Provenance {
     }
 }
 
+/// What a policy knows of one entry, apart from how recently it was used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Standing {
+    pub weight: u64,
+    /// Its references, as the policy counts them.
+    pub count: u8,
+    /// It is protected for its popularity.
+    pub is_hot: bool,
+}
+
+impl Standing {
+    /// The standing of an entry that is not hot. The count saturates.
+    pub fn new(weight: u64, count: u64) -> Self {
+        Self {
+            weight,
+            count: count.min(u8::MAX.into()) as u8,
+            is_hot: false,
+        }
+    }
+}
+
 /// An eviction policy, which decides the order in which entries are evicted. The caller decides
 /// when, and frees space before it inserts.
 pub trait Policy: Send {
@@ -46,6 +67,26 @@ pub trait Policy: Send {
     fn evict(&mut self) -> Option<EntryId>;
     /// The weight of the entries that are protected for their popularity, and of the rest.
     fn hot_and_cold(&self) -> (u64, u64);
+
+    /// `None` if the entry is not present.
+    fn standing(&self, id: EntryId) -> Option<Standing>;
+
+    /// Adds an entry that is not present, as the most recently used of those with its standing.
+    fn restore(&mut self, id: EntryId, standing: Standing) {
+        self.insert(id, standing.weight, Provenance::default());
+        for _ in 1..standing.count {
+            self.touch(id);
+        }
+    }
+
+    /// Tells whether an entry that is not present is worth evicting another for, in a cache where
+    /// an insertion is costly. If it is not, the policy counts this as its reference.
+    fn admit(&mut self, _id: EntryId, _weight: u64) -> bool {
+        true
+    }
+
+    /// Prepares for `count` more entries.
+    fn reserve(&mut self, _count: usize) {}
 
     /// Sets the clock, then removes and returns one entry whose lifetime is over. Such an entry is
     /// evicted even if the cache has free space.

@@ -1,11 +1,11 @@
 //! Weighted queues under one index, with every operation in constant time.
 
-use foldhash::HashMap;
-use slab::Slab;
+use std::num::NonZeroU64;
 
+use super::id_table::{HasId, IdTable};
 use super::policy::EntryId;
 
-/// An entry's index in the slab. It is valid until the entry is removed.
+/// An entry's position in the table. It is valid until the entry is removed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Handle(u32);
 
@@ -21,16 +21,31 @@ impl Handle {
 /// A node of a doubly linked queue. `T` is the policy's own state for the entry.
 pub struct Entry<T> {
     pub id: EntryId,
-    pub weight: u64,
     pub state: T,
-    queue: u8,
+    /// From the high bits down: the weight, one bit for the queue, and a one. Never being zero
+    /// lets the table mark a free position without a tag.
+    weight_and_queue: NonZeroU64,
     older: Handle,
     newer: Handle,
 }
 
+fn pack(weight: u64, queue: usize) -> NonZeroU64 {
+    NonZeroU64::MIN | weight << 2 | (queue as u64) << 1
+}
+
 impl<T> Entry<T> {
+    pub fn weight(&self) -> u64 {
+        self.weight_and_queue.get() >> 2
+    }
+
     pub fn queue(&self) -> usize {
-        self.queue.into()
+        (self.weight_and_queue.get() >> 1 & 1) as usize
+    }
+}
+
+impl<T> HasId for Entry<T> {
+    fn id(&self) -> EntryId {
+        self.id
     }
 }
 
@@ -42,23 +57,22 @@ struct Ends {
     weight: u64,
 }
 
-/// `N` doubly linked queues that share one index by id. Each entry is in exactly one of them.
+/// One or two doubly linked queues that share one index by id. Each entry is in exactly one of them.
 pub struct Queues<T = (), const N: usize = 1> {
-    handles: HashMap<EntryId, Handle>,
-    entries: Slab<Entry<T>>,
+    entries: IdTable<Entry<T>>,
     ends: [Ends; N],
 }
 
 impl<T, const N: usize> Default for Queues<T, N> {
     fn default() -> Self {
+        const { assert!(N <= 2) };
         let ends = [Ends {
             oldest: NIL,
             newest: NIL,
             weight: 0,
         }; N];
         Self {
-            handles: HashMap::default(),
-            entries: Slab::new(),
+            entries: IdTable::default(),
             ends,
         }
     }
@@ -68,7 +82,7 @@ impl<T, const N: usize> std::ops::Index<Handle> for Queues<T, N> {
     type Output = Entry<T>;
 
     fn index(&self, handle: Handle) -> &Entry<T> {
-        &self.entries[handle.0 as usize]
+        &self.entries[handle.0]
     }
 }
 
@@ -83,7 +97,15 @@ impl<T, const N: usize> Queues<T, N> {
     }
 
     pub fn find(&self, id: EntryId) -> Option<Handle> {
-        self.handles.get(&id).copied()
+        self.entries.position(id).map(Handle)
+    }
+
+    pub fn get(&self, id: EntryId) -> Option<&Entry<T>> {
+        self.entries.get(id)
+    }
+
+    pub fn reserve(&mut self, count: usize) {
+        self.entries.reserve(count);
     }
 
     pub fn oldest(&self, queue: usize) -> Option<Handle> {
@@ -102,14 +124,12 @@ impl<T, const N: usize> Queues<T, N> {
     pub fn push(&mut self, queue: usize, id: EntryId, weight: u64, state: T) {
         let entry = Entry {
             id,
-            weight,
             state,
-            queue: 0,
+            weight_and_queue: pack(weight, queue),
             older: NIL,
             newer: NIL,
         };
-        let handle = Handle(self.entries.insert(entry) as u32);
-        self.handles.insert(id, handle);
+        let handle = Handle(self.entries.insert(entry));
         self.link(handle, queue);
     }
 
@@ -121,9 +141,7 @@ impl<T, const N: usize> Queues<T, N> {
 
     pub fn take(&mut self, handle: Handle) -> Entry<T> {
         self.unlink(handle);
-        let entry = self.entries.remove(handle.0 as usize);
-        self.handles.remove(&entry.id);
-        entry
+        self.entries.remove_at(handle.0)
     }
 
     pub fn remove(&mut self, id: EntryId) -> Option<Entry<T>> {
@@ -135,19 +153,14 @@ impl<T, const N: usize> Queues<T, N> {
     }
 
     fn entry_mut(&mut self, handle: Handle) -> &mut Entry<T> {
-        &mut self.entries[handle.0 as usize]
+        &mut self.entries[handle.0]
     }
 
     fn unlink(&mut self, handle: Handle) {
         let entry = &self[handle];
         let queue = entry.queue();
-        let Entry {
-            older,
-            newer,
-            weight,
-            ..
-        } = *entry;
-        self.ends[queue].weight -= weight;
+        let Entry { older, newer, .. } = *entry;
+        self.ends[queue].weight -= entry.weight();
         match older.non_nil() {
             Some(older) => self.entry_mut(older).newer = newer,
             None => self.ends[queue].oldest = newer,
@@ -161,10 +174,10 @@ impl<T, const N: usize> Queues<T, N> {
     fn link(&mut self, handle: Handle, queue: usize) {
         let previous = std::mem::replace(&mut self.ends[queue].newest, handle);
         let entry = self.entry_mut(handle);
-        entry.queue = queue as u8;
+        entry.weight_and_queue = pack(entry.weight(), queue);
         entry.older = previous;
         entry.newer = NIL;
-        self.ends[queue].weight += self[handle].weight;
+        self.ends[queue].weight += self[handle].weight();
         match previous.non_nil() {
             Some(previous) => self.entry_mut(previous).newer = handle,
             None => self.ends[queue].oldest = handle,

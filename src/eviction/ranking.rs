@@ -33,6 +33,11 @@ impl<R: Copy + Ord> Ranking<R> {
         self.order.first().copied()
     }
 
+    /// The entry's rank and weight, if it is present.
+    pub fn get(&self, id: EntryId) -> Option<(R, u64)> {
+        self.entries.get(&id).copied()
+    }
+
     /// Adds an entry that is not present.
     pub fn put(&mut self, id: EntryId, weight: u64, rank: R) {
         self.entries.insert(id, (rank, weight));

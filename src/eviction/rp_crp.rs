@@ -8,7 +8,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::lfu::Lfu;
-use super::policy::{EntryId, Policy, Provenance};
+use super::policy::{EntryId, Policy, Provenance, Standing};
 use super::ranking::Ranking;
 
 /// Entries with this many references rank alike.
@@ -120,6 +120,10 @@ impl Policy for RpCrp {
         let id = self.lfu.evict()?;
         self.remove(id);
         Some(id)
+    }
+
+    fn standing(&self, id: EntryId) -> Option<Standing> {
+self.lfu.standing(id)
     }
 
     fn hot_and_cold(&self) -> (u64, u64) {

@@ -2,7 +2,7 @@
 //! queue; those that are used twice there, or come back soon after leaving it, join the main one.
 
 use super::ghost::Ghost;
-use super::policy::{EntryId, Policy, Provenance};
+use super::policy::{EntryId, Policy, Provenance, Standing};
 use super::queues::Queues;
 
 const SMALL: usize = 0;
@@ -33,7 +33,7 @@ impl S3Fifo {
             let handle = self.queues.oldest(SMALL)?;
             if std::mem::take(self.queues.state_mut(handle)) < HITS_TO_PROMOTE {
                 let entry = self.queues.take(handle);
-                self.ghost.remember(entry.id, entry.weight);
+                self.ghost.remember(entry.id, entry.weight());
                 return Some(entry.id);
             }
             self.queues.requeue(handle, MAIN);
@@ -76,6 +76,18 @@ impl Policy for S3Fifo {
             return self.evict_from_main();
         }
         self.evict_from_small().or_else(|| self.evict_from_main())
+    }
+
+    fn standing(&self, id: EntryId) -> Option<Standing> {
+let entry = self.queues.get(id)?;
+Some(Standing { weight: entry.weight(), count: entry.state + 1, is_hot: entry.queue() == MAIN })
+    }
+
+    fn restore(&mut self, id: EntryId, standing: Standing) {
+let queue = if standing.is_hot { MAIN } else { SMALL };
+let hits = standing.count.saturating_sub(1).min(MAX_HITS);
+self.ghost.forget(id);
+self.queues.push(queue, id, standing.weight, hits);
     }
 
     fn hot_and_cold(&self) -> (u64, u64) {

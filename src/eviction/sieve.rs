@@ -1,7 +1,7 @@
 //! `sieve`, from "SIEVE is Simpler than LRU": a hand sweeps one queue from old to new, and spares
 //! once each entry that was used since it last passed.
 
-use super::policy::{EntryId, Policy, Provenance};
+use super::policy::{EntryId, Policy, Provenance, Standing};
 use super::queues::{Handle, Queues};
 
 /// The SIEVE policy.
@@ -43,6 +43,11 @@ impl Policy for Sieve {
                 return Some(self.queue.take(handle).id);
             }
         }
+    }
+
+    fn standing(&self, id: EntryId) -> Option<Standing> {
+let entry = self.queue.get(id)?;
+Some(Standing::new(entry.weight(), 1 + u64::from(entry.state)))
     }
 
     fn hot_and_cold(&self) -> (u64, u64) {
