@@ -11,6 +11,7 @@ use serde_json::Value;
 use super::admin_client::{AdminClient, Credentials, DEFAULT_ADMIN_URL};
 use crate::config::BaseUrl;
 use crate::overlay::TreeLink;
+use crate::store::DiskStatus;
 use crate::wire::{NodeStats, Phase};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -40,7 +41,7 @@ struct Node {
     connections: u64,
     policy: String,
     placement: String,
-    disk: Option<Value>,
+    disk: Option<Disks>,
     routes: Vec<String>,
     epoch: u64,
     neighbours: Vec<String>,
@@ -177,6 +178,33 @@ fn list(names: &[String]) -> String {
     }
 }
 
+/// The disks in a node's status. Release 0.1.0 gives only `healthy`.
+#[derive(Deserialize)]
+struct Disks {
+    healthy: bool,
+    #[serde(default)]
+    disks: Vec<DiskStatus>,
+}
+
+fn describe_disks(disks: Option<&Disks>) -> Vec<String> {
+    let Some(Disks { healthy, disks }) = disks else {
+        return vec!["none".to_owned()];
+    };
+    if disks.is_empty() {
+        return vec![if *healthy { "healthy" } else { "failing" }.to_owned()];
+    }
+    let describe = |disk: &DiskStatus| {
+        let state = if disk.problem.is_none() {
+            "healthy"
+        } else {
+            "failing"
+        };
+        let [used, capacity] = [disk.used_bytes, disk.capacity_bytes].map(ByteSize);
+        format!("{state}, {used} of {capacity} in {}", disk.path)
+    };
+    disks.iter().map(describe).collect()
+}
+
 fn describe_node(node: &Node) -> Vec<String> {
     let stats = &node.stats;
     let state = if node.draining { "draining" } else { "ready" };
@@ -185,11 +213,6 @@ fn describe_node(node: &Node) -> Vec<String> {
         "{}, {state}, version {}, up {uptime}",
         node.name, stats.version
     );
-    let disk = match &node.disk {
-        None => "none",
-        Some(disk) if disk["healthy"] == true => "healthy",
-        Some(_) => "failing",
-    };
     let fetched = ByteSize(stats.origin_received_bytes);
 
     let mut rows = Vec::new();
@@ -204,7 +227,9 @@ fn describe_node(node: &Node) -> Vec<String> {
         "memory",
         format!("{}, under {}", memory(stats), node.policy),
     );
-    add("disk", disk.to_owned());
+    for disk in describe_disks(node.disk.as_ref()) {
+        add("disk", disk);
+    }
     if node.placement != "edge" {
         let kept = ByteSize(stats.kept_bytes);
         add("placement", format!("{}, keeping {kept}", node.placement));

@@ -54,17 +54,18 @@ pub struct NodeSettings {
     #[arg(long, value_name = "SIZE", default_value = "512MiB", value_parser = size_within(1 << 20, 1 << 44))]
     #[arg(help_heading = "Cache")]
     pub memory: u64,
-    /// Directory for a disk cache, which survives restarts
+    /// Directory for a disk cache, which survives restarts; repeatable, once for each disk
     #[arg(long, value_name = "DIR", help_heading = "Cache")]
-    pub disk: Option<PathBuf>,
-    /// Maximum size of the disk cache [default: 10GiB]
-    #[arg(long, value_name = "SIZE", value_parser = size, help_heading = "Cache")]
-    pub disk_size: Option<u64>,
+    pub disk: Vec<PathBuf>,
+    /// Maximum size of each disk's cache, from 64MiB, or a list of sizes in the order of --disk; lowered to fit
+    /// the free space [default: 10GiB]
+    #[arg(long, value_name = "SIZE", value_delimiter = ',', value_parser = size, help_heading = "Cache")]
+    pub disk_size: Vec<u64>,
     /// Size of the slices in which responses are fetched, cached and evicted
     #[arg(long, value_name = "SIZE", default_value = "1MiB", value_parser = size_within(4 << 10, 64 << 20))]
     #[arg(help_heading = "Cache")]
     pub slice_size: u64,
-    /// Eviction policy of the memory cache
+    /// Eviction policy, in memory and on disk
     #[arg(long, default_value = "hc-lru", value_parser = policy(), help_heading = "Cache")]
     pub policy: PolicyKind,
     /// With the rp-crp policy, how long a new slice stays cached without a hit; slices with hits
@@ -132,6 +133,10 @@ pub struct Limits {
     /// file limit
     #[arg(long, value_name = "N", default_value = "65536", value_parser = value_parser!(u32).range(1..))]
     pub max_connections: u32,
+    /// Maximum number of requests open to origins; above it, a miss waits for a second and then gets
+    /// 503 [default: --max-connections]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    pub max_fetches: Option<u32>,
     /// Memory that slow transfers may hold; above it, all requests but fresh hits within one slice
     /// get 503 [default: halfway between --memory and the container's or machine's limit]
     #[arg(long, value_name = "SIZE", value_parser = size)]

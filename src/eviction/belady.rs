@@ -34,8 +34,8 @@ impl Policy for Belady {
     }
 
     fn standing(&self, id: EntryId) -> Option<Standing> {
-let (_, weight) = self.entries.get(id)?;
-Some(Standing::new(weight, 1))
+        let (_, weight) = self.entries.get(id)?;
+        Some(Standing::new(weight, 1))
     }
 
     fn hot_and_cold(&self) -> (u64, u64) {

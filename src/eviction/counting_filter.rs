@@ -70,8 +70,11 @@ impl CountingFilter {
     /// Grows to suit a cache of `entries`. An entry's block is its hash masked by the length, so
     /// doubling by repetition keeps every count.
     pub fn grow_for(&mut self, entries: usize) {
-        let wanted = (entries * COUNTERS_PER_ENTRY).div_ceil(BLOCK).next_power_of_two();
-        self.blocks.reserve_exact(wanted.saturating_sub(self.blocks.len()));
+        let wanted = (entries * COUNTERS_PER_ENTRY)
+            .div_ceil(BLOCK)
+            .next_power_of_two();
+        self.blocks
+            .reserve_exact(wanted.saturating_sub(self.blocks.len()));
         while self.blocks.len() < wanted {
             self.blocks.extend_from_within(..);
         }

@@ -25,7 +25,7 @@ impl Policy for Fifo {
     }
 
     fn standing(&self, id: EntryId) -> Option<Standing> {
-Some(Standing::new(self.0.get(id)?.weight(), 1))
+        Some(Standing::new(self.0.get(id)?.weight(), 1))
     }
 
     fn hot_and_cold(&self) -> (u64, u64) {

@@ -137,16 +137,22 @@ impl Policy for HcLru {
     }
 
     fn standing(&self, id: EntryId) -> Option<Standing> {
-let entry = self.lists.get(id)?;
-Some(Standing { weight: entry.weight(), count: self.counts.filter.count(id), is_hot: entry.queue() == HOT })
+        let entry = self.lists.get(id)?;
+        Some(Standing {
+            weight: entry.weight(),
+            count: self.counts.filter.count(id),
+            is_hot: entry.queue() == HOT,
+        })
     }
 
     fn restore(&mut self, id: EntryId, standing: Standing) {
-let list = if standing.is_hot { HOT } else { COLD };
-for ghost in &mut self.ghosts { ghost.forget(id); }
-self.lists.push(list, id, standing.weight, self.clock);
-self.counts.filter.grow_for(self.lists.len());
-self.counts.filter.raise_to(id, standing.count);
+        let list = if standing.is_hot { HOT } else { COLD };
+        for ghost in &mut self.ghosts {
+            ghost.forget(id);
+        }
+        self.lists.push(list, id, standing.weight, self.clock);
+        self.counts.filter.grow_for(self.lists.len());
+        self.counts.filter.raise_to(id, standing.count);
     }
 
     /// Admits what has been referenced before.
@@ -160,8 +166,8 @@ self.counts.filter.raise_to(id, standing.count);
     }
 
     fn reserve(&mut self, count: usize) {
-self.lists.reserve(count);
-self.counts.filter.grow_for(self.lists.len() + count);
+        self.lists.reserve(count);
+        self.counts.filter.grow_for(self.lists.len() + count);
     }
 
     fn hot_and_cold(&self) -> (u64, u64) {

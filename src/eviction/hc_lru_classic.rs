@@ -82,15 +82,22 @@ impl Policy for HcLruClassic {
     }
 
     fn standing(&self, id: EntryId) -> Option<Standing> {
-let hot = self.hot.get(id);
-let ((count, _), weight) = hot.or(self.cold.get(id))?;
-Some(Standing { is_hot: hot.is_some(), ..Standing::new(weight, count) })
+        let hot = self.hot.get(id);
+        let ((count, _), weight) = hot.or(self.cold.get(id))?;
+        Some(Standing {
+            is_hot: hot.is_some(),
+            ..Standing::new(weight, count)
+        })
     }
 
     fn restore(&mut self, id: EntryId, standing: Standing) {
-let now = self.tick();
-let list = if standing.is_hot { &mut self.hot } else { &mut self.cold };
-list.put(id, standing.weight, (standing.count.into(), now));
+        let now = self.tick();
+        let list = if standing.is_hot {
+            &mut self.hot
+        } else {
+            &mut self.cold
+        };
+        list.put(id, standing.weight, (standing.count.into(), now));
     }
 
     fn hot_and_cold(&self) -> (u64, u64) {

@@ -48,7 +48,9 @@ impl<T: HasId> IdTable<T> {
 
     pub fn position(&self, id: EntryId) -> Option<u32> {
         let has_id = |&at: &u32| self.entries[at as usize].id() == id;
-        self.positions.find(self.hasher.hash_one(id), has_id).copied()
+        self.positions
+            .find(self.hasher.hash_one(id), has_id)
+            .copied()
     }
 
     pub fn get(&self, id: EntryId) -> Option<&T> {

@@ -34,13 +34,14 @@ impl Policy for Lfu {
     }
 
     fn standing(&self, id: EntryId) -> Option<Standing> {
-let ((count, _), weight) = self.entries.get(id)?;
-Some(Standing::new(weight, count))
+        let ((count, _), weight) = self.entries.get(id)?;
+        Some(Standing::new(weight, count))
     }
 
     fn restore(&mut self, id: EntryId, standing: Standing) {
-self.clock += 1;
-self.entries.put(id, standing.weight, (standing.count.into(), self.clock));
+        self.clock += 1;
+        self.entries
+            .put(id, standing.weight, (standing.count.into(), self.clock));
     }
 
     fn hot_and_cold(&self) -> (u64, u64) {

@@ -123,7 +123,7 @@ impl Policy for RpCrp {
     }
 
     fn standing(&self, id: EntryId) -> Option<Standing> {
-self.lfu.standing(id)
+        self.lfu.standing(id)
     }
 
     fn hot_and_cold(&self) -> (u64, u64) {

@@ -79,15 +79,19 @@ impl Policy for S3Fifo {
     }
 
     fn standing(&self, id: EntryId) -> Option<Standing> {
-let entry = self.queues.get(id)?;
-Some(Standing { weight: entry.weight(), count: entry.state + 1, is_hot: entry.queue() == MAIN })
+        let entry = self.queues.get(id)?;
+        Some(Standing {
+            weight: entry.weight(),
+            count: entry.state + 1,
+            is_hot: entry.queue() == MAIN,
+        })
     }
 
     fn restore(&mut self, id: EntryId, standing: Standing) {
-let queue = if standing.is_hot { MAIN } else { SMALL };
-let hits = standing.count.saturating_sub(1).min(MAX_HITS);
-self.ghost.forget(id);
-self.queues.push(queue, id, standing.weight, hits);
+        let queue = if standing.is_hot { MAIN } else { SMALL };
+        let hits = standing.count.saturating_sub(1).min(MAX_HITS);
+        self.ghost.forget(id);
+        self.queues.push(queue, id, standing.weight, hits);
     }
 
     fn hot_and_cold(&self) -> (u64, u64) {

@@ -46,8 +46,8 @@ impl Policy for Sieve {
     }
 
     fn standing(&self, id: EntryId) -> Option<Standing> {
-let entry = self.queue.get(id)?;
-Some(Standing::new(entry.weight(), 1 + u64::from(entry.state)))
+        let entry = self.queue.get(id)?;
+        Some(Standing::new(entry.weight(), 1 + u64::from(entry.state)))
     }
 
     fn hot_and_cold(&self) -> (u64, u64) {

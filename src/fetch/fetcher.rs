@@ -9,7 +9,7 @@ use super::hooks::PlacementHooks;
 use super::in_flight::InFlight;
 use super::peers::Peers;
 use crate::http_cache::{Key, NoCacheReason, SliceIndex, Span, VaryKey, WantedCopy};
-use crate::store::{Object, Store};
+use crate::store::{Object, Retention, Store};
 use crate::support::LruMap;
 use crate::telemetry::FetchMetrics;
 use crate::wire::ObjectRequest;
@@ -66,6 +66,15 @@ impl Fetcher {
             checked_within_ms: self.store.outdated_before(key).map(ms_since),
             takes_stale_head: false,
         }
+    }
+
+    /// How a slice is held when it has just entered memory.
+    pub(super) fn first_retention(&self, object: &Object) -> Retention {
+        self.placement
+            .as_ref()
+            .map_or(Retention::Placed, |placement| {
+                placement.first_retention(object)
+            })
     }
 
     /// The slice at which a fill that is at `index` must end at the latest.

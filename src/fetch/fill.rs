@@ -6,17 +6,17 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
 
-use bytes::Bytes;
 use prometheus::IntGauge;
 use tokio::time::Instant;
 
 use super::fetcher::Fetcher;
+use super::origin::Received;
 use super::request::CacheRequest;
 use super::upstream_body::UpstreamBody;
 use crate::http_cache::{SliceIndex, Span};
 use crate::overlay::FillSource;
 use crate::plan::{BodyError, ErrorKind, Event, FetchError, Invalidation};
-use crate::store::{FillGuard, FillStep, Object, Retention, SliceWriter};
+use crate::store::{Admission, FillGuard, FillStep, Object, Retention, SliceWriter};
 use crate::telemetry::Source;
 
 /// How far ahead a request looks for a slice that the disk has. A fill that began while its object was
@@ -104,7 +104,7 @@ impl Fill {
                 None => self.next_writer().await?,
             };
             match self.write_slice(&mut writer).await {
-                Written::Whole(source) => self.finish_slice(writer, source).await,
+                Written::Whole(source) => self.finish_slice(writer, source),
                 Written::Interrupted(event) => {
                     writer.publish();
                     writer.record_digest(false);
@@ -149,7 +149,11 @@ impl Fill {
             };
             source = body.source();
             let written = match read_for(writer, body).await {
-                Ok(Some(bytes)) => writer
+                Ok(Some(Received::InPlace(count))) => {
+                    writer.advance(count, source);
+                    Ok(())
+                }
+                Ok(Some(Received::Bytes(bytes))) => writer
                     .append(&bytes, source)
                     .map_err(|cause| BodyError::Other(FetchError::local(cause))),
                 Ok(None) if self.object().length().is_none() => {
@@ -218,7 +222,7 @@ impl Fill {
         };
         let began = Instant::now();
         let bytes = disk
-            .load_slice(self.guard.object(), writer.index())
+            .read_slice(self.guard.object(), writer.index())
             .await
             .map_err(FetchError::local)?;
         writer
@@ -228,7 +232,7 @@ impl Fill {
             placement.waited_for_disk(began.elapsed());
         }
         if let Some(writer) = self.writer.take() {
-            self.finish_slice(writer, Source::Disk).await;
+            self.finish_slice(writer, Source::Disk);
         }
         Ok(())
     }
@@ -263,21 +267,31 @@ impl Fill {
     }
 
     /// Under a placement, only what it places here goes to the disk.
-    async fn finish_slice(&mut self, writer: SliceWriter, source: Source) {
+    fn finish_slice(&mut self, writer: SliceWriter, source: Source) {
         let index = writer.index();
         let object = self.guard.object();
         let producer = self.request.origin.producer;
         if let Some(placement) = &self.fetcher.placement {
             writer.finish(producer, placement.first_retention(object));
             placement.slice_arrived(&self.request, object, index, source);
-            return placement.save_to_disk().await;
+            return placement.save_to_disk();
         }
         let bytes = writer.finish(producer, Retention::Placed);
-        if let Some(disk) = &self.fetcher.store.disk
-            && source != Source::Disk
-        {
-            disk.save_slice(object, index, bytes).await;
-        }
+        let Some(disk) = self
+            .fetcher
+            .store
+            .disk
+            .as_ref()
+            .filter(|_| source != Source::Disk)
+        else {
+            return;
+        };
+        let admission = if self.request.is_warming {
+            Admission::Always
+        } else {
+            Admission::ByPolicy
+        };
+        disk.save_slice(object, index, bytes, admission);
     }
 
     /// Ends a fill that has nothing more to write. Fails if its body held more than it said.
@@ -308,21 +322,34 @@ impl Fill {
 async fn read_for(
     writer: &mut SliceWriter,
     body: &mut UpstreamBody,
-) -> Result<Option<Bytes>, BodyError> {
-    let mut read = pin!(body.read(writer.position(), writer.remaining()));
-    let mut has_yielded = false;
-    poll_fn(|context| {
-        let polled = read.as_mut().poll(context);
-        match polled {
-            Poll::Ready(Ok(Some(_))) => {}
-            // The body's connection is another task, which is given one turn to read its socket.
-            Poll::Pending if writer.has_unpublished() && !has_yielded => {
+) -> Result<Option<Received>, BodyError> {
+    let (position, remaining) = (writer.position(), writer.remaining());
+    let mut publisher = writer.publisher();
+    let received = {
+        let mut read = pin!(async {
+            match writer.unwritten() {
+                Some(space) => body.read_into(position, space).await,
+                None => Ok(body.read(position, remaining).await?.map(Received::Bytes)),
+            }
+        });
+        let mut has_yielded = false;
+        poll_fn(|context| {
+            let polled = read.as_mut().poll(context);
+            if polled.is_pending() && publisher.is_some() && !has_yielded {
+                // The body's connection may be another task, which is given one turn to read it.
                 has_yielded = true;
                 context.waker().wake_by_ref();
+            } else if !matches!(polled, Poll::Ready(Ok(Some(_))))
+                && let Some(publish) = publisher.take()
+            {
+                publish();
             }
-            Poll::Pending | Poll::Ready(_) => writer.publish(),
-        }
-        polled
-    })
-    .await
+            polled
+        })
+        .await
+    };
+    if publisher.is_none() {
+        writer.mark_published();
+    }
+    received
 }

@@ -3,8 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
-
 use super::request::CacheRequest;
 use crate::http_cache::{Key, SliceIndex, Span};
 use crate::overlay::NodeName;
@@ -40,6 +38,6 @@ pub trait PlacementHooks: Send + Sync {
     /// A slice took this long to come from the disk.
     fn waited_for_disk(&self, wait: Duration);
 
-    /// Writes the slices that have lately been placed here to the disk.
-    fn save_to_disk(&self) -> BoxFuture<'_, ()>;
+    /// Queues the slices that have lately been placed here for the disk.
+    fn save_to_disk(&self);
 }

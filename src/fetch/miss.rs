@@ -79,8 +79,10 @@ impl Miss {
         result.ok_or_else(|| FetchError::local("the miss ended without a response"))
     }
 
-    /// Starts a task that fills slices which a reader lacks.
-    pub fn fetch_bytes(mut self, guard: FillGuard) {
+    /// Starts a task that fills slices which a reader lacks. `failed_on_disk` is the start of one that
+    /// the reader has tried the disk for.
+    pub fn fetch_bytes(mut self, guard: FillGuard, failed_on_disk: Option<u64>) {
+        self.planner.disk_failed_at = failed_on_disk;
         self.fill = Some(Fill::new(&self.fetcher, &self.request, guard, None));
         spawn(self.run_fill());
     }

@@ -26,9 +26,10 @@ impl Fetcher {
             let now = SystemTime::now();
             for target in &response.named_targets {
                 self.store
-                    .invalidate_url(&request.origin.key(&request.headers, target), now);
+                    .invalidate_url(&request.origin.key(&request.headers, target), now)
+                    .await;
             }
-            self.store.invalidate_url(&request.key, now);
+            self.store.invalidate_url(&request.key, now).await;
         } else if why.is_persistent()
             && request
                 .for_planner()

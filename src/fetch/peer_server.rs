@@ -13,7 +13,7 @@ use super::fetcher::Fetcher;
 use super::in_flight::{CollapseKey, LeaderProgress};
 use crate::http_cache::{BodyRange, Key, RequestDirectives, Span, Usability, WantedCopy};
 use crate::overlay::FillSource;
-use crate::store::{ObjectPin, SliceState};
+use crate::store::{Delivery, ObjectPin, SliceState, Viewer};
 use crate::telemetry::Causes;
 use crate::wire::{Frame, ObjectRequest, PeerResponseHead};
 
@@ -26,6 +26,13 @@ enum Sending {
     Head(Box<ObjectRequest>),
     Body(ObjectPin, Span),
     Done,
+}
+
+/// The peer that a response is for. Each fetch counts as a viewer of its own.
+#[derive(Clone, Copy)]
+struct PeerReader {
+    viewer: Viewer,
+    delivery: Delivery,
 }
 
 impl Sending {
@@ -95,15 +102,20 @@ impl Fetcher {
         self: Arc<Self>,
         request: ObjectRequest,
         keepalive: Duration,
+        delivery: Delivery,
     ) -> impl Stream<Item = Frame> {
+        let peer = PeerReader {
+            viewer: Viewer::unknown(),
+            delivery,
+        };
         let start = Sending::Head(Box::new(request));
-        let frames = stream::unfold((self, start), |(fetcher, sending)| async move {
+        let frames = stream::unfold((self, start), move |(fetcher, sending)| async move {
             let (frame, next) = match sending {
                 Sending::Head(request) => fetcher
                     .head_frame(&request)
                     .await
                     .unwrap_or((Frame::End, Sending::Done)),
-                Sending::Body(object, span) => fetcher.body_frame(object, span).await,
+                Sending::Body(object, span) => fetcher.body_frame(object, span, peer).await,
                 Sending::Done => return None,
             };
             Some((frame, (fetcher, next)))
@@ -158,12 +170,17 @@ impl Fetcher {
         }
     }
 
-    async fn body_frame(&self, object: ObjectPin, span: Span) -> (Frame, Sending) {
+    async fn body_frame(
+        &self,
+        object: ObjectPin,
+        span: Span,
+        peer: PeerReader,
+    ) -> (Frame, Sending) {
         let is_complete = || object.length().is_some_and(|length| span.start >= length);
         let mut bytes = Bytes::new();
         if !is_complete() {
             bytes = self
-                .bytes_for_peer(&object, &span)
+                .bytes_for_peer(&object, &span, peer)
                 .await
                 .unwrap_or_default();
         }
@@ -183,16 +200,25 @@ impl Fetcher {
         (Frame::Data(bytes), Sending::rest_of(object, rest))
     }
 
-    async fn bytes_for_peer(&self, object: &ObjectPin, span: &Span) -> Option<Bytes> {
+    async fn bytes_for_peer(
+        &self,
+        object: &ObjectPin,
+        span: &Span,
+        peer: PeerReader,
+    ) -> Option<Bytes> {
         let index = object.slicing.index(span.start);
         let offset = (span.start - object.slicing.start(index)) as usize;
         let state = object.slice_state(index);
         if !matches!(state, SliceState::Present)
-            && self.store.is_on_disk(object, index)
-            && let Some(disk) = &self.store.disk
+            && let Some(plan) = self.store.plan_disk_read(object, span, Some(peer.viewer))
         {
-            match disk.load_slice(object, index).await {
-                Ok(bytes) => return Some(bytes.slice(offset.min(bytes.len())..)),
+            let retention = self.first_retention(object);
+            match self
+                .store
+                .read_disk(object, span, plan, peer.delivery, retention)
+                .await
+            {
+                Ok(bytes) => return Some(bytes),
                 Err(cause) => {
                     tracing::debug!("cannot read {} for a peer: {}", object.key, Causes(&cause))
                 }
@@ -210,6 +236,8 @@ impl Fetcher {
         if index.plus(1) < object.slicing.indices(span).end {
             object.slice_for_peer(index.plus(1));
         }
+        self.store
+            .note_read(object, index, &slice, peer.viewer, offset);
         slice.read(offset).await.ok()
     }
 }

@@ -5,14 +5,15 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use tokio::time::Instant;
 
 use super::fetcher::Fetcher;
 use super::miss::Miss;
 use super::request::CacheRequest;
 use crate::http_cache::{SliceIndex, Span};
 use crate::plan::{ErrorKind, FetchError, MIN_FETCH};
-use crate::store::{Charge, ObjectPin, Slice};
-use crate::telemetry::{Causes, Source};
+use crate::store::{Charge, Delivery, DiskRead, ObjectPin, Slice};
+use crate::telemetry::{Causes, Fallback, Source};
 
 const FIRST_READAHEAD: u64 = 2 << 20;
 const MAX_READAHEAD: u64 = 16 << 20;
@@ -38,13 +39,19 @@ pub struct Reader {
     peeked: Option<Bytes>,
     /// Where the last bytes came from.
     source: Source,
+    delivery: Delivery,
+    /// The last slice that the disk failed to give.
+    failed_on_disk: Option<SliceIndex>,
 }
 
 /// The slice that a reader is partway through.
-struct CurrentSlice {
-    slice: Arc<Slice>,
-    /// This viewer had a part in fetching it, so its bytes do not count as a memory hit.
-    was_fetched: bool,
+enum CurrentSlice {
+    InMemory {
+        slice: Arc<Slice>,
+        /// This viewer had a part in fetching it, so its bytes do not count as a memory hit.
+        was_fetched: bool,
+    },
+    OnDisk(DiskRead),
 }
 
 impl Reader {
@@ -69,7 +76,14 @@ impl Reader {
             last_reported: None,
             peeked: None,
             source: Source::Memory,
+            delivery: Delivery::Copy,
+            failed_on_disk: None,
         }
+    }
+
+    /// Promises that its bytes go untouched to a socket that can send views of files.
+    pub fn allow_file_views(&mut self) {
+        self.delivery = Delivery::Socket;
     }
 
     /// Goes on to another span of the same object.
@@ -117,22 +131,15 @@ impl Reader {
                 .current
                 .take()
                 .unwrap_or_else(|| self.enter(index, offset));
-            let mut bytes = match current.slice.read(offset).await {
-                Ok(bytes) if bytes.is_empty() => continue,
-                Ok(bytes) => bytes,
-                Err(error) if error.kind == ErrorKind::Abandoned => continue,
-                Err(error) => {
-                    // The fill may have been another viewer's.
-                    self.request.log().note(error.kind.label());
-                    return Err(error);
+            let read = match &current {
+                CurrentSlice::InMemory { slice, was_fetched } => {
+                    self.read_memory(slice, offset, *was_fetched).await?
                 }
+                CurrentSlice::OnDisk(plan) => self.read_disk(index, *plan).await,
             };
+            let Some(mut bytes) = read else { continue };
             bytes.truncate((self.rest.end - self.rest.start).min(bytes.len() as u64) as usize);
             self.rest.start += bytes.len() as u64;
-            self.source = match current.slice.source() {
-                Some(source) if current.was_fetched => source,
-                _ => Source::Memory,
-            };
             if slicing.index(self.rest.start) == index {
                 self.current = Some(current);
             }
@@ -146,6 +153,62 @@ impl Reader {
         Err(error)
     }
 
+    /// `None` if the slice has ended, or its fill has stopped.
+    async fn read_memory(
+        &mut self,
+        slice: &Slice,
+        offset: usize,
+        was_fetched: bool,
+    ) -> Result<Option<Bytes>, FetchError> {
+        match slice.read(offset).await {
+            Ok(bytes) if bytes.is_empty() => Ok(None),
+            Ok(bytes) => {
+                self.source = slice
+                    .source()
+                    .filter(|_| was_fetched)
+                    .unwrap_or(Source::Memory);
+                Ok(Some(bytes))
+            }
+            Err(error) if error.kind == ErrorKind::Abandoned => Ok(None),
+            Err(error) => {
+                // The fill may have been another viewer's.
+                self.request.log().note(error.kind.label());
+                Err(error)
+            }
+        }
+    }
+
+    /// `None` if the disk failed, after which the slice is a miss.
+    async fn read_disk(&mut self, index: SliceIndex, plan: DiskRead) -> Option<Bytes> {
+        let Fetcher {
+            store, placement, ..
+        } = &*self.fetcher;
+        let began = placement.as_ref().map(|_| Instant::now());
+        let retention = self.fetcher.first_retention(&self.object);
+        match store
+            .read_disk(&self.object, &self.rest, plan, self.delivery, retention)
+            .await
+        {
+            Ok(bytes) => {
+                if let (Some(placement), Some(began)) = (placement, began) {
+                    placement.waited_for_disk(began.elapsed());
+                    placement.slice_arrived(&self.request, &self.object, index, Source::Disk);
+                }
+                self.source = Source::Disk;
+                Some(bytes)
+            }
+            Err(error) => {
+                let cause = error.to_string();
+                self.request
+                    .log()
+                    .because(Some(&cause))
+                    .fall_back(Fallback::DiskFailed, "fetch the slice");
+                self.failed_on_disk = Some(index);
+                None
+            }
+        }
+    }
+
     /// Moves to slice `index`, which the viewer reads from `offset`.
     fn enter(&mut self, index: SliceIndex, offset: usize) -> CurrentSlice {
         let read_ahead = self
@@ -153,22 +216,29 @@ impl Reader {
             .pop_front_if(|(first, ..)| *first == index)
             .map(|(_, slice, _)| slice);
         let was_read_ahead = read_ahead.is_some();
-        let whole = read_ahead
-            .or_else(|| self.object.slice(index))
-            .filter(|slice| slice.complete_bytes().is_some());
+        let known = read_ahead.or_else(|| self.object.slice(index));
+        let viewer = (!self.request.is_prefetch).then(|| self.request.client.viewer.into());
+        let store = &self.fetcher.store;
+        if known.is_none()
+            && self.failed_on_disk != Some(index)
+            && let Some(plan) = store.plan_disk_read(&self.object, &self.rest, viewer)
+        {
+            self.report_to_placement(index, true);
+            self.read_ahead(index.plus(1));
+            return CurrentSlice::OnDisk(plan);
+        }
+        let whole = known.filter(|slice| slice.complete_bytes().is_some());
         let must_wait = whole.is_none();
         if must_wait {
             self.readahead = (self.readahead + self.object.slicing.size).min(MAX_READAHEAD);
         }
         let slice = whole.unwrap_or_else(|| self.get_or_fetch(index));
-        if !self.request.is_prefetch {
-            self.fetcher
-                .store
-                .note_read(&slice, self.request.client.viewer.into(), offset);
+        if let Some(viewer) = viewer {
+            store.note_read(&self.object, index, &slice, viewer, offset);
         }
         self.report_to_placement(index, must_wait);
         self.read_ahead(index.plus(1));
-        CurrentSlice {
+        CurrentSlice::InMemory {
             slice,
             was_fetched: self.is_new || was_read_ahead || must_wait,
         }
@@ -199,11 +269,11 @@ impl Reader {
         self.readahead_next = self.readahead_next.max(next);
         while self.readahead_next < end {
             let index = self.readahead_next;
-            if self
-                .object
-                .slice(index)
-                .is_none_or(|slice| slice.complete_bytes().is_none())
-            {
+            let must_fetch = match self.object.slice(index) {
+                Some(slice) => slice.complete_bytes().is_none(),
+                None => !self.fetcher.store.is_on_disk(&self.object, index),
+            };
+            if must_fetch {
                 let Some(permit) = self.fetcher.store.memory.read_ahead_permit(slicing.size) else {
                     return;
                 };
@@ -223,7 +293,8 @@ impl Reader {
             .min(self.fetcher.fill_limit(&self.object, index));
         let (slice, guard) = self.fetcher.store.get_or_claim(&self.object, index, until);
         if let Some(guard) = guard {
-            Miss::new(&self.fetcher, &self.request).fetch_bytes(guard);
+            let failed_on_disk = self.failed_on_disk.map(|index| slicing.start(index));
+            Miss::new(&self.fetcher, &self.request).fetch_bytes(guard, failed_on_disk);
         }
         slice
     }

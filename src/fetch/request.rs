@@ -25,6 +25,8 @@ pub struct CacheRequest {
     pub is_websocket: bool,
     /// No viewer has asked for it yet, so it counts for no popularity and an error is not stored.
     pub is_prefetch: bool,
+    /// An operator asked for it to be cached, so even a full disk takes it.
+    pub is_warming: bool,
     pub trace: RequestTrace,
 }
 
@@ -46,6 +48,7 @@ impl CacheRequest {
             origin,
             is_websocket: false,
             is_prefetch: false,
+            is_warming: false,
             trace: RequestTrace::default(),
         }
     }

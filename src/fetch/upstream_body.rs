@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::origin::OriginBody;
+use super::origin::{OriginBody, Received};
 use super::peers::PeerBody;
 use crate::http_cache::{Slicing, Span};
 use crate::plan::{BodyError, ErrorKind, FetchError, Invalidation};
@@ -118,6 +118,32 @@ impl UpstreamBody {
                 return Ok(Some(bytes));
             }
         }
+    }
+
+    /// As [`Self::read`], for as many bytes as `space` has. They may be received straight into it.
+    pub(super) async fn read_into(
+        &mut self,
+        position: u64,
+        space: &mut [u8],
+    ) -> Result<Option<Received>, BodyError> {
+        let most = (self.rest.end - position).min(space.len() as u64) as usize;
+        let is_next =
+            position == self.rest.start && self.pending.is_empty() && self.expected.is_none();
+        if is_next && let RawBody::Origin(body) = &mut self.raw {
+            match body
+                .receive(&mut space[..most])
+                .await
+                .map_err(BodyError::Other)?
+            {
+                Some(Received::InPlace(count)) => {
+                    self.rest.start += count as u64;
+                    return Ok(Some(Received::InPlace(count)));
+                }
+                Some(Received::Bytes(bytes)) => self.pending = bytes,
+                None => {}
+            }
+        }
+        Ok(self.read(position, most).await?.map(Received::Bytes))
     }
 
     async fn next_checked(&mut self) -> Result<Option<Bytes>, BodyError> {

@@ -105,6 +105,8 @@ pub struct ClientInfo {
     /// The other end of the connection, which may be a proxy.
     remote_addr: IpAddr,
     is_secure: bool,
+    /// The connection is HTTP/1 without TLS, so a body goes to its socket as it is.
+    pub is_plain_http1: bool,
 }
 
 impl ClientInfo {
@@ -113,6 +115,7 @@ impl ClientInfo {
             viewer: address.to_canonical(),
             remote_addr: address.to_canonical(),
             is_secure,
+            is_plain_http1: false,
         }
     }
 

@@ -97,6 +97,12 @@ pub fn is_not_found(status: StatusCode) -> bool {
 }
 
 impl Freshness {
+    /// Makes the response stale, and never to be served so.
+    pub fn require_revalidation(&mut self) {
+        self.lifetime = Duration::ZERO;
+        self.grace.never_stale = true;
+    }
+
     /// Computes a response's freshness. `if_unstated` is its visibility if neither the origin nor
     /// the operator gave it a lifetime.
     pub fn of(
@@ -161,8 +167,7 @@ impl Freshness {
     /// [`Visibility`], but obeys the lifetime and grace that are set here.
     pub fn restrict(&mut self) {
         self.visibility = Visibility::PerViewer;
-        self.lifetime = Duration::ZERO;
-        self.grace.never_stale = true;
+        self.require_revalidation();
     }
 
     pub fn age(&self, now: SystemTime) -> Duration {

@@ -43,7 +43,15 @@ pub struct PurgeList {
 }
 
 impl PurgeList {
+    /// Does nothing if the rule has been applied later.
     pub fn add(&mut self, purge_seq: PurgeSeq, rule: Rule) {
+        if self
+            .latest
+            .get(&rule)
+            .is_some_and(|&later| later >= purge_seq)
+        {
+            return;
+        }
         self.remove(rule);
         self.latest.insert(rule, purge_seq);
         self.order.insert(purge_seq, rule);

@@ -58,7 +58,7 @@ async fn purge(
         None => None,
     };
     purges.apply_local(rule);
-    purges.save().await.map_err(|cause| {
+    node.fetcher.store.save_purges().await.map_err(|cause| {
         ApiError::unavailable(format_args!("purged, but a restart may undo it: {cause}"))
     })?;
     match forwarded {

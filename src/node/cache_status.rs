@@ -80,6 +80,9 @@ impl CacheStatus {
     pub fn header(self) -> HeaderValue {
         let parameters = match self {
             Self::Hit(Source::Memory) => return HeaderValue::from_static("spancast; hit"),
+            Self::Hit(Source::Disk) => {
+                return HeaderValue::from_static("spancast; hit; detail=disk");
+            }
             Self::Hit(source) => format!("hit; detail={source}"),
             Self::Stale => "hit; detail=stale".to_owned(),
             Self::StaleIfError => "fwd=stale; detail=stale-if-error".to_owned(),

@@ -156,8 +156,8 @@ impl Node {
         response
     }
 
-    /// Serves the common hit without waiting: a fresh object whose requested bytes lie in one slice
-    /// in memory.
+    /// Serves the common hit without waiting: a fresh object whose requested bytes lie in one slice,
+    /// in memory or in the page cache.
     fn try_fast_hit(&self, request: &Arc<CacheRequest>) -> Option<ProxyResponse> {
         let object = self
             .fetcher
@@ -168,7 +168,7 @@ impl Node {
         if head.freshness.usability(&request.directives, now) != Usability::Fresh {
             return None;
         }
-        self.respond_from_memory(request, &object, &head, now)
+        self.respond_at_once(request, &object, &head, now)
     }
 
     /// Serves every cacheable request that is not a fast hit.

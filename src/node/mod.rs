@@ -8,6 +8,7 @@ mod conn_state;
 mod handler;
 mod locate;
 mod lookahead;
+mod max_memory;
 mod multipart;
 mod overload;
 mod peer_api;
@@ -71,13 +72,15 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
     let address = public_listener.local_addr()?;
     let admin_address = admin_listener.local_addr()?;
     settings.listen = address;
-    settings.limits.max_connections = server::fit_descriptors(settings.limits.max_connections);
+    let (max_connections, open_files) =
+        server::fit_descriptors(settings.limits.max_connections, !settings.disk.is_empty());
+    settings.limits.max_connections = max_connections;
 
     let peer_port = cluster::PeerPort::bind(&settings, secrets)?;
     let open_log =
         |path| AccessLog::open(path, settings.access_log_format, metrics.unlogged.clone());
     let access_log = settings.access_log.as_deref().map(open_log).transpose()?;
-    let (store, data_dir) = storage::open(&settings, &metrics).await?;
+    let store = storage::open(&settings, open_files, &metrics).await?;
     // With any other placement mode, only the placement strategy may drop placed slices.
     if settings.policy.expires() && settings.placement.kind == PlacementMode::Edge {
         spawn(storage::expire_slices(store.clone(), settings.rp_lifetime));
@@ -105,7 +108,7 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
     metrics.config_ok.set(1);
     let node = Arc::new(Node {
         name: settings.name(),
-        max_memory: overload::max_memory(&settings),
+        max_memory: max_memory::max_memory(&settings),
         settings,
         routes: ArcSwap::from_pointee(routes),
         certificates: Certificates::new(chains),
@@ -124,7 +127,6 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
         is_draining: AtomicBool::new(false),
         shutdown: watch::Sender::new(false),
         started: Instant::now(),
-        _data_dir: data_dir,
     });
     if let Some(membership) = &node.membership
         && let Some(port) = peer_port

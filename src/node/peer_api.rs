@@ -20,6 +20,7 @@ use super::server::Socket;
 use super::state::Node;
 use crate::overlay::Message;
 use crate::overlay::placement::DirectoryUpdate;
+use crate::store::{Delivery, ZeroCopy};
 use crate::support::spawn;
 use crate::wire::{
     ApiError, Fetch, Handoff, HandoffResult, Ping, Pong, Prefetch, SearchMessage, Service, Signed,
@@ -50,9 +51,9 @@ pub async fn join_cluster(
         router: routes(membership, node, verifier.clone()),
         tls: port.tls,
     };
-    let arena = fetcher.store.memory.arena().cloned();
+    let memory = fetcher.store.memory.clone();
     spawn(service.run_over(port.listener, runtimes, move |stream| {
-        Box::new(Socket::to_peer(stream, arena.clone()))
+        Box::new(Socket::to_peer(stream, ZeroCopy::new(&memory)))
     }));
     spawn(hops.clone().listen(verifier, peers.clone()));
     spawn(membership.clone().probe_peers(hops));
@@ -135,10 +136,16 @@ async fn fetch(State((membership, node)): Shared, Signed(fetch, _): Signed<Fetch
             .into_response(),
         };
     }
-    let frames = node
-        .fetcher
-        .clone()
-        .serve_peer(fetch.request, Duration::from_millis(fetch.keepalive_ms));
+    let delivery = if membership.is_peer_port_plain {
+        Delivery::Socket
+    } else {
+        Delivery::Copy
+    };
+    let frames = node.fetcher.clone().serve_peer(
+        fetch.request,
+        Duration::from_millis(fetch.keepalive_ms),
+        delivery,
+    );
     let chunks =
         frames.flat_map(move |frame| stream::iter(frame.encode(&peers.rpc.keys, fetch.id)));
     Body::from_stream(chunks.map(Ok::<_, Infallible>)).into_response()

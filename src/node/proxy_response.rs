@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::body::Body;
@@ -53,10 +53,17 @@ impl ProxyResponse {
                 StatusCode::GATEWAY_TIMEOUT
             }
             ErrorKind::OriginStatus(status) => status,
+            ErrorKind::Overloaded => StatusCode::SERVICE_UNAVAILABLE,
             ErrorKind::ViewerUpload => StatusCode::BAD_REQUEST,
             ErrorKind::Local | ErrorKind::Abandoned => StatusCode::INTERNAL_SERVER_ERROR,
         };
-        Self::error(status, error.kind, CacheStatus::Failed(forward))
+        let mut response = Self::error(status, error.kind, CacheStatus::Failed(forward));
+        if error.kind == ErrorKind::Overloaded {
+            response
+                .headers
+                .insert(RETRY_AFTER, HeaderValue::from_static("1"));
+        }
+        response
     }
 
     pub fn not_cached() -> Box<Self> {

@@ -27,9 +27,9 @@ use crate::telemetry::{Causes, Source};
 const ADDED_HEADERS: usize = 6;
 
 impl Node {
-    /// Builds the response from one slice in memory. Returns `None` if that is not possible without
+    /// Builds the response from one slice, in memory or in the page cache. Returns `None` if that is not possible without
     /// waiting.
-    pub(super) fn respond_from_memory(
+    pub(super) fn respond_at_once(
         &self,
         request: &Arc<CacheRequest>,
         object: &Arc<Object>,
@@ -45,14 +45,16 @@ impl Node {
             return None;
         }
         let span = selection.bounding_range(Some(length))?;
-        let bytes =
-            self.fetcher
-                .store
-                .read_complete_slice(object, &span, request.client.viewer.into())?;
-        self.metrics
-            .fetch
-            .counters
-            .count_bytes(Source::Memory, bytes.len());
+        let store = &self.fetcher.store;
+        let viewer = request.client.viewer.into();
+        // A placement must hear of each slice that comes from disk, which a reader sees to.
+        let may_view = request.client.is_plain_http1 && self.fetcher.placement.is_none();
+        let (bytes, source) = match store.read_complete_slice(object, &span, viewer) {
+            Some(bytes) => (bytes, Source::Memory),
+            None if may_view => (store.view_on_disk(object, &span, viewer)?, Source::Disk),
+            None => return None,
+        };
+        self.metrics.fetch.counters.count_bytes(source, bytes.len());
         if let Some(placement) = &self.fetcher.placement {
             placement.viewed(request, object, span, true);
         }
@@ -61,7 +63,7 @@ impl Node {
             status,
             headers,
             body: Body::Whole(bytes),
-            cache_status: CacheStatus::Hit(Source::Memory),
+            cache_status: CacheStatus::Hit(source),
         })
     }
 
@@ -125,6 +127,9 @@ impl Node {
                 spans[0].clone(),
                 is_new,
             );
+            if request.client.is_plain_http1 {
+                reader.allow_file_views();
+            }
             let first_source = reader.peek().await?;
             // The object's length became known during the wait. Redo the range and the headers with
             // it.

@@ -71,7 +71,7 @@ impl Running {
             let _ = timeout(FLUSH_TIMEOUT, log.flush()).await;
         }
         if let Some(disk) = &node.fetcher.store.disk {
-            let _ = timeout(FLUSH_TIMEOUT, disk.flush()).await;
+            disk.close().await;
         }
     }
 }

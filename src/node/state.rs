@@ -13,7 +13,6 @@ use super::routes::Routes;
 use crate::config::NodeSettings;
 use crate::fetch::{Fetcher, Origins};
 use crate::placement::PlacementDriver;
-use crate::store::DataDir;
 use crate::telemetry::{AccessLog, NodeMetrics};
 use crate::wire::tls::Certificates;
 
@@ -39,6 +38,4 @@ pub struct Node {
     /// Set once a drain has stopped accepting connections.
     pub shutdown: watch::Sender<bool>,
     pub started: Instant,
-    /// Holds the lock on the disk cache's directory.
-    pub _data_dir: Option<DataDir>,
 }

@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use super::cluster::{NodeStatus, StatusSource};
 use super::state::Node;
+use crate::store::DiskStatus;
 use crate::telemetry::{Label, List};
 use crate::wire::NodeStats;
 
@@ -19,6 +20,7 @@ impl Node {
         if let Some(placement) = &self.placement {
             placement.set_gauges();
         }
+        self.set_disk_gauges();
         metrics.memory_used.set(store.memory.used() as i64);
         metrics.memory_limit.set(store.memory.limit() as i64);
         metrics.urls.set(store.url_count() as i64);
@@ -83,6 +85,42 @@ impl Node {
         }
     }
 
+    fn disks(&self) -> Vec<DiskStatus> {
+        self.fetcher
+            .store
+            .disk
+            .iter()
+            .flat_map(|tier| tier.status())
+            .collect()
+    }
+
+    fn set_disk_gauges(&self) {
+        let metrics = &self.metrics.disk;
+        let disks = self.disks();
+        let is_healthy = !disks.is_empty() && disks.iter().all(|disk| disk.problem.is_none());
+        metrics.healthy.set(is_healthy.into());
+        for disk in disks {
+            let label = [&disk.path];
+            metrics
+                .used
+                .with_label_values(&label)
+                .set(disk.used_bytes as f64);
+            metrics
+                .capacity
+                .with_label_values(&label)
+                .set(disk.capacity_bytes as f64);
+            metrics
+                .up
+                .with_label_values(&label)
+                .set(u8::from(disk.problem.is_none()).into());
+        }
+    }
+
+    fn disk_status(&self) -> Value {
+        let disks = self.disks();
+        json!({"healthy": disks.iter().all(|disk| disk.problem.is_none()), "disks": disks})
+    }
+
     fn warnings(&self) -> Vec<String> {
         let store = &self.fetcher.store;
         let mut warnings = Vec::new();
@@ -91,8 +129,13 @@ impl Node {
                 warnings.push(format!("the origin {url} is down"));
             }
         }
-        if store.disk.as_ref().is_some_and(|disk| !disk.is_healthy()) {
-            warnings.push("the disk is failing or slow".to_owned());
+        for disk in self.disks() {
+            if let Some(problem) = disk.problem {
+                warnings.push(format!(
+                    "the disk {} is failing or slow: {problem}",
+                    disk.path
+                ));
+            }
         }
         if self.metrics.config_ok.get() == 0 {
             warnings.push("the last reload failed".to_owned());
@@ -132,7 +175,7 @@ impl Node {
                 "urls": store.url_count(),
                 "slices": store.memory.slice_count(),
             },
-            "disk": store.disk.as_ref().map(|disk| json!({"healthy": disk.is_healthy()})),
+            "disk": store.disk.as_ref().map(|_| self.disk_status()),
             "routes": routes.all().map(|route| &route.description).collect::<Vec<_>>(),
             "origins": origins,
             "epoch": view.epoch,

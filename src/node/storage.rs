@@ -3,24 +3,24 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use tokio::time::Instant;
 
 use super::sizes;
 use crate::config::NodeSettings;
 use crate::http_cache::Slicing;
-use crate::store::{DataDir, Disk, Memory, Purges, Store};
+use crate::store::{DiskTier, Memory, Purges, Store};
+use crate::support::spawn;
 use crate::telemetry::NodeMetrics;
 
-/// The format version of everything in the disk cache's directory: slices, heads, the key index and
-/// the purge log.
-const DISK_FORMAT: u32 = 1;
 const TICKS_PER_LIFETIME: u32 = 100;
 
+/// The disks may keep `open_files` files open between them.
 pub async fn open(
     settings: &NodeSettings,
+    open_files: usize,
     metrics: &NodeMetrics,
-) -> Result<(Arc<Store>, Option<DataDir>)> {
+) -> Result<Arc<Store>> {
     let NodeSettings {
         memory,
         slice_size,
@@ -28,30 +28,35 @@ pub async fn open(
         rp_lifetime,
         ..
     } = *settings;
-    let policy = policy.build(memory, rp_lifetime);
     let window = sizes::window(settings);
     let memory = Memory::new(
         memory,
         window,
         Slicing { size: slice_size },
-        policy,
+        policy.build(memory, rp_lifetime),
         metrics.store.clone(),
     );
-    let Some(path) = &settings.disk else {
+    let memory = Arc::new(memory);
+    if settings.disk.is_empty() {
         let purges = Purges::in_memory(metrics.purges.clone());
-        return Ok((Store::new(memory, Arc::new(purges), None), None));
-    };
-    let size = sizes::disk_size(settings);
-    metrics.disk.limit.set(size as i64);
-    let data_dir = DataDir::open(path, "cache", DISK_FORMAT)?;
-    let context = || format!("cannot use {} as the cache folder", path.display());
-    let purges =
-        Purges::open(data_dir.file("purges"), metrics.purges.clone()).with_context(context)?;
-    let disk = Disk::open(&data_dir, size, &memory, &purges, metrics.disk.clone())
-        .await
-        .with_context(context)?;
-    let store = Store::new(memory, Arc::new(purges), Some(disk));
-    Ok((store, Some(data_dir)))
+        return Ok(Store::new(memory, Arc::new(purges), None));
+    }
+    let disks = sizes::disks(settings, open_files);
+    metrics
+        .disk
+        .limit
+        .set(sizes::total_disk_size(settings) as i64);
+    let policy = window.is_none().then_some(policy);
+    let disk = DiskTier::open(
+        disks,
+        policy,
+        memory.clone(),
+        metrics.disk.clone(),
+        metrics.purges.clone(),
+    )
+    .await?;
+    spawn(disk.clone().maintain());
+    Ok(Store::new(memory, disk.purges().clone(), Some(disk)))
 }
 
 /// Advances the clock of an eviction policy that expires slices. Never returns.

@@ -16,7 +16,7 @@ use crate::fetch::{CacheRequest, Peers};
 use crate::http_cache::{Key, SliceIndex, Span};
 use crate::overlay::NodeName;
 use crate::overlay::placement::{Decision, Inventory, PlacementAction, PlacementMode};
-use crate::store::{Object, Store};
+use crate::store::{Admission, Object, Store};
 use crate::telemetry::{PlacementMetrics, Source};
 
 /// A hit waits for no shared lock: it records its read in a per-thread buffer, which reaches the
@@ -139,12 +139,11 @@ impl PlacementDriver {
         });
     }
 
-    /// Writes newly kept slices to disk.
-    pub(super) async fn save_to_disk(&self) {
+    /// Queues newly kept slices for the disk.
+    pub(super) fn save_to_disk(&self) {
         let Some(disk) = &self.store.disk else { return };
         while let Some(slice) = self.pop_unsaved() {
-            disk.save_slice(&slice.object, slice.index, slice.bytes)
-                .await;
+            disk.save_slice(&slice.object, slice.index, slice.bytes, Admission::Always);
         }
     }
 

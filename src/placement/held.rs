@@ -84,7 +84,7 @@ impl HeldObject {
             return store
                 .disk
                 .as_ref()
-                .is_some_and(|disk| disk.may_have(&self.key));
+                .is_some_and(|disk| disk.lists(&self.key));
         };
         let head = object.head();
         let usability = head

@@ -3,8 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
-
 use super::blocks::is_placed;
 use super::driver::PlacementDriver;
 use crate::fetch::{CacheRequest, PlacementHooks};
@@ -67,7 +65,7 @@ impl PlacementHooks for Hooks {
         *self.0.disk_wait.lock() += wait;
     }
 
-    fn save_to_disk(&self) -> BoxFuture<'_, ()> {
-        Box::pin(self.0.save_to_disk())
+    fn save_to_disk(&self) {
+        self.0.save_to_disk();
     }
 }

@@ -132,7 +132,10 @@ impl PlacementDriver {
             let bytes = writer.finish(handoff.info.origin.0, Retention::Transient);
             self.metrics.taken_bytes.inc_by(bytes.len() as u64);
             self.keep_slices(handoff, &object, index..index.plus(1));
-            self.save_to_disk().await;
+            if let Some(disk) = &store.disk {
+                disk.wait_for_queue(&object, bytes.len()).await;
+            }
+            self.save_to_disk();
         }
         ensure!(
             store.has_bytes(&object, &handoff.span),

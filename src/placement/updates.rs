@@ -51,7 +51,7 @@ impl PlacementDriver {
 
     async fn save_periodically(self: Arc<Self>) {
         loop {
-            self.save_to_disk().await;
+            self.save_to_disk();
             sleep(TICK).await;
         }
     }

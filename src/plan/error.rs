@@ -46,6 +46,8 @@ pub enum ErrorKind {
     Invalidated(Invalidation),
     #[error("the request's body was cut or malformed")]
     ViewerUpload,
+    #[error("this node has too many requests open to origins")]
+    Overloaded,
     /// Such as running out of memory or of file descriptors.
     #[error("this node failed; its log has the cause")]
     Local,
@@ -113,6 +115,7 @@ impl ErrorKind {
             Self::Invalidated(Invalidation::Modified) => "invalidated",
             Self::Invalidated(Invalidation::Overrun) => "invalid-range",
             Self::Invalidated(Invalidation::Unverifiable) => "no-validator",
+            Self::Overloaded => "overloaded",
             Self::ViewerUpload => "upload-broken",
             Self::Local | Self::Abandoned => "local-error",
         }
@@ -120,7 +123,7 @@ impl ErrorKind {
 
     /// For the error of a request: whether it counts against the origin.
     pub fn is_origins_fault(self) -> bool {
-        !matches!(self, Self::Local | Self::ViewerUpload)
+        !matches!(self, Self::Local | Self::Overloaded | Self::ViewerUpload)
     }
 
     /// Whether no byte of the request can have reached the origin.

@@ -210,7 +210,10 @@ impl LaterFetch {
         // After a timeout, the viewer has already waited as long as the operator allows.
         if !matches!(
             error.kind,
-            ErrorKind::OriginUnreachable | ErrorKind::OriginBroken | ErrorKind::OriginStatus(_)
+            ErrorKind::OriginUnreachable
+                | ErrorKind::OriginBroken
+                | ErrorKind::OriginStatus(_)
+                | ErrorKind::Overloaded
         ) {
             return Step::give_up(error);
         }
@@ -218,6 +221,9 @@ impl LaterFetch {
             self.failures = 0;
         }
         let Some(&pause) = RETRY_PAUSES.get(self.failures) else {
+            if error.kind == ErrorKind::Overloaded {
+                return Step::give_up(error);
+            }
             return Step::give_up(FetchError::new(ErrorKind::OriginResumesFailed, error));
         };
         self.failures += 1;

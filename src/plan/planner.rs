@@ -22,7 +22,7 @@ pub struct Planner {
     /// The bytes that the fill needs next. `None` while the request waits for headers.
     missing: Option<Span>,
     /// The start of the slice that the disk last failed to give.
-    disk_failed_at: Option<u64>,
+    pub disk_failed_at: Option<u64>,
     search: Option<PeerSearch>,
     /// The peers whose bodies stopped short at `excluded_at`. Progress past that offset forgives them.
     excluded: Vec<NodeName>,

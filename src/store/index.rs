@@ -11,17 +11,15 @@ use moka::ops::compute::Op;
 use moka::sync::Cache;
 use parking_lot::Mutex;
 
-use super::disk::Disk;
-use super::disk::ReadError;
-use super::fill_range::FillId;
+use super::disk::{DiskTier, ReadError};
 use super::local_cache::LocalIndexCache;
 use super::memory::Memory;
 use super::object::{
     Container, MAX_VARIANTS, Object, ObjectMeta, ObjectPin, PLACEHOLDER_SLICE, Slices,
 };
 use super::purges::{PurgeState, Purges};
-use super::queues::Retention;
-use super::slice::{Slice, Viewer};
+use super::queues::{QueuedSlice, Retention};
+use super::slice::Slice;
 use crate::eviction::{EntryId, Provenance};
 use crate::http_cache::{Head, Key, PurgeSeq, SliceIndex, Slicing, Span, VaryKey};
 use crate::plan::Invalidation;
@@ -29,6 +27,8 @@ use crate::support::LruMap;
 
 /// What an object costs beside its head and key: its struct, its slice table and its index entry.
 const OBJECT_OVERHEAD: usize = 900;
+/// The longest that the response to a PUT or DELETE waits for its invalidation to reach a disk.
+const TOMBSTONE_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_OUTDATED_MARKS: u64 = 50_000;
 const OUTDATED_MARK_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 
@@ -38,9 +38,9 @@ type Hasher = foldhash::quality::RandomState;
 /// A node's cache: the index of objects, with the memory and disk tiers and the purges.
 pub struct Store {
     pub slicing: Slicing,
-    pub memory: Memory,
+    pub memory: Arc<Memory>,
     pub purges: Arc<Purges>,
-    pub disk: Option<Disk>,
+    pub disk: Option<Arc<DiskTier>>,
     /// Each key's variants, newest first. The index has no capacity of its own: an object leaves it
     /// with its last slice.
     index: Cache<Key, Arc<[Arc<Object>]>, Hasher>,
@@ -57,7 +57,7 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn new(memory: Memory, purges: Arc<Purges>, disk: Option<Disk>) -> Arc<Self> {
+    pub fn new(memory: Arc<Memory>, purges: Arc<Purges>, disk: Option<Arc<DiskTier>>) -> Arc<Self> {
         Arc::new(Self {
             slicing: memory.slicing,
             memory,
@@ -106,7 +106,7 @@ impl Store {
         let Some(disk) = &self.disk else {
             return Ok(None);
         };
-        let Some((head, variant)) = disk.load_variant(key, request).await? else {
+        let Some(stored) = disk.find(key, request).await? else {
             return Ok(None);
         };
         let _loading = self.load_lock.lock();
@@ -115,9 +115,7 @@ impl Store {
             return Ok(Some(object));
         }
         let store = Arc::downgrade(self);
-        let object = variant
-            .into_object(store, self.slicing, key.clone(), head)
-            .pin();
+        let object = stored.into_object(store, self.slicing).pin();
         if !self.is_valid(&object) || !self.insert(&object, request) {
             return Ok(None);
         }
@@ -129,13 +127,13 @@ impl Store {
     pub fn is_hidden_until_synced(&self, key: &Key) -> bool {
         self.purges.unsynced_since().is_some()
             && (self.index.contains_key(key)
-                || self.disk.as_ref().is_some_and(|disk| disk.may_have(key)))
+                || self.disk.as_ref().is_some_and(|disk| disk.lists(key)))
     }
 
     pub fn is_on_disk(&self, object: &Object, index: SliceIndex) -> bool {
         self.disk
             .as_ref()
-            .is_some_and(|disk| disk.may_have_slice(object, index))
+            .is_some_and(|disk| disk.has_slice(object, index))
     }
 
     pub fn is_valid(&self, object: &Object) -> bool {
@@ -164,7 +162,7 @@ impl Store {
 
     /// The fingerprint of every key in memory or on disk.
     pub fn fingerprints(&self) -> Vec<u64> {
-        let on_disk = self.disk.iter().flat_map(Disk::fingerprints);
+        let on_disk = self.disk.iter().flat_map(|disk| disk.fingerprints());
         self.index
             .iter()
             .map(|(key, _)| key.fingerprint())
@@ -206,7 +204,7 @@ impl Store {
         object.purge_seq.fetch_min(purge_seq.0, SeqCst);
         drop(table);
         if let Some(disk) = &self.disk {
-            disk.save_head(object);
+            disk.update_head(object);
         }
     }
 
@@ -226,7 +224,7 @@ impl Store {
     /// Puts an object in the index, in place of the variants that `request` would have matched.
     /// Returns false if its URL was invalidated or purged while it was being fetched.
     pub fn insert(&self, object: &ObjectPin, request: &HeaderMap) -> bool {
-        let charge = self.memory.empty_charge();
+        let charge = self.memory.head_charge();
         self.memory.reserve(&charge, Self::overhead_of(object));
         object.table.write().index_charge = Some(charge);
         let mut displaced = Vec::new();
@@ -246,7 +244,15 @@ impl Store {
                 variants.into()
             });
         for other in &displaced {
-            self.remove_from_memory(other);
+            // One that was read from disk at the same time as this one is the same copy.
+            if other
+                .location()
+                .is_some_and(|location| Some(location) == object.location())
+            {
+                self.remove_from_memory(other);
+            } else {
+                self.remove(other);
+            }
         }
         // Checked after the insertion, so that a concurrent invalidation either finds the object
         // in the index or is seen here.
@@ -261,27 +267,42 @@ impl Store {
 
     /// Keeps an object in the index although it has no bytes to store.
     pub fn insert_metadata_only(&self, object: &ObjectPin) {
-        let slice = Slice::pending(FillId::default());
-        let id = self.entry_id(object, PLACEHOLDER_SLICE);
-        slice.complete(id, |_| Bytes::new());
-        let is_new = object
-            .table
-            .write()
-            .slices
-            .insert(PLACEHOLDER_SLICE, Arc::new(slice))
-            .is_none();
-        if is_new {
-            let weight = (object.head().weight() + OBJECT_OVERHEAD) as u64;
-            self.memory.insert(
-                id,
-                object,
-                PLACEHOLDER_SLICE,
-                weight,
-                Retention::Unmanaged,
-                Provenance::default(),
-            );
-            self.memory.trim();
+        let slice = Slice::loaded(self.entry_id(object, PLACEHOLDER_SLICE), Bytes::new());
+        let weight = (object.head().weight() + OBJECT_OVERHEAD) as u64;
+        self.insert_slice(
+            object,
+            PLACEHOLDER_SLICE,
+            slice,
+            weight,
+            Retention::Unmanaged,
+        );
+    }
+
+    /// Gives an object a complete slice, unless it has one at `index` or a fill is to write it.
+    pub(super) fn insert_slice(
+        &self,
+        object: &Arc<Object>,
+        index: SliceIndex,
+        slice: Slice,
+        weight: u64,
+        retention: Retention,
+    ) {
+        let Some(id) = slice.id() else { return };
+        let slice = Arc::new(slice);
+        let mut table = object.table.write();
+        if table.slices.contains_key(&index) {
+            return;
         }
+        table.slices.insert(index, slice.clone());
+        drop(table);
+        let queued = QueuedSlice {
+            object: object.clone(),
+            index,
+            slice: Arc::downgrade(&slice),
+        };
+        self.memory
+            .insert(id, queued, weight, retention, Provenance::default());
+        self.memory.trim();
     }
 
     /// Takes an object out of the index. Its current readers may finish.
@@ -299,7 +320,7 @@ impl Store {
     /// Removes an object from memory and disk.
     pub fn remove(&self, object: &Object) {
         if let Some(disk) = &self.disk {
-            disk.remove(&object.key, Some(object.copy));
+            disk.remove(object, object.invalidation() == Some(Invalidation::Purged));
         }
         self.remove_from_memory(object);
     }
@@ -312,15 +333,24 @@ impl Store {
     }
 
     /// Drops every variant of a URL, and any that is being fetched (RFC 9111 §4.4).
-    pub fn invalidate_url(&self, key: &Key, now: SystemTime) {
+    pub async fn invalidate_url(&self, key: &Key, now: SystemTime) {
         self.mark_outdated(key, now, Invalidation::Modified);
-        if let Some(disk) = &self.disk {
-            disk.remove(key, None);
+        let variants = self.index.get(key).unwrap_or_default();
+        for object in variants.iter() {
+            object.mark_invalidated(Invalidation::Modified);
+            self.remove_from_memory(object);
         }
-        if let Some(variants) = self.index.get(key) {
-            for object in variants.iter() {
-                self.invalidate_object(object, Invalidation::Modified);
-            }
+        if self.disk.as_ref().is_some_and(|disk| disk.remove_key(key)) {
+            // A failure has been logged, and the tombstone is saved once a disk works again.
+            let _ = tokio::time::timeout(TOMBSTONE_TIMEOUT, self.save_purges()).await;
+        }
+    }
+
+    /// Makes every purge and invalidation so far survive a crash.
+    pub async fn save_purges(&self) -> std::io::Result<()> {
+        match &self.disk {
+            Some(disk) => disk.save_journal().await,
+            None => Ok(()),
         }
     }
 
@@ -335,48 +365,6 @@ impl Store {
     pub fn outdated_before(&self, key: &Key) -> Option<SystemTime> {
         let (time, _) = self.outdated.get(key)?;
         Some(time)
-    }
-
-    /// The bytes of `span`, if they lie in one complete slice in memory. This is the usual hit.
-    pub fn read_complete_slice(
-        &self,
-        object: &Object,
-        span: &Span,
-        viewer: Viewer,
-    ) -> Option<Bytes> {
-        let index = self.slicing.index(span.start);
-        let base = self.slicing.start(index);
-        let table = object.table.read();
-        let slice = table.slices.get(&index)?;
-        let bytes = slice.complete_bytes()?;
-        if span.end - base > bytes.len() as u64 {
-            return None;
-        }
-        let offset = (span.start - base) as usize;
-        self.note_read(slice, viewer, offset);
-        Some(bytes.slice(offset..(span.end - base) as usize))
-    }
-
-    /// Records, for the eviction policy, that a viewer began to read a slice at `offset`.
-    pub fn note_read(&self, slice: &Slice, viewer: Viewer, offset: usize) {
-        if slice.note_read(viewer, offset)
-            && let Some(id) = slice.id()
-        {
-            self.memory.touch(id);
-        }
-    }
-
-    /// Records, for the eviction policy, that a response was made from the head alone.
-    pub fn note_head_read(&self, object: &Object) {
-        let first = object
-            .table
-            .read()
-            .slices
-            .first_key_value()
-            .and_then(|(_, slice)| slice.id());
-        if let Some(id) = first {
-            self.memory.touch(id);
-        }
     }
 
     /// A slice's id in the eviction policy. A one-slice object keeps its id, and so its popularity,

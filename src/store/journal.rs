@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::marker::PhantomData;
 use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -46,36 +46,76 @@ fn decode<E: DeserializeOwned>(line: &[u8]) -> Option<E> {
     serde_json::from_slice(json).ok()
 }
 
+/// The length of the complete lines in `bytes`, and their entries, or `None` if any is damaged. A
+/// last line without a line break was never acknowledged, and is dropped.
+fn decode_all<E: DeserializeOwned>(bytes: &[u8]) -> (usize, Option<Vec<E>>) {
+    let length = bytes
+        .iter()
+        .rposition(|&byte| byte == b'\n')
+        .map_or(0, |last| last + 1);
+    // A write that stopped early leaves part of a line, or zeroes. Anything else is damage.
+    let is_clean_or_torn = bytes[length..]
+        .iter()
+        .all(|&byte| byte == 0 || byte.is_ascii_graphic() || byte == b' ');
+    if !is_clean_or_torn {
+        return (length, None);
+    }
+    let lines = bytes[..length].split_inclusive(|&byte| byte == b'\n');
+    (
+        length,
+        lines.map(|line| decode(line.trim_ascii_end())).collect(),
+    )
+}
+
+/// Makes the creation, renaming or deletion of a file survive a crash.
+pub fn sync_folder_of(path: &Path) -> io::Result<()> {
+    match path.parent() {
+        Some(folder) => File::open(folder)?.sync_all(),
+        None => Ok(()),
+    }
+}
+
 impl<E: Serialize + DeserializeOwned> Journal<E> {
-    /// Opens or creates a journal, and returns its entries, or `None` if any is damaged. A last
-    /// line without a line break was never acknowledged, and is dropped.
+    /// A journal's entries, or `None` if any is damaged.
+    pub fn read(path: &Path) -> io::Result<Option<Vec<E>>> {
+        Ok(decode_all(&fs::read(path)?).1)
+    }
+
+    /// Opens or creates a journal, and returns its entries, or `None` if any is damaged.
     pub fn open(path: PathBuf) -> io::Result<(Self, Option<Vec<E>>)> {
         let file = File::options()
             .write(true)
             .create(true)
             .truncate(false)
             .open(&path)?;
-        let bytes = fs::read(&path)?;
-        let length = bytes
-            .iter()
-            .rposition(|&byte| byte == b'\n')
-            .map_or(0, |last| last + 1);
-        let lines = bytes[..length].split_inclusive(|&byte| byte == b'\n');
-        let entries: Option<Vec<E>> = lines.map(|line| decode(line.trim_ascii_end())).collect();
-        // A write that stopped early leaves part of a line, or zeroes. Anything else is damage.
-        let is_clean_or_torn = bytes[length..]
-            .iter()
-            .all(|&byte| byte == 0 || byte.is_ascii_graphic() || byte == b' ');
-        let count = entries.as_ref().map_or(0, Vec::len);
+        let (length, entries) = decode_all(&fs::read(&path)?);
         let journal = Self {
             path,
             file,
             length: length as u64,
-            entries: count,
+            entries: entries.as_ref().map_or(0, Vec::len),
             kind: PhantomData,
         };
-        let entries = if is_clean_or_torn { entries } else { None };
         Ok((journal, entries))
+    }
+
+    /// Makes a journal of `entries`, in place of any that is there. A crash leaves either the old
+    /// or the new.
+    pub fn create(path: PathBuf, entries: &[E]) -> io::Result<Self> {
+        let lines = encode(entries)?;
+        let temporary = path.with_extension("new");
+        let mut file = File::create(&temporary)?;
+        file.write_all(&lines)?;
+        file.sync_all()?;
+        fs::rename(temporary, &path)?;
+        sync_folder_of(&path)?;
+        Ok(Self {
+            path,
+            file,
+            length: lines.len() as u64,
+            entries: entries.len(),
+            kind: PhantomData,
+        })
     }
 
     pub fn entries(&self) -> usize {
@@ -92,32 +132,17 @@ impl<E: Serialize + DeserializeOwned> Journal<E> {
         Ok(())
     }
 
-    /// Replaces every entry. A crash leaves either the old or the new.
+    /// Replaces every entry.
     pub fn rewrite(&mut self, entries: &[E]) -> io::Result<()> {
-        let lines = encode(entries)?;
-        let temporary = self.path.with_extension("new");
-        let mut file = File::create(&temporary)?;
-        file.write_all(&lines)?;
-        file.sync_all()?;
-        fs::rename(temporary, &self.path)?;
-        self.file = file;
-        self.length = lines.len() as u64;
-        self.entries = entries.len();
-        self.sync_folder()
+        *self = Self::create(self.path.clone(), entries)?;
+        Ok(())
     }
 
-    /// Deletes the file, which works on a full disk too. Only a rewrite may follow.
-    pub fn remove(&self) -> io::Result<()> {
-        match fs::remove_file(&self.path) {
+    /// Deletes a journal, which works on a full disk too.
+    pub fn remove(path: &Path) -> io::Result<()> {
+        match fs::remove_file(path) {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(()),
-            removed => removed.and_then(|()| self.sync_folder()),
-        }
-    }
-
-    fn sync_folder(&self) -> io::Result<()> {
-        match self.path.parent() {
-            Some(folder) => File::open(folder)?.sync_all(),
-            None => Ok(()),
+            removed => removed.and_then(|()| sync_folder_of(path)),
         }
     }
 }

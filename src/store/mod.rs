@@ -3,35 +3,41 @@
 //!
 //! From the bottom up: a `slice` holds bytes and an `object` holds slices. `memory`, `disk` and
 //! `purges` each manage objects, and `index` joins the three into the [`Store`]. A fill puts bytes
-//! into the store through `fill_guard` and `writer`.
+//! into the store through `fill_guard` and `writer`. They leave it through `memory_reads` or
+//! `disk_reads`, and `zero_copy`.
 
-#[cfg_attr(not(target_os = "linux"), path = "arena_absent.rs")]
+#[cfg_attr(not(target_os = "linux"), path = "arena/absent.rs")]
 mod arena;
+mod buffer;
 mod data_dir;
 mod digests;
 mod disk;
+mod disk_reads;
 mod fill_guard;
 mod fill_range;
 mod index;
 mod journal;
 mod local_cache;
+mod location;
 mod memory;
+mod memory_reads;
 mod object;
 mod prefetch;
+mod purge_journal;
 mod purges;
 mod queues;
 mod quota;
 mod slice;
-#[cfg(target_os = "linux")]
-mod splice_pipe;
+mod tombstones;
 mod writer;
+mod zero_copy;
 
-pub use arena::Arena;
-#[cfg(not(target_os = "linux"))]
-pub use arena::SplicePipe;
-pub use data_dir::DataDir;
+pub use data_dir::{Contents, DataDir};
 pub use digests::SliceDigests;
-pub use disk::{Disk, MAX_SLICE_ON_DISK, MIN_DISK_SIZE};
+pub use disk::{
+    Admission, Delivery, DiskRead, DiskSettings, DiskStatus, DiskTier, MAX_SLICE_ON_DISK,
+    MIN_DISK_SIZE,
+};
 pub use fill_guard::{FillGuard, FillStep};
 pub use fill_range::SliceState;
 pub use index::Store;
@@ -41,7 +47,6 @@ pub use object::{Object, ObjectMeta, ObjectPin};
 pub use purges::{PurgeState, Purges};
 pub use queues::{Retention, placed_capacity};
 pub use quota::Charge;
-pub use slice::{SLICE_OVERHEAD, Slice};
-#[cfg(target_os = "linux")]
-pub use splice_pipe::SplicePipe;
+pub use slice::{SLICE_OVERHEAD, Slice, Viewer};
 pub use writer::SliceWriter;
+pub use zero_copy::{Sent, ZeroCopy};

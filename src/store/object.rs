@@ -8,10 +8,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock, Weak};
 
 use arc_swap::{ArcSwap, Guard};
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use super::digests::SliceDigests;
 use super::fill_range::{FillId, FillRange, SliceState};
+use super::location::{CopyId, DiskState, HeadState, Location};
 use super::quota::Charge;
 use super::slice::Slice;
 use crate::http_cache::{BodyRange, Head, Key, PurgeSeq, SliceIndex, Slicing, Span, Version};
@@ -39,10 +40,6 @@ pub struct ObjectMeta {
     pub is_head_only: bool,
 }
 
-/// A random id for one stored copy of an object, which names its slices on disk. The version cannot
-/// do that, since after a purge the same validator may stand for other bytes.
-pub(super) type CopyId = [u64; 2];
-
 /// One version of one variant of a URL, shared by the index, its readers and its fills.
 pub struct Object {
     pub key: Key,
@@ -61,6 +58,8 @@ pub struct Object {
     invalidation: OnceLock<Invalidation>,
     pins: AtomicUsize,
     pub(super) table: RwLock<SliceTable>,
+    /// No other lock is taken under this one.
+    pub(super) disk: Mutex<DiskState>,
     container: Weak<dyn Container>,
 }
 
@@ -125,6 +124,7 @@ impl Object {
                 digests: SliceDigests::new(slicing.indices(&body_range.span)),
                 ..SliceTable::default()
             }),
+            disk: Mutex::default(),
             container,
         }
     }
@@ -199,6 +199,22 @@ impl Object {
             frontier: digests.frontier(),
             is_empty: digests.is_empty(),
         })
+    }
+
+    pub(super) fn location(&self) -> Option<Location> {
+        self.disk.lock().location
+    }
+
+    pub(super) fn head_state(&self) -> HeadState {
+        let freshness = &self.head().freshness;
+        HeadState {
+            validated_at: freshness.validated_at,
+            lifetime: freshness.lifetime,
+            visibility: freshness.visibility,
+            has_length: self.length().is_some(),
+            ranges_work: self.ranges_work(),
+            frontier: self.digested_slices().map(|digested| digested.frontier),
+        }
     }
 
     pub fn is_indexed(&self) -> bool {
@@ -308,10 +324,17 @@ impl Object {
         self.pins.load(SeqCst) > 0
     }
 
-    pub(super) fn remove_slice(&self, index: SliceIndex) {
-        let slice = self.table.write().slices.remove(&index);
+    /// Removes the slice at `index`, if it is still `slice`.
+    pub(super) fn remove_slice(&self, index: SliceIndex, slice: &Weak<Slice>) {
+        let is_same = |_: &SliceIndex, other: &mut Arc<Slice>| Arc::as_ptr(other) == slice.as_ptr();
+        let removed = self
+            .table
+            .write()
+            .slices
+            .extract_if(index..=index, is_same)
+            .next();
         // Freed outside the lock.
-        drop(slice);
+        drop(removed);
         self.release_if_unused();
     }
 

@@ -1,24 +1,21 @@
-//! The purges in force on this node, their journal, and whether the node may have missed any.
+//! The purges and tombstones in force on this node, and whether the node may have missed a purge.
 
-use std::io;
-use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::SystemTime;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{RwLock, RwLockReadGuard};
 use prometheus::IntCounter;
-use serde::{Deserialize, Serialize};
 
-use super::journal::Journal;
 use super::object::Object;
+use super::purge_journal::{Entry, RecentEntries, Recorded, Replica, Update};
+use super::tombstones::{Serial, Tombstone, Tombstones};
 use crate::http_cache::{
     Continuity, Cursor, Head, Key, MAX_RULES, PurgeList, PurgeLog, PurgeMode, PurgeSeq, Rule, Tail,
 };
 
-/// A restart skips this many purge sequence numbers, since a number may reach the disk in a head
-/// before it reaches the journal.
+/// A restart skips at least this many purge sequence numbers and serial numbers, since a number may
+/// reach the disk in a head before it reaches the journal.
 const RESTART_GAP: u64 = 1 << 32;
 
 /// An object's validity under the purges.
@@ -30,23 +27,6 @@ pub enum PurgeState {
     Purged,
 }
 
-/// An entry in the purge journal.
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Entry {
-    /// The journal's id, and the purge sequence number when it was opened or rewritten.
-    Opened {
-        id: u64,
-        #[serde(rename = "stamp")]
-        purge_seq: PurgeSeq,
-    },
-    /// Every object from before this number counts as purged.
-    Floor(PurgeSeq),
-    Rule(PurgeSeq, Rule),
-    /// The position reached in the cluster's purge log.
-    Followed(Cursor),
-}
-
 /// The part of [`Purges`] that is behind its lock.
 #[derive(Default)]
 struct State {
@@ -54,9 +34,8 @@ struct State {
     /// The cluster's purge log, as far as this node has followed it.
     cluster_log: Option<PurgeLog>,
     local_only: Option<LocalPurges>,
-    /// Entries not yet in the journal; `None` if the journal must be rewritten, or if there is
-    /// none.
-    unsaved: Option<Vec<Entry>>,
+    tombstones: Tombstones,
+    recent: RecentEntries,
 }
 
 /// The extent of the purges that were applied on this node alone, which peers may not know of.
@@ -76,7 +55,9 @@ pub struct Purges {
     /// Objects with a lower purge sequence number may have missed a purge. Zero when synced.
     unsynced_before: AtomicU64,
     state: RwLock<State>,
-    journal: Mutex<Option<Journal<Entry>>>,
+    last_serial: AtomicU64,
+    /// The numbers of the previous run and of this one: their purge sequence numbers divided by the gap.
+    runs: [u64; 2],
     applied: IntCounter,
 }
 
@@ -87,41 +68,78 @@ impl Purges {
             latest: AtomicU64::new(0),
             unsynced_before: AtomicU64::new(0),
             state: RwLock::default(),
-            journal: Mutex::new(None),
+            last_serial: AtomicU64::new(0),
+            runs: [0; 2],
             applied,
         }
     }
 
-    /// Reads a journal. If it is missing or damaged, nothing on the disk will be trusted.
-    pub fn open(path: PathBuf, applied: IntCounter) -> io::Result<Self> {
-        let (journal, entries) = Journal::open(path)?;
-        if entries.is_none() {
-            tracing::warn!("the purge log is damaged, so the disk cache starts empty");
-        }
+    /// Goes on from the first of `replicas` that is intact, and from the others of that journal. If
+    /// there is none, nothing on the disks will be trusted.
+    pub(super) fn recover(replicas: &[Recorded], applied: IntCounter) -> Self {
         let mut purges = Self::in_memory(applied);
-        let state = purges.state.get_mut();
-        let mut last = PurgeSeq(0);
-        for entry in entries.into_iter().flatten() {
+        if let Some((id, _)) = replicas.iter().find_map(Recorded::last_opened) {
+            purges.id = id;
+        }
+        // By the clock too, in case the disks that an earlier run used are absent from this one.
+        let now = SystemTime::UNIX_EPOCH
+            .elapsed()
+            .unwrap_or_default()
+            .as_secs();
+        let own = replicas.iter().filter(|replica| purges.is_own(replica));
+        let opened = own.filter_map(Recorded::last_opened);
+        let last = opened.map(|(_, purge_seq)| purge_seq.0).max().unwrap_or(0);
+        let first = (last / RESTART_GAP + 2).max(now) * RESTART_GAP;
+        purges.runs = [last / RESTART_GAP, first / RESTART_GAP];
+        purges.latest = AtomicU64::new(first);
+        purges.last_serial = AtomicU64::new(first);
+        for replica in replicas {
+            purges.merge(replica);
+        }
+        let own = replicas.iter().filter(|replica| purges.is_own(replica));
+        // The others may lag behind. To follow the cluster's log from too early only purges more.
+        let followed = own
+            .rev()
+            .max_by_key(|replica| replica.last_opened())
+            .and_then(|newest| {
+                newest.0.iter().rev().find_map(|entry| match entry {
+                    Entry::Followed(cursor) => Some(PurgeLog::at(*cursor)),
+                    _ => None,
+                })
+            });
+        purges.state.get_mut().cluster_log = followed;
+        purges
+    }
+
+    fn is_own(&self, replica: &Recorded) -> bool {
+        replica.last_opened().is_some_and(|(id, _)| id == self.id)
+    }
+
+    /// Whether the disk with this replica was absent from the previous run or, unless this is its
+    /// first opening, from a part of this one.
+    pub(super) fn has_run_without(&self, replica: &Recorded, is_first: bool) -> bool {
+        let [previous, current] = self.runs;
+        let last_run = replica
+            .last_opened()
+            .map_or(0, |(_, purge_seq)| purge_seq.0 / RESTART_GAP);
+        last_run < if is_first { previous } else { current }
+    }
+
+    /// Adds the purges and tombstones of a replica, if it is of this journal.
+    pub(super) fn merge(&self, replica: &Recorded) {
+        if !self.is_own(replica) {
+            return;
+        }
+        let mut state = self.state.write();
+        for &entry in &replica.0 {
             match entry {
-                Entry::Opened { id, purge_seq } => {
-                    purges.id = id;
-                    last = last.max(purge_seq);
-                    state.unsaved = Some(Vec::new());
-                }
+                Entry::Opened { .. } | Entry::Followed(_) | Entry::StaleBefore(_) => {}
                 Entry::Floor(purge_seq) => state.list.raise_floor(purge_seq),
                 Entry::Rule(purge_seq, rule) => state.list.add(purge_seq, rule),
-                Entry::Followed(cursor) => state.cluster_log = Some(PurgeLog::at(cursor)),
+                Entry::Tombstone(serial, tombstone) => state.tombstones.add(serial, tombstone),
+                Entry::TombstoneFloor(serial) => state.tombstones.raise_floor(serial),
             }
         }
-        let purge_seq = PurgeSeq(last.0 + RESTART_GAP);
-        state.record(Entry::Opened {
-            id: purges.id,
-            purge_seq,
-        });
-        purges.latest = AtomicU64::new(purge_seq.0);
-        purges.journal = Mutex::new(Some(journal));
-        purges.save_now()?;
-        Ok(purges)
     }
 
     /// The latest purge sequence number. Read it before a request goes upstream: the response is
@@ -160,7 +178,7 @@ impl Purges {
     fn add(&self, state: &mut State, rule: Rule) {
         let purge_seq = self.next_purge_seq();
         state.list.add(purge_seq, rule);
-        state.record(Entry::Rule(purge_seq, rule));
+        state.recent.push(Entry::Rule(purge_seq, rule));
         self.applied.inc();
     }
 
@@ -185,7 +203,7 @@ impl Purges {
                 if skips_some || (previous.is_some() && self.unsynced_since().is_some()) {
                     let purge_seq = self.next_purge_seq();
                     state.list.raise_floor(purge_seq);
-                    state.record(Entry::Floor(purge_seq));
+                    state.recent.push(Entry::Floor(purge_seq));
                 }
                 (PurgeLog::at(tail.after), 0)
             }
@@ -194,7 +212,7 @@ impl Purges {
             self.add(&mut state, rule);
             log.push(rule);
         }
-        state.record(Entry::Followed(log.end()));
+        state.recent.push(Entry::Followed(log.end()));
         state.cluster_log = Some(log);
         true
     }
@@ -278,55 +296,64 @@ impl Purges {
         PurgeState::Valid
     }
 
-    /// Makes every purge so far survive a crash.
-    pub async fn save(self: &Arc<Self>) -> io::Result<()> {
-        let purges = self.clone();
-        tokio::task::spawn_blocking(move || purges.save_now()).await?
+    /// Whether a hard purge after `since` applies to a stored head.
+    pub(super) fn is_purged(&self, key: &Key, head: &Head, since: PurgeSeq) -> bool {
+        self.state.read().list.matches(key, head, since) == Some(PurgeMode::Hard)
     }
 
-    fn save_now(&self) -> io::Result<()> {
-        let mut journal = self.journal.lock();
-        let Some(journal) = journal.as_mut() else {
-            return Ok(());
-        };
+    pub(super) fn next_serial(&self) -> Serial {
+        Serial(self.last_serial.fetch_add(1, SeqCst) + 1)
+    }
+
+    pub(super) fn tombstones(&self) -> impl std::ops::Deref<Target = Tombstones> {
+        RwLockReadGuard::map(self.state.read(), |state| &state.tombstones)
+    }
+
+    pub(super) fn add_tombstone(&self, tombstone: Tombstone) {
         let mut state = self.state.write();
-        let written = match state.unsaved.replace(Vec::new()) {
-            Some(unsaved) if journal.entries() + unsaved.len() < 2 * MAX_RULES => {
-                drop(state);
-                journal.append(&unsaved)
+        let serial = self.next_serial();
+        state.tombstones.add(serial, tombstone);
+        state.recent.push(Entry::Tombstone(serial, tombstone));
+    }
+
+    /// Drops the tombstones up to `serial`. Their files must have been deleted.
+    pub(super) fn drop_tombstones(&self, serial: Serial) {
+        let mut state = self.state.write();
+        state.tombstones.raise_floor(serial);
+        state.recent.push(Entry::TombstoneFloor(serial));
+    }
+
+    pub(super) fn is_saved_in(&self, replica: &Replica) -> bool {
+        replica.length().is_some() && replica.known == self.state.read().recent.count
+    }
+
+    /// What `replica` lacks, if anything, and how many entries it will then know of.
+    pub(super) fn update_for(&self, replica: &Replica) -> Option<(Update, u64)> {
+        let state = self.state.read();
+        let max_length = 2 * (MAX_RULES + state.tombstones.len());
+        let update = match (replica.length(), state.recent.after(replica.known)) {
+            (Some(_), Some(missing)) if missing.is_empty() => return None,
+            (Some(length), Some(missing)) if length + missing.len() < max_length => {
+                Update::Append(missing)
             }
-            _ => {
-                let snapshot = state.snapshot(self.id, self.purge_seq());
-                drop(state);
-                journal.rewrite(&snapshot)
-            }
+            _ => Update::Rewrite(state.snapshot(self.id, self.purge_seq())),
         };
-        if let Err(cause) = written {
-            tracing::error!(
-                "cannot write the purge log ({cause}); until it can, a restart will empty the disk cache"
-            );
-            self.state.write().unsaved = None;
-            return journal.remove();
-        }
-        Ok(())
+        Some((update, state.recent.count))
     }
 }
 
 impl State {
-    fn record(&mut self, entry: Entry) {
-        match &mut self.unsaved {
-            Some(unsaved) if unsaved.len() < MAX_RULES => unsaved.push(entry),
-            unsaved => *unsaved = None,
-        }
-    }
-
     fn snapshot(&self, id: u64, purge_seq: PurgeSeq) -> Vec<Entry> {
         let mut entries = vec![
             Entry::Opened { id, purge_seq },
             Entry::Floor(self.list.floor()),
+            Entry::TombstoneFloor(self.tombstones.floor()),
         ];
         for (purge_seq, rule) in self.list.rules() {
             entries.push(Entry::Rule(purge_seq, rule));
+        }
+        for (serial, tombstone) in self.tombstones.iter() {
+            entries.push(Entry::Tombstone(serial, tombstone));
         }
         if let Some(log) = &self.cluster_log {
             entries.push(Entry::Followed(log.end()));
@@ -337,50 +364,77 @@ impl State {
 
 #[cfg(test)]
 mod tests {
+    use std::path::Path;
+
     use super::*;
     use crate::http_cache::testing::rule;
+
+    fn recover(paths: &[&Path]) -> Purges {
+        let replicas: Vec<_> = paths
+            .iter()
+            .map(|path| Recorded::read(path).unwrap())
+            .collect();
+        Purges::recover(&replicas, IntCounter::new("a", "b").unwrap())
+    }
+
+    fn save(purges: &Purges, replica: &mut Replica) {
+        let (update, known) = purges.update_for(replica).unwrap();
+        replica.save(update, known, || false).unwrap();
+        assert!(purges.update_for(replica).is_none());
+    }
+
+    fn rules(purges: &Purges) -> Vec<(PurgeSeq, Rule)> {
+        purges.state.read().list.rules().collect()
+    }
 
     #[test]
     fn the_journal_stays_bounded_and_keeps_its_rules() {
         let folder = tempfile::tempdir().unwrap();
-        let open = || {
-            Purges::open(
-                folder.path().join("log"),
-                IntCounter::new("a", "b").unwrap(),
-            )
-            .unwrap()
-        };
-        let purges = open();
+        let path = folder.path().join("log");
+        let purges = recover(&[&path]);
+        let mut replica = Replica::new(path.clone());
         let repeated = rule(r#"{"url": "/a"}"#);
         purges.apply_local(rule(r#"{"tag": "first"}"#));
-        for _ in 0..4 {
-            for _ in 1..MAX_RULES {
+        for _ in 0..40 {
+            for _ in 0..4000 {
                 purges.apply_local(repeated);
             }
-            purges.save_now().unwrap();
-            assert!(purges.journal.lock().as_ref().unwrap().entries() < 2 * MAX_RULES);
+            save(&purges, &mut replica);
+            assert!(replica.length().unwrap() < 2 * MAX_RULES);
         }
-        let reopened = open();
+        let reopened = recover(&[&path]);
         assert!(reopened.id == purges.id && reopened.purge_seq() > purges.purge_seq());
-        assert!(
-            reopened
-                .state
-                .read()
-                .list
-                .rules()
-                .eq(purges.state.read().list.rules())
-        );
+        assert_eq!(rules(&reopened), rules(&purges));
     }
-}
-
-#[cfg(test)]
-mod golden {
-    use crate::http_cache::golden::expect_journal_round_trip;
 
     #[test]
-    fn the_purge_log_is_read_and_written_as_released() {
-        expect_journal_round_trip::<super::Entry>(include_str!(
-            "../../tests/golden/v1/cache/purges"
-        ));
+    fn a_replica_that_lags_or_is_missing_loses_nothing() {
+        let folder = tempfile::tempdir().unwrap();
+        let [missing, lagging, current] = ["a", "b", "c"].map(|name| folder.path().join(name));
+        let purges = recover(&[]);
+        let mut replica = Replica::new(current.clone());
+        purges.apply_local(rule(r#"{"url": "/a"}"#));
+        save(&purges, &mut Replica::new(lagging.clone()));
+        save(&purges, &mut replica);
+        let written = purges.next_serial();
+        purges.apply_local(rule(r#"{"url": "/a"}"#));
+        purges.add_tombstone(Tombstone {
+            fingerprint: 7,
+            variant: None,
+        });
+        save(&purges, &mut replica);
+        for order in [
+            [&missing, &lagging, &current],
+            [&current, &missing, &lagging],
+        ] {
+            let reopened = recover(&order.map(|path| path.as_path()));
+            assert_eq!((reopened.id, rules(&reopened)), (purges.id, rules(&purges)));
+            assert!(reopened.tombstones().covers(7, Some(0), written));
+            assert!(
+                !reopened
+                    .tombstones()
+                    .covers(7, Some(0), reopened.next_serial())
+            );
+        }
     }
 }

@@ -1,12 +1,12 @@
 //! The complete slices in memory, and the order in which they are evicted.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use foldhash::HashMap;
 
 use super::object::Object;
-use super::slice::SLICE_OVERHEAD;
+use super::slice::{SLICE_OVERHEAD, Slice};
 use crate::eviction::{EntryId, Policy, PolicyKind, Provenance};
 use crate::http_cache::SliceIndex;
 
@@ -35,11 +35,27 @@ pub fn placed_capacity(window: Option<u64>, limit: u64) -> u64 {
     limit.saturating_sub(window.map_or(0, |window| window + limit / UNMANAGED_DIVISOR))
 }
 
+/// A slice in the eviction queues, and its place in its object.
+pub(super) struct QueuedSlice {
+    pub object: Arc<Object>,
+    pub index: SliceIndex,
+    /// Between being chosen and being removed, the slice may have been replaced by another at its
+    /// index, which a fill may still be writing.
+    pub slice: Weak<Slice>,
+}
+
+impl QueuedSlice {
+    /// Removes the slice from its object. The caller must hold no lock.
+    pub fn evict(self) {
+        self.object.remove_slice(self.index, &self.slice);
+    }
+}
+
 /// The eviction order of all complete slices in memory.
 pub(super) struct EvictionQueues {
     /// The configured eviction policy, which orders the placed slices.
     pub policy: Box<dyn Policy>,
-    pub slices: HashMap<EntryId, (Arc<Object>, SliceIndex)>,
+    pub slices: HashMap<EntryId, QueuedSlice>,
     placed_capacity: u64,
     unmanaged_share: u64,
     /// One queue for each [`Retention`] but `Placed`, in its order. Empty without a placement.
@@ -84,7 +100,12 @@ impl EvictionQueues {
     pub fn belongs_to(&self, id: EntryId, object: &Object) -> bool {
         self.slices
             .get(&id)
-            .is_some_and(|(current, _)| std::ptr::eq(Arc::as_ptr(current), object))
+            .is_some_and(|queued| std::ptr::eq(Arc::as_ptr(&queued.object), object))
+    }
+
+    pub fn weight(&self) -> u64 {
+        let unplaced: u64 = self.unplaced.iter().map(|queue| queue.lru.weight()).sum();
+        self.policy.weight() + unplaced
     }
 
     pub fn insert(

@@ -24,10 +24,6 @@ impl Quota {
         })
     }
 
-    pub fn limit(&self) -> u64 {
-        self.limit
-    }
-
     pub fn used(&self) -> u64 {
         self.used.load(Relaxed)
     }
@@ -55,6 +51,13 @@ impl Charge {
     pub fn add(&self, bytes: u64) {
         self.bytes.fetch_add(bytes, Relaxed);
         self.quota.used.fetch_add(bytes, Relaxed);
+    }
+
+    pub fn set(&self, bytes: u64) {
+        let before = self.bytes.swap(bytes, Relaxed);
+        self.quota
+            .used
+            .fetch_add(bytes.wrapping_sub(before), Relaxed);
     }
 }
 

@@ -4,8 +4,8 @@
 use std::hash::BuildHasher;
 use std::net::IpAddr;
 use std::sync::OnceLock;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -23,8 +23,15 @@ pub const SLICE_OVERHEAD: u64 = 448;
 const MAX_COPY: usize = 64 << 10;
 
 /// A hash of a viewer's address: enough to tell viewers apart when counting references.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Viewer(u32);
+
+impl Viewer {
+    /// A viewer who is taken for no other, such as the one behind a peer's fetch.
+    pub fn unknown() -> Self {
+        Self(rand::random())
+    }
+}
 
 impl From<IpAddr> for Viewer {
     fn from(address: IpAddr) -> Self {
@@ -53,6 +60,8 @@ pub struct Slice {
     changed: Notify,
     /// The last viewer in the high half, and one more than its offset in the low; zero if unread.
     last_read: AtomicU64,
+    /// The period in which the disk last learnt of a hit on this slice.
+    pub(super) reported_in: AtomicU32,
 }
 
 impl Slice {
@@ -64,6 +73,15 @@ impl Slice {
             progress: Mutex::new(Progress::Heap(Vec::new())),
             changed: Notify::new(),
             last_read: AtomicU64::new(0),
+            reported_in: AtomicU32::new(0),
+        }
+    }
+
+    /// A slice that is complete from the start.
+    pub(super) fn loaded(id: EntryId, bytes: Bytes) -> Self {
+        Self {
+            whole: OnceLock::from((bytes, id)),
+            ..Self::pending(FillId::default())
         }
     }
 

@@ -8,9 +8,10 @@ use bytes::Bytes;
 use ring::digest::{Context, SHA256};
 
 use super::arena::SlotWriter;
+use super::buffer::ChargedBytes;
 use super::index::Store;
 use super::object::Object;
-use super::queues::Retention;
+use super::queues::{QueuedSlice, Retention};
 use super::quota::Charge;
 use super::slice::{Progress, SLICE_OVERHEAD, Slice};
 use crate::eviction::Provenance;
@@ -36,18 +37,6 @@ pub struct SliceWriter {
     hasher: Option<Box<Context>>,
 }
 
-/// Heap bytes that count against the memory limit for as long as any viewer holds them.
-struct ChargedBytes {
-    bytes: Box<[u8]>,
-    _charge: Option<Charge>,
-}
-
-impl AsRef<[u8]> for ChargedBytes {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
-    }
-}
-
 impl SliceWriter {
     pub(super) fn new(
         store: Arc<Store>,
@@ -57,7 +46,7 @@ impl SliceWriter {
     ) -> Self {
         let expected = object.slice_length(index);
         let slot = expected.and_then(|length| store.memory.allocate_slot(length, SLICE_OVERHEAD));
-        let charge = store.memory.empty_charge();
+        let charge = store.memory.body_charge();
         if slot.is_none() {
             let capacity = expected.unwrap_or(0);
             store
@@ -97,8 +86,37 @@ impl SliceWriter {
             .saturating_sub(self.length)
     }
 
+    /// Where the slice's next bytes belong, if they can be written in place.
+    pub fn unwritten(&mut self) -> Option<&mut [u8]> {
+        let remaining = self.remaining();
+        self.slot.as_mut()?.unwritten().get_mut(..remaining)
+    }
+
+    /// Appends the first `count` bytes of [`Self::unwritten`].
+    pub fn advance(&mut self, count: usize, source: Source) {
+        let Some(slot) = &mut self.slot else { return };
+        self.slice.set_source(source);
+        if let Some(hasher) = &mut self.hasher {
+            hasher.update(&slot.unwritten()[..count]);
+        }
+        slot.advance(count);
+        self.length += count;
+        self.unpublished += count;
+        if self.unpublished >= MAX_UNPUBLISHED {
+            self.publish();
+        }
+    }
+
     /// Readers may not see the bytes until [`Self::publish`] is called or the slice is complete.
     pub fn append(&mut self, bytes: &[u8], source: Source) -> io::Result<()> {
+        if let Some(space) = self.unwritten() {
+            let space = space
+                .get_mut(..bytes.len())
+                .ok_or_else(|| io::Error::other("a slice outgrew its slot"))?;
+            space.copy_from_slice(bytes);
+            self.advance(bytes.len(), source);
+            return Ok(());
+        }
         self.slice.set_source(source);
         let length = self.length + bytes.len();
         // The last bytes become visible only when the slice is complete, so that a viewer who has
@@ -108,14 +126,6 @@ impl SliceWriter {
             hasher.update(bytes);
         }
         self.length = length;
-        if let Some(slot) = &mut self.slot {
-            slot.append(bytes)?;
-            self.unpublished += bytes.len();
-            if self.unpublished >= MAX_UNPUBLISHED {
-                self.publish();
-            }
-            return Ok(());
-        }
         let slice_size = self.object.slicing.size as usize;
         let grown = self.slice.update(|progress| {
             let Progress::Heap(heap) = progress else {
@@ -142,20 +152,28 @@ impl SliceWriter {
         Ok(())
     }
 
-    pub fn has_unpublished(&self) -> bool {
-        self.unpublished > 0
+    /// A function that makes the bytes appended so far visible to readers, and wakes them. `None`
+    /// if they already are. It can be called while [`Self::unwritten`] is borrowed.
+    pub fn publisher(&self) -> Option<impl FnOnce() + use<>> {
+        let slot = self
+            .slot
+            .as_ref()
+            .filter(|_| self.unpublished > 0 && self.remaining() > 0)?;
+        let (slice, bytes) = (self.slice.clone(), slot.bytes());
+        Some(move || slice.update(|progress| *progress = Progress::Arena(bytes)))
+    }
+
+    /// Records that the last [`Self::publisher`] has been called.
+    pub fn mark_published(&mut self) {
+        self.unpublished = 0;
     }
 
     /// Makes the appended bytes visible to readers, and wakes them.
     pub fn publish(&mut self) {
-        if let Some(slot) = &self.slot
-            && self.has_unpublished()
-            && self.remaining() > 0
-        {
-            self.slice
-                .update(|progress| *progress = Progress::Arena(slot.bytes()));
+        if let Some(publish) = self.publisher() {
+            publish();
         }
-        self.unpublished = 0;
+        self.mark_published();
     }
 
     /// Records the digest of the bytes that readers may have seen so far.
@@ -196,8 +214,11 @@ impl SliceWriter {
         let weight = self.length as u64 + SLICE_OVERHEAD;
         self.store.memory.insert(
             id,
-            &self.object,
-            self.index,
+            QueuedSlice {
+                object: self.object.clone(),
+                index: self.index,
+                slice: Arc::downgrade(&self.slice),
+            },
             weight,
             retention,
             Provenance { producer, hops },

@@ -26,6 +26,10 @@ pub struct DiskMetrics {
     pub read_bytes: IntCounter,
     pub written_bytes: IntCounter,
     pub skipped_bytes: IntCounter,
+    pub refused_bytes: IntCounter,
+    pub used: GaugeVec,
+    pub capacity: GaugeVec,
+    pub up: GaugeVec,
 }
 
 /// The metrics of responses, origins and peers.
@@ -43,6 +47,7 @@ pub struct FetchMetrics {
     pub peer_bytes: IntCounter,
     pub peer_errors: IntCounter,
     pub fills_active: IntGauge,
+    pub fetches_refused: IntCounter,
     pub fills_failed: IntCounter,
     pub queries: Family<QueryResult>,
     pub query_messages: IntCounter,
@@ -160,6 +165,7 @@ origin_wait: c.wait(
                 )?,
                 peer_errors: c.counter("peer_errors_total", "Fetches from a peer that failed.")?,
                 fills_active: c.gauge("fills_active", "Fills in progress.")?,
+fetches_refused: c.counter("fetches_refused_total", "Requests to origins that were not sent because of max_fetches.")?,
                 fills_failed: c
                     .counter("fills_failed_total", "Fills that no source could finish.")?,
                 queries: c.counters(
@@ -304,9 +310,9 @@ origin_wait: c.wait(
             disk: DiskMetrics {
                 limit: c.gauge(
                     "disk_limit_bytes",
-                    "The size of the disk tier; 0 if there is none.",
+                    "The sum of the disks' sizes as set; 0 if there is none.",
                 )?,
-                healthy: c.gauge("disk_healthy", "1 while the disk is in use and keeping up.")?,
+                healthy: c.gauge("disk_healthy", "1 while every disk is in use and keeping up.")?,
                 errors: c.counters(
                     "disk_errors_total",
                     "fault",
@@ -320,8 +326,12 @@ origin_wait: c.wait(
                 )?,
                 skipped_bytes: c.counter(
                     "disk_skipped_bytes_total",
-                    "Slice bytes that the disk did not take.",
+                    "Slice bytes that were not written because their disk was behind or failing.",
                 )?,
+                refused_bytes: c.counter("disk_refused_bytes_total", "Slice bytes that the policy did not admit to a full disk.")?,
+                used: c.gauges_by("disk_used_bytes", "disk", "The bytes that the cache takes on each disk.")?,
+                capacity: c.gauges_by("disk_capacity_bytes", "disk", "Each disk's size, fitted to its free space; 0 while it is offline.")?,
+                up: c.gauges_by("disk_up", "disk", "1 while that disk is in use and keeping up.")?,
             },
             registry: c,
         })

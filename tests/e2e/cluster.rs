@@ -125,7 +125,8 @@ fn nothing_private_passes_between_nodes() {
         exchange.response(200, &[FRESH, headers[index]], exchange.header("x-viewer"));
     });
     let cluster = Cluster::before(&origin);
-    let [a, b] = cluster.form("");
+    // The last request must not depend on a summary having arrived.
+    let [a, b] = cluster.form("--query flood");
     for path in ["/0", "/1", "/2", "/3"] {
         assert_eq!(a.get_with(path, &["X-Viewer: 1"]).text(), "1");
         assert_eq!(
@@ -191,7 +192,7 @@ fn a_restarted_node_offers_what_is_on_its_disk() {
     let a = cluster.node("a", &disk);
     cluster.settle(1);
     a.get("/a");
-    crate::disk::crash_after(a, SIZE);
+    a.crash_after(SIZE);
     cluster.restart_manager("state");
     let _a = cluster.node("a", &disk);
     let b = cluster.node("b", "");

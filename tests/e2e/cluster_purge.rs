@@ -156,7 +156,7 @@ fn a_node_that_was_down_keeps_only_what_it_can_prove_was_not_purged() {
         let a = cluster.node("a", &disk);
         cluster.settle(1);
         warm(&origin, &a);
-        crate::disk::crash_after(a, 2 * 99);
+        a.crash_after(2 * 99);
         cluster.manager.purge(PURGE).expect(202);
         match state {
             Some(state) => cluster.restart_manager(state),

@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use nix::sys::signal::Signal;
 
@@ -17,12 +17,6 @@ fn flags(folder: &Path) -> String {
     )
 }
 
-/// Waits until `bytes` have been written to disk along with their heads, and kills the node.
-pub fn crash_after(mut node: Node, bytes: u64) {
-    eventually("the writes", || node.metric("disk_written_bytes") >= bytes);
-    node.process.kill();
-}
-
 #[test]
 fn a_burst_larger_than_memory_survives_a_kill() {
     let origin = Origin::serving(film(SIZE));
@@ -33,7 +27,7 @@ fn a_burst_larger_than_memory_survives_a_kill() {
     });
     origin.serve(film(SIZE).etag(None).with("Age: 50").with("Vary: X-Kind"));
     node.get_with("/plain", &["X-Kind: 1"]).expect_file(1, SIZE);
-    crash_after(node, 5 * SIZE);
+    node.crash_after(5 * SIZE);
 
     let node = Node::with(&origin, &flags(folder.path()));
     node.range("/0", MIB - 5..MIB + 5)
@@ -100,14 +94,14 @@ fn a_purge_survives_a_kill_and_spares_the_rest() {
     });
     node.purge(r#"{"prefix": "/h"}"#).expect(200);
     node.purge(r#"{"url": "/soft", "soft": true}"#).expect(200);
-    crash_after(node, 0);
+    node.crash_after(0);
 
     origin.serve(film(SIZE).secretly(2));
     let node = Node::with(&origin, &flags(folder.path()));
     node.get("/hard").expect_file(2, SIZE);
     node.get("/soft").expect_file(1, SIZE).by("fwd-status=304");
     node.get("/kept").expect_file(1, SIZE).by("hit");
-    crash_after(node, SIZE);
+    node.crash_after(SIZE);
     Node::with(&origin, &flags(folder.path()))
         .get("/hard")
         .expect_file(2, SIZE)
@@ -129,21 +123,22 @@ fn an_invalidation_survives_a_restart() {
     node.get("/b").by("hit");
 }
 
+/// Overwrites a few bytes of a file.
+fn damage(file: &Path, offset: u64) {
+    let file = fs::File::options().write(true).open(file).unwrap();
+    file.write_all_at(b"damage", offset).unwrap();
+}
+
 #[test]
 fn corruption_anywhere_is_a_miss_and_is_repaired() {
-    let corruptions: [fn(&Path); 4] = [
-        |folder| {
-            let slices = fs::File::options()
-                .write(true)
-                .open(folder.join("slices"))
-                .unwrap();
-            for block in 0..16 {
-                slices
-                    .write_all_at(b"damage", block * 16 * MIB + MIB / 2)
-                    .unwrap();
-            }
-        },
-        |folder| fs::write(folder.join("slices"), content(9, 0..MIB)).unwrap(),
+    fn block_file(folder: &Path) -> PathBuf {
+        files_under(&folder.join("block-files")).remove(0)
+    }
+    let corruptions: [fn(&Path); 6] = [
+        |folder| damage(&block_file(folder), 3 * MIB / 2),
+        |folder| damage(&block_file(folder), 100),
+        |folder| fs::write(block_file(folder), content(9, 0..MIB)).unwrap(),
+        |folder| fs::remove_dir_all(folder.join("block-files")).unwrap(),
         |folder| fs::write(folder.join("purges"), "damage\n").unwrap(),
         |folder| fs::remove_file(folder.join("purges")).unwrap(),
     ];
@@ -152,13 +147,13 @@ fn corruption_anywhere_is_a_miss_and_is_repaired() {
         let folder = tempfile::tempdir().unwrap();
         let node = Node::with(&origin, &flags(folder.path()));
         node.get("/a");
-        crash_after(node, SIZE);
+        node.crash_after(SIZE);
         corrupt(folder.path());
         let node = Node::with(&origin, &flags(folder.path()));
         node.get("/a").expect_file(1, SIZE);
         let refetched = origin.sent() - SIZE;
         assert!(refetched > 0, "the corruption hit no stored bytes");
-        crash_after(node, refetched);
+        node.crash_after(refetched);
         Node::with(&origin, &flags(folder.path()))
             .get("/a")
             .expect_file(1, SIZE);
@@ -167,12 +162,65 @@ fn corruption_anywhere_is_a_miss_and_is_repaired() {
 }
 
 #[test]
+fn damage_to_an_index_or_to_the_small_objects_costs_no_file() {
+    let origin = Origin::start(|x| {
+        x.file(&film(if x.request.target == "/small" {
+            999
+        } else {
+            SIZE
+        }))
+    });
+    let disks = Disks::new();
+    for (name, offset, is_small_lost) in [
+        ("block-files.final", 40, false),
+        ("small-objects.keys", 0, false),
+        ("small-objects", 4096 + 500, true),
+    ] {
+        let node = disks.node(&origin, "a", "");
+        node.get("/film");
+        node.get("/small");
+        node.stop();
+        damage(&disks.path("a").join(name), offset);
+        let node = disks.node(&origin, "a", "");
+        node.get("/film")
+            .expect_file(1, SIZE)
+            .by("hit; detail=disk");
+        let small = node.get("/small");
+        small.expect_file(1, 999).by(if is_small_lost {
+            "uri-miss"
+        } else {
+            "hit; detail=disk"
+        });
+    }
+}
+
+#[test]
+fn large_heads_and_bodies_of_unknown_length_survive_the_loss_of_the_index() {
+    const LONG: u64 = 17 * MIB;
+    let padding = format!("X-Padding: {}", "x".repeat(9000));
+    let origin = Origin::start(move |exchange| {
+        exchange.head(200, &[FRESH, &padding, "Transfer-Encoding: chunked"]);
+        exchange.chunk(&content(1, 0..LONG));
+        exchange.chunk(b"");
+    });
+    let disks = Disks::new();
+    let node = disks.node(&origin, "a", "");
+    node.get("/a").expect_file(1, LONG);
+    node.wait_for_fills();
+    node.stop();
+    fs::remove_file(disks.path("a/block-files.final")).unwrap();
+    let response = disks.node(&origin, "a", "").get("/a");
+    response.expect_file(1, LONG).by("hit; detail=disk");
+    assert_eq!(response.header("x-padding").len(), 9000);
+}
+
+#[test]
 fn another_slice_size_starts_cold_and_serves_the_right_bytes() {
     let origin = Origin::serving(film(SIZE));
     let folder = tempfile::tempdir().unwrap();
     let node = Node::with(&origin, &flags(folder.path()));
     node.get("/a");
-    crash_after(node, SIZE);
+    node.crash_after(SIZE);
     Node::with(&origin, &(flags(folder.path()) + " --slice-size 512k"))
         .get("/a")
         .expect_file(1, SIZE)
@@ -194,33 +242,36 @@ fn a_disk_that_fails_writes_is_reported_and_leaves_the_node_serving() {
         node.metric("disk_healthy") == 0 && node.metric("disk_errors") > 0
     });
     node.process.expect_log("bypassing the disk");
+    node.process.expect_log("File too large");
     node.purge(r#"{"url": "/5"}"#).expect(200);
     send_request(node.admin, "GET /readyz", &[], "")
         .response()
         .expect(200);
 }
 
+/// foyer must be opened again after a write that fails at the end of one of its blocks.
 #[cfg(target_os = "linux")]
 #[test]
-fn a_disk_that_fills_at_the_end_of_a_block_recovers_with_all_that_it_had() {
-    let origin = Origin::serving(film(MIB));
+fn a_disk_that_fills_recovers_with_all_the_small_objects_that_it_had() {
+    const SMALL: u64 = 60 * KIB;
+    let origin = Origin::serving(film(SMALL));
     let folder = tempfile::tempdir().unwrap();
     let node = Node::with(&origin, &flags(folder.path()));
     let store = |path: String| {
         let written_or_skipped =
             || node.metric("disk_written_bytes") + node.metric("disk_skipped_bytes");
         let before = written_or_skipped();
-        node.get(&path).expect_file(1, MIB);
+        node.get(&path).expect_file(1, SMALL);
         eventually("the write", || written_or_skipped() > before);
     };
-    node.process.limit_file_size(16 * MIB);
+    node.process.limit_file_size(MIB);
     for number in 0..16 {
         store(format!("/before/{number}"));
     }
     eventually("the disk is reported as failing", || {
         node.metric("disk_healthy") == 0
     });
-    assert_eq!(node.metric("disk_written_bytes"), 15 * MIB);
+    assert_eq!(node.metric("disk_written_bytes"), 15 * SMALL);
 
     node.process.limit_file_size(u64::MAX);
     let mut trials = 0..;
@@ -232,12 +283,14 @@ fn a_disk_that_fills_at_the_end_of_a_block_recovers_with_all_that_it_had() {
     for number in 0..40 {
         store(format!("/after/{number}"));
     }
+    node.stop();
+    let node = Node::with(&origin, &flags(folder.path()));
     let requests_before = origin.count();
     for number in 0..15 {
-        node.get(&format!("/before/{number}")).expect_file(1, MIB);
+        node.get(&format!("/before/{number}")).expect_file(1, SMALL);
     }
     for number in 0..40 {
-        node.get(&format!("/after/{number}")).expect_file(1, MIB);
+        node.get(&format!("/after/{number}")).expect_file(1, SMALL);
     }
     assert_eq!(origin.count(), requests_before);
 }

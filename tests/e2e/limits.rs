@@ -217,3 +217,27 @@ fn a_drain_ends_at_its_timeout() {
     assert_eq!(node.process.exit_code(), Some(0));
     viewer.response().expect_broken(1);
 }
+
+#[test]
+fn past_max_fetches_a_miss_waits_and_then_gets_503_even_if_the_viewers_have_left() {
+    let gate = Gate::default();
+    let origin = Origin::serving(film(MIB));
+    let node = Node::with(&origin, "--max-fetches 2");
+    node.get("/hit");
+    origin.serve(film(MIB).held_at(10, &gate));
+    for path in ["/a", "/b"] {
+        node.open(path, &[]).expect_start(0..10);
+    }
+    assert_eq!(node.get("/c").expect(503).header("retry-after"), "1");
+    node.process.expect_log("max_fetches");
+    node.get("/hit").by("hit");
+    assert_eq!(origin.count(), 3);
+    assert_eq!(
+        node.metrics(["fetches_refused_total", "origin_errors_total"]),
+        [1, 0]
+    );
+
+    let mut waiting = node.open("/c", &[]);
+    gate.open();
+    waiting.response().expect_file(1, MIB);
+}

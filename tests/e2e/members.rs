@@ -1,7 +1,6 @@
 //! Files that the origin serves only to viewers with a session cookie (members), and without
 //! Cache-Control. Other viewers must never get them from the cache.
 
-use crate::disk::crash_after;
 use crate::harness::*;
 
 const SIZE: u64 = 3 * MIB + 5;
@@ -74,7 +73,7 @@ fn a_members_file_does_not_reach_non_members_from_the_disk() {
     let flags = format!("--disk {} --disk-size 64MiB", folder.path().display());
     let node = Node::with(&origin, &flags);
     node.get_with("/a", &[MEMBER]).expect_file(1, SIZE);
-    crash_after(node, SIZE);
+    node.crash_after(SIZE);
 
     let node = Node::with(&origin, &flags);
     expect_non_members_refused(&node);

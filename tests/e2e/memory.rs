@@ -11,6 +11,16 @@ fn expect_peak_within_bound(node: &Node, memory: u64, stalled: u64) {
     assert!(peak < bound, "{} MiB, over {}", peak / MIB, bound / MIB);
 }
 
+fn wait_until_stalled(origin: &Origin) {
+    let mut sent = 0;
+    eventually("backpressure stops the origin", || {
+        std::thread::sleep(std::time::Duration::from_millis(300));
+        let before = sent;
+        sent = origin.sent();
+        sent == before
+    });
+}
+
 #[test]
 fn two_hundred_stalled_viewers_stay_within_the_bound_and_block_nobody() {
     let origin = Origin::start(|exchange| {
@@ -28,17 +38,37 @@ fn two_hundred_stalled_viewers_stay_within_the_bound_and_block_nobody() {
     for viewer in &mut stalled {
         viewer.expect_start(0..10);
     }
-    let mut sent = 0;
-    eventually("backpressure stops the origin", || {
-        std::thread::sleep(std::time::Duration::from_millis(300));
-        let before = sent;
-        sent = origin.sent();
-        sent == before
-    });
+    wait_until_stalled(&origin);
     origin.serve(film(9 * MIB));
     node.get("/another").expect_file(1, 9 * MIB);
     expect_peak_within_bound(&node, 32 * MIB, 200);
     stalled[0].expect_start(0..20 * MIB);
+}
+
+#[test]
+fn stalled_viewers_do_not_switch_the_cache_off() {
+    let origin = Origin::start(|x| {
+        x.file(&film(if x.request.target.starts_with("/hot") {
+            MIB
+        } else {
+            1 << 40
+        }))
+    });
+    let node = Node::with(&origin, "--memory 16MiB --threads 2");
+    let mut stalled: Vec<_> = (0..30)
+        .map(|number| node.open(&format!("/{number}"), &[]))
+        .collect();
+    for viewer in &mut stalled {
+        viewer.expect_start(0..10);
+    }
+    wait_until_stalled(&origin);
+    assert!(node.metric("memory_used_bytes") > 24 * MIB);
+    for round in 0..3 {
+        for number in 0..4 {
+            node.get(&format!("/hot/{number}"))
+                .by(if round == 0 { "uri-miss" } else { "hit" });
+        }
+    }
 }
 
 #[test]

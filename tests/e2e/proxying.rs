@@ -1,5 +1,9 @@
 //! Proxying: what is forwarded to the origin, and which parts of a request form the cache key.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
 use crate::harness::*;
 
 #[test]
@@ -196,4 +200,32 @@ fn a_head_request_that_reports_zero_length_does_not_empty_the_file() {
     let node = Node::before(&origin);
     node.send("HEAD /a", &[], "").expect(200);
     node.get("/a").expect_file(1, 99);
+}
+
+/// A large body is read from the socket directly, and not through hyper.
+#[test]
+fn the_connection_of_a_large_body_is_reused_only_if_it_is_clean() {
+    const SIZE: u64 = 3 * MIB + 5;
+    for (header, surplus, connections) in [
+        ("", "", 1),
+        ("Connection: close", "", 3),
+        ("", "surplus", 3),
+    ] {
+        let opened = Arc::new(AtomicUsize::new(0));
+        let counted = opened.clone();
+        let origin = Origin::start(move |exchange| {
+            counted.fetch_add(usize::from(exchange.on_connection == 1), Relaxed);
+            exchange.head(200, &[FRESH, header, &format!("Content-Length: {SIZE}")]);
+            exchange.raw(&[&content(1, 0..SIZE)[..], surplus.as_bytes()].concat());
+        });
+        let node = Node::with(&origin, "--threads 1");
+        for path in ["/a", "/b", "/c"] {
+            node.get(path).expect_file(1, SIZE);
+            node.wait_for_fills();
+        }
+        assert_eq!(
+            (opened.load(Relaxed), node.metric("fallbacks_total")),
+            (connections, 0)
+        );
+    }
 }

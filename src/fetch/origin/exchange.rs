@@ -110,7 +110,7 @@ impl Origin {
                 Err(error) => attempt.after_error(error.kind),
             };
             if let Err(error) = &result
-                && error.kind != ErrorKind::ViewerUpload
+                && !matches!(error.kind, ErrorKind::ViewerUpload | ErrorKind::Overloaded)
                 && !matches!(next, Next::Retry(..))
             {
                 tracing::warn!(
@@ -147,7 +147,11 @@ impl Origin {
                         .because(Some(&cause()))
                         .fall_back(fallback, "try the next server");
                     self.shared.metrics.origin_failovers.inc();
+                    // It must not keep the next request from its permit.
                     earlier_response = result.ok().or(earlier_response);
+                    if let Some(response) = &mut earlier_response {
+                        response.body.release_permit();
+                    }
                     position += 1;
                     is_retry = false;
                 }
@@ -177,6 +181,7 @@ impl Origin {
             FetchError::local(cause.context("cannot make the origin's request"))
         })?;
 
+        let permit = self.shared.begin_fetch().await?;
         let metrics = &self.shared.metrics;
         metrics.origin_requests.inc();
         let requested = SystemTime::now();
@@ -220,11 +225,12 @@ impl Origin {
         if self.drops_cookies {
             head.headers.remove(SET_COOKIE);
         }
+        let body = OriginBody::new(&mut head, body, &self.shared, timed, permit);
         let mut response = OriginResponse {
             status: head.status,
             named_targets: self.rewrite_location(server, &mut head.headers),
             headers: head.headers,
-            body: OriginBody::new(body, &self.shared, timed),
+            body,
             timing: Timing {
                 requested,
                 received: SystemTime::now(),

@@ -2,6 +2,7 @@
 
 mod body;
 mod checks;
+mod connection;
 mod exchange;
 mod health;
 mod message;
@@ -11,7 +12,7 @@ mod server;
 mod shared;
 mod upload;
 
-pub(super) use body::OriginBody;
+pub(super) use body::{OriginBody, Received};
 pub(super) use message::UpstreamRequest;
 pub use route::Origin;
 pub use shared::Origins;

@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use http::{Request, Response, Uri};
 use hyper::body::Incoming;
-use hyper_rustls::{FixedServerNameResolver, HttpsConnector, HttpsConnectorBuilder};
+use hyper_rustls::{FixedServerNameResolver, HttpsConnectorBuilder};
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::client::legacy::{self, Client};
 use hyper_util::rt::{TokioExecutor, TokioTimer};
@@ -20,6 +20,7 @@ use rustls::pki_types::ServerName;
 use thread_local::ThreadLocal;
 use tokio::time::Instant;
 
+use super::connection::{Connector, Dialer, IDLE_TIMEOUT};
 use super::health::Health;
 use super::shared::Origins;
 use super::upload::Upload;
@@ -30,13 +31,10 @@ use crate::wire::tls;
 /// Also the most header bytes that the origin may send.
 const READ_BUFFER: usize = 128 << 10;
 const MAX_HEADERS: usize = 200;
-const POOL_IDLE: Duration = Duration::from_secs(30);
 const MAX_IDLE_CONNECTIONS: usize = 256;
 /// The errors of `connect` that mean that this node has run out of something.
 const EXHAUSTION: [Errno; 4] = [Errno::EMFILE, Errno::ENFILE, Errno::ENOBUFS, Errno::ENOMEM];
 
-/// Opens plain or TLS connections.
-type Connector = HttpsConnector<HttpConnector>;
 /// An HTTP client with its idle connections.
 type Pool = Client<Connector, Upload>;
 
@@ -46,7 +44,7 @@ pub(super) struct Server {
     /// The ways in which it may spell its own scheme and host.
     pub roots: Vec<String>,
     pub health: Arc<Health>,
-    connector: Connector,
+    dialer: Dialer,
     /// One pool for each thread, with when it was made, so that a response's bytes stay on the thread
     /// that sent the request.
     pools: ThreadLocal<Mutex<(Arc<Pool>, Instant)>>,
@@ -100,7 +98,7 @@ impl Server {
             base: base.clone(),
             roots,
             health: shared.health.of(base, settings),
-            connector: secure.enable_http1().wrap_connector(tcp),
+            dialer: secure.enable_http1().wrap_connector(tcp),
             pools: ThreadLocal::new(),
             pool_lifetime: if is_address {
                 Duration::MAX
@@ -113,11 +111,11 @@ impl Server {
     fn new_pool(&self, idle_connections: usize) -> Arc<Pool> {
         let pool = Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(POOL_IDLE)
+            .pool_idle_timeout(IDLE_TIMEOUT)
             .pool_max_idle_per_host(idle_connections)
             .http1_max_buf_size(READ_BUFFER)
             .http1_max_headers(MAX_HEADERS)
-            .build(self.connector.clone());
+            .build(Connector::new(self.dialer.clone(), idle_connections));
         Arc::new(pool)
     }
 

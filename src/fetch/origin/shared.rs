@@ -3,13 +3,20 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::timeout;
+
 use super::health::HealthRegistry;
 use crate::config::Limits;
 use crate::http_cache::Key;
 use crate::http_cache::forwarding::Identity;
+use crate::plan::{ErrorKind, FetchError};
 use crate::support::LruMap;
 use crate::telemetry::FetchMetrics;
 
+/// How long a request waits for one of `max_fetches`.
+const FETCH_WAIT: Duration = Duration::from_secs(1);
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 const MAX_RECENT_FAILURES: u64 = 4096;
 const RECENT_FAILURE_LIFETIME: Duration = Duration::from_secs(10);
 
@@ -20,6 +27,10 @@ pub struct Origins {
     pub(super) limits: Limits,
     /// The keys whose last response was 429, 502, 503 or 504.
     pub(super) recent_failures: LruMap<Key, ()>,
+    /// One permit for each request that may be open.
+    fetches: Arc<Semaphore>,
+    /// Present for a while after each warning that there are too many.
+    recent_refusal: LruMap<(), ()>,
     pub(super) metrics: FetchMetrics,
 }
 
@@ -30,7 +41,27 @@ impl Origins {
             health: HealthRegistry::default(),
             limits,
             recent_failures: LruMap::new(MAX_RECENT_FAILURES, Some(RECENT_FAILURE_LIFETIME)),
+            fetches: Arc::new(Semaphore::new(
+                limits.max_fetches.unwrap_or(limits.max_connections) as usize,
+            )),
+            recent_refusal: LruMap::new(1, Some(WARNING_INTERVAL)),
             metrics,
         })
+    }
+
+    /// The permit for one request to an origin, which lasts until its response's body is dropped.
+    pub(super) async fn begin_fetch(&self) -> Result<OwnedSemaphorePermit, FetchError> {
+        match timeout(FETCH_WAIT, self.fetches.clone().acquire_owned()).await {
+            Ok(Ok(permit)) => Ok(permit),
+            _ => {
+                self.metrics.fetches_refused.inc();
+                if self.recent_refusal.insert_if_absent(&(), ()) {
+                    tracing::warn!(
+                        "answering misses with 503, since max_fetches requests are open to origins"
+                    );
+                }
+                Err(ErrorKind::Overloaded.into())
+            }
+        }
     }
 }

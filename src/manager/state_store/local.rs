@@ -14,7 +14,7 @@ use super::stored::{FORMAT, StoredState};
 use crate::http_cache::{Cursor, MAX_RULES, PurgeLog, Rule};
 use crate::overlay::Epoch;
 use crate::overlay::placement::BudgetState;
-use crate::store::{DataDir, Journal};
+use crate::store::{Contents, DataDir, Journal};
 
 /// An entry in the journal of epochs and purges.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -85,7 +85,14 @@ impl Local {
                 _dir: None,
             });
         };
-        let dir = DataDir::open(path, "manager", FORMAT)?;
+        let dir = DataDir::open(
+            path,
+            &Contents {
+                kind: "manager",
+                format: FORMAT,
+                names: &[],
+            },
+        )?;
         let file = dir.file("ledger");
         let (mut journal, mut entries) =
             open_journal(&file, "nodes that are away will empty their caches")?;

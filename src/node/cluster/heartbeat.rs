@@ -161,7 +161,7 @@ impl Membership {
         }
         if self.purges.apply_cluster_tail(&purges) {
             // A failure is safe, because the next start marks purges unsynced.
-            let _ = self.purges.save().await;
+            let _ = self.store.save_purges().await;
         }
         if view.is_some_and(|view| self.peers.install_view(epoch, view)) {
             tracing::debug!("installed the cluster view of epoch {}", epoch.0);

@@ -24,6 +24,8 @@ pub struct Membership {
     pub member: Member,
     pub(super) managers: Vec<BaseUrl>,
     pub purges: Arc<Purges>,
+    pub(super) store: Arc<Store>,
+    pub is_peer_port_plain: bool,
     pub(super) pause_detector: PauseDetector,
     /// Any write to this, even of the same value, sends heartbeats at once.
     pub(super) phase: watch::Sender<Phase>,
@@ -42,7 +44,7 @@ impl Membership {
         settings: &NodeSettings,
         instance: u64,
         port: &PeerPort,
-        store: &Store,
+        store: &Arc<Store>,
         metrics: &NodeMetrics,
     ) -> Result<Arc<Self>> {
         let cluster = &settings.cluster;
@@ -74,6 +76,8 @@ impl Membership {
             member,
             managers: cluster.manager.clone(),
             purges: store.purges.clone(),
+            store: store.clone(),
+            is_peer_port_plain: port.tls.is_none(),
             pause_detector: PauseDetector::new(),
             phase: watch::Sender::new(Phase::Ready),
             view_changed: Notify::new(),

@@ -51,7 +51,7 @@ impl Membership {
                 has_new_purges |= self.purges.apply_cluster_tail(tail);
             }
             if has_new_purges {
-                let _ = self.purges.save().await;
+                let _ = self.store.save_purges().await;
             }
             let is_alone = pongs.is_empty() && !view.others.is_empty();
             let is_behind = || {

@@ -132,13 +132,13 @@ impl Node {
         if is_compressed {
             headers.remove(ACCEPT_ENCODING);
         }
-        let playlist_request = prefetch_request(
+        let playlist_request = Arc::new(prefetch_request(
             &request.origin,
             &headers,
             request.client,
             request.target.clone(),
             None,
-        );
+        ));
         let node = self.clone();
         let route = route.clone();
         let request = request.clone();
@@ -226,13 +226,13 @@ impl Node {
             .span
             .as_ref()
             .map(|span| span.start..span.end.min(span.start.saturating_add(max_bytes)));
-        let request = prefetch_request(
+        let request = Arc::new(prefetch_request(
             &route.origin,
             &template.headers,
             template.client,
             route_match.target,
             span.as_ref(),
-        );
+        ));
         let span = span.unwrap_or(0..max_bytes);
         if let Some(object) = store.get_in_memory(&request.key, &request.headers) {
             let length = object.length().unwrap_or(u64::MAX);

@@ -40,13 +40,13 @@ impl Node {
         if route_match.route.bypasses {
             return None;
         }
-        let request = prefetch_request(
+        let request = Arc::new(prefetch_request(
             &route_match.route.origin,
             &headers,
             internal_client(),
             route_match.target,
             Some(&span),
-        );
+        ));
         let object = self.locate(&request).await.ok()?.0.object;
         let mut reader = Reader::new(&self.fetcher, &request, object, span, false);
         while reader.next().await.ok()?.is_some() {}

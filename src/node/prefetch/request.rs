@@ -24,7 +24,7 @@ pub fn prefetch_request(
     client: ClientInfo,
     target: PathAndQuery,
     span: Option<&Span>,
-) -> Arc<CacheRequest> {
+) -> CacheRequest {
     let mut headers = template.clone();
     remove_range_and_conditions(&mut headers);
     for name in template.keys() {
@@ -38,8 +38,8 @@ pub fn prefetch_request(
     {
         headers.insert(RANGE, range);
     }
-    Arc::new(CacheRequest {
+    CacheRequest {
         is_prefetch: true,
         ..CacheRequest::new(origin.clone(), Method::GET, target, headers, client)
-    })
+    }
 }

@@ -2,6 +2,7 @@
 //! shown.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use http::header::{CONTENT_TYPE, HOST};
 use http::{HeaderMap, HeaderValue, StatusCode, Uri};
@@ -9,7 +10,7 @@ use tokio::time::timeout;
 
 use super::request::{internal_client, prefetch_request};
 use crate::config::PlacementMode;
-use crate::fetch::Reader;
+use crate::fetch::{CacheRequest, Reader};
 use crate::http_cache::playlist::{is_playlist, is_playlist_type};
 use crate::node::body::Body;
 use crate::node::cache_status::CacheStatus;
@@ -70,13 +71,16 @@ impl Node {
             ));
         }
         let span = from..from.saturating_add(BYTES_PER_CALL);
-        let request = prefetch_request(
-            &route_match.route.origin,
-            &headers,
-            internal_client(),
-            route_match.target,
-            Some(&span),
-        );
+        let request = Arc::new(CacheRequest {
+            is_warming: true,
+            ..prefetch_request(
+                &route_match.route.origin,
+                &headers,
+                internal_client(),
+                route_match.target,
+                Some(&span),
+            )
+        });
         let object = self
             .locate(&request)
             .await
@@ -97,6 +101,9 @@ impl Node {
         let mut done = Prefetched::default();
         while let Some(bytes) = reader.next().await.map_err(failed)? {
             done.bytes += bytes.len() as u64;
+            if let Some(disk) = &self.fetcher.store.disk {
+                disk.wait_for_queue(&object, bytes.len()).await;
+            }
         }
         done.length = object.length();
         if done.length.is_some_and(|length| end < length) {

@@ -14,6 +14,7 @@ use super::{http1, http2};
 use crate::http_cache::forwarding::ClientInfo;
 use crate::node::conn_state::ConnState;
 use crate::node::state::Node;
+use crate::store::ZeroCopy;
 
 /// The protocols that the TLS port offers by ALPN.
 pub const PROTOCOLS: [&[u8]; 2] = [b"h2", b"http/1.1"];
@@ -32,7 +33,7 @@ pub async fn serve(
         return;
     };
     let conn_state = Arc::new(ConnState::new(busy));
-    let client = ClientInfo::direct(viewer, tls.is_some());
+    let mut client = ClientInfo::direct(viewer, tls.is_some());
     // The rarer protocols are boxed, so that the future of a plain HTTP/1 connection stays small.
     if let Some(tls) = tls {
         let socket = Socket::new(stream, None, conn_state.clone());
@@ -44,8 +45,9 @@ pub async fn serve(
             Box::pin(http2::serve(node, Box::new(socket), client, &conn_state)).await;
         }
         Ok(Some(false)) => {
-            let arena = node.fetcher.store.memory.arena().cloned();
-            let socket = Socket::new(stream, arena, conn_state.clone());
+            let zero_copy = ZeroCopy::new(&node.fetcher.store.memory);
+            let socket = Socket::new(stream, Some(zero_copy), conn_state.clone());
+            client.is_plain_http1 = true;
             http1::serve(node, socket, client, &conn_state).await;
         }
         Ok(None) | Err(_) => {}

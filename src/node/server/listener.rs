@@ -18,18 +18,22 @@ use crate::wire::accept;
 
 /// Descriptors for listeners, peers, the disk and rejected connections.
 const RESERVED_DESCRIPTORS: u64 = 256;
+const MAX_OPEN_FILES: u64 = 4096;
 const MAX_LINGERING_REJECTIONS: usize = 64;
 const REJECTION_LINGER: Duration = Duration::from_millis(250);
 const REJECTION: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\ncache-control: no-store\r\n\
     connection: close\r\ncontent-type: text/plain\r\ncontent-length: 21\r\n\r\ntoo many connections\n";
 
-/// Raises the limit on descriptors, and returns the number of connections that fit under it. Each
-/// may need a second descriptor for the origin.
-pub fn fit_descriptors(wanted: u32) -> u32 {
-    let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else {
-        return wanted;
+/// Raises the limit on descriptors, and returns the number of connections and of open cache files
+/// that fit under it. Each connection may need a second descriptor for the origin.
+pub fn fit_descriptors(wanted: u32, has_disk: bool) -> (u32, usize) {
+    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap_or((u64::MAX, u64::MAX));
+    let files = if has_disk {
+        MAX_OPEN_FILES.min(hard / 8)
+    } else {
+        0
     };
-    let needed = (2 * u64::from(wanted) + RESERVED_DESCRIPTORS)
+    let needed = (2 * u64::from(wanted) + RESERVED_DESCRIPTORS + files)
         .min(hard)
         .max(soft);
     let limit = if setrlimit(Resource::RLIMIT_NOFILE, needed, hard).is_ok() {
@@ -37,7 +41,7 @@ pub fn fit_descriptors(wanted: u32) -> u32 {
     } else {
         soft
     };
-    let fitting = (limit.saturating_sub(RESERVED_DESCRIPTORS) / 2)
+    let fitting = (limit.saturating_sub(RESERVED_DESCRIPTORS + files) / 2)
         .max(limit / 4)
         .min(wanted.into()) as u32;
     if fitting < wanted {
@@ -45,7 +49,7 @@ pub fn fit_descriptors(wanted: u32) -> u32 {
             "accepting at most {fitting} connections, since the limit on open files is {limit}"
         );
     }
-    fitting
+    (fitting, files as usize)
 }
 
 pub async fn accept_viewers(

@@ -1,12 +1,11 @@
-//! The TCP socket under hyper. hyper passes body buffers through untouched, so a buffer that lies
-//! in the arena is recognised here and sent without a copy.
+//! The TCP socket under hyper.
 
 use std::cell::RefCell;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use socket2::SockRef;
@@ -14,11 +13,8 @@ use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
 use crate::node::conn_state::{ConnState, Stage};
-use crate::store::{Arena, SplicePipe};
+use crate::store::{Sent, ZeroCopy};
 
-/// Below this size, copying the body in the same system call as the headers is cheaper than a
-/// second call.
-const MIN_ZERO_COPY: usize = 16 << 10;
 /// Up to this, joining a response's buffers is cheaper than having the kernel gather them.
 const MAX_JOINED: usize = 4 << 10;
 
@@ -30,7 +26,8 @@ thread_local! {
 pub struct Socket {
     stream: TcpStream,
     /// `None` turns zero-copy sends off.
-    arena: Option<Arc<Arena>>,
+    zero_copy: Option<ZeroCopy>,
+    is_shut_down: bool,
     conn_state: Arc<ConnState>,
     resets_on_close: bool,
     /// Whether the kernel is holding back the end of the last write, to fill a packet with the next
@@ -39,10 +36,11 @@ pub struct Socket {
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream, arena: Option<Arc<Arena>>, conn_state: Arc<ConnState>) -> Self {
+    pub fn new(stream: TcpStream, zero_copy: Option<ZeroCopy>, conn_state: Arc<ConnState>) -> Self {
         Self {
             stream,
-            arena,
+            zero_copy,
+            is_shut_down: false,
             conn_state,
             resets_on_close: false,
             holds_back: false,
@@ -51,38 +49,57 @@ impl Socket {
 
     /// A socket for the peer port. That port has its own timeouts, so no timer reads this socket's
     /// [`ConnState`].
-    pub fn to_peer(stream: TcpStream, arena: Option<Arc<Arena>>) -> Self {
-        Self::new(stream, arena, Arc::new(ConnState::new(Arc::default())))
+    pub fn to_peer(stream: TcpStream, zero_copy: ZeroCopy) -> Self {
+        Self::new(
+            stream,
+            Some(zero_copy),
+            Arc::new(ConnState::new(Arc::default())),
+        )
     }
 
-    /// Returns the number of bytes sent, and whether the kernel was told that more will follow.
-    fn send(&self, buffers: &[IoSlice<'_>]) -> io::Result<(usize, bool)> {
-        let socket = SockRef::from(&self.stream);
-        let first_in_arena = self.arena.as_ref().and_then(|arena| {
-            let position = buffers
-                .iter()
-                .position(|buffer| buffer.len() >= MIN_ZERO_COPY && arena.holds(buffer))?;
-            Some((arena, position))
+    /// Sends as much as the socket takes now. Returns `None` if the caller must poll again.
+    fn try_send(&mut self, buffers: &[IoSlice<'_>]) -> io::Result<Option<usize>> {
+        let Self {
+            stream,
+            zero_copy,
+            conn_state,
+            holds_back,
+            ..
+        } = self;
+        let socket = SockRef::from(&*stream);
+        let sent = stream.try_io(Interest::WRITABLE, || {
+            let sent = match zero_copy {
+                Some(zero_copy) => {
+                    zero_copy.send(&socket, buffers, conn_state.is(Stage::Responding))?
+                }
+                None => Sent::NotCached,
+            };
+            Ok(match sent {
+                Sent::Bytes { count, holds_back } => Some((count, holds_back)),
+                Sent::NotCached => Some((copy(&socket, buffers)?, false)),
+                Sent::Reloading => None,
+            })
         });
-        match first_in_arena {
-            Some((arena, 0)) => {
-                let more_follows = buffers.len() > 1 || self.conn_state.is(Stage::Responding);
-                let sent = SplicePipe::send(arena, &self.stream, &buffers[0], more_follows)?;
-                Ok((sent, more_follows))
+        match sent {
+            Ok(None) => Ok(None),
+            Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => Ok(None),
+            Ok(Some((count, is_held_back))) => {
+                conn_state.set_blocked(false);
+                *holds_back = is_held_back;
+                Ok(Some(count))
             }
-            // The headers are sent at once. Holding them back for the body saves a packet, but
-            // costs more when measured.
-            Some((_, position)) => Ok((socket.send_vectored(&buffers[..position])?, false)),
-            None if buffers.iter().map(|buffer| buffer.len()).sum::<usize>() <= MAX_JOINED => {
-                JOINED.with_borrow_mut(|joined| {
-                    joined.clear();
-                    for buffer in buffers {
-                        joined.extend_from_slice(buffer);
-                    }
-                    Ok((socket.send(joined)?, false))
-                })
+            Err(cause) => {
+                conn_state.set_blocked(false);
+                Err(cause)
             }
-            None => Ok((socket.send_vectored(buffers)?, false)),
+        }
+    }
+
+    /// Ready once the socket holds no page that it was lent.
+    fn poll_loans(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        match &mut self.zero_copy {
+            Some(zero_copy) => zero_copy.poll_loans(&SockRef::from(&self.stream), context),
+            None => Poll::Ready(()),
         }
     }
 
@@ -92,6 +109,19 @@ impl Socket {
             let _ = SockRef::from(&self.stream).set_linger(resets.then_some(Duration::ZERO));
         }
     }
+}
+
+fn copy(socket: &socket2::Socket, buffers: &[IoSlice<'_>]) -> io::Result<usize> {
+    if buffers.iter().map(|buffer| buffer.len()).sum::<usize>() > MAX_JOINED {
+        return socket.send_vectored(buffers);
+    }
+    JOINED.with_borrow_mut(|joined| {
+        joined.clear();
+        for buffer in buffers {
+            joined.extend_from_slice(buffer);
+        }
+        socket.send(joined)
+    })
 }
 
 impl AsyncRead for Socket {
@@ -123,22 +153,17 @@ impl AsyncWrite for Socket {
             self.reset_on_close(true);
         }
         loop {
+            if let Some(zero_copy) = &mut self.zero_copy {
+                ready!(zero_copy.poll_ready(context))?;
+            }
             let readiness = self.stream.poll_write_ready(context)?;
             if readiness.is_pending() {
                 self.conn_state.set_blocked(true);
+                let _ = self.poll_loans(context);
                 return Poll::Pending;
             }
-            match self
-                .stream
-                .try_io(Interest::WRITABLE, || self.send(buffers))
-            {
-                Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => {}
-                sent => {
-                    self.conn_state.set_blocked(false);
-                    let (sent, holds_back) = sent?;
-                    self.holds_back = holds_back;
-                    return Poll::Ready(Ok(sent));
-                }
+            if let Some(sent) = self.try_send(buffers)? {
+                return Poll::Ready(Ok(sent));
             }
         }
     }
@@ -147,7 +172,8 @@ impl AsyncWrite for Socket {
         true
     }
 
-    fn poll_flush(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let _ = self.poll_loans(context);
         if self.holds_back
             && (self.conn_state.body_pending.load(Relaxed)
                 || !self.conn_state.is(Stage::Responding))
@@ -159,10 +185,24 @@ impl AsyncWrite for Socket {
         Poll::Ready(Ok(()))
     }
 
-    /// hyper calls this only after a complete response.
+    /// hyper calls this only after a complete response. The socket stays open while it holds lent
+    /// pages, or they would no longer be counted.
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.reset_on_close(false);
-        Pin::new(&mut self.stream).poll_shutdown(context)
+        if !self.is_shut_down {
+            self.reset_on_close(false);
+            ready!(Pin::new(&mut self.stream).poll_shutdown(context))?;
+            self.is_shut_down = true;
+        }
+        let Self {
+            stream, zero_copy, ..
+        } = &mut *self;
+        // The viewer closes its side once it has read everything.
+        if let Some(zero_copy) = zero_copy
+            && stream.poll_read_ready(context).is_ready()
+        {
+            zero_copy.end_finished_loans(&SockRef::from(&*stream));
+        }
+        self.poll_loans(context).map(Ok)
     }
 }
 

@@ -1,96 +1,143 @@
-//! Tracks disk faults, so that requests bypass a disk that is slow or failing.
+//! What is wrong with a disk, if anything. Reads and writes fail apart: a full disk is still read.
 
 use std::fmt::Display;
-use std::time::Duration;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tokio::time::Instant;
 
 use crate::telemetry::{DiskFault, DiskMetrics};
 
-/// How long after a fault, or after a probe, the next probe is due.
-const BACKOFF: Duration = Duration::from_secs(5);
+/// How long a failed read or a slow write counts against the disk, if nothing follows it.
+const MEMORY: Duration = Duration::from_secs(5);
+/// After this many reads in a row have failed or timed out, reads are not tried for a while.
+const MAX_FAILED_READS: u32 = 3;
 
-/// The disk's health, tracked separately for reads and writes.
+/// One disk's faults.
 pub struct Health {
+    path: PathBuf,
     state: Mutex<State>,
     pub metrics: DiskMetrics,
 }
 
-/// The last fault in each direction.
+/// The faults that count against a disk, each with its cause.
 #[derive(Default)]
 struct State {
-    reads: LastFault,
-    writes: LastFault,
+    offline: Option<String>,
+    write_error: Option<String>,
+    read_error: Option<(Instant, String)>,
+    failed_reads: u32,
+    slow_write_at: Option<Instant>,
+    /// Whether the log last said that something is wrong.
+    is_reported: bool,
 }
 
-/// The time and kind of a direction's last fault, unless it has worked since.
-type LastFault = Option<(Instant, DiskFault)>;
+impl State {
+    fn recent_read_error(&self) -> Option<&str> {
+        let (time, cause) = self.read_error.as_ref()?;
+        (time.elapsed() < MEMORY).then_some(cause)
+    }
 
-/// Reads or writes. A full disk fails only the writes.
-#[derive(Clone, Copy)]
-pub enum Direction {
-    Read,
-    Write,
+    fn problem(&self) -> Option<&str> {
+        let is_slow = self
+            .slow_write_at
+            .is_some_and(|time| time.elapsed() < MEMORY);
+        let lasting = self.offline.as_deref().or(self.write_error.as_deref());
+        lasting
+            .or(self.recent_read_error())
+            .or(is_slow.then_some("writes are slow"))
+    }
 }
 
 impl Health {
-    pub fn new(metrics: DiskMetrics) -> Self {
-        metrics.healthy.set(1);
+    pub fn new(path: PathBuf, metrics: DiskMetrics) -> Self {
+        let state = State {
+            offline: Some("it is still being opened".to_owned()),
+            ..State::default()
+        };
         Self {
-            state: Mutex::default(),
+            path,
+            state: Mutex::new(state),
             metrics,
         }
     }
 
-    fn update<T>(&self, direction: Direction, change: impl FnOnce(&mut LastFault) -> T) -> T {
+    /// What is wrong, in an operator's words.
+    pub fn problem(&self) -> Option<String> {
+        self.state.lock().problem().map(str::to_owned)
+    }
+
+    /// Logs whether the disk has begun or ceased to have a problem.
+    pub fn report(&self) {
+        self.update(|_| ());
+    }
+
+    fn update(&self, change: impl FnOnce(&mut State)) {
         let mut state = self.state.lock();
-        let result = change(match direction {
-            Direction::Read => &mut state.reads,
-            Direction::Write => &mut state.writes,
-        });
-        self.metrics
-            .healthy
-            .set((state.reads.is_none() && state.writes.is_none()).into());
-        result
-    }
-
-    pub fn is_healthy(&self, direction: Direction) -> bool {
-        self.update(direction, |last_fault| last_fault.is_none())
-    }
-
-    /// Whether an unhealthy direction is due a probe. If so, the caller must make it, and the
-    /// back-off starts again.
-    pub fn try_start_probe(&self, direction: Direction) -> bool {
-        self.update(direction, |last_fault| match last_fault {
-            Some((since, _)) if since.elapsed() >= BACKOFF => {
-                *since = Instant::now();
-                true
+        change(&mut state);
+        let path = self.path.display();
+        match state.problem() {
+            Some(problem) if !state.is_reported => {
+                tracing::warn!("bypassing the disk {path}: {problem}")
             }
-            _ => false,
-        })
+            None if state.is_reported => tracing::info!("the disk {path} works again"),
+            _ => {}
+        }
+        state.is_reported = state.problem().is_some();
     }
 
-    /// Whether the last fault was an error, rather than slowness.
-    pub fn is_failing(&self, direction: Direction) -> bool {
-        self.update(direction, |last_fault| {
-            last_fault.is_some_and(|(_, fault)| fault != DiskFault::Slow)
-        })
+    pub fn set_offline(&self, cause: impl Display) {
+        self.update(|state| state.offline = Some(cause.to_string()));
     }
 
-    pub fn record_fault(&self, direction: Direction, fault: DiskFault, cause: impl Display) {
-        self.metrics.errors[fault].inc();
-        let previous = self.update(direction, |last_fault| {
-            last_fault.replace((Instant::now(), fault))
+    pub fn set_online(&self) {
+        self.update(|state| {
+            state.offline = None;
+            state.write_error = None;
         });
-        if previous.is_none() {
-            tracing::warn!("bypassing the disk: {cause}");
-        }
     }
 
-    pub fn record_success(&self, direction: Direction) {
-        if self.update(direction, Option::take).is_some() {
-            tracing::info!("the disk works again");
-        }
+    /// False from a failed write until [`Self::write_succeeded`].
+    pub fn may_write(&self) -> bool {
+        self.state.lock().write_error.is_none()
+    }
+
+    pub fn write_failed(&self, cause: impl Display) {
+        self.metrics.errors[DiskFault::Write].inc();
+        self.update(|state| state.write_error = Some(format!("a write failed: {cause}")));
+    }
+
+    pub fn write_succeeded(&self) {
+        self.update(|state| state.write_error = None);
+    }
+
+    pub fn write_was_slow(&self) {
+        self.metrics.errors[DiskFault::Slow].inc();
+        self.update(|state| state.slow_write_at = Some(Instant::now()));
+    }
+
+    /// Why a read should not be tried now.
+    pub fn read_refusal(&self) -> Option<String> {
+        let state = self.state.lock();
+        let cause = state
+            .recent_read_error()
+            .filter(|_| state.failed_reads >= MAX_FAILED_READS);
+        cause.map(str::to_owned)
+    }
+
+    pub fn failed_reads_in_a_row(&self) -> u32 {
+        self.state.lock().failed_reads
+    }
+
+    pub fn read_failed(&self, fault: DiskFault, cause: impl Display) {
+        self.metrics.errors[fault].inc();
+        self.update(|state| {
+            state.failed_reads = state.failed_reads.saturating_add(1);
+            state.read_error = Some((Instant::now(), cause.to_string()));
+        });
+    }
+
+    pub fn read_succeeded(&self) {
+        self.state.lock().failed_reads = 0;
     }
 }

@@ -1,6 +1,6 @@
-//! The fingerprints of the keys on disk, which the engine cannot list. A restarted node builds its
+//! The fingerprints of the small objects' keys, which foyer cannot list. A restarted node builds its
 //! summary for peers from them. The file is only a hint: eight little-endian bytes an entry, each
-//! checked against the engine when it is read.
+//! checked against foyer when it is read.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -8,8 +8,6 @@ use std::path::PathBuf;
 
 use foldhash::HashSet;
 use parking_lot::Mutex;
-
-use super::engine::{Engine, EntryKey};
 
 /// The index is pruned whenever it has grown by half, plus this many entries.
 const PRUNE_SLACK: usize = 4096;
@@ -20,7 +18,7 @@ pub struct KeyIndex {
     state: Mutex<State>,
 }
 
-/// The fingerprints, and the count at which to prune those that the engine has dropped.
+/// The fingerprints, and the count at which to prune those that foyer has dropped.
 struct State {
     fingerprints: HashSet<u64>,
     prune_at: usize,
@@ -34,11 +32,11 @@ fn encode<'a>(fingerprints: impl IntoIterator<Item = &'a u64>) -> Vec<u8> {
 }
 
 impl KeyIndex {
-    pub fn open(path: PathBuf, engine: &Engine) -> Self {
+    pub fn open(path: PathBuf, is_stored: impl Fn(u64) -> bool) -> Self {
         let bytes = fs::read(&path).unwrap_or_default();
         let stored = bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes);
         let fingerprints = stored
-            .filter(|&fingerprint| engine.may_contain(EntryKey::record(fingerprint)))
+            .filter(|&fingerprint| is_stored(fingerprint))
             .collect();
         Self {
             path,
@@ -57,22 +55,23 @@ impl KeyIndex {
         self.state.lock().fingerprints.len()
     }
 
-    /// Adds the fingerprints of new records. Blocks on the disk, but not under the lock. Only the
-    /// writer task calls it.
-    pub fn add(&self, mut written: Vec<u64>, engine: &Engine) -> io::Result<()> {
+    /// Blocks on the disk, but not under the lock. Only one thread at a time may call it.
+    pub fn add(&self, fingerprint: u64, is_stored: impl Fn(u64) -> bool) -> io::Result<()> {
         let mut state = self.state.lock();
-        written.retain(|&fingerprint| state.fingerprints.insert(fingerprint));
+        if !state.fingerprints.insert(fingerprint) {
+            return Ok(());
+        }
         if state.fingerprints.len() < state.prune_at {
             drop(state);
             return File::options()
                 .append(true)
                 .create(true)
                 .open(&self.path)?
-                .write_all(&encode(&written));
+                .write_all(&fingerprint.to_le_bytes());
         }
         state
             .fingerprints
-            .retain(|&fingerprint| engine.may_contain(EntryKey::record(fingerprint)));
+            .retain(|&fingerprint| is_stored(fingerprint));
         state.prune_at = state.fingerprints.len() / 2 * 3 + PRUNE_SLACK;
         let bytes = encode(&state.fingerprints);
         let temporary = self.path.with_extension("new");

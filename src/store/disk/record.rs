@@ -1,145 +1,156 @@
-//! The record of a URL on disk: the heads of its variants, in JSON.
+//! An object's record on disk: its key and its head, in JSON.
 
-use std::cmp::Reverse;
 use std::sync::{Arc, Weak};
 use std::time::SystemTime;
 
-use http::HeaderMap;
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::http_cache::{BodyRange, Head, Key, PurgeSeq, SerializedHead, Slicing, Version};
 use crate::store::digests::SliceDigests;
-use crate::store::object::{Container, CopyId, MAX_VARIANTS, Object, ObjectMeta};
+use crate::store::location::{CopyId, DiskState, Location};
+use crate::store::object::{Container, Object, ObjectMeta};
+use crate::store::tombstones::Serial;
 
-/// All that the disk stores about a URL, apart from its slices.
+/// All that a disk stores about an object, apart from its slices.
 #[derive(Serialize, Deserialize)]
 pub struct Record {
-    key: Key,
+    pub key: Key,
     /// The id of the purge journal that the purge sequence numbers belong to.
     journal: u64,
     slice_size: u64,
-    /// Newest first.
+    /// Absent in format 1.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    serial: Option<Serial>,
+    /// Only one, except in format 1, where a record holds all of a key's variants.
     pub variants: Vec<Variant>,
 }
 
 /// The stored metadata of one object.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Variant {
     pub copy: CopyId,
-    version: Version,
+    pub version: Version,
     saved: SystemTime,
     head: SerializedHead,
-    length: u64,
+    /// `None` if the body was still growing.
+    pub length: Option<u64>,
     #[serde(rename = "stamp")]
-    purge_seq: PurgeSeq,
+    pub purge_seq: PurgeSeq,
     ranges_work: bool,
     #[serde(rename = "seen")]
     digests: SliceDigests,
 }
 
-/// The values that a record must share with the running node to be usable.
-#[derive(Clone, Copy)]
-pub struct RecordScope {
+/// The values that what is stored must share with the running node to be usable.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Scope {
     pub journal: u64,
     pub slice_size: u64,
 }
 
+/// An object that has been found on a disk.
+#[derive(Clone)]
+pub struct StoredObject {
+    pub location: Location,
+    pub key: Key,
+    pub serial: Serial,
+    pub head: Head,
+    pub variant: Variant,
+}
+
 impl Record {
-    /// The record in `bytes`, or an empty one if they are malformed or of another key or scope.
-    pub fn read(bytes: Option<&[u8]>, key: &Key, scope: RecordScope) -> Self {
-        if let Some(bytes) = bytes
-            && let Ok(stored) = serde_json::from_slice::<Self>(bytes)
-            && stored.key == *key
-            && stored.journal == scope.journal
-            && stored.slice_size == scope.slice_size
-        {
-            return stored;
-        }
-        Self {
+    pub fn encode(key: &Key, scope: Scope, serial: Serial, variant: Variant) -> Bytes {
+        let record = Self {
             key: key.clone(),
             journal: scope.journal,
             slice_size: scope.slice_size,
-            variants: Vec::new(),
-        }
+            serial: Some(serial),
+            variants: vec![variant],
+        };
+        serde_json::to_vec(&record).unwrap_or_default().into()
     }
 
-    /// The newest variant that matches a request, with its head.
-    pub fn into_match(self, request: &HeaderMap) -> Option<(Head, Variant)> {
-        self.variants
-            .into_iter()
-            .filter_map(|variant| Some((variant.head()?, variant)))
-            .find(|(head, _)| head.vary_key.matches(request))
+    /// `None` if `bytes` are malformed or of another scope.
+    pub fn decode(bytes: &[u8], scope: Scope) -> Option<Self> {
+        let record: Self = serde_json::from_slice(bytes).ok()?;
+        (record.journal == scope.journal && record.slice_size == scope.slice_size).then_some(record)
     }
 
-    /// Adds a variant, unless a copy that was validated later matches the same requests.
-    pub fn add(&mut self, variant: Variant) {
-        self.variants.retain(|other| other.copy != variant.copy);
-        let all = std::iter::once(variant).chain(self.variants.drain(..));
-        let mut all: Vec<_> = all
-            .filter_map(|variant| Some((variant.head()?, variant)))
-            .collect();
-        all.sort_by_key(|(head, _)| Reverse(head.freshness.validated_at));
-        let mut vary_keys = Vec::new();
-        for (head, variant) in all.into_iter().take(MAX_VARIANTS) {
-            if !vary_keys.contains(&head.vary_key) {
-                vary_keys.push(head.vary_key);
-                self.variants.push(variant);
-            }
-        }
+    /// The objects in the record, with variant numbers from `first` on.
+    pub fn into_objects(self, disk: u8, first: u8, is_small: bool) -> Vec<StoredObject> {
+        let fingerprint = self.key.fingerprint();
+        let stored = |(number, variant): (u8, Variant)| {
+            Some(StoredObject {
+                location: Location {
+                    disk,
+                    fingerprint,
+                    variant: number,
+                    copy: variant.copy,
+                    is_small,
+                },
+                key: self.key.clone(),
+                serial: self.serial.unwrap_or_default(),
+                head: variant.head.to_head(variant.saved.min(SystemTime::now()))?,
+                variant,
+            })
+        };
+        (first..u8::MAX)
+            .zip(self.variants)
+            .filter_map(stored)
+            .collect()
     }
 }
 
 impl Variant {
-    /// `None` for an object that cannot be stored, or not yet.
-    pub fn of(object: &Object) -> Option<Self> {
-        let length = object.length()?;
-        if object.is_invalidated() || object.is_head_only {
-            return None;
-        }
+    pub fn of(object: &Object, copy: CopyId) -> Self {
         // Read under the lock, so that the purge sequence number and the head belong together.
         let table = object.table.read();
-        let head = object.head();
         let saved = SystemTime::now();
-        // A personal Vary key holds a viewer's credentials, which must not reach the disk.
-        if head.vary_key.varies_on_credentials() {
-            return None;
-        }
-        Some(Self {
-            copy: object.copy,
+        Self {
+            copy,
             version: object.version,
             saved,
-            head: head.to_serialized(saved),
-            length,
+            head: object.head().to_serialized(saved),
+            length: object.length(),
             purge_seq: object.purge_seq(),
             ranges_work: object.ranges_work(),
             digests: table.digests.clone(),
-        })
+        }
     }
+}
 
-    pub fn head(&self) -> Option<Head> {
-        self.head.to_head(self.saved.min(SystemTime::now()))
-    }
-
+impl StoredObject {
     pub(in crate::store) fn into_object(
         self,
         container: Weak<dyn Container>,
         slicing: Slicing,
-        key: Key,
-        head: Head,
     ) -> Arc<Object> {
+        let Self {
+            location,
+            key,
+            head,
+            variant,
+            ..
+        } = self;
         let meta = ObjectMeta {
             key,
             head,
-            version: self.version,
-            body_range: BodyRange::whole(Some(self.length)),
-            purge_seq: self.purge_seq,
+            version: variant.version,
+            body_range: BodyRange::whole(variant.length),
+            purge_seq: variant.purge_seq,
             is_head_only: false,
         };
-        let object = Object::new(container, slicing, meta, self.copy);
-        object.table.write().digests = self.digests;
-        if !self.ranges_work {
+        let object = Object::new(container, slicing, meta, variant.copy);
+        object.table.write().digests = variant.digests;
+        if !variant.ranges_work {
             object.mark_ranges_broken();
         }
+        *object.disk.lock() = DiskState {
+            location: Some(location),
+            saved: Some(object.head_state()),
+            is_removed: false,
+        };
         Arc::new(object)
     }
 }
@@ -152,44 +163,38 @@ mod fuzzing {
 
     #[test]
     fn records() {
-        let key = Key::plain("/a");
-        let scope = RecordScope {
+        let scope = Scope {
             journal: 1,
             slice_size: 4096,
         };
-        let variant = |vary: u64| Variant {
-            copy: [1, vary],
+        let variant = Variant {
+            copy: [1, 2],
             version: Version::Single([3; 16]),
             saved: at(1),
-            head: head(200, &format!("Cache-Control: max-age=5\nVary: a{vary}"))
-                .to_serialized(at(1)),
-            length: 5000,
+            head: head(200, "Cache-Control: max-age=5\nVary: a").to_serialized(at(1)),
+            length: Some(5000),
             purge_seq: PurgeSeq(4),
             ranges_work: true,
             digests: SliceDigests::new(SliceIndex(0)..SliceIndex(2)),
         };
-        let mut record = Record::read(None, &key, scope);
-        record.add(variant(1));
-        record.add(variant(2));
-        crate::fuzz::run(&[serde_json::to_vec(&record).unwrap()], |input| {
-            let mut record = Record::read(Some(input), &key, scope);
-            let is_valid = !record.variants.is_empty();
-            record.add(variant(3));
-            for Variant { digests, .. } in &record.variants {
-                assert!(
-                    digests.frontier() >= digests.expected.start
-                        && !digests.matches(digests.frontier(), b"")
-                );
-            }
-            assert!(
-                record
-                    .variants
-                    .iter()
-                    .all(|variant| variant.head().is_some())
-                    && !record.variants.is_empty()
-            );
-            is_valid
-        });
+        crate::fuzz::run(
+            &[Record::encode(&Key::plain("/a"), scope, Serial(9), variant)],
+            |input| {
+                let Some(record) = Record::decode(input, scope) else {
+                    return false;
+                };
+                for stored in record.into_objects(0, 0, false) {
+                    let digests = &stored.variant.digests;
+                    assert!(
+                        digests.frontier() >= digests.expected.start
+                            && !digests.matches(digests.frontier(), b"")
+                    );
+                    let again = Record::encode(&stored.key, scope, stored.serial, stored.variant);
+                    assert_eq!(Record::decode(&again, scope).unwrap().key, stored.key);
+                }
+                true
+            },
+        );
     }
 }
 

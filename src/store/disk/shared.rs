@@ -1,62 +1,55 @@
-//! What the disk's readers and its writer task share.
+//! What all of a node's disks share.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::AtomicU32;
 
-use bytes::Bytes;
-use tokio::time::timeout;
+use tokio::sync::Notify;
 
-use super::engine::{Engine, EntryKey};
-use super::health::{Direction, Health};
-use super::key_index::KeyIndex;
-use super::record::RecordScope;
-use crate::telemetry::DiskFault;
+use super::layout::Layout;
+use super::record::Scope;
+use crate::eviction::PolicyKind;
+use crate::store::memory::Memory;
+use crate::store::purges::Purges;
+use crate::store::tombstones::Tombstone;
 
-/// The longest that a request waits for the disk. A disk that takes longer counts as slow.
-pub const TIMEOUT: Duration = Duration::from_millis(500);
-
-/// The state that the disk's readers and its writer task share.
+/// The node's memory and purges, and the settings that are the same for each disk.
 pub struct Shared {
-    pub engine: Engine,
-    pub key_index: KeyIndex,
-    pub health: Health,
-    pub scope: RecordScope,
+    pub memory: Arc<Memory>,
+    pub purges: Arc<Purges>,
+    pub scope: Scope,
+    pub layout: Layout,
+    pub policy: PolicyKind,
+    /// A slice in memory reports one hit to its disk in each period. A period ends when a disk has
+    /// written a small part of its capacity, or after some seconds. It is always odd.
+    pub period: AtomicU32,
+    /// Wakes the task that saves the purge journal.
+    pub journal_changed: Notify,
 }
 
 impl Shared {
-    /// Reads an entry within the timeout, and records the result in the disk's health.
-    pub async fn read(self: Arc<Self>, entry_key: EntryKey) -> Result<Bytes, ReadError> {
-        let Self { engine, health, .. } = &*self;
-        match timeout(TIMEOUT, engine.get(entry_key)).await {
-            Ok(Ok(Some(value))) => {
-                health.record_success(Direction::Read);
-                Ok(value)
-            }
-            Ok(Ok(None)) => {
-                health.record_success(Direction::Read);
-                health.metrics.errors[DiskFault::Read].inc();
-                Err(ReadError::Damaged)
-            }
-            Ok(Err(cause)) => {
-                let error = ReadError::Failed(cause.to_string());
-                health.record_fault(Direction::Read, DiskFault::Read, &error);
-                Err(error)
-            }
-            Err(_) => {
-                health.record_fault(Direction::Read, DiskFault::Slow, ReadError::Slow);
-                Err(ReadError::Slow)
-            }
-        }
+    pub fn end_period(&self) {
+        self.period
+            .fetch_add(2, std::sync::atomic::Ordering::Relaxed);
+    }
+
+    /// Kills what has been written so far of one variant of a key, or of all.
+    pub fn add_tombstone(&self, fingerprint: u64, variant: Option<u8>) {
+        self.purges.add_tombstone(Tombstone {
+            fingerprint,
+            variant,
+        });
+        self.journal_changed.notify_one();
     }
 }
 
-/// Why the disk did not give an entry that its index lists.
-#[derive(Debug, thiserror::Error)]
-pub enum ReadError {
-    #[error("the entry is damaged, or has just been overwritten")]
-    Damaged,
-    #[error("a read failed: {0}")]
-    Failed(String),
-    #[error("reads are slow")]
-    Slow,
+/// One disk's settings, with its share of the node's limits.
+#[derive(Clone)]
+pub struct DiskSettings {
+    pub path: std::path::PathBuf,
+    pub size: u64,
+    /// Its share of `--memory`, in proportion to its size, from which its indexes are bounded.
+    pub memory: u64,
+    pub max_open_files: usize,
+    /// The most bytes that may wait to be written.
+    pub max_queued: usize,
 }

@@ -19,6 +19,12 @@ impl Process {
         kibibytes << 10
     }
 
+    pub fn bytes_read_from_devices(&self) -> u64 {
+        let io = self.read_proc_file("io");
+        let (_, rest) = io.split_once("\nread_bytes:").unwrap();
+        rest.split_whitespace().next().unwrap().parse().unwrap()
+    }
+
     /// Returns the user and system CPU time used so far, in hundredths of a second.
     pub fn cpu_ticks(&self) -> u64 {
         let stat = self.read_proc_file("stat");

@@ -4,6 +4,7 @@
 
 mod cluster;
 mod config;
+mod disks;
 #[cfg(target_os = "linux")]
 mod linux;
 mod origin;
@@ -18,6 +19,7 @@ use std::time::{Duration, Instant};
 
 pub use cluster::Cluster;
 pub use config::Config;
+pub use disks::{Disks, files_under};
 pub use origin::{Exchange, File, Origin, film};
 pub use process::{Node, Process, SECRET, TOKEN, run, spancast};
 use rand::rngs::StdRng;

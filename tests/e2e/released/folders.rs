@@ -58,17 +58,63 @@ fn expect_disk_hit(node: &Node, path: &str, headers: &[&str], label: &str) {
     );
 }
 
+#[track_caller]
+fn expect_all_that_was_cached(node: &Node) {
+    for path in ["/with-etag", "/no-validator", "/purged-while-away"] {
+        expect_disk_hit(node, path, &[], path);
+    }
+    expect_disk_hit(node, "/varied", &["X-Kind: 1"], "/varied 1");
+    expect_disk_hit(node, "/varied", &["X-Kind: 2"], "/varied 2");
+    assert!(node.get("/empty").expect(200).by("hit").body.is_empty());
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn the_disk_cache_is_served_while_it_cannot_be_moved_and_is_whole_after_a_kill_midway() {
+    let origin = Origin::serving(film(NEW_SIZE));
+    let folder = tempfile::tempdir().unwrap();
+    let flags = unpack_cache(folder.path());
+    // Files in place of folders make the writes of half the blocks fail, and so stop the migration.
+    fs::create_dir(folder.path().join("block-files")).unwrap();
+    let obstacles: Vec<_> = (128..256)
+        .map(|byte| folder.path().join(format!("block-files/{byte:02x}")))
+        .collect();
+    let old_keys = fs::read(sample_path("cache/keys")).unwrap();
+    assert!(old_keys.chunks(8).any(|key| key[7] >= 128));
+    for obstacle in &obstacles {
+        std::os::unix::fs::symlink("absent", obstacle).unwrap();
+    }
+    let node = Node::with(&origin, &flags);
+    node.process.expect_log("a write failed");
+    expect_all_that_was_cached(&node);
+    node.send("DELETE /with-etag", &[], "").expect(200);
+    node.crash_after(0);
+    assert!(folder.path().join("slices").exists());
+
+    for obstacle in &obstacles {
+        fs::remove_file(obstacle).unwrap();
+    }
+    let node = Node::with(&origin, &flags);
+    node.process.expect_log("to format 2");
+    for path in ["/no-validator", "/purged-while-away"] {
+        expect_disk_hit(&node, path, &[], path);
+    }
+    expect_disk_hit(&node, "/varied", &["X-Kind: 2"], "/varied 2");
+    node.get("/with-etag").expect_file(1, NEW_SIZE);
+}
+
 #[test]
 fn the_disk_cache_serves_what_it_held_and_not_what_was_purged() {
     let origin = Origin::serving(film(NEW_SIZE));
     let folder = tempfile::tempdir().unwrap();
-    let node = Node::with(&origin, &unpack_cache(folder.path()));
-    for path in ["/with-etag", "/no-validator", "/purged-while-away"] {
-        expect_disk_hit(&node, path, &[], path);
-    }
-    expect_disk_hit(&node, "/varied", &["X-Kind: 1"], "/varied 1");
-    expect_disk_hit(&node, "/varied", &["X-Kind: 2"], "/varied 2");
-    assert!(node.get("/empty").expect(200).by("hit").body.is_empty());
+    let flags = unpack_cache(folder.path());
+    let node = Node::with(&origin, &flags);
+    node.process.expect_log("to format 2");
+    expect_all_that_was_cached(&node);
+    node.crash_after(0);
+    assert!(!folder.path().join("slices").exists());
+    let node = Node::with(&origin, &flags);
+    expect_all_that_was_cached(&node);
     assert_eq!(origin.count(), 0);
 
     for path in ["/purged-by-url", "/purged-by-prefix/a", "/purged-by-tag"] {
@@ -88,37 +134,17 @@ fn the_disk_cache_serves_what_it_held_and_not_what_was_purged() {
 }
 
 #[test]
-fn new_folders_have_the_released_files_and_markers() {
+fn a_new_state_folder_is_as_released_and_a_cache_folder_is_marked_as_newer() {
     let origin = Origin::serving(film(NEW_SIZE));
     let cluster = Cluster::before(&origin);
     let home = cluster.home.path();
-    let [node] = cluster.form(&format!(
-        "--disk {}/cache --disk-size 64MiB --slice-size 4KiB",
-        home.display()
-    ));
-    node.get("/with-etag").expect(200);
-    let keys = || fs::read(home.join("cache/keys")).unwrap_or_default();
-    eventually("the key is listed", || !keys().is_empty());
-    assert!(
-        fs::read(sample_path("cache/keys"))
-            .unwrap()
-            .chunks(8)
-            .any(|key| key == keys())
-    );
-    for file in [
-        "cache/slices",
-        "cache/purges",
-        "state/ledger",
-        "state/books",
-    ] {
+    let [_node] = cluster.form(&unpack_cache(&home.join("cache")));
+    for file in ["state/ledger", "state/books"] {
         assert!(home.join(file).exists(), "no {file}");
     }
-    for marker in ["cache/SPANCAST", "state/SPANCAST"] {
-        assert_eq!(
-            fs::read_to_string(home.join(marker)).unwrap(),
-            sample(marker)
-        );
-    }
+    let marker = |name: &str| fs::read_to_string(home.join(name).join("SPANCAST")).unwrap();
+    assert_eq!(marker("state"), sample("state/SPANCAST"));
+    assert_eq!(marker("cache"), "spancast cache 2\n");
 }
 
 #[test]
