@@ -25,7 +25,7 @@ export PATH := $(PATH):/usr/sbin
 export PYTHONPYCACHEPREFIX := $(CURDIR)/target/pycache
 
 .PHONY: test lint lint-rust lint-python lint-script lint-dependencies interop soak fuzz load
-.PHONY: bench bench-race bench-scale bench-cluster bench-placements bench-policies docs clip release tested
+.PHONY: bench bench-race bench-scale bench-storage bench-cluster bench-placements bench-policies docs clip release tested
 
 test:
 	cargo test --locked
@@ -82,7 +82,7 @@ endif
 
 interop: tested
 	$(NEED) python3 curl git ffmpeg nginx nodejs=node npm etcd-server=etcd \
-		chromium prometheus wrk nghttp2-client=nghttp openssl libnss-wrapper systemd=systemd-analyze
+		chromium prometheus wrk nghttp2-client=nghttp openssl libnss-wrapper strace util-linux mount systemd=systemd-analyze
 	SPANCAST="$${SPANCAST:-$(TESTED)}" PYTHONPATH=bench python3 tests/interop/run.py $(ARGS)
 
 soak: release
@@ -97,7 +97,7 @@ fuzz:
 
 bench: bench-scale bench-race
 
-bench-race: release target/bare
+bench-race: release target/bare target/drain
 	$(NEED) python3 openssl wrk nghttp2-client=h2load nginx varnish=varnishd trafficserver=traffic_server \
 		trafficserver-experimental-plugins
 	python3 bench/race.py $(ARGS)
@@ -105,7 +105,14 @@ bench-race: release target/bare
 target/bare: bench/bare.rs
 	rustc --edition 2024 -O --out-dir target $<
 
-bench-scale: release
+target/drain: bench/drain.c
+	$(CC) -O2 -o $@ $<
+
+bench-storage: release
+	$(NEED) python3 nginx
+	python3 bench/storage.py $(ARGS)
+
+bench-scale: release target/drain
 	$(NEED) python3 wrk nginx
 	python3 bench/scale.py $(ARGS)
 

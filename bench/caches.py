@@ -70,7 +70,7 @@ def _nginx(home: Path, port: int, origin: int, setup: Setup) -> list[str]:
 
 
 def _varnish(home: Path, port: int, origin: int, setup: Setup) -> list[str]:
-    storage = f"file,{home}/storage,{DISK_MIB}m" if setup.has_disk else f"malloc,{setup.memory_mib}m"
+    storage = f"malloc,{setup.memory_mib}m"
     return [
         *("varnishd", "-F", "-j", "none", "-T", "none", "-n", str(home / "varnish"), "-p", "feature=+http2"),
         *("-a", address(port), "-b", address(origin), "-s", storage, "-p", "thread_pools=1"),
@@ -143,13 +143,15 @@ CACHES: dict[str, Callable[[Path, int, int, Setup], list[str]]] = {
 
 
 def can_run(name: str, setup: Setup) -> bool:
-    """Varnish has no TLS, and Traffic Server has HTTP/2 only with it."""
+    """Varnish has no TLS and loses its file at a restart, and Traffic Server has HTTP/2 only with TLS."""
+    if name == "varnish" and setup.has_disk:
+        return False
     return name != ("varnish" if setup.is_secure else "ats" if setup.is_http2 else None)
 
 
 @contextlib.contextmanager
-def cache(name: str, origin: int, setup: Setup, cpu: int) -> Iterator[Server]:
-    """Run the named cache, empty and pinned to one CPU, in front of the origin's port."""
+def cache(name: str, origin: int, setup: Setup, cpu: int) -> Iterator[tuple[Server, Path]]:
+    """Run the named cache, empty and pinned to one CPU, in front of the origin's port. Gives its folder too."""
     port = free_port()
     with scratch() as home, serving(CACHES[name](home, port, origin, setup), port, cpu) as server:
-        yield server
+        yield server, home

@@ -1,17 +1,19 @@
-"""Workloads for one server, and the measurement of one turn of wrk or h2load."""
+"""Workloads for one server, and the measurement of one turn of load."""
 
 import contextlib
 import http.client
 import os
+import random
 import re
 import ssl
 import subprocess
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from caches import Setup
-from servers import Server, address, connect, scratch
+from servers import CHECKOUT, Server, address, connect, scratch
 
 CONNECTIONS, STREAMS = 32, 4
 MS = {"us": 1e-3, "ms": 1, "s": 1e3}
@@ -24,6 +26,7 @@ class Work:
     size: int
     span: int = 0  # Bytes in a random, unaligned range; 0 asks for the whole file.
     cold: bool = False  # Every request has a new URL.
+    from_device: bool = False  # The cache's files leave the page cache before a turn, which asks for each once.
     connections: int = CONNECTIONS
     setup: Setup = field(default_factory=Setup)
 
@@ -118,10 +121,29 @@ def _run_h2load(urls: Sequence[str], connections: int, seconds: int) -> tuple[in
     return len(rows), sorted(int(row[2]) for row in rows)[len(rows) * 99 // 100] * MS["us"]
 
 
+def _run_drain(port: int, work: Work, seconds: int, seed: int) -> tuple[int, float, float]:
+    """The responses, the seconds that they took, and their p99 in ms."""
+    rng, lines = random.Random(seed), []
+    files = rng.sample(range(work.files), work.files) if work.from_device else rng.choices(range(work.files), k=20_000)
+    for number, file in enumerate(files):
+        target, at = f"/{work.folder}/{file}", rng.randint(0, work.size - work.span)
+        query = f"?n={seed}-{number}" if work.cold else ""
+        lines.append(f"{target} {work.span} {at}-{at + work.span - 1}" if work.span else f"{target}{query} {work.size}")
+    most = len(lines) if work.from_device or work.cold else 1 << 30
+    drain = [str(CHECKOUT / "target/drain"), *map(str, (port, work.connections, seconds, most))]
+    report = subprocess.check_output(["taskset", "-c", str(two_cpus()[1]), *drain], input="\n".join(lines), text=True)
+    responses, elapsed, p99 = report.split()
+    return int(responses), float(elapsed), float(p99)
+
+
 def measure(server: Server, work: Work, seconds: int, seed: int, script: str | None = None) -> Score:
-    before, url = server.process.cpu_seconds(), work.root_url(server)
+    """One turn. Plain HTTP/1 is loaded by drain.c, unless a script for wrk is given."""
+    before, url, elapsed = server.process.cpu_seconds(), work.root_url(server), float(seconds)
     if work.setup.is_http2:
         responses, p99 = _run_h2load([f"{url}/{path}" for path in work.paths()], work.connections, seconds)
-    else:
+    elif work.setup.is_secure or script:
         responses, p99 = run_wrk(url, script or wrk_script(work, seed), work.connections, seconds)
-    return Score(responses / (server.process.cpu_seconds() - before), responses / seconds, p99)
+    else:
+        responses, elapsed, p99 = _run_drain(server.port, work, seconds, seed)
+    time.sleep(0.3)  # Work that was put off counts too.
+    return Score(responses / (server.process.cpu_seconds() - before), responses / elapsed, p99)

@@ -257,6 +257,7 @@ def static_origin(root: Path, directives: str = "", cpu: int | None = None) -> I
     port = free_port()
     site = f"""
         log_format sent '$status $body_bytes_sent $request_method $request_uri $http_range';
+        log_format tick '';
         server {{ listen {address(port)}; root {root}; add_header Cache-Control max-age=3600; {directives} }}"""
     with scratch() as home, serving(nginx_command(home, site), port, cpu) as server:
         yield server

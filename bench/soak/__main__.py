@@ -3,8 +3,8 @@
     make soak ARGS='--seconds 60 --seed 2'
 
 Viewers ask for films, segments and a live channel, while nodes and the manager are killed, frozen and
-restarted, a node is overloaded, a disk fills, the origin fails and replaces files, purges land and
-the config reloads. A request may fail, visibly, only if its own node or the origin was failing or its
+restarted, a node is overloaded, a disk fills or is emptied, the origin fails and replaces files, purges land
+and the config reloads. A request may fail, visibly, only if its own node or the origin was failing or its
 file was replaced or purged. The exit status is 1 if any promise was broken.
 """
 

@@ -5,6 +5,7 @@ import http.client
 import json
 import random
 import resource
+import shutil
 import signal
 import socket
 import threading
@@ -37,6 +38,7 @@ class Faults:
             "manager killed": partial(self.restart, manager, signal.SIGKILL),
             "manager frozen": partial(self.freeze, manager),
             "disk full": self.fill_disk,
+            "disk emptied": self.empty_disk,
             "origin failed": self.fail_origin,
             "files replaced": self.replace_files,
             "config reloaded": self.reload,
@@ -84,6 +86,13 @@ class Faults:
             for limit, health in (((MIB, usual[1]), 0), (usual, 1)):
                 resource.prlimit(node.process.leader.pid, resource.RLIMIT_FSIZE, limit)
                 wait_until(partial(_shows, node, f"disk_healthy {health}"), f"the disk's health to be {health}", 60)
+
+    def empty_disk(self, rng: random.Random) -> None:
+        with self.one_of(self.cluster.nodes[1:], rng) as node:
+            folder = self.cluster.home / f"{node.name}-{rng.choice('ab')}"
+            wait_until((folder / "block-files").exists, f"{folder.name} to be in use")
+            shutil.rmtree(folder.rename(folder.with_suffix(".deleted")), ignore_errors=True)
+            wait_until((folder / "block-files").exists, f"{folder.name} to be used again")
 
     def fail_origin(self, rng: random.Random) -> None:
         with self.origin_turn, self.record.disturbing("origin"):

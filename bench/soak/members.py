@@ -11,7 +11,7 @@ from servers import KIB, MIB, Process, address, free_port, manager_command, node
 
 from .record import Record
 
-MEMORY, DISK, SLICE = 32 * MIB, 96 * MIB, 256 * KIB
+MEMORY, DISKS, SLICE = 32 * MIB, (64 * MIB, 96 * MIB), 256 * KIB
 MAX_CONNECTIONS = 100
 EXIT_TIMEOUT = 20
 
@@ -71,8 +71,9 @@ def running_cluster(origin: int, placements: Sequence[str], home: Path, record: 
         flags = [
             *("--name", name, "--manager", url(cluster.manager.port), "--peer-listen", address(free_port())),
             *("--config", str(home / f"{name}.toml"), "--placement", placement, "--block-slices", "4"),
-            *("--memory", str(MEMORY), "--slice-size", str(SLICE), "--disk", str(home / name)),
-            *("--disk-size", str(DISK), "--threads", "2", "--max-connections", str(MAX_CONNECTIONS)),
+            *("--memory", str(MEMORY), "--slice-size", str(SLICE), "--disk-size", f"{DISKS[0]},{DISKS[1]}"),
+            *("--disk", str(home / f"{name}-a"), "--disk", str(home / f"{name}-b")),
+            *("--threads", "2", "--max-connections", str(MAX_CONNECTIONS)),
             *("--drain-delay", "100ms", "--drain-timeout", "2s"),
         ]
         cluster.nodes.append(Member(name, port, admin, node_command(origin, port, admin, *flags), record))

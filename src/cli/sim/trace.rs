@@ -82,6 +82,14 @@ pub struct Arguments {
         help_heading = "A generated workload"
     )]
     seed: u64,
+    /// Also write the requests to this file as CSV, to replay them elsewhere
+    #[arg(
+        long,
+        value_name = "FILE",
+        conflicts_with = "file",
+        help_heading = "A generated workload"
+    )]
+    save: Option<PathBuf>,
 }
 
 /// A value of `--capacity`: a fixed capacity, or a percentage of the trace's distinct objects.
@@ -140,6 +148,11 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     } else {
         write!(io::stdout(), "{}", table(&outcomes))?
     }
+    if let Some(path) = &arguments.save {
+        arguments
+            .save_requests(path)
+            .with_context(|| format!("cannot write {}", path.display()))?;
+    }
     if let Some(path) = &arguments.svg {
         save_plot(path, &charts(&policies, &outcomes))?;
     }
@@ -194,6 +207,17 @@ impl Arguments {
             }
         };
         Ok(self.capacity.iter().map(resolve).collect())
+    }
+
+    fn save_requests(&self, path: &Path) -> Result<()> {
+        let mut file = io::BufWriter::new(File::create(path)?);
+        let mut written = writeln!(file, "time,object,size");
+        self.read("saving", |Request { time, id, size, .. }| {
+            if written.is_ok() {
+                written = writeln!(file, "{:.2},{:016x},{size}", time.as_secs_f64(), id.0);
+            }
+        })?;
+        Ok(written.and_then(|()| file.flush())?)
     }
 
     /// Calls `emit` with each request of the file or workload. `stage` labels the progress bar.
