@@ -163,7 +163,7 @@ tests:
         eval_time: 8m
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
-            exp_annotations: {summary: "a is bypassing its disk, which is full, slow or failing."}
+            exp_annotations: {summary: "a is bypassing a disk, which is full, slow or failing."}
 
   - name: most of a large prefetch is wasted
     interval: 1m

@@ -77,7 +77,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} is bypassing its disk, which is full, slow or failing."
+          summary: "{{ $labels.instance }} is bypassing a disk, which is full, slow or failing."
 
       - alert: SpancastPrefetchWasted
         expr: |

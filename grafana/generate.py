@@ -357,8 +357,9 @@ def prefetch(of: Scope) -> Json:
 
 
 def disk_traffic(of: Scope) -> Json:
-    queries = {name: of.rate(f"disk_{name}_bytes_total") for name in ("read", "written", "skipped")}
-    return graph("Disk traffic", "Skipped bytes are those that the disk did not take.", "binBps", queries)
+    queries = {name: of.rate(f"disk_{name}_bytes_total") for name in ("read", "written", "skipped", "refused")}
+    about = "A disk that is behind or failing skips bytes. A full one refuses those that its policy does not admit."
+    return graph("Disk traffic", about, "binBps", queries)
 
 
 def queries_by_result(of: Scope) -> Json:
@@ -501,7 +502,21 @@ def node() -> Json:
                     "opm",
                     {"{{fault}}": of.per("fault").events("disk_errors_total")},
                 ),
-            ]
+            ],
+            [
+                graph(
+                    "Disk use",
+                    "A disk's capacity is its size, fitted to the free space.",
+                    "bytes",
+                    {"{{disk}} " + name: of.per("disk").gauge(f"disk_{name}_bytes") for name in ("used", "capacity")},
+                ),
+                graph(
+                    "Disks up",
+                    "1 while a disk is in use and keeping up.",
+                    "none",
+                    {"{{disk}}": of.per("disk").gauge("disk_up", "min")},
+                ),
+            ],
         ],
         "Cluster": [
             [

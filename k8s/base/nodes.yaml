@@ -16,7 +16,7 @@ spec:
     metadata:
       labels: *labels
     spec:
-      # drain_delay and drain_timeout, and 15 s to write out the disk's queue.
+      # drain_delay and drain_timeout, and 15 s to save the disk's queue and index.
       terminationGracePeriodSeconds: 45
       # Services named spancast would otherwise add SPANCAST_* variables, the prefix of the settings.
       enableServiceLinks: false
