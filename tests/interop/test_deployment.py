@@ -482,6 +482,9 @@ class Compose(Deployment):
         self.assertCountEqual(copied, re.findall(r"^!(.*)", (context / ".dockerignore").read_text(), re.MULTILINE))
         needed = [context / name for name in copied] + list(context.glob("build.rs"))
         for source in (context / "src").rglob("*.rs"):
+            parent = source.with_name("mod.rs")
+            if parent.exists() and re.search(rf"#\[cfg\(test\)\]\n(pub\S* )?mod {source.stem};", parent.read_text()):
+                continue
             included = re.findall(r'include_(?:str|bytes)!\("(.*?)"', source.read_text().split("#[cfg(test)]")[0])
             needed += [(source.parent / name).resolve() for name in included]
         for path in needed:
