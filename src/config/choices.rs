@@ -94,8 +94,8 @@ pub enum QueryMode {
 /// The choice of header that identifies a version of a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Validation {
-    /// A strong ETag or, where there is no ETag, a strong Last-Modified
+    /// A strong ETag or else Last-Modified, with any weak ETag
     Strict,
-    /// Prefer Last-Modified to ETag; for weak ETags, or replicas that give one file different ETags
+    /// Prefer Last-Modified to ETag; for replicas that give one file different ETags
     LastModified,
 }

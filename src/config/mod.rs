@@ -9,6 +9,7 @@ mod layers;
 mod manager;
 mod name;
 mod node;
+mod redirect_host;
 #[cfg(test)]
 mod reference;
 mod route;
@@ -26,6 +27,7 @@ pub use layers::{Layers, command, is_for_a_manager};
 pub use manager::{ClientNetwork, ManagerPlacementSettings, ManagerSettings};
 pub use name::NodeName;
 pub use node::{ClusterSettings, Limits, NodeSettings, PlacementSettings};
+pub use redirect_host::RedirectHost;
 pub use route::{Balance, Delivery, OriginSettings, RouteTable};
 pub use security::{Secret, Secrets, Security, signing_keys};
 pub use text::{Lines, Row, Rows, decimal, decompressed, delimiter_of, digits, excerpt, read_text};

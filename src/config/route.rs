@@ -9,6 +9,7 @@ use http::{HeaderName, HeaderValue};
 
 use super::choices::Validation;
 use super::headers::{added_header, editable_header, host, host_pattern, web_origin};
+use super::redirect_host::RedirectHost;
 use super::values::{BaseUrl, lifetime, node_name, path_prefix, switch, timeout};
 
 pub(super) const ORIGIN_HEADING: &str = "Origin";
@@ -72,6 +73,10 @@ pub struct OriginSettings {
     /// Send the client's Host header to the origin, and add it to the cache key
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", value_parser = switch)]
     pub forward_host: Option<bool>,
+    /// Host to which the origin's redirects are followed, as host, host:port or *.domain; the
+    /// result is cached under the first URL
+    #[arg(long, value_name = "HOST", value_delimiter = ',')]
+    pub follow_redirects: Vec<RedirectHost>,
     /// PEM CA certificates for verifying the origin, instead of the system's
     #[arg(long, value_name = "FILE")]
     pub origin_ca: Option<PathBuf>,
@@ -108,14 +113,14 @@ pub struct OriginSettings {
 #[command(next_help_heading = "Caching")]
 pub struct Caching {
     /// How long to cache a response that sets no lifetime in Cache-Control or Expires [default: a
-    /// tenth of the time since Last-Modified, up to a day]
+    /// tenth of the time since Last-Modified, up to a day; 1s for a playlist]
     #[arg(long, value_name = "TIME", value_parser = lifetime)]
     pub default_ttl: Option<Duration>,
     /// How long to cache a response regardless of Cache-Control and Expires, even no-store;
     /// responses with private or Set-Cookie are still not cached
     #[arg(long, value_name = "TIME", value_parser = lifetime)]
     pub force_ttl: Option<Duration>,
-    /// For .m3u8 and .mpd files, the time to use instead of --default-ttl and --force-ttl
+    /// For HLS playlists and DASH manifests, the time to use instead of --default-ttl and --force-ttl
     #[arg(long, value_name = "TIME", value_parser = lifetime)]
     pub playlist_ttl: Option<Duration>,
     /// How long to cache a 404, 410 or 5xx response that sets no lifetime [default: 1s for 404 and

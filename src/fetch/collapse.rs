@@ -62,7 +62,13 @@ impl Fetcher {
                 && object.head().vary_key.matches(&request.headers)
                 && request.is_served_by(object)
                 && (!is_after_purge || is_fresh(object, request));
-            let next = collapse::after_wait(&object.head(), suits, waits);
+            let next = collapse::after_wait(
+                &request.for_planner(),
+                &object.head(),
+                object.length(),
+                suits,
+                waits,
+            );
             match next {
                 AfterWait::Share => {
                     return Ok(MissResult::Cached(CachedResponse {
@@ -117,9 +123,16 @@ impl Fetcher {
             .get_in_memory(&request.key, &request.headers)
             .map(|object| object.pin());
         let result = match meanwhile {
-            Some(object) if is_fresh(&object, &request) && request.is_served_by(&object) => Ok(
-                MissResult::Cached(CachedResponse::new(object, Source::Memory)),
-            ),
+            Some(object)
+                if is_fresh(&object, &request)
+                    && request.is_served_by(&object)
+                    && !request.doubts_length(&object) =>
+            {
+                Ok(MissResult::Cached(CachedResponse::new(
+                    object,
+                    Source::Memory,
+                )))
+            }
             _ => {
                 Miss::new(&self, &request)
                     .fetch_headers(stale, Some(guard.progress.clone()))

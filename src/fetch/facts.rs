@@ -8,10 +8,15 @@ use super::peers::Peers;
 use super::request::CacheRequest;
 use crate::overlay::{NodeName, OriginDelay};
 use crate::plan::{Cluster, StoredObject};
-use crate::store::{Object, Store};
+use crate::store::{Object, SliceState, Store};
 
 /// An object as it is now, with every purge so far applied.
-pub(super) fn snapshot(store: &Store, object: &Object, request: &CacheRequest) -> StoredObject {
+pub(super) fn snapshot(
+    store: &Store,
+    object: &Object,
+    request: &CacheRequest,
+    is_filling: bool,
+) -> StoredObject {
     store.apply_purges(object);
     StoredObject {
         head: object.head().clone(),
@@ -20,8 +25,24 @@ pub(super) fn snapshot(store: &Store, object: &Object, request: &CacheRequest) -
         ranges_work: object.ranges_work(),
         invalidation: object.invalidation(),
         can_serve_request: request.is_served_by(object),
+        has_wanted_bytes: is_filling || has_wanted_bytes(store, object, request),
+        is_head_only: object.is_head_only,
         digested: object.digested_slices(),
     }
+}
+
+fn has_wanted_bytes(store: &Store, object: &Object, request: &CacheRequest) -> bool {
+    let wanted = request
+        .for_planner()
+        .bounding_range(&object.head(), object.length());
+    wanted.is_none_or(|wanted| {
+        let position = store.stored_until(object, &wanted);
+        position >= wanted.end
+            || !matches!(
+                object.slice_state(object.slicing.index(position)),
+                SliceState::Absent
+            )
+    })
 }
 
 /// This node's cluster, as it bears on one request.

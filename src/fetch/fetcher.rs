@@ -65,6 +65,7 @@ impl Fetcher {
             purges: self.store.purges.cursor(),
             checked_within_ms: self.store.outdated_before(key).map(ms_since),
             takes_stale_head: false,
+            takes_weak_etag: true,
         }
     }
 

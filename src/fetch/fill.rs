@@ -19,8 +19,7 @@ use crate::plan::{BodyError, ErrorKind, Event, FetchError, Invalidation};
 use crate::store::{Admission, FillGuard, FillStep, Object, Retention, SliceWriter};
 use crate::telemetry::Source;
 
-/// How far ahead a request looks for a slice that the disk has. A fill that began while its object was
-/// growing has no end of its own.
+/// How far ahead a request looks for a slice that the disk has.
 const DISK_LOOKAHEAD_SLICES: u64 = 4096;
 
 /// The filling of one range of slices. It belongs to the cache, not to the viewer who caused it.
@@ -59,9 +58,12 @@ impl Fill {
     pub fn new(
         fetcher: &Arc<Fetcher>,
         request: &Arc<CacheRequest>,
-        guard: FillGuard,
+        mut guard: FillGuard,
         body: Option<UpstreamBody>,
     ) -> Self {
+        if request.may_expire() {
+            guard.hold();
+        }
         if let Some(body) = &body {
             guard.set_fill_source(if body.source() == Source::Origin {
                 FillSource::Origin
@@ -187,8 +189,10 @@ impl Fill {
         if !is_on_disk && self.guard.is_covered(index) {
             return Written::Unwanted;
         }
-        self.guard
-            .shorten(self.fetcher.fill_limit(self.guard.object(), index));
+        if !self.request.may_expire() {
+            self.guard
+                .shorten(self.fetcher.fill_limit(self.guard.object(), index));
+        }
         Written::Interrupted(Event::NeedBytes {
             missing: self.missing(index, position),
             is_on_disk,
@@ -201,9 +205,8 @@ impl Fill {
         let object = self.object();
         let next = index.plus(1);
         let mut end = self.guard.rest().end.max(next);
-        if store.disk.is_some() && object.is_seekable() {
-            end = end.min(next.plus(DISK_LOOKAHEAD_SLICES));
-            end = (next.0..end.0)
+        if store.disk.is_some() && object.is_seekable() && !self.request.may_expire() {
+            end = (next.0..end.min(next.plus(DISK_LOOKAHEAD_SLICES)).0)
                 .map(SliceIndex)
                 .find(|&later| store.is_on_disk(object, later))
                 .unwrap_or(end);

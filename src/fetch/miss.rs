@@ -2,8 +2,11 @@
 //! It decides nothing itself.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
+use http::StatusCode;
+use http::header::CONTENT_ENCODING;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
@@ -97,7 +100,10 @@ impl Miss {
         let store = &self.fetcher.store;
         if let Err(error) = driven {
             // Nothing has failed if the object is out of date, and a new request starts over.
-            if matches!(error.kind, ErrorKind::Invalidated(_)) {
+            if matches!(
+                error.kind,
+                ErrorKind::Invalidated(_) | ErrorKind::OriginGone
+            ) {
                 tracing::info!("dropping {}: {}", object.key, Causes(&error));
             } else {
                 tracing::warn!("cannot finish {}: {}", object.key, Causes(&error));
@@ -109,7 +115,11 @@ impl Miss {
                     store.mark_replaced(&object, SystemTime::now())
                 }
                 ErrorKind::Invalidated(why) => store.invalidate_object(&object, why),
+                ErrorKind::OriginGone => store.mark_gone(&object, SystemTime::now()),
                 _ => {}
+            }
+            if error.kind.may_be_personal() {
+                self.request.was_refused.store(true, Relaxed);
             }
             fill.fail(error);
         } else if let Err(why) = fill.finish().await {
@@ -172,7 +182,7 @@ impl Miss {
             slicing: store.slicing,
             object: self
                 .stored_object()
-                .map(|object| snapshot(store, object, &self.request)),
+                .map(|object| snapshot(store, object, &self.request, self.fill.is_some())),
             cluster: cluster.as_ref().map(|cluster| cluster as &dyn Cluster),
         };
         let step = self.planner.next(&facts, event);
@@ -286,12 +296,15 @@ impl Miss {
             Some(stale) if request.is_conditional => stale.head().revalidation_headers(),
             _ => Default::default(),
         };
+        let filled = self.fill.as_ref().map(|fill| fill.object().head().clone());
+        let variant = filled.as_ref().map(|head| &head.vary_key);
         let origin = &self.request.origin;
         match origin
             .fetch(
                 self.request.for_origin(),
                 request.range.as_ref(),
                 conditions,
+                variant,
             )
             .await
         {
@@ -302,6 +315,7 @@ impl Miss {
                     status: response.status,
                     headers: response.headers,
                     timing: response.timing,
+                    refuses_node: response.refuses_node,
                     id: rand::random(),
                 })
             }
@@ -323,7 +337,14 @@ impl Miss {
             && stale.version.has_strong_validator()
             && stale.version != version
         {
-            store.mark_replaced(stale, head.freshness.validated_at);
+            let is_same_coding = head
+                .header(CONTENT_ENCODING)
+                .eq(stale.head().header(CONTENT_ENCODING));
+            if head.status != StatusCode::OK {
+                store.mark_gone(stale, head.freshness.validated_at);
+            } else if is_same_coding {
+                store.mark_replaced(stale, head.freshness.validated_at);
+            }
         }
         let key = self.request.key.clone();
         let object = store.create(ObjectMeta {

@@ -16,6 +16,7 @@ mod peers;
 mod reader;
 mod request;
 mod result;
+mod transfer;
 mod upstream_body;
 
 pub use fetcher::Fetcher;
@@ -25,4 +26,5 @@ pub use peers::{ClusterView, PeerTimeouts, Peers};
 pub use reader::Reader;
 pub use request::CacheRequest;
 pub use result::{CachedResponse, MissResult, PassThrough};
+pub use transfer::Transfer;
 pub use upstream_body::UpstreamBody;

@@ -89,7 +89,11 @@ impl Fetcher {
         let is_current = request
             .checked_within_ms
             .is_none_or(|most| unchecked_ms <= most);
-        let is_shared = !object.is_head_only && !head.vary_key.varies_on_credentials();
+        let is_understood = request.takes_weak_etag
+            || request.copy == WantedCopy::Of(object.version)
+            || !object.version.uses_weak_etag(&head);
+        let is_shared =
+            !object.is_head_only && !head.vary_key.varies_on_credentials() && is_understood;
         if is_wanted && is_current && is_shared && object.can_supply(&span_for(&object, request)) {
             Some(object)
         } else {

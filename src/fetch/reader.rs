@@ -1,8 +1,9 @@
 //! Reads a span of an object for one viewer. Its demand starts fills and paces them. It reads ahead of
-//! the viewer, and further each time that the viewer has to wait.
+//! the viewer, and further each time that the viewer has to wait for a new fill.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use tokio::time::Instant;
@@ -11,14 +12,19 @@ use super::fetcher::Fetcher;
 use super::miss::Miss;
 use super::request::CacheRequest;
 use crate::http_cache::{SliceIndex, Span};
-use crate::plan::{ErrorKind, FetchError, MIN_FETCH};
-use crate::store::{Charge, Delivery, DiskRead, ObjectPin, Slice};
+use crate::plan::{ErrorKind, FetchError};
+use crate::store::{
+    Charge, Delivery, Demand, DiskRead, MAX_READ_THROUGH, ObjectPin, Progress, Slice, SliceState,
+};
 use crate::telemetry::{Causes, Fallback, Source};
 
 const FIRST_READAHEAD: u64 = 2 << 20;
 const MAX_READAHEAD: u64 = 16 << 20;
 /// How many fills in a row may stop short of the reader's next byte.
 const MAX_ABANDONED: u32 = 8;
+
+/// How many slices ahead a reader looks for those that are missing.
+const MAX_SCAN: u64 = 4096;
 
 /// One viewer's position in an object.
 pub struct Reader {
@@ -42,6 +48,9 @@ pub struct Reader {
     delivery: Delivery,
     /// The last slice that the disk failed to give.
     failed_on_disk: Option<SliceIndex>,
+    progress: Arc<Progress>,
+    /// The first slice of a fill that was started long before the viewer gets to it.
+    opened_early: Option<(SliceIndex, Arc<Slice>)>,
 }
 
 /// The slice that a reader is partway through.
@@ -78,7 +87,44 @@ impl Reader {
             source: Source::Memory,
             delivery: Delivery::Copy,
             failed_on_disk: None,
+            progress: Arc::default(),
+            opened_early: None,
         }
+    }
+
+    /// For the viewer's socket, to show that the viewer is reading what it has been given.
+    pub fn progress(&self) -> Weak<Progress> {
+        Arc::downgrade(&self.progress)
+    }
+
+    /// Sends the request for the first missing bytes now, if it might be refused later.
+    pub fn open_if_link_may_expire(&mut self) {
+        if !self.object.is_seekable() || !self.request.may_expire() {
+            return;
+        }
+        let missing = self
+            .slices_ahead(self.object.slicing.index(self.rest.start))
+            .find(|&index| !self.is_stored(index));
+        if let Some(index) = missing {
+            self.opened_early = Some((index, self.get_or_fetch(index)));
+        }
+    }
+
+    fn slices_ahead(&self, first: SliceIndex) -> impl Iterator<Item = SliceIndex> + use<> {
+        let end = self
+            .object
+            .slicing
+            .indices(&self.rest)
+            .end
+            .min(first.plus(MAX_SCAN));
+        (first.0..end.0).map(SliceIndex)
+    }
+
+    fn is_stored(&self, index: SliceIndex) -> bool {
+        self.object
+            .slice(index)
+            .is_some_and(|slice| slice.complete_bytes().is_some())
+            || self.fetcher.store.is_on_disk(&self.object, index)
     }
 
     /// Promises that its bytes go untouched to a socket that can send views of files.
@@ -91,6 +137,7 @@ impl Reader {
         self.rest = span;
         self.current = None;
         self.ahead.clear();
+        self.opened_early = None;
         self.readahead_next = SliceIndex(0);
         self.peeked = None;
     }
@@ -120,6 +167,7 @@ impl Reader {
 
     async fn read(&mut self) -> Result<Option<Bytes>, FetchError> {
         let slicing = self.object.slicing;
+        self.progress.note();
         for _ in 0..MAX_ABANDONED {
             self.rest.end = self.rest.end.min(self.object.length().unwrap_or(u64::MAX));
             if self.rest.is_empty() {
@@ -170,6 +218,14 @@ impl Reader {
                 Ok(Some(bytes))
             }
             Err(error) if error.kind == ErrorKind::Abandoned => Ok(None),
+            // The fill was that of another viewer, whom the origin may have refused for who it is.
+            Err(error)
+                if error.kind.may_be_personal() && !self.request.was_refused.load(Relaxed) =>
+            {
+                self.ahead.clear();
+                self.readahead_next = SliceIndex(0);
+                Ok(None)
+            }
             Err(error) => {
                 // The fill may have been another viewer's.
                 self.request.log().note(error.kind.label());
@@ -215,6 +271,8 @@ impl Reader {
             .ahead
             .pop_front_if(|(first, ..)| *first == index)
             .map(|(_, slice, _)| slice);
+        let opened_early = self.opened_early.take_if(|(first, _)| *first == index);
+        let read_ahead = read_ahead.or(opened_early.map(|(_, slice)| slice));
         let was_read_ahead = read_ahead.is_some();
         let known = read_ahead.or_else(|| self.object.slice(index));
         let viewer = (!self.request.is_prefetch).then(|| self.request.client.viewer.into());
@@ -229,11 +287,9 @@ impl Reader {
         }
         let whole = known.filter(|slice| slice.complete_bytes().is_some());
         let must_wait = whole.is_none();
-        if must_wait {
-            self.readahead = (self.readahead + self.object.slicing.size).min(MAX_READAHEAD);
-        }
         let slice = whole.unwrap_or_else(|| self.get_or_fetch(index));
         if let Some(viewer) = viewer {
+            let store = &self.fetcher.store;
             store.note_read(&self.object, index, &slice, viewer, offset);
         }
         self.report_to_placement(index, must_wait);
@@ -277,25 +333,56 @@ impl Reader {
                 let Some(permit) = self.fetcher.store.memory.read_ahead_permit(slicing.size) else {
                     return;
                 };
-                self.ahead
-                    .push_back((index, self.get_or_fetch(index), permit));
+                let slice = self.get_or_fetch(index);
+                self.ahead.push_back((index, slice, permit));
             }
             self.readahead_next = index.plus(1);
         }
     }
 
     /// The slice at `index`. If no fill is bringing it, this starts one.
-    fn get_or_fetch(&self, index: SliceIndex) -> Arc<Slice> {
+    fn get_or_fetch(&mut self, index: SliceIndex) -> Arc<Slice> {
         let slicing = self.object.slicing;
-        let until = index
-            .plus(slicing.count(MIN_FETCH.max(2 * self.readahead)))
-            .min(slicing.indices(&self.rest).end)
-            .min(self.fetcher.fill_limit(&self.object, index));
-        let (slice, guard) = self.fetcher.store.get_or_claim(&self.object, index, until);
+        let must_hold = self.request.may_expire();
+        let is_absent = matches!(self.object.slice_state(index), SliceState::Absent);
+        let until = if must_hold && is_absent {
+            self.end_of_held_fill(index)
+        } else {
+            slicing
+                .indices(&self.rest)
+                .end
+                .min(self.fetcher.fill_limit(&self.object, index))
+        };
+        let demand = Demand {
+            index,
+            until,
+            reader: &self.progress,
+            must_hold,
+        };
+        let (slice, guard) = self.fetcher.store.get_or_claim(&self.object, demand);
         if let Some(guard) = guard {
+            // A running fill needs no more, since the origin keeps the connection full.
+            self.readahead = (self.readahead + FIRST_READAHEAD).min(MAX_READAHEAD);
             let failed_on_disk = self.failed_on_disk.map(|index| slicing.start(index));
             Miss::new(&self.fetcher, &self.request).fetch_bytes(guard, failed_on_disk);
         }
         slice
+    }
+
+    /// A held fill ends before stored slices only if they are many, or the last that are wanted.
+    fn end_of_held_fill(&self, first: SliceIndex) -> SliceIndex {
+        let slicing = self.object.slicing;
+        let wanted_end = slicing.indices(&self.rest).end;
+        let mut end = first;
+        for index in self.slices_ahead(first) {
+            if !self.is_stored(index) {
+                end = index.plus(1);
+            } else if index >= end.plus(slicing.count(MAX_READ_THROUGH))
+                || index.plus(1) == wanted_end
+            {
+                return end;
+            }
+        }
+        wanted_end
     }
 }

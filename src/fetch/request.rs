@@ -1,16 +1,22 @@
 //! A viewer's request, as much of it as a fetch needs.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
 
 use http::uri::PathAndQuery;
 use http::{HeaderMap, Method};
 
 use super::origin::{Origin, UpstreamRequest};
 use crate::http_cache::forwarding::ClientInfo;
-use crate::http_cache::{Key, RequestDirectives, is_blocking_reload};
+use crate::http_cache::{Key, RequestDirectives, is_blocking_reload, may_expire};
 use crate::plan;
 use crate::store::Object;
 use crate::telemetry::{MissLog, RequestTrace};
+
+/// A body with neither a length nor a validator that has been arriving for longer than this is a
+/// broadcast. A new viewer must not get it from its start.
+const MAX_LIVE_SEGMENT: Duration = Duration::from_secs(20);
 
 /// A parsed request with its cache key and its route's origin.
 pub struct CacheRequest {
@@ -27,6 +33,8 @@ pub struct CacheRequest {
     pub is_prefetch: bool,
     /// An operator asked for it to be cached, so even a full disk takes it.
     pub is_warming: bool,
+    /// The origin has refused a fill that this request began.
+    pub was_refused: AtomicBool,
     pub trace: RequestTrace,
 }
 
@@ -49,6 +57,7 @@ impl CacheRequest {
             is_websocket: false,
             is_prefetch: false,
             is_warming: false,
+            was_refused: AtomicBool::new(false),
             trace: RequestTrace::default(),
         }
     }
@@ -59,6 +68,10 @@ impl CacheRequest {
 
     /// Whether an object has, or can get, all the bytes of the response.
     pub fn is_served_by(&self, object: &Object) -> bool {
+        let head = object.head();
+        if !head.may_answer(&self.headers) {
+            return false;
+        }
         if self.is_head_request() {
             return true;
         }
@@ -68,10 +81,28 @@ impl CacheRequest {
         if object.version.has_strong_validator() {
             return true;
         }
-        let wanted = self
-            .for_planner()
-            .bounding_range(&object.head(), object.length());
+        if object.length().is_none()
+            && head
+                .freshness
+                .validated_at
+                .elapsed()
+                .is_ok_and(|age| age > MAX_LIVE_SEGMENT)
+        {
+            return false;
+        }
+        let wanted = self.for_planner().bounding_range(&head, object.length());
         wanted.is_none_or(|wanted| object.can_supply(&wanted))
+    }
+
+    /// Whether it asks for bytes past the end of an object whose file may have grown since.
+    pub fn doubts_length(&self, object: &Object) -> bool {
+        self.for_planner()
+            .doubts_length(&object.head(), object.length())
+    }
+
+    /// Whether the origin may refuse this request if it is repeated later.
+    pub(super) fn may_expire(&self) -> bool {
+        !self.is_prefetch && may_expire(self.target.as_str())
     }
 
     /// Where to log and count the steps of this request's miss.

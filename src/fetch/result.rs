@@ -60,7 +60,10 @@ pub struct PassThrough {
 
 impl PassThrough {
     /// The body, read from the origin only as fast as it is taken.
-    pub fn into_body(self) -> impl Stream<Item = Result<Bytes, FetchError>> {
+    pub fn into_body(mut self) -> impl Stream<Item = Result<Bytes, FetchError>> {
+        if self.why == NoCacheReason::Endless {
+            self.body.allow_long_silence();
+        }
         let body = UpstreamBody::from_origin(self.body, 0..u64::MAX);
         stream::try_unfold((body, self.span), |(mut body, mut span)| async move {
             if span.is_empty() {

@@ -4,7 +4,6 @@ use http::header::{IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMO
 use http::{HeaderMap, HeaderName, StatusCode};
 
 use super::etag::{strongly_equal, weakly_equal};
-use super::freshness::elapsed;
 use super::head::Head;
 use super::headers::{date, members};
 
@@ -47,7 +46,7 @@ pub fn range_applies(request: &HeaderMap, head: &Head) -> bool {
         return true;
     };
     match date(request, IF_RANGE) {
-        Some(date) => head.last_modified == Some(date) && elapsed(date, head.date).as_secs() >= 1,
+        Some(date) => head.strong_last_modified() == Some(date),
         None => head
             .etag
             .as_ref()

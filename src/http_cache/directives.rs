@@ -74,6 +74,8 @@ impl RequestDirectives {
 pub struct ResponseDirectives {
     /// The directives came from CDN-Cache-Control, which also overrides Expires.
     pub targeted: bool,
+    /// `max_age` comes from the route's settings, and not from the origin.
+    pub is_configured: bool,
     pub no_store: bool,
     pub no_cache: bool,
     pub private: bool,

@@ -11,3 +11,7 @@ pub fn weakly_equal(a: &[u8], b: &[u8]) -> bool {
 pub fn strongly_equal(a: &[u8], b: &[u8]) -> bool {
     a == b && !a.starts_with(b"W/")
 }
+
+pub fn is_strong(etag: &[u8]) -> bool {
+    !etag.is_empty() && !etag.starts_with(b"W/")
+}

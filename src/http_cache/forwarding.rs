@@ -12,10 +12,10 @@ use ipnet::IpNet;
 
 use super::headers::members;
 
-const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
+pub(super) const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
 const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
-const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+pub const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
 /// Headers that make web frameworks override the host, path or method. None is in the cache key, so
 /// forwarding them would let one viewer poison the response that every viewer gets.
@@ -68,7 +68,7 @@ pub fn remove_connection_options(request: &mut HeaderMap) {
 }
 
 /// The headers of a viewer's range and preconditions, which the cache evaluates itself.
-const RANGE_AND_CONDITIONS: [HeaderName; 6] = [
+pub(super) const RANGE_AND_CONDITIONS: [HeaderName; 6] = [
     RANGE,
     IF_RANGE,
     IF_MATCH,
@@ -239,23 +239,6 @@ impl Identity {
     }
 }
 
-/// The part of `url` after the origin's `base_path`, if the URL lies within the origin. `roots` are
-/// the spellings of the origin's scheme and host.
-pub fn within_origin<'a>(
-    url: &'a HeaderValue,
-    roots: &[String],
-    base_path: &str,
-) -> Option<&'a str> {
-    let url = url.to_str().ok()?;
-    let path = roots
-        .iter()
-        .find_map(|root| url.strip_prefix(root).filter(|rest| rest.starts_with('/')))
-        .unwrap_or(url);
-    let target = path.strip_prefix(base_path)?;
-    // `//host` and `/\host` would send a browser to another site.
-    (target.starts_with('/') && !target[1..].starts_with(['/', '\\'])).then_some(target)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -290,23 +273,6 @@ mod tests {
         let sent = upstream("CDN-Loop: other; a=\"b,c\"", Sharing::Shared);
         assert!(Identity::new("a", 7, false).unwrap().has_forwarded(&sent));
         assert!(!Identity::new("a", 8, false).unwrap().has_forwarded(&sent));
-    }
-
-    #[test]
-    fn only_urls_within_the_origin_are_its_own() {
-        let own = |url: &str| {
-            within_origin(&url.parse().unwrap(), &["http://o:81".into()], "/vod").map(str::to_owned)
-        };
-        assert_eq!(own("http://o:81/vod/a?b").unwrap(), "/a?b");
-        assert_eq!(own("/vod/a").unwrap(), "/a");
-        for url in [
-            "http://o:81/vodka",
-            "http://o:81/vod//evil",
-            "http://other/vod/a",
-            "a",
-        ] {
-            assert_eq!(own(url), None, "{url}");
-        }
     }
 
     #[test]

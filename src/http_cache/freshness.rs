@@ -2,8 +2,8 @@
 
 use std::time::{Duration, SystemTime};
 
-use http::header::{AGE, DATE, EXPIRES, LAST_MODIFIED};
-use http::{HeaderMap, StatusCode};
+use http::header::{AGE, DATE, ETAG, EXPIRES, LAST_MODIFIED};
+use http::{HeaderMap, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
 use super::directives::{RequestDirectives, ResponseDirectives, seconds};
@@ -14,6 +14,14 @@ use super::visibility::Visibility;
 /// A guessed lifetime is the time since Last-Modified divided by this (RFC 9111 §4.2.2).
 const HEURISTIC_DIVISOR: u32 = 10;
 const MAX_HEURISTIC: Duration = Duration::from_secs(24 * 3600);
+/// A playlist that has been still for a week changes as soon as a broadcast begins.
+const PLAYLIST_GUESS: Duration = Duration::from_secs(1);
+/// A file that was modified more recently than this may still be being written. It is kept only
+/// this long at first, unless the origin states a lifetime.
+const SETTLING_TIME: Duration = Duration::from_secs(2);
+/// Up to this, the guess for a new file is its whole age. A tenth of that would be too short for a
+/// hit.
+const MAX_NEW_FILE_GUESS: Duration = Duration::from_secs(10);
 /// The lifetime of a 404 or 410 that states none. It is long enough to serve a burst of viewers
 /// with one origin request, and short enough not to hide a live segment that was requested too
 /// early.
@@ -96,6 +104,52 @@ pub fn is_not_found(status: StatusCode) -> bool {
     matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE)
 }
 
+/// The lifetime that RFC 9111 §4.2.2 suggests for a response that states none. Release 0.1.0 used
+/// it as it is.
+pub(super) fn heuristic_lifetime(
+    status: StatusCode,
+    headers: &HeaderMap,
+    sent: SystemTime,
+) -> Duration {
+    match date(headers, LAST_MODIFIED) {
+        Some(modified) if allows_heuristics(status, &ResponseDirectives::of(headers)) => {
+            (elapsed(modified, sent) / HEURISTIC_DIVISOR).min(MAX_HEURISTIC)
+        }
+        None if is_not_found(status) => NOT_FOUND_LIFETIME,
+        _ => Duration::ZERO,
+    }
+}
+
+fn guessed_lifetime(
+    status: StatusCode,
+    headers: &HeaderMap,
+    sent: SystemTime,
+    lifetimes: &Lifetimes,
+) -> Duration {
+    let heuristic = heuristic_lifetime(status, headers, sent);
+    let is_file = status == StatusCode::OK;
+    match date(headers, LAST_MODIFIED) {
+        Some(_) if is_file && lifetimes.is_playlist(headers) => PLAYLIST_GUESS,
+        Some(modified) if is_file => {
+            heuristic.max(elapsed(modified, sent).clamp(SETTLING_TIME, MAX_NEW_FILE_GUESS))
+        }
+        _ if lifetimes.is_playlist(headers) => heuristic.min(PLAYLIST_GUESS),
+        _ => heuristic,
+    }
+}
+
+/// Whether the origin may have sent the first part of a file that is still being written. An object
+/// store shows only finished objects, and its ETag is a hash of all their bytes.
+fn may_be_unfinished(headers: &HeaderMap, sent: SystemTime) -> bool {
+    const MD5_DIGITS: usize = 32;
+    let is_hash = |etag: &HeaderValue| {
+        let mut runs = etag.as_bytes().split(|byte| !byte.is_ascii_hexdigit());
+        runs.any(|digits| digits.len() >= MD5_DIGITS)
+    };
+    date(headers, LAST_MODIFIED).is_some_and(|modified| elapsed(modified, sent) < SETTLING_TIME)
+        && !headers.get(ETAG).is_some_and(is_hash)
+}
+
 impl Freshness {
     /// Makes the response stale, and never to be served so.
     pub fn require_revalidation(&mut self) {
@@ -114,32 +168,32 @@ impl Freshness {
     ) -> Self {
         let directives = lifetimes.effective_directives(status, headers);
         let sent = date(headers, DATE).unwrap_or(timing.received);
-        let guessed = || match date(headers, LAST_MODIFIED) {
-            Some(modified) if allows_heuristics(status, &directives) => {
-                (elapsed(modified, sent) / HEURISTIC_DIVISOR).min(MAX_HEURISTIC)
-            }
-            None if is_not_found(status) => NOT_FOUND_LIFETIME,
-            _ => Duration::ZERO,
-        };
+        // Date plays no part in the age, so that the origin's clock need not agree with this one
+        // (RFC 9111 §4.2.3).
+        let stated_age = members(headers, AGE).next().and_then(seconds);
+        let age = stated_age.unwrap_or_default() + elapsed(timing.requested, timing.received);
         let explicit = explicit_lifetime(headers, &directives, sent);
-        let lifetime = if directives.no_cache {
-            Duration::ZERO
-        } else {
-            explicit.unwrap_or_else(guessed)
+        let mut lifetime = match explicit {
+            _ if directives.no_cache => Duration::ZERO,
+            Some(configured)
+                if directives.is_configured
+                    && status == StatusCode::OK
+                    && may_be_unfinished(headers, sent) =>
+            {
+                configured.min(SETTLING_TIME)
+            }
+            Some(explicit) => explicit,
+            None => guessed_lifetime(status, headers, sent, lifetimes),
         };
+        // An operator's lifetime counts from arrival, however long another cache had the response.
+        if explicit.is_some() && directives.is_configured && !lifetime.is_zero() {
+            lifetime = lifetime.saturating_add(age);
+        }
         let visibility = if explicit.is_some() {
             Visibility::Public
         } else {
             if_unstated
         };
-        // Date is rounded down to a second, so up to a second of the apparent age is not real.
-        // Counting it would halve the life of a live playlist with max-age=1.
-        let apparent_age = elapsed(sent, timing.received).saturating_sub(Duration::from_secs(1));
-        let stated_age = members(headers, AGE)
-            .next()
-            .and_then(seconds)
-            .unwrap_or_default();
-        let age = apparent_age.max(stated_age + elapsed(timing.requested, timing.received));
         let mut freshness = Self {
             born: timing
                 .received
@@ -289,7 +343,7 @@ mod tests {
         };
         assert_eq!(age("Age: 30"), 42);
         assert_eq!(age("Age: soon"), 12);
-        assert_eq!(age(&format!("Date: {}", date(-101))), 110);
+        assert_eq!(age(&format!("Date: {}", date(-101))), 12);
         assert_eq!(age(&format!("Date: {}", date(500))), 12);
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 
 use super::forwarding::{
-    ClientInfo, Identity, Sharing, remove_connection_options, wants_websocket, within_origin,
+    ClientInfo, Identity, Sharing, remove_connection_options, wants_websocket,
 };
 use super::signing::{SigningKeys, Token, before_any_token};
 use super::testing::at;
@@ -130,9 +130,16 @@ fn response_headers_and_content_ranges() {
             head.matches_not_modified(&response);
             purge::tags(&head).count();
         }
-        let local = response
-            .get("location")
-            .and_then(|url| within_origin(url, &["http://origin".into()], "/base"));
+        let local = response.get("location").and_then(|url| {
+            let names = super::OriginNames {
+                scheme: "http",
+                authority: "origin",
+                base_path: "/base",
+                configured_host: None,
+                forwarded: Some(("tv:81", "https")),
+            };
+            names.target_in(url.to_str().ok()?, "/")
+        });
         assert!(local.is_none_or(|target| target.starts_with('/') && !target.starts_with("//")));
         retry_after(&response, at(0)).is_some() || !response.is_empty()
     });

@@ -10,13 +10,14 @@ use http::header::{
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
-use super::etag::weakly_equal;
+use super::checksums::{is_checksum, remove_checksums};
+use super::etag::{is_strong, weakly_equal};
 use super::forwarding::remove_hop_by_hop;
-use super::freshness::{Freshness, Grace, Timing, elapsed};
+use super::freshness::{Freshness, Grace, Timing, elapsed, heuristic_lifetime};
 use super::headers::{SerializedHeaders, date};
 use super::lifetimes::Lifetimes;
 use super::vary::VaryKey;
-use super::visibility::{Coverage, Visibility};
+use super::visibility::{Coverage, Visibility, has_unkeyed_credentials, is_error};
 
 /// How far a guessed lifetime may move when it is computed again from the stored headers. A
 /// response without a Date was given one, rounded down to a second, which moves the guess by a
@@ -33,6 +34,8 @@ pub struct Head {
     pub etag: Option<HeaderValue>,
     pub last_modified: Option<SystemTime>,
     pub date: SystemTime,
+    /// A header holds a checksum of the whole body, so it must not go with a range.
+    pub has_checksum: bool,
     headers: Box<[(HeaderName, HeaderValue)]>,
 }
 
@@ -81,6 +84,7 @@ impl Head {
         if status == StatusCode::PARTIAL_CONTENT {
             status = StatusCode::OK;
             kept.remove(CONTENT_RANGE);
+            remove_checksums(&mut kept);
         }
         remove_hop_by_hop(&mut kept);
         let vary_key = VaryKey::new(response, request);
@@ -107,6 +111,7 @@ impl Head {
                 .map(|(_, value)| value.clone()),
             last_modified: date(&kept, LAST_MODIFIED),
             date: sent.unwrap_or(timing.received),
+            has_checksum: kept.keys().any(is_checksum),
             headers,
         }
     }
@@ -132,9 +137,29 @@ impl Head {
         headers
     }
 
-    /// The conditional request headers that revalidate this response; empty if it has no validator.
+    /// Whether it may answer a request of its variant. An error may have been the origin's answer to
+    /// a stranger.
+    pub fn may_answer(&self, request: &HeaderMap) -> bool {
+        !is_error(self.status) || !has_unkeyed_credentials(request, &self.vary_key)
+    }
+
+    /// Last-Modified, unless the file changed within the second of the response. It may then change
+    /// again under the same date (RFC 9110 §8.8.2.2).
+    pub fn strong_last_modified(&self) -> Option<SystemTime> {
+        self.last_modified
+            .filter(|&modified| elapsed(modified, self.date) >= Duration::from_secs(1))
+    }
+
+    /// The conditional request headers that revalidate this response; empty if it has no validator
+    /// that would show a change.
     pub fn revalidation_headers(&self) -> HeaderMap {
         let mut conditions = HeaderMap::new();
+        if self.last_modified.is_some() && self.strong_last_modified().is_none() {
+            if let Some(etag) = self.etag.clone().filter(|etag| is_strong(etag.as_bytes())) {
+                conditions.insert(IF_NONE_MATCH, etag);
+            }
+            return conditions;
+        }
         for (validator, condition) in [(ETAG, IF_NONE_MATCH), (LAST_MODIFIED, IF_MODIFIED_SINCE)] {
             if let Some(value) = self.header(validator).next() {
                 conditions.append(condition, value.clone());
@@ -228,7 +253,8 @@ impl SerializedHead {
         );
         let lifetime = Duration::from_millis(self.lifetime_ms);
         let is_guessed = head.freshness.visibility != Visibility::Public
-            && (lifetime.abs_diff(head.freshness.lifetime) <= GUESS_TOLERANCE);
+            && lifetime.abs_diff(heuristic_lifetime(status, &headers, head.date))
+                <= GUESS_TOLERANCE;
         head.freshness.grace = self.grace;
         head.freshness.born = serialized_at.checked_sub(Duration::from_millis(self.age_ms))?;
         head.freshness.validated_at =

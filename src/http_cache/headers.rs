@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use http::header::{AsHeaderName, CONTENT_LENGTH};
+use http::header::{AsHeaderName, CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use serde::{Deserialize, Serialize};
 
@@ -28,6 +28,18 @@ pub fn split_list(line: &[u8]) -> impl Iterator<Item = &[u8]> {
     .filter(|member| !member.is_empty())
 }
 
+/// Removes every header whose name `is_unwanted`.
+pub fn remove_where(headers: &mut HeaderMap, is_unwanted: impl Fn(&HeaderName) -> bool) {
+    let unwanted: Vec<_> = headers
+        .keys()
+        .filter(|name| is_unwanted(name))
+        .cloned()
+        .collect();
+    for name in unwanted {
+        headers.remove(name);
+    }
+}
+
 /// Parses decimal digits. Overflow saturates, as RFC 9111 §1.2.2 requires.
 pub fn number(digits: &[u8]) -> Option<u64> {
     if digits.is_empty() || !digits.iter().all(u8::is_ascii_digit) {
@@ -46,7 +58,41 @@ pub fn split_once(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
 }
 
 pub fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<SystemTime> {
-    httpdate::parse_http_date(headers.get(name)?.to_str().ok()?).ok()
+    let text = headers.get(name)?.to_str().ok()?;
+    httpdate::parse_http_date(text)
+        .ok()
+        .or_else(|| careless_date(text))
+}
+
+/// A date in one of the three forms, but in another letter case or with the wrong day of the week
+/// (RFC 9111 §4.2).
+fn careless_date(text: &str) -> Option<SystemTime> {
+    const DAYS: [&str; 7] = [
+        "Monday",
+        "Tuesday",
+        "Wednesday",
+        "Thursday",
+        "Friday",
+        "Saturday",
+        "Sunday",
+    ];
+    let (day, rest) = text.split_at(text.find([',', ' '])?);
+    let mut rest = rest.to_ascii_lowercase().replace("gmt", "GMT");
+    let month = rest.find(|letter: char| letter.is_ascii_alphabetic())?;
+    rest[month..=month].make_ascii_uppercase();
+    DAYS.iter().find_map(|name| {
+        let name = if day.len() == 3 { &name[..3] } else { name };
+        httpdate::parse_http_date(&format!("{name}{rest}")).ok()
+    })
+}
+
+/// The Content-Type in lower case, without its parameters. Empty if there is none.
+pub fn media_type(headers: &HeaderMap) -> Vec<u8> {
+    let value = headers
+        .get(CONTENT_TYPE)
+        .map_or(&[][..], HeaderValue::as_bytes);
+    let kind = split_once(value, b';').map_or(value, |(kind, _)| kind);
+    kind.trim_ascii().to_ascii_lowercase()
 }
 
 /// The stated body length. Transfer-Encoding overrides it (RFC 9112 §6.3).
@@ -123,5 +169,33 @@ mod tests {
                 .to_headers(),
             Some(headers)
         );
+    }
+
+    #[test]
+    fn a_date_may_have_any_of_three_forms_and_any_case() {
+        let parse = |text: &str| {
+            date(
+                &HeaderMap::from_iter([(http::header::EXPIRES, text.parse().unwrap())]),
+                "expires",
+            )
+        };
+        let right = parse("Thu, 18 Aug 2050 02:01:18 GMT");
+        assert!(right.is_some());
+        for text in [
+            "THU, 18 AUG 2050 02:01:18 gmt",
+            "thursday, 18-aug-50 02:01:18 Gmt",
+            "mon aug 18 02:01:18 2050",
+        ] {
+            assert_eq!(parse(text), right, "{text}");
+        }
+        for text in [
+            "0",
+            "",
+            "Thu, 18 Aug 2050 02:01:18 UTC",
+            "Thu, 18 Aug 50 02:01:18 GMT",
+            ", ",
+        ] {
+            assert_eq!(parse(text), None, "{text}");
+        }
     }
 }

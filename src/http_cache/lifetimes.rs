@@ -6,6 +6,8 @@ use http::header::EXPIRES;
 use http::{HeaderMap, StatusCode};
 
 use super::directives::ResponseDirectives;
+use super::headers::media_type;
+use super::playlist::is_playlist_type;
 
 /// A route's configured lifetimes, which fill in or override those that the origin states.
 #[derive(Clone, Copy, Debug, Default)]
@@ -14,6 +16,10 @@ pub struct Lifetimes {
     pub default: Option<Duration>,
     /// For content, whatever lifetime it states.
     pub forced: Option<Duration>,
+    /// For a playlist, in place of those two.
+    pub playlist: Option<Duration>,
+    /// The URL is a playlist's, whatever Content-Type its response has.
+    pub has_playlist_path: bool,
     /// For a 404, 410, 500 or 502 to 504 that states no lifetime.
     pub error: Option<Duration>,
     /// The default for `stale-while-revalidate`.
@@ -23,6 +29,10 @@ pub struct Lifetimes {
 }
 
 impl Lifetimes {
+    pub(super) fn is_playlist(&self, headers: &HeaderMap) -> bool {
+        self.has_playlist_path || is_playlist_type(&media_type(headers))
+    }
+
     /// A response's directives, changed as if the origin had sent the configured lifetimes.
     pub(super) fn effective_directives(
         &self,
@@ -32,12 +42,14 @@ impl Lifetimes {
         let mut directives = ResponseDirectives::of(headers);
         let is_content = matches!(status.as_u16(), 200 | 203 | 204 | 206 | 300 | 301 | 308);
         let is_error = matches!(status.as_u16(), 404 | 410 | 500 | 502..=504);
+        let playlist = self.playlist.filter(|_| self.is_playlist(headers));
         if is_content && let Some(forced) = self.forced {
             // The origin still decides whether the response may be shared.
             directives = ResponseDirectives {
                 private: directives.private,
                 public: directives.is_explicitly_shareable(),
-                max_age: Some(forced),
+                max_age: Some(playlist.unwrap_or(forced)),
+                is_configured: true,
                 stale_while_revalidate: directives.stale_while_revalidate,
                 stale_if_error: directives.stale_if_error,
                 ..Default::default()
@@ -47,8 +59,9 @@ impl Lifetimes {
             || directives.max_age.is_some()
             || (headers.contains_key(EXPIRES) && !directives.targeted);
         if !has_lifetime {
+            directives.is_configured = true;
             if is_content {
-                directives.max_age = self.default;
+                directives.max_age = playlist.or(self.default);
             } else if is_error {
                 directives.max_age = self.error;
             }

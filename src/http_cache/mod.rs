@@ -2,25 +2,31 @@
 //! time is an argument.
 
 mod body_range;
+mod checksums;
 mod conditional;
 mod directives;
 mod etag;
+mod expiring;
 pub mod forwarding;
 mod freshness;
 #[cfg(test)]
 mod fuzzing;
 #[cfg(test)]
 pub mod golden;
+mod growth;
 mod head;
 mod headers;
 mod key;
 mod lifetimes;
+mod location;
+mod negotiation;
 pub mod playlist;
 mod purge;
 mod purge_list;
 mod purge_log;
 mod range;
 mod range_outcome;
+pub mod redirect;
 mod routing;
 pub mod signing;
 mod slicing;
@@ -32,20 +38,24 @@ mod version;
 mod visibility;
 
 pub use body_range::BodyRange;
+pub use checksums::remove_checksums;
 pub use directives::RequestDirectives;
+pub use expiring::may_expire;
 pub use freshness::{Timing, Usability};
+pub use growth::may_have_outgrown;
 pub use head::{Head, SerializedHead};
-pub use headers::SerializedHeaders;
+pub use headers::{SerializedHeaders, remove_where};
 pub use key::{Key, KeyPolicy, is_blocking_reload, short_digest};
 pub use lifetimes::Lifetimes;
+pub use location::OriginNames;
 pub use purge::{Purge, Rule};
 pub use purge_list::{MAX_RULES, PurgeList, PurgeMode, PurgeSeq};
 pub use purge_log::{Continuity, Cursor, PurgeLog, Tail};
-pub use range::{RangeSpec, Span, content_range, parse_content_range, parse_range};
+pub use range::{RangeSpec, Span, content_range, parse_content_range, parse_range, range_header};
 pub use range_outcome::{RangeOutcome, select};
 pub use routing::{Router, has_parent_segment, host_name};
 pub use slicing::{SliceIndex, Slicing};
 pub use storable::{NoCacheReason, is_transient_error, no_cache_reason, retry_after};
 pub use vary::VaryKey;
 pub use version::{Version, WantedCopy};
-pub use visibility::{Coverage, Visibility};
+pub use visibility::{Coverage, Visibility, is_error};

@@ -98,6 +98,14 @@ pub fn parse_content_range(value: &[u8]) -> Option<(Span, Option<u64>)> {
     (unit.eq_ignore_ascii_case(b"bytes") && is_valid).then_some((span, total))
 }
 
+/// The value of a Range header that asks for `span`, which must not be empty.
+pub fn range_header(span: &Span) -> String {
+    match span.end {
+        u64::MAX => format!("bytes={}-", span.start),
+        end => format!("bytes={}-{}", span.start, end - 1),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

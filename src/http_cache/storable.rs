@@ -3,12 +3,14 @@
 use std::time::{Duration, SystemTime};
 
 use http::header::{AUTHORIZATION, ETAG, LAST_MODIFIED, RETRY_AFTER, SET_COOKIE, VARY};
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, HeaderName, StatusCode};
 
 use super::directives::{RequestDirectives, ResponseDirectives, seconds};
 use super::freshness::{allows_heuristics, elapsed, explicit_lifetime, is_not_found};
-use super::headers::{date, members};
+use super::headers::{date, media_type, members};
 use super::lifetimes::Lifetimes;
+use super::vary::VaryKey;
+use super::visibility::{has_unkeyed_credentials, is_error};
 
 /// Why a response goes to one viewer and is not stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +26,8 @@ pub enum NoCacheReason {
     SetCookie,
     VaryStar,
     NoFreshness,
+    /// A stream that each viewer must join at its present moment.
+    Endless,
     /// The response does not state the object's length, or where its bytes belong.
     BodyRange,
 }
@@ -42,6 +46,7 @@ impl NoCacheReason {
             Self::SetCookie => "set-cookie",
             Self::VaryStar => "vary-star",
             Self::NoFreshness => "no-freshness",
+            Self::Endless => "endless",
             Self::BodyRange => "extent",
         }
     }
@@ -59,9 +64,21 @@ impl NoCacheReason {
 /// X-Forwarded-For, since this node adds the viewer's address to it.
 fn matches_no_request(name: &[u8]) -> bool {
     name == b"*"
-        || http::HeaderName::from_bytes(name)
+        || HeaderName::from_bytes(name)
             .ok()
             .is_none_or(|name| name == "x-forwarded-for")
+}
+
+/// Whether a response is a camera's, a radio station's or a feed of events.
+fn is_endless(response: &HeaderMap) -> bool {
+    const TYPES: [&str; 3] = [
+        "multipart/x-mixed-replace",
+        "text/event-stream",
+        "application/stream+json",
+    ];
+    let kind = media_type(response);
+    let is_icecast = |name: &HeaderName| name.as_str().starts_with("icy-");
+    TYPES.iter().any(|endless| endless.as_bytes() == kind) || response.keys().any(is_icecast)
 }
 
 /// Why a response may not be stored, or `None` if it may.
@@ -83,26 +100,34 @@ pub fn no_cache_reason(
     let understood = status.canonical_reason().is_some();
     let has_lifetime = states_lifetime || allows_heuristics(status, &directives);
 
-    let reason =
-        if about_the_request || (directives.must_understand && !understood) || !has_lifetime {
-            NoCacheReason::Status
-        } else if directives.no_store && !directives.must_understand {
-            NoCacheReason::NoStore
-        } else if directives.private {
-            NoCacheReason::Private
-        } else if response.contains_key(SET_COOKIE) {
-            NoCacheReason::SetCookie
-        } else if members(response, VARY).any(matches_no_request) {
-            NoCacheReason::VaryStar
-        } else if request.contains_key(AUTHORIZATION) && !directives.is_explicitly_shareable() {
-            NoCacheReason::Authorization
-        } else if RequestDirectives::of(request).no_store {
-            NoCacheReason::RequestNoStore
-        } else if !states_lifetime && !has_validator && !is_not_found(status) {
-            NoCacheReason::NoFreshness
-        } else {
-            return None;
-        };
+    let is_personal_error =
+        is_error(status) && has_unkeyed_credentials(request, &VaryKey::new(response, request));
+
+    let reason = if about_the_request
+        || is_personal_error
+        || (directives.must_understand && !understood)
+        || !has_lifetime
+    {
+        NoCacheReason::Status
+    } else if is_endless(response) {
+        NoCacheReason::Endless
+    } else if directives.no_store && !directives.must_understand {
+        NoCacheReason::NoStore
+    } else if directives.private {
+        NoCacheReason::Private
+    } else if response.contains_key(SET_COOKIE) {
+        NoCacheReason::SetCookie
+    } else if members(response, VARY).any(matches_no_request) {
+        NoCacheReason::VaryStar
+    } else if request.contains_key(AUTHORIZATION) && !directives.is_explicitly_shareable() {
+        NoCacheReason::Authorization
+    } else if RequestDirectives::of(request).no_store {
+        NoCacheReason::RequestNoStore
+    } else if !states_lifetime && !has_validator && !is_not_found(status) {
+        NoCacheReason::NoFreshness
+    } else {
+        return None;
+    };
     Some(reason)
 }
 

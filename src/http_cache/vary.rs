@@ -4,22 +4,32 @@ use http::header::{ACCEPT_CHARSET, ACCEPT_ENCODING, ACCEPT_LANGUAGE, AUTHORIZATI
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::headers::{SerializedHeaders, members, split_list};
+use super::negotiation::{Audience, language_of, normalised_languages, prefers};
 
 /// The request headers that a response varies on, with the values they had when it was fetched.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct VaryKey(Box<[(HeaderName, Option<Vec<u8>>)]>);
+pub struct VaryKey {
+    headers: Box<[(HeaderName, Option<Vec<u8>>)]>,
+    /// If it varies on Accept-Encoding, the requests that it suits apart from the same ones.
+    audience: Option<Audience>,
+    /// If it varies on Accept-Language, its own language. It suits all who prefer that.
+    language: Option<Box<[u8]>>,
+}
 
 /// A header's value without the differences that carry no meaning. This must be idempotent, since
 /// the disk and peers keep only the result and normalise it again.
 fn normalised(request: &HeaderMap, name: &HeaderName) -> Option<Vec<u8>> {
     request.get(name)?;
+    if name == ACCEPT_LANGUAGE {
+        return Some(normalised_languages(request));
+    }
     let mut value = request
         .get_all(name)
         .iter()
         .map(HeaderValue::as_bytes)
         .collect::<Vec<_>>()
         .join(&b',');
-    let mut parts: Vec<_> = if [ACCEPT_ENCODING, ACCEPT_LANGUAGE, ACCEPT_CHARSET].contains(name) {
+    let mut parts: Vec<_> = if [ACCEPT_ENCODING, ACCEPT_CHARSET].contains(name) {
         value.make_ascii_lowercase();
         value.retain(|byte| !byte.is_ascii_whitespace());
         value
@@ -29,7 +39,6 @@ fn normalised(request: &HeaderMap, name: &HeaderName) -> Option<Vec<u8>> {
     } else {
         split_list(&value).collect()
     };
-    // The order of languages is a preference to many origins; the order of codings is not.
     if name == ACCEPT_ENCODING {
         parts.sort();
     }
@@ -47,39 +56,71 @@ impl VaryKey {
             .collect();
         names.sort_by(|a, b| a.as_str().cmp(b.as_str()));
         names.dedup();
-        Self::from_names(names.iter(), request)
+        let mut key = Self::from_names(names.iter(), request);
+        if key.varies_on(&ACCEPT_ENCODING) {
+            key.audience = Some(Audience::of(response, request));
+        }
+        if key.varies_on(&ACCEPT_LANGUAGE) {
+            key.language = language_of(response);
+        }
+        key
     }
 
-    /// The same headers, with another request's values.
+    /// A key that is the same for requests that are likely to get one response.
     pub fn for_request(&self, request: &HeaderMap) -> Self {
-        Self::from_names(self.0.iter().map(|(name, _)| name), request)
+        if self.matches(request) {
+            return self.clone();
+        }
+        Self::from_names(self.headers.iter().map(|(name, _)| name), request)
     }
 
     fn from_names<'a>(names: impl Iterator<Item = &'a HeaderName>, request: &HeaderMap) -> Self {
-        Self(
-            names
+        Self {
+            headers: names
                 .map(|name| (name.clone(), normalised(request, name)))
                 .collect(),
-        )
+            ..Self::default()
+        }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.headers.is_empty()
     }
 
     pub fn matches(&self, request: &HeaderMap) -> bool {
-        self.0
+        self.headers
             .iter()
-            .all(|(name, value)| normalised(request, name) == *value)
+            .all(|(name, value)| self.suits(request, name) || normalised(request, name) == *value)
+    }
+
+    /// Whether the response itself meets what the request's header `name` asks for.
+    fn suits(&self, request: &HeaderMap, name: &HeaderName) -> bool {
+        match (&self.audience, &self.language) {
+            (Some(audience), _) if name == ACCEPT_ENCODING => audience.includes(request),
+            (_, Some(language)) if name == ACCEPT_LANGUAGE => prefers(request, language),
+            _ => false,
+        }
+    }
+
+    /// Changes a request that matches, so that the origin selects this very response for it.
+    pub fn select_in(&self, request: &mut HeaderMap) {
+        for (name, value) in &self.headers {
+            if normalised(request, name) != *value {
+                request.remove(name);
+                if let Some(Ok(value)) = value.as_deref().map(HeaderValue::from_bytes) {
+                    request.insert(name, value);
+                }
+            }
+        }
     }
 
     pub(super) fn varies_on(&self, header: &HeaderName) -> bool {
-        self.0.iter().any(|(name, _)| name == header)
+        self.headers.iter().any(|(name, _)| name == header)
     }
 
     /// Whether the response varies on credentials, which never travel between nodes.
     pub fn varies_on_credentials(&self) -> bool {
-        self.0.iter().any(|(name, _)| is_credential(name))
+        self.headers.iter().any(|(name, _)| is_credential(name))
     }
 
     /// The request headers that a peer needs in order to choose among its variants.
@@ -95,7 +136,7 @@ impl VaryKey {
         let header = |(name, value): &(HeaderName, Option<Vec<u8>>)| {
             Some((name.clone(), HeaderValue::from_bytes(value.as_ref()?).ok()?))
         };
-        self.0.iter().filter_map(header).collect()
+        self.headers.iter().filter_map(header).collect()
     }
 
     /// The approximate heap memory that this key takes, in bytes.
@@ -103,7 +144,7 @@ impl VaryKey {
         let text = |(name, value): &(HeaderName, Option<Vec<u8>>)| {
             name.as_str().len() + value.as_ref().map_or(0, Vec::len)
         };
-        size_of_val(&*self.0) + self.0.iter().map(text).sum::<usize>()
+        size_of_val(&*self.headers) + self.headers.iter().map(text).sum::<usize>()
     }
 }
 
@@ -132,11 +173,15 @@ mod tests {
             "Accept-Encoding: gzip, BR",
             "Accept-Encoding: br,gzip"
         ));
-        assert!(!same(
-            "Accept-Language",
-            "Accept-Language: en, de",
-            "Accept-Language: de, en"
-        ));
+        let languages = |a, b| {
+            same(
+                "Accept-Language",
+                &format!("Accept-Language: {a}"),
+                &format!("Accept-Language: {b}"),
+            )
+        };
+        assert!(languages("en, de", "DE;q=1, en"));
+        assert!(!languages("en, de;q=0.9", "de, en;q=0.9"));
     }
 
     #[test]

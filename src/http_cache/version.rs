@@ -1,13 +1,11 @@
 //! Object versions, which tell whether the bytes of two responses belong to the same object.
 
-use std::time::Duration;
-
 use http::StatusCode;
 use http::header::CONTENT_ENCODING;
 use ring::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
 
-use super::freshness::elapsed;
+use super::etag::is_strong;
 use super::head::Head;
 use crate::config::Validation;
 
@@ -35,19 +33,16 @@ pub enum WantedCopy {
 impl Version {
     /// `None` if the response has no strong validator.
     pub fn validated(head: &Head, validation: Validation) -> Option<Self> {
-        // A file that changed within the second of the response may change again under the same
-        // date.
         let strong_date = head
-            .last_modified
-            .filter(|&modified| elapsed(modified, head.date) >= Duration::from_secs(1))
+            .strong_last_modified()
             .map(|modified| httpdate::fmt_http_date(modified).into_bytes());
         let validator = match (&head.etag, strong_date) {
             (None, strong_date) => strong_date?,
             (Some(_), Some(strong_date)) if validation == Validation::LastModified => strong_date,
-            (Some(etag), _) if etag.is_empty() || etag.as_bytes().starts_with(b"W/") => {
-                return None;
-            }
-            (Some(etag), _) => etag.as_bytes().to_vec(),
+            (Some(etag), _) if is_strong(etag.as_bytes()) => etag.as_bytes().to_vec(),
+            // A compressor may give other bytes each time, which is why it weakens the ETag.
+            (Some(_), _) if head.header(CONTENT_ENCODING).next().is_some() => return None,
+            (Some(weak), strong_date) => [&strong_date?, weak.as_bytes()].concat(),
         };
         let mut digest = Context::new(&SHA256);
         digest.update(&validator);
@@ -58,6 +53,15 @@ impl Version {
         }
         let digest = *digest.finish().as_ref().first_chunk()?;
         (head.status == StatusCode::OK).then_some(Self::Validated(digest))
+    }
+
+    /// Whether this version of `head` rests on a weak ETag and a date together. Release 0.1.0 cannot
+    /// fetch more bytes of such a version.
+    pub fn uses_weak_etag(self, head: &Head) -> bool {
+        head.etag
+            .as_ref()
+            .is_some_and(|etag| !is_strong(etag.as_bytes()))
+            && Self::validated(head, Validation::Strict) == Some(self)
     }
 
     pub fn has_strong_validator(self) -> bool {
@@ -79,10 +83,10 @@ mod tests {
         assert!(strict("ETag: \"a\"").is_some());
         assert!(strict(&format!("Last-Modified: {}", date(-1))).is_some());
         assert_eq!(strict(&format!("Last-Modified: {}", date(0))), None);
-        assert_eq!(
-            strict(&format!("ETag: W/\"a\"\nLast-Modified: {}", date(-9))),
-            None
-        );
+        let weak = format!("ETag: W/\"a\"\nLast-Modified: {}", date(-9));
+        assert!(strict(&weak).is_some());
+        assert_eq!(strict(&format!("{weak}\nContent-Encoding: gzip")), None);
+        assert_eq!(strict("ETag: W/\"a\""), None);
         assert_eq!(strict(""), None);
     }
 

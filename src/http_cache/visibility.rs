@@ -2,8 +2,8 @@
 //! often sends no Cache-Control, so a guessed lifetime must not give one viewer's access to
 //! another.
 
-use http::HeaderMap;
 use http::header::{AUTHORIZATION, COOKIE};
+use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 
 use super::vary::VaryKey;
@@ -31,6 +31,17 @@ pub enum Coverage {
     Part,
 }
 
+/// Whether the origin's answer may depend on who asks. A response that varies on a credential goes
+/// only to those who send the same one.
+pub(super) fn has_unkeyed_credentials(request: &HeaderMap, vary_key: &VaryKey) -> bool {
+    let is_unkeyed = |name| request.contains_key(&name) && !vary_key.varies_on(&name);
+    is_unkeyed(COOKIE) || is_unkeyed(AUTHORIZATION)
+}
+
+pub fn is_error(status: StatusCode) -> bool {
+    status.as_u16() >= 400
+}
+
 impl Visibility {
     /// The visibility of a response that has no stated lifetime.
     pub(super) fn without_lifetime(
@@ -38,9 +49,7 @@ impl Visibility {
         vary_key: &VaryKey,
         coverage: Coverage,
     ) -> Self {
-        // A response that varies on a credential goes only to those who send the same one.
-        let is_unkeyed = |name| request.contains_key(&name) && !vary_key.varies_on(&name);
-        if is_unkeyed(COOKIE) || is_unkeyed(AUTHORIZATION) {
+        if has_unkeyed_credentials(request, vary_key) {
             Self::PerViewer
         } else if coverage == Coverage::Whole {
             Self::Public

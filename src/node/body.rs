@@ -1,8 +1,8 @@
 //! The body of a response to a viewer.
 
 use std::pin::Pin;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
@@ -11,6 +11,7 @@ use http_body::{Frame, SizeHint};
 
 use super::conn_state::{ConnState, Stage};
 use super::tunnel::Tunnel;
+use crate::store::Progress;
 use crate::telemetry::Entry;
 
 /// The error of a body that cannot be completed. It makes hyper drop the connection without
@@ -34,6 +35,8 @@ pub struct Streaming {
     pub remaining: Option<u64>,
     /// The HTTP/1 connection's state, which the body updates when it has to wait and when it ends.
     pub conn_state: Option<Arc<ConnState>>,
+    /// Where to note that the viewer is reading, if a fill may be waiting for it.
+    pub progress: Weak<Progress>,
     /// The access log entry, which is written when the body is dropped.
     entry: Option<Box<Entry>>,
 }
@@ -49,6 +52,7 @@ impl Body {
             stream: stream.map_err(|_| BodyAborted).boxed(),
             remaining: length,
             conn_state: None,
+            progress: Weak::new(),
             entry: None,
         })
     }
@@ -90,6 +94,7 @@ impl http_body::Body for Body {
                 remaining,
                 conn_state,
                 entry,
+                ..
             }) => {
                 let polled = stream.poll_next_unpin(context);
                 if let Some(conn_state) = conn_state {

@@ -1,13 +1,15 @@
 //! The state of a connection, from which its timeouts are computed.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::config::Limits;
+use crate::store::Progress;
 
 /// How many send timeouts a blocked socket is given. A socket becomes writable again only once much
 /// of its buffer has drained, which takes a slow viewer a long time. Linux sees each byte leave and
@@ -45,6 +47,8 @@ pub struct ConnState {
     pub body_pending: AtomicBool,
     /// The response has no framing, so only a TCP reset can show the viewer that it is truncated.
     pub must_reset: AtomicBool,
+    /// That of the current response's reader, if a fill may be waiting for it.
+    pub progress: Mutex<Weak<Progress>>,
 }
 
 impl ConnState {
@@ -60,6 +64,7 @@ impl ConnState {
             had_large_headers: AtomicBool::new(false),
             body_pending: AtomicBool::new(false),
             must_reset: AtomicBool::new(false),
+            progress: Mutex::default(),
         }
     }
 

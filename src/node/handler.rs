@@ -165,7 +165,9 @@ impl Node {
             .get_in_memory(&request.key, &request.headers)?;
         let head = object.head();
         let now = SystemTime::now();
-        if head.freshness.usability(&request.directives, now) != Usability::Fresh {
+        if head.freshness.usability(&request.directives, now) != Usability::Fresh
+            || !head.may_answer(&request.headers)
+        {
             return None;
         }
         self.respond_at_once(request, &object, &head, now)

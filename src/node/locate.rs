@@ -30,6 +30,8 @@ impl Node {
         };
         let head = stored.as_ref().map(|object| object.head().clone());
         let found = match (&stored, &head) {
+            (_, Some(head)) if !head.may_answer(&request.headers) => Found::OthersError,
+            (Some(object), _) if request.doubts_length(object) => Found::TooShort,
             (Some(object), Some(head)) if request.is_served_by(object) => Found::Usable(head),
             (Some(object), _) if object.is_head_only => Found::HeadersOnly,
             (Some(_), _) => Found::Incomplete,

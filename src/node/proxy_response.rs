@@ -48,6 +48,9 @@ impl ProxyResponse {
             | ErrorKind::OriginBroken
             | ErrorKind::OriginResumesFailed
             | ErrorKind::OriginRefused
+            | ErrorKind::OriginGone
+            | ErrorKind::CredentialsRefused
+            | ErrorKind::TooManyRedirects
             | ErrorKind::Invalidated(_) => StatusCode::BAD_GATEWAY,
             ErrorKind::OriginConnectTimeout | ErrorKind::OriginTimeout => {
                 StatusCode::GATEWAY_TIMEOUT

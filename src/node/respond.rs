@@ -16,8 +16,8 @@ use super::cache_status::CacheStatus;
 use super::multipart::Multipart;
 use super::proxy_response::ProxyResponse;
 use super::state::Node;
-use crate::fetch::{CacheRequest, CachedResponse, PassThrough, Reader};
-use crate::http_cache::{Head, RangeOutcome, Span, content_range, select};
+use crate::fetch::{CacheRequest, CachedResponse, PassThrough, Reader, Transfer};
+use crate::http_cache::{Head, RangeOutcome, Span, content_range, remove_checksums, select};
 use crate::plan::{FetchError, ForwardReason};
 use crate::store::Object;
 use crate::telemetry::{Causes, Source};
@@ -45,6 +45,9 @@ impl Node {
             return None;
         }
         let span = selection.bounding_range(Some(length))?;
+        if span.start > 0 && span.end == length && request.doubts_length(object) {
+            return None;
+        }
         let store = &self.fetcher.store;
         let viewer = request.client.viewer.into();
         // A placement must hear of each slice that comes from disk, which a reader sees to.
@@ -127,7 +130,16 @@ impl Node {
                 spans[0].clone(),
                 is_new,
             );
-            if request.client.is_plain_http1 {
+            // Within one slice, nothing is sent before its fetch has been accepted.
+            let slices = object.slicing.indices(&spans[0]);
+            let may_restart = !has_all_bytes
+                && head.status == StatusCode::OK
+                && length.is_some()
+                && spans.len() == 1
+                && slices.end > slices.start.plus(1);
+            if may_restart {
+                reader.open_if_link_may_expire();
+            } else if request.client.is_plain_http1 {
                 reader.allow_file_views();
             }
             let first_source = reader.peek().await?;
@@ -145,7 +157,20 @@ impl Node {
                 },
                 other => other,
             };
-            let body = body_of(&mut headers, reader, spans, length);
+            let progress = reader.progress();
+            let mut body = if may_restart {
+                let span = spans[0].clone();
+                let length = span.end - span.start;
+                let transfer = Transfer::new(&self.fetcher, request, reader, span);
+                Body::stream(transfer.into_stream(), Some(length))
+            } else {
+                body_of(&mut headers, reader, spans, length)
+            };
+            if let Body::Stream(streaming) = &mut body
+                && !has_all_bytes
+            {
+                streaming.progress = progress;
+            }
             return Ok(ProxyResponse {
                 status,
                 headers,
@@ -197,6 +222,9 @@ fn status_and_headers(
     headers.insert(AGE, head.freshness.age(now).as_secs().into());
     if head.status == StatusCode::OK {
         headers.insert(ACCEPT_RANGES, HeaderValue::from_static("bytes"));
+    }
+    if head.has_checksum && *selection != RangeOutcome::Whole {
+        remove_checksums(&mut headers);
     }
     let status = match selection {
         RangeOutcome::Whole => head.status,

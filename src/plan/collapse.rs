@@ -34,7 +34,7 @@ pub fn start(request: &Request, stale: Option<&Head>, uncacheable: Option<NoCach
     }
     // An origin that gives no lifetime wants to see every request.
     let is_always_revalidated = stale.is_some_and(|stale| stale.freshness.lifetime.is_zero());
-    if is_always_revalidated || request.directives.no_cache || request.directives.no_store {
+    if is_always_revalidated || request.directives.no_store {
         return Start::Alone;
     }
     Start::Collapse
@@ -51,11 +51,19 @@ pub enum AfterWait {
 }
 
 /// `suits` says that the leader's object is of this request's variant, is not purged, and can give it its bytes.
-pub fn after_wait(stored: &Head, suits: bool, waits: usize) -> AfterWait {
+pub fn after_wait(
+    request: &Request,
+    stored: &Head,
+    length: Option<u64>,
+    suits: bool,
+    waits: usize,
+) -> AfterWait {
     let has_lifetime = !stored.freshness.lifetime.is_zero();
+    // Without a validator, a second request would bring a second copy, and hardly a newer one.
+    let wants_newer = request.directives.no_cache && !stored.revalidation_headers().is_empty();
     match (suits, has_lifetime) {
-        (true, true) => AfterWait::Share,
-        (true, false) => AfterWait::Revalidate,
+        (true, true) if !wants_newer && !request.doubts_length(stored, length) => AfterWait::Share,
+        (true, _) => AfterWait::Revalidate,
         (false, true) if waits < MAX_WAITS => AfterWait::WaitAgain(Fallback::CollapseMismatch),
         (false, _) => AfterWait::Alone(Fallback::CollapseMismatch),
     }

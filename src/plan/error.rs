@@ -42,6 +42,14 @@ pub enum ErrorKind {
     /// A 401 or 403 for later bytes. Another viewer of the object may still be allowed.
     #[error("the origin refused the viewer who was fetching the object")]
     OriginRefused,
+    /// A 404, 410 or redirect for later bytes. Some origins refuse a viewer in that way.
+    #[error("the origin no longer has the object")]
+    OriginGone,
+    #[error("the origin's redirects do not end")]
+    TooManyRedirects,
+    /// The route's own credentials have expired or are wrong.
+    #[error("the origin refused this node's credentials")]
+    CredentialsRefused,
     #[error("{0}")]
     Invalidated(Invalidation),
     #[error("the request's body was cut or malformed")]
@@ -110,6 +118,9 @@ impl ErrorKind {
             Self::OriginBroken | Self::OriginResumesFailed => "origin-broken",
             Self::OriginStatus(_) => "origin-error",
             Self::OriginRefused => "origin-refused",
+            Self::OriginGone => "replaced",
+            Self::TooManyRedirects => "too-many-redirects",
+            Self::CredentialsRefused => "credentials-refused",
             Self::Invalidated(Invalidation::Purged) => "purged",
             Self::Invalidated(Invalidation::Replaced) => "replaced",
             Self::Invalidated(Invalidation::Modified) => "invalidated",
@@ -124,6 +135,11 @@ impl ErrorKind {
     /// For the error of a request: whether it counts against the origin.
     pub fn is_origins_fault(self) -> bool {
         !matches!(self, Self::Local | Self::Overloaded | Self::ViewerUpload)
+    }
+
+    /// Whether the origin might answer another viewer's request for the same bytes.
+    pub fn may_be_personal(self) -> bool {
+        matches!(self, Self::OriginRefused | Self::OriginGone)
     }
 
     /// Whether no byte of the request can have reached the origin.

@@ -33,6 +33,10 @@ pub struct StoredObject {
     pub invalidation: Option<Invalidation>,
     /// It has all the bytes that the request wants, or a validator to fetch them by.
     pub can_serve_request: bool,
+    /// It has all the bytes that the request wants, or a fill is bringing them.
+    pub has_wanted_bytes: bool,
+    /// It answered a HEAD request, and can take no bytes.
+    pub is_head_only: bool,
     /// Present if it has no strong validator.
     pub digested: Option<DigestedSlices>,
 }
@@ -73,6 +77,15 @@ pub trait Cluster {
 }
 
 impl Facts<'_> {
+    /// Whether a peer's fresh copy could give the request its headers.
+    pub(super) fn may_use_peers(&self) -> bool {
+        let request = &self.request;
+        let is_doubted = |object: &StoredObject| request.doubts_length(&object.head, object.length);
+        !request.is_head_request()
+            && !request.directives.no_cache
+            && !self.object.as_ref().is_some_and(is_doubted)
+    }
+
     /// The stored copy, if confirming it would be enough to answer the request.
     pub(super) fn revalidatable(&self) -> Option<&StoredObject> {
         self.object

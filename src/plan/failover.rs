@@ -96,3 +96,15 @@ impl Attempt {
             || (error == ErrorKind::OriginTimeout && self.is_repeatable && !self.may_block)
     }
 }
+
+/// Whether the outcome at the host that a redirect named calls for one more try from the origin. Its
+/// link may have expired, or may lead to another host next time.
+pub fn needs_new_link(outcome: Result<StatusCode, ErrorKind>) -> bool {
+    match outcome {
+        Ok(status) => matches!(
+            status.as_u16(),
+            400 | 401 | 403 | 410 | 429 | 500 | 502..=504
+        ),
+        Err(error) => error == ErrorKind::OriginBroken || error.is_connect_error(),
+    }
+}

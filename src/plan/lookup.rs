@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use super::error::{ErrorKind, FetchError};
+use super::error::{ErrorKind, FetchError, Invalidation};
 use super::reason::{ForwardReason, fetched_again};
 use crate::http_cache::{Head, RequestDirectives, Usability, Visibility};
 use crate::telemetry::Fallback;
@@ -23,6 +23,10 @@ pub enum Found<'a> {
     HeadersOnly,
     /// A copy that lacks some of the wanted bytes, and has no validator to fetch them by.
     Incomplete,
+    /// An error that the origin gave to a viewer with other credentials.
+    OthersError,
+    /// A copy that ends before the wanted bytes, of a file that may have grown.
+    TooShort,
     /// A copy that has the wanted bytes, or can get them.
     Usable(&'a Head),
 }
@@ -44,7 +48,8 @@ pub enum Lookup {
 pub fn decide(found: Found, directives: &RequestDirectives, now: SystemTime) -> Lookup {
     let fetch = match found {
         Found::Nothing => Lookup::Fetch(ForwardReason::UriMiss, None),
-        Found::OtherVariants => Lookup::Fetch(ForwardReason::VaryMiss, None),
+        Found::OtherVariants | Found::OthersError => Lookup::Fetch(ForwardReason::VaryMiss, None),
+        Found::TooShort => Lookup::Fetch(ForwardReason::Partial, Some(Fallback::MayHaveGrown)),
         Found::DiskFailed => Lookup::Fetch(ForwardReason::UriMiss, Some(Fallback::DiskFailed)),
         Found::Unverified => Lookup::Fetch(ForwardReason::UriMiss, Some(Fallback::PurgesUnsynced)),
         Found::HeadersOnly => Lookup::Fetch(ForwardReason::Partial, None),
@@ -93,8 +98,18 @@ pub fn after_first_byte_failed(error: &FetchError, starts: usize) -> Recovery {
             Recovery::StartOver(fetched_again(invalidation))
         }
         ErrorKind::Invalidated(_) => Recovery::Pass(Fallback::TooManyAttempts),
-        // The fill may have been another viewer's, so the origin must judge this one itself.
+        ErrorKind::OriginGone if starts < MAX_STARTS => Recovery::StartOver(Fallback::Replaced),
+        ErrorKind::OriginGone => Recovery::Pass(Fallback::TooManyAttempts),
+        // The origin may accept the request as the viewer made it.
         ErrorKind::OriginRefused => Recovery::Pass(Fallback::OriginRefused),
         _ => Recovery::Fail,
+    }
+}
+
+/// Whether a response that has failed midway might go on from the viewer's own request, sent again.
+pub fn may_restart(error: &FetchError) -> bool {
+    match error.kind {
+        ErrorKind::Invalidated(why) => why != Invalidation::Overrun,
+        kind => kind.may_be_personal(),
     }
 }

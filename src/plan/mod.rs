@@ -33,7 +33,7 @@ pub use facts::{Cluster, DigestedSlices, Facts, StoredObject};
 pub use model::{ModelEvent, ModelMiss};
 pub use planner::Planner;
 pub use reason::{ForwardReason, Reason};
-pub use request::{MIN_FETCH, Request};
+pub use request::Request;
 pub use step::{
     Action, Append, BodySpans, Event, NewObject, OriginHead, OriginRequest, Pass, PeerHead,
     PeerQuery, PeerRequest,

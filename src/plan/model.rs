@@ -78,6 +78,7 @@ impl ModelMiss {
                     status: StatusCode::OK,
                     headers,
                     timing: TIMING,
+                    refuses_node: false,
                     id: [0; 16],
                 })
             }

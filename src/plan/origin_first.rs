@@ -7,16 +7,19 @@ use http::header::{CONTENT_LENGTH, CONTENT_RANGE};
 use super::error::ErrorKind;
 use super::facts::{Facts, StoredObject};
 use super::reason::{Reason, fetched_again, not_stored};
+use super::request::Request;
 use super::step::{Action, BodySpans, NewObject, OriginHead, OriginRequest, Pass, Step};
 use crate::http_cache::forwarding::remove_hop_by_hop;
 use crate::http_cache::{
     BodyRange, NoCacheReason, RangeOutcome, RequestDirectives, Span, Usability, Version,
-    Visibility, content_range, select,
+    Visibility, content_range, is_error, remove_checksums, select,
 };
 use crate::telemetry::Fallback;
 
 /// A conditional request, a range, a wider range and the whole object: no miss needs more.
 const MAX_REQUESTS: usize = 4;
+/// From this length on, dropping a connection costs less than receiving a stored object again.
+const MIN_DROPPED_BODY: u64 = 1 << 20;
 
 /// The requests that one miss sends to the origin while it waits for headers.
 #[derive(Default)]
@@ -25,6 +28,8 @@ pub(super) struct FirstFetch {
     pub range: Option<Span>,
     is_conditional: bool,
     has_range_failed: bool,
+    /// A request with the viewer's own Range header has been sent.
+    has_sent_own_range: bool,
     requests: usize,
 }
 
@@ -56,9 +61,22 @@ impl FirstFetch {
         self.send(fallback)
     }
 
+    /// The origin may insist on a range, or have signed the viewer's. Only `bytes=0-` is sure to
+    /// bring whole slices.
+    fn send_own_range(&mut self, request: &Request) -> Step {
+        let everything = 0..u64::MAX;
+        if request.has_other_range(Some(&everything)) {
+            return Step::pass_unchanged(Fallback::OwnRange);
+        }
+        self.range = Some(everything);
+        self.has_range_failed = false;
+        self.send(Fallback::OwnRange)
+    }
+
     pub fn on_response(&mut self, facts: &Facts, response: OriginHead) -> Step {
         let request = &facts.request;
         let status = response.status;
+        self.has_sent_own_range |= !request.has_other_range(self.range.as_ref());
         let stale = if self.is_conditional {
             facts.object.as_ref()
         } else {
@@ -74,7 +92,7 @@ impl FirstFetch {
                 .head
                 .freshness
                 .allows_stale_if_error(request.directives, response.timing.received);
-            if is_covered && matches!(status.as_u16(), 500 | 502..=504) {
+            if is_covered && (response.refuses_node || matches!(status.as_u16(), 500 | 502..=504)) {
                 return Step::give_up(ErrorKind::OriginStatus(status));
             }
         }
@@ -92,6 +110,14 @@ impl FirstFetch {
                 _ => {}
             }
         }
+        if may_refuse_range(status)
+            && !self.has_sent_own_range
+            && !request.is_head_request()
+            && !response.refuses_node
+        {
+            let step = self.send_own_range(request);
+            return step.because(format_args!("the origin answered {status}"));
+        }
         let body_range = match BodyRange::of(status, &response.headers, self.range.as_ref()) {
             Ok(body_range) => body_range,
             Err(invalid) if self.range.is_none() => {
@@ -103,11 +129,23 @@ impl FirstFetch {
                     .because(invalid);
             }
         };
-        if let Some(why) = request.no_cache_reason(status, &response.headers) {
-            return pass(facts, why, &body_range, response);
+        // A copy that is revalidated for everybody does no harm, and the error may be for this viewer alone.
+        let guards_copy = is_error(status)
+            && facts.object.as_ref().is_some_and(|stored| {
+                stored.head.status == StatusCode::OK && stored.head.freshness.lifetime.is_zero()
+            });
+        let why = request.no_cache_reason(status, &response.headers);
+        if let Some(why) = why.or(guards_copy.then_some(NoCacheReason::Status)) {
+            return pass(
+                facts,
+                why,
+                &body_range,
+                self.is_cut_short(&body_range),
+                response,
+            );
         }
 
-        let object = self.new_object(facts, body_range, &response);
+        let object = self.new_object(facts, body_range.clone(), &response);
         let length = object.body_range.total;
 
         // Without a validator, all the viewer's bytes must come in one response.
@@ -115,6 +153,10 @@ impl FirstFetch {
             && !object.version.has_strong_validator()
             && !object.body_range.covers(&wanted)
         {
+            // The origin limits its responses, and the viewer will ask it for the rest.
+            if self.is_cut_short(&body_range) {
+                return pass(facts, NoCacheReason::BodyRange, &body_range, true, response);
+            }
             let wider = Some(facts.slicing.aligned(&wanted));
             let is_whole = wanted == (0..length.unwrap_or(0));
             self.range = if is_whole || self.range == wider {
@@ -125,21 +167,21 @@ impl FirstFetch {
             return self.send(Fallback::NoValidator);
         }
 
-        // The origin ignored the conditions, and has the same version. A 200 is stored anew all the
-        // same, since all its bytes are on their way.
-        if let Some(stale) = stale
+        // The origin ignored the conditions, and has the same version. A short 200 is stored anew all
+        // the same, since all its bytes are on their way.
+        if let Some(stale) = &facts.object
             && stale.invalidation.is_none()
             && stale.version == object.version
             && stale.length == length
-            && (status == StatusCode::PARTIAL_CONTENT || request.is_head_request())
+            && !stale.is_head_only
         {
-            return Step::new(
-                Action::Refresh {
-                    head: Box::new(object.head),
-                    body: object.body,
-                },
-                Reason::NotModified,
-            );
+            let is_part = status == StatusCode::PARTIAL_CONTENT;
+            if is_part || request.is_head_request() || length > Some(MIN_DROPPED_BODY) {
+                let needs_body = is_part || !stale.has_wanted_bytes;
+                let head = Box::new(object.head);
+                let body = if needs_body { object.body } else { None };
+                return Step::new(Action::Refresh { head, body }, Reason::NotModified);
+            }
         }
 
         let exceeds =
@@ -151,6 +193,12 @@ impl FirstFetch {
             Reason::Valid
         };
         Step::new(Action::Store(Box::new(object)), reason)
+    }
+
+    /// Whether a response ends before both the requested range and the object do.
+    fn is_cut_short(&self, received: &BodyRange) -> bool {
+        let end = self.range.as_ref().map_or(0, |range| range.end);
+        received.span.end < end.min(received.total.unwrap_or(0))
     }
 
     /// Applies a 304 to the stale copy, unless it is about some other response (RFC 9111 §4.3.4).
@@ -235,8 +283,23 @@ impl FirstFetch {
     }
 }
 
-/// Passes a response that may not be stored, cut down to what the viewer asked for.
-fn pass(facts: &Facts, why: NoCacheReason, body_range: &BodyRange, response: OriginHead) -> Step {
+/// The statuses with which an origin may refuse a request only for its Range header, or the lack of one.
+pub(super) fn may_refuse_range(status: StatusCode) -> bool {
+    matches!(
+        status.as_u16(),
+        400 | 401 | 403 | 406 | 412 | 413 | 416 | 422 | 428 | 500 | 501
+    )
+}
+
+/// Passes a response that may not be stored, cut down to what the viewer asked for. If the origin has cut
+/// short the very range that the viewer named, the viewer gets less, as it would have directly.
+fn pass(
+    facts: &Facts,
+    why: NoCacheReason,
+    body_range: &BodyRange,
+    is_cut_short: bool,
+    response: OriginHead,
+) -> Step {
     let request = &facts.request;
     let OriginHead {
         status,
@@ -261,7 +324,15 @@ fn pass(facts: &Facts, why: NoCacheReason, body_range: &BodyRange, response: Ori
         RangeOutcome::Whole if status != StatusCode::PARTIAL_CONTENT => {
             Some((status, headers, 0..u64::MAX))
         }
-        RangeOutcome::Part(span) if body_range.total.is_some() && body_range.covers(&span) => {
+        RangeOutcome::Part(mut span)
+            if body_range.total.is_some()
+                && (body_range.covers(&span)
+                    || (is_cut_short && body_range.span.start == span.start)) =>
+        {
+            span.end = span.end.min(body_range.span.end);
+            if span != body_range.span {
+                remove_checksums(&mut headers);
+            }
             headers.insert(CONTENT_RANGE, content_range(Some(&span), body_range.total));
             headers.insert(CONTENT_LENGTH, (span.end - span.start).into());
             let offset = body_range.span.start;

@@ -8,6 +8,7 @@ use http::header::CONTENT_ENCODING;
 
 use super::error::{ErrorKind, FetchError, Invalidation};
 use super::facts::{Facts, StoredObject};
+use super::origin_first::may_refuse_range;
 use super::reason::Reason;
 use super::step::{Action, Append, OriginHead, OriginRequest, Step};
 use crate::http_cache::{BodyRange, Head, Span, Version, is_transient_error};
@@ -29,6 +30,8 @@ pub(super) struct LaterFetch {
     range: Option<Span>,
     /// Less than the whole object is missing.
     wants_part: bool,
+    /// The whole object was refused, and then asked for as a range.
+    has_added_range: bool,
     failures: usize,
     failed_at: u64,
 }
@@ -37,6 +40,8 @@ pub(super) struct LaterFetch {
 enum Mismatch {
     /// It is of another version.
     Version(&'static str),
+    /// The origin has no such object, at least for this viewer.
+    Gone(String),
     /// It cannot be used, which may be the fault of the range alone.
     Unusable(Fallback, String),
 }
@@ -99,6 +104,21 @@ impl LaterFetch {
         if is_error && !is_range_refused && status != object.head.status {
             return self.on_failure(object, position, ErrorKind::OriginStatus(status).into());
         }
+        // The origin may insist on a range, as the viewer's request had.
+        if may_refuse_range(status)
+            && facts.request.has_other_range(None)
+            && object.is_seekable()
+            && !self.wants_part
+            && !self.has_added_range
+        {
+            self.has_added_range = true;
+            self.range = Some(0..u64::MAX);
+            let request = OriginRequest {
+                range: self.range.clone(),
+                ..OriginRequest::default()
+            };
+            return Step::new(Action::FetchFromOrigin(request), Fallback::OwnRange);
+        }
         if matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
             return Step::give_up(FetchError::new(
                 ErrorKind::OriginRefused,
@@ -141,6 +161,9 @@ impl LaterFetch {
                 Step::new(Action::FetchFromOrigin(OriginRequest::default()), fallback)
                     .because(cause)
             }
+            Err(Mismatch::Unusable(Fallback::RangeRefused, cause) | Mismatch::Gone(cause)) => {
+                Step::give_up(FetchError::new(ErrorKind::OriginGone, cause))
+            }
             Err(Mismatch::Unusable(_, cause)) => Step::give_up(FetchError::new(replaced, cause)),
             Err(Mismatch::Version(cause)) => Step::give_up(FetchError::new(replaced, cause)),
         }
@@ -160,14 +183,13 @@ impl LaterFetch {
         let body_range = BodyRange::of(response.status, &response.headers, range)
             .map_err(|cause| invalid(&cause))?;
         if head.status != object.head.status {
+            let cause = format!("the origin answered {}", response.status);
             let fallback = match response.status {
-                StatusCode::NOT_FOUND | StatusCode::GONE => {
-                    return Err(Mismatch::Version("it is gone"));
-                }
+                StatusCode::NOT_FOUND | StatusCode::GONE => return Err(Mismatch::Gone(cause)),
+                status if status.is_redirection() => return Err(Mismatch::Gone(cause)),
                 StatusCode::RANGE_NOT_SATISFIABLE => Fallback::RangePastEnd,
                 _ => Fallback::RangeRefused,
             };
-            let cause = format!("the origin answered {}", response.status);
             return Err(Mismatch::Unusable(fallback, cause));
         }
         if !head

@@ -33,11 +33,14 @@ pub(super) fn check_first(facts: &Facts, response: PeerHead) -> Result<Step, Mis
         requested,
         is_purged_here,
     } = response;
-    if !head.vary_key.matches(facts.request.headers) {
+    if !head.vary_key.matches(facts.request.headers) || !head.may_answer(facts.request.headers) {
         return Err(Mismatch::Variant);
     }
     if is_purged_here {
         return Err(Mismatch::Purged);
+    }
+    if facts.request.doubts_length(&head, body_range.total) {
+        return Err(Mismatch::Stale);
     }
     let is_fresh = head
         .freshness

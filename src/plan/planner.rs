@@ -126,7 +126,7 @@ impl Planner {
                     facts.now,
                 )
             }
-            None if facts.request.is_head_request() => {
+            None if !facts.may_use_peers() => {
                 return self.ask_origin(facts, None, Reason::OriginOnly);
             }
             None => {

@@ -100,6 +100,7 @@ pub(super) fn not_stored(why: NoCacheReason) -> Fallback {
         NoCacheReason::SetCookie => Fallback::SetCookie,
         NoCacheReason::VaryStar => Fallback::VaryStar,
         NoCacheReason::NoFreshness => Fallback::NoFreshness,
+        NoCacheReason::Endless => Fallback::Endless,
         NoCacheReason::BodyRange => Fallback::InvalidRange,
         // The first two are settled before there is a miss, so the planner never meets them.
         NoCacheReason::Method | NoCacheReason::Route | NoCacheReason::Status => Fallback::Status,

@@ -6,11 +6,8 @@ use http::{HeaderMap, Method, StatusCode};
 use crate::config::Validation;
 use crate::http_cache::{
     Coverage, Head, Lifetimes, NoCacheReason, RangeSpec, RequestDirectives, Slicing, Span, Timing,
-    no_cache_reason, parse_range, select,
+    is_error, may_have_outgrown, no_cache_reason, parse_range, range_header, select,
 };
-
-/// The fewest bytes that one upstream request covers, if the viewer wants that many.
-pub const MIN_FETCH: u64 = 4 << 20;
 
 /// A GET or HEAD request, with the caching settings of its route.
 #[derive(Clone, Copy)]
@@ -58,7 +55,10 @@ impl Request<'_> {
         status: StatusCode,
         headers: &HeaderMap,
     ) -> Option<NoCacheReason> {
-        if self.is_prefetch && !status.is_success() {
+        // Many origins refuse HEAD, and serve GET.
+        if (self.is_prefetch && !status.is_success())
+            || (self.is_head_request() && is_error(status))
+        {
             return Some(NoCacheReason::Status);
         }
         no_cache_reason(self.headers, status, headers, &self.lifetimes)
@@ -70,6 +70,20 @@ impl Request<'_> {
             return None;
         }
         select(self.method, self.headers, head, length).bounding_range(length)
+    }
+
+    /// Whether it asks for bytes past the end of a copy whose file may have grown since.
+    pub fn doubts_length(&self, head: &Head, length: Option<u64>) -> bool {
+        !self.is_head_request()
+            && length.is_some_and(|length| may_have_outgrown(self.headers, head, length))
+    }
+
+    /// Whether the viewer sent a Range header that differs from a request for `sent`.
+    pub(super) fn has_other_range(&self, sent: Option<&Span>) -> bool {
+        let Some(own) = self.headers.get(RANGE) else {
+            return false;
+        };
+        sent.is_none_or(|sent| *own != range_header(sent))
     }
 
     /// The whole slices to fetch while nothing is known of the object; `None` for all of it.
@@ -84,7 +98,7 @@ impl Request<'_> {
                 end: u64::MAX,
             } => None,
             RangeSpec::From { start, end } => {
-                let range = slicing.aligned(&(start..end.min(start.saturating_add(MIN_FETCH))));
+                let range = slicing.aligned(&(start..end));
                 if range.is_empty() { None } else { Some(range) }
             }
             // Where the last slices begin is not known before the length is.

@@ -44,6 +44,8 @@ pub struct OriginHead {
     pub status: StatusCode,
     pub headers: HeaderMap,
     pub timing: Timing,
+    /// It is a 401 or 403 to a request that carried the route's own credentials.
+    pub refuses_node: bool,
     /// Random. It names the version if the response has no validator.
     pub id: [u8; 16],
 }

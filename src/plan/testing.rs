@@ -124,6 +124,8 @@ fn stored(head: Head, version: Version, length: Option<u64>) -> StoredObject {
         ranges_work: true,
         invalidation: None,
         can_serve_request: true,
+        has_wanted_bytes: false,
+        is_head_only: false,
         digested,
     }
 }
@@ -136,6 +138,7 @@ pub fn origin_responds(status: u16, lines: &str) -> Event {
             requested: at(0),
             received: at(0),
         },
+        refuses_node: false,
         id: [1; 16],
     })
 }

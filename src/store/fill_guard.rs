@@ -2,15 +2,16 @@
 //! slices wait for it, and their demand sets its pace.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout};
 
 use super::fill_range::{FillId, FillRange};
 use super::index::Store;
 use super::object::{Container, Object, ObjectPin, SliceTable};
+use super::progress::Progress;
 use super::slice::Slice;
 use super::writer::SliceWriter;
 use crate::http_cache::SliceIndex;
@@ -22,10 +23,25 @@ use crate::plan::{ErrorKind, FetchError};
 const NEARLY_DONE: u64 = 4 << 20;
 /// The same for an object that is not seekable, where stopping would mean fetching it all again.
 const NEARLY_DONE_UNSEEKABLE: u64 = 64 << 20;
-/// How long a fill waits for stalled readers, if another fill could resume later.
-const STALL_TIMEOUT: Duration = Duration::from_secs(30);
-/// How long a fill without readers goes on, or waits for a new one.
+/// How long a fill keeps one of the origin's workers for readers who take nothing, if another fill
+/// could resume later.
+const PAUSE_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long a fill whose readers have left waits for one to come back, as some players do for
+/// every few seconds of a film.
+const REOPEN_TIMEOUT: Duration = Duration::from_millis(250);
+/// The same for a fill that could not be resumed.
 const NO_READERS_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// A reader's request for a slice.
+pub struct Demand<'a> {
+    pub index: SliceIndex,
+    /// The end of the slices that a new fill should claim.
+    pub until: SliceIndex,
+    pub reader: &'a Arc<Progress>,
+    /// The origin may refuse a second request, so a new fill waits out pauses, and goes on past
+    /// slices that are stored.
+    pub must_hold: bool,
+}
 
 /// A fill's claim on its range of slices. Dropping it fails the unfinished slices, so that their
 /// readers learn why the fill stopped.
@@ -51,20 +67,21 @@ pub enum FillStep {
 }
 
 impl Store {
-    /// The slice at `index`. If no fill is going to write it, the caller also gets the guard of a
-    /// new fill, and must start that fill. Its range ends at `until` or where other slices begin.
+    /// The slice that a reader needs. If no fill is going to write it, the caller also gets the guard
+    /// of a new fill, and must start that fill. Its range ends early where other slices begin.
     pub fn get_or_claim(
         self: &Arc<Self>,
         object: &ObjectPin,
-        index: SliceIndex,
-        until: SliceIndex,
+        demand: Demand,
     ) -> (Arc<Slice>, Option<FillGuard>) {
+        let index = demand.index;
         let mut table = object.table.write();
-        if let Some(slice) = table.slices.get(&index) {
-            if let Some(fill) = table.fills.iter().find(|fill| fill.id == slice.fill) {
+        if let Some(slice) = table.slices.get(&index).cloned() {
+            if let Some(fill) = table.fills.iter_mut().find(|fill| fill.id == slice.fill) {
+                fill.add_reader(demand.reader);
                 fill.wake();
             }
-            return (slice.clone(), None);
+            return (slice, None);
         }
         let joinable = table
             .fills
@@ -74,11 +91,12 @@ impl Store {
         let position = joinable.unwrap_or(table.fills.len());
         let mut guard = None;
         if joinable.is_none() {
-            let slices = range_for_new_fill(object, &table, index, until);
+            let slices = range_for_new_fill(object, &table, &demand);
             guard = Some(self.add_fill(object, &mut table, slices));
         }
         let fill = &mut table.fills[position];
         fill.raise_demand(index);
+        fill.add_reader(demand.reader);
         let slice = Arc::new(Slice::pending(fill.id));
         table.slices.insert(index, slice.clone());
         (slice, guard)
@@ -104,6 +122,9 @@ impl Store {
             next: slices.start,
             end: slices.end,
             demand: slices.start.plus(1),
+            readers: Vec::new(),
+            has_peer: false,
+            is_held: false,
             wakeup: wakeup.clone(),
             fill_source: source_receiver,
         });
@@ -120,13 +141,9 @@ impl Store {
     }
 }
 
-/// The slices that a new fill should claim, for a reader that needs `index`.
-fn range_for_new_fill(
-    object: &Object,
-    table: &SliceTable,
-    index: SliceIndex,
-    until: SliceIndex,
-) -> Range<SliceIndex> {
+/// The slices that a new fill should claim, for a reader.
+fn range_for_new_fill(object: &Object, table: &SliceTable, demand: &Demand) -> Range<SliceIndex> {
+    let Demand { index, until, .. } = *demand;
     if !object.version.has_strong_validator() {
         // Each slice before the frontier can be checked against its digest. The later ones must
         // come in one response that first repeats the earlier ones.
@@ -139,6 +156,9 @@ fn range_for_new_fill(
     }
     if !object.is_seekable() {
         return index..object.end_index();
+    }
+    if demand.must_hold {
+        return index..until.max(index.plus(1));
     }
     let next_present = table
         .slices
@@ -203,6 +223,11 @@ impl FillGuard {
         self.fill_source.send_replace(fill_source);
     }
 
+    /// See [`Demand::must_hold`].
+    pub fn hold(&mut self) {
+        self.with_range(|fill| fill.is_held = true);
+    }
+
     /// Makes the fill go on to its end whether or not anybody reads it.
     pub fn run_to_end(&mut self) {
         self.runs_to_end = true;
@@ -225,24 +250,49 @@ impl FillGuard {
 
     /// Waits until the next slice is wanted, or until it is clear that it will not be.
     pub async fn next_slice(&mut self) -> FillStep {
-        let paused_at = Instant::now();
+        let mut idle_since = Instant::now();
         loop {
             if let Some(step) = self.try_next_slice() {
                 return step;
             }
-            let is_seekable = self.object.is_seekable();
-            let has_readers = self.object.is_pinned();
-            let deadline = match (has_readers, is_seekable) {
-                (true, true) => paused_at + STALL_TIMEOUT,
-                (true, false) => Instant::now() + STALL_TIMEOUT,
-                (false, true) if !self.is_nearly_done(&self.rest()) => return FillStep::Stop,
-                (false, _) => Instant::now() + NO_READERS_TIMEOUT,
+            // Readers leave without a word, so the fill looks again after a while.
+            if timeout(REOPEN_TIMEOUT, self.wakeup.notified())
+                .await
+                .is_ok()
+            {
+                continue;
+            }
+            let Some((last_read, is_held, is_deserted)) = self.with_range(|fill| {
+                let readers = fill.readers.iter().filter_map(Weak::upgrade);
+                let last_read = readers.map(|reader| reader.last()).max();
+                let is_deserted = last_read.is_none() && !fill.readers.is_empty() && !fill.has_peer;
+                (last_read, fill.is_held, is_deserted)
+            }) else {
+                return FillStep::Stop;
             };
-            if timeout_at(deadline, self.wakeup.notified()).await.is_err() {
-                self.runs_to_end = self.is_nearly_done(&self.rest());
-                if !self.runs_to_end && (is_seekable || !has_readers) {
-                    return FillStep::Stop;
-                }
+            idle_since = idle_since.max(last_read.unwrap_or(idle_since));
+            let is_seekable = self.object.is_seekable();
+            let is_pinned = self.object.is_pinned();
+            let patience = match (is_seekable, is_pinned) {
+                (true, true) if !is_deserted => PAUSE_TIMEOUT,
+                (true, _) => REOPEN_TIMEOUT,
+                (false, true) => PAUSE_TIMEOUT,
+                (false, false) => NO_READERS_TIMEOUT,
+            };
+            if idle_since.elapsed() < patience {
+                continue;
+            }
+            self.runs_to_end = self.is_nearly_done(&self.rest());
+            let is_needed = if is_seekable {
+                is_held && last_read.is_some()
+            } else {
+                is_pinned
+            };
+            if !self.runs_to_end && !is_needed {
+                return FillStep::Stop;
+            }
+            if !is_seekable && is_pinned {
+                idle_since = Instant::now();
             }
         }
     }
@@ -284,7 +334,7 @@ impl FillGuard {
         } else {
             self.is_nearly_done(&(index..fill.end))
         };
-        if is_taken && !is_requested && self.object.is_seekable() {
+        if is_taken && !is_requested && !fill.is_held && self.object.is_seekable() {
             return Some(FillStep::Stop);
         }
         if !is_wanted && !self.runs_to_end {

@@ -1,10 +1,11 @@
 //! A running fill as its object's readers see it: the slices that it has claimed, and how far
 //! readers need it to go.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use tokio::sync::{Notify, watch};
 
+use super::progress::Progress;
 use crate::http_cache::SliceIndex;
 use crate::overlay::FillSource;
 
@@ -26,6 +27,12 @@ pub(super) struct FillRange {
     pub end: SliceIndex,
     /// One past the furthest slice that a reader has requested from this fill.
     pub demand: SliceIndex,
+    /// The readers that have requested slices from it.
+    pub readers: Vec<Weak<Progress>>,
+    /// A peer has requested slices from it. Nothing tells when a peer leaves.
+    pub has_peer: bool,
+    /// See [`Demand::must_hold`](super::Demand::must_hold).
+    pub is_held: bool,
     pub wakeup: Arc<Notify>,
     pub fill_source: watch::Receiver<FillSource>,
 }
@@ -43,6 +50,14 @@ impl FillRange {
     pub fn raise_demand(&mut self, index: SliceIndex) {
         self.demand = self.demand.max(index.plus(1));
         self.wake();
+    }
+
+    pub fn add_reader(&mut self, reader: &Arc<Progress>) {
+        let reader = Arc::downgrade(reader);
+        if !self.readers.iter().any(|known| known.ptr_eq(&reader)) {
+            self.readers.retain(|known| known.strong_count() > 0);
+            self.readers.push(reader);
+        }
     }
 
     pub fn wake(&self) {

@@ -142,12 +142,17 @@ impl Store {
 
     /// Whether every byte of `span` is in memory or on disk.
     pub fn has_bytes(&self, object: &Object, span: &Span) -> bool {
+        self.stored_until(object, span) >= span.end
+    }
+
+    /// The first byte of `span` that is neither in memory nor on disk, or an offset past its end.
+    pub fn stored_until(&self, object: &Object, span: &Span) -> u64 {
         let mut position = object.in_memory_until(span.start, span.end);
         while position < span.end && self.is_on_disk(object, self.slicing.index(position)) {
             let next = self.slicing.index(position).plus(1);
             position = object.in_memory_until(self.slicing.start(next), span.end);
         }
-        position >= span.end
+        position
     }
 
     /// Checks an object against the purges since its last check, and invalidates it if it is
@@ -330,6 +335,13 @@ impl Store {
     pub fn mark_replaced(&self, object: &Object, when: SystemTime) {
         self.mark_outdated(&object.key, when, Invalidation::Replaced);
         self.invalidate_object(object, Invalidation::Replaced);
+    }
+
+    /// Removes an object that the origin has denied to one request, and rejects peers' copies of it.
+    /// Its readers go on for as long as the origin serves their own requests.
+    pub fn mark_gone(&self, object: &Object, when: SystemTime) {
+        self.mark_outdated(&object.key, when, Invalidation::Replaced);
+        self.remove(object);
     }
 
     /// Drops every variant of a URL, and any that is being fetched (RFC 9111 §4.4).

@@ -23,6 +23,7 @@ mod memory;
 mod memory_reads;
 mod object;
 mod prefetch;
+mod progress;
 mod purge_journal;
 mod purges;
 mod queues;
@@ -32,18 +33,20 @@ mod tombstones;
 mod writer;
 mod zero_copy;
 
+pub use arena::unacknowledged_bytes;
 pub use data_dir::{Contents, DataDir};
 pub use digests::SliceDigests;
 pub use disk::{
     Admission, Delivery, DiskRead, DiskSettings, DiskStatus, DiskTier, MAX_SLICE_ON_DISK,
     MIN_DISK_SIZE,
 };
-pub use fill_guard::{FillGuard, FillStep};
+pub use fill_guard::{Demand, FillGuard, FillStep};
 pub use fill_range::SliceState;
 pub use index::Store;
 pub use journal::Journal;
 pub use memory::Memory;
-pub use object::{Object, ObjectMeta, ObjectPin};
+pub use object::{MAX_READ_THROUGH, Object, ObjectMeta, ObjectPin};
+pub use progress::Progress;
 pub use purges::{PurgeState, Purges};
 pub use queues::{Retention, placed_capacity};
 pub use quota::Charge;

@@ -23,6 +23,8 @@ pub(super) const MAX_VARIANTS: usize = 32;
 /// A reader waits for a running fill that is within this many bytes of its slice, rather than start
 /// another.
 const MAX_JOIN_DISTANCE: u64 = 4 << 20;
+/// The longest run of stored bytes that a held fill receives again, rather than end before it.
+pub const MAX_READ_THROUGH: u64 = 8 << 20;
 const UNKNOWN_LENGTH: u64 = u64::MAX;
 /// An object stays in the index for as long as it has a slice. One with no bytes to store gets an
 /// empty slice at this index, so that the eviction policy covers it too.
@@ -232,10 +234,12 @@ impl Object {
 
     /// Whether a reader of `index` should wait for `fill`, rather than start another.
     pub(super) fn can_join(&self, fill: &FillRange, index: SliceIndex) -> bool {
-        let max_distance = if self.is_seekable() {
-            self.slicing.count(MAX_JOIN_DISTANCE)
-        } else {
+        let max_distance = if !self.is_seekable() {
             u64::MAX
+        } else if fill.is_held {
+            self.slicing.count(MAX_JOIN_DISTANCE + MAX_READ_THROUGH)
+        } else {
+            self.slicing.count(MAX_JOIN_DISTANCE)
         };
         (fill.next..fill.end).contains(&index)
             && index < fill.demand.max(fill.next).plus(max_distance)
@@ -268,6 +272,7 @@ impl Object {
         }
         let fill = followable.find(|fill| self.can_join(fill, index))?;
         fill.raise_demand(index);
+        fill.has_peer = true;
         let slice = Arc::new(Slice::pending(fill.id));
         slices.insert(index, slice.clone());
         Some(slice)

@@ -35,6 +35,11 @@ labels! {
         RangeRefused = "range-refused",
         InvalidRange = "invalid-range",
         RangePastEnd = "range-past-end",
+        OwnRange = "own-range",
+        MayHaveGrown = "may-have-grown",
+        Restarted = "restarted",
+        RedirectRenewed = "redirect-renewed",
+        RedirectUnlisted = "redirect-unlisted",
         NoValidator = "no-validator",
         EtagMismatch = "etag-mismatch",
         UnprovenAccess = "unproven-access",
@@ -49,6 +54,7 @@ labels! {
         Private = "private",
         NoStore = "no-store",
         VaryStar = "vary-star",
+        Endless = "endless",
         Authorization = "authorization",
         RequestNoStore = "request-no-store",
         Status = "status",
@@ -110,6 +116,20 @@ impl Fallback {
             Self::RangePastEnd => {
                 "The origin answered 416 to whole slices, so it was asked again without them"
             }
+            Self::OwnRange => "The origin refused a request, so it was sent the viewer's own range",
+            Self::MayHaveGrown => {
+                "A range reached past the end of a new file, so the origin was asked whether it has grown"
+            }
+            Self::Restarted => {
+                "The rest of a response could not be fetched, so the viewer's request was sent again and compared"
+            }
+            Self::RedirectRenewed => {
+                "The host that a redirect named failed or refused, so the origin was asked for a new link"
+            }
+            Self::RedirectUnlisted => {
+                "A redirect named a host that is not in follow_redirects, so the viewer got it"
+            }
+            Self::Endless => "The response is an endless stream, so it was not stored",
             Self::NoValidator => {
                 "The object has no strong validator to join ranges by, so bytes were fetched again"
             }
@@ -171,9 +191,7 @@ impl Fallback {
                 "Make the origin serve ranges, or set bypass on the route to pass them unchanged. If the origin \
                  compresses the file, set remove_request_header = \"Accept-Encoding\"",
             ),
-            Self::NoValidator => at_once(
-                "Make the origin send a strong ETag or, if it sends Last-Modified, set validator = \"last-modified\"",
-            ),
+            Self::NoValidator => at_once("Make the origin send a strong ETag or Last-Modified"),
             Self::Credentials => at_once(
                 "If cookies do not guard the content, set default_ttl, or remove_request_header = \"Cookie\"",
             ),
@@ -183,9 +201,12 @@ impl Fallback {
             Self::SetCookie => at_once(
                 "Set remove_response_header = \"Set-Cookie\" to cache it, or bypass on a route that is not meant to be cached",
             ),
-            Self::EtagMismatch | Self::Replaced => if_often(
+            Self::EtagMismatch | Self::Replaced | Self::Restarted => if_often(
                 "If replicas give one file different ETags, set validator = \"last-modified\"",
             ),
+            Self::RedirectUnlisted => {
+                if_often("To cache the content, add its host to follow_redirects")
+            }
             Self::PurgesUnsynced => if_often("Check that the node can reach an address in manager"),
             Self::QueryTimeout => {
                 if_often("Check the links between nodes, or raise query_deadline_min")

@@ -43,6 +43,7 @@ pub struct FetchMetrics {
     pub link_bytes: IntCounterVec,
     pub origin_requests: IntCounter,
     pub origin_errors: IntCounter,
+    pub origin_credential_refusals: IntCounter,
     pub origin_bytes: IntCounter,
     pub peer_bytes: IntCounter,
     pub peer_errors: IntCounter,
@@ -153,7 +154,11 @@ origin_wait: c.wait(
                     .counter("origin_requests_total", "Requests sent to the origin.")?,
                 origin_errors: c.counter(
                     "origin_errors_total",
-                    "Origin requests that got no response or a cut body.",
+                    "Origin requests that got no response, a cut body, or a refusal of the node's credentials.",
+                )?,
+                origin_credential_refusals: c.counter(
+                    "origin_credential_refusals_total",
+                    "Origin requests with a route's own credentials that were refused.",
                 )?,
                 origin_bytes: c.counter(
                     "origin_received_bytes_total",

@@ -288,6 +288,9 @@ pub struct ObjectRequest {
     /// and then comes back for the bytes.
     #[serde(default)]
     pub takes_stale_head: bool,
+    /// Whether the requester can fetch more of a version that rests on a weak ETag and a date.
+    #[serde(default)]
+    pub takes_weak_etag: bool,
 }
 
 /// A request to a peer for bytes. Each node on the SCRP path forwards it; the response is a stream

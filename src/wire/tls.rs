@@ -40,12 +40,25 @@ fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
 
 /// Trusts the certificates in `ca`, or else the system's, which `SSL_CERT_FILE` can replace.
 pub fn client_config(ca: Option<&Path>) -> Result<ClientConfig> {
-    static SYSTEM: LazyLock<Arc<RootCertStore>> =
-        LazyLock::new(|| root_store(rustls_native_certs::load_native_certs().certs));
-    let roots = match ca {
+    config_trusting(match ca {
         Some(path) => root_store(read_certificates(path)?),
-        None => SYSTEM.clone(),
-    };
+        None => SYSTEM_ROOTS.clone(),
+    })
+}
+
+/// Trusts the system's certificates, and those in `ca` too.
+pub fn public_client_config(ca: Option<&Path>) -> Result<ClientConfig> {
+    let mut roots = SYSTEM_ROOTS.clone();
+    if let Some(path) = ca {
+        Arc::make_mut(&mut roots).add_parsable_certificates(read_certificates(path)?);
+    }
+    config_trusting(roots)
+}
+
+static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> =
+    LazyLock::new(|| root_store(rustls_native_certs::load_native_certs().certs));
+
+fn config_trusting(roots: Arc<RootCertStore>) -> Result<ClientConfig> {
     let builder = ClientConfig::builder_with_provider(provider());
     Ok(builder
         .with_safe_default_protocol_versions()?

@@ -40,10 +40,6 @@ impl Observed {
     }
 }
 
-fn fallbacks(node: &Node, reason: &str) -> u64 {
-    node.metric(&format!("fallbacks_total{{reason=\"{reason}\"}}"))
-}
-
 #[test]
 fn a_206_without_content_range_is_counted_logged_and_warned_of_once() {
     let origin = Origin::start(|x| match x.range(SIZE) {
@@ -107,7 +103,7 @@ fn a_response_that_is_not_stored_names_the_setting_that_would_store_it() {
         let observed = Observed::start(&origin, "");
         observed.node.get("/a").by(reason);
         observed.node.process.expect_log(setting);
-        assert_eq!(fallbacks(&observed.node, reason), 1);
+        assert_eq!(observed.node.fallbacks(reason), 1);
         assert_eq!(observed.reasons(1), [reason]);
     }
 }
@@ -119,7 +115,7 @@ fn revalidating_for_each_cookie_names_the_setting_that_ends_it() {
     node.get_with("/a", &["Cookie: a"]);
     node.get_with("/a", &["Cookie: b"]);
     node.process.expect_log("default_ttl");
-    assert_eq!(fallbacks(&node, "credentials"), 1);
+    assert_eq!(node.fallbacks("credentials"), 1);
     assert_eq!(node.metric("origin_responses_total{class=\"3xx\"}"), 1);
 }
 
@@ -129,7 +125,7 @@ fn a_fallback_after_the_headers_have_gone_reaches_the_access_log() {
     let observed = Observed::start(&origin, "");
     observed.node.get("/a").expect_file(1, SIZE);
     assert_eq!(observed.reasons(1), ["origin-resume"]);
-    assert_eq!(fallbacks(&observed.node, "origin-resume"), 1);
+    assert_eq!(observed.node.fallbacks("origin-resume"), 1);
 }
 
 #[test]
@@ -151,7 +147,7 @@ fn a_replaced_file_is_not_called_purged() {
     node.range("/b", 5 * MIB..SIZE)
         .expect_range(3, 5 * MIB..SIZE, SIZE);
     assert_eq!(
-        (fallbacks(node, "replaced"), fallbacks(node, "purged")),
+        (node.fallbacks("replaced"), node.fallbacks("purged")),
         (1, 0)
     );
     assert!(!node.process.log().contains("purged"));
@@ -165,8 +161,8 @@ fn a_deleted_file_is_not_blamed_on_ranges() {
     node.wait_for_fills();
     origin.set(|x| x.response(404, &[], ""));
     node.range("/a", 5 * MIB..SIZE).expect(404);
-    assert_eq!(fallbacks(&node, "replaced"), 1);
-    assert_eq!(fallbacks(&node, "range-refused"), 0);
+    assert_eq!(node.fallbacks("replaced"), 1);
+    assert_eq!(node.fallbacks("range-refused"), 0);
 }
 
 #[test]
@@ -182,8 +178,8 @@ fn retries_and_stale_copies_are_counted_and_a_failure_names_its_side() {
     node.get("/a").by("stale-if-error");
     assert_eq!(
         (
-            fallbacks(node, "origin-retry"),
-            fallbacks(node, "stale-if-error")
+            node.fallbacks("origin-retry"),
+            node.fallbacks("stale-if-error")
         ),
         (1, 1)
     );
@@ -192,7 +188,7 @@ fn retries_and_stale_copies_are_counted_and_a_failure_names_its_side() {
 
     origin.set(Exchange::close);
     node.get("/b").expect(502);
-    assert_eq!(fallbacks(node, "origin-reconnect"), 1);
+    assert_eq!(node.fallbacks("origin-reconnect"), 1);
     assert_eq!(observed.reasons(3)[2], "origin-broken");
 }
 

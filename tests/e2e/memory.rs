@@ -24,12 +24,17 @@ fn wait_until_stalled(origin: &Origin) {
 #[test]
 fn two_hundred_stalled_viewers_stay_within_the_bound_and_block_nobody() {
     let origin = Origin::start(|exchange| {
-        let caching = if exchange.number % 4 == 0 {
+        let caching = if exchange.request.target.ends_with(['3', '7']) {
             "no-store"
         } else {
             "max-age=600"
         };
-        exchange.file(&film(1 << 40).caching(caching))
+        let size = if exchange.request.target == "/another" {
+            9 * MIB
+        } else {
+            1 << 40
+        };
+        exchange.file(&film(size).caching(caching))
     });
     let node = Node::with(&origin, "--memory 32MiB --threads 2");
     let mut stalled: Vec<_> = (0..200)
@@ -39,7 +44,6 @@ fn two_hundred_stalled_viewers_stay_within_the_bound_and_block_nobody() {
         viewer.expect_start(0..10);
     }
     wait_until_stalled(&origin);
-    origin.serve(film(9 * MIB));
     node.get("/another").expect_file(1, 9 * MIB);
     expect_peak_within_bound(&node, 32 * MIB, 200);
     stalled[0].expect_start(0..20 * MIB);

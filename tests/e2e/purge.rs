@@ -95,7 +95,8 @@ fn a_purge_that_arrives_before_the_response_headers_does_not_break_a_long_range(
     eventually("the request arrives", || origin.count() == 1);
     node.purge(r#"{"url": "/a"}"#).expect(200);
     gate.open();
-    early.response().expect_range(2, 1..3 * SIZE, 3 * SIZE);
+    early.response().expect_range(1, 1..3 * SIZE, 3 * SIZE);
+    node.get("/a").expect_file(2, 3 * SIZE);
 }
 
 #[test]
@@ -105,9 +106,7 @@ fn a_viewer_midway_never_gets_new_bytes_joined_to_purged_ones() {
     let mut viewer = node.open("/a", &["Range: bytes=0-199999999"]);
     viewer.expect_start(0..10);
     node.purge(r#"{"url": "/a"}"#).expect(200);
-    eventually("the fills are idle", || {
-        origin.count() == node.metric("origin_requests") as usize
-    });
+    node.wait_for_fills();
     origin.serve(film(200 * MIB).secretly(2));
     viewer.response().expect_broken(1);
 }

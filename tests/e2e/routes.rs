@@ -43,7 +43,7 @@ fn hosts_and_prefixes_choose_the_origin_and_keep_their_caches_apart() {
         ("TV.test:80", "/x", format!("b {b_host} /base/x")),
         ("other", "/cut/x?q", "a top.test /x?q".into()),
         ("other", "/cutlery", "a top.test /cutlery".into()),
-        ("One.test:81", "/any/x", "b one.test /any/x".into()),
+        ("One.test:81", "/any/x", "b One.test:81 /any/x".into()),
         ("two.test", "/any/x", "b two.test /any/x".into()),
         ("one.test", "/%61ny/x", "b one.test /%61ny/x".into()),
     ] {
@@ -277,13 +277,8 @@ fn a_bucket_serves_viewers_its_objects_and_nothing_else() {
             .starts_with("AWS4-HMAC-SHA256 Credential=the-id/")
             && sent.get("x-amz-copy-source").is_empty()
     );
-    assert_eq!(
-        [
-            node.get("/").expect(404).text(),
-            node.get("/other").expect(403).text()
-        ],
-        ["", ""]
-    );
+    assert_eq!(node.get("/").expect(404).text(), "");
+    assert!(!node.get("/other").expect(502).text().contains("the-id"));
     node.process.expect_log("403 SignatureDoesNotMatch");
     node.send("DELETE /a", &[], "").expect(405);
     node.get("/%2E%2E/other-bucket/a").expect(400);

@@ -25,6 +25,8 @@ const MIN_TAKEN: u64 = 128 << 10;
 /// The most that is read at once from a connection that was taken, if the caller has no buffer.
 const READ_SIZE: u64 = 64 << 10;
 
+const LONG_SILENCE: Duration = Duration::from_secs(600);
+
 /// The next bytes of a body.
 pub enum Received {
     Bytes(Bytes),
@@ -80,6 +82,11 @@ impl OriginBody {
         self.body = None;
         self.taken = None;
         self.release_permit();
+    }
+
+    /// For a feed of events, which may have nothing to say for a long time.
+    pub fn allow_long_silence(&mut self) {
+        self.timeout = self.timeout.max(LONG_SILENCE);
     }
 
     pub(super) fn release_permit(&mut self) {

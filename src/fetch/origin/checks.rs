@@ -5,8 +5,9 @@ use std::sync::{Arc, Weak};
 use anyhow::ensure;
 use http::{HeaderMap, Method, StatusCode};
 
+use super::client::Connection;
 use super::route::Origin;
-use super::server::{Connection, Server};
+use super::server::Server;
 use super::upload::Upload;
 use crate::support::spawn;
 
@@ -32,6 +33,7 @@ impl Origin {
         let request = self.build_request(server, method, &target, headers, Upload::default())?;
         let timeout = self.shared.limits.connect_timeout.max(check.interval);
         let status = server
+            .client
             .send(request, Connection::New, timeout)
             .await?
             .status();

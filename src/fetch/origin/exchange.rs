@@ -1,46 +1,58 @@
 //! Sends one request to a route's servers, with the retries and failover that `plan::failover` chooses.
 
+use std::borrow::Cow;
+use std::sync::Arc;
 use std::time::SystemTime;
 
-use http::header::{
-    CONTENT_LENGTH, CONTENT_LOCATION, LOCATION, RANGE, SET_COOKIE, TRANSFER_ENCODING,
-};
-use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use http::header::{CONTENT_LENGTH, IF_NONE_MATCH, RANGE, TRANSFER_ENCODING};
+use http::{HeaderMap, HeaderValue, Method, Request, StatusCode};
 use http_body::Body;
 use hyper::body::Incoming;
 use tokio::time::{Instant, sleep};
 
 use super::body::OriginBody;
+use super::client::{Client, Connection};
+use super::health::Health;
 use super::message::{OriginResponse, UpstreamRequest};
+use super::redirects::redirect_of;
 use super::route::Origin;
-use super::s3;
-use super::server::{Connection, Server};
+use super::server::Server;
 use super::upload::Upload;
 use crate::http_cache::forwarding::{
-    Sharing, add_websocket_upgrade, remove_range_and_conditions, within_origin,
+    Sharing, X_FORWARDED_PROTO, add_websocket_upgrade, remove_range_and_conditions,
 };
-use crate::http_cache::{Span, Timing};
+use crate::http_cache::{Span, Timing, VaryKey, range_header};
 use crate::plan::failover::{Attempt, Next, NextServer};
 use crate::plan::{Action, ErrorKind, FetchError};
 use crate::telemetry::{Causes, StatusClass};
 
 impl Origin {
     /// Fetches on behalf of every viewer: with the cache's range and conditions in place of the viewer's.
+    /// `variant` is that of the object which the response is to continue.
     pub(in crate::fetch) async fn fetch(
         &self,
         request: UpstreamRequest<'_>,
         range: Option<&Span>,
         conditions: HeaderMap,
+        variant: Option<&VaryKey>,
     ) -> Result<OriginResponse, FetchError> {
+        let mut viewers = Cow::Borrowed(request.headers);
+        if let Some(variant) = variant.filter(|variant| !variant.is_empty()) {
+            variant.select_in(viewers.to_mut());
+        }
+        let request = UpstreamRequest {
+            headers: &viewers,
+            ..request
+        };
         let mut headers = self.headers_for(request, Sharing::Shared);
         remove_range_and_conditions(&mut headers);
         headers.remove(CONTENT_LENGTH);
         headers.extend(conditions);
         if let Some(range) = range {
-            let range = HeaderValue::try_from(format!("bytes={}-{}", range.start, range.end - 1));
+            let range = HeaderValue::try_from(range_header(range));
             headers.insert(RANGE, range.map_err(FetchError::local)?);
         }
-        self.exchange(request, headers, None).await
+        self.exchange_and_follow(request, headers).await
     }
 
     /// Sends one viewer's request as it is.
@@ -63,11 +75,13 @@ impl Origin {
         if request.is_websocket {
             add_websocket_upgrade(&mut headers);
         }
-        self.exchange(request, headers, body.filter(|body| !body.is_end_stream()))
-            .await
+        match body.filter(|body| !body.is_end_stream()) {
+            None => self.exchange_and_follow(request, headers).await,
+            body => self.exchange(request, headers, body).await,
+        }
     }
 
-    async fn exchange(
+    pub(super) async fn exchange(
         &self,
         request: UpstreamRequest<'_>,
         headers: HeaderMap,
@@ -181,12 +195,52 @@ impl Origin {
             FetchError::local(cause.context("cannot make the origin's request"))
         })?;
 
+        let is_conditional = built.headers().contains_key(IF_NONE_MATCH);
+        let told_scheme = built.headers().get(X_FORWARDED_PROTO).cloned();
+        let mut response = self
+            .send(
+                &server.client,
+                Some(&server.health),
+                built,
+                connection,
+                request,
+            )
+            .await?;
+        let recent_failures = &self.shared.recent_failures;
+        if matches!(response.status.as_u16(), 429 | 502..=504) {
+            recent_failures.insert(request.key, ());
+        } else {
+            recent_failures.remove(request.key);
+        }
+        if self.redirects.is_some() {
+            response.redirect = redirect_of(&response, &[server.base.root(), &target].concat());
+        }
+        response.named_targets = self.rewrite_locations(
+            request,
+            &target,
+            told_scheme.as_ref(),
+            &mut response.headers,
+        );
+        self.judge_refusal(&mut response, request, is_conditional)
+            .await?;
+        Ok(response)
+    }
+
+    /// Sends one request, and counts it. `health` is that of the server, if it is one of the route's.
+    pub(super) async fn send(
+        &self,
+        client: &Client,
+        health: Option<&Arc<Health>>,
+        built: Request<Upload>,
+        connection: Connection,
+        request: UpstreamRequest<'_>,
+    ) -> Result<OriginResponse, FetchError> {
         let permit = self.shared.begin_fetch().await?;
         let metrics = &self.shared.metrics;
         metrics.origin_requests.inc();
         let requested = SystemTime::now();
         let began = Instant::now();
-        let sent = server
+        let sent = client
             .send(built, connection, self.timeout_for(request))
             .await;
         if sent
@@ -203,60 +257,35 @@ impl Origin {
                 "it switched protocols unasked",
             ));
         }
-        server.health.note_response();
 
         let mut timed = None;
-        if request.method == Method::GET && !request.is_blocking_reload {
-            let wait = began.elapsed();
-            server.health.delay.lock().add(wait);
-            metrics.origin_wait.observe(wait.as_secs_f64());
-            // A body of unknown length may still be being made, and then comes at the encoder's pace.
-            if head.status.is_success() && body.size_hint().exact().is_some() {
-                server.health.rate.lock().add_response(wait);
-                timed = Some(server.health.clone());
+        if let Some(health) = health {
+            health.note_response();
+            if request.method == Method::GET && !request.is_blocking_reload {
+                let wait = began.elapsed();
+                health.delay.lock().add(wait);
+                metrics.origin_wait.observe(wait.as_secs_f64());
+                // A body of unknown length may still be being made, and then comes at the encoder's pace.
+                if head.status.is_success() && body.size_hint().exact().is_some() {
+                    health.rate.lock().add_response(wait);
+                    timed = Some(health.clone());
+                }
             }
         }
-        let recent_failures = &self.shared.recent_failures;
-        if matches!(head.status.as_u16(), 429 | 502..=504) {
-            recent_failures.insert(request.key, ());
-        } else {
-            recent_failures.remove(request.key);
-        }
-        if self.drops_cookies {
-            head.headers.remove(SET_COOKIE);
-        }
+        self.remove_private_headers(&mut head.headers);
         let body = OriginBody::new(&mut head, body, &self.shared, timed, permit);
-        let mut response = OriginResponse {
+        Ok(OriginResponse {
             status: head.status,
-            named_targets: self.rewrite_location(server, &mut head.headers),
             headers: head.headers,
             body,
             timing: Timing {
                 requested,
                 received: SystemTime::now(),
             },
+            named_targets: Vec::new(),
+            redirect: None,
+            refuses_node: false,
             upgrade: head.extensions.remove(),
-        };
-        if self.bucket.is_some() {
-            s3::keep_private(&mut response, request.key).await;
-        }
-        Ok(response)
-    }
-
-    /// Points a redirect within the origin back at this node, which the viewer can reach. Returns the
-    /// targets on this route that the response names.
-    fn rewrite_location(&self, server: &Server, headers: &mut HeaderMap) -> Vec<String> {
-        let local_target = |name| {
-            let target = within_origin(headers.get(name)?, &server.roots, server.base.path())?;
-            Some([&self.stripped_prefix, target].concat())
-        };
-        let location = local_target(LOCATION);
-        let content_location = local_target(CONTENT_LOCATION);
-        if let Some(target) = &location
-            && let Ok(value) = HeaderValue::from_str(target)
-        {
-            headers.insert(LOCATION, value);
-        }
-        location.into_iter().chain(content_location).collect()
+        })
     }
 }

@@ -2,6 +2,7 @@
 
 use http::{HeaderMap, Method, StatusCode};
 use hyper::upgrade::OnUpgrade;
+use url::Url;
 
 use super::body::OriginBody;
 use crate::http_cache::forwarding::ClientInfo;
@@ -30,5 +31,9 @@ pub struct OriginResponse {
     pub timing: Timing,
     /// The targets on this route that Location and Content-Location name.
     pub named_targets: Vec<String>,
+    /// The URL that a redirect names, if the route follows redirects.
+    pub redirect: Option<Url>,
+    /// It is a 401 or 403 to a request that carried the route's own credentials.
+    pub refuses_node: bool,
     pub upgrade: Option<OnUpgrade>,
 }

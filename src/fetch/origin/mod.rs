@@ -2,10 +2,14 @@
 
 mod body;
 mod checks;
+mod client;
 mod connection;
 mod exchange;
 mod health;
 mod message;
+mod redirect_hosts;
+mod redirects;
+mod responses;
 mod route;
 mod s3;
 mod server;

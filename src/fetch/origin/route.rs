@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use http::header::{HOST, SET_COOKIE};
+use http::header::{AUTHORIZATION, HOST, SET_COOKIE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri};
 
 use super::message::UpstreamRequest;
+use super::redirect_hosts::RedirectHosts;
 use super::s3::{self, Bucket};
 use super::server::Server;
 use super::shared::Origins;
@@ -35,7 +36,7 @@ pub struct Origin {
     pub(super) shared: Arc<Origins>,
     pub(super) servers: Vec<Server>,
     balance: Balance,
-    host: Option<HeaderValue>,
+    pub(super) host: Option<HeaderValue>,
     forwards_host: bool,
     /// The start of a target that the origin does not get. It has no final slash.
     pub(super) stripped_prefix: String,
@@ -44,7 +45,8 @@ pub struct Origin {
     pub(super) bucket: Option<Bucket>,
     key_policy: KeyPolicy,
     lifetimes: Lifetimes,
-    playlist_lifetime: Option<Duration>,
+    /// `None` if the route follows no redirects.
+    pub(super) redirects: Option<RedirectHosts>,
 }
 
 impl Origin {
@@ -65,6 +67,10 @@ impl Origin {
         ensure!(
             !forwards_host || bucket.is_none(),
             "forward_host would let a viewer choose the S3 bucket; remove it"
+        );
+        ensure!(
+            origin.follow_redirects.is_empty() || bucket.is_none(),
+            "a bucket's redirect cannot be followed, since only its own host gets signed requests; set s3_region to the bucket's region"
         );
         // A bucket gets no query, which could ask for more than an object.
         let ignored = if bucket.is_some() {
@@ -103,11 +109,13 @@ impl Origin {
             lifetimes: Lifetimes {
                 default: caching.default_ttl,
                 forced: caching.force_ttl,
+                playlist: caching.playlist_ttl,
+                has_playlist_path: false,
                 error: caching.error_ttl,
                 while_revalidating: caching.stale_while_revalidate,
                 if_error: caching.stale_if_error,
             },
-            playlist_lifetime: caching.playlist_ttl,
+            redirects: RedirectHosts::of(origin, shared)?,
         })
     }
 
@@ -119,27 +127,40 @@ impl Origin {
     }
 
     /// The viewer's Host, if the origin gets it.
-    fn forwarded_host(&self, request: &HeaderMap) -> Option<String> {
-        if !self.forwards_host {
-            return None;
+    pub(super) fn forwarded_host<'a>(&self, request: &'a HeaderMap) -> Option<&'a HeaderValue> {
+        if self.forwards_host {
+            request.get(HOST)
+        } else {
+            None
         }
-        Some(host_name(request.get(HOST)?.to_str().ok()?).into_owned())
     }
 
+    /// The origin may write a forwarded host's port into its response, so that is in the key too.
     pub fn key(&self, request: &HeaderMap, target: &str) -> Key {
-        self.key_policy
-            .key(self.forwarded_host(request).as_deref(), target)
+        let typed = self
+            .forwarded_host(request)
+            .and_then(|host| host.to_str().ok());
+        let host = typed.map(|typed| match typed.rsplit_once(':') {
+            Some((_, port)) if !port.ends_with(']') => format!("{}:{port}", host_name(typed)),
+            _ => host_name(typed).into_owned(),
+        });
+        self.key_policy.key(host.as_deref(), target)
     }
 
     pub(in crate::fetch) fn lifetimes(&self, key: &Key) -> Lifetimes {
-        match self.playlist_lifetime {
-            Some(own) if is_playlist(key.path()) => Lifetimes {
-                default: Some(own),
-                forced: self.lifetimes.forced.and(Some(own)),
-                ..self.lifetimes
-            },
-            _ => self.lifetimes,
+        Lifetimes {
+            has_playlist_path: is_playlist(key.path()),
+            ..self.lifetimes
         }
+    }
+
+    /// Whether the origin judges this node's credentials, and not the viewer's.
+    pub(super) fn has_own_credentials(&self) -> bool {
+        self.bucket.is_some()
+            || self
+                .added_headers
+                .iter()
+                .any(|(name, _)| name == AUTHORIZATION)
     }
 
     pub(in crate::fetch) fn fallbacks(&self) -> &Fallbacks {
@@ -213,10 +234,8 @@ impl Origin {
             self.shared
                 .identity
                 .upstream_headers(request.headers, request.client, sharing);
-        if let Some(host) = self.forwarded_host(request.headers)
-            && let Ok(host) = host.parse()
-        {
-            headers.insert(HOST, host);
+        if let Some(host) = self.forwarded_host(request.headers) {
+            headers.insert(HOST, host.clone());
         }
         if self.bucket.is_some() {
             s3::remove_amazon_headers(&mut headers);

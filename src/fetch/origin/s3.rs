@@ -15,7 +15,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_e
 
 use super::message::OriginResponse;
 use crate::config::{OriginSettings, s3_credentials};
-use crate::http_cache::Key;
+use crate::http_cache::{Key, remove_where};
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')
@@ -35,14 +35,37 @@ fn is_amazon_header(name: &HeaderName) -> bool {
 }
 
 pub(super) fn remove_amazon_headers(headers: &mut HeaderMap) {
-    for name in headers
-        .keys()
-        .filter(|name| is_amazon_header(name))
-        .cloned()
-        .collect::<Vec<_>>()
-    {
-        headers.remove(name);
-    }
+    remove_where(headers, is_amazon_header);
+}
+
+/// Whether a response header is about the store, and not about the object.
+fn describes_store(name: &HeaderName) -> bool {
+    const PREFIXES: [&str; 5] = [
+        "x-amz-",
+        "x-minio-",
+        "x-goog-",
+        "x-guploader-",
+        "x-ratelimit-",
+    ];
+    PREFIXES
+        .iter()
+        .any(|prefix| name.as_str().starts_with(prefix))
+}
+
+/// Whether an error code of S3's means that the key, its token or the signature is no good.
+pub(super) fn blames_credentials(code: &str) -> bool {
+    const CODES: [&str; 9] = [
+        "AccountProblem",
+        "AllAccessDisabled",
+        "AuthorizationHeaderMalformed",
+        "ExpiredToken",
+        "InvalidAccessKeyId",
+        "InvalidSecurity",
+        "RequestTimeTooSkewed",
+        "SignatureDoesNotMatch",
+        "TokenRefreshRequired",
+    ];
+    CODES.contains(&code) || code.starts_with("InvalidToken")
 }
 
 /// A target's path in the one spelling that a signature covers, and without its query.
@@ -106,13 +129,15 @@ impl Bucket {
 }
 
 /// Lets only objects through. S3's errors quote the access key and the signed request, and a response
-/// with no ETag is a listing.
-pub(super) async fn keep_private(response: &mut OriginResponse, key: &Key) {
-    remove_amazon_headers(&mut response.headers);
+/// with no ETag is a listing. Returns the code of an error, or else an empty string.
+pub(super) async fn keep_private(response: &mut OriginResponse, key: &Key) -> String {
+    // MinIO gives the code here too, which is all that a response to HEAD has.
+    let stated_code = response.headers.get("x-minio-error-code").cloned();
+    remove_where(&mut response.headers, describes_store);
     if response.status == StatusCode::NOT_MODIFIED
         || (response.status.is_success() && response.headers.contains_key(ETAG))
     {
-        return;
+        return String::new();
     }
     if response.status.is_success() {
         response.status = StatusCode::NOT_FOUND;
@@ -124,18 +149,21 @@ pub(super) async fn keep_private(response: &mut OriginResponse, key: &Key) {
         .ok()
         .flatten()
         .unwrap_or_default();
-    if matches!(response.status.as_u16(), 301..=403) {
-        let text = String::from_utf8_lossy(&text);
-        let code = text
-            .split_once("<Code>")
-            .map_or("", |(_, rest)| rest)
-            .chars()
-            .take_while(char::is_ascii_alphanumeric);
-        tracing::warn!(
-            "S3 answers {key} with {} {}",
-            response.status.as_u16(),
-            code.take(64).collect::<String>()
-        );
+    let text = String::from_utf8_lossy(&text);
+    let code = match text.split_once("<Code>") {
+        Some((_, rest)) => rest,
+        None => stated_code
+            .as_ref()
+            .and_then(|code| code.to_str().ok())
+            .unwrap_or_default(),
+    };
+    let code: String = code
+        .chars()
+        .take_while(char::is_ascii_alphanumeric)
+        .take(64)
+        .collect();
+    if matches!(response.status.as_u16(), 301..=403) && !blames_credentials(&code) {
+        tracing::warn!("S3 answers {key} with {} {code}", response.status.as_u16());
     }
     if response.status.is_redirection() {
         response.status = StatusCode::BAD_GATEWAY;
@@ -145,4 +173,5 @@ pub(super) async fn keep_private(response: &mut OriginResponse, key: &Key) {
         .into_iter()
         .filter_map(|name| Some((name.clone(), response.headers.remove(name)?)));
     response.headers = kept.chain([(CONTENT_LENGTH, 0.into())]).collect();
+    code
 }

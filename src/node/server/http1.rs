@@ -52,6 +52,7 @@ pub async fn serve(
                 conn_state
                     .must_reset
                     .store(ends_by_closing && streaming.remaining.is_none(), Relaxed);
+                *conn_state.progress.lock() = streaming.progress.clone();
                 streaming.conn_state = Some(conn_state.clone());
             }
             _ => conn_state.enter(Stage::Flushing),
@@ -61,6 +62,8 @@ pub async fn serve(
     let stream = TokioIo::new(TrackedIo::new(stream, conn_state.clone()));
     let connection = Builder::new()
         .max_buf_size(MAX_HEADER_BYTES)
+        // Some set-top boxes look for `Content-Length` in just that case.
+        .title_case_headers(true)
         .serve_connection(stream, service)
         .with_upgrades();
     tokio::select! {

@@ -11,12 +11,15 @@ use std::time::Duration;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
+use tokio::time::{Sleep, sleep};
 
 use crate::node::conn_state::{ConnState, Stage};
-use crate::store::{Sent, ZeroCopy};
+use crate::store::{Sent, ZeroCopy, unacknowledged_bytes};
 
 /// Up to this, joining a response's buffers is cheaper than having the kernel gather them.
 const MAX_JOINED: usize = 4 << 10;
+
+const DRAIN_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 thread_local! {
     static JOINED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
@@ -33,6 +36,8 @@ pub struct Socket {
     /// Whether the kernel is holding back the end of the last write, to fill a packet with the next
     /// one.
     holds_back: bool,
+    /// While writes are blocked: when to look again at the unacknowledged bytes, and their last count.
+    drain_check: Option<(Pin<Box<Sleep>>, usize)>,
 }
 
 impl Socket {
@@ -44,6 +49,7 @@ impl Socket {
             conn_state,
             resets_on_close: false,
             holds_back: false,
+            drain_check: None,
         }
     }
 
@@ -100,6 +106,30 @@ impl Socket {
         match &mut self.zero_copy {
             Some(zero_copy) => zero_copy.poll_loans(&SockRef::from(&self.stream), context),
             None => Poll::Ready(()),
+        }
+    }
+
+    /// Notes the viewer's progress while writes are blocked. A socket becomes writable only once
+    /// megabytes have left it, and until then a slow viewer would look like one who has paused.
+    fn watch_draining(&mut self, context: &mut Context<'_>) {
+        let Some(progress) = self.conn_state.progress.lock().upgrade() else {
+            return;
+        };
+        loop {
+            if let Some((timer, _)) = &mut self.drain_check
+                && timer.as_mut().poll(context).is_pending()
+            {
+                return;
+            }
+            let queued = unacknowledged_bytes(&SockRef::from(&self.stream));
+            if self
+                .drain_check
+                .as_ref()
+                .is_some_and(|(_, before)| queued != *before)
+            {
+                progress.note();
+            }
+            self.drain_check = Some((Box::pin(sleep(DRAIN_CHECK_INTERVAL)), queued));
         }
     }
 
@@ -160,6 +190,7 @@ impl AsyncWrite for Socket {
             if readiness.is_pending() {
                 self.conn_state.set_blocked(true);
                 let _ = self.poll_loans(context);
+                self.watch_draining(context);
                 return Poll::Pending;
             }
             if let Some(sent) = self.try_send(buffers)? {

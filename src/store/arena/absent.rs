@@ -86,3 +86,8 @@ impl Loans {
         match *self.0 {}
     }
 }
+
+/// Not known here, so it never changes.
+pub fn unacknowledged_bytes(_socket: &Socket) -> usize {
+    0
+}

@@ -137,7 +137,8 @@ impl Loans {
     }
 }
 
-fn unacknowledged_bytes(socket: &Socket) -> usize {
+/// The bytes that a socket has been given and its peer has not acknowledged.
+pub fn unacknowledged_bytes(socket: &Socket) -> usize {
     let mut bytes: libc::c_int = 0;
     // SAFETY: this request writes one int, and the pointer is to one.
     unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &mut bytes) };

@@ -12,5 +12,5 @@ mod slot;
 mod splice_pipe;
 
 pub use allocator::Arena;
-pub use loans::Loans;
+pub use loans::{Loans, unacknowledged_bytes};
 pub use slot::SlotWriter;

@@ -11,7 +11,7 @@ use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
@@ -36,6 +36,10 @@ const MAX_DIRECT_READ: usize = 1 << 20;
 const VERIFIED_FOR: Duration = Duration::from_secs(60);
 /// A file that was sent this recently is not looked for in the page cache until it is sent again.
 const LIKELY_CACHED_FOR: Duration = Duration::from_millis(500);
+/// The first read of a file this new is the second request for it in a short time, so it counts as
+/// being read again. Not so a short read, since the page cache would take far more than it needs.
+const RECENTLY_WRITTEN: Duration = Duration::from_secs(300);
+const MIN_LONG_READ: usize = 512 << 10;
 /// After a chunk has left the page cache without a hit, this many of its reads bypass the cache.
 const BYPASSES_AFTER_NO_HIT: u8 = 8;
 
@@ -74,6 +78,7 @@ pub struct OpenFile {
     path: PathBuf,
     pub header: Header,
     layout: Layout,
+    written_at: SystemTime,
     /// `None` only while it is being dropped.
     handles: Option<Handles>,
     usage: Mutex<Usage>,
@@ -159,6 +164,7 @@ impl OpenFile {
             path,
             header,
             layout,
+            written_at: metadata.modified()?,
             handles: Some(Handles { file, mapping }),
             usage: Mutex::new(usage),
             device,
@@ -363,13 +369,18 @@ impl OpenFile {
 
     /// Records a read from the device, and tells whether it is worth a place in the page cache.
     fn note_miss(&self, wanted: &SliceRange) -> bool {
+        let is_new = self
+            .written_at
+            .elapsed()
+            .is_ok_and(|age| age < RECENTLY_WRITTEN);
+        let waived = u8::from(is_new && wanted.range.len() >= MIN_LONG_READ);
         self.with_chunks(wanted, |chunks| {
             let mut is_worth_caching = true;
             for chunk in chunks {
                 if std::mem::take(&mut chunk.awaits_hit) {
                     chunk.bypasses = BYPASSES_AFTER_NO_HIT;
                 }
-                is_worth_caching &= chunk.bypasses == 0;
+                is_worth_caching &= chunk.bypasses <= waived;
                 chunk.bypasses = chunk.bypasses.saturating_sub(1);
             }
             is_worth_caching

@@ -15,7 +15,7 @@ mod viewer;
 
 use std::ops::Range;
 use std::sync::{Arc, Condvar, LazyLock, Mutex};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 pub use cluster::Cluster;
 pub use config::Config;
@@ -53,6 +53,12 @@ pub fn content(version: u64, span: Range<u64>) -> Vec<u8> {
         bytes.extend_from_slice(&rest[..rest.len().min(length - bytes.len())]);
     }
     bytes
+}
+
+/// A header line with the date `seconds_ago`.
+pub fn dated(name: &str, seconds_ago: u64) -> String {
+    let time = SystemTime::now() - Duration::from_secs(seconds_ago);
+    format!("{name}: {}", httpdate::fmt_http_date(time))
 }
 
 /// Polls `condition` until it is true. Panics with `what` after `TIMEOUT`.

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
 
 use super::viewer::Framing;
-use super::{Certificate, FRESH, Gate, Headers, KIB, content};
+use super::{Certificate, FRESH, Gate, Headers, KIB, content, dated};
 
 /// A test's script for responding to one request.
 type Handler = Arc<dyn Fn(&mut Exchange) + Send + Sync>;
@@ -365,6 +365,19 @@ impl File {
             caching: "Last-Modified: Mon, 01 Jan 2024 00:00:00 GMT".to_owned(),
             ..self
         }
+    }
+
+    /// Sends a Last-Modified of that age, and no Cache-Control.
+    pub fn modified(self, seconds_ago: u64) -> Self {
+        Self {
+            caching: dated("Last-Modified", seconds_ago),
+            ..self
+        }
+    }
+
+    pub fn typed(mut self, content_type: &str) -> Self {
+        self.headers[0] = format!("Content-Type: {content_type}");
+        self
     }
 
     /// Adds a header line.

@@ -185,6 +185,11 @@ impl Node {
         send_request(self.admin, "POST /v1/purge", &[TOKEN], json).response()
     }
 
+    /// How often a miss has taken a second choice for this reason.
+    pub fn fallbacks(&self, reason: &str) -> u64 {
+        self.metric(&format!("fallbacks_total{{reason=\"{reason}\"}}"))
+    }
+
     pub fn status(&self) -> serde_json::Value {
         send_request(self.admin, "GET /v1/status", &[TOKEN], "")
             .response()
