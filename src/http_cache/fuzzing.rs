@@ -146,6 +146,25 @@ fn response_headers_and_content_ranges() {
 }
 
 #[test]
+fn languages_codings_and_expiring_links() {
+    let response = headers(b"Vary: Accept-Language, Accept-Encoding\nContent-Language: de");
+    let seeds = [
+        "Accept-Language: de-CH, en ; q=0.80, *;q=1\nAccept-Encoding: gzip;q=0, br\nTarget: /e=1,2/a?sig=1",
+    ];
+    run(&seeds, |input| {
+        let request = headers(input);
+        let vary_key = super::VaryKey::new(&response, &request);
+        assert!(vary_key.matches(&request));
+        assert_eq!(
+            super::VaryKey::new(&response, &vary_key.minimal_request()),
+            vary_key
+        );
+        super::may_expire(&String::from_utf8_lossy(input));
+        request.contains_key("accept-language")
+    });
+}
+
+#[test]
 fn signed_urls() {
     let keys = SigningKeys::new(["secret"].into_iter()).unwrap();
     let sign = |target, depth| keys.sign(target, depth, at(60)).unwrap();

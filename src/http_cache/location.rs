@@ -38,8 +38,9 @@ impl OriginNames<'_> {
                 rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
             path = format!("/{}", target.strip_prefix('/').unwrap_or(target));
             // The origin wants the same URL under another scheme or name. Here it would be a loop.
-            let is_elsewhere =
-                scheme != self.scheme || !authority.eq_ignore_ascii_case(self.authority);
+            let was_sent_own_name = self.configured_host.is_none() && self.forwarded.is_none();
+            let is_elsewhere = scheme != self.scheme
+                || (was_sent_own_name && !authority.eq_ignore_ascii_case(self.authority));
             if !self.is_own(scheme, authority) || (is_elsewhere && path == requested) {
                 return None;
             }
