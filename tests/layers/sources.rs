@@ -129,7 +129,7 @@ fn files_under(path: &Path) -> Vec<PathBuf> {
     }
 }
 
-/// Every source file but `lib.rs` and `main.rs`.
+/// Every source file but `lib.rs` and the binary's own.
 pub fn sources() -> Vec<Source> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
     let read = |file: &PathBuf| {
@@ -141,6 +141,6 @@ pub fn sources() -> Vec<Source> {
     let sources = files_under(&root).iter().map(read).collect::<Vec<_>>();
     sources
         .into_iter()
-        .filter(|source| !["lib.rs", "main.rs"].contains(&&*source.file))
+        .filter(|source| !["lib.rs", "main.rs", "heap.rs"].contains(&&*source.file))
         .collect()
 }
