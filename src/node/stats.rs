@@ -22,6 +22,9 @@ impl Node {
         }
         self.set_disk_gauges();
         metrics.memory_used.set(store.memory.used() as i64);
+        metrics
+            .copied_sends
+            .inc_by(crate::store::take_copied_sends());
         metrics.memory_limit.set(store.memory.limit() as i64);
         metrics.urls.set(store.url_count() as i64);
         metrics.slices.set(store.memory.slice_count() as i64);

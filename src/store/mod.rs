@@ -9,6 +9,7 @@
 #[cfg_attr(not(target_os = "linux"), path = "arena/absent.rs")]
 mod arena;
 mod buffer;
+mod copied_sends;
 mod data_dir;
 mod digests;
 mod disk;
@@ -34,6 +35,7 @@ mod writer;
 mod zero_copy;
 
 pub use arena::unacknowledged_bytes;
+pub use copied_sends::take_copied_sends;
 pub use data_dir::{Contents, DataDir};
 pub use digests::SliceDigests;
 pub use disk::{

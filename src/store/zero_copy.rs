@@ -167,7 +167,13 @@ impl ZeroCopy {
 fn sendfile(socket: &Socket, file: &OpenFile, offset: usize, view: &[u8]) -> io::Result<usize> {
     use nix::errno::Errno;
     match nix::sys::sendfile::sendfile(socket, file.file()?, Some(&mut (offset as _)), view.len()) {
-        Err(Errno::EPERM | Errno::EACCES | Errno::ENOSYS | Errno::EINVAL | Errno::EINTR) => {
+        Err(Errno::EINTR) => socket.send(view),
+        Err(cause @ (Errno::EPERM | Errno::EACCES | Errno::ENOSYS | Errno::EINVAL)) => {
+            static LOGGED: std::sync::Once = std::sync::Once::new();
+            LOGGED.call_once(|| {
+                tracing::info!("copying to sockets, since sendfile does not work: {cause}")
+            });
+            super::copied_sends::count();
             socket.send(view)
         }
         sent => Ok(sent?),

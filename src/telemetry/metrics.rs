@@ -98,6 +98,7 @@ pub struct NodeMetrics {
     pub connections: IntGauge,
     pub memory_used: IntGauge,
     pub memory_limit: IntGauge,
+    pub copied_sends: IntCounter,
     pub urls: IntGauge,
     pub slices: IntGauge,
     pub connections_refused: IntCounter,
@@ -118,7 +119,11 @@ impl NodeMetrics {
             fetch: FetchMetrics {
                 counters: Arc::new(LocalCounters::new(
                     c.counters("requests_total", "outcome", "Viewers' requests.")?,
-                    c.counters("responses_total", "class", "Responses to viewers, by status.")?,
+                    c.counters(
+                        "responses_total",
+                        "class",
+                        "Responses to viewers, by status.",
+                    )?,
                     c.counters(
                         "served_requests_total",
                         "source",
@@ -135,9 +140,17 @@ impl NodeMetrics {
                         "From a request's headers to its response's first byte.",
                     )?,
                 )),
-                fallbacks: Arc::new(Fallbacks::new(c.counters("fallbacks_total", "reason", "Times that a miss took a second choice.")?)),
-origin_responses: c.counters("origin_responses_total", "class", "Responses from origins, by status; health checks are not counted.")?,
-origin_wait: c.wait(
+                fallbacks: Arc::new(Fallbacks::new(c.counters(
+                    "fallbacks_total",
+                    "reason",
+                    "Times that a miss took a second choice.",
+                )?)),
+                origin_responses: c.counters(
+                    "origin_responses_total",
+                    "class",
+                    "Responses from origins, by status; health checks are not counted.",
+                )?,
+                origin_wait: c.wait(
                     "origin_first_byte_seconds",
                     "How long origins take to answer a GET.",
                 )?,
@@ -154,7 +167,8 @@ origin_wait: c.wait(
                     .counter("origin_requests_total", "Requests sent to the origin.")?,
                 origin_errors: c.counter(
                     "origin_errors_total",
-                    "Origin requests that got no response, a cut body, or a refusal of the node's credentials.",
+                    "Origin requests that got no response or a cut body, or whose \
+                     credentials, the route's own, were refused.",
                 )?,
                 origin_credential_refusals: c.counter(
                     "origin_credential_refusals_total",
@@ -170,7 +184,10 @@ origin_wait: c.wait(
                 )?,
                 peer_errors: c.counter("peer_errors_total", "Fetches from a peer that failed.")?,
                 fills_active: c.gauge("fills_active", "Fills in progress.")?,
-fetches_refused: c.counter("fetches_refused_total", "Requests to origins that were not sent because of max_fetches.")?,
+                fetches_refused: c.counter(
+                    "fetches_refused_total",
+                    "Requests to origins that were not sent because of max_fetches.",
+                )?,
                 fills_failed: c
                     .counter("fills_failed_total", "Fills that no source could finish.")?,
                 queries: c.counters(
@@ -185,7 +202,8 @@ fetches_refused: c.counter("fetches_refused_total", "Requests to origins that we
                 owner_fetches: c.counters(
                     "placement_lookups_total",
                     "result",
-                    "Fetches that went to a block's known owner in place of a query, by whether it had the bytes.",
+                    "Fetches that went to a block's known owner in place of a query, \
+                     by whether it had the bytes.",
                 )?,
                 supplied_bytes: c.counter(
                     "peer_supplied_bytes_total",
@@ -291,6 +309,10 @@ fetches_refused: c.counter("fetches_refused_total", "Requests to origins that we
                 "memory_used_bytes",
                 "Bytes counted against the memory budget.",
             )?,
+            copied_sends: c.counter(
+                "copied_sends_total",
+                "Sends that were copied because splice or sendfile was refused.",
+            )?,
             memory_limit: c.gauge("memory_limit_bytes", "The memory budget.")?,
             urls: c.gauge("memory_urls", "URLs whose headers are in memory.")?,
             slices: c.gauge("memory_slices", "Slices in memory.")?,
@@ -317,7 +339,10 @@ fetches_refused: c.counter("fetches_refused_total", "Requests to origins that we
                     "disk_limit_bytes",
                     "The sum of the disks' sizes as set; 0 if there is none.",
                 )?,
-                healthy: c.gauge("disk_healthy", "1 while every disk is in use and keeping up.")?,
+                healthy: c.gauge(
+                    "disk_healthy",
+                    "1 while every disk is in use and keeping up.",
+                )?,
                 errors: c.counters(
                     "disk_errors_total",
                     "fault",
@@ -333,10 +358,25 @@ fetches_refused: c.counter("fetches_refused_total", "Requests to origins that we
                     "disk_skipped_bytes_total",
                     "Slice bytes that were not written because their disk was behind or failing.",
                 )?,
-                refused_bytes: c.counter("disk_refused_bytes_total", "Slice bytes that the policy did not admit to a full disk.")?,
-                used: c.gauges_by("disk_used_bytes", "disk", "The bytes that the cache takes on each disk.")?,
-                capacity: c.gauges_by("disk_capacity_bytes", "disk", "Each disk's size, fitted to its free space; 0 while it is offline.")?,
-                up: c.gauges_by("disk_up", "disk", "1 while that disk is in use and keeping up.")?,
+                refused_bytes: c.counter(
+                    "disk_refused_bytes_total",
+                    "Slice bytes that the policy did not admit to a full disk.",
+                )?,
+                used: c.gauges_by(
+                    "disk_used_bytes",
+                    "disk",
+                    "The bytes that the cache takes on each disk.",
+                )?,
+                capacity: c.gauges_by(
+                    "disk_capacity_bytes",
+                    "disk",
+                    "Each disk's size, fitted to its free space; 0 while it is offline.",
+                )?,
+                up: c.gauges_by(
+                    "disk_up",
+                    "disk",
+                    "1 while that disk is in use and keeping up.",
+                )?,
             },
             registry: c,
         })

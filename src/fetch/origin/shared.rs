@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::health::HealthRegistry;
 use crate::config::Limits;
@@ -29,8 +30,8 @@ pub struct Origins {
     pub(super) recent_failures: LruMap<Key, ()>,
     /// One permit for each request that may be open.
     fetches: Arc<Semaphore>,
-    /// Present for a while after each warning that there are too many.
-    recent_refusal: LruMap<(), ()>,
+    /// When there was last a warning that there are too many.
+    warned_at: Mutex<Option<Instant>>,
     pub(super) metrics: FetchMetrics,
 }
 
@@ -44,7 +45,7 @@ impl Origins {
             fetches: Arc::new(Semaphore::new(
                 limits.max_fetches.unwrap_or(limits.max_connections) as usize,
             )),
-            recent_refusal: LruMap::new(1, Some(WARNING_INTERVAL)),
+            warned_at: Mutex::default(),
             metrics,
         })
     }
@@ -55,7 +56,9 @@ impl Origins {
             Ok(Ok(permit)) => Ok(permit),
             _ => {
                 self.metrics.fetches_refused.inc();
-                if self.recent_refusal.insert_if_absent(&(), ()) {
+                let mut warned_at = self.warned_at.lock();
+                if warned_at.is_none_or(|time| time.elapsed() >= WARNING_INTERVAL) {
+                    *warned_at = Some(Instant::now());
                     tracing::warn!(
                         "answering misses with 503, since max_fetches requests are open to origins"
                     );

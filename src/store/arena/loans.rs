@@ -16,6 +16,7 @@ use socket2::Socket;
 use super::allocator::Arena;
 use super::pages::Page;
 use super::splice_pipe::SplicePipe;
+use crate::store::copied_sends;
 
 /// With more loans than this, a send also ends those that are over.
 const MAX_UNCHECKED: usize = 16;
@@ -98,6 +99,7 @@ impl Loans {
                 }
                 return Ok((sent, more_follows));
             }
+            copied_sends::count();
         }
         let sent = socket.send_vectored(buffers)?;
         let skipped: usize = before.iter().map(|buffer| buffer.len()).sum();

@@ -45,8 +45,8 @@ pub struct BlockFiles {
     pub is_scanning: AtomicBool,
     /// A file has disappeared, so others may have too.
     pub needs_scan: AtomicBool,
-    /// Why a file could not be deleted. The disk must then go offline.
-    pub failed_deletion: Mutex<Option<io::Error>>,
+    /// Why the disk may hold what should be dead. It must then go offline.
+    pub fatal_error: Mutex<Option<anyhow::Error>>,
     device: Arc<Device>,
     shared: Arc<Shared>,
 }
@@ -85,10 +85,19 @@ impl BlockFiles {
             incoming: AtomicU64::new(0),
             is_scanning: AtomicBool::new(false),
             needs_scan: AtomicBool::new(false),
-            failed_deletion: Mutex::new(None),
+            fatal_error: Mutex::new(None),
             device,
             shared,
         }
+    }
+
+    /// Adds one slice to its block's file.
+    pub fn add_slice(&self, location: &Location, place: Place, bytes: &[u8]) -> io::Result<()> {
+        let addition = Addition {
+            slice: Some((place.position, bytes)),
+            record: None,
+        };
+        self.add(location, place.block, addition)
     }
 
     fn lock(&self, id: EntryId) -> MutexGuard<'_, ()> {
@@ -321,7 +330,8 @@ impl BlockFiles {
         self.index.lock().remove(id);
         match fs::remove_file(path_of(&self.root, id)) {
             Err(cause) if cause.kind() != io::ErrorKind::NotFound => {
-                *self.failed_deletion.lock() = Some(cause);
+                let error = anyhow::Error::new(cause).context("a file cannot be deleted");
+                *self.fatal_error.lock() = Some(error);
                 false
             }
             _ => true,

@@ -37,7 +37,9 @@ async fn save_replica(cache: Arc<DiskCache>) -> io::Result<()> {
     let saved = cache.device.run(save).await?;
     if let Err(cause) = &saved {
         // Its replica would vouch for what has been purged.
-        *cache.files.failed_deletion.lock() = Some(io::Error::new(cause.kind(), cause.to_string()));
+        *cache.files.fatal_error.lock() = Some(anyhow::anyhow!(
+            "its purge journal cannot be saved: {cause}"
+        ));
     }
     saved
 }
@@ -96,7 +98,7 @@ impl DiskTier {
                         .iter()
                         .any(|(_, tombstone)| cache.sweep(tombstone.fingerprint).is_err());
                     !has_failed
-                        && cache.files.failed_deletion.lock().is_none()
+                        && cache.files.fatal_error.lock().is_none()
                         && !cache.is_closed.load(Relaxed)
                 };
                 if !device.run(sweep).await.unwrap_or(false) {

@@ -79,16 +79,9 @@ fn move_object(cache: &DiskCache, format1: &Format1, stored: &StoredObject) -> i
         }
         let key = EntryKey::slice(location.copy, index);
         if is_wanted && let Some(bytes) = format1.get(key)? {
-            let place = layout.place(index);
-            let slice = Some((place.position, &bytes[..]));
-            cache.files.add(
-                location,
-                place.block,
-                Addition {
-                    slice,
-                    record: None,
-                },
-            )?;
+            cache
+                .files
+                .add_slice(location, layout.place(index), &bytes)?;
         }
         format1.discard(key);
     }

@@ -234,8 +234,8 @@ impl Supervisor {
             }
             checked => checked.context("its folder cannot be read")?,
         };
-        if let Some(cause) = cache.files.failed_deletion.lock().take() {
-            return Err(cause).context("a file cannot be deleted");
+        if let Some(cause) = cache.files.fatal_error.lock().take() {
+            return Err(cause);
         }
         self.fit(online).context("its free space cannot be read")?;
         if online.next_retry <= Instant::now() {

@@ -422,15 +422,7 @@ impl Write<'_> {
         }
         if let Some((place, bytes)) = slice {
             let is_new = files.index.lock().block(location, place.block).is_none();
-            let slice = Some((place.position, bytes));
-            files.add(
-                location,
-                place.block,
-                Addition {
-                    slice,
-                    record: None,
-                },
-            )?;
+            files.add_slice(location, place, bytes)?;
             if is_new {
                 files.index.lock().touch(location, 0);
             }
