@@ -2,9 +2,10 @@
 
 use std::collections::{HashSet, VecDeque};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use bytesize::ByteSize;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
@@ -13,6 +14,8 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::admin_client::{AdminClient, Credentials, DEFAULT_ADMIN_URL};
 use super::location::Location;
 use crate::config::{BaseUrl, read_text};
+use crate::http_cache::playlist::Variables;
+use crate::http_cache::warming_headers;
 use crate::overlay::NodeName;
 use crate::wire::{NodeList, PREFETCH_TIMEOUT, Prefetch, Prefetched};
 
@@ -35,6 +38,9 @@ pub struct Arguments {
     /// Fetch only the playlists themselves, not the files that they list
     #[arg(long)]
     no_follow: bool,
+    /// Header to send with each request, for responses that vary on it; repeat it for several
+    #[arg(long, value_name = "NAME: VALUE")]
+    header: Vec<String>,
     /// URL of a node's admin port; repeat it for several nodes
     #[arg(long, value_name = "URL", value_delimiter = ',', default_value = DEFAULT_ADMIN_URL, env = "SPANCAST_ADMIN")]
     admin: Vec<BaseUrl>,
@@ -62,6 +68,21 @@ struct Warmer<'a> {
     /// Whether to fetch the files that playlists list.
     follows: bool,
     parallel: usize,
+    headers: &'a [String],
+}
+
+/// A file to warm.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct File {
+    location: Location,
+    /// The variables of the playlist that listed it. Other values make a playlist list other files.
+    variables: Arc<Variables>,
+}
+
+/// What a node was left without.
+struct Shortfall {
+    failed: usize,
+    skipped: usize,
 }
 
 pub async fn run(arguments: Arguments) -> Result<()> {
@@ -69,12 +90,14 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         urls,
         list,
         no_follow,
+        header,
         admin,
         manager,
         node,
         parallel,
         credentials,
     } = arguments;
+    warming_headers(&header).context("--header")?;
     let mut files = urls
         .iter()
         .map(|url| Location::parse(url).with_context(|| format!("{url:?}")))
@@ -92,7 +115,8 @@ pub async fn run(arguments: Arguments) -> Result<()> {
             .collect(),
         None => admin.iter().map(|base| (base, None)).collect(),
     };
-    let mut failures = 0;
+    let mut failed = 0;
+    let mut skipped = 0;
     // Nodes are warmed one at a time, so that later ones fetch from a peer and not from the origin.
     for (base, node) in targets {
         let warmer = Warmer {
@@ -101,11 +125,55 @@ pub async fn run(arguments: Arguments) -> Result<()> {
             node,
             follows: !no_follow,
             parallel: parallel.into(),
+            headers: &header,
         };
-        failures += warmer.run(&files).await?;
+        let shortfall = warmer.run(&files).await?;
+        failed += shortfall.failed;
+        skipped += shortfall.skipped;
     }
-    ensure!(failures == 0, "{failures} could not be warmed");
-    Ok(())
+    match (failed, skipped) {
+        (0, 0) => Ok(()),
+        (_, 0) => bail!("{failed} could not be warmed"),
+        (0, _) => bail!("{skipped} skipped"),
+        _ => bail!("{failed} could not be warmed, and {skipped} skipped"),
+    }
+}
+
+/// The files that the response for `playlist` lists.
+fn listed_files(playlist: &Location, done: Prefetched) -> Result<Vec<File>> {
+    let variables = Arc::new(done.variables);
+    let on_same_host = done.urls.into_iter().map(|target| {
+        let root = playlist.root.clone();
+        Ok(Location { root, target })
+    });
+    let on_other_hosts = done.other_urls.iter().map(|url| Location::parse(url));
+    let to_file = |location| File {
+        location,
+        variables: variables.clone(),
+    };
+    on_same_host
+        .chain(on_other_hosts)
+        .map(|location| location.map(to_file))
+        .collect()
+}
+
+/// Warns of each thing that a playlist's response leaves out, and returns how many there are.
+fn report_skips(done: &Prefetched, warn: impl Fn(String)) -> usize {
+    for skip in &done.skips {
+        let text = format!("skipped {}: {}", skip.url, skip.reason);
+        // The URL is an origin's text, and goes to a terminal.
+        warn(text.replace(char::is_control, "?"));
+    }
+    let skipped = done.skipped.saturating_sub(done.other_urls.len());
+    let unnamed = skipped.saturating_sub(done.skips.len());
+    if unnamed > 0 && done.skips.is_empty() {
+        warn(format!(
+            "skipped {unnamed}, which this release of the node or manager does not name"
+        ));
+    } else if unnamed > 0 {
+        warn(format!("skipped {unnamed} more"));
+    }
+    skipped
 }
 
 fn read_list(path: &Path) -> Result<Vec<Location>> {
@@ -154,8 +222,8 @@ async fn select_nodes(
 }
 
 impl Warmer<'_> {
-    /// Warms the node with `files`, and returns the number of files that failed.
-    async fn run(&self, files: &[Location]) -> Result<usize> {
+    /// Warms the node with `files`.
+    async fn run(&self, files: &[Location]) -> Result<Shortfall> {
         let name = self
             .node
             .as_ref()
@@ -167,14 +235,19 @@ impl Warmer<'_> {
         let mut seen = HashSet::new();
         // Each entry is a file and the offset to continue from.
         let mut queue = VecDeque::new();
-        for file in files {
+        for location in files {
+            let file = File {
+                location: location.clone(),
+                variables: Arc::default(),
+            };
             if seen.insert(file.clone()) {
-                queue.push_back((file.clone(), 0));
+                queue.push_back((file, 0));
             }
         }
         let mut running = FuturesUnordered::new();
         let mut bytes = 0;
         let mut warmed = 0;
+        let mut skipped = 0;
         let mut unreachable = 0;
         loop {
             bar.set_length(seen.len() as u64);
@@ -186,7 +259,8 @@ impl Warmer<'_> {
             let Some((file, outcome)) = running.next().await else {
                 break;
             };
-            let warn = |text: String| bar.suspend(|| eprintln!("{name}: {}: {text}", file.path()));
+            let path = file.location.path();
+            let warn = |text: String| bar.suspend(|| eprintln!("{name}: {path}: {text}"));
             let done = match outcome {
                 Ok(done) => done,
                 Err(cause) => {
@@ -202,18 +276,10 @@ impl Warmer<'_> {
             bytes += done.bytes;
             unreachable = 0;
             bar.set_message(ByteSize(bytes).to_string());
+            let next = done.next;
             if self.follows {
-                if done.skipped > 0 {
-                    warn(
-                        "some entries were skipped: on another host, over the limit or unreadable"
-                            .to_owned(),
-                    );
-                }
-                for target in done.urls {
-                    let listed = Location {
-                        root: file.root.clone(),
-                        target,
-                    };
+                skipped += report_skips(&done, warn);
+                for listed in listed_files(&file.location, done)? {
                     if seen.insert(listed.clone()) {
                         queue.push_back((listed, 0));
                     }
@@ -223,7 +289,7 @@ impl Warmer<'_> {
                 seen.len() <= MAX_FILES,
                 "the maximum is {MAX_FILES} files at a time"
             );
-            match done.next {
+            match next {
                 Some(next) => queue.push_front((file, next)),
                 None => {
                     warmed += 1;
@@ -237,15 +303,20 @@ impl Warmer<'_> {
             seen.len(),
             ByteSize(bytes)
         );
-        Ok(seen.len() - warmed)
+        Ok(Shortfall {
+            failed: seen.len() - warmed,
+            skipped,
+        })
     }
 
     /// Has the node fetch a file from the offset `from`. A large file takes several calls.
-    async fn warm(&self, file: Location, from: u64) -> (Location, Result<Prefetched>) {
+    async fn warm(&self, file: File, from: u64) -> (File, Result<Prefetched>) {
         let request = Prefetch {
-            url: format!("{}{}", file.root, file.target),
+            url: format!("{}{}", file.location.root, file.location.target),
             from,
             node: self.node.clone(),
+            headers: self.headers.to_vec(),
+            variables: Variables::clone(&file.variables),
         };
         let timeout = PREFETCH_TIMEOUT + TIMEOUT;
         let outcome = self

@@ -246,14 +246,35 @@ fn cmcd() {
 
 fn playlists(seeds: &[&str]) {
     run(seeds, |input| {
-        let Some(manifest) = playlist::read(input, "cdn", "/a/list") else {
-            return false;
-        };
-        assert!(
-            are_valid(&manifest.others) && manifest.tracks.iter().all(|track| are_valid(track))
-        );
-        !manifest.others.is_empty()
+        [playlist::Purpose::Fetch, playlist::Purpose::LookAhead]
+            .into_iter()
+            .all(|purpose| {
+                let context = playlist::Context {
+                    purpose,
+                    now: at(0),
+                    ..playlist::Context::plain("cdn", "/a/list?q=1")
+                };
+                playlist::read(input, &context).is_ok_and(|manifest| check_manifest(&manifest))
+            })
     });
+}
+
+/// Tells whether the manifest names anything but segments.
+fn check_manifest(manifest: &playlist::Manifest) -> bool {
+    let lists = [&manifest.others, &manifest.parts, &manifest.indexes];
+    assert!(
+        lists
+            .into_iter()
+            .chain(&manifest.tracks)
+            .all(|list| are_valid(list))
+    );
+    assert!(manifest.skips.len() <= manifest.skipped);
+    for template in &manifest.live_templates {
+        for digits in ["0", "7", "18446744073709551615"] {
+            template.segment(template.index_of(digits).unwrap_or(u64::MAX));
+        }
+    }
+    !manifest.others.is_empty() || !manifest.playlists.is_empty()
 }
 
 #[test]
@@ -264,6 +285,10 @@ fn hls() {
         "#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXT-X-MEDIA-SEQUENCE:5\n#EXT-X-MAP:URI=\"a.mp4\",BYTERANGE=\"10@0\"\n\
          #EXT-X-KEY:METHOD=AES-128,URI=\"k\"\n#EXT-X-PROGRAM-DATE-TIME:2026-05-01T12:00:00Z\n#EXTINF:2.5,\n\
          #EXT-X-BYTERANGE:20@10\na.mp4\n#EXTINF:2,\n#EXT-X-BYTERANGE:5\na.mp4\n#EXT-X-ENDLIST\n",
+        "#EXTM3U\n#EXT-X-DEFINE:NAME=\"n\",VALUE=\"v\"\n#EXT-X-DEFINE:QUERYPARAM=\"q\"\n#EXT-X-DEFINE:IMPORT=\"i\"\n\
+         #EXT-X-MAP:URI=\"{$n}/{$q}\"\n#EXT-X-SKIP:SKIPPED-SEGMENTS=3\n#EXT-X-GAP\n{$i}.ts\n\
+         #EXT-X-PART:URI=\"p\",BYTERANGE=\"5@1\"\n#EXT-X-PRELOAD-HINT:TYPE=PART,URI=\"p\",BYTERANGE-START=6\n",
+        "#EXTM3U\n#EXT-X-STREAM-INF:PATHWAY-ID=\"a\"\nv\n#EXT-X-STREAM-INF:PATHWAY-ID=\"b\"\nhttp://b:1/a/v\n",
     ]);
 }
 
@@ -278,5 +303,11 @@ fn dash() {
            <S t="14" d="1"/></SegmentTimeline></SegmentTemplate></Representation></AdaptationSet></Period></MPD>"#,
         r#"<MPD><Period><AdaptationSet><Representation><BaseURL>v.mp4</BaseURL><SegmentList><Initialization range="0-9"/>
            <SegmentURL mediaRange="10-19"/></SegmentList></Representation></AdaptationSet></Period></MPD>"#,
+        r#"<MPD type="dynamic" availabilityStartTime="2023-11-14T23:13:00.5+01:00" timeShiftBufferDepth="PT9S">
+           <BaseURL availabilityTimeOffset="1.5">http://a/x/</BaseURL><BaseURL>http://b/y/</BaseURL><Period start="PT1S">
+           <SegmentTemplate media="$Number%02d$" initialization="i" timescale="10" duration="20" endNumber="99"
+           presentationTimeOffset="7"/><AdaptationSet><Representation/></AdaptationSet></Period></MPD>"#,
+        r#"<!DOCTYPE MPD><MPD><Period x:href="p?a&b"/><Period><AdaptationSet><SegmentBase indexRange="5-9"/>
+           <Representation><BaseURL><![CDATA[v.mp4]]></BaseURL></Representation></AdaptationSet></Period></MPD>"#,
     ]);
 }

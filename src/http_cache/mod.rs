@@ -36,6 +36,7 @@ pub mod testing;
 mod vary;
 mod version;
 mod visibility;
+mod warming;
 
 pub use body_range::BodyRange;
 pub use checksums::remove_checksums;
@@ -59,3 +60,4 @@ pub use storable::{NoCacheReason, is_transient_error, no_cache_reason, retry_aft
 pub use vary::VaryKey;
 pub use version::{Version, WantedCopy};
 pub use visibility::{Coverage, Visibility, is_error};
+pub use warming::warming_headers;

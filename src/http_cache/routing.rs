@@ -41,6 +41,13 @@ impl<T> Router<T> {
         Ok(())
     }
 
+    /// Whether some route matches this Host header by name or by a wildcard.
+    pub fn names_host(&self, host: &str) -> bool {
+        let host = host_name(host);
+        let mut suffixes = host.match_indices('.').map(|(dot, _)| &host[dot..]);
+        self.by_host.contains_key(&*host) || suffixes.any(|name| self.by_host.contains_key(name))
+    }
+
     /// The route for a request. `host` is its Host header.
     pub fn find(&self, host: &str, path: &str) -> Option<&T> {
         // A single catch-all route needs no normalising.

@@ -10,7 +10,7 @@ use ring::hmac;
 
 use super::key::push_filtered;
 
-const NAME: &str = "sctoken";
+pub(super) const NAME: &str = "sctoken";
 const PATH_PREFIX: &str = "/sctoken=";
 const VERSION: &str = "1";
 /// The scope of a token for one URL. Any other scope is the number of leading path segments that

@@ -146,6 +146,13 @@ pub struct Prefetch {
     /// On a manager, the node to warm.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub node: Option<NodeName>,
+    // Release 0.1.0 refuses a field that it does not know, so these are sent only if they are used.
+    /// Request headers, each as `Name: value`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub headers: Vec<String>,
+    /// The [`Prefetched::variables`] of the playlist that listed this URL.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub variables: BTreeMap<String, String>,
 }
 
 /// The longest that a node works on one [`Prefetch`].
@@ -161,8 +168,25 @@ pub struct Prefetched {
     pub next: Option<u64>,
     /// If the URL is a playlist, the files that it names.
     pub urls: Vec<String>,
-    /// How many more files the playlist names, on other hosts or past the limit.
+    /// How many more files the playlist names than are in `urls`. It counts `other_urls` too, so
+    /// that a client which does not know that field does not take the list for complete.
     pub skipped: usize,
+    /// The full URLs of the files that this node serves under another Host.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub other_urls: Vec<String>,
+    /// The first of the files that are in neither list.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub skips: Vec<Skipped>,
+    /// The HLS variables that the listed playlists may import.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub variables: BTreeMap<String, String>,
+}
+
+/// Something that a player would fetch, and that a [`Prefetched`] does not list.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Skipped {
+    pub url: String,
+    pub reason: String,
 }
 
 /// A manager's message to a node, with the view and the purges that the node lacks.

@@ -42,31 +42,44 @@ impl Origin {
         headers: &mut HeaderMap,
     ) -> Vec<String> {
         let forwarded_host = self.forwarded_host(request.headers).and_then(text);
-        let local_target = |url: &str| {
-            self.servers.iter().find_map(|server| {
-                let (scheme, authority) = server.base.root().split_once("://")?;
-                let names = OriginNames {
-                    scheme,
-                    authority,
-                    base_path: server.base.path(),
-                    configured_host: self.host.as_ref().and_then(text),
-                    forwarded: forwarded_host.zip(told_scheme.and_then(text)),
-                };
-                names.target_in(url, requested)
-            })
-        };
+        let forwarded = forwarded_host.zip(told_scheme.and_then(text));
+        let local_target = |url: &str| self.target_for(url, requested, forwarded);
         let mut targets = Vec::new();
         for name in [LOCATION, CONTENT_LOCATION] {
             let Some(target) = headers.get(&name).and_then(text).and_then(local_target) else {
                 continue;
             };
-            let target = [self.stripped_prefix.as_str(), &target].concat();
             if let Ok(value) = HeaderValue::from_str(&target) {
                 headers.insert(name, value);
             }
             targets.push(target);
         }
         targets
+    }
+
+    /// The target on this route for a URL on one of its origin's servers.
+    pub fn local_target(&self, url: &str) -> Option<String> {
+        self.target_for(url, "", None)
+    }
+
+    fn target_for(
+        &self,
+        url: &str,
+        requested: &str,
+        forwarded: Option<(&str, &str)>,
+    ) -> Option<String> {
+        let target = self.servers.iter().find_map(|server| {
+            let (scheme, authority) = server.base.root().split_once("://")?;
+            let names = OriginNames {
+                scheme,
+                authority,
+                base_path: server.base.path(),
+                configured_host: self.host.as_ref().and_then(text),
+                forwarded,
+            };
+            names.target_in(url, requested)
+        })?;
+        Some([self.stripped_prefix.as_str(), &target].concat())
     }
 
     /// Counts a refusal of the route's own credentials. It is an error if it can mean nothing else:

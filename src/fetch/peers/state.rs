@@ -45,6 +45,8 @@ pub struct Peers {
 #[derive(Default)]
 pub struct ClusterView {
     pub epoch: Epoch,
+    /// This node's public URL, as the manager gives it to players.
+    pub own_url: Option<String>,
     /// Every member but this node.
     pub others: BTreeMap<NodeName, Member>,
     pub table: Table,
@@ -86,6 +88,8 @@ impl Peers {
         if epoch <= old.epoch {
             return false;
         }
+        let own = view.members.iter().find(|member| member.name == self.name);
+        let own_url = own.map(|member| member.url.clone());
         let others = view
             .members
             .into_iter()
@@ -108,6 +112,7 @@ impl Peers {
         search.install_table(epoch, &view.table);
         self.view.store(Arc::new(ClusterView {
             epoch,
+            own_url,
             others,
             table: view.table,
             groups: view.groups,

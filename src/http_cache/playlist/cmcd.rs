@@ -5,7 +5,10 @@ use http::HeaderMap;
 use percent_encoding::percent_decode_str;
 use sfv::{BareItem, Dictionary, ListEntry, Parser};
 
-use super::manifest::{ManifestBuilder, SegmentRef};
+use super::builder::ManifestBuilder;
+use super::context::Context;
+use super::segment::SegmentRef;
+use crate::http_cache::key::push_filtered;
 use crate::http_cache::range::{Span, parse_range};
 
 /// A request that a player expects to make next.
@@ -40,6 +43,13 @@ fn cmcd_data(request: &HeaderMap, target: &str) -> Vec<u8> {
         .split('&')
         .find_map(|parameter| parameter.strip_prefix("CMCD="));
     percent_decode_str(encoded.unwrap_or_default()).collect()
+}
+
+/// The target without its CMCD parameter.
+pub fn without_cmcd(target: &str) -> String {
+    let mut rest = String::new();
+    push_filtered(&mut rest, target, |name| name != "CMCD");
+    rest
 }
 
 fn hints(keys: &Dictionary) -> Vec<Hint<'_>> {
@@ -80,7 +90,8 @@ pub fn hinted_segments(request: &HeaderMap, host: &str, target: &str) -> Vec<Seg
     if hints.is_empty() {
         return Vec::new();
     }
-    let Some(mut builder) = ManifestBuilder::new(host, target) else {
+    let context = Context::plain(host, target);
+    let Some(mut builder) = ManifestBuilder::new(&context) else {
         return Vec::new();
     };
     let base = builder.url.clone();
@@ -97,7 +108,7 @@ pub fn hinted_segments(request: &HeaderMap, host: &str, target: &str) -> Vec<Seg
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::http_cache::playlist::manifest::describe;
+    use crate::http_cache::playlist::testing::describe;
     use crate::http_cache::testing::headers;
 
     #[test]

@@ -1,100 +1,91 @@
-//! The URLs that a playlist refers to, and the builder that the parsers share.
+//! What reading a playlist yields: the URLs that it refers to, and those that were left out.
 
-use serde::{Deserialize, Serialize};
-use url::{Position, Url};
+use std::collections::{BTreeMap, BTreeSet};
 
-use crate::http_cache::range::Span;
-use crate::http_cache::signing::without_token;
+use super::live_template::LiveTemplate;
+use super::segment::SegmentRef;
 
-/// The most URLs that one playlist yields.
-pub(super) const MAX_SEGMENTS: usize = 50_000;
-/// The most bytes in all the URLs that one playlist yields.
-const MAX_TARGET_BYTES: usize = 4 << 20;
-
-/// A reference to a file, or to a range of one.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct SegmentRef {
-    pub target: String,
-    pub span: Option<Span>,
-}
+/// The values of HLS variables, by name.
+pub type Variables = BTreeMap<String, String>;
 
 /// The URLs that an HLS playlist or a DASH manifest refers to.
 #[derive(Debug, Default, PartialEq)]
 pub struct Manifest {
-    /// Further playlists, initialisation segments, and tracks that are a single file.
+    /// Further HLS playlists.
+    pub playlists: Vec<SegmentRef>,
+    /// The variables that those playlists may import.
+    pub variables: Variables,
+    /// Whether this playlist imports a variable that it was not given.
+    pub lacks_imports: bool,
+    /// Initialisation segments, index files, session data, and tracks that are a single file.
     pub others: Vec<SegmentRef>,
     /// The segments of each track, in the order in which they play.
     pub tracks: Vec<Vec<SegmentRef>>,
+    /// For look-ahead, the parts of a low-latency HLS playlist in order, and then its preload hint.
+    pub parts: Vec<SegmentRef>,
+    /// For look-ahead, the live DASH tracks whose segments appear by the clock.
+    pub live_templates: Vec<LiveTemplate>,
+    /// Where the `sidx` box is in each track that is a single file.
+    pub indexes: Vec<SegmentRef>,
+    /// The host and port of the other servers that it names.
+    pub authorities: BTreeSet<String>,
     pub is_live: bool,
-    /// How many URLs were left out, because they are on another host or past the limits.
+    /// How many references were left out.
     pub skipped: usize,
+    /// The first of them.
+    pub skips: Vec<Skip>,
 }
 
-/// A [`Manifest`] being built. It resolves the references and enforces the limits.
-pub(super) struct ManifestBuilder {
-    /// The playlist's own URL.
-    pub(super) url: Url,
-    pub(super) manifest: Manifest,
-    reference_count: usize,
-    url_bytes: usize,
+/// Something that a player would fetch, and that is not in the [`Manifest`].
+#[derive(Debug, PartialEq)]
+pub struct Skip {
+    /// The URL or, if there is none, the playlist's own words for it.
+    pub url: String,
+    pub reason: SkipReason,
 }
 
-impl ManifestBuilder {
-    pub(super) fn new(host: &str, target: &str) -> Option<Self> {
-        let host = if host.is_empty() { "localhost" } else { host };
-        Some(Self {
-            url: Url::parse(&format!("http://{host}{target}")).ok()?,
-            manifest: Manifest::default(),
-            reference_count: 0,
-            url_bytes: 0,
-        })
-    }
-
-    pub(super) fn is_full(&self) -> bool {
-        self.reference_count >= MAX_SEGMENTS || self.url_bytes >= MAX_TARGET_BYTES
-    }
-
-    /// Resolves a reference as a player would. One that leads to another host, is invalid or is
-    /// past the limits gives `None`, and counts as skipped.
-    pub(super) fn resolve(
-        &mut self,
-        base: &Url,
-        reference: &str,
-        span: Option<Span>,
-    ) -> Option<SegmentRef> {
-        self.reference_count += 1;
-        if !self.is_full()
-            && let Ok(url) = base.join(reference.trim())
-        {
-            self.url_bytes += url.as_str().len();
-            let is_empty = span.as_ref().is_some_and(Span::is_empty);
-            if url.host() == self.url.host() && !is_empty {
-                let target = without_token(&url[Position::BeforePath..Position::AfterQuery]);
-                return Some(SegmentRef { target, span });
-            }
-        }
-        self.manifest.skipped += 1;
-        None
-    }
-
-    /// Adds a reference to [`Manifest::others`].
-    pub(super) fn add_other(&mut self, base: &Url, reference: &str, span: Option<Span>) {
-        if let Some(other) = self.resolve(base, reference, span) {
-            self.manifest.others.push(other);
-        }
-    }
+/// Why a reference was left out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum SkipReason {
+    #[error("it is on a host that this node does not serve")]
+    ForeignHost,
+    #[error("it is not a valid HTTP URL")]
+    InvalidUrl,
+    #[error("its byte range is empty")]
+    EmptyRange,
+    #[error("it and all after it are past the limits of one playlist (50,000 URLs, 4 MiB)")]
+    OverLimit,
+    #[error("it uses a variable that is not defined")]
+    UndefinedVariable,
+    #[error("the playlist is a delta update, which leaves out its older segments")]
+    DeltaUpdate,
+    #[error("it is a list of interstitials, which only a player resolves")]
+    AssetList,
+    #[error("it is a remote element (xlink), which only a player resolves")]
+    RemoteElement,
+    #[error("its template has an identifier that is unknown or has no value")]
+    InvalidTemplate,
+    #[error("its timescale, duration or timeline is not valid")]
+    InvalidTiming,
+    #[error("the manifest does not tell how many segments there are")]
+    UnknownLength,
+    #[error("it has no segments within its period")]
+    NoSegments,
 }
 
-/// The references as `target` or `target@start..end`, with spaces between them.
-#[cfg(test)]
-pub(super) fn describe(segments: &[SegmentRef]) -> String {
-    let describe_one = |segment: &SegmentRef| match &segment.span {
-        Some(span) => format!("{}@{span:?}", segment.target),
-        None => segment.target.clone(),
-    };
-    segments
-        .iter()
-        .map(describe_one)
-        .collect::<Vec<_>>()
-        .join(" ")
+/// Why a body could not be read as a playlist.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Unreadable {
+    #[error("it is neither an HLS playlist nor a DASH manifest")]
+    UnknownFormat,
+    #[error("the playlist is over 4 MiB")]
+    TooLarge,
+    #[error("the playlist is not valid gzip")]
+    BadGzip,
+    #[error("the manifest is not valid XML: {0}")]
+    BadXml(String),
+    #[error("the playlist's own URL is not valid")]
+    BadUrl,
+    #[error("the playlist could not be fetched to its end")]
+    Incomplete,
 }

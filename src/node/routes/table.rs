@@ -117,6 +117,11 @@ impl Routes {
         self.all.iter()
     }
 
+    /// Whether some route is for this host in particular.
+    pub fn names_host(&self, host: &str) -> bool {
+        self.router.names_host(host)
+    }
+
     /// Each origin server's URL, and whether every route finds it up.
     pub fn origin_states(&self) -> BTreeMap<&str, bool> {
         let mut states = BTreeMap::new();

@@ -1,0 +1,4 @@
+//! Whole playlists, and what is read from each.
+
+mod dash;
+mod hls;
