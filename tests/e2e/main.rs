@@ -32,6 +32,8 @@ mod placement_budget;
 mod placement_chain;
 mod placement_group;
 mod prefetch;
+mod prefetch_ahead;
+mod prefetch_warming;
 mod protocols;
 mod proxying;
 mod purge;

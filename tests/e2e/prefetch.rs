@@ -36,35 +36,16 @@ fn packager() -> Origin {
     })
 }
 
-/// Waits until the origin has received exactly the `expected` targets (sorted, and joined by
-/// spaces), not counting playlists and manifests.
-#[track_caller]
-fn expect_requested(origin: &Origin, node: &Node, expected: &str) {
-    let requested = || {
-        let mut targets: Vec<_> = origin
-            .requests()
-            .into_iter()
-            .map(|request| request.target)
-            .filter(|target| !target.contains(".m"))
-            .collect();
-        targets.sort();
-        targets.join(" ")
-    };
-    eventually(expected, || requested().len() >= expected.len());
-    node.wait_for_fills();
-    assert_eq!(requested(), expected);
-}
-
 #[test]
 fn the_next_segments_of_a_playlist_are_fetched_once_and_counted_when_used() {
     let origin = packager();
     let node = Node::with(&origin, "--prefetch 2");
     node.get("/vod.m3u8").expect(200);
-    expect_requested(&origin, &node, "/1.ts /2.ts");
+    origin.expect_segments(&node, "/1.ts /2.ts");
     node.get("/1.ts").expect_file(1, SIZE);
-    expect_requested(&origin, &node, "/1.ts /2.ts /3.ts");
+    origin.expect_segments(&node, "/1.ts /2.ts /3.ts");
     node.get("/5.ts").by("uri-miss");
-    expect_requested(&origin, &node, "/1.ts /2.ts /3.ts /5.ts /6.ts");
+    origin.expect_segments(&node, "/1.ts /2.ts /3.ts /5.ts /6.ts");
     eventually("it counts as used", || {
         node.metric("prefetched_bytes_total{result=\"used") == SIZE
     });
@@ -82,11 +63,11 @@ fn a_live_playlist_prefetches_its_newest_segment_and_a_range_the_next_range() {
     let origin = packager();
     let node = Node::with(&origin, "--prefetch 1");
     node.get("/live.m3u8").expect(200);
-    expect_requested(&origin, &node, "/6.ts");
+    origin.expect_segments(&node, "/6.ts");
     node.get("/ranges.m3u8").expect(200);
-    expect_requested(&origin, &node, "/6.ts /big");
+    origin.expect_segments(&node, "/6.ts /big");
     node.range("/big", 0..MIB).expect_range(1, 0..MIB, 40 * MIB);
-    expect_requested(&origin, &node, "/6.ts /big /big");
+    origin.expect_segments(&node, "/6.ts /big /big");
     assert_eq!(
         origin.last().headers.get("range"),
         format!("bytes={MIB}-{}", 2 * MIB - 1)
@@ -101,7 +82,7 @@ fn prefetch_follows_the_dash_representation_that_the_viewer_plays() {
     eventually("the manifest has been read", || {
         node.get("/b2").status == 200 && origin.count() > 2
     });
-    expect_requested(&origin, &node, "/b2 /b3");
+    origin.expect_segments(&node, "/b2 /b3");
 }
 
 #[test]
@@ -116,10 +97,10 @@ fn a_hint_is_followed_only_on_its_route_within_bounds_and_an_error_is_not_cached
         node.get_with("/a", &[&format!("CMCD-Request: nor=\"{hint}\"")])
             .expect(200);
     }
-    expect_requested(&origin, &node, "/a /absent /b");
+    origin.expect_segments(&node, "/a /absent /b");
     node.get("/absent").by("uri-miss");
     node.get("/a?CMCD=nor%3D%22big%22").expect(200);
-    expect_requested(&origin, &node, "/a /absent /absent /b /big");
+    origin.expect_segments(&node, "/a /absent /absent /b /big");
     assert!(node.metric("origin_received_bytes_total") < 8 * MIB);
 }
 

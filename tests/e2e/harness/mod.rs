@@ -8,6 +8,7 @@ mod disks;
 #[cfg(target_os = "linux")]
 mod linux;
 mod origin;
+mod packager;
 mod process;
 mod relay;
 mod tls;
@@ -21,6 +22,7 @@ pub use cluster::Cluster;
 pub use config::Config;
 pub use disks::{Disks, files_under};
 pub use origin::{Exchange, File, Origin, film};
+pub use packager::{gzip, mpd};
 pub use process::{Node, Process, SECRET, TOKEN, run, spancast};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
