@@ -1,10 +1,12 @@
 """What the interop tests share: outside commands, nodes, managers, and a cluster in front of an nginx origin."""
 
 import contextlib
+import http.server
 import re
 import secrets
 import shlex
 import subprocess
+import threading
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -43,11 +45,45 @@ def run(*command: str | Path, cwd: Path | None = None, env: Mapping[str, str] | 
 
 
 def metric(port: int, name: str) -> float:
-    """The sum of a metric's samples."""
-    samples = re.findall(rf"^{name}(?:\{{.*\}})? (\S+)", get(port, "/metrics").decode(), re.MULTILINE)
+    """The sum of a metric's samples, or the one sample whose labels `name` spells out."""
+    samples = re.findall(rf"^{re.escape(name)}(?:\{{.*\}})? (\S+)", get(port, "/metrics").decode(), re.MULTILINE)
     if not samples:
         raise AssertionError(f"/metrics has no {name}")
     return sum(map(float, samples))
+
+
+class Handler(http.server.BaseHTTPRequestHandler):
+    """The base of an origin that a test writes for itself."""
+
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+
+    def handle(self) -> None:
+        with contextlib.suppress(ConnectionError):  # Nodes are killed with their connections open.
+            super().handle()
+
+    def log_message(self, *_: object) -> None:
+        pass
+
+    def reply(self, status: int, headers: Mapping[str, str] | None = None, body: bytes | None = b"") -> None:
+        """With no `body`, the caller sends chunks."""
+        framing = {"Transfer-Encoding": "chunked"} if body is None else {"Content-Length": str(len(body))}
+        self.send_response(status)
+        for name, value in {**(headers or {}), **framing}.items():
+            self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(body or b"")
+
+
+@contextlib.contextmanager
+def own_origin(handler: type[Handler]) -> Iterator[int]:
+    """Serve on a free port, with a thread for each connection."""
+    with http.server.ThreadingHTTPServer(("127.0.0.1", free_port()), handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
+        try:
+            yield server.server_port
+        finally:
+            server.shutdown()
 
 
 @dataclass(frozen=True)
@@ -67,9 +103,9 @@ class Node:
 
 
 @contextlib.contextmanager
-def node(origin: int, *flags: str, port: int | None = None) -> Iterator[Node]:
+def node(origin: int, *flags: str, port: int | None = None, env: Mapping[str, str] | None = None) -> Iterator[Node]:
     port, admin = port or free_port(), free_port()
-    with serving(node_command(origin, port, admin, *flags), port, env=SECRETS) as server:
+    with serving(node_command(origin, port, admin, *flags), port, env={**SECRETS, **(env or {})}) as server:
         new = Node(port, admin, server.process)
         server.process.wait_until(new.is_ready, "the node to be ready")
         yield new

@@ -2,10 +2,10 @@
 
 import shlex
 import unittest
-from pathlib import Path
 
-from harness import Node, run, two_node_cluster
-from servers import environment, get, scratch, url
+from harness import Node, two_node_cluster
+from playing import ffmpeg, frames
+from servers import get, scratch, url
 
 SECONDS, FRAME_RATE = 16, 25
 SEEK_TO, SEEK_FOR = 11, 2
@@ -25,20 +25,6 @@ TITLES = {
     "hls-byte-range/film.m3u8": "-hls_time 2 -hls_playlist_type vod -hls_flags single_file",
     "dash/film.mpd": "-seg_duration 2",
 }
-
-
-def ffmpeg(*arguments: str | Path) -> str:
-    return run("ffmpeg", "-nostdin", "-v", "error", "-xerror", *arguments, env=environment())
-
-
-def frames(source: str | Path, *options: str) -> dict[str, list[str]]:
-    """The MD5 of each decoded picture and each block of sound, in order."""
-    report = ffmpeg(*options, "-i", source, "-map", "0:v", "-map", "0:a", "-f", "framemd5", "-")
-    rows = [line.split(",") for line in report.splitlines() if not line.startswith("#")]
-    return {
-        kind: [row[5].strip() for row in rows if int(row[0]) == stream]
-        for stream, kind in enumerate(("video", "audio"))
-    }
 
 
 class Playback(unittest.TestCase):
