@@ -127,6 +127,104 @@ tests:
           - exp_labels: {severity: warning, instance: a}
             exp_annotations: {summary: "20% of the origin requests of a fail."}
 
+  - name: a key is revoked or lacks its permission, but missing objects and other failures do not count
+    interval: 1m
+    input_series:
+      - {series: 'spancast_origin_requests_total{instance="revoked"}', values: 0+2x20}
+      - {series: 'spancast_origin_credential_refusals_total{instance="revoked"}', values: 0+2x20}
+      - {series: 'spancast_origin_errors_total{instance="revoked"}', values: 0+2x20}
+      - {series: 'spancast_origin_responses_total{instance="revoked", class="2xx"}', values: 0+0x20}
+      - {series: 'spancast_origin_requests_total{instance="one-route"}', values: 0+100x20}
+      - {series: 'spancast_origin_credential_refusals_total{instance="one-route"}', values: 0+10x20}
+      - {series: 'spancast_origin_errors_total{instance="one-route"}', values: 0+10x20}
+      - {series: 'spancast_origin_responses_total{instance="one-route", class="2xx"}', values: 0+90x20}
+      - {series: 'spancast_origin_requests_total{instance="denied"}', values: 0+100x20}
+      - {series: 'spancast_origin_credential_refusals_total{instance="denied"}', values: 0+100x20}
+      - {series: 'spancast_origin_errors_total{instance="denied"}', values: 0+0x20}
+      - {series: 'spancast_origin_responses_total{instance="denied", class="2xx"}', values: 0+0x20}
+      - {series: 'spancast_origin_requests_total{instance="missing"}', values: 0+100x20}
+      - {series: 'spancast_origin_credential_refusals_total{instance="missing"}', values: 0+95x20}
+      - {series: 'spancast_origin_errors_total{instance="missing"}', values: 0+1x20}
+      - {series: 'spancast_origin_responses_total{instance="missing", class="2xx"}', values: 0+0x20}
+      - {series: 'spancast_origin_responses_total{instance="missing", class="3xx"}', values: 0+5x20}
+      - {series: 'spancast_origin_requests_total{instance="idle"}', values: 0+2x20}
+      - {series: 'spancast_origin_credential_refusals_total{instance="idle"}', values: 0+2x20}
+      - {series: 'spancast_origin_errors_total{instance="idle"}', values: 0+0x20}
+      - {series: 'spancast_origin_responses_total{instance="idle", class="2xx"}', values: 0+0x20}
+      - {series: 'spancast_origin_requests_total{instance="down"}', values: 0+100x20}
+      - {series: 'spancast_origin_credential_refusals_total{instance="down"}', values: 0+0x20}
+      - {series: 'spancast_origin_errors_total{instance="down"}', values: 0+100x20}
+      - {series: 'spancast_origin_responses_total{instance="down", class="2xx"}', values: 0+0x20}
+      - {series: 'spancast_origin_requests_total{instance="rotated"}', values: 0+600x2 1200x17}
+      - {series: 'spancast_origin_credential_refusals_total{instance="rotated"}', values: 0+600x2 1200x17}
+      - {series: 'spancast_origin_errors_total{instance="rotated"}', values: 0+600x2 1200x17}
+      - {series: 'spancast_origin_responses_total{instance="rotated", class="2xx"}', values: 0+0x20}
+    alert_rule_test:
+      - {alertname: SpancastCredentialsRefused, eval_time: 9m, exp_alerts: []}
+      - alertname: SpancastCredentialsRefused
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: revoked}
+            exp_annotations:
+              summary: "An origin refuses the credentials of revoked. The node's log has the reason."
+          - exp_labels: {severity: critical, instance: one-route}
+            exp_annotations:
+              summary: "An origin refuses the credentials of one-route. The node's log has the reason."
+          - exp_labels: {severity: critical, instance: denied}
+            exp_annotations:
+              summary: "An origin refuses the credentials of denied. The node's log has the reason."
+
+  - name: an origin only fails, or stale copies cover for it, but a 4xx or a brief outage does not count
+    interval: 1m
+    input_series:
+      - {series: 'spancast_origin_requests_total{instance="broken"}', values: 0+100x20}
+      - {series: 'spancast_origin_responses_total{instance="broken", class="2xx"}', values: 0+0x20}
+      - {series: 'spancast_origin_responses_total{instance="broken", class="5xx"}', values: 0+100x20}
+      - {series: 'spancast_fallbacks_total{instance="broken", reason="stale-if-error"}', values: 0+50x20}
+      - {series: 'spancast_origin_requests_total{instance="down"}', values: 0+100x20}
+      - {series: 'spancast_origin_responses_total{instance="down", class="2xx"}', values: 0+0x20}
+      - {series: 'spancast_fallbacks_total{instance="down", reason="stale-if-error"}', values: 0+0x20}
+      - {series: 'spancast_origin_requests_total{instance="one-route"}', values: 0+100x20}
+      - {series: 'spancast_origin_responses_total{instance="one-route", class="2xx"}', values: 0+80x20}
+      - {series: 'spancast_origin_responses_total{instance="one-route", class="5xx"}', values: 0+20x20}
+      - {series: 'spancast_fallbacks_total{instance="one-route", reason="stale-if-error"}', values: 0+10x20}
+      - {series: 'spancast_origin_requests_total{instance="retried"}', values: 0+100x20}
+      - {series: 'spancast_origin_responses_total{instance="retried", class="2xx"}', values: 0+80x20}
+      - {series: 'spancast_origin_responses_total{instance="retried", class="5xx"}', values: 0+20x20}
+      - {series: 'spancast_fallbacks_total{instance="retried", reason="stale-if-error"}', values: 0+0x20}
+      - {series: 'spancast_origin_requests_total{instance="well"}', values: 0+100x20}
+      - {series: 'spancast_origin_responses_total{instance="well", class="2xx"}', values: 0+5x20}
+      - {series: 'spancast_origin_responses_total{instance="well", class="4xx"}', values: 0+90x20}
+      - {series: 'spancast_origin_responses_total{instance="well", class="5xx"}', values: 0+5x20}
+      - {series: 'spancast_fallbacks_total{instance="well", reason="stale-if-error"}', values: 0+5x20}
+      - {series: 'spancast_origin_requests_total{instance="idle"}', values: 0+2x20}
+      - {series: 'spancast_origin_responses_total{instance="idle", class="2xx"}', values: 0+0x20}
+      - {series: 'spancast_origin_responses_total{instance="idle", class="5xx"}', values: 0+2x20}
+      - {series: 'spancast_fallbacks_total{instance="idle", reason="stale-if-error"}', values: 0+0x20}
+      - {series: 'spancast_origin_requests_total{instance="restarted"}', values: 0+600x2 1200x17}
+      - {series: 'spancast_origin_responses_total{instance="restarted", class="2xx"}', values: 0+0x20}
+      - {series: 'spancast_fallbacks_total{instance="restarted", reason="stale-if-error"}', values: 0+600x2 1200x17}
+    alert_rule_test:
+      - {alertname: SpancastOriginFailing, eval_time: 9m, exp_alerts: []}
+      - alertname: SpancastOriginFailing
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: broken}
+            exp_annotations:
+              summary: >-
+                100% of the origin requests of broken get a 5xx or no response.
+                Stale copies may be hiding that from viewers.
+          - exp_labels: {severity: critical, instance: down}
+            exp_annotations:
+              summary: >-
+                100% of the origin requests of down get a 5xx or no response.
+                Stale copies may be hiding that from viewers.
+          - exp_labels: {severity: critical, instance: one-route}
+            exp_annotations:
+              summary: >-
+                20% of the origin requests of one-route get a 5xx or no response.
+                Stale copies may be hiding that from viewers.
+
   - name: the hit ratio counts stale responses as hits, and leaves passes out
     interval: 1m
     input_series:

@@ -60,6 +60,36 @@ groups:
         annotations:
           summary: "{{ $value | humanizePercentage }} of the origin requests of {{ $labels.instance }} fail."
 
+      # A plain 403 may only mean a missing object, so refusals alone are not enough. Either they count as errors too,
+      # as those that blame the key or concern a cached object do, or nothing else succeeds.
+      - alert: SpancastCredentialsRefused
+        expr: |
+          (rate(spancast_origin_credential_refusals_total[5m]) / rate(spancast_origin_requests_total[5m]) > 0.05
+            and rate(spancast_origin_errors_total[5m]) / rate(spancast_origin_requests_total[5m]) > 0.05)
+          or
+          (rate(spancast_origin_credential_refusals_total[5m]) > 0.1
+            and sum without (class) (rate(spancast_origin_responses_total{class=~"2xx|3xx"}[5m])) == 0)
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: "An origin refuses the credentials of {{ $labels.instance }}. The node's log has the reason."
+
+      # A request has failed unless it got a status below 500. The second part is for one failing route among several.
+      - alert: SpancastOriginFailing
+        expr: |
+          1 - sum without (class) (rate(spancast_origin_responses_total{class!="5xx"}[5m]))
+            / (rate(spancast_origin_requests_total[5m]) > 0.1) > 0.9
+          or
+          (1 - sum without (class) (rate(spancast_origin_responses_total{class!="5xx"}[5m]))
+              / rate(spancast_origin_requests_total[5m]) > 0.1
+            and ignoring (reason) rate(spancast_fallbacks_total{reason="stale-if-error"}[5m]) > 0)
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: >-
+            {{ $value | humanizePercentage }} of the origin requests of {{ $labels.instance }} get a 5xx or no response.
+            Stale copies may be hiding that from viewers.
+
   - name: spancast-caches
     rules:
       - alert: SpancastLowHitRatio

@@ -316,7 +316,7 @@ def origins(of: Scope) -> list[list[Json]]:
             ),
             graph(
                 "Origin requests",
-                "An error is no response or a truncated body. A failover is a retry on another origin.",
+                "An error is no response, a truncated body or refused credentials. A failover is a retry elsewhere.",
                 "reqps",
                 exchanges,
             ),
@@ -340,6 +340,12 @@ def origins(of: Scope) -> list[list[Json]]:
                 "How long origins take to respond to a GET.",
                 "s",
                 of.quantiles("origin_first_byte_seconds"),
+            ),
+            graph(
+                "Refused credentials",
+                "401s and 403s for a route's own credentials. Without s3:ListBucket, a missing object is one too.",
+                "reqps",
+                {"refusals": of.rate("origin_credential_refusals_total")},
             ),
         ],
     ]

@@ -3,6 +3,7 @@
 No Grafana server runs. The dashboards are checked against Grafana's own types, and their queries go to Prometheus.
 """
 
+import contextlib
 import json
 import math
 import os
@@ -13,7 +14,8 @@ import unittest
 from collections.abc import Iterator
 from urllib.parse import urlencode
 
-from harness import BEARER, SECRETS, manager, membership, metric, node, run
+from alerting import raising
+from harness import BEARER, SECRETS, Handler, Node, manager, membership, metric, node, own_origin, run
 from servers import (
     CHECKOUT,
     address,
@@ -292,6 +294,43 @@ class LoadedCluster(unittest.TestCase):
         wait_until(raised, "an alert to be pending")
         self.assertEqual(raised(), {("SpancastNodeDown", address(self.doomed.admin))})
         self.assertEqual([rule["name"] for rule in self.rules() if rule["health"] != "ok"], [])
+
+
+class HiddenOutage(unittest.TestCase):
+    """Every viewer gets a 200, from a copy that is always stale."""
+
+    @contextlib.contextmanager
+    def origin(self) -> Iterator[int]:
+        self.status, test = 200, self
+
+        class Origin(Handler):
+            def do_GET(self) -> None:
+                headers = {"Cache-Control": "max-age=0", "ETag": '"1"'} if test.status == 200 else {}
+                self.reply(test.status, {**headers, "Connection": "close"}, b"film" if headers else b"")
+
+        with own_origin(Origin) as port:
+            yield port
+
+    def view(self, one: Node) -> None:
+        self.assertEqual({get(one.port, "/film.mp4") for _ in range(20)}, {b"film"})
+
+    def test_an_origin_that_answers_5xx_raises_an_alert(self) -> None:
+        with self.origin() as origin, node(origin, "--stale-if-error", "1h") as one:
+            with raising(one):
+                self.view(one)
+            for status in (500, 503):
+                self.status = status
+                with self.subTest(status), raising(one, "SpancastOriginFailing"):
+                    self.view(one)
+
+    def test_an_origin_that_refuses_connections_raises_an_alert(self) -> None:
+        with contextlib.ExitStack() as stack:
+            with self.origin() as origin:
+                one = stack.enter_context(node(origin, "--stale-if-error", "1h"))
+                self.view(one)
+            down = ("SpancastOriginDown", "SpancastAllOriginsDown", "SpancastOriginErrors")
+            with raising(one, "SpancastOriginFailing", *down):
+                self.view(one)
 
 
 class MakeLoad(unittest.TestCase):
