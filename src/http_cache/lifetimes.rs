@@ -7,7 +7,7 @@ use http::{HeaderMap, StatusCode};
 
 use super::directives::ResponseDirectives;
 use super::headers::media_type;
-use super::playlist::is_playlist_type;
+use super::playlist_type::is_playlist_type;
 
 /// A route's configured lifetimes, which fill in or override those that the origin states.
 #[derive(Clone, Copy, Debug, Default)]

@@ -21,6 +21,7 @@ mod lifetimes;
 mod location;
 mod negotiation;
 pub mod playlist;
+mod playlist_type;
 mod purge;
 mod purge_list;
 mod purge_log;

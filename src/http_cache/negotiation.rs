@@ -6,7 +6,7 @@ use http::header::{ACCEPT_ENCODING, ACCEPT_LANGUAGE, CONTENT_ENCODING, CONTENT_L
 use http::{HeaderMap, HeaderName};
 
 use super::headers::{media_type, members, split_once};
-use super::playlist::is_playlist_type;
+use super::playlist_type::is_playlist_type;
 
 /// The weight of a member that states none, in thousandths.
 const FULL_WEIGHT: u16 = 1000;

@@ -1,7 +1,7 @@
 //! Builds the response to a viewer, from a cached object or from an origin's uncacheable response.
 
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt, stream};
@@ -10,6 +10,7 @@ use http::header::{
     CONTENT_RANGE, CONTENT_TYPE, EXPIRES,
 };
 use http::{HeaderMap, HeaderValue, StatusCode};
+use tokio::time::timeout;
 
 use super::body::Body;
 use super::cache_status::CacheStatus;
@@ -25,6 +26,9 @@ use crate::telemetry::{Causes, Source};
 /// How many headers may be added to a stored head: Age, Accept-Ranges, Content-Length,
 /// Content-Range, Via and Cache-Status.
 const ADDED_HEADERS: usize = 6;
+
+/// A live segment may have no bytes for seconds. A player that opens it early must get its headers.
+const LIVE_FIRST_BYTE_WAIT: Duration = Duration::from_millis(100);
 
 impl Node {
     /// Builds the response from one slice, in memory or in the page cache. Returns `None` if that is not possible without
@@ -142,7 +146,12 @@ impl Node {
             } else if request.client.is_plain_http1 {
                 reader.allow_file_views();
             }
-            let first_source = reader.peek().await?;
+            let first_source = match length {
+                Some(_) => reader.peek().await?,
+                None => timeout(LIVE_FIRST_BYTE_WAIT, reader.peek())
+                    .await
+                    .unwrap_or(Ok(Source::Origin))?,
+            };
             // The object's length became known during the wait. Redo the range and the headers with
             // it.
             if object.length() != length {

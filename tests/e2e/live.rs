@@ -116,3 +116,23 @@ fn blocking_reloads_keep_their_parameters_in_the_key_and_may_wait_longer() {
         assert_eq!(node.get(path).expect(200).text(), path);
     }
 }
+
+#[test]
+fn the_headers_of_a_segment_pass_before_its_first_byte_exists() {
+    let gate = Gate::default();
+    let origin_gate = gate.clone();
+    let origin = Origin::start(move |exchange| {
+        exchange.head(200, &[FRESH, "Transfer-Encoding: chunked"]);
+        origin_gate.wait();
+        exchange.chunk(&content(1, 0..KIB));
+        exchange.chunk(b"");
+    });
+    let node = Node::before(&origin);
+    let mut viewers = [(); 2].map(|()| node.open("/a", &[]));
+    assert!(viewers.iter_mut().all(|viewer| viewer.head().status == 200));
+    gate.open();
+    for viewer in &mut viewers {
+        viewer.response().expect_file(1, KIB);
+    }
+    assert_eq!(origin.count(), 1);
+}

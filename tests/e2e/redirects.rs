@@ -69,6 +69,7 @@ fn the_result_is_cached_under_the_first_url() {
     let storage = Origin::serving(
         film(SIZE)
             .with("Set-Cookie: store=1")
+            .with("X-Amz-Id-2: 1")
             .with("Strict-Transport-Security: max-age=9"),
     );
     let (origin, node) = redirecting_to(&storage, "");
@@ -77,10 +78,9 @@ fn the_result_is_cached_under_the_first_url() {
     node.get("/a").expect_file(1, SIZE);
     let hit = node.get("/a");
     hit.expect_file(1, SIZE).by("hit");
-    assert_eq!(
-        hit.header("set-cookie") + &hit.header("strict-transport-security"),
-        ""
-    );
+    for name in ["set-cookie", "strict-transport-security", "x-amz-id-2"] {
+        assert_eq!(hit.header(name), "", "{name}");
+    }
     assert_eq!(
         (origin.count(), storage.count(), storage.sent()),
         (3, 3, SIZE)

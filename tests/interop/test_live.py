@@ -124,7 +124,7 @@ class Packager:
             segment, position = divmod(index, PARTS_IN_SEGMENT)
             whole = ["#EXTINF:1,", f"segment-{segment}.ts"]
             if name == "early":
-                lines += whole if position == 0 and index < made else []
+                lines += whole if position == 0 else []
                 continue
             offset = sum(map(len, self.parts[index - position : index]))
             uri = f'URI="part-{index}.ts"' if name == "parts" else f'URI="segment-{segment}.ts"'

@@ -12,6 +12,7 @@ use super::client::Connection;
 use super::message::{OriginResponse, UpstreamRequest};
 use super::redirect_hosts::RedirectHosts;
 use super::route::Origin;
+use super::s3::remove_store_headers;
 use super::upload::Upload;
 use crate::http_cache::redirect::{headers_for_storage, is_followable, merge};
 use crate::plan::failover::needs_new_link;
@@ -116,6 +117,7 @@ impl Origin {
             };
             let mut next = self.send(&client, None, built, connection, request).await?;
             next.redirect = redirect_of(&next, address);
+            remove_store_headers(&mut next.headers);
             merge(request.headers, &response.headers, &mut next.headers);
             next.timing.requested = requested;
             response = next;

@@ -38,8 +38,8 @@ pub(super) fn remove_amazon_headers(headers: &mut HeaderMap) {
     remove_where(headers, is_amazon_header);
 }
 
-/// Whether a response header is about the store, and not about the object.
-fn describes_store(name: &HeaderName) -> bool {
+/// Removes the response headers that are about the store, and not about the object.
+pub(super) fn remove_store_headers(headers: &mut HeaderMap) {
     const PREFIXES: [&str; 5] = [
         "x-amz-",
         "x-minio-",
@@ -47,9 +47,11 @@ fn describes_store(name: &HeaderName) -> bool {
         "x-guploader-",
         "x-ratelimit-",
     ];
-    PREFIXES
-        .iter()
-        .any(|prefix| name.as_str().starts_with(prefix))
+    remove_where(headers, |name| {
+        PREFIXES
+            .iter()
+            .any(|prefix| name.as_str().starts_with(prefix))
+    });
 }
 
 /// Whether an error code of S3's means that the key, its token or the signature is no good.
@@ -133,7 +135,7 @@ impl Bucket {
 pub(super) async fn keep_private(response: &mut OriginResponse, key: &Key) -> String {
     // MinIO gives the code here too, which is all that a response to HEAD has.
     let stated_code = response.headers.get("x-minio-error-code").cloned();
-    remove_where(&mut response.headers, describes_store);
+    remove_store_headers(&mut response.headers);
     if response.status == StatusCode::NOT_MODIFIED
         || (response.status.is_success() && response.headers.contains_key(ETAG))
     {

@@ -24,24 +24,7 @@ pub use self::segment::{SegmentRef, Site};
 pub use self::sidx::{MAX_INDEX, subsegments};
 use self::text::Format;
 pub use self::text::{MAX_PLAYLIST, SNIFFED_BYTES, looks_like_playlist};
-
-pub fn is_playlist(path: &str) -> bool {
-    path.rsplit_once('.').is_some_and(|(_, kind)| {
-        ["m3u8", "m3u", "mpd"]
-            .iter()
-            .any(|known| kind.eq_ignore_ascii_case(known))
-    })
-}
-
-pub fn is_playlist_type(content_type: &[u8]) -> bool {
-    let kind = content_type
-        .split(|&byte| byte == b';')
-        .next()
-        .unwrap_or_default()
-        .trim_ascii()
-        .to_ascii_lowercase();
-    kind.ends_with(b"mpegurl") || kind == b"application/dash+xml"
-}
+pub use super::playlist_type::{is_playlist, is_playlist_type};
 
 /// Parses an HLS playlist or a DASH manifest, which may be gzipped.
 pub fn read(body: &[u8], context: &Context) -> Result<Manifest, Unreadable> {
