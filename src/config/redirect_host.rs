@@ -41,6 +41,11 @@ impl FromStr for RedirectHost {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         const EXPECTED: &str = "expected a host with no scheme or path, such as files.example, files.example:9000 or *.example";
         let text = text.trim();
+        let is_switch =
+            ["true", "false", "on", "off", "yes", "no"].contains(&&*text.to_ascii_lowercase());
+        if is_switch || text.bytes().all(|byte| byte.is_ascii_digit()) {
+            return Err(EXPECTED);
+        }
         let (name, port) = match text.rsplit_once(':') {
             Some((name, port)) if !port.ends_with(']') => {
                 (name, Some(port.parse().map_err(|_| EXPECTED)?))
@@ -106,6 +111,8 @@ mod tests {
     fn an_entry_that_is_no_host_is_refused() {
         for entry in [
             "",
+            "true",
+            "3",
             "*",
             "https://files.test",
             "files.test/a",

@@ -140,8 +140,15 @@ impl Fetcher {
             }
         };
         guard.finish(match &result {
-            Ok(MissResult::Cached(cached)) if cached.private_head.is_none() => {
-                LeaderProgress::Cached(cached.clone())
+            // Waiters revalidate a copy that has no lifetime, and so get heads of their own.
+            Ok(MissResult::Cached(cached))
+                if cached.private_head.is_none()
+                    || cached.object.head().freshness.lifetime.is_zero() =>
+            {
+                LeaderProgress::Cached(CachedResponse {
+                    private_head: None,
+                    ..cached.clone()
+                })
             }
             Ok(MissResult::Uncacheable(passed))
                 if collapse::shares_error(passed.status, &passed.headers) =>

@@ -8,7 +8,9 @@ use http::HeaderMap;
 use super::hooks::PlacementHooks;
 use super::in_flight::InFlight;
 use super::peers::Peers;
-use crate::http_cache::{Key, NoCacheReason, SliceIndex, Span, VaryKey, WantedCopy};
+use crate::http_cache::{
+    Key, NoCacheReason, SliceIndex, Span, VaryKey, WantedCopy, may_hold_credential,
+};
 use crate::store::{Object, Retention, Store};
 use crate::support::LruMap;
 use crate::telemetry::FetchMetrics;
@@ -64,7 +66,8 @@ impl Fetcher {
             copy,
             purges: self.store.purges.cursor(),
             checked_within_ms: self.store.outdated_before(key).map(ms_since),
-            takes_stale_head: false,
+            // A copy that was fetched with credentials is never fresh.
+            takes_stale_head: headers.keys().any(may_hold_credential),
             takes_weak_etag: true,
         }
     }

@@ -18,7 +18,7 @@ use super::peers::{PeerTimeouts, Peers};
 use super::request::CacheRequest;
 use super::result::{CachedResponse, MissResult, PassThrough};
 use super::upstream_body::{RawBody, UpstreamBody};
-use crate::http_cache::{Head, PurgeSeq};
+use crate::http_cache::{Head, PurgeSeq, Visibility};
 use crate::overlay::FillSource;
 use crate::plan::{
     Action, Append, BodySpans, Cluster, ErrorKind, Event, Facts, FetchError, Invalidation,
@@ -27,7 +27,6 @@ use crate::plan::{
 use crate::store::{FillGuard, Object, ObjectMeta, ObjectPin, Store};
 use crate::support::spawn;
 use crate::telemetry::{Causes, OwnerResult, Source};
-use crate::wire::ObjectRequest;
 
 /// One miss, from its first upstream request to the last byte of its fill.
 pub(super) struct Miss {
@@ -252,12 +251,10 @@ impl Miss {
             origin,
             ..
         } = &*self.request;
-        let wanted = ObjectRequest {
-            takes_stale_head: request.is_owner,
-            ..self
-                .fetcher
-                .object_request(key, headers, request.span, request.copy)
-        };
+        let mut wanted = self
+            .fetcher
+            .object_request(key, headers, request.span, request.copy);
+        wanted.takes_stale_head |= request.is_owner;
         let timeouts = PeerTimeouts::allowing_for_origin(origin, self.request.for_origin());
         let fetched = self
             .peers()?
@@ -396,8 +393,12 @@ impl Miss {
         let store = self.fetcher.store.clone();
         let cached = self.cached()?;
         self.begin_fill(&store, &cached.object, body);
+        // The next viewer's revalidation may replace the head before this viewer is served.
+        let is_personal = head.freshness.visibility == Visibility::PerViewer;
+        let private_head = is_personal.then(|| Arc::new(head.clone()));
         store.refresh(&cached.object, head, self.purge_seq);
         Ok(MissResult::Cached(CachedResponse {
+            private_head,
             revalidated: true,
             ..cached
         }))

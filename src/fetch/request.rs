@@ -9,7 +9,9 @@ use http::{HeaderMap, Method};
 
 use super::origin::{Origin, UpstreamRequest};
 use crate::http_cache::forwarding::ClientInfo;
-use crate::http_cache::{Key, RequestDirectives, is_blocking_reload, may_expire};
+use crate::http_cache::{
+    Key, RequestDirectives, has_signed_cookie, is_blocking_reload, may_expire,
+};
 use crate::plan;
 use crate::store::Object;
 use crate::telemetry::{MissLog, RequestTrace};
@@ -102,7 +104,7 @@ impl CacheRequest {
 
     /// Whether the origin may refuse this request if it is repeated later.
     pub(super) fn may_expire(&self) -> bool {
-        !self.is_prefetch && may_expire(self.target.as_str())
+        !self.is_prefetch && (may_expire(self.target.as_str()) || has_signed_cookie(&self.headers))
     }
 
     /// Where to log and count the steps of this request's miss.
@@ -120,7 +122,7 @@ impl CacheRequest {
             headers: &self.headers,
             directives: &self.directives,
             is_prefetch: self.is_prefetch,
-            lifetimes: self.origin.lifetimes(&self.key),
+            lifetimes: self.origin.lifetimes(&self.key, self.target.as_str()),
             validation: self.origin.validation,
         }
     }

@@ -5,11 +5,11 @@ use http::{HeaderMap, HeaderName};
 use super::headers::remove_where;
 
 pub(super) fn is_checksum(name: &HeaderName) -> bool {
+    const WORDS: [&str; 7] = [
+        "checksum", "crc32", "crc64", "md5", "sha1", "sha256", "-hash",
+    ];
     let name = name.as_str();
-    matches!(
-        name,
-        "content-md5" | "content-digest" | "digest" | "x-goog-hash" | "x-ms-content-crc64"
-    ) || name.starts_with("x-amz-checksum-")
+    matches!(name, "content-digest" | "digest") || WORDS.iter().any(|word| name.contains(word))
 }
 
 pub fn remove_checksums(headers: &mut HeaderMap) {

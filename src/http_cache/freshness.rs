@@ -3,10 +3,11 @@
 use std::time::{Duration, SystemTime};
 
 use http::header::{AGE, DATE, ETAG, EXPIRES, LAST_MODIFIED};
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 
 use super::directives::{RequestDirectives, ResponseDirectives, seconds};
+use super::etag::is_hash;
 use super::headers::{date, members};
 use super::lifetimes::Lifetimes;
 use super::visibility::Visibility;
@@ -18,7 +19,7 @@ const MAX_HEURISTIC: Duration = Duration::from_secs(24 * 3600);
 const PLAYLIST_GUESS: Duration = Duration::from_secs(1);
 /// A file that was modified more recently than this may still be being written. It is kept only
 /// this long at first, unless the origin states a lifetime.
-const SETTLING_TIME: Duration = Duration::from_secs(2);
+pub const SETTLING_TIME: Duration = Duration::from_secs(2);
 /// Up to this, the guess for a new file is its whole age. A tenth of that would be too short for a
 /// hit.
 const MAX_NEW_FILE_GUESS: Duration = Duration::from_secs(10);
@@ -26,6 +27,9 @@ const MAX_NEW_FILE_GUESS: Duration = Duration::from_secs(10);
 /// with one origin request, and short enough not to hide a live segment that was requested too
 /// early.
 const NOT_FOUND_LIFETIME: Duration = Duration::from_secs(1);
+
+/// A 400 may be about one viewer's headers, and many origins put a lifetime on every response.
+const MAX_BAD_REQUEST_LIFETIME: Duration = Duration::from_secs(10);
 
 /// When a request was sent to the origin, and when the response headers arrived.
 #[derive(Clone, Copy, Debug)]
@@ -129,6 +133,8 @@ fn guessed_lifetime(
     let heuristic = heuristic_lifetime(status, headers, sent);
     let is_file = status == StatusCode::OK;
     match date(headers, LAST_MODIFIED) {
+        // Only the origin knows how long the link works.
+        _ if is_file && lifetimes.is_signed_link => Duration::ZERO,
         Some(_) if is_file && lifetimes.is_playlist(headers) => PLAYLIST_GUESS,
         Some(modified) if is_file => {
             heuristic.max(elapsed(modified, sent).clamp(SETTLING_TIME, MAX_NEW_FILE_GUESS))
@@ -140,14 +146,11 @@ fn guessed_lifetime(
 
 /// Whether the origin may have sent the first part of a file that is still being written. An object
 /// store shows only finished objects, and its ETag is a hash of all their bytes.
-fn may_be_unfinished(headers: &HeaderMap, sent: SystemTime) -> bool {
-    const MD5_DIGITS: usize = 32;
-    let is_hash = |etag: &HeaderValue| {
-        let mut runs = etag.as_bytes().split(|byte| !byte.is_ascii_hexdigit());
-        runs.any(|digits| digits.len() >= MD5_DIGITS)
-    };
+pub fn may_be_unfinished(headers: &HeaderMap, sent: SystemTime) -> bool {
     date(headers, LAST_MODIFIED).is_some_and(|modified| elapsed(modified, sent) < SETTLING_TIME)
-        && !headers.get(ETAG).is_some_and(is_hash)
+        && !headers
+            .get(ETAG)
+            .is_some_and(|etag| is_hash(etag.as_bytes()))
 }
 
 impl Freshness {
@@ -181,6 +184,9 @@ impl Freshness {
                     && may_be_unfinished(headers, sent) =>
             {
                 configured.min(SETTLING_TIME)
+            }
+            Some(explicit) if status == StatusCode::BAD_REQUEST => {
+                explicit.min(MAX_BAD_REQUEST_LIFETIME)
             }
             Some(explicit) => explicit,
             None => guessed_lifetime(status, headers, sent, lifetimes),

@@ -11,10 +11,10 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
 use super::checksums::{is_checksum, remove_checksums};
-use super::etag::{is_strong, weakly_equal};
+use super::etag::{is_made_from, is_strong, weakly_equal};
 use super::forwarding::remove_hop_by_hop;
 use super::freshness::{Freshness, Grace, Timing, elapsed, heuristic_lifetime};
-use super::headers::{SerializedHeaders, date};
+use super::headers::{SerializedHeaders, date, remove_where};
 use super::lifetimes::Lifetimes;
 use super::vary::VaryKey;
 use super::visibility::{Coverage, Visibility, has_unkeyed_credentials, is_error};
@@ -23,6 +23,9 @@ use super::visibility::{Coverage, Visibility, has_unkeyed_credentials, is_error}
 /// response without a Date was given one, rounded down to a second, which moves the guess by a
 /// tenth of a second at most.
 const GUESS_TOLERANCE: Duration = Duration::from_millis(101);
+
+/// The `X-` headers that are about the file, and never about its viewer.
+const POLICY_HEADERS: [&str; 3] = ["x-content-type-options", "x-frame-options", "x-robots-tag"];
 
 /// A stored response's status, headers and freshness.
 #[derive(Clone, Debug)]
@@ -150,13 +153,26 @@ impl Head {
             .filter(|&modified| elapsed(modified, self.date) >= Duration::from_secs(1))
     }
 
+    /// The ETag, if it is sure to change with the bytes.
+    pub fn strong_etag(&self) -> Option<&HeaderValue> {
+        let etag = self
+            .etag
+            .as_ref()
+            .filter(|etag| is_strong(etag.as_bytes()))?;
+        let is_as_weak_as_the_date = self.strong_last_modified().is_none()
+            && self
+                .last_modified
+                .is_some_and(|modified| is_made_from(etag.as_bytes(), modified));
+        (!is_as_weak_as_the_date).then_some(etag)
+    }
+
     /// The conditional request headers that revalidate this response; empty if it has no validator
     /// that would show a change.
     pub fn revalidation_headers(&self) -> HeaderMap {
         let mut conditions = HeaderMap::new();
         if self.last_modified.is_some() && self.strong_last_modified().is_none() {
-            if let Some(etag) = self.etag.clone().filter(|etag| is_strong(etag.as_bytes())) {
-                conditions.insert(IF_NONE_MATCH, etag);
+            if let Some(etag) = self.strong_etag() {
+                conditions.insert(IF_NONE_MATCH, etag.clone());
             }
             return conditions;
         }
@@ -198,6 +214,12 @@ impl Head {
         }
         let mut headers = self.headers(update.len());
         headers.remove(DATE);
+        if self.freshness.visibility == Visibility::PerViewer {
+            // An application's own headers may be about the viewer who fetched it.
+            remove_where(&mut headers, |name| {
+                name.as_str().starts_with("x-") && !POLICY_HEADERS.contains(&name.as_str())
+            });
+        }
         headers.extend(update);
         headers
     }

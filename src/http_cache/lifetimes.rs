@@ -20,6 +20,8 @@ pub struct Lifetimes {
     pub playlist: Option<Duration>,
     /// The URL is a playlist's, whatever Content-Type its response has.
     pub has_playlist_path: bool,
+    /// The URL looks like a link that expires, so no lifetime is guessed.
+    pub is_signed_link: bool,
     /// For a 404, 410, 500 or 502 to 504 that states no lifetime.
     pub error: Option<Duration>,
     /// The default for `stale-while-revalidate`.

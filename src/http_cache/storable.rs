@@ -92,10 +92,10 @@ pub fn no_cache_reason(
     let states_lifetime =
         explicit_lifetime(response, &directives, SystemTime::UNIX_EPOCH).is_some();
     let has_validator = response.contains_key(ETAG) || response.contains_key(LAST_MODIFIED);
-    // These statuses concern one request's conditions, range or rate, and not the resource.
+    // These statuses concern one request's sender, conditions, range or rate, and not the resource.
     let about_the_request = matches!(
         status.as_u16(),
-        100..=199 | 304 | 408 | 412 | 416 | 417 | 428 | 429 | 431 | 511
+        100..=199 | 304 | 401 | 403 | 406..=408 | 412 | 413 | 416 | 417 | 421 | 428 | 429 | 431 | 451 | 494 | 511
     );
     let understood = status.canonical_reason().is_some();
     let has_lifetime = states_lifetime || allows_heuristics(status, &directives);

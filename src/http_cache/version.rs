@@ -39,7 +39,7 @@ impl Version {
         let validator = match (&head.etag, strong_date) {
             (None, strong_date) => strong_date?,
             (Some(_), Some(strong_date)) if validation == Validation::LastModified => strong_date,
-            (Some(etag), _) if is_strong(etag.as_bytes()) => etag.as_bytes().to_vec(),
+            (Some(etag), _) if head.strong_etag().is_some() => etag.as_bytes().to_vec(),
             // A compressor may give other bytes each time, which is why it weakens the ETag.
             (Some(_), _) if head.header(CONTENT_ENCODING).next().is_some() => return None,
             (Some(weak), strong_date) => [&strong_date?, weak.as_bytes()].concat(),

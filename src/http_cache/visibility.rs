@@ -3,7 +3,7 @@
 //! another.
 
 use http::header::{AUTHORIZATION, COOKIE};
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, HeaderName, StatusCode};
 use serde::{Deserialize, Serialize};
 
 use super::vary::VaryKey;
@@ -34,8 +34,20 @@ pub enum Coverage {
 /// Whether the origin's answer may depend on who asks. A response that varies on a credential goes
 /// only to those who send the same one.
 pub(super) fn has_unkeyed_credentials(request: &HeaderMap, vary_key: &VaryKey) -> bool {
-    let is_unkeyed = |name| request.contains_key(&name) && !vary_key.varies_on(&name);
-    is_unkeyed(COOKIE) || is_unkeyed(AUTHORIZATION)
+    request
+        .keys()
+        .any(|name| may_hold_credential(name) && !vary_key.varies_on(name))
+}
+
+/// Cookie, Authorization, and such headers as X-Api-Key.
+pub fn may_hold_credential(name: &HeaderName) -> bool {
+    const WORDS: [&str; 6] = ["key", "apikey", "token", "auth", "secret", "signature"];
+    name == COOKIE
+        || name == AUTHORIZATION
+        || name
+            .as_str()
+            .split(['-', '_'])
+            .any(|word| WORDS.contains(&word))
 }
 
 pub fn is_error(status: StatusCode) -> bool {

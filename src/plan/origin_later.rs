@@ -220,6 +220,11 @@ impl LaterFetch {
         match Version::validated(head, facts.request.validation) {
             Some(version) if version == object.version => Ok(span),
             Some(_) => Err(Mismatch::Version("its validator differs")),
+            None if head.last_modified.is_some()
+                && head.last_modified != object.head.last_modified =>
+            {
+                Err(Mismatch::Version("it has just been modified"))
+            }
             None => Err(Mismatch::Unusable(
                 Fallback::NoValidator,
                 "the response has no strong validator".to_owned(),

@@ -95,3 +95,21 @@ fn a_playlist_that_was_still_for_a_year_is_soon_asked_for_again() {
         });
     });
 }
+
+#[test]
+fn an_etag_made_from_the_very_second_of_the_change_joins_and_confirms_nothing() {
+    const SIZE: u64 = 2 * MIB;
+    let written = |version, date: &str| {
+        let file = film(SIZE).secretly(version).without_lifetime();
+        file.etag(Some("\"65920080-200000\""))
+            .with(&format!("Date: Mon, 01 Jan 2024 {date} GMT"))
+    };
+    let origin = Origin::serving(written(1, "00:00:00"));
+    let node = Node::before(&origin);
+    node.range("/part", 0..100);
+    node.get("/whole");
+    origin.serve(written(2, "00:00:05"));
+    node.get("/part").expect_file(2, SIZE);
+    node.get_with("/whole", &["Cache-Control: no-cache"])
+        .expect_file(2, SIZE);
+}

@@ -228,3 +228,23 @@ fn a_node_that_a_steered_manifest_names_looks_ahead_without_serving_it() {
     play(&a, &origin, "/a/v11", "/a/v12");
     origin.expect_segments(&b, "/a/v11 /a/v12 /b/v12 /b/v13");
 }
+
+#[test]
+fn a_segment_that_is_due_but_half_written_is_not_kept() {
+    let start = SystemTime::now() - Duration::from_secs(600);
+    let template = r#"<SegmentTemplate media="$Number$" duration="2"/>"#;
+    let manifest = mpd(&live_since(start), "", template);
+    let is_finished = std::sync::atomic::AtomicBool::new(false);
+    let origin = Origin::start(move |exchange| match &*exchange.request.target {
+        "/l.mpd" => exchange.response(200, &[FRESH], &manifest),
+        "/11" if !is_finished.swap(true, std::sync::atomic::Ordering::SeqCst) => {
+            exchange.file(&film(KIB).with(&dated("Last-Modified", 0)));
+        }
+        _ => exchange.file(&film(2 * KIB).version(2)),
+    });
+    let node = Node::with(&origin, "--prefetch 1");
+    node.get("/l.mpd").expect(200);
+    play(&node, &origin, "/10", "/11");
+    eventually("a second fetch", || origin.segments().ends_with("/11 /11"));
+    node.get("/11").expect_file(2, 2 * KIB);
+}

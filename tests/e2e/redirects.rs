@@ -11,11 +11,7 @@ fn host_of(origin: &Origin) -> &str {
 
 fn redirect(exchange: &mut Exchange, url: &str) {
     let location = format!("Location: {url}");
-    exchange.response(
-        302,
-        &[&location, "Cache-Control: private, max-age=300"],
-        "moved",
-    );
+    exchange.response(302, &[&location], "moved");
 }
 
 /// An origin that gives a new link to `storage` each time, and a node that follows it.
@@ -180,4 +176,54 @@ fn storage_over_tls_is_verified() {
     let flags = format!("--origin-ca {}", certificate.cert);
     let (_origin, node) = redirecting_to(&storage, &flags);
     node.get("/a").expect_file(1, 9);
+}
+
+#[test]
+fn the_redirects_own_terms_limit_the_storage_hosts_lifetime() {
+    let storage = Origin::serving(film(KIB));
+    let (origin, node) = redirecting_to(&storage, "");
+    let location = format!("Location: {}/blob", storage.url);
+    origin.set(move |exchange| {
+        let terms = format!("Cache-Control: {}", &exchange.request.target[1..]);
+        exchange.response(302, &[&location, &terms], "");
+    });
+    for terms in ["/private", "/no-store", "/no-cache", "/max-age=0"] {
+        node.get(terms).expect_file(1, KIB);
+        node.get(terms).expect_file(1, KIB).by("fwd-status=304");
+    }
+    node.get("/max-age=60");
+    assert_eq!(
+        node.get("/max-age=60").by("hit").header("cache-control"),
+        "max-age=60"
+    );
+    assert_eq!(storage.sent(), 5 * KIB);
+}
+
+#[test]
+fn files_of_one_size_and_date_are_told_apart() {
+    let storage = Origin::start(|exchange| {
+        let version = exchange.request.target[1..].parse().unwrap();
+        exchange.file(
+            &film(KIB)
+                .secretly(version)
+                .without_lifetime()
+                .etag(Some("\"65920080-400\"")),
+        );
+    });
+    let (origin, node) = redirecting_to(&storage, "");
+    let root = storage.url.clone();
+    origin
+        .set(move |exchange| redirect(exchange, &format!("{root}/{}", exchange.header("cookie"))));
+    node.get_with("/mine", &["Cookie: 1"]).expect_file(1, KIB);
+    node.get_with("/mine", &["Cookie: 1"]).by("fwd-status=304");
+    node.get_with("/mine", &["Cookie: 2"]).expect_file(2, KIB);
+}
+
+#[test]
+fn a_redirect_back_to_the_origin_points_at_the_node() {
+    let storage = Origin::start(Exchange::close);
+    let (origin, node) = redirecting_to(&storage, "");
+    let back = format!("{}/login", origin.url);
+    storage.set(move |exchange| redirect(exchange, &back));
+    assert_eq!(node.get("/a").header("location"), "/login");
 }

@@ -102,14 +102,15 @@ fn a_refusal_of_the_nodes_keys_is_a_failure_that_stale_copies_cover() {
 #[test]
 fn a_stale_copy_covers_a_refusal_only_if_the_credentials_are_the_routes() {
     for (setting, status) in [
-        ("", 401),
+        ("", 403),
+        ("add_request_header = \"X-Origin-Secret: x\"", 200),
         ("add_request_header = \"Authorization: Bearer x\"", 200),
     ] {
         let origin = Origin::serving(film(KIB).caching("max-age=0, stale-if-error=600"));
         let config = Config::new(format!("origin = \"{}\"\n{setting}", origin.url));
         let node = config.start();
         node.get("/a").expect_file(1, KIB);
-        origin.set(refusing(401, ""));
+        origin.set(refusing(403, ""));
         node.get("/a").expect(status);
     }
 }
@@ -136,4 +137,48 @@ fn a_buckets_own_headers_stay_behind() {
             .header("strict-transport-security"),
         ""
     );
+}
+
+#[test]
+fn an_api_key_or_a_signed_link_gets_no_guessed_lifetime() {
+    let origin = Origin::serving(film(KIB).without_lifetime());
+    let node = Node::before(&origin);
+    node.get_with("/a", &["X-Api-Key: 1"]).expect_file(1, KIB);
+    node.get("/b?md5=x&expires=1").expect_file(1, KIB);
+    origin.set(refusing(410, ""));
+    node.get("/a").expect(410);
+    node.get("/b?md5=x&expires=1").expect(410);
+}
+
+#[test]
+fn a_hotlinkers_403_is_not_stored_whatever_lifetime_it_has() {
+    let origin = Origin::start(|exchange| match &*exchange.header("referer") {
+        "" => exchange.file(&film(KIB)),
+        _ => exchange.response(403, &[FRESH], ""),
+    });
+    let node = Node::before(&origin);
+    node.get_with("/a", &["Referer: http://thief.test/"])
+        .expect(403);
+    node.get("/a").expect_file(1, KIB);
+}
+
+#[test]
+fn members_share_one_copy_across_a_cluster_but_not_their_own_headers() {
+    let origin = Origin::start(|exchange| {
+        let file = film(2 * MIB).without_lifetime();
+        match &*exchange.header("cookie") {
+            "alice" => exchange.file(&file.with("X-User: alice")),
+            "bob" => exchange.file(&file),
+            _ => exchange.response(403, &[], ""),
+        }
+    });
+    let cluster = Cluster::before(&origin);
+    let [a, b] = cluster.form("--query flood");
+    a.get_with("/a", &["Cookie: alice"]).expect_file(1, 2 * MIB);
+    b.get_with("/a", &["Cookie: eve"]).expect(403);
+    for node in [&b, &a] {
+        let response = node.get_with("/a", &["Cookie: bob"]);
+        assert_eq!(response.expect_file(1, 2 * MIB).header("x-user"), "");
+    }
+    assert_eq!(origin.sent(), 2 * MIB);
 }

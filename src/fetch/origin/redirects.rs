@@ -14,7 +14,9 @@ use super::redirect_hosts::RedirectHosts;
 use super::route::Origin;
 use super::s3::remove_store_headers;
 use super::upload::Upload;
-use crate::http_cache::redirect::{headers_for_storage, is_followable, merge};
+use crate::http_cache::redirect::{
+    headers_for_storage, is_followable, merge, qualify_etag, unqualify_conditions,
+};
 use crate::plan::failover::needs_new_link;
 use crate::plan::{ErrorKind, FetchError};
 use crate::telemetry::{Causes, Fallback};
@@ -115,8 +117,10 @@ impl Origin {
             } else {
                 headers_for_storage(headers)
             };
+            unqualify_conditions(built.headers_mut(), url.path());
             let mut next = self.send(&client, None, built, connection, request).await?;
             next.redirect = redirect_of(&next, address);
+            qualify_etag(&mut next.headers, url.path());
             remove_store_headers(&mut next.headers);
             merge(request.headers, &response.headers, &mut next.headers);
             next.timing.requested = requested;
@@ -143,7 +147,10 @@ impl Origin {
         request: UpstreamRequest,
         is_from_storage: bool,
     ) {
-        if is_from_storage && let Ok(location) = HeaderValue::from_str(url.as_str()) {
+        let location = self
+            .local_target(url.as_str())
+            .unwrap_or_else(|| url.to_string());
+        if is_from_storage && let Ok(location) = HeaderValue::try_from(location) {
             response.headers.insert(LOCATION, location);
         }
         if !self.is_own_host(url) {

@@ -90,7 +90,12 @@ impl Origin {
         request: UpstreamRequest<'_>,
         is_conditional: bool,
     ) -> Result<(), FetchError> {
-        if !self.has_own_credentials() {
+        if !self.has_own_authorization() {
+            response.refuses_node = response.status == StatusCode::FORBIDDEN
+                && self.has_only_own_credentials(request.headers);
+            if response.refuses_node {
+                self.shared.metrics.origin_credential_refusals.inc();
+            }
             return Ok(());
         }
         let mut code = String::new();

@@ -16,7 +16,9 @@ use super::upload::Upload;
 use crate::config::{Balance, RouteTable, Validation};
 use crate::http_cache::forwarding::Sharing;
 use crate::http_cache::playlist::is_playlist;
-use crate::http_cache::{Key, KeyPolicy, Lifetimes, host_name, short_digest};
+use crate::http_cache::{
+    Key, KeyPolicy, Lifetimes, host_name, is_signed, may_hold_credential, short_digest,
+};
 use crate::overlay::placement::OriginId;
 use crate::overlay::{OriginDelay, Rate};
 use crate::telemetry::Fallbacks;
@@ -111,6 +113,7 @@ impl Origin {
                 forced: caching.force_ttl,
                 playlist: caching.playlist_ttl,
                 has_playlist_path: false,
+                is_signed_link: false,
                 error: caching.error_ttl,
                 while_revalidating: caching.stale_while_revalidate,
                 if_error: caching.stale_if_error,
@@ -147,20 +150,29 @@ impl Origin {
         self.key_policy.key(host.as_deref(), target)
     }
 
-    pub(in crate::fetch) fn lifetimes(&self, key: &Key) -> Lifetimes {
+    pub(in crate::fetch) fn lifetimes(&self, key: &Key, target: &str) -> Lifetimes {
         Lifetimes {
             has_playlist_path: is_playlist(key.path()),
+            is_signed_link: is_signed(target),
             ..self.lifetimes
         }
     }
 
-    /// Whether the origin judges this node's credentials, and not the viewer's.
-    pub(super) fn has_own_credentials(&self) -> bool {
+    /// Whether the route, and not the viewer, gives the origin its Authorization header.
+    pub(super) fn has_own_authorization(&self) -> bool {
         self.bucket.is_some()
             || self
                 .added_headers
                 .iter()
                 .any(|(name, _)| name == AUTHORIZATION)
+    }
+
+    /// Whether the only credentials in a request to the origin are the route's.
+    pub(super) fn has_only_own_credentials(&self, request: &HeaderMap) -> bool {
+        self.added_headers
+            .iter()
+            .any(|(name, _)| may_hold_credential(name))
+            && !request.keys().any(may_hold_credential)
     }
 
     pub(in crate::fetch) fn fallbacks(&self) -> &Fallbacks {

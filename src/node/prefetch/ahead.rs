@@ -9,6 +9,7 @@ use std::time::{Duration, SystemTime};
 use http::header::CONTENT_TYPE;
 use tokio::time::sleep;
 
+use super::segment::Evidence;
 use crate::fetch::CacheRequest;
 use crate::http_cache::playlist::{SegmentRef, hinted_segments, is_playlist, is_playlist_type};
 use crate::node::cache_status::CacheStatus;
@@ -108,7 +109,12 @@ impl Node {
                 self.prefetch_later(route, request, segment, id, wait);
                 return count + 1;
             }
-            self.prefetch_segment(route, request, &segment);
+            let evidence = if available == SystemTime::UNIX_EPOCH {
+                Evidence::Named
+            } else {
+                Evidence::Clock
+            };
+            self.prefetch_segment(route, request, &segment, evidence);
         }
         route.prefetch
     }
@@ -138,7 +144,7 @@ impl Node {
         spawn(async move {
             let _permit = permit;
             sleep(wait + PUBLISHING_DELAY).await;
-            node.prefetch_segment(&route, &request, &segment);
+            node.prefetch_segment(&route, &request, &segment, Evidence::Clock);
         });
     }
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
 use super::playlist::Playlist;
+use super::segment::Evidence;
 use crate::fetch::CacheRequest;
 use crate::http_cache::playlist::{Manifest, Purpose, SegmentRef, Site, Variables};
 use crate::node::routes::Route;
@@ -87,7 +88,7 @@ impl Node {
         let query = request.target.query().unwrap_or_default();
         for segment in first_wanted(&manifest, query, route.prefetch) {
             if segment.site == Site::Same {
-                self.prefetch_segment(route, request, segment);
+                self.prefetch_segment(route, request, segment, Evidence::Named);
             }
         }
         if route.prefetch > 0 {

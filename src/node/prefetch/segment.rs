@@ -5,12 +5,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use http::StatusCode;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::request::prefetch_request;
 use crate::fetch::{CacheRequest, Reader};
-use crate::http_cache::Span;
 use crate::http_cache::playlist::SegmentRef;
+use crate::http_cache::{SETTLING_TIME, Span, may_be_unfinished};
 use crate::node::lookahead::{PrefetchRecord, span_of};
 use crate::node::routes::Route;
 use crate::node::state::Node;
@@ -21,6 +21,15 @@ const MAX_SEGMENT_BYTES: u64 = 32 << 20;
 /// One prefetched segment may also take no more than the memory limit divided by this.
 const MEMORY_SHARE: u64 = 16;
 const TIMEOUT: Duration = Duration::from_secs(30);
+
+/// Why a segment is thought to exist.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Evidence {
+    /// A playlist or a player has named it.
+    Named,
+    /// It is due, but its encoder may be late and still writing it.
+    Clock,
+}
 
 /// How a prefetch ended.
 enum Outcome {
@@ -38,6 +47,7 @@ impl Node {
         route: &Arc<Route>,
         template: &CacheRequest,
         segment: &SegmentRef,
+        evidence: Evidence,
     ) {
         let lookahead = &self.lookahead;
         let store = &self.fetcher.store;
@@ -85,7 +95,8 @@ impl Node {
         let node = self.clone();
         spawn(async move {
             let _permit = permit;
-            let outcome = timeout(TIMEOUT, node.fetch_ahead(&request, span, &record)).await;
+            let outcome =
+                timeout(TIMEOUT, node.fetch_ahead(&request, span, evidence, &record)).await;
             // A live segment that is not there yet will be soon, so it may be tried again.
             if !matches!(outcome, Ok(Outcome::Settled)) {
                 node.lookahead.failed.insert(&id, ());
@@ -98,12 +109,31 @@ impl Node {
         &self,
         request: &Arc<CacheRequest>,
         span: Span,
+        evidence: Evidence,
         record: &PrefetchRecord,
     ) -> Outcome {
-        let object = match self.locate(request).await {
-            Ok((cached, _)) if cached.object.head().status == StatusCode::OK => cached.object,
-            Err(passed) if passed.status.as_u16() < 400 => return Outcome::Settled,
-            _ => return Outcome::Failed,
+        let mut has_waited = false;
+        let object = loop {
+            let object = match self.locate(request).await {
+                Ok((cached, _)) if cached.object.head().status == StatusCode::OK => cached.object,
+                Err(passed) if passed.status.as_u16() < 400 => return Outcome::Settled,
+                _ => return Outcome::Failed,
+            };
+            let head = object.head().clone();
+            // A body of unknown length ends only when the segment does.
+            if evidence == Evidence::Named
+                || object.length().is_none()
+                || !may_be_unfinished(&head.headers(0), head.date)
+            {
+                break object;
+            }
+            self.fetcher.store.remove(&object);
+            drop(object);
+            if has_waited {
+                return Outcome::Settled;
+            }
+            has_waited = true;
+            sleep(SETTLING_TIME).await;
         };
         let mut reader = Reader::new(&self.fetcher, request, object, span, false);
         loop {

@@ -19,6 +19,10 @@ const MAX_READS: usize = 16;
 /// For closing files and saving the purge journal.
 const OTHER_THREADS: usize = 4;
 
+/// Idle threads take jobs in turn, so with a longer time a few reads would keep them all alive, each
+/// with the heap pages that it has touched.
+pub const THREAD_KEEP_ALIVE: Duration = Duration::from_millis(100);
+
 /// Why a disk did not give what its index lists.
 #[derive(Debug, thiserror::Error)]
 pub enum ReadError {
@@ -46,6 +50,7 @@ impl Device {
         let runtime = Builder::new_multi_thread()
             .worker_threads(1)
             .max_blocking_threads(MAX_READS + OTHER_THREADS)
+            .thread_keep_alive(THREAD_KEEP_ALIVE)
             .thread_name("disk")
             .enable_time()
             .build()?;

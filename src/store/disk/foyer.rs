@@ -12,6 +12,7 @@ use foyer::{
 };
 use tokio::runtime;
 
+use super::device::THREAD_KEEP_ALIVE;
 use crate::eviction::EntryId;
 
 /// Part of the format. The file is filled and reclaimed a block at a time, oldest first.
@@ -71,6 +72,7 @@ impl Foyer {
         let runtime = runtime::Builder::new_multi_thread()
             .worker_threads(1)
             .max_blocking_threads(IO_THREADS)
+            .thread_keep_alive(THREAD_KEEP_ALIVE)
             .thread_name("disk")
             .enable_time()
             .build()?;
