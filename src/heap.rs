@@ -13,7 +13,7 @@ use mimalloc::MiMalloc;
 const PURGE_DELAY: mi_option_t = 15;
 /// mimalloc packs blocks of these sizes into 4 MiB pages, one for each size class and thread, which
 /// it gives back only once they are empty. Connections' buffers have all these sizes, and so would
-/// slowly take some 40 MiB that nothing uses.
+/// keep some 8 MiB that nothing uses.
 const PACKED_SIZES: RangeInclusive<usize> = (64 << 10) + 1..=512 << 10;
 
 /// mimalloc, with each large block on pages of its own.

@@ -41,7 +41,7 @@ const LIKELY_CACHED_FOR: Duration = Duration::from_millis(500);
 const RECENTLY_WRITTEN: Duration = Duration::from_secs(300);
 const MIN_LONG_READ: usize = 512 << 10;
 /// After a chunk has left the page cache without a hit, this many of its reads bypass the cache.
-const BYPASSES_AFTER_NO_HIT: u8 = 8;
+const BYPASSES_AFTER_NO_HIT: u8 = 32;
 
 /// The open files by the addresses of their mappings, so that a socket can find a buffer's file.
 static MAPPED: RwLock<BTreeMap<usize, Weak<OpenFile>>> = RwLock::new(BTreeMap::new());
