@@ -99,7 +99,7 @@ impl DiskTier {
         (fingerprint, self.disk_for(location, fingerprint))
     }
 
-    /// Queues a slice and its object's head. If the disk is behind, the slice is skipped.
+    /// Queues a slice and its object's head. If the disk is far behind, the slice is skipped.
     pub fn save_slice(
         &self,
         object: &Arc<Object>,
@@ -156,20 +156,26 @@ impl DiskTier {
             return self.metrics.refused_bytes.inc_by(length as u64);
         }
         let writers = &self.disks[usize::from(cache.number)].writers;
-        let Some(permit) = writers.try_reserve(length) else {
-            return self.metrics.skipped_bytes.inc_by(length as u64);
-        };
         let object = object.clone();
-        writers.send(
-            cache,
-            fingerprint,
-            Job::Write {
+        if let Some(permit) = writers.try_reserve(length) {
+            let job = Job::Write {
                 object,
                 slice,
                 queued_at,
-            },
-            permit,
-        );
+            };
+            writers.send(cache, fingerprint, job, permit);
+        } else if slice.is_some()
+            && let Some(permit) = writers.try_reserve_overflow(length)
+        {
+            let job = Job::WriteIfInMemory {
+                object,
+                index,
+                queued_at,
+            };
+            writers.send(cache, fingerprint, job, permit);
+        } else {
+            self.metrics.skipped_bytes.inc_by(length as u64);
+        }
     }
 
     fn admits(

@@ -36,6 +36,12 @@ pub enum Job {
         /// A tombstone after this one kills the job.
         queued_at: Serial,
     },
+    /// Writes a slice for which the queue had no space, if memory still has it by then.
+    WriteIfInMemory {
+        object: Arc<Object>,
+        index: SliceIndex,
+        queued_at: Serial,
+    },
     /// Deletes a key's dead objects.
     Sweep,
 }
@@ -56,6 +62,8 @@ pub struct Writers {
     queues: Vec<Sender<Queued>>,
     /// One permit for each byte that the queue can take.
     space: Arc<Semaphore>,
+    /// As many again, for jobs that do not keep their bytes in memory.
+    overflow: Arc<Semaphore>,
     capacity: u32,
     /// Each job holds a clone of the one that its key hashes to.
     pending: Vec<Arc<()>>,
@@ -84,6 +92,7 @@ impl Writers {
         Ok(Self {
             queues,
             space: Arc::new(Semaphore::new(capacity)),
+            overflow: Arc::new(Semaphore::new(capacity)),
             capacity: capacity as u32,
             pending: (0..PENDING_BUCKETS).map(|_| Arc::new(())).collect(),
         })
@@ -96,6 +105,14 @@ impl Writers {
     /// Space in the queue for a job with `bytes`, if there is that much now.
     pub fn try_reserve(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
         self.space
+            .clone()
+            .try_acquire_many_owned(self.cost(bytes))
+            .ok()
+    }
+
+    /// The same for a [`Job::WriteIfInMemory`].
+    pub fn try_reserve_overflow(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        self.overflow
             .clone()
             .try_acquire_many_owned(self.cost(bytes))
             .ok()
@@ -141,8 +158,10 @@ impl Writers {
 
     /// Waits until all that is queued has been done, and takes no more.
     pub async fn close(&self) {
-        if let Ok(all) = self.space.acquire_many(self.capacity).await {
-            all.forget();
+        for space in [&self.space, &self.overflow] {
+            if let Ok(all) = space.acquire_many(self.capacity).await {
+                all.forget();
+            }
         }
     }
 }
@@ -153,19 +172,36 @@ fn run(queued: &Queued) -> u64 {
         cache, fingerprint, ..
     } = queued;
     let health = &cache.device.health;
-    let Job::Write {
-        object,
-        slice,
-        queued_at,
-    } = &queued.job
-    else {
-        // If this fails, the tombstone still keeps the objects from being served.
-        if !cache.is_closed.load(Relaxed)
-            && let Err(cause) = cache.sweep(*fingerprint)
-        {
-            tracing::debug!("cannot delete dead objects from the disk: {cause}");
+    let (object, slice, queued_at) = match &queued.job {
+        Job::Write {
+            object,
+            slice,
+            queued_at,
+        } => (object, slice.clone(), queued_at),
+        Job::WriteIfInMemory {
+            object,
+            index,
+            queued_at,
+        } => {
+            let Some(bytes) = object
+                .slice(*index)
+                .and_then(|slice| slice.complete_bytes().cloned())
+            else {
+                let length = object.slice_length(*index).unwrap_or(0);
+                health.metrics.skipped_bytes.inc_by(length as u64);
+                return 0;
+            };
+            (object, Some((*index, bytes)), queued_at)
         }
-        return 0;
+        Job::Sweep => {
+            // If this fails, the tombstone still keeps the objects from being served.
+            if !cache.is_closed.load(Relaxed)
+                && let Err(cause) = cache.sweep(*fingerprint)
+            {
+                tracing::debug!("cannot delete dead objects from the disk: {cause}");
+            }
+            return 0;
+        }
     };
     let length = slice.as_ref().map_or(0, |(_, bytes)| bytes.len() as u64);
     if cache.is_closed.load(Relaxed) || !health.may_write() {
