@@ -27,8 +27,9 @@ export PYTHONPYCACHEPREFIX := $(CURDIR)/target/pycache
 .PHONY: test lint lint-rust lint-python lint-script lint-dependencies interop soak fuzz load
 .PHONY: bench bench-race bench-scale bench-storage bench-cluster bench-placements bench-policies docs clip release tested
 
+# One thread more than there are cores, since many tests mostly wait.
 test:
-	cargo test --locked
+	RUST_TEST_THREADS=$${RUST_TEST_THREADS:-$$(($$(getconf _NPROCESSORS_ONLN) + 1))} cargo test --locked
 
 lint: lint-rust lint-python lint-script lint-dependencies
 

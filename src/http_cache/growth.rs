@@ -6,8 +6,7 @@ use std::time::Duration;
 use http::header::RANGE;
 use http::{HeaderMap, StatusCode};
 
-use super::directives::ResponseDirectives;
-use super::freshness::{elapsed, explicit_lifetime};
+use super::freshness::elapsed;
 use super::head::Head;
 use super::range::{RangeSpec, parse_range};
 
@@ -36,8 +35,7 @@ fn may_grow(head: &Head) -> bool {
     if let Some(modified) = head.last_modified {
         return elapsed(modified, head.date) < FINISHED_AFTER;
     }
-    let headers = head.headers(0);
-    explicit_lifetime(&headers, &ResponseDirectives::of(&headers), head.date).is_none()
+    !head.states_lifetime()
 }
 
 #[cfg(test)]

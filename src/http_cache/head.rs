@@ -11,9 +11,10 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
 use super::checksums::{is_checksum, remove_checksums};
+use super::directives::ResponseDirectives;
 use super::etag::{is_made_from, is_strong, weakly_equal};
 use super::forwarding::remove_hop_by_hop;
-use super::freshness::{Freshness, Grace, Timing, elapsed, heuristic_lifetime};
+use super::freshness::{Freshness, Grace, Timing, elapsed, explicit_lifetime, heuristic_lifetime};
 use super::headers::{SerializedHeaders, date, remove_where};
 use super::lifetimes::Lifetimes;
 use super::vary::VaryKey;
@@ -163,7 +164,14 @@ impl Head {
             && self
                 .last_modified
                 .is_some_and(|modified| is_made_from(etag.as_bytes(), modified));
-        (!is_as_weak_as_the_date).then_some(etag)
+        (!is_as_weak_as_the_date || self.states_lifetime()).then_some(etag)
+    }
+
+    /// Whether the origin has said that the response stays as it is for some time.
+    pub(super) fn states_lifetime(&self) -> bool {
+        let headers = self.headers(0);
+        explicit_lifetime(&headers, &ResponseDirectives::of(&headers), self.date)
+            .is_some_and(|lifetime| !lifetime.is_zero())
     }
 
     /// The conditional request headers that revalidate this response; empty if it has no validator

@@ -91,6 +91,13 @@ mod tests {
     }
 
     #[test]
+    fn an_etag_made_from_this_second_counts_only_with_a_stated_lifetime() {
+        let young = format!("ETag: \"6553f100-9\"\nLast-Modified: {}", date(0));
+        assert_eq!(strict(&young), None);
+        assert!(strict(&format!("{young}\nCache-Control: max-age=5")).is_some());
+    }
+
+    #[test]
     fn a_coding_makes_another_version() {
         assert_ne!(
             strict("ETag: \"a\""),

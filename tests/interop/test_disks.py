@@ -161,8 +161,8 @@ class SystemCalls(WithOrigin):
 
     def test_slow_writes_hold_up_no_viewer_and_are_reported(self):
         with self.with_disk(injecting("pwritev", "delay_enter=2s")) as node, ThreadPoolExecutor() as viewers:
-            bodies = list(viewers.map(lambda number: get(node.port, f"/film?{number}"), range(4)))
-            self.assertTrue(bodies == [self.bodies["/film"]] * 4)
+            bodies = list(viewers.map(lambda number: get(node.port, f"/film?{number}"), range(6)))
+            self.assertTrue(bodies == [self.bodies["/film"]] * 6)
             self.assertGreater(metric(node.admin, "spancast_disk_skipped_bytes_total"), 32 * MIB)
             wait_until(lambda: self.problem(node) == "writes are slow", "the disk to be called slow")
 
