@@ -273,13 +273,13 @@ impl FillGuard {
             idle_since = idle_since.max(last_read.unwrap_or(idle_since));
             let is_seekable = self.object.is_seekable();
             let is_pinned = self.object.is_pinned();
-            let patience = match (is_seekable, is_pinned) {
+            let idle_timeout = match (is_seekable, is_pinned) {
                 (true, true) if !is_deserted => PAUSE_TIMEOUT,
                 (true, _) => REOPEN_TIMEOUT,
                 (false, true) => PAUSE_TIMEOUT,
                 (false, false) => NO_READERS_TIMEOUT,
             };
-            if idle_since.elapsed() < patience {
+            if idle_since.elapsed() < idle_timeout {
                 continue;
             }
             self.runs_to_end = self.is_nearly_done(&self.rest());
