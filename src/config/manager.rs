@@ -8,6 +8,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::choices::DEFAULT_ALPHA;
+use super::etcd::EtcdSettings;
 use super::name::NodeName;
 use super::security::Security;
 use super::values::{BaseUrl, address, alpha, duration, network, node_name};
@@ -48,6 +49,8 @@ pub struct ManagerSettings {
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub log_level: LogLevel,
 
+    #[command(flatten)]
+    pub etcd_options: EtcdSettings,
     #[command(flatten)]
     pub placement: ManagerPlacementSettings,
     #[command(flatten)]

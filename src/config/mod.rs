@@ -3,6 +3,7 @@
 
 mod choices;
 mod credentials;
+mod etcd;
 mod file;
 mod headers;
 mod layers;
@@ -23,6 +24,7 @@ pub use choices::{
     Relay, Validation,
 };
 pub use credentials::s3_credentials;
+pub use etcd::EtcdSettings;
 pub use layers::{Layers, command, is_for_a_manager};
 pub use manager::{ClientNetwork, ManagerPlacementSettings, ManagerSettings};
 pub use name::NodeName;

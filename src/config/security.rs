@@ -10,6 +10,7 @@ use super::text::read_text;
 const CLUSTER_SECRET: &str = "SPANCAST_CLUSTER_SECRET";
 const CLUSTER_SECRET_ALT: &str = "SPANCAST_CLUSTER_SECRET_ALT";
 const ADMIN_TOKEN: &str = "SPANCAST_ADMIN_TOKEN";
+pub(super) const ETCD_PASSWORD: &str = "SPANCAST_ETCD_PASSWORD";
 const SIGNING_KEY: &str = "SPANCAST_SIGNING_KEY";
 const SIGNING_KEY_ALT: &str = "SPANCAST_SIGNING_KEY_ALT";
 /// Short keys are refused, because anyone who has a signed URL can brute-force its key offline.
@@ -99,6 +100,11 @@ pub fn signing_keys(file: Option<&Path>) -> Result<Vec<Secret>> {
         "a signing key needs at least {MIN_SIGNING_KEY_LEN} characters (try `openssl rand -hex 24`)"
     );
     Ok(keys)
+}
+
+/// Reads the password of a manager's etcd user, if it is set.
+pub(super) fn etcd_password(file: Option<&Path>) -> Result<Option<Secret>> {
+    Ok(read_secrets(file, &[ETCD_PASSWORD])?.pop())
 }
 
 impl Security {

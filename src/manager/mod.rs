@@ -50,6 +50,8 @@ pub fn check(settings: &ManagerSettings, secrets: &Secrets) -> Result<()> {
             "give --advertise, the URL at which other managers reach this one"
         );
     }
+    settings.etcd_options.check(&settings.etcd)?;
+    tls::check_etcd(&settings.etcd_options)?;
     tls::check_cluster(&settings.security)
 }
 
@@ -79,6 +81,8 @@ pub async fn start(
         metrics: ManagerMetrics::new()?,
     });
     spawn(manager.clone().run_leader());
+    let compactor = manager.clone();
+    spawn(async move { compactor.state_store.compact_periodically().await });
     let router = api::routes(
         &manager,
         Arc::new(Verifier::new(keys)),

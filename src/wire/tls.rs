@@ -5,16 +5,16 @@ use std::sync::{Arc, LazyLock};
 
 use anyhow::{Context, Result, bail, ensure};
 use arc_swap::ArcSwap;
-use rustls::client::verify_server_name;
+use rustls::client::{ResolvesClientCert, Resumption, verify_server_name};
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use rustls::{ClientConfig, RootCertStore, ServerConfig, SignatureScheme};
 use tokio_rustls::TlsAcceptor;
 
-use crate::config::{Security, WATCH_INTERVAL, Watch, read_text};
+use crate::config::{EtcdSettings, Security, WATCH_INTERVAL, Watch, read_text};
 
 const MAX_PEM: u64 = 4 << 20;
 
@@ -101,7 +101,7 @@ pub fn read_chains(chains: &[PathBuf], keys: &[PathBuf]) -> Result<Chains> {
     chains.iter().zip(keys).map(read).collect()
 }
 
-/// A server's certificates, which can be replaced while it runs.
+/// The certificates of a server or a client, which can be replaced while it runs.
 #[derive(Debug)]
 pub struct Certificates(ArcSwap<Chains>);
 
@@ -146,6 +146,16 @@ impl ResolvesServerCert for Certificates {
     }
 }
 
+impl ResolvesClientCert for Certificates {
+    fn resolve(&self, _issuers: &[&[u8]], _: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
+        self.0.load().first().cloned()
+    }
+
+    fn has_certs(&self) -> bool {
+        true
+    }
+}
+
 fn is_valid_for(chain: &CertifiedKey, name: &ServerName<'_>) -> bool {
     let Some(leaf) = chain.cert.first() else {
         return false;
@@ -177,32 +187,59 @@ pub fn check_cluster(security: &Security) -> Result<()> {
     Ok(())
 }
 
+/// Checks that a manager's certificate, key and CA files for etcd can be loaded, if they are set.
+pub fn check_etcd(settings: &EtcdSettings) -> Result<()> {
+    if let Some(files) = settings.certificate_files()? {
+        read_pair(&files)?;
+    }
+    if let Some(ca) = &settings.etcd_ca {
+        read_certificates(ca)?;
+    }
+    Ok(())
+}
+
 /// The TLS acceptor for a peer port or a manager; `None` if no certificate is set. It reloads the
 /// certificate when the files change.
 pub fn cluster_acceptor(security: &Security) -> Result<Option<TlsAcceptor>> {
-    let Some(mut watch) = cluster_files(security)?.map(Watch::new) else {
+    let Some(files) = cluster_files(security)? else {
         return Ok(None);
     };
+    Ok(Some(watch_certificate(files, "cluster")?.acceptor(&[])?))
+}
+
+/// Like [`client_config`], but presents the certificate in `files`, and reloads it when they change.
+pub fn etcd_client_config(ca: Option<&Path>, files: Vec<PathBuf>) -> Result<ClientConfig> {
+    let mut config = client_config(ca)?;
+    config.client_auth_cert_resolver = watch_certificate(files, "etcd")?;
+    // A resumed session would go on using the certificate that began it.
+    config.resumption = Resumption::disabled();
+    Ok(config)
+}
+
+/// Reads a chain and its key, and starts a thread that reads them again whenever they change, for as
+/// long as the result is in use. `purpose` names the certificate in the log.
+fn watch_certificate(files: Vec<PathBuf>, purpose: &'static str) -> Result<Arc<Certificates>> {
+    let mut watch = Watch::new(files);
     let certificates = Certificates::new(read_pair(watch.paths())?);
-    let acceptor = certificates.acceptor(&[])?;
+    let watched = certificates.clone();
     std::thread::Builder::new()
-        .name("cluster-cert".to_owned())
+        .name(format!("{purpose}-cert"))
         .spawn(move || {
-            while Arc::strong_count(&certificates) > 1 {
+            while Arc::strong_count(&watched) > 1 {
                 std::thread::sleep(WATCH_INTERVAL);
                 if !watch.has_changed() {
                     continue;
                 }
                 match read_pair(watch.paths()) {
                     Ok(chains) => {
-                        certificates.replace(chains);
-                        tracing::info!("reloaded the cluster certificate");
+                        watched.replace(chains);
+                        tracing::info!("reloaded the {purpose} certificate");
                     }
                     Err(cause) => {
-                        tracing::error!("keeping the old cluster certificate: {cause:#}")
+                        tracing::error!("keeping the old {purpose} certificate: {cause:#}")
                     }
                 }
             }
         })?;
-    Ok(Some(acceptor))
+    Ok(certificates)
 }

@@ -141,6 +141,47 @@ fn a_bad_file_is_refused_with_its_line_its_key_and_a_likely_fix() {
 }
 
 #[test]
+fn etcd_settings_that_do_not_fit_together_are_refused() {
+    let https = "etcd = \"https://127.0.0.1:1\"";
+    let http = "etcd = \"http://127.0.0.1:1\"";
+    for (etcd, text, cause) in [
+        ("", "etcd_user = \"u\"", "etcd_user needs etcd"),
+        (http, "etcd_ca = \"ca.pem\"", "needs an https URL"),
+        (https, "etcd_ca = \"absent.pem\"", "absent.pem"),
+        (https, "etcd_cert = \"a.pem\"", "go together"),
+        (
+            https,
+            "etcd_cert = \"absent.pem\"\netcd_key = \"a.key\"",
+            "absent.pem",
+        ),
+        (
+            https,
+            "etcd_user = \"u\"",
+            "line 2, key \"etcd_user\": etcd_user needs a password",
+        ),
+        (https, "etcd_user = \"u:hunter2\"", "takes only the name"),
+        (https, "etcd_password = \"hunter2\"", "unknown key"),
+        (
+            https,
+            "etcd_user = \"u\"\netcd_password_file = \"absent\"",
+            "absent",
+        ),
+        (https, "etcd_history = \"5ms\"", "at least 1s"),
+    ] {
+        let error = Config::new(format!("{etcd}\n{text}")).check().unwrap_err();
+        assert!(error.contains(cause), "{text}: {error}");
+        assert!(!error.contains("hunter2"), "{error}");
+    }
+    let mut without_user = spancast("manager --listen 0 --etcd http://127.0.0.1:1");
+    without_user.env("SPANCAST_ETCD_PASSWORD", "hunter2");
+    assert!(
+        run(&mut without_user)
+            .unwrap_err()
+            .contains("needs --etcd-user")
+    );
+}
+
+#[test]
 fn a_file_works_however_it_was_saved() {
     let text = "origin = \"HTTP://Origin.Example/\"\npolicy = \"LRU\"\n[[route]]\nhost = \"TV.example\"\nbypass = \"Yes\"\n\
                 balance = \"Hash\"\ndefault_ttl = \"1H 30M\"\nsigning_key_file = \"key\"\n";

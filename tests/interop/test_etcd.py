@@ -1,23 +1,28 @@
-"""Three managers on a real etcd: they elect one leader, and no purge that was acknowledged is ever lost.
+"""Managers on a real etcd: they elect one leader, and no purge that was acknowledged is ever lost.
 
 Once the nodes hold the clips, the origin's bytes change under the same ETag. A node then shows the
 new edition of a clip only if it has dropped the old one.
 """
 
 import contextlib
+import hashlib
 import http.client
 import itertools
 import json
 import os
 import random
 import signal
+import ssl
+import struct
 import threading
+import time
 import unittest
 from collections.abc import Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from harness import BEARER, Node, manager, membership, metric, node
+from etcd_servers import Client, encode, issue, members, proxy, under
+from harness import BEARER, SECRETS, Node, manager, membership, metric, node
 from servers import (
     Response,
     Server,
@@ -26,6 +31,7 @@ from servers import (
     free_port,
     get,
     has_joined,
+    manager_command,
     scratch,
     serving,
     static_origin,
@@ -364,3 +370,224 @@ class SeveralManagers(unittest.TestCase):
 
             self.expect_edition(NEW, (a, b), CLIPS[:1])
             self.expect_edition(OLD, (a, b), [NEVER_PURGED])
+
+
+MAX_RULES = 65_536
+KEPT_REVISIONS = 10_000
+
+
+def log_of(server: Server) -> str:
+    return server.process.stderr.read_text()
+
+
+def expect_log(server: Server, text: str) -> None:
+    server.process.wait_until(lambda: text in log_of(server), f"{text!r} in the log")
+
+
+@contextlib.contextmanager
+def leading_manager(*flags: str) -> Iterator[Server]:
+    with manager(free_port(), *flags) as server:
+        server.process.wait_until(lambda: leads(server), "the manager to lead")
+        yield server
+
+
+def store_full_log(etcd: Client) -> None:
+    """Write the keys of a log that holds as many purges as it can."""
+    chain = 1
+    etcd.put("/spancast/format", "1")
+    etcd.put("/spancast/origin", json.dumps({"sequence": 0, "chain": chain}))
+    puts = []
+    for sequence in range(MAX_RULES):
+        entry = [{"sequence": sequence, "chain": chain}, {"scope": "tag", "digest": [sequence, 7], "soft": False}]
+        key = f"/spancast/purges/{sequence:020}"
+        puts.append({"request_put": {"key": encode(key), "value": encode(json.dumps(entry))}})
+        chain = int.from_bytes(hashlib.sha256(struct.pack("<4Q", chain, sequence, 7, 0)).digest()[:8], "little")
+    for start in range(0, MAX_RULES, 128):
+        etcd.call("kv/txn", {"success": puts[start : start + 128]})
+
+
+class EtcdStorage(unittest.TestCase):
+    def test_a_full_purge_log_is_loaded_though_that_outlasts_a_lease_and_meets_compactions(self) -> None:
+        with members(1) as (member,), scratch() as root, static_origin(root) as origin:
+            etcd = Client(member.port)
+            store_full_log(etcd)
+            pages = []
+
+            def slow_and_compacting(route: str, request: dict) -> tuple[int, bytes]:
+                if "range_end" in json.dumps(request):
+                    pages.append(request)
+                    time.sleep(0.1)
+                    etcd.call("kv/compaction", {"revision": etcd.put("/other", "user")})
+                return etcd.send(route, request)
+
+            with proxy(slow_and_compacting) as slow, leading_manager("--etcd", slow) as leader:
+                self.assertGreater(len(pages), 30)
+                self.assertNotIn("cannot stand for election", log_of(leader))
+                with node(origin.port, *membership("a", leader.port)) as member_a:
+                    wait_until(lambda: metric(member_a.admin, "spancast_purges_total") == MAX_RULES, "every purge")
+                    self.assertEqual(purge(leader, "/one-more").status, 200)
+
+                oldest = etcd.call("kv/range", under("/spancast/purges") | {"limit": 1})
+                self.assertEqual(oldest["count"], str(MAX_RULES))
+                self.assertEqual(oldest["kvs"][0]["key"], encode(f"/spancast/purges/{1:020}"))
+
+    def test_only_old_history_is_compacted_and_a_refusal_is_logged_once(self) -> None:
+        with members(1) as (member,):
+            etcd = Client(member.port)
+            with ThreadPoolExecutor(4) as pool:
+                newest = max(pool.map(lambda _: etcd.put("/other", "user"), range(KEPT_REVISIONS + 100)))
+            refusals = []
+
+            def refuse_three_compactions(route: str, request: dict) -> tuple[int, bytes]:
+                if route == "kv/compaction" and len(refusals) < 3:
+                    refusals.append(request)
+                    return 403, b'{"message": "etcdserver: permission denied", "code": 7}'
+                return etcd.send(route, request)
+
+            def is_readable(revision: int) -> bool:
+                return etcd.send("kv/range", {"key": encode("/other"), "revision": revision})[0] == 200
+
+            with (
+                proxy(refuse_three_compactions) as strict,
+                leading_manager("--etcd", strict, "--etcd-history", "1s") as leader,
+            ):
+                term = etcd.term()
+                wait_until(lambda: not is_readable(50), "a compaction")
+
+                self.assertTrue(is_readable(newest - KEPT_REVISIONS + 50))
+                self.assertEqual(log_of(leader).count("cannot compact"), 1)
+                self.assertEqual(etcd.term(), term)
+
+
+class EtcdFailures(unittest.TestCase):
+    def test_a_frozen_or_dead_member_costs_neither_the_lead_nor_a_purge(self) -> None:
+        with members(3) as servers:
+            endpoints = ",".join(url(server.port) for server in servers)
+            with leading_manager("--etcd", endpoints) as leader:
+                survivor = Client(servers[2].port)
+                term = survivor.term()
+
+                # The manager moves on to the next member each time, so it meets every fault.
+                for index, server in enumerate(servers):
+                    server.process.leader.send_signal(signal.SIGSTOP)
+                    self.assertEqual(purge(leader, f"/frozen-{index}").status, 200)
+                    server.process.leader.send_signal(signal.SIGCONT)
+                    Client(server.port).put("/other", "the member has caught up")
+                servers[0].process.kill()
+                self.assertEqual(purge(leader, "/dead").status, 200)
+
+                self.assertEqual(survivor.term(), term)
+                self.assertEqual(len(survivor.values(under("/spancast/purges"))), 4)
+
+    def test_a_write_counts_once_if_its_response_is_lost_and_a_late_copy_changes_nothing(self) -> None:
+        with members(1) as (member,), scratch() as root, static_origin(root) as origin:
+            etcd = Client(member.port)
+            writes = []
+
+            def lose_each_first_response(route: str, request: dict) -> tuple[int, bytes] | None:
+                response = etcd.send(route, request)
+                if "request_put" in json.dumps(request) and request not in writes:
+                    writes.append(request)
+                    return None
+                return response
+
+            with proxy(lose_each_first_response) as lossy, leading_manager("--etcd", f"{lossy},{lossy}") as leader:
+                for name in "ab":
+                    with node(origin.port, *membership(name, leader.port)):
+                        self.assertIn(purge(leader, f"/{name}").status, ACKNOWLEDGED)
+                self.assertGreater(metric(leader.port, "spancast_manager_epoch"), 1)
+
+                late = [etcd.call("kv/txn", write).get("succeeded", False) for write in list(writes)]
+
+                self.assertEqual(set(late), {False})
+                self.assertEqual(len(etcd.values(under("/spancast/purges"))), 2)
+                self.assertNotIn("no longer leading", log_of(leader))
+                self.assertNotIn("cannot stand for election", log_of(leader))
+
+
+class EtcdSecurity(unittest.TestCase):
+    """An etcd that asks for a client certificate, and has a user who may use the keys under /spancast/."""
+
+    PASSWORD = "first pässword"
+
+    def setUp(self) -> None:
+        self.home = self.enterContext(scratch())
+        issue(self.home, "ca", "/CN=ca", signer=None)
+        issue(self.home, "other-ca", "/CN=other-ca", signer=None)
+        issue(self.home, "server", "/CN=etcd")
+        issue(self.home, "client", "/O=spancast")
+        issue(self.home, "named", "/CN=spancast")
+        issue(self.home, "stranger", "/O=spancast", signer="other-ca")
+        (self.home / "password").write_text(f"{self.PASSWORD}\n")
+        (self.home / "wrong").write_text("a wrong guess\n")
+        tls = ssl.create_default_context(cafile=self.home / "ca.pem")
+        tls.verify_flags &= ~ssl.VERIFY_X509_STRICT
+        tls.load_cert_chain(self.home / "client.pem", self.home / "client.key")
+        flags = (f"--cert-file={self.home}/server.pem", f"--key-file={self.home}/server.key", "--bcrypt-cost=4")
+        trust = ("--client-cert-auth", f"--trusted-ca-file={self.home}/ca.pem")
+        (member,) = self.enterContext(members(1, *flags, *trust, tls=tls))
+        self.etcd = Client(member.port, tls)
+
+    def turn_authentication_on(self) -> Client:
+        """Returns a client that is logged in as root."""
+        for user, password in (("root", "root"), ("spancast", self.PASSWORD)):
+            self.etcd.call("auth/user/add", {"name": user, "password": password})
+            self.etcd.call("auth/role/add", {"name": user})
+            self.etcd.call("auth/user/grant", {"user": user, "role": user})
+        self.etcd.call("auth/role/grant", {"name": "spancast", "perm": under("/spancast") | {"permType": "READWRITE"}})
+        self.etcd.call("auth/enable", {})
+        token = self.etcd.call("auth/authenticate", {"name": "root", "password": "root"})["token"]
+        return Client(self.etcd.port, self.etcd.tls, token)
+
+    def flags(self, ca: str = "ca", cert: str | None = "client", password: str | None = "password") -> list[str]:
+        flags = [f"--etcd=https://127.0.0.1:{self.etcd.port}", f"--etcd-ca={self.home}/{ca}.pem"]
+        if cert:
+            flags += [f"--etcd-cert={self.home}/{cert}.pem", f"--etcd-key={self.home}/{cert}.key"]
+        if password:
+            flags += ["--etcd-user=spancast", f"--etcd-password-file={self.home}/{password}"]
+        return flags
+
+    def test_a_leader_logs_in_when_authentication_comes_on_and_again_when_its_token_is_void(self) -> None:
+        with leading_manager(*self.flags(), "--log-level=debug") as leader:
+            term = self.etcd.term()
+            root = self.turn_authentication_on()
+            self.assertEqual(purge(leader, "/a").status, 200)
+
+            # A change of password makes etcd forget the user's tokens.
+            (self.home / "password").write_text("second password\n")
+            root.call("auth/user/changepw", {"name": "spancast", "password": "second password"})
+            self.assertEqual(purge(leader, "/b").status, 200)
+
+            self.assertEqual(root.term(), term)
+            self.assertEqual(log_of(leader).count("logged in to etcd"), 2)
+            for secret in (self.PASSWORD, "second password"):
+                self.assertNotIn(secret, log_of(leader))
+
+    def test_the_password_can_come_from_the_environment_and_a_new_certificate_needs_no_restart(self) -> None:
+        self.turn_authentication_on()
+        port = free_port()
+        command = manager_command(port, *self.flags(cert="stranger", password=None), "--etcd-user=spancast")
+        with serving(command, port, env=SECRETS | {"SPANCAST_ETCD_PASSWORD": self.PASSWORD}) as server:
+            expect_log(server, "refused the certificate in --etcd-cert")
+
+            issue(self.home, "stranger", "/O=spancast")
+            server.process.wait_until(lambda: leads(server), "the manager to lead")
+
+            self.assertEqual(purge(server, "/a").status, 200)
+
+    def test_a_manager_that_is_refused_says_why(self) -> None:
+        self.turn_authentication_on()
+        (no_gateway,) = self.enterContext(members(1, "--enable-grpc-gateway=false"))
+        for flags, reason in (
+            (self.flags(ca="other-ca"), "its certificate is not trusted"),
+            (self.flags(cert=None), "it asks for a client certificate"),
+            (self.flags(cert="named"), "refuses a client certificate that has a CommonName"),
+            (self.flags(password=None), "it asks for a user and a password"),
+            (self.flags(password="wrong"), "it refused the password"),
+            ([*self.flags(), "--etcd-prefix=/other/"], "needs a role with readwrite permission"),
+            (["--etcd", url(no_gateway.port)], "--enable-grpc-gateway=true"),
+        ):
+            with self.subTest(reason), manager(free_port(), *flags) as refused:
+                expect_log(refused, reason)
+                self.assertFalse(leads(refused))
+                self.assertNotIn("a wrong guess", log_of(refused))

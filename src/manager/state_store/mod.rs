@@ -2,7 +2,6 @@
 //! which alone may write it.
 
 mod etcd;
-mod gateway;
 mod local;
 mod stored;
 
@@ -52,6 +51,13 @@ impl StateStore {
         match self {
             Self::Local(_) => std::future::pending().await,
             Self::Etcd(etcd) => etcd.hold_leadership().await,
+        }
+    }
+
+    /// Keeps etcd's history bounded, for as long as the manager runs.
+    pub async fn compact_periodically(&self) {
+        if let Self::Etcd(etcd) = self {
+            etcd.compact_periodically().await;
         }
     }
 
