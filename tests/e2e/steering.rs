@@ -58,6 +58,29 @@ fn a_viewers_network_decides_and_a_draining_node_leaves_every_list_while_it_stil
 }
 
 #[test]
+fn a_player_that_has_switched_stays_on_its_new_node() {
+    let cluster = Cluster::before(&Origin::serving(film(9)));
+    let _nodes = cluster.form::<3>("");
+    for (request, current) in [
+        (
+            "dash?_DASH_pathway=%22a%2Cb%22&_DASH_throughput=900%2C",
+            "b",
+        ),
+        (
+            "dash?_DASH_pathway=%22b,c,origin%22&_DASH_throughput=,,",
+            "c",
+        ),
+        ("hls?_HLS_pathway=a&_HLS_throughput=900", "a"),
+    ] {
+        // Equal nodes come in a random order, so one request could be right by chance.
+        for _ in 0..20 {
+            let manifest = cluster.manager.get(&format!("/steering/{request}")).json();
+            assert_eq!(manifest["PATHWAY-PRIORITY"][0], current, "{request}");
+        }
+    }
+}
+
+#[test]
 fn reported_round_trips_steer_the_reporters_network() {
     let cluster = Cluster::before(&Origin::serving(film(9)));
     let [_a, _b, c] = cluster.form("");

@@ -1,6 +1,8 @@
 //! The public routes that send viewers to nodes: a node list, a redirect, content-steering
 //! manifests, and a script that probes the nodes from a browser.
 
+mod pathway;
+
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
@@ -17,6 +19,7 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 use tower_http::cors::{AllowHeaders, CorsLayer};
 
+use self::pathway::current_node;
 use super::shared::Manager;
 use crate::http_cache::Key;
 use crate::http_cache::forwarding::ClientInfo;
@@ -133,12 +136,13 @@ async fn redirect(
     Ok(Redirect::temporary(&format!("{}{target}", node.url)))
 }
 
-/// The query string of a request for a steering manifest.
+/// The query string of a request for a steering manifest. The players' `_HLS_throughput` and
+/// `_DASH_throughput` are ignored.
 #[derive(Deserialize)]
 struct ManifestQuery {
-    /// The pathway that the player is using.
+    /// The pathway that the player is using, or a list of those that it has used lately.
     #[serde(rename = "_HLS_pathway", alias = "_DASH_pathway")]
-    current: Option<String>,
+    pathways: Option<String>,
     /// A pathway in the playlist, to be cloned for each node.
     base: Option<String>,
 }
@@ -150,10 +154,11 @@ async fn manifest(
     Viewer(viewer): Viewer,
     Query(query): Query<ManifestQuery>,
 ) -> Result<axum::Json<Value>, ApiError> {
-    let current = query
-        .current
-        .as_deref()
-        .map(|pathway| pathway.trim_matches('"'));
+    let current = {
+        let members = manager.members.lock();
+        let pathways = query.pathways.as_deref().unwrap_or_default();
+        current_node(pathways, |name| members.get(&name.into()).is_some())
+    };
     let nodes = manager.ranked(viewer, current);
     let mut priority: Vec<_> = nodes.iter().map(|node| node.name.as_str()).collect();
     let base = query.base.as_deref();
