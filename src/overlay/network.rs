@@ -8,6 +8,8 @@ use crate::config::NodeName;
 /// The most nodes that are read from a file. The tables grow with the square of this.
 pub const MAX_NODES: usize = 2000;
 pub const MAX_RTT_MS: f64 = 3.6e6;
+/// With fewer pairs than this, a node's noise cannot be told from a real delay in one direction.
+const MIN_PAIRS_FOR_NOISE: usize = 4;
 
 /// One node's measurement of the path to another.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -96,6 +98,30 @@ impl Network {
         let mut names: Vec<_> = self.positions.keys().cloned().collect();
         names.sort_unstable();
         names
+    }
+
+    /// For each node in [`Self::names`], how far its measurements can be off, in milliseconds.
+    ///
+    /// Both nodes of a pair time the same round trip, so what they disagree by is time that a ping
+    /// spent waiting, as it does on a busy machine. A node's noise is the median of that over its
+    /// pairs, which a real change in a few links does not move.
+    pub(super) fn noise_ms(&self) -> Vec<f64> {
+        let mut disagreements = vec![Vec::new(); self.positions.len()];
+        for (&(a, b), pair) in &self.pairs {
+            if let [Some(there), Some(back)] = pair.rtt_ms.map(Mean::value) {
+                disagreements[a].push((there - back).abs());
+                disagreements[b].push((there - back).abs());
+            }
+        }
+        let noise_of = |name: &NodeName| {
+            let values = &mut disagreements[self.positions[name]];
+            if values.len() < MIN_PAIRS_FOR_NOISE {
+                return 0.0;
+            }
+            let middle = (values.len() - 1) / 2;
+            *values.select_nth_unstable_by(middle, f64::total_cmp).1
+        };
+        self.names().iter().map(noise_of).collect()
     }
 
     /// Each measured pair's positions in [`Self::names`], with its round trip and its hops, the two

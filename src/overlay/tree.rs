@@ -8,6 +8,13 @@ use serde::{Deserialize, Serialize};
 use super::network::{Link, Network};
 use crate::config::NodeName;
 
+/// A link's slack grows by this multiple of its nodes' noise. A link competes with very many others,
+/// so the slack must cover the luckiest measurement among them and not just a typical one.
+const NOISE_FACTOR: f64 = 4.0;
+/// The most slack that noise adds. Two nodes also disagree when a proxy delays only one of them, and
+/// that must not freeze the tree.
+const MAX_NOISE_SLACK_MS: f64 = 40.0;
+
 /// A link of the tree, between two named nodes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct TreeLink {
@@ -53,7 +60,8 @@ impl Tree {
 
     /// The tree of a network that has changed. A link of this tree stays unless another is clearly
     /// better, so that jitter moves nothing: its weight is discounted by the share `margin`, and by
-    /// the share that `slack_ms` is of its round trip.
+    /// the share that its slack is of its round trip. The slack is `slack_ms`, and more if the
+    /// measurements of either end are noisy.
     pub fn revised(&self, network: &Network, alpha: f64, margin: f64, slack_ms: f64) -> Self {
         let names = network.names();
         let position = |old: usize| names.binary_search(&self.names[old]).ok();
@@ -62,12 +70,14 @@ impl Tree {
             .iter()
             .filter_map(|link| position(link.ends.0).zip(position(link.ends.1)))
             .collect();
+        let noise_ms = network.noise_ms();
         Self::kruskal(network, alpha, |link| {
-            if kept.contains(&link.ends) {
-                link.weight * (1.0 - margin) * (1.0 - slack_ms / link.rtt_ms).max(0.0)
-            } else {
-                link.weight
+            if !kept.contains(&link.ends) {
+                return link.weight;
             }
+            let noise_ms = noise_ms[link.ends.0].max(noise_ms[link.ends.1]);
+            let slack_ms = slack_ms + (NOISE_FACTOR * noise_ms).min(MAX_NOISE_SLACK_MS);
+            link.weight * (1.0 - margin) * (1.0 - slack_ms / link.rtt_ms).max(0.0)
         })
     }
 
@@ -221,6 +231,68 @@ mod tests {
         let tree = Tree::spanning(&with(55.0), 0.8);
         assert!(tree.revised(&with(45.0), 0.8, 0.2, 2.0).has_shape_of(&tree));
         assert_eq!(shape(&tree.revised(&with(30.0), 0.8, 0.2, 2.0)), "ab ac");
+    }
+
+    /// One round of measurements among 24 nodes, to each of which a busy machine adds up to 30 ms.
+    /// `true_ms` gives the round trip of a pair, the lower number first, or `None` if it is cut.
+    fn noisy_round(random: &mut StdRng, true_ms: impl Fn(u8, u8) -> Option<f64>) -> Network {
+        let name = |node: u8| NodeName::from(format!("{node:02}").as_str());
+        let mut network = Network::default();
+        for from in 0..24 {
+            for to in 0..24 {
+                if let Some(true_ms) = true_ms(from.min(to), from.max(to)) {
+                    let rtt_ms = true_ms + random.random_range(0.0..30.0);
+                    let hops = Some(1);
+                    network.add(&name(from), &name(to), Measurement { rtt_ms, hops });
+                }
+            }
+        }
+        network
+    }
+
+    #[test]
+    fn noisy_measurements_of_equal_links_move_nothing() {
+        for seed in 0..5 {
+            let mut random = StdRng::seed_from_u64(seed);
+            let mut measure = || noisy_round(&mut random, |_, _| Some(0.2));
+            let tree = Tree::spanning(&measure(), 0.8);
+            for round in 0..200 {
+                let revised = tree.revised(&measure(), 0.8, 0.2, 2.0);
+                assert!(revised.has_shape_of(&tree), "seed {seed}, round {round}");
+            }
+        }
+    }
+
+    #[test]
+    fn despite_noise_a_slow_or_broken_link_is_replaced_at_once() {
+        let mut random = StdRng::seed_from_u64(1);
+        let tree = Tree::spanning(&noisy_round(&mut random, |_, _| Some(0.2)), 0.8);
+        let changed = tree.links[0].ends;
+        for new_ms in [Some(80.0), None] {
+            let measured = noisy_round(&mut random, |a, b| {
+                if (a.into(), b.into()) == changed {
+                    new_ms
+                } else {
+                    Some(0.2)
+                }
+            });
+            let revised = tree.revised(&measured, 0.8, 0.2, 2.0);
+            assert_eq!(revised.parts(), 1);
+            assert!(revised.links.iter().all(|link| link.ends != changed));
+        }
+    }
+
+    #[test]
+    fn despite_noise_a_much_better_link_is_taken_at_once() {
+        let mut random = StdRng::seed_from_u64(2);
+        let two_sites = |a, b| Some(if (a < 12) == (b < 12) { 0.2 } else { 150.0 });
+        let tree = Tree::spanning(&noisy_round(&mut random, two_sites), 0.8);
+        assert!(!shape(&tree).contains("0023"));
+        let measured = noisy_round(&mut random, |a, b| match (a, b) {
+            (0, 23) => Some(20.0),
+            _ => two_sites(a, b),
+        });
+        assert!(shape(&tree.revised(&measured, 0.8, 0.2, 2.0)).contains("0023"));
     }
 
     #[test]
