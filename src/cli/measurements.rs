@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result, bail, ensure};
 
+use super::spellings::Spellings;
 use crate::config::{Lines, Row, Rows, decimal, excerpt};
 use crate::overlay::{MAX_NODES, MAX_RTT_MS, Measurement, Network, NodeName};
 
@@ -16,7 +17,17 @@ struct Layout {
     width: usize,
 }
 
+/// Reads the network, and warns on standard error of names that may be one node's.
 pub fn read(text: &str) -> Result<Network> {
+    let mut spellings = Spellings::default();
+    let network = parse(text, &mut spellings)?;
+    for warning in spellings.warnings {
+        eprintln!("warning: {warning}");
+    }
+    Ok(network)
+}
+
+fn parse(text: &str, spellings: &mut Spellings) -> Result<Network> {
     let mut rows = Rows::new(Lines::new(text.as_bytes())?)?;
     let mut network = Network::default();
     let mut layout = None;
@@ -32,7 +43,9 @@ pub fn read(text: &str) -> Result<Network> {
             positions: [0, 1, 2, 3].map(Some),
             width: COLUMNS.len(),
         });
-        layout.add(row, &mut network).with_context(line)?;
+        layout
+            .add(row, &mut network, spellings)
+            .with_context(line)?;
         is_empty = false;
     }
     ensure!(
@@ -65,7 +78,7 @@ impl Layout {
         }))
     }
 
-    fn add(&self, row: Row, network: &mut Network) -> Result<()> {
+    fn add(&self, row: Row, network: &mut Network, spellings: &mut Spellings) -> Result<()> {
         row.expect_within(self.width)?;
         let [from, to, rtt, hops] = self
             .positions
@@ -80,6 +93,9 @@ impl Layout {
                 "{column} is not a name; is a quote left open?"
             );
             let name = NodeName::from(String::from_utf8_lossy(name).trim());
+            if !network.has_node(&name) {
+                spellings.add(name.as_str(), row.line);
+            }
             ensure!(
                 network.add_node(&name) < MAX_NODES,
                 "the maximum is {MAX_NODES} nodes"
@@ -120,6 +136,6 @@ fn fuzz_measurements() {
             "src,dst,rtt_ms,hops\na,b,1.5,3\n\"b\",c,20,\n",
             "a;b;1,5\r\n",
         ],
-        |input| read(&String::from_utf8_lossy(input)).is_ok(),
+        |input| parse(&String::from_utf8_lossy(input), &mut Spellings::default()).is_ok(),
     );
 }

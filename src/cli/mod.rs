@@ -14,6 +14,7 @@ mod serve;
 mod sign;
 mod signals;
 mod sim;
+mod spellings;
 mod status;
 
 use std::io::{self, Write};

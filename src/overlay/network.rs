@@ -69,6 +69,10 @@ pub struct Network {
 }
 
 impl Network {
+    pub fn has_node(&self, name: &NodeName) -> bool {
+        self.positions.contains_key(name)
+    }
+
     /// Adds a node unless it is known, and returns its index.
     pub fn add_node(&mut self, name: &NodeName) -> usize {
         if let Some(&position) = self.positions.get(name) {

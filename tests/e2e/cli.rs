@@ -42,6 +42,28 @@ fn plan_reads_a_csv_however_it_was_saved() {
 }
 
 #[test]
+fn names_that_differ_only_in_case_or_unicode_form_stay_apart_with_a_warning() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let text = "src,dst,rtt_ms\nParis,Z\u{fc}rich,9\nparis,Paris,1\nparis,Zu\u{308}rich,8\nParis.,Zurich,7\nZurich,Paris,6\n";
+    fs::write(&file, text).unwrap();
+    let output = spancast("plan").arg(file.path()).output().unwrap();
+    assert!(output.status.success());
+    assert!(output.stdout.starts_with(b"Tree: 6 nodes"));
+    let stderr = String::from_utf8(output.stderr).unwrap();
+    let warnings: Vec<_> = stderr.lines().collect();
+    let expected = [
+        r#""Paris" (line 2) and "paris" (line 3) differ only in case"#,
+        r#""Z\u{fc}rich" (line 2) and "Zu\u{308}rich" (line 4) differ only in Unicode form"#,
+        r#""Paris" (line 2) and "Paris." (line 5) differ only in a stray character"#,
+    ];
+    assert_eq!(warnings.len(), expected.len(), "{stderr}");
+    for (warning, names) in warnings.into_iter().zip(expected) {
+        assert!(warning.contains(names), "{warning}");
+        assert!(warning.ends_with("spell it the same on every line"));
+    }
+}
+
+#[test]
 fn plan_names_the_line_and_the_cause_of_a_bad_row() {
     let cases = [
         (
