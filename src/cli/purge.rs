@@ -17,9 +17,7 @@ const EXIT_PENDING: u8 = 3;
 
 /// The arguments of `spancast purge`.
 #[derive(clap::Args)]
-#[command(
-    after_help = "Exits with 3 if the purge is stored but some live nodes have not confirmed it."
-)]
+#[command(after_help = "Exits with 3 if the purge is stored but some nodes have not confirmed it.")]
 pub struct Arguments {
     #[command(flatten)]
     scope: Scope,
@@ -95,5 +93,8 @@ pub async fn run(arguments: Arguments) -> Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     println!("not yet confirmed by {}", list(&pending));
+    eprintln!(
+        "A node that is gone for good can be dismissed: send the manager DELETE /v1/nodes/NAME"
+    );
     Ok(EXIT_PENDING.into())
 }

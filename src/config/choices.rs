@@ -54,10 +54,13 @@ impl fmt::Display for PolicyKind {
     }
 }
 
-/// A strategy for deciding which nodes of a cluster store which content.
+/// A strategy for deciding which nodes of a cluster store which content. `Default` gives what a
+/// message that names none stands for, and not the setting's default.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
 #[serde(rename_all = "snake_case")]
 pub enum PlacementMode {
+    /// Nearby nodes share one copy of what is seldom requested, and each keeps what is hot
+    Pool,
     /// Every node caches what its own clients request
     #[default]
     Edge,
@@ -68,6 +71,13 @@ pub enum PlacementMode {
     Chain,
     /// Each node pins the content that saves the most delay, within the manager's budget
     Budget,
+}
+
+impl PlacementMode {
+    /// Whether a strategy places blocks, in place of the eviction policy.
+    pub fn places_blocks(self) -> bool {
+        matches!(self, Self::Group | Self::Chain | Self::Budget)
+    }
 }
 
 /// The path that content takes from the peer that has it.
@@ -85,7 +95,7 @@ pub enum Relay {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
 #[serde(rename_all = "snake_case")]
 pub enum QueryMode {
-    /// Only branches whose Bloom filter summaries may contain the key
+    /// Only where Bloom filter summaries say that the key may be
     Summaries,
     /// All branches, as in the paper
     Flood,

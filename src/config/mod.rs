@@ -3,6 +3,7 @@
 
 mod choices;
 mod credentials;
+mod detour;
 mod etcd;
 mod file;
 mod headers;
@@ -24,6 +25,7 @@ pub use choices::{
     Relay, Validation,
 };
 pub use credentials::s3_credentials;
+pub use detour::{DEFAULT_DETOUR, Detour};
 pub use etcd::EtcdSettings;
 pub use layers::{Layers, command, is_for_a_manager};
 pub use manager::{ClientNetwork, ManagerPlacementSettings, ManagerSettings};

@@ -12,6 +12,7 @@ use ipnet::IpNet;
 use super::choices::{
     DEFAULT_DEADLINES, DEFAULT_LIFETIME, PlacementMode, PolicyKind, QueryMode, Relay,
 };
+use super::detour::{DEFAULT_DETOUR, Detour};
 use super::route::{RouteSettings, RouteTable};
 use super::security::Security;
 use super::values::{
@@ -153,19 +154,23 @@ pub struct Limits {
 #[derive(Clone, Copy, Debug, clap::Args)]
 #[command(next_help_heading = "Placement")]
 pub struct PlacementSettings {
-    /// How the cluster decides which nodes store which content; every mode but edge needs a manager
+    /// How the cluster decides which nodes store which content; group, chain and budget need a manager
     #[arg(
         id = "placement",
         long,
         value_name = "PLACEMENT",
-        default_value = "edge"
+        default_value = "pool"
     )]
     pub kind: PlacementMode,
-    /// Size of a block, the unit of placement, in slices of a file or, with chain placement, in
+    /// With pool placement, how much longer than the direct way to the origin a miss may travel to
+    /// share a copy; unlimited keeps one copy in the whole cluster
+    #[arg(long, value_name = "SHARE", default_value = DEFAULT_DETOUR)]
+    pub detour: Detour,
+    /// Size of a block, the unit of group, chain and budget placement, in slices of a file or, with chain placement, in
     /// segments of a title
     #[arg(long, value_name = "N", default_value = "16", value_parser = value_parser!(u32).range(1..=4096))]
     pub block_slices: u32,
-    /// Memory for content that this node serves but does not own [default: an eighth of --memory,
+    /// Memory for blocks that this node serves but does not own [default: an eighth of --memory,
     /// and at least two slices]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     pub window: Option<u64>,

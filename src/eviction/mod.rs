@@ -2,6 +2,7 @@
 //! they see ids, weights and the time that the caller passes in, never the cached bytes.
 
 mod belady;
+mod by_worth;
 mod counting_filter;
 mod decaying_counts;
 mod fifo;
@@ -21,8 +22,9 @@ mod rp_crp;
 mod s3_fifo;
 mod sieve;
 
+pub use self::by_worth::ByWorth;
 pub use self::id_table::{HasId, IdTable};
-pub use self::policy::{EntryId, Policy, Provenance, Standing};
+pub use self::policy::{EntryId, Policy, Provenance, Standing, Worth};
 pub use self::queues::Queues;
 pub use self::ranking::Ranking;
 pub use crate::config::PolicyKind;

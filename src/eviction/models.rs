@@ -293,6 +293,7 @@ fn compare(kind: PolicyKind, seed: u64) {
             let provenance = Provenance {
                 producer: id.0 % 3,
                 hops: random.random_range(1..5),
+                ..Provenance::default()
             };
             policy.insert(id, weight, provenance);
             model.insert(id, weight, provenance, next);

@@ -7,6 +7,23 @@ use std::time::Duration;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct EntryId(pub u64);
 
+/// The wait that a hit on an entry spares, in 255ths of the wait for the origin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Worth(pub u8);
+
+impl Worth {
+    pub const FULL: Self = Self(u8::MAX);
+
+    pub fn from_share(share: f64) -> Self {
+        Self((share * f64::from(u8::MAX)).round() as u8)
+    }
+
+    /// Whether a reference counts, given a random number. It does with a chance equal to the worth.
+    pub fn counts(self, random: u64) -> bool {
+        random % u64::from(u8::MAX) < self.0.into()
+    }
+}
+
 /// Where an entry came from. `rp-crp` and `eq-crp` base its lifetime on this.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Provenance {
@@ -14,6 +31,7 @@ pub struct Provenance {
     pub producer: u64,
     /// How far away the entry was fetched from.
     pub hops: u32,
+    pub worth: Worth,
 }
 
 impl Provenance {
@@ -29,6 +47,7 @@ impl Default for Provenance {
         Self {
             producer: 0,
             hops: Self::DISK_HOPS,
+            worth: Worth::FULL,
         }
     }
 }

@@ -55,7 +55,7 @@ impl RpCrp {
     /// The lifetime of an entry that was just hit. The paper's base is 2 s and each step of rank
     /// adds a second, so a step is worth half a base. The entry ranks above those with the same
     /// count.
-    fn lifetime(&self, count: usize, Provenance { producer, hops }: Provenance) -> Duration {
+    fn lifetime(&self, count: usize, Provenance { producer, hops, .. }: Provenance) -> Duration {
         let producer_entries = self
             .entries_by_producer
             .get(&producer)
@@ -182,6 +182,7 @@ mod tests {
                 Provenance {
                     producer: 9,
                     hops: 3,
+                    ..Provenance::default()
                 }
             } else {
                 Provenance::default()

@@ -4,17 +4,20 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use tokio::time::timeout;
+
 use super::fetcher::Fetcher;
 use super::in_flight::{CollapseKey, LeaderGuard, LeaderProgress, Role};
 use super::miss::Miss;
 use super::request::CacheRequest;
 use super::result::{CachedResponse, MissResult};
 use crate::http_cache::Usability;
+use crate::http_cache::forwarding::instances_passed;
 use crate::plan::collapse::{self, AfterWait, Start};
 use crate::plan::{ErrorKind, FetchError};
 use crate::store::{Object, ObjectPin};
 use crate::support::spawn;
-use crate::telemetry::Source;
+use crate::telemetry::{Fallback, Source};
 
 impl Fetcher {
     /// Gets usable headers for a request that found none in the store, or found only `stale`.
@@ -36,8 +39,9 @@ impl Fetcher {
                 )));
             }
         }
+        let mut is_apart = false;
         for waits in 1.. {
-            let mut leader = match self.join(request) {
+            let mut leader = match self.join(request, is_apart) {
                 Role::Leader(guard) => {
                     let task = tokio::spawn(self.clone().lead(guard, request.clone(), stale));
                     return task.await.map_err(FetchError::local)?;
@@ -49,7 +53,21 @@ impl Fetcher {
             let ended = leader
                 .progress
                 .wait_for(|progress| !matches!(progress, LeaderProgress::Fetching(_)));
-            let cached = match ended.await.map(|progress| progress.clone()) {
+            let limit = collapse::wait_limit(hops_of(request), leader.hops, || {
+                request.origin.delay(&request.key)
+            });
+            let Ok(ended) = timeout(limit, ended)
+                .await
+                .map(|ended| ended.map(|progress| progress.clone()))
+            else {
+                log.fall_back(
+                    Fallback::CollapseLoop,
+                    "collapse only with requests of as many hops",
+                );
+                is_apart = true;
+                continue;
+            };
+            let cached = match ended {
                 Ok(LeaderProgress::Cached(cached)) => cached,
                 Ok(LeaderProgress::Failed(error)) => {
                     log.fail(error.kind.label());
@@ -96,19 +114,25 @@ impl Fetcher {
         request: &Arc<CacheRequest>,
         stale: ObjectPin,
     ) {
-        if let Role::Leader(guard) = self.join(request) {
+        if let Role::Leader(guard) = self.join(request, false) {
             spawn(self.clone().lead(guard, request.clone(), Some(stale)));
         }
     }
 
-    fn join(&self, request: &CacheRequest) -> Role {
-        let key = CollapseKey::new(
+    /// A request that `is_apart` joins only those that have made as many hops.
+    fn join(&self, request: &CacheRequest, is_apart: bool) -> Role {
+        let mut key = CollapseKey::new(
             &self.store,
             &request.key,
             &request.headers,
             request.is_head_request(),
         );
-        self.in_flight.join(key, self.store.purges.purge_seq())
+        let hops = hops_of(request);
+        if is_apart {
+            key.hops = hops;
+        }
+        self.in_flight
+            .join(key, self.store.purges.purge_seq(), hops)
     }
 
     async fn lead(
@@ -160,6 +184,10 @@ impl Fetcher {
         });
         result
     }
+}
+
+fn hops_of(request: &CacheRequest) -> usize {
+    instances_passed(&request.headers).count()
 }
 
 fn is_fresh(object: &Object, request: &CacheRequest) -> bool {

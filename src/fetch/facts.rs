@@ -6,7 +6,8 @@ use super::fetcher::Fetcher;
 use super::hooks::PlacementHooks;
 use super::peers::Peers;
 use super::request::CacheRequest;
-use crate::overlay::{NodeName, OriginDelay};
+use crate::overlay::pool::Sources;
+use crate::overlay::{NodeName, OriginDelay, QueryMode};
 use crate::plan::{Cluster, StoredObject};
 use crate::store::{Object, SliceState, Store};
 
@@ -65,7 +66,7 @@ impl<'a> KeyCluster<'a> {
 
 impl Cluster for KeyCluster<'_> {
     fn has_peers(&self) -> bool {
-        !self.peers.view().others.is_empty()
+        !self.peers.view().others.is_empty() && !self.request.origin.is_shield()
     }
 
     fn origin_delay(&self) -> OriginDelay {
@@ -78,6 +79,14 @@ impl Cluster for KeyCluster<'_> {
 
     fn round_trip(&self, peer: &NodeName) -> Option<Duration> {
         self.peers.links.round_trip(peer)
+    }
+
+    fn pool_sources(&self) -> Option<Sources> {
+        self.peers.pool_sources(self.request)
+    }
+
+    fn floods(&self) -> bool {
+        self.peers.settings.query == QueryMode::Flood
     }
 
     fn owners(&self, offset: u64) -> Vec<NodeName> {

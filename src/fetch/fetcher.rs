@@ -1,6 +1,7 @@
 //! What all of a node's fetches share.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::time::{Duration, SystemTime};
 
 use http::HeaderMap;
@@ -8,9 +9,7 @@ use http::HeaderMap;
 use super::hooks::PlacementHooks;
 use super::in_flight::InFlight;
 use super::peers::Peers;
-use crate::http_cache::{
-    Key, NoCacheReason, SliceIndex, Span, VaryKey, WantedCopy, may_hold_credential,
-};
+use crate::http_cache::{Key, NoCacheReason, SliceIndex, Span, VaryKey, WantedCopy};
 use crate::store::{Object, Retention, Store};
 use crate::support::LruMap;
 use crate::telemetry::FetchMetrics;
@@ -24,12 +23,14 @@ pub struct Fetcher {
     pub store: Arc<Store>,
     /// `None` on a lone node.
     pub peers: Option<Arc<Peers>>,
-    /// `None` under the `edge` placement.
+    /// `None` under `pool` and `edge`.
     pub placement: Option<Box<dyn PlacementHooks>>,
     pub(super) in_flight: InFlight,
     /// The keys whose last response could not be stored: Varnish's hit-for-miss. Their
     /// requests wait neither for each other nor for the cluster.
     pub(super) uncacheable: LruMap<Key, NoCacheReason>,
+    /// The responses that this node, as a home, is passing on. No other node could take them over.
+    pub passes_for_peers: AtomicUsize,
     pub(super) metrics: FetchMetrics,
 }
 
@@ -46,11 +47,12 @@ impl Fetcher {
             placement,
             in_flight: InFlight::default(),
             uncacheable: LruMap::new(MAX_UNCACHEABLE_MARKS, Some(UNCACHEABLE_MARK_LIFETIME)),
+            passes_for_peers: AtomicUsize::new(0),
             metrics,
         })
     }
 
-    /// What to ask of a peer. It holds no credentials.
+    /// What to ask of a peer. It holds neither Cookie nor Authorization.
     pub fn object_request(
         &self,
         key: &Key,
@@ -66,8 +68,7 @@ impl Fetcher {
             copy,
             purges: self.store.purges.cursor(),
             checked_within_ms: self.store.outdated_before(key).map(ms_since),
-            // A copy that was fetched with credentials is never fresh.
-            takes_stale_head: headers.keys().any(may_hold_credential),
+            takes_stale_head: false,
             takes_weak_etag: true,
         }
     }

@@ -1,4 +1,4 @@
-//! The points at which a placement other than `edge` takes part in a fetch.
+//! The points at which a placement of blocks takes part in a fetch.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -30,6 +30,8 @@ pub(super) struct CollapseKey {
     key: Key,
     vary_key: VaryKey,
     is_head_request: bool,
+    /// Zero at first. A request that has given up on a leader of fewer hops puts its own number here.
+    pub hops: usize,
 }
 
 impl CollapseKey {
@@ -39,6 +41,7 @@ impl CollapseKey {
             key: key.clone(),
             vary_key,
             is_head_request,
+            hops: 0,
         }
     }
 }
@@ -49,6 +52,8 @@ pub(super) struct Leader {
     pub progress: watch::Receiver<LeaderProgress>,
     /// The last purge before the leader began.
     pub purge_seq: PurgeSeq,
+    /// How many instances of spancast its request has passed through.
+    pub hops: usize,
 }
 
 /// Held by the request that fetches. It leaves the table however that request ends.
@@ -69,7 +74,7 @@ pub(super) enum Role {
 pub(super) struct InFlight(Arc<Mutex<HashMap<CollapseKey, Leader>>>);
 
 impl InFlight {
-    pub fn join(&self, key: CollapseKey, purge_seq: PurgeSeq) -> Role {
+    pub fn join(&self, key: CollapseKey, purge_seq: PurgeSeq, hops: usize) -> Role {
         match self.0.lock().entry(key.clone()) {
             Entry::Occupied(leader) => Role::Waiter(leader.get().clone()),
             Entry::Vacant(vacancy) => {
@@ -78,6 +83,7 @@ impl InFlight {
                 vacancy.insert(Leader {
                     progress: receiver,
                     purge_seq,
+                    hops,
                 });
                 Role::Leader(LeaderGuard {
                     table: self.clone(),

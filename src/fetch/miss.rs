@@ -14,10 +14,11 @@ use super::facts::{KeyCluster, snapshot};
 use super::fetcher::Fetcher;
 use super::fill::Fill;
 use super::in_flight::LeaderProgress;
-use super::peers::{PeerTimeouts, Peers};
+use super::peers::Peers;
 use super::request::CacheRequest;
 use super::result::{CachedResponse, MissResult, PassThrough};
 use super::upstream_body::{RawBody, UpstreamBody};
+use crate::eviction::Worth;
 use crate::http_cache::{Head, PurgeSeq, Visibility};
 use crate::overlay::FillSource;
 use crate::plan::{
@@ -26,7 +27,7 @@ use crate::plan::{
 };
 use crate::store::{FillGuard, Object, ObjectMeta, ObjectPin, Store};
 use crate::support::spawn;
-use crate::telemetry::{Causes, OwnerResult, Source};
+use crate::telemetry::{Causes, Source};
 
 /// One miss, from its first upstream request to the last byte of its fill.
 pub(super) struct Miss {
@@ -44,6 +45,8 @@ pub(super) struct Miss {
     /// Where the last response came from, and the last purge before it was requested.
     source: Source,
     purge_seq: PurgeSeq,
+    /// What a copy of the last response is worth.
+    worth: Worth,
 }
 
 impl Miss {
@@ -59,6 +62,7 @@ impl Miss {
             body: None,
             source: Source::Origin,
             purge_seq: fetcher.store.purges.purge_seq(),
+            worth: Worth::FULL,
         }
     }
 
@@ -185,6 +189,14 @@ impl Miss {
             cluster: cluster.as_ref().map(|cluster| cluster as &dyn Cluster),
         };
         let step = self.planner.next(&facts, event);
+        let pool = self
+            .fetcher
+            .peers
+            .as_ref()
+            .and_then(|peers| peers.pool.as_ref());
+        if let (Some(pool), Some(observation)) = (pool, step.observation) {
+            pool.savings.lock().record(observation);
+        }
         let log = self.request.log().because(step.cause.as_deref());
         match step.reason {
             Reason::Fallback(fallback) => log.fall_back(fallback, &step.action),
@@ -213,6 +225,7 @@ impl Miss {
     /// Prepares for an upstream request. Peers learn from `source` whether they may wait on this miss.
     fn turn_to(&mut self, source: FillSource) {
         self.body = None;
+        self.worth = Worth::FULL;
         // The response is subject to every purge after this one.
         self.purge_seq = self.fetcher.store.purges.purge_seq();
         if self.object.is_some() {
@@ -236,52 +249,25 @@ impl Miss {
 
     async fn query(&mut self, query: PeerQuery) -> Result<Event, FetchError> {
         self.turn_to(FillSource::Undecided);
-        let CacheRequest { key, headers, .. } = &*self.request;
         let wanted = self
             .fetcher
-            .object_request(key, headers, query.span.clone(), query.copy);
+            .request_for_peer(&self.request, query.span.clone(), query.copy);
         Ok(Event::QueryEnded(self.peers()?.query(query, wanted).await))
     }
 
-    async fn fetch_from_peer(&mut self, request: PeerRequest) -> Result<Event, FetchError> {
+    async fn fetch_from_peer(&mut self, choice: PeerRequest) -> Result<Event, FetchError> {
         self.turn_to(FillSource::Peer);
-        let CacheRequest {
-            key,
-            headers,
-            origin,
-            ..
-        } = &*self.request;
-        let mut wanted = self
-            .fetcher
-            .object_request(key, headers, request.span, request.copy);
-        wanted.takes_stale_head |= request.is_owner;
-        let timeouts = PeerTimeouts::allowing_for_origin(origin, self.request.for_origin());
-        let fetched = self
-            .peers()?
-            .fetch(
-                &request.peer,
-                wanted,
-                timeouts,
-                &self.fetcher.store.purges,
-                Some(self.request.log()),
-            )
-            .await;
-        if request.is_owner {
-            let result = if fetched.is_ok() {
-                OwnerResult::Right
-            } else {
-                OwnerResult::Wrong
-            };
-            self.fetcher.metrics.owner_fetches[result].inc();
+        // What was fetched ahead must last until its viewer comes.
+        if !self.request.is_prefetch {
+            self.worth = choice.worth;
         }
-        Ok(match fetched {
-            Ok((head, body)) => {
-                self.body = Some(RawBody::Peer(Box::new(body)));
-                self.source = Source::Peer;
-                Event::PeerResponded(Box::new(head))
-            }
-            Err(error) => Event::PeerFailed(error),
-        })
+        let (event, body) = self
+            .fetcher
+            .fetch_from_peer(self.peers()?, &self.request, choice)
+            .await;
+        self.body = body.map(|body| RawBody::Peer(Box::new(body)));
+        self.source = Source::Peer;
+        Ok(event)
     }
 
     async fn fetch_from_origin(&mut self, request: OriginRequest) -> Event {
@@ -375,6 +361,7 @@ impl Miss {
         let (Some(raw), Some(spans)) = (self.body.take(), spans) else {
             return;
         };
+        object.set_worth(self.worth);
         let mut body = UpstreamBody::new(raw, spans.received);
         body.doubted_end = spans.doubted_end;
         let guard = store.claim(object, store.slicing.indices(&spans.kept));
@@ -410,6 +397,7 @@ impl Miss {
             .take()
             .ok_or_else(|| FetchError::local("the planner chose a body that is not there"))?;
         let object = self.running_fill()?.object().clone();
+        object.set_worth(self.worth);
         if let Some(length) = append.length {
             object.set_length(length);
         }
@@ -440,7 +428,7 @@ impl Miss {
             self.fetcher.store.remove(stale);
         }
         let passed = match (response, self.body.take()) {
-            (Some((status, headers, span)), Some(RawBody::Origin(body))) => PassThrough {
+            (Some((status, headers, span)), Some(body)) => PassThrough {
                 status,
                 headers,
                 why,

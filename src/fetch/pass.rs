@@ -7,6 +7,7 @@ use hyper::body::Incoming;
 use super::fetcher::Fetcher;
 use super::request::CacheRequest;
 use super::result::PassThrough;
+use super::upstream_body::RawBody;
 use crate::http_cache::NoCacheReason;
 use crate::http_cache::forwarding::remove_hop_by_hop;
 use crate::plan::FetchError;
@@ -44,7 +45,7 @@ impl Fetcher {
             headers: response.headers,
             why,
             upgrade: response.upgrade,
-            body: response.body,
+            body: RawBody::Origin(response.body),
             span: 0..u64::MAX,
         })
     }

@@ -1,5 +1,6 @@
 //! Serves other nodes' queries and fetches, with bytes that this node holds or is getting from the
-//! origin. A peer's fetch never makes this node ask the origin, and never waits on another peer.
+//! origin. Such a fetch never makes this node ask the origin, and never waits on another peer. Only
+//! a request to the key's home does: see `home_server`.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -13,6 +14,7 @@ use super::fetcher::Fetcher;
 use super::in_flight::{CollapseKey, LeaderProgress};
 use crate::http_cache::{BodyRange, Key, RequestDirectives, Span, Usability, WantedCopy};
 use crate::overlay::FillSource;
+use crate::plan::HomeResult;
 use crate::store::{Delivery, ObjectPin, SliceState, Viewer};
 use crate::telemetry::Causes;
 use crate::wire::{Frame, ObjectRequest, PeerResponseHead};
@@ -80,15 +82,7 @@ impl Fetcher {
             }
             WantedCopy::Of(version) => version == object.version,
         };
-        let unchecked_ms = head
-            .freshness
-            .validated_at
-            .elapsed()
-            .unwrap_or_default()
-            .as_millis() as u64;
-        let is_current = request
-            .checked_within_ms
-            .is_none_or(|most| unchecked_ms <= most);
+        let is_current = is_current(&object, request);
         let is_understood = request.takes_weak_etag
             || request.copy == WantedCopy::Of(object.version)
             || !object.version.uses_weak_etag(&head);
@@ -124,12 +118,7 @@ impl Fetcher {
             };
             Some((frame, (fetcher, next)))
         });
-        stream::unfold(Box::pin(frames), move |mut frames| async move {
-            let frame = timeout(keepalive.max(MIN_KEEPALIVE), frames.next())
-                .await
-                .unwrap_or(Some(Frame::Idle))?;
-            Some((frame, frames))
-        })
+        with_keepalives(frames, keepalive)
     }
 
     async fn head_frame(&self, request: &ObjectRequest) -> Option<(Frame, Sending)> {
@@ -142,18 +131,8 @@ impl Fetcher {
                 self.copy_for(request).await?
             }
         };
-        let mut span = span_for(&object, request);
-        // The length may have become known since the line above.
-        let total = object.length();
-        span.end = span.end.min(total.unwrap_or(u64::MAX));
-        let head = PeerResponseHead {
-            head: object.head().to_serialized(SystemTime::now()),
-            version: object.version,
-            body_range: BodyRange {
-                span: span.clone(),
-                total,
-            },
-        };
+        let head = response_head(&object, span_for(&object, request), None);
+        let span = head.body_range.span.clone();
         Some((Frame::Head(Box::new(head)), Sending::rest_of(object, span)))
     }
 
@@ -246,6 +225,49 @@ impl Fetcher {
     }
 }
 
+/// Adds frames so that no gap between two is longer than `keepalive`.
+pub(super) fn with_keepalives(
+    frames: impl Stream<Item = Frame>,
+    keepalive: Duration,
+) -> impl Stream<Item = Frame> {
+    stream::unfold(Box::pin(frames), move |mut frames| async move {
+        let frame = timeout(keepalive.max(MIN_KEEPALIVE), frames.next())
+            .await
+            .unwrap_or(Some(Frame::Idle))?;
+        Some((frame, frames))
+    })
+}
+
+/// The head frame of a response that is to hold `span`.
+pub(super) fn response_head(
+    object: &ObjectPin,
+    mut span: Span,
+    home: Option<HomeResult>,
+) -> PeerResponseHead {
+    // The length may have become known since the span was chosen.
+    let total = object.length();
+    span.end = span.end.min(total.unwrap_or(u64::MAX));
+    PeerResponseHead {
+        head: object.head().to_serialized(SystemTime::now()),
+        version: object.version,
+        body_range: BodyRange { span, total },
+        home,
+    }
+}
+
+/// Whether the origin has confirmed an object since the requester learnt that it had changed.
+pub(super) fn is_current(object: &ObjectPin, request: &ObjectRequest) -> bool {
+    let unchecked = object
+        .head()
+        .freshness
+        .validated_at
+        .elapsed()
+        .unwrap_or_default();
+    request
+        .checked_within_ms
+        .is_none_or(|most| unchecked.as_millis() as u64 <= most)
+}
+
 fn is_fresh(object: &ObjectPin) -> bool {
     object
         .head()
@@ -255,7 +277,7 @@ fn is_fresh(object: &ObjectPin) -> bool {
 }
 
 /// The bytes of an object that answer a peer's request. An empty span stands for the head alone.
-fn span_for(object: &ObjectPin, request: &ObjectRequest) -> Span {
+pub(super) fn span_for(object: &ObjectPin, request: &ObjectRequest) -> Span {
     let length = object.length();
     if let WantedCopy::Fresh { held } = request.copy {
         if held == Some(object.version) || (request.takes_stale_head && !is_fresh(object)) {

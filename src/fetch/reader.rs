@@ -156,6 +156,7 @@ impl Reader {
         };
         if let Some(bytes) = &bytes
             && !self.request.is_prefetch
+            && self.request.forwarded.is_none()
         {
             self.fetcher
                 .metrics

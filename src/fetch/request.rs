@@ -12,6 +12,7 @@ use crate::http_cache::forwarding::ClientInfo;
 use crate::http_cache::{
     Key, RequestDirectives, has_signed_cookie, is_blocking_reload, may_expire,
 };
+use crate::overlay::pool::Forwarded;
 use crate::plan;
 use crate::store::Object;
 use crate::telemetry::{MissLog, RequestTrace};
@@ -35,6 +36,8 @@ pub struct CacheRequest {
     pub is_prefetch: bool,
     /// An operator asked for it to be cached, so even a full disk takes it.
     pub is_warming: bool,
+    /// Present if a peer sent the request to this node as the key's home.
+    pub forwarded: Option<Forwarded>,
     /// The origin has refused a fill that this request began.
     pub was_refused: AtomicBool,
     pub trace: RequestTrace,
@@ -59,6 +62,7 @@ impl CacheRequest {
             is_websocket: false,
             is_prefetch: false,
             is_warming: false,
+            forwarded: None,
             was_refused: AtomicBool::new(false),
             trace: RequestTrace::default(),
         }

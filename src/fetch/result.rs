@@ -7,8 +7,7 @@ use futures_util::{Stream, stream};
 use http::{HeaderMap, StatusCode};
 use hyper::upgrade::OnUpgrade;
 
-use super::origin::OriginBody;
-use super::upstream_body::UpstreamBody;
+use super::upstream_body::{RawBody, UpstreamBody};
 use crate::http_cache::{Head, NoCacheReason, Span};
 use crate::plan::FetchError;
 use crate::store::ObjectPin;
@@ -53,7 +52,7 @@ pub struct PassThrough {
     pub why: NoCacheReason,
     /// The connection that a 101 hands over.
     pub upgrade: Option<OnUpgrade>,
-    pub(super) body: OriginBody,
+    pub(super) body: RawBody,
     /// The bytes of the body that the viewer gets.
     pub(super) span: Span,
 }
@@ -61,10 +60,10 @@ pub struct PassThrough {
 impl PassThrough {
     /// The body, read from the origin only as fast as it is taken.
     pub fn into_body(mut self) -> impl Stream<Item = Result<Bytes, FetchError>> {
-        if self.why == NoCacheReason::Endless {
-            self.body.allow_long_silence();
+        if let (NoCacheReason::Endless, RawBody::Origin(body)) = (self.why, &mut self.body) {
+            body.allow_long_silence();
         }
-        let body = UpstreamBody::from_origin(self.body, 0..u64::MAX);
+        let body = UpstreamBody::new(self.body, 0..u64::MAX);
         stream::try_unfold((body, self.span), |(mut body, mut span)| async move {
             if span.is_empty() {
                 return Ok(None);

@@ -68,10 +68,6 @@ impl UpstreamBody {
         }
     }
 
-    pub(super) fn from_origin(body: OriginBody, span: Span) -> Self {
-        Self::new(RawBody::Origin(body), span)
-    }
-
     pub fn from_peer(body: PeerBody, span: Span) -> Self {
         Self::new(RawBody::Peer(Box::new(body)), span)
     }

@@ -9,6 +9,7 @@ use http::header::{
 };
 use http::{HeaderMap, HeaderName, HeaderValue};
 use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
 
 use super::headers::members;
 
@@ -98,7 +99,7 @@ pub enum Sharing {
 }
 
 /// The addresses that a request came from, and whether it used TLS.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct ClientInfo {
     /// The viewer's address, taken from X-Forwarded-For if trusted proxies wrote it.
     pub viewer: IpAddr,
@@ -106,6 +107,7 @@ pub struct ClientInfo {
     remote_addr: IpAddr,
     is_secure: bool,
     /// The connection is HTTP/1 without TLS, so a body goes to its socket as it is.
+    #[serde(skip)]
     pub is_plain_http1: bool,
 }
 
@@ -158,6 +160,14 @@ pub fn wants_websocket(request: &HeaderMap) -> bool {
 pub fn add_websocket_upgrade(headers: &mut HeaderMap) {
     headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
     headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
+}
+
+/// The instances of spancast that a request has passed through, by its CDN-Loop.
+pub fn instances_passed(request: &HeaderMap) -> impl Iterator<Item = u64> {
+    members(request, CDN_LOOP).filter_map(|member| {
+        let digits = member.strip_prefix(b"spancast-")?.get(..16)?;
+        u64::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()
+    })
 }
 
 /// The names that this node adds to the messages it forwards, in Via and CDN-Loop.

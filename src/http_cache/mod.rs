@@ -3,6 +3,7 @@
 
 mod body_range;
 mod checksums;
+pub mod cluster_purge;
 mod conditional;
 mod directives;
 mod etag;

@@ -4,6 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use http::header::{AUTHORIZATION, ETAG, LAST_MODIFIED, RETRY_AFTER, SET_COOKIE, VARY};
 use http::{HeaderMap, HeaderName, StatusCode};
+use serde::{Deserialize, Serialize};
 
 use super::directives::{RequestDirectives, ResponseDirectives, seconds};
 use super::freshness::{allows_heuristics, elapsed, explicit_lifetime, is_not_found};
@@ -13,7 +14,8 @@ use super::vary::VaryKey;
 use super::visibility::{has_unkeyed_credentials, is_error};
 
 /// Why a response goes to one viewer and is not stored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum NoCacheReason {
     Method,
     /// The route stores nothing.

@@ -4,26 +4,27 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::{ConnectInfo, State};
+use axum::extract::{ConnectInfo, Path, State};
 use axum::middleware::from_fn_with_state;
 use axum::response::Response;
-use axum::routing::{get, post};
+use axum::routing::{delete, get, post};
 use axum::{Extension, Router};
 use http::StatusCode;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde_json::{Value, json};
+use serde_json::Value;
 use tokio::time::Instant;
 
-use super::leader_state::LeaderState;
 use super::shared::Manager;
 use super::{page, steering};
 use crate::config::Secret;
 use crate::http_cache::{Purge, Rule};
+use crate::overlay::NodeName;
+use crate::support::spawn;
 use crate::telemetry::Causes;
 use crate::wire::{
     ApiError, CallError, Heartbeat, Json, PREFETCH_TIMEOUT, Prefetch, Prefetched, Purged, Signed,
-    Verifier, health_routes, require_token, route,
+    Update, Verifier, health_routes, require_token, route,
 };
 
 const FORWARD_TIMEOUT: Duration = Duration::from_millis(2900);
@@ -35,11 +36,13 @@ pub fn routes(manager: &Arc<Manager>, verifier: Arc<Verifier>, token: Option<Sec
     let for_operators = Router::new()
         .route("/v1/topology", get(topology))
         .route("/v1/purge", post(purge))
+        .route("/v1/nodes/{name}", delete(dismiss))
         .route("/v1/prefetch", post(prefetch));
     let for_members = Router::new()
         .route(route::HEARTBEAT, post(heartbeat))
         .route(route::PURGE, post(purge_from_node))
         .route(route::PURGE_AT_LEADER, post(purge_at_leader))
+        .route(route::DISMISS_AT_LEADER, post(dismiss_at_leader))
         .route(route::TOPOLOGY_AT_LEADER, post(topology_at_leader));
     let for_metrics = manager.clone();
     for_operators
@@ -58,20 +61,81 @@ async fn heartbeat(
     Signed(mut heartbeat, signer): Signed<Heartbeat>,
 ) -> Result<Response, ApiError> {
     heartbeat.member.seen_at(from.ip());
-    let member = heartbeat.member.clone();
+    let node = heartbeat.known_node();
     let progress = heartbeat.progress;
-    let has_changed = manager
+    let reads_conflicts = heartbeat.contact.is_some();
+    manager.add_to_roster(&heartbeat);
+    let joined = manager
         .members
         .lock()
-        .handle_heartbeat(heartbeat, Instant::now())
-        .map_err(|cause| ApiError::new(StatusCode::CONFLICT, cause))?;
-    if has_changed {
+        .handle_heartbeat(heartbeat, Instant::now());
+    if let Ok(true) = joined {
         manager.members_changed.notify_one();
     }
-    let update = manager
-        .leader()
-        .map(|leader| leader.update_for(&member, progress));
+    let leader = manager.leader();
+    // A node must not serve on this leader's word before the next leader would know of it.
+    if let Some(leader) = &leader
+        && !leader
+            .saved_roster
+            .lock()
+            .instances
+            .contains(&node.instance)
+    {
+        manager
+            .save_roster_for_client(leader)
+            .await
+            .map_err(not_stored)?;
+    }
+    let update = match (joined, leader) {
+        (Ok(_), leader) => leader
+            .map(|leader| leader.update_for(&node.name, Some(progress.epoch), progress.purges)),
+        // A node whose name is taken still serves viewers, so it must still get purges.
+        (Err(cause), Some(leader)) if reads_conflicts => Some(Update {
+            conflict: Some(cause.to_string()),
+            ..leader.update_for(&node.name, None, progress.purges)
+        }),
+        (Err(cause), leader) => {
+            if let Some(leader) = leader {
+                spawn(manager.push_to(leader, node));
+            }
+            return Err(ApiError::new(StatusCode::CONFLICT, cause));
+        }
+    };
     Ok(signer.sign(&update))
+}
+
+/// Forgets a node that has gone for good, so that purges no longer name it as pending.
+async fn dismiss(State(manager): Shared, Path(name): Path<String>) -> Result<StatusCode, ApiError> {
+    let name = NodeName::from(name.as_str());
+    let was_absent = match manager.leader() {
+        Some(leader) => manager.dismiss(&leader, &name).await.map_err(not_stored)?,
+        None => {
+            manager
+                .forward_to_leader(route::DISMISS_AT_LEADER, &name)
+                .await?
+        }
+    };
+    if !was_absent {
+        return Err(ApiError::new(
+            StatusCode::NOT_FOUND,
+            format_args!("no absent node is named {name}"),
+        ));
+    }
+    Ok(StatusCode::NO_CONTENT)
+}
+
+async fn dismiss_at_leader(
+    State(manager): Shared,
+    Signed(name, signer): Signed<NodeName>,
+) -> Result<Response, ApiError> {
+    let leader = manager.leader().ok_or_else(no_leader)?;
+    Ok(signer.sign(&manager.dismiss(&leader, &name).await.map_err(not_stored)?))
+}
+
+fn not_stored(cause: anyhow::Error) -> ApiError {
+    ApiError::unavailable(format_args!(
+        "the list of nodes could not be stored: {cause:#}"
+    ))
 }
 
 async fn purge(State(manager): Shared, Json(purge): Json<Purge>) -> Result<Purged, ApiError> {
@@ -173,67 +237,5 @@ impl Manager {
                 Causes(&cause)
             ))
         })
-    }
-
-    fn topology(&self, leader: &LeaderState) -> Value {
-        let published = leader.published();
-        let members = self.members.lock();
-        let nodes = published.members.iter().map(|member| {
-            let heartbeat = members
-                .get(&member.name)
-                .filter(|heartbeat| heartbeat.member == *member);
-            json!({
-                "name": member.name,
-                "url": member.url,
-                "placement": member.placement,
-                "epoch": heartbeat.map(|heartbeat| heartbeat.progress.epoch).unwrap_or_default(),
-                "phase": heartbeat.map(|heartbeat| heartbeat.phase),
-                "connections": heartbeat.map(|heartbeat| heartbeat.connections),
-                "links": heartbeat.map(|heartbeat| &heartbeat.links),
-                "vitals": heartbeat.map(|heartbeat| &heartbeat.stats),
-            })
-        });
-        let nodes: Vec<_> = nodes.collect();
-        let mut topology = json!({
-            "epoch": published.epoch,
-            "nodes": nodes,
-            "tree": published.tree.links(),
-            "tables": published.tree.tables(),
-            "groups": published.groups.describe(),
-            "budget": *leader.budget_status.lock(),
-        });
-        if let Some(clip) = &self.demo_clip {
-            topology["demo"] = json!({"path": clip});
-        }
-        topology
-    }
-
-    fn render_metrics(&self) -> String {
-        let metrics = &self.metrics;
-        let leader = self.leader();
-        let published = leader
-            .as_ref()
-            .map(|leader| leader.published())
-            .unwrap_or_default();
-        let members = self.members.lock();
-        metrics.leader.set(leader.is_some().into());
-        metrics.nodes.set(members.heartbeats().count() as i64);
-        let behind = members
-            .heartbeats()
-            .filter(|heartbeat| heartbeat.progress.epoch < published.epoch);
-        metrics.nodes_behind.set(behind.count() as i64);
-        metrics.epoch.set(published.epoch.0 as i64);
-        let links = published.tree.links();
-        let rtt_seconds = links.iter().fold(0.0, |sum, link| sum + link.rtt_ms / 1e3);
-        metrics.tree_rtt.set(rtt_seconds);
-        metrics.groups.set(published.groups.all.len() as i64);
-        let budget_status = leader
-            .and_then(|leader| leader.budget_status.lock().clone())
-            .unwrap_or_default();
-        metrics.budget.set(budget_status.limit.unwrap_or(0.0));
-        metrics.spend.set(budget_status.spend);
-        metrics.queue.set(budget_status.queue);
-        metrics.v.set(budget_status.v);
-        metrics.registry.render()
     }
 }

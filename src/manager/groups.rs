@@ -6,12 +6,9 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use super::members::Members;
-use crate::overlay::placement::{Group, OriginId, PlacementMode, nearest};
+use crate::overlay::placement::{DEFAULT_THETA, Group, OriginId, PlacementMode, nearest};
 use crate::overlay::{NodeName, Table};
 use crate::wire::{Heartbeat, OriginReport, Phase};
-
-/// The default minimum size of a group.
-const DEFAULT_THETA: usize = 5;
 
 /// A node's routing table, and its round-trip time along the tree to each destination.
 pub type Paths = (Table, BTreeMap<NodeName, f64>);

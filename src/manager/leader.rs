@@ -10,9 +10,9 @@ use tokio::time::{Instant, sleep, timeout};
 use super::leader_state::{LeaderState, Published};
 use super::members::STALL_THRESHOLD;
 use super::shared::Manager;
-use crate::overlay::Epoch;
+use crate::overlay::{Epoch, NodeName};
 use crate::support::spawn;
-use crate::wire::{Member, Progress, route};
+use crate::wire::{Progress, route};
 
 const TICK: Duration = Duration::from_millis(500);
 /// Changes are collected for this long, so that nodes that start together cause few epochs.
@@ -28,6 +28,9 @@ impl Manager {
         spawn(self.clone().watch_members());
         loop {
             let stored = self.state_store.campaign().await;
+            self.roster
+                .lock()
+                .load(stored.roster, self.started.elapsed());
             let leader = Arc::new(LeaderState::new(stored.epoch, stored.log));
             self.leader.store(Some(leader.clone()));
             let cause = tokio::select! {
@@ -46,14 +49,18 @@ impl Manager {
         loop {
             sleep(STALL_THRESHOLD / 4).await;
             self.members.lock().tick(Instant::now());
+            self.tick_roster();
         }
     }
 
     /// Revises the tree on each tick and on each change of membership. Returns only if an epoch
-    /// cannot be stored.
+    /// or the roster cannot be stored.
     async fn maintain_tree(self: &Arc<Self>, leader: &Arc<LeaderState>) -> anyhow::Error {
         loop {
             if let Err(cause) = self.revise_tree(leader).await {
+                return cause;
+            }
+            if let Err(cause) = self.save_roster(leader).await {
                 return cause;
             }
             let _ = timeout(TICK, self.members_changed.notified()).await;
@@ -127,35 +134,44 @@ impl Manager {
         for member in members {
             let manager = self.clone();
             let leader = leader.clone();
-            spawn(async move { manager.push(&leader, &member).await });
+            spawn(async move {
+                manager
+                    .push(&leader, &member.name, member.instance, &member.peer_url)
+                    .await
+            });
         }
         Ok(())
     }
 
-    /// Brings a node up to date. Tells whether the node then has every purge.
-    pub(super) async fn push(&self, leader: &LeaderState, member: &Member) -> bool {
-        loop {
-            let progress = self
-                .members
-                .lock()
-                .get(&member.name)
-                .map(|heartbeat| heartbeat.progress)
-                .unwrap_or_default();
-            if !self.state_store.is_leader() {
-                return false;
-            }
-            let update = leader.update_for(member, progress);
+    /// Brings one process up to date, and records how far it has got.
+    pub(super) async fn push(
+        &self,
+        leader: &LeaderState,
+        name: &NodeName,
+        instance: u64,
+        peer_url: &str,
+    ) {
+        while self.state_store.is_leader() {
+            let epoch = self.members.lock().epoch_of(name, instance);
+            let purges = self.roster.lock().purges_of(instance);
+            let update = leader.update_for(name, epoch, purges);
             let pushed = self
                 .rpc
-                .call::<Progress>(&member.peer_url, route::UPDATE, &update, PUSH_TIMEOUT)
+                .call::<Progress>(peer_url, route::UPDATE, &update, PUSH_TIMEOUT)
                 .await;
-            let Ok(applied) = pushed else {
-                self.metrics.push_errors.inc();
-                return false;
+            // Another process may have taken over the address.
+            let Some(applied) = pushed
+                .ok()
+                .filter(|applied| applied.instance.is_none_or(|it| it == instance))
+            else {
+                return self.metrics.push_errors.inc();
             };
-            self.members.lock().record_progress(member, applied);
-            if update.purges.is_last || applied.purges == progress.purges {
-                return update.purges.is_last;
+            self.members
+                .lock()
+                .record_epoch(name, instance, applied.epoch);
+            self.roster.lock().pushed(instance, applied.purges);
+            if update.purges.is_last || applied.purges == purges {
+                return;
             }
         }
     }

@@ -1,6 +1,6 @@
 //! What the leader holds in memory: the published topology, the purge log and the budget's status.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
@@ -8,19 +8,27 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 use super::groups::{Groups, Paths};
-use crate::http_cache::PurgeLog;
+use crate::http_cache::{Cursor, PurgeLog};
 use crate::overlay::{Epoch, NodeName, Tree};
-use crate::wire::{Member, Progress, Update, View};
+use crate::wire::{Member, Update, View};
 
 /// The state that a manager has only while it is the leader.
 pub struct LeaderState {
     published: ArcSwap<Published>,
     pub log: Mutex<PurgeLog>,
-    /// Held while an epoch or a purge is written to the state store, so that the store's order
+    /// Held while an epoch, a purge or the roster is written to the state store, so that the store's order
     /// matches the log's.
     pub write_lock: tokio::sync::Mutex<()>,
+    pub saved_roster: Mutex<SavedRoster>,
     /// `None` until a slot has ended, and while no node uses the `budget` placement.
     pub budget_status: Mutex<Option<BudgetStatus>>,
+}
+
+/// What the state store has of the roster.
+#[derive(Default)]
+pub struct SavedRoster {
+    pub version: u64,
+    pub instances: BTreeSet<u64>,
 }
 
 /// The cluster's topology as of one epoch.
@@ -54,6 +62,7 @@ impl LeaderState {
             }),
             log: Mutex::new(log),
             write_lock: tokio::sync::Mutex::new(()),
+            saved_roster: Mutex::default(),
             budget_status: Mutex::new(None),
         }
     }
@@ -66,23 +75,32 @@ impl LeaderState {
         self.published.load_full()
     }
 
-    /// The update that a node with this progress is missing.
-    pub fn update_for(&self, member: &Member, progress: Progress) -> Update {
+    /// The update that a node is missing. `epoch` is that of its view, or `None` if it is no member
+    /// and is to get only purges.
+    pub fn update_for(
+        &self,
+        name: &NodeName,
+        epoch: Option<Epoch>,
+        purges: Option<Cursor>,
+    ) -> Update {
         let published = self.published();
-        let view = match published.paths.get(&member.name) {
-            Some((table, tree_rtt_ms)) if progress.epoch < published.epoch => Some(View {
-                members: published.members.clone(),
-                table: table.clone(),
-                tree_rtt_ms: tree_rtt_ms.clone(),
-                groups: published.groups.containing(&member.name),
-            }),
+        let view = match published.paths.get(name) {
+            Some((table, tree_rtt_ms)) if epoch.is_some_and(|epoch| epoch < published.epoch) => {
+                Some(View {
+                    members: published.members.clone(),
+                    table: table.clone(),
+                    tree_rtt_ms: tree_rtt_ms.clone(),
+                    groups: published.groups.containing(name),
+                })
+            }
             _ => None,
         };
         Update {
-            to: member.name.clone(),
+            to: name.clone(),
             epoch: published.epoch,
             view,
-            purges: self.log.lock().tail(progress.purges),
+            purges: self.log.lock().tail(purges),
+            conflict: None,
         }
     }
 }

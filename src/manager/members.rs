@@ -1,12 +1,12 @@
 //! Cluster membership, as learned from the nodes' heartbeats.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::overlay::{Network, NodeName};
-use crate::wire::{Heartbeat, Member, Phase, Progress};
+use crate::overlay::{Epoch, Network, NodeName};
+use crate::wire::{Heartbeat, Member, Phase};
 
 /// A node that has sent no heartbeat for this long is removed from the cluster.
 const REMOVE_AFTER: Duration = Duration::from_secs(4);
@@ -20,6 +20,9 @@ pub const STALL_THRESHOLD: Duration = Duration::from_millis(500);
 /// heartbeat within this time: its heartbeat interval plus the longest pause that it ignores.
 const GRACE_PERIOD: Duration = Duration::from_millis(1750);
 
+/// The most nodes that one warning names.
+const MAX_NAMED: usize = 5;
+
 /// The error for a heartbeat whose name belongs to another live node.
 #[derive(Debug, thiserror::Error)]
 #[error("another node is reporting as {0}; give each its own --name")]
@@ -28,6 +31,8 @@ pub struct NameTaken(NodeName);
 /// The live nodes, with the last heartbeat of each.
 pub struct Members {
     nodes: BTreeMap<NodeName, LiveNode>,
+    /// The nodes that have been logged as unreachable.
+    known_unreachable: BTreeSet<NodeName>,
     last_tick: Instant,
     /// When the manager started, or last woke from a stall.
     awake_since: Instant,
@@ -43,6 +48,7 @@ impl Members {
     pub fn new(now: Instant) -> Self {
         Self {
             nodes: BTreeMap::new(),
+            known_unreachable: BTreeSet::new(),
             last_tick: now,
             awake_since: now,
         }
@@ -85,16 +91,70 @@ impl Members {
         Ok(has_changed)
     }
 
-    /// Records the progress that a node gave in its response to a push.
-    pub fn record_progress(&mut self, member: &Member, progress: Progress) {
-        if let Some(LiveNode { heartbeat, .. }) = self.nodes.get_mut(&member.name)
-            && heartbeat.member == *member
+    /// The epoch that a process has applied; `None` if it is no member.
+    pub fn epoch_of(&self, name: &NodeName, instance: u64) -> Option<Epoch> {
+        let heartbeat = self
+            .get(name)
+            .filter(|heartbeat| heartbeat.member.instance == instance)?;
+        Some(heartbeat.progress.epoch)
+    }
+
+    /// Records the epoch that a node gave in its response to a push.
+    pub fn record_epoch(&mut self, name: &NodeName, instance: u64, epoch: Epoch) {
+        if let Some(LiveNode { heartbeat, .. }) = self.nodes.get_mut(name)
+            && heartbeat.member.instance == instance
         {
-            heartbeat.progress = Progress {
-                epoch: progress.epoch.max(heartbeat.progress.epoch),
-                ..progress
-            };
+            heartbeat.progress.epoch = epoch.max(heartbeat.progress.epoch);
         }
+    }
+
+    /// Each node whose peer port does not answer some of the others, with those others.
+    pub fn unreachable(&self) -> BTreeMap<&NodeName, Vec<&NodeName>> {
+        let mut unreachable = BTreeMap::<_, Vec<_>>::new();
+        for (from, node) in &self.nodes {
+            for to in &node.heartbeat.unreachable {
+                // One that is not sending heartbeats either is about to be removed.
+                if self
+                    .nodes
+                    .get(to)
+                    .is_some_and(|other| other.last_seen + SUSPECT_AFTER / 2 > node.last_seen)
+                {
+                    unreachable.entry(to).or_default().push(from);
+                }
+            }
+        }
+        unreachable
+    }
+
+    /// What to tell an operator of a node that `others` cannot reach.
+    pub fn describe_unreachable(&self, name: &NodeName, others: &[&NodeName]) -> String {
+        let url = self
+            .get(name)
+            .map_or("", |heartbeat| &heartbeat.member.peer_url);
+        let named: Vec<_> = others
+            .iter()
+            .take(MAX_NAMED)
+            .map(ToString::to_string)
+            .collect();
+        let more = if others.len() > MAX_NAMED {
+            " and others"
+        } else {
+            ""
+        };
+        format!(
+            "its peer port, {url}, cannot be reached from {}{more}; check the firewall and --peer-advertise",
+            named.join(", ")
+        )
+    }
+
+    fn warn_of_unreachable(&mut self) {
+        let unreachable = self.unreachable();
+        for (&name, others) in &unreachable {
+            if !self.known_unreachable.contains(name) {
+                tracing::warn!("node {name}: {}", self.describe_unreachable(name, others));
+            }
+        }
+        self.known_unreachable = unreachable.into_keys().cloned().collect();
     }
 
     /// Removes the nodes whose heartbeats have stopped, unless it was the manager that stalled.
@@ -112,6 +172,7 @@ impl Members {
         {
             tracing::warn!("node {name} has stopped sending heartbeats, and is out of the tree");
         }
+        self.warn_of_unreachable();
     }
 
     fn has_stalled(&self, now: Instant) -> bool {
@@ -154,13 +215,17 @@ impl Members {
             .map(|node| &node.heartbeat)
     }
 
-    /// The graph of the live nodes, with the links that they have measured to each other.
+    /// The graph of the live nodes, with the links that work both ways. Queries and updates must
+    /// cross a link of the tree in each direction.
     pub fn network(&self) -> Network {
         let mut network = Network::default();
         for (name, node) in &self.nodes {
             network.add_node(name);
             for (other, &measurement) in &node.heartbeat.links {
-                if self.nodes.contains_key(other) {
+                if self
+                    .get(other)
+                    .is_some_and(|other| other.links.contains_key(name))
+                {
                     network.add(name, other, measurement);
                 }
             }

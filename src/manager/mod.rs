@@ -11,8 +11,10 @@ mod members;
 mod page;
 mod purge;
 mod ranking;
+mod roster;
 mod shared;
 mod state_store;
+mod status;
 mod steering;
 
 use std::net::SocketAddr;
@@ -73,6 +75,8 @@ pub async fn start(
         demo_clip,
         trusted_proxies: settings.trusted_proxy.clone(),
         members: Members::new(Instant::now()).into(),
+        roster: Default::default(),
+        started: Instant::now(),
         members_changed: Notify::new(),
         state_store: StateStore::open(&settings, scheme, address)?,
         leader: ArcSwapOption::empty(),

@@ -127,6 +127,7 @@ mod tests {
                 url: String::new(),
                 peer_url: String::new(),
                 placement: Default::default(),
+                pool_capacity: None,
             };
             Heartbeat {
                 origins: Vec::new(),
@@ -137,6 +138,8 @@ mod tests {
                 connections,
                 max_connections: 1000,
                 stats: Default::default(),
+                unreachable: Vec::new(),
+                contact: None,
             }
         };
         let nodes: Vec<_> = ["a", "b", "c"]

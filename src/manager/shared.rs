@@ -13,6 +13,7 @@ use super::members::Members;
 use super::ranking::Steering;
 use super::state_store::StateStore;
 use crate::config::ManagerPlacementSettings;
+use crate::http_cache::cluster_purge::Roster;
 use crate::telemetry::ManagerMetrics;
 use crate::wire::RpcClient;
 
@@ -25,6 +26,9 @@ pub struct Manager {
     pub demo_clip: Option<String>,
     pub trusted_proxies: Vec<IpNet>,
     pub members: Mutex<Members>,
+    /// Its times count from `started`.
+    pub roster: Mutex<Roster>,
+    pub started: Instant,
     /// Notified by a heartbeat that may change the tree.
     pub members_changed: Notify,
     pub state_store: StateStore,

@@ -18,7 +18,7 @@ pub fn routes(node: &Arc<Node>, token: Option<Secret>) -> Router {
     let health_node = node.clone();
     let metrics_node = node.clone();
     let health = health_routes(
-        move || health_node.is_draining.load(Relaxed).then_some("draining"),
+        move || why_unready(&health_node),
         move || metrics_node.render_metrics(),
     );
     let guarded = Router::new()
@@ -29,6 +29,14 @@ pub fn routes(node: &Arc<Node>, token: Option<Secret>) -> Router {
         .route_layer(from_fn_with_state(token, require_token))
         .with_state(node.clone())
         .merge(health)
+}
+
+fn why_unready(node: &Node) -> Option<&'static str> {
+    if node.is_draining.load(Relaxed) {
+        return Some("draining");
+    }
+    let is_waiting = node.membership.as_ref()?.awaits_first_sync();
+    is_waiting.then_some("waiting for a manager to say what on the disk was purged")
 }
 
 async fn status(State(node): State<Arc<Node>>) -> axum::Json<Value> {
@@ -57,7 +65,11 @@ async fn purge(
         },
         None => None,
     };
-    purges.apply_local(rule);
+    if let Some(Err(_)) = forwarded {
+        purges.apply_unsent(rule);
+    } else {
+        purges.apply_local(rule);
+    }
     node.fetcher.store.save_purges().await.map_err(|cause| {
         ApiError::unavailable(format_args!("purged, but a restart may undo it: {cause}"))
     })?;
@@ -68,7 +80,7 @@ async fn purge(
         }),
         Some(Ok(purged)) => Ok(purged),
         Some(Err(cause)) => Err(ApiError::unavailable(format_args!(
-            "purged on this node alone; no manager accepted it: {cause}"
+            "purged on this node alone, which will send it on once a manager responds: {cause}"
         ))),
     }
 }

@@ -175,6 +175,16 @@ impl Node {
 
     /// Serves every cacheable request that is not a fast hit.
     async fn serve_slow(&self, request: &Arc<CacheRequest>) -> ProxyResponse {
+        if let Some(peers) = &self.fetcher.peers
+            && peers.has_forwarded(&request.headers)
+            && request.origin.mark_as_shield()
+        {
+            tracing::info!(
+                "a member of the cluster has this node as its origin, so misses on {} now skip the peers",
+                request.origin.route
+            );
+            peers.interrupt_fetches();
+        }
         let mut starts = 0;
         loop {
             starts += 1;

@@ -7,8 +7,8 @@ use super::cache_status::CacheStatus;
 use super::proxy_response::ProxyResponse;
 use super::state::Node;
 use crate::fetch::{CacheRequest, CachedResponse, MissResult};
-use crate::plan::ForwardReason;
 use crate::plan::lookup::{self, Found, Lookup};
+use crate::plan::{ErrorKind, FetchError, ForwardReason};
 use crate::store::ObjectPin;
 use crate::telemetry::{Causes, Fallback, Source};
 
@@ -97,22 +97,53 @@ impl Node {
                 ));
             }
             Ok(MissResult::Uncacheable(passed)) => {
+                if matches!(passed.status.as_u16(), 500 | 502..=504)
+                    && let Some(copy) = self.unverified_copy(request).await
+                {
+                    return serve_after_error(
+                        request,
+                        copy,
+                        &ErrorKind::OriginStatus(passed.status).into(),
+                    );
+                }
                 return Err(Box::new(self.pass_through(request, *passed, forward)));
             }
             Err(error) => error,
         };
-        if let Some(stale) = stale
-            && request.is_served_by(&stale)
-            && self.fetcher.store.is_valid(&stale)
-            && lookup::may_serve_after_error(&stale.head(), &request.directives, SystemTime::now())
-        {
-            let cause = Causes(&error).to_string();
-            request
-                .log()
-                .because(Some(&cause))
-                .fall_back(Fallback::StaleIfError, "serve the stale copy");
-            return from_cache(stale, CacheStatus::StaleIfError);
+        let mut copy =
+            stale.filter(|stale| self.fetcher.store.is_valid(stale) && has_grace(request, stale));
+        if copy.is_none() {
+            copy = self.unverified_copy(request).await;
         }
-        Err(Box::new(ProxyResponse::fetch_error(&error, forward)))
+        match copy {
+            Some(copy) => serve_after_error(request, copy, &error),
+            None => Err(Box::new(ProxyResponse::fetch_error(&error, forward))),
+        }
     }
+
+    /// A copy that is hidden because the node may have missed a purge, if the operator's grace covers
+    /// it. Any such purge has named this node as pending, so serving it breaks no promise.
+    async fn unverified_copy(&self, request: &CacheRequest) -> Option<ObjectPin> {
+        let store = &self.fetcher.store;
+        if !store.is_hidden_until_synced(&request.key) || !self.membership.as_ref()?.is_on_roster()
+        {
+            return None;
+        }
+        let copy = store.get_unverified(&request.key, &request.headers).await?;
+        has_grace(request, &copy).then_some(copy)
+    }
+}
+
+fn has_grace(request: &CacheRequest, copy: &ObjectPin) -> bool {
+    request.is_served_by(copy)
+        && lookup::may_serve_after_error(&copy.head(), &request.directives, SystemTime::now())
+}
+
+fn serve_after_error(request: &CacheRequest, copy: ObjectPin, error: &FetchError) -> Located {
+    let cause = Causes(error).to_string();
+    request
+        .log()
+        .because(Some(&cause))
+        .fall_back(Fallback::StaleIfError, "serve the stale copy");
+    from_cache(copy, CacheStatus::StaleIfError)
 }

@@ -6,6 +6,7 @@ mod cache_status;
 mod cluster;
 mod conn_state;
 mod handler;
+mod home;
 mod locate;
 mod lookahead;
 mod max_memory;
@@ -44,7 +45,6 @@ use self::setup::Setup;
 use self::state::Node;
 use crate::config::{NodeSettings, Secrets};
 use crate::fetch::Fetcher;
-use crate::overlay::placement::PlacementMode;
 use crate::placement::PlacementDriver;
 use crate::support::spawn;
 use crate::telemetry::AccessLog;
@@ -81,8 +81,8 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
         |path| AccessLog::open(path, settings.access_log_format, metrics.unlogged.clone());
     let access_log = settings.access_log.as_deref().map(open_log).transpose()?;
     let store = storage::open(&settings, open_files, &metrics).await?;
-    // With any other placement mode, only the placement strategy may drop placed slices.
-    if settings.policy.expires() && settings.placement.kind == PlacementMode::Edge {
+    // Where blocks are placed, only the strategy may drop them.
+    if settings.policy.expires() && !settings.placement.kind.places_blocks() {
         spawn(storage::expire_slices(store.clone(), settings.rp_lifetime));
     }
     let membership = peer_port

@@ -1,6 +1,6 @@
-//! The routes of the peer port. Every route takes a signed message. Only a manager's messages can
-//! make this node fetch from an origin: for an operator's prefetch, or to pin what the node's own
-//! viewers have requested. Neither returns content.
+//! The routes of the peer port. Every route takes a signed message. Only three can make this node
+//! fetch from an origin, and then from one of its own routes': a peer's request to a key's home, an
+//! operator's prefetch, and a slot that pins what the node's own viewers have requested.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -20,6 +20,7 @@ use super::server::Socket;
 use super::state::Node;
 use crate::overlay::Message;
 use crate::overlay::placement::DirectoryUpdate;
+use crate::overlay::pool::KeysPosition;
 use crate::store::{Delivery, ZeroCopy};
 use crate::support::spawn;
 use crate::wire::{
@@ -45,7 +46,7 @@ pub async fn join_cluster(
     tracing::info!("peers connect at {}", port.address);
     // Objects on disk may have been purged while the node was down.
     if fetcher.store.disk.is_some() {
-        membership.purges.mark_unsynced();
+        membership.hide_disk_until_synced();
     }
     let service = Service {
         router: routes(membership, node, verifier.clone()),
@@ -56,7 +57,8 @@ pub async fn join_cluster(
         Box::new(Socket::to_peer(stream, ZeroCopy::new(&memory)))
     }));
     spawn(hops.clone().listen(verifier, peers.clone()));
-    spawn(membership.clone().probe_peers(hops));
+    spawn(membership.clone().probe_peers(hops, node.clone()));
+    spawn(peers.clone().maintain_key_feed(fetcher.store.clone()));
     spawn(peers.clone().share_summaries(fetcher.store.clone()));
     if let Some(placement) = &node.placement {
         spawn(placement.clone().run());
@@ -72,6 +74,7 @@ fn routes(membership: &Arc<Membership>, node: &Arc<Node>, verifier: Arc<Verifier
         .route(route::PING, post(ping))
         .route(route::SEARCH, post(search))
         .route(route::SUMMARY, post(summary))
+        .route(route::KEYS, post(keys))
         .route(route::FETCH, post(fetch))
         .route(route::PREFETCH, post(prefetch))
         .route(route::DIRECTORY_UPDATE, post(directory_update))
@@ -93,7 +96,7 @@ async fn update(
     }
 }
 
-async fn ping(State((membership, _)): Shared, Signed(ping, signer): Signed<Ping>) -> Response {
+async fn ping(State((membership, node)): Shared, Signed(ping, signer): Signed<Ping>) -> Response {
     let missed = ping
         .purges
         .and_then(|cursor| membership.purges.tail_after(cursor));
@@ -101,6 +104,8 @@ async fn ping(State((membership, _)): Shared, Signed(ping, signer): Signed<Ping>
         instance: membership.member.instance,
         purges: membership.purges.cursor(),
         missed,
+        is_leaderless: membership.counts_as_leaderless(),
+        pool: node.pool_status(),
     })
 }
 
@@ -124,6 +129,17 @@ async fn summary(
     signer.sign(&())
 }
 
+async fn keys(
+    State((membership, _)): Shared,
+    Signed(known, signer): Signed<KeysPosition>,
+) -> Result<Response, ApiError> {
+    let pool = membership.peers.pool.as_ref();
+    let pool = pool
+        .ok_or_else(|| ApiError::new(StatusCode::CONFLICT, "this node's placement is not pool"))?;
+    let update = pool.feed.lock().update_after(known);
+    Ok(signer.sign(&update))
+}
+
 async fn fetch(State((membership, node)): Shared, Signed(fetch, _): Signed<Fetch>) -> Response {
     let peers = membership.peers.clone();
     if fetch.holder != peers.name {
@@ -141,13 +157,20 @@ async fn fetch(State((membership, node)): Shared, Signed(fetch, _): Signed<Fetch
     } else {
         Delivery::Copy
     };
-    let frames = node.fetcher.clone().serve_peer(
-        fetch.request,
-        Duration::from_millis(fetch.keepalive_ms),
-        delivery,
-    );
-    let chunks =
-        frames.flat_map(move |frame| stream::iter(frame.encode(&peers.rpc.keys, fetch.id)));
+    let keepalive = Duration::from_millis(fetch.keepalive_ms);
+    let mut keys = peers.rpc.keys.clone();
+    let frames = match &fetch.home {
+        Some(home) => {
+            keys = keys.shared_with(&home.key_proof).unwrap_or(keys);
+            node.serve_as_home(fetch.request, home, keepalive, delivery)
+        }
+        None => node
+            .fetcher
+            .clone()
+            .serve_peer(fetch.request, keepalive, delivery)
+            .boxed(),
+    };
+    let chunks = frames.flat_map(move |frame| stream::iter(frame.encode(&keys, fetch.id)));
     Body::from_stream(chunks.map(Ok::<_, Infallible>)).into_response()
 }
 

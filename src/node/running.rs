@@ -49,6 +49,7 @@ impl Running {
                 .iter()
                 .map(|worker| worker.busy.load(Relaxed))
                 .sum::<usize>()
+                + node.fetcher.passes_for_peers.load(Relaxed)
         };
         let finished = async {
             while unfinished() > 0 {

@@ -8,7 +8,7 @@ use bytesize::ByteSize;
 
 use super::max_memory::max_memory;
 use crate::config::{NodeSettings, PlacementSettings};
-use crate::overlay::placement::PlacementMode;
+use crate::overlay::placement::{PlacementMode, WINDOW_DIVISOR};
 use crate::store::{DiskSettings, MAX_SLICE_ON_DISK, MIN_DISK_SIZE, placed_capacity};
 
 const DEFAULT_DISK_SIZE: u64 = 10 << 30;
@@ -16,8 +16,6 @@ const MAX_DISK_SIZE: u64 = 1 << 50;
 const MAX_DISKS: usize = 64;
 /// The least and the most bytes that may wait to be written, on all disks together.
 const WRITE_QUEUES: (u64, u64) = (32 << 20, 256 << 20);
-/// The default `--window` is `--memory` divided by this.
-const WINDOW_SHARE: u64 = 8;
 
 pub fn check(settings: &NodeSettings) -> Result<()> {
     let NodeSettings {
@@ -120,12 +118,12 @@ fn check_placement(settings: &NodeSettings) -> Result<()> {
     Ok(())
 }
 
-/// The memory for transient slices, or `None` under edge placement, which caches every slice.
+/// The memory for transient slices, or `None` under `pool` and `edge`, where the policy orders every slice.
 pub fn window(settings: &NodeSettings) -> Option<u64> {
-    if settings.placement.kind == PlacementMode::Edge {
+    if !settings.placement.kind.places_blocks() {
         return None;
     }
-    let default = (settings.memory / WINDOW_SHARE).max(2 * settings.slice_size);
+    let default = (settings.memory / WINDOW_DIVISOR).max(2 * settings.slice_size);
     Some(settings.placement.window.unwrap_or(default))
 }
 
@@ -142,6 +140,13 @@ pub fn keep_size(settings: &NodeSettings) -> u64 {
         .placement
         .keep_size
         .unwrap_or_else(|| max_keep_size(settings))
+}
+
+/// The size by which a node ranks as a home; `None` unless it is in a cluster, under `pool`.
+pub fn pool_capacity(settings: &NodeSettings) -> Option<u64> {
+    let is_in_pool =
+        settings.placement.kind == PlacementMode::Pool && !settings.cluster.manager.is_empty();
+    is_in_pool.then(|| settings.memory.max(total_disk_size(settings)))
 }
 
 fn disk_size(settings: &NodeSettings, position: usize) -> u64 {

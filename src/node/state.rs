@@ -27,7 +27,7 @@ pub struct Node {
     pub certificates: Arc<Certificates>,
     pub origins: Arc<Origins>,
     pub fetcher: Arc<Fetcher>,
-    /// `None` under the `edge` placement.
+    /// `None` under `pool` and `edge`.
     pub placement: Option<Arc<PlacementDriver>>,
     pub lookahead: Lookahead,
     /// `None` for a node without a manager.

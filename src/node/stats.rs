@@ -1,6 +1,7 @@
 //! A node's statistics: for Prometheus, for `/v1/status` and for heartbeats.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use serde_json::{Value, json};
 
@@ -48,6 +49,11 @@ impl Node {
         }
         metrics.link_rtt.reset();
         if let Some(peers) = &self.fetcher.peers {
+            if let Some(pool) = &peers.pool {
+                metrics
+                    .detours_suspended
+                    .set(pool.are_detours_suspended().into());
+            }
             metrics
                 .neighbours
                 .set(peers.view().table.neighbours().count() as i64);
@@ -191,6 +197,10 @@ impl Node {
 }
 
 impl StatusSource for Node {
+    fn reach(&self) -> Duration {
+        self.holder_reach()
+    }
+
     fn node_status(&self, with_origins: bool) -> NodeStatus {
         let mut origins = Vec::new();
         if with_origins {

@@ -8,6 +8,7 @@ use tokio::time::Instant;
 
 use super::sizes;
 use crate::config::NodeSettings;
+use crate::eviction::ByWorth;
 use crate::http_cache::Slicing;
 use crate::store::{DiskTier, Memory, Purges, Store};
 use crate::support::spawn;
@@ -29,11 +30,15 @@ pub async fn open(
         ..
     } = *settings;
     let window = sizes::window(settings);
+    let mut memory_policy = policy.build(memory, rp_lifetime);
+    if sizes::pool_capacity(settings).is_some() {
+        memory_policy = Box::new(ByWorth::new(memory_policy, memory));
+    }
     let memory = Memory::new(
         memory,
         window,
         Slicing { size: slice_size },
-        policy.build(memory, rp_lifetime),
+        memory_policy,
         metrics.store.clone(),
     );
     let memory = Arc::new(memory);

@@ -173,16 +173,17 @@ pub fn coordinator_among<'a>(
     nodes: impl Iterator<Item = &'a NodeName>,
     key: u64,
 ) -> Option<&'a NodeName> {
-    // FNV-1a and the finaliser of SplitMix64. Every node and release must agree on this.
-    let score = |name: &&NodeName| {
-        let mut hash = name.as_str().bytes().fold(key, |hash, byte| {
-            (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)
-        });
-        hash = (hash ^ hash >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        hash = (hash ^ hash >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
-        hash ^ hash >> 31
-    };
-    nodes.max_by_key(score)
+    nodes.max_by_key(|name| name_hash(name.as_str().as_bytes(), key))
+}
+
+/// FNV-1a and the finaliser of SplitMix64. Every node and release must agree on this.
+pub(super) fn name_hash(name: &[u8], seed: u64) -> u64 {
+    let mut hash = name.iter().fold(seed, |hash, &byte| {
+        (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)
+    });
+    hash = (hash ^ hash >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    hash = (hash ^ hash >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+    hash ^ hash >> 31
 }
 
 #[cfg(test)]

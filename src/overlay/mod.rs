@@ -10,8 +10,10 @@ mod fuzzing;
 mod latency;
 mod network;
 pub mod placement;
+pub mod pool;
 mod relay;
 mod search;
+mod speed;
 mod summary;
 mod tree;
 
@@ -21,6 +23,7 @@ pub use fill_source::FillSource;
 pub use latency::{LinkDelay, OriginDelay, Rate};
 pub use network::{MAX_NODES, MAX_RTT_MS, Measurement, Network};
 pub use search::{MAX_HOLDERS, Message, QueryId, QueryOutcome, QueryParams, Search, SearchAction};
+pub use speed::{ASSUMED_ORIGIN_RATE, SpeedWindow, is_far_slower};
 pub use summary::{SUMMARY_LIFETIME, Summary, pause_after_summary};
 pub use tree::{Table, Tree, TreeLink};
 

@@ -46,6 +46,9 @@ pub struct Query<W> {
     pub target: QueryTarget,
     #[serde(rename = "want")]
     pub request: W,
+    /// If any are named, the query goes only down the branches that lead to them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub holders: Vec<NodeName>,
 }
 
 /// A search message between two nodes.
@@ -89,6 +92,8 @@ pub struct QueryParams<W> {
     pub request: W,
     /// `None` sends only the lease request to the coordinator, and no query along the tree.
     pub mode: Option<QueryMode>,
+    /// See [`Query::holders`].
+    pub holders: Vec<NodeName>,
     pub coordinator: NodeName,
     pub timeout: Duration,
 }
@@ -175,6 +180,7 @@ fn wave_size(branches: &[Branch]) -> usize {
 pub struct Search<W> {
     name: NodeName,
     epoch: Epoch,
+    table: Table,
     /// Smallest first.
     branches: Vec<Branch>,
     /// The longest possible path in the tree. The limit ends a query that loops between nodes of
@@ -191,6 +197,7 @@ impl<W: Clone> Search<W> {
         Self {
             name,
             epoch: Epoch::default(),
+            table: Table::default(),
             branches: Vec::new(),
             hop_limit: 0,
             open: HashMap::default(),
@@ -202,6 +209,7 @@ impl<W: Clone> Search<W> {
 
     pub fn install_table(&mut self, epoch: Epoch, table: &Table) {
         self.epoch = epoch;
+        self.table = table.clone();
         let mut nodes_behind = BTreeMap::new();
         for (_, hop) in table.routes() {
             *nodes_behind.entry(hop).or_default() += 1;
@@ -237,6 +245,7 @@ impl<W: Clone> Search<W> {
             target,
             request,
             mode,
+            holders,
             coordinator,
             timeout,
         } = params;
@@ -267,6 +276,7 @@ impl<W: Clone> Search<W> {
             mode: mode.unwrap_or(QueryMode::Summaries),
             target,
             request,
+            holders,
         };
         actions.extend(self.forward(role, query, now));
         actions
@@ -417,6 +427,13 @@ impl<W: Clone> Search<W> {
                 let name = &branch.neighbour;
                 let is_parent = matches!(&role, Role::Relay { parent } if parent == name);
                 if is_parent || *name == query.requester {
+                    continue;
+                }
+                if !query.holders.is_empty() {
+                    let lies_behind = |holder| self.table.next_hop(holder) == Some(name);
+                    if query.holders.iter().any(lies_behind) {
+                        awaited.push(name.clone());
+                    }
                     continue;
                 }
                 let is_in_summary = if query.mode == QueryMode::Summaries {

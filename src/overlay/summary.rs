@@ -67,7 +67,7 @@ impl Summary {
         }
     }
 
-    fn may_contain(&self, fingerprint: u64) -> bool {
+    pub fn may_contain(&self, fingerprint: u64) -> bool {
         self.bit_positions(fingerprint)
             .all(|(byte, bit)| self.0[byte] & bit != 0)
     }

@@ -62,7 +62,7 @@ struct Read {
 }
 
 impl PlacementDriver {
-    /// Returns `None` under `edge`. `capacity` is the most bytes that placed blocks may take.
+    /// Returns `None` under `pool` and `edge`. `capacity` is the most bytes that placed blocks may take.
     pub fn new(
         settings: &NodeSettings,
         capacity: u64,

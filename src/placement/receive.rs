@@ -4,12 +4,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use http::HeaderMap;
 
 use super::blocks::BlockRange;
 use super::driver::PlacementDriver;
-use crate::fetch::{Fetcher, PeerTimeouts, UpstreamBody};
+use crate::fetch::{Fetcher, PeerResponse, PeerTimeouts, UpstreamBody};
 use crate::http_cache::{SliceIndex, WantedCopy};
 use crate::overlay::FillSource;
 use crate::plan::PeerHead;
@@ -76,19 +76,23 @@ impl PlacementDriver {
             .fetch(
                 &handoff.from,
                 request,
+                None,
                 PeerTimeouts::FOR_STORED_BYTES,
                 &store.purges,
                 None,
             )
             .await?;
 
+        let PeerResponse::Stored(response) = response else {
+            bail!("it sent a response that cannot be stored");
+        };
         let PeerHead {
             head,
             version,
             body_range,
             is_purged_here,
             ..
-        } = response;
+        } = *response;
         ensure!(head.vary_key.matches(&headers), "it sent another variant");
         let is_long_enough = body_range
             .total

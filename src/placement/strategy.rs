@@ -15,10 +15,10 @@ pub(super) enum ActiveStrategy {
 }
 
 impl ActiveStrategy {
-    /// Returns `None` under `edge`, which needs no strategy.
+    /// Returns `None` under `pool` and `edge`, which need no strategy.
     pub fn new(settings: &NodeSettings, inventory: Inventory) -> Option<Self> {
         match settings.placement.kind {
-            PlacementMode::Edge => None,
+            PlacementMode::Pool | PlacementMode::Edge => None,
             PlacementMode::Group => {
                 let policy = settings
                     .policy

@@ -7,12 +7,13 @@ use std::time::Duration;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
+use super::error::PeerErrorKind;
 use super::model::{ModelEvent, ModelMiss};
 use super::step::{Action, PeerQuery};
 use super::testing::TestCluster;
 use crate::overlay::{
     DEFAULT_ALPHA, Epoch, FillSource, Measurement, Message, Network, NodeName, QueryId, QueryMode,
-    QueryParams, Search, SearchAction, Tree, coordinator_among,
+    Search, SearchAction, Tree, coordinator_among,
 };
 
 const DEADLINE_MS: u64 = 250;
@@ -153,8 +154,9 @@ impl World {
             .entry(node)
             .or_default()
             .next(event, &cluster, now)
+            .action
         {
-            Action::Query(query) => self.query(node, &query),
+            Action::Query(query) => self.query(node, query),
             Action::FetchFromPeer(request) => {
                 self.sources.insert(node, FillSource::Peer);
                 self.schedule(
@@ -173,20 +175,13 @@ impl World {
         }
     }
 
-    fn query(&mut self, node: usize, query: &PeerQuery) {
+    fn query(&mut self, node: usize, query: PeerQuery) {
         // Under mixed epochs, nodes also disagree on who the coordinator is.
         let mut known = self.names.clone();
         known.retain(|_| !self.faults.mixed_epochs || self.random.random_bool(0.7));
-        let params = QueryParams {
-            id: QueryId(self.random.random()),
-            target: query.target(KEY),
-            request: (),
-            mode: Some(self.mode),
-            coordinator: coordinator_among(known.iter(), KEY)
-                .unwrap_or(&self.names[node])
-                .clone(),
-            timeout: query.timeout,
-        };
+        let coordinator = coordinator_among(known.iter(), KEY).unwrap_or(&self.names[node]);
+        let id = QueryId(self.random.random());
+        let params = query.into_params(id, KEY, (), self.mode, || coordinator.clone());
         self.open_queries.insert(params.id, self.now_ms);
         self.sources.insert(node, FillSource::Undecided);
         let now = self.now();
@@ -259,7 +254,7 @@ impl World {
             }
             Event::Fetch { node, holder } if self.can_supply(holder) => {
                 self.follows.insert(node, holder);
-                self.plan(node, ModelEvent::PeerResponded);
+                self.plan(node, ModelEvent::PeerResponded(None));
             }
             // The holder waits to see whether its own query sends it to the origin.
             Event::Fetch { holder, .. }
@@ -267,9 +262,10 @@ impl World {
             {
                 self.schedule(0, event);
             }
-            Event::Fetch { node, holder } => {
-                self.plan(node, ModelEvent::PeerMissed(self.names[holder].clone()))
-            }
+            Event::Fetch { node, holder } => self.plan(
+                node,
+                ModelEvent::PeerFailed(self.names[holder].clone(), PeerErrorKind::Miss),
+            ),
         }
     }
 

@@ -1,15 +1,20 @@
 //! Request collapsing: whether a miss waits for another request's fetch, and what it does with the result.
 
+use std::time::Duration;
+
 use http::{HeaderMap, StatusCode};
 
 use super::reason::not_stored;
 use super::request::Request;
 use crate::http_cache::forwarding::has_range_or_conditions;
 use crate::http_cache::{Head, NoCacheReason, is_transient_error};
+use crate::overlay::OriginDelay;
 use crate::telemetry::Fallback;
 
 /// A waiter whom one leader's response did not suit waits for one more before it goes alone.
 const MAX_WAITS: usize = 2;
+/// The least of [`wait_limit`].
+const MIN_LOOP_WAIT: Duration = Duration::from_millis(250);
 
 /// How a miss begins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,6 +43,24 @@ pub fn start(request: &Request, stale: Option<&Head>, uncacheable: Option<NoCach
         return Start::Alone;
     }
     Start::Collapse
+}
+
+/// How long a request may wait for its leader's headers. Hops are the instances of spancast that a
+/// request has passed through.
+///
+/// Where nodes are each other's origins, a leader may be waiting on the very fetch that sent this
+/// request. Hops rise from each node to its origin, so a circle must include a wait on a leader of
+/// fewer hops. That wait ends once the origin is overdue, and the request then goes on round the
+/// circle until CDN-Loop stops it.
+pub fn wait_limit(
+    hops: usize,
+    leader_hops: usize,
+    origin: impl FnOnce() -> OriginDelay,
+) -> Duration {
+    if hops <= leader_hops {
+        return Duration::MAX;
+    }
+    MIN_LOOP_WAIT.max(2 * origin().upper_estimate().unwrap_or_default())
 }
 
 /// What a waiter does with the response that its leader has stored.

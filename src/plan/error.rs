@@ -149,12 +149,14 @@ impl ErrorKind {
 }
 
 /// How a peer failed to give bytes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum PeerErrorKind {
     /// It works, and does not have the bytes, or has no more of them.
     Miss,
-    /// It is alive, and its own fetch is taking too long.
+    /// It is alive, and its own fetch or its link is too slow.
     Slow,
+    /// It will not act as the key's home just now, and may have named a node that will.
+    Declined(Option<NodeName>),
     /// It cannot be reached, timed out or sent something invalid. It is ejected for a while.
     Failed,
 }

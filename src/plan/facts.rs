@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::error::Invalidation;
 use super::request::Request;
 use crate::http_cache::{Head, SliceIndex, Slicing, Version};
+use crate::overlay::pool::Sources;
 use crate::overlay::{NodeName, OriginDelay};
 
 /// The state of the world at one event.
@@ -54,6 +55,7 @@ pub struct DigestedSlices {
 
 /// What a node knows of its cluster, as it bears on one key.
 pub trait Cluster {
+    /// Whether there are peers on which this request may wait.
     fn has_peers(&self) -> bool;
 
     /// The measured time to first byte of the key's origin.
@@ -64,6 +66,16 @@ pub trait Cluster {
 
     /// `None` for a peer that has not been measured, or missed its last ping.
     fn round_trip(&self, peer: &NodeName) -> Option<Duration>;
+
+    /// The choices under `pool`; `None` if this node searches the tree instead.
+    fn pool_sources(&self) -> Option<Sources> {
+        None
+    }
+
+    /// Whether every miss is to begin with a query to every node.
+    fn floods(&self) -> bool {
+        false
+    }
 
     /// The peers that a placement knows to store the block at `offset`.
     fn owners(&self, _offset: u64) -> Vec<NodeName> {
@@ -76,7 +88,11 @@ pub trait Cluster {
     }
 }
 
-impl Facts<'_> {
+impl<'a> Facts<'a> {
+    pub(super) fn cluster_with_peers(&self) -> Option<&'a dyn Cluster> {
+        self.cluster.filter(|cluster| cluster.has_peers())
+    }
+
     /// Whether a peer's fresh copy could give the request its headers.
     pub(super) fn may_use_peers(&self) -> bool {
         let request = &self.request;

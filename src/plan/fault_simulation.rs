@@ -244,7 +244,8 @@ impl World {
             PeerErrorKind::Miss,
             PeerErrorKind::Slow,
             PeerErrorKind::Failed,
-        ][self.random.random_range(0..3)];
+        ][self.random.random_range(0..3)]
+        .clone();
         PeerError {
             peer,
             kind,

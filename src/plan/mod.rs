@@ -18,15 +18,19 @@ mod model;
 mod origin_first;
 mod origin_later;
 mod peer_response;
-mod peer_search;
 mod planner;
+mod pool_search;
+#[cfg(test)]
+mod pool_simulation;
 mod reason;
 mod request;
+mod search;
 mod step;
 #[cfg(test)]
 mod testing;
 #[cfg(test)]
 mod tests;
+mod tree_search;
 
 pub use error::{BodyError, ErrorKind, FetchError, Invalidation, PeerError, PeerErrorKind};
 pub use facts::{Cluster, DigestedSlices, Facts, StoredObject};
@@ -35,6 +39,6 @@ pub use planner::Planner;
 pub use reason::{ForwardReason, Reason};
 pub use request::Request;
 pub use step::{
-    Action, Append, BodySpans, Event, NewObject, OriginHead, OriginRequest, Pass, PeerHead,
-    PeerQuery, PeerRequest,
+    Action, Append, BodySpans, Event, HomeResult, NewObject, OriginHead, OriginRequest, Pass,
+    PeerHead, PeerPass, PeerQuery, PeerRequest, PeerRole, QueryScope,
 };

@@ -11,7 +11,7 @@ use super::error::{PeerError, PeerErrorKind};
 use super::facts::{Cluster, Facts};
 use super::planner::Planner;
 use super::request::Request;
-use super::step::{Action, Event, OriginHead, PeerHead};
+use super::step::{Event, HomeResult, OriginHead, PeerHead, Step};
 use crate::config::Validation;
 use crate::http_cache::{BodyRange, Lifetimes, RequestDirectives, Slicing, Timing, Version};
 use crate::overlay::{NodeName, QueryOutcome};
@@ -37,21 +37,25 @@ static RESPONSE: LazyLock<HeaderMap> = LazyLock::new(|| {
 pub enum ModelEvent {
     Start,
     QueryEnded(QueryOutcome),
-    /// The peer does not have the object.
-    PeerMissed(NodeName),
-    PeerResponded,
+    PeerFailed(NodeName, PeerErrorKind),
+    /// See [`PeerHead::home`].
+    PeerResponded(Option<HomeResult>),
     OriginResponded,
 }
 
-/// One simulated miss. It ends with [`Action::Store`].
+/// One simulated miss. It ends with [`super::Action::Store`].
 #[derive(Default)]
-pub struct ModelMiss(Planner);
+pub struct ModelMiss {
+    planner: Planner,
+    /// The viewer's request headers.
+    pub headers: HeaderMap,
+}
 
 impl ModelMiss {
-    pub fn next(&mut self, event: ModelEvent, cluster: &dyn Cluster, now: Duration) -> Action {
+    pub fn next(&mut self, event: ModelEvent, cluster: &dyn Cluster, now: Duration) -> Step {
         let request = Request {
             method: &Method::GET,
-            headers: &HeaderMap::new(),
+            headers: &self.headers,
             directives: &RequestDirectives::default(),
             is_prefetch: false,
             lifetimes: Lifetimes::default(),
@@ -60,17 +64,18 @@ impl ModelMiss {
         let event = match event {
             ModelEvent::Start => Event::NeedHeaders { is_leader: true },
             ModelEvent::QueryEnded(outcome) => Event::QueryEnded(outcome),
-            ModelEvent::PeerMissed(peer) => Event::PeerFailed(PeerError {
+            ModelEvent::PeerFailed(peer, kind) => Event::PeerFailed(PeerError {
                 peer,
-                kind: PeerErrorKind::Miss,
+                kind,
                 cause: String::new(),
             }),
-            ModelEvent::PeerResponded => Event::PeerResponded(Box::new(PeerHead {
+            ModelEvent::PeerResponded(home) => Event::PeerResponded(Box::new(PeerHead {
                 head: request.head_of(StatusCode::OK, &RESPONSE, None, TIMING),
                 version: Version::Single([0; 16]),
                 body_range: BodyRange::whole(Some(1)),
                 requested: TIMING.requested,
                 is_purged_here: false,
+                home,
             })),
             ModelEvent::OriginResponded => {
                 let headers = RESPONSE.clone();
@@ -90,6 +95,6 @@ impl ModelMiss {
             object: None,
             cluster: Some(cluster),
         };
-        self.0.next(&facts, event).action
+        self.planner.next(&facts, event)
     }
 }

@@ -1,6 +1,8 @@
 //! Gets an object's headers and first bytes from the origin: which request to send, and what to make
 //! of the response before a byte of it is stored.
 
+use std::time::SystemTime;
+
 use http::StatusCode;
 use http::header::{CONTENT_LENGTH, CONTENT_RANGE};
 
@@ -291,6 +293,25 @@ pub(super) fn may_refuse_range(status: StatusCode) -> bool {
     )
 }
 
+/// See [`Pass::drops_stale_copy`].
+pub(super) fn drops_stale_copy(
+    facts: &Facts,
+    status: StatusCode,
+    why: NoCacheReason,
+    now: SystemTime,
+) -> bool {
+    let is_stale = |stored: &StoredObject| {
+        stored
+            .head
+            .freshness
+            .usability(&RequestDirectives::default(), now)
+            != Usability::Fresh
+    };
+    status.is_success()
+        && matches!(why, NoCacheReason::Private | NoCacheReason::NoStore)
+        && facts.object.as_ref().is_some_and(is_stale)
+}
+
 /// Passes a response that may not be stored, cut down to what the viewer asked for. If the origin has cut
 /// short the very range that the viewer named, the viewer gets less, as it would have directly.
 fn pass(
@@ -307,17 +328,7 @@ fn pass(
         timing,
         ..
     } = response;
-    let is_stale = |stored: &StoredObject| {
-        stored
-            .head
-            .freshness
-            .usability(&RequestDirectives::default(), timing.received)
-            != Usability::Fresh
-    };
-    let drops_stale_copy = status.is_success()
-        && matches!(why, NoCacheReason::Private | NoCacheReason::NoStore)
-        && facts.object.as_ref().is_some_and(is_stale);
-
+    let drops_stale_copy = drops_stale_copy(facts, status, why, timing.received);
     let head = request.head_of(status, &headers, None, timing);
     remove_hop_by_hop(&mut headers);
     let response = match select(request.method, request.headers, &head, body_range.total) {

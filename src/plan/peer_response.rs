@@ -1,8 +1,9 @@
 //! Checks a peer's response before a byte of it is stored.
 
 use super::facts::{Facts, StoredObject};
-use super::reason::Reason;
-use super::step::{Action, Append, BodySpans, NewObject, PeerHead, Step};
+use super::origin_first::drops_stale_copy;
+use super::reason::{Reason, not_stored};
+use super::step::{Action, Append, BodySpans, NewObject, Pass, PeerHead, PeerPass, Step};
 use crate::http_cache::Usability;
 
 /// Why a peer's copy cannot be used.
@@ -32,6 +33,7 @@ pub(super) fn check_first(facts: &Facts, response: PeerHead) -> Result<Step, Mis
         body_range,
         requested,
         is_purged_here,
+        home,
     } = response;
     if !head.vary_key.matches(facts.request.headers) || !head.may_answer(facts.request.headers) {
         return Err(Mismatch::Variant);
@@ -39,13 +41,14 @@ pub(super) fn check_first(facts: &Facts, response: PeerHead) -> Result<Step, Mis
     if is_purged_here {
         return Err(Mismatch::Purged);
     }
-    if facts.request.doubts_length(&head, body_range.total) {
+    if home.is_none() && facts.request.doubts_length(&head, body_range.total) {
         return Err(Mismatch::Stale);
     }
-    let is_fresh = head
-        .freshness
-        .usability(facts.request.directives, requested)
-        == Usability::Fresh;
+    let is_fresh = home.is_some()
+        || head
+            .freshness
+            .usability(facts.request.directives, requested)
+            == Usability::Fresh;
     if is_fresh
         && facts
             .revalidatable()
@@ -127,4 +130,21 @@ pub(super) fn check_later(
         ..Append::default()
     };
     Ok(Step::new(Action::Append(append), Reason::Valid))
+}
+
+/// Gives the viewer the response that the key's home got for the viewer's own request.
+pub(super) fn pass(facts: &Facts, response: PeerPass) -> Step {
+    let PeerPass {
+        status,
+        headers,
+        why,
+        received,
+    } = response;
+    let pass = Pass {
+        why,
+        response: Some((status, headers, 0..u64::MAX)),
+        drops_stale_copy: drops_stale_copy(facts, status, why, received),
+    };
+    Step::new(Action::Pass(Box::new(pass)), not_stored(why))
+        .because(format_args!("the origin answered the key's home {status}"))
 }

@@ -3,16 +3,18 @@
 
 use std::time::Duration;
 
-use super::error::{BodyError, FetchError};
+use super::error::{BodyError, FetchError, PeerError, PeerErrorKind};
 use super::facts::{Facts, StoredObject};
 use super::origin_first::FirstFetch;
 use super::origin_later::LaterFetch;
 use super::peer_response::{self, Mismatch};
-use super::peer_search::{PeerSearch, SearchStep, fallback_for};
+use super::pool_search::{Answered, Asked, HomeAccess, PoolSearch};
 use super::reason::{Reason, fetched_again};
-use super::step::{Action, Event, OriginHead, PeerHead, Step};
+use super::search::{SearchStep, Wanted, fallback_for};
+use super::step::{Action, Event, HomeResult, OriginHead, PeerHead, Step};
+use super::tree_search::TreeSearch;
 use crate::http_cache::{BodyRange, Span, WantedCopy};
-use crate::overlay::NodeName;
+use crate::overlay::{NodeName, QueryOutcome};
 use crate::telemetry::{Causes, Fallback};
 
 /// Decides every step of one miss. A miss begins with [`Event::NeedHeaders`] if the request found no
@@ -23,10 +25,12 @@ pub struct Planner {
     missing: Option<Span>,
     /// The start of the slice that the disk last failed to give.
     pub disk_failed_at: Option<u64>,
-    search: Option<PeerSearch>,
+    search: Option<Search>,
     /// The peers whose bodies stopped short at `excluded_at`. Progress past that offset forgives them.
     excluded: Vec<NodeName>,
     excluded_at: u64,
+    /// A peer was too slow in the middle of a body. If the origin was the cause, every home would be.
+    avoids_homes: bool,
     /// Peers may be reading from this fill once it has asked the origin, so it must never wait on one
     /// of them again. That is why no two fills can wait on each other.
     has_asked_origin: bool,
@@ -34,6 +38,11 @@ pub struct Planner {
     later: LaterFetch,
     /// What the last [`Action::Store`] stored.
     stored: Option<Stored>,
+}
+
+enum Search {
+    Tree(TreeSearch),
+    Pool(Box<PoolSearch>),
 }
 
 enum Stored {
@@ -44,6 +53,30 @@ enum Stored {
 
 impl Planner {
     pub fn next(&mut self, facts: &Facts, event: Event) -> Step {
+        let asked = match &self.search {
+            Some(Search::Pool(search)) => search.asked(),
+            _ => Asked::Nobody,
+        };
+        let answered = match &event {
+            Event::PeerResponded(response) => Some(Answered::Usefully(response.home)),
+            Event::PeerPassed(_) => Some(Answered::Usefully(Some(HomeResult::Miss))),
+            Event::PeerFailed(_) | Event::QueryEnded(_) => Some(Answered::Otherwise),
+            _ => None,
+        };
+        let mut step = self.decide(facts, event);
+        let needs_origin = step.reason == Reason::PeerCopyIsStale
+            || matches!(step.action, Action::FetchFromOrigin(_));
+        if let Some(answered) = answered {
+            step.observation = asked.observe(if needs_origin {
+                Answered::Otherwise
+            } else {
+                answered
+            });
+        }
+        step
+    }
+
+    fn decide(&mut self, facts: &Facts, event: Event) -> Step {
         if let Event::NeedBytes {
             missing,
             is_on_disk,
@@ -75,19 +108,9 @@ impl Planner {
                 Step::new(Action::Retry(Duration::ZERO), Fallback::DiskFailed)
                     .because(Causes(&error))
             }
-            Event::QueryEnded(outcome) => {
-                let next = self.search.as_mut().zip(facts.cluster);
-                let next = next
-                    .map(|(search, cluster)| search.on_query_ended(outcome, cluster, facts.now));
-                self.follow_search(facts, next)
-            }
-            Event::PeerFailed(error) => {
-                let next = self
-                    .search
-                    .as_mut()
-                    .map(|search| search.on_peer_failed(&error, facts.now));
-                self.follow_search(facts, next).because(error)
-            }
+            Event::QueryEnded(outcome) => self.on_query_ended(facts, outcome),
+            Event::PeerFailed(error) => self.on_peer_failed(facts, &error).because(error),
+            Event::PeerPassed(pass) => peer_response::pass(facts, pass),
             Event::PeerResponded(response) => self.on_peer_response(facts, *response),
             Event::OriginResponded(response) => self.on_origin_response(facts, response),
             Event::OriginFailed(error) => match self.fill(facts) {
@@ -105,56 +128,97 @@ impl Planner {
     }
 
     fn search_peers(&mut self, facts: &Facts) -> Step {
-        let Some(cluster) = facts.cluster.filter(|cluster| cluster.has_peers()) else {
+        let Some((cluster, wanted)) = facts.cluster_with_peers().zip(self.wanted(facts)) else {
             return self.ask_origin(facts, None, Reason::OriginOnly);
         };
-        let mut search = match self.fill(facts) {
-            Some((object, missing)) => {
-                let is_shared = object.version.has_strong_validator()
-                    && !object.head.vary_key.varies_on_credentials();
-                if !is_shared || self.has_asked_origin {
-                    return self.ask_origin(facts, None, Reason::OriginOnly);
-                }
-                self.forgive_peers(missing.start);
-                let copy = WantedCopy::Of(object.version);
-                PeerSearch::new(
-                    missing,
-                    copy,
-                    None,
-                    self.excluded.clone(),
-                    cluster,
-                    facts.now,
-                )
-            }
-            None if !facts.may_use_peers() => {
-                return self.ask_origin(facts, None, Reason::OriginOnly);
-            }
-            None => {
-                let stale = facts.revalidatable();
-                let span = self.first.range.clone().unwrap_or(0..u64::MAX);
-                let copy = WantedCopy::Fresh {
-                    held: stale.map(|stale| stale.version),
-                };
-                let checked_within = stale.map(|stale| stale.head.freshness.lifetime);
-                PeerSearch::new(span, copy, checked_within, Vec::new(), cluster, facts.now)
-            }
-        };
-        let next = search.start(cluster, facts.now);
-        self.search = Some(search);
-        self.follow_search(facts, Some(next))
+        let next;
+        if let Some(sources) = cluster.pool_sources() {
+            let access = self.home_access(facts, &wanted.span);
+            let mut search = Box::new(PoolSearch::new(wanted, sources, access));
+            next = search.start(cluster);
+            self.search = Some(Search::Pool(search));
+        } else {
+            let mut search = TreeSearch::new(wanted, cluster, facts.now);
+            next = search.start(cluster, facts.now);
+            self.search = Some(Search::Tree(search));
+        }
+        self.follow_search(facts, next)
     }
 
-    /// `next` is `None` if the driver reported on a search that the planner never began.
-    fn follow_search(&mut self, facts: &Facts, next: Option<SearchStep>) -> Step {
+    /// What to ask of the peers; `None` if only the origin will do.
+    fn wanted(&mut self, facts: &Facts) -> Option<Wanted> {
+        if let Some((object, missing)) = self.fill(facts) {
+            let is_shared = object.version.has_strong_validator()
+                && !object.head.vary_key.varies_on_credentials();
+            if !is_shared || self.has_asked_origin {
+                return None;
+            }
+            self.forgive_peers(missing.start);
+            return Some(Wanted {
+                span: missing,
+                copy: WantedCopy::Of(object.version),
+                checked_within: None,
+                excluded: self.excluded.clone(),
+            });
+        }
+        if !facts.may_use_peers() {
+            return None;
+        }
+        let stale = facts.revalidatable();
+        Some(Wanted {
+            span: self.first.range.clone().unwrap_or(0..u64::MAX),
+            copy: WantedCopy::Fresh {
+                held: stale.map(|stale| stale.version),
+            },
+            checked_within: stale.map(|stale| stale.head.freshness.lifetime),
+            excluded: Vec::new(),
+        })
+    }
+
+    fn home_access(&self, facts: &Facts, span: &Span) -> HomeAccess {
+        if facts.request.has_credentials() || self.avoids_homes {
+            return HomeAccess::Forbidden;
+        }
+        if self.missing.is_some() {
+            return HomeAccess::Span(span.clone());
+        }
+        // A home that lacks the object must not fetch all of it only to confirm this node's copy.
+        let slice_end = span.start.saturating_add(facts.slicing.size);
+        match facts.revalidatable() {
+            Some(stale) if stale.is_seekable() && stale.length > Some(slice_end) => {
+                HomeAccess::Span(span.start..slice_end)
+            }
+            _ => HomeAccess::ViewersRequest,
+        }
+    }
+
+    fn on_query_ended(&mut self, facts: &Facts, outcome: QueryOutcome) -> Step {
+        let next = match (&mut self.search, facts.cluster_with_peers()) {
+            (Some(Search::Tree(search)), Some(cluster)) => {
+                search.on_query_ended(outcome, cluster, facts.now)
+            }
+            (Some(Search::Pool(search)), Some(cluster)) => search.on_query_ended(outcome, cluster),
+            _ => SearchStep::use_origin(Reason::OriginOnly),
+        };
+        self.follow_search(facts, next)
+    }
+
+    fn on_peer_failed(&mut self, facts: &Facts, error: &PeerError) -> Step {
+        let next = match (&mut self.search, facts.cluster_with_peers()) {
+            (Some(Search::Tree(search)), Some(_)) => search.on_peer_failed(error, facts.now),
+            (Some(Search::Pool(search)), Some(cluster)) => search.on_peer_failed(error, cluster),
+            _ => SearchStep::use_origin(fallback_for(error)),
+        };
+        self.follow_search(facts, next)
+    }
+
+    fn follow_search(&mut self, facts: &Facts, next: SearchStep) -> Step {
         match next {
-            Some(SearchStep::Continue(step)) => step,
-            Some(SearchStep::UseOrigin { until, reason }) => {
+            SearchStep::Continue(step) => step,
+            SearchStep::UseOrigin { until, reason } => {
                 let until = self.stop_before_peers(facts, until);
                 self.ask_origin(facts, until, reason)
             }
-            None => Step::give_up(FetchError::local(
-                "an event arrived for a search that is not running",
-            )),
         }
     }
 
@@ -258,6 +322,7 @@ impl Planner {
             (BodyError::Peer(error), _) => {
                 self.forgive_peers(position);
                 self.excluded.push(error.peer.clone());
+                self.avoids_homes |= error.kind == PeerErrorKind::Slow;
                 Step::new(Action::Retry(Duration::ZERO), fallback_for(&error)).because(error)
             }
             (BodyError::Other(error), Some(object)) => {

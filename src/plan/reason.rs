@@ -45,6 +45,12 @@ pub enum Reason {
     PeersMayHaveIt,
     /// A placement's directory names the peer.
     PeerOwnsIt,
+    /// A peer's summary lists the key.
+    PeerListsIt,
+    /// The peer is the key's home.
+    PeerIsHome,
+    /// No home may see the request, or this node is the home.
+    NoHome,
     /// The peer answered the query.
     PeerOffered,
     /// The key's coordinator says that the peer is fetching the bytes, or lately did.
@@ -71,6 +77,9 @@ impl Reason {
             Self::OnDisk => "on-disk",
             Self::PeersMayHaveIt => "peers-may-have-it",
             Self::PeerOwnsIt => "peer-owns-it",
+            Self::PeerListsIt => "peer-lists-it",
+            Self::PeerIsHome => "peer-is-home",
+            Self::NoHome => "no-home",
             Self::PeerOffered => "peer-offered",
             Self::PeerFetchedIt => "peer-fetched-it",
             Self::NoPeerHasIt => "no-peer-has-it",

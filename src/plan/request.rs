@@ -6,7 +6,8 @@ use http::{HeaderMap, Method, StatusCode};
 use crate::config::Validation;
 use crate::http_cache::{
     Coverage, Head, Lifetimes, NoCacheReason, RangeSpec, RequestDirectives, Slicing, Span, Timing,
-    is_error, may_have_outgrown, no_cache_reason, parse_range, range_header, select,
+    is_error, may_have_outgrown, may_hold_credential, no_cache_reason, parse_range, range_header,
+    select,
 };
 
 /// A GET or HEAD request, with the caching settings of its route.
@@ -24,6 +25,11 @@ pub struct Request<'a> {
 impl Request<'_> {
     pub fn is_head_request(&self) -> bool {
         self.method == Method::HEAD
+    }
+
+    /// Whether its headers or its URL may be what gives the viewer access.
+    pub(super) fn has_credentials(&self) -> bool {
+        self.lifetimes.is_signed_link || self.headers.keys().any(may_hold_credential)
     }
 
     /// The head to store for an origin's response. `range` is what the origin was asked for.

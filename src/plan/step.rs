@@ -4,11 +4,14 @@ use std::fmt;
 use std::time::{Duration, SystemTime};
 
 use http::{HeaderMap, StatusCode};
+use serde::{Deserialize, Serialize};
 
 use super::error::{BodyError, FetchError, PeerError};
 use super::reason::Reason;
+use crate::eviction::Worth;
 use crate::http_cache::{BodyRange, Head, NoCacheReason, Span, Timing, Version, WantedCopy};
-use crate::overlay::{NodeName, QueryOutcome, QueryTarget};
+use crate::overlay::pool::{Forwarded, Observation};
+use crate::overlay::{NodeName, QueryId, QueryMode, QueryOutcome, QueryParams, QueryTarget};
 use crate::telemetry::Causes;
 
 /// Something that has happened to a miss.
@@ -27,6 +30,8 @@ pub enum Event {
     DiskFailed(FetchError),
     QueryEnded(QueryOutcome),
     PeerResponded(Box<PeerHead>),
+    /// The key's home sent the origin's response to this request, which may not be stored.
+    PeerPassed(PeerPass),
     PeerFailed(PeerError),
     OriginResponded(OriginHead),
     OriginFailed(FetchError),
@@ -59,6 +64,26 @@ pub struct PeerHead {
     pub requested: SystemTime,
     /// A purge that only this node has applied covers the copy.
     pub is_purged_here: bool,
+    /// Present if the peer answered as the key's home, and so has checked that its copy is fresh.
+    pub home: Option<HomeResult>,
+}
+
+/// Where a home got what it sends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum HomeResult {
+    /// From its cache, a peer, or a fetch that had begun for another request.
+    Hit,
+    /// From the origin, for this request.
+    Miss,
+}
+
+/// The status and headers of a response that a home could not store.
+pub struct PeerPass {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub why: NoCacheReason,
+    pub received: SystemTime,
 }
 
 /// An action, with why it was chosen.
@@ -67,6 +92,8 @@ pub struct Step {
     pub reason: Reason,
     /// Details of a fallback, for the log.
     pub cause: Option<String>,
+    /// Under `pool`, what the last step gained or lost.
+    pub observation: Option<Observation>,
 }
 
 /// What the driver is to do. After a read, a request, a retry, an append or a store, it reports
@@ -104,25 +131,59 @@ pub enum Action {
 pub struct PeerQuery {
     pub span: Span,
     pub copy: WantedCopy,
-    /// For a revalidation: only a node that asked the origin within this time can help. Such a query
-    /// goes to the coordinator alone, since summaries cannot tell a fresh copy from a stale one.
+    pub scope: QueryScope,
+    /// `None` for the one that the key hashes to, among the nodes that can answer within `deadline`.
+    pub coordinator: Option<NodeName>,
+    /// If set, only a lease that was granted within this time is of use.
     pub checked_within: Option<Duration>,
     /// The peers that have already failed this fetch.
     pub excluded: Vec<NodeName>,
-    /// The time for the whole search. Only a node that can answer within it may coordinate.
+    /// The time for the whole search.
     pub deadline: Duration,
     /// What is left of that time.
     pub timeout: Duration,
 }
 
+/// How far along the tree a query goes.
+#[derive(Clone, Debug, PartialEq)]
+pub enum QueryScope {
+    /// As far as `--query` says.
+    Tree,
+    /// Toward these nodes.
+    Holders(Vec<NodeName>),
+    /// Nowhere: it is a lease request alone.
+    Lease,
+}
+
 impl PeerQuery {
-    /// What the query is about, for the key with this fingerprint.
-    pub fn target(&self, key: u64) -> QueryTarget {
-        QueryTarget {
+    /// The query for the key with this fingerprint. `hashed` gives the coordinator if none is named.
+    pub fn into_params<W>(
+        self,
+        id: QueryId,
+        key: u64,
+        request: W,
+        mode: QueryMode,
+        hashed: impl FnOnce() -> NodeName,
+    ) -> QueryParams<W> {
+        let (mode, holders) = match self.scope {
+            QueryScope::Tree => (Some(mode), Vec::new()),
+            QueryScope::Holders(holders) => (Some(mode), holders),
+            QueryScope::Lease => (None, Vec::new()),
+        };
+        let target = QueryTarget {
             key,
-            span: self.span.clone(),
+            span: self.span,
             within_ms: self.checked_within.map(|within| within.as_millis() as u64),
-            excluded: self.excluded.clone(),
+            excluded: self.excluded,
+        };
+        QueryParams {
+            id,
+            target,
+            request,
+            mode,
+            holders,
+            coordinator: self.coordinator.unwrap_or_else(hashed),
+            timeout: self.timeout,
         }
     }
 }
@@ -133,8 +194,25 @@ pub struct PeerRequest {
     pub peer: NodeName,
     pub span: Span,
     pub copy: WantedCopy,
-    /// A placement's directory named the peer, and no query did. It sends its head even if that is stale.
-    pub is_owner: bool,
+    pub role: PeerRole,
+    /// What this node's own copy of those bytes will be worth.
+    pub worth: Worth,
+}
+
+/// What a peer is asked as.
+#[derive(Clone, Debug, PartialEq)]
+pub enum PeerRole {
+    /// It is to send only what it has, or is getting from the origin.
+    Holder,
+    /// A holder that a placement's directory named. It sends its head even if that is stale.
+    Owner,
+    /// It is to fetch what it lacks.
+    Home {
+        forwarded: Forwarded,
+        /// It gets the viewer's own range and conditions, so its response suits the viewer even if
+        /// that cannot be stored. Otherwise it gets a request for the span.
+        is_viewers_request: bool,
+    },
 }
 
 /// A request to the origin on behalf of every viewer.
@@ -201,6 +279,7 @@ impl Step {
             action,
             reason: reason.into(),
             cause: None,
+            observation: None,
         }
     }
 
@@ -245,6 +324,9 @@ impl fmt::Display for Action {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::ReadDisk => write!(f, "read the disk"),
+            Self::Query(query) if query.scope == QueryScope::Lease => {
+                write!(f, "ask for a lease on {}", Bytes(&query.span))
+            }
             Self::Query(query) => write!(f, "query the cluster for {}", Bytes(&query.span)),
             Self::FetchFromPeer(request) => write!(
                 f,

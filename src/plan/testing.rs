@@ -155,6 +155,7 @@ pub fn peer_head(lines: &str, span: Span, length: u64) -> Box<PeerHead> {
         body_range,
         requested: at(0),
         is_purged_here: false,
+        home: None,
     })
 }
 

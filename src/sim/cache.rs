@@ -7,7 +7,7 @@ use bytesize::ByteSize;
 use serde::Serialize;
 
 use super::request::Request;
-use crate::eviction::{EntryId, Policy, PolicyKind};
+use crate::eviction::{ByWorth, EntryId, Policy, PolicyKind};
 
 /// The size of a cache, in objects or in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -21,6 +21,14 @@ impl Capacity {
     pub fn amount(self) -> u64 {
         let (Self::Objects(amount) | Self::Bytes(amount)) = self;
         amount
+    }
+
+    /// What an object takes of it.
+    pub fn weight_of(self, request: &Request) -> u64 {
+        match self {
+            Self::Objects(_) => 1,
+            Self::Bytes(_) => request.size.max(1),
+        }
     }
 }
 
@@ -48,6 +56,14 @@ impl Cache {
         }
     }
 
+    /// Makes the policy weigh each entry's references by its worth, as under `pool`.
+    pub fn by_worth(self) -> Self {
+        Self {
+            policy: Box::new(ByWorth::new(self.policy, self.capacity.amount())),
+            ..self
+        }
+    }
+
     /// Expires entries up to the request's time, and tells whether the request is a hit.
     pub fn look_up(&mut self, request: &Request, mut on_evict: impl FnMut(EntryId)) -> bool {
         while let Some(id) = self.policy.expire(request.time) {
@@ -62,11 +78,7 @@ impl Cache {
     /// Stores an object that is not cached, unless it is larger than the cache. Tells whether it
     /// was stored.
     pub fn store(&mut self, request: &Request, mut on_evict: impl FnMut(EntryId)) -> bool {
-        let weight = if matches!(self.capacity, Capacity::Bytes(_)) {
-            request.size.max(1)
-        } else {
-            1
-        };
+        let weight = self.capacity.weight_of(request);
         let Some(max_used) = self.capacity.amount().checked_sub(weight) else {
             return false;
         };

@@ -24,8 +24,8 @@ impl Request {
             id,
             size,
             provenance: Provenance {
-                producer: 0,
                 hops: Provenance::ORIGIN_HOPS,
+                ..Provenance::default()
             },
             next: None,
         }

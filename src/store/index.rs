@@ -123,6 +123,28 @@ impl Store {
         Ok(Some(object))
     }
 
+    /// The copy that [`Self::get`] hides because this node may have missed a purge of it.
+    pub async fn get_unverified(
+        self: &Arc<Self>,
+        key: &Key,
+        request: &HeaderMap,
+    ) -> Option<ObjectPin> {
+        let variants = self.index.get(key).unwrap_or_default();
+        let object = match variants
+            .iter()
+            .find(|object| object.head().vary_key.matches(request))
+        {
+            Some(object) => object.pin(),
+            None => {
+                // The disk has counted and logged its own fault.
+                let stored = self.disk.as_ref()?.find(key, request).await.ok()??;
+                let store = Arc::downgrade(self);
+                stored.into_object(store, self.slicing).pin()
+            }
+        };
+        (self.apply_purges(&object) == PurgeState::Unverified).then_some(object)
+    }
+
     /// Whether a copy of the key may be hidden because this node has yet to catch up on purges.
     pub fn is_hidden_until_synced(&self, key: &Key) -> bool {
         self.purges.unsynced_since().is_some()

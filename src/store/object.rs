@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::ops::Deref;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock, Weak};
 
 use arc_swap::{ArcSwap, Guard};
@@ -15,6 +15,7 @@ use super::fill_range::{FillId, FillRange, SliceState};
 use super::location::{CopyId, DiskState, HeadState, Location};
 use super::quota::Charge;
 use super::slice::Slice;
+use crate::eviction::Worth;
 use crate::http_cache::{BodyRange, Head, Key, PurgeSeq, SliceIndex, Slicing, Span, Version};
 use crate::plan::{DigestedSlices, Invalidation};
 
@@ -59,6 +60,8 @@ pub struct Object {
     /// Set when the bytes at the origin may differ from these even under the same validator.
     invalidation: OnceLock<Invalidation>,
     pins: AtomicUsize,
+    /// The [`Worth`] of the bytes that were last fetched.
+    worth: AtomicU8,
     pub(super) table: RwLock<SliceTable>,
     /// No other lock is taken under this one.
     pub(super) disk: Mutex<DiskState>,
@@ -122,6 +125,7 @@ impl Object {
             ranges_work: AtomicBool::new(true),
             invalidation: OnceLock::new(),
             pins: AtomicUsize::new(0),
+            worth: AtomicU8::new(Worth::FULL.0),
             table: RwLock::new(SliceTable {
                 digests: SliceDigests::new(slicing.indices(&body_range.span)),
                 ..SliceTable::default()
@@ -137,6 +141,14 @@ impl Object {
 
     pub(super) fn set_head(&self, head: Head) {
         self.head.store(Arc::new(head));
+    }
+
+    pub(super) fn worth(&self) -> Worth {
+        Worth(self.worth.load(SeqCst))
+    }
+
+    pub fn set_worth(&self, worth: Worth) {
+        self.worth.store(worth.0, SeqCst);
     }
 
     pub(super) fn purge_seq(&self) -> PurgeSeq {

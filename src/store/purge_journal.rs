@@ -31,6 +31,10 @@ pub enum Entry {
     /// Every object from before this number counts as purged.
     Floor(PurgeSeq),
     Rule(PurgeSeq, Rule),
+    /// The purge with this number is for the whole cluster, and no manager had accepted it.
+    Unsent(PurgeSeq, Rule),
+    /// A manager has now accepted those up to this number.
+    Sent(PurgeSeq),
     /// The position reached in the cluster's purge log.
     Followed(Cursor),
     Tombstone(Serial, Tombstone),

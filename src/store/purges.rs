@@ -1,12 +1,13 @@
 //! The purges and tombstones in force on this node, and whether the node may have missed a purge.
 
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::SystemTime;
 
 use parking_lot::{RwLock, RwLockReadGuard};
 use prometheus::IntCounter;
 
+use super::local_purges::LocalPurges;
 use super::object::Object;
 use super::purge_journal::{Entry, RecentEntries, Recorded, Replica, Update};
 use super::tombstones::{Serial, Tombstone, Tombstones};
@@ -33,16 +34,18 @@ struct State {
     list: PurgeList,
     /// The cluster's purge log, as far as this node has followed it.
     cluster_log: Option<PurgeLog>,
-    local_only: Option<LocalPurges>,
+    local: LocalPurges,
     tombstones: Tombstones,
     recent: RecentEntries,
 }
 
-/// The extent of the purges that were applied on this node alone, which peers may not know of.
-#[derive(Clone, Copy)]
-struct LocalPurges {
-    before_first: PurgeSeq,
-    last_at: SystemTime,
+/// What a batch of the cluster's purges did.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TailEffect {
+    Nothing,
+    Applied,
+    /// Purges that the node had missed are lost, so all that it had cached now counts as purged.
+    DroppedCache,
 }
 
 /// The purges in force on this node. Each takes the next purge sequence number, and an object is
@@ -54,6 +57,8 @@ pub struct Purges {
     latest: AtomicU64,
     /// Objects with a lower purge sequence number may have missed a purge. Zero when synced.
     unsynced_before: AtomicU64,
+    /// No object is valid, however new. See [`Self::mark_expired`].
+    is_expired: AtomicBool,
     state: RwLock<State>,
     last_serial: AtomicU64,
     /// The numbers of the previous run and of this one: their purge sequence numbers divided by the gap.
@@ -67,6 +72,7 @@ impl Purges {
             id: rand::random(),
             latest: AtomicU64::new(0),
             unsynced_before: AtomicU64::new(0),
+            is_expired: AtomicBool::new(false),
             state: RwLock::default(),
             last_serial: AtomicU64::new(0),
             runs: [0; 2],
@@ -136,6 +142,8 @@ impl Purges {
                 Entry::Opened { .. } | Entry::Followed(_) | Entry::StaleBefore(_) => {}
                 Entry::Floor(purge_seq) => state.list.raise_floor(purge_seq),
                 Entry::Rule(purge_seq, rule) => state.list.add(purge_seq, rule),
+                Entry::Unsent(purge_seq, rule) => state.local.add_unsent(purge_seq, rule),
+                Entry::Sent(purge_seq) => state.local.mark_sent(purge_seq),
                 Entry::Tombstone(serial, tombstone) => state.tombstones.add(serial, tombstone),
                 Entry::TombstoneFloor(serial) => state.tombstones.raise_floor(serial),
             }
@@ -155,35 +163,46 @@ impl Purges {
     /// Applies a purge on this node alone. Other nodes may not know of it.
     pub fn apply_local(&self, rule: Rule) {
         let mut state = self.state.write();
-        let before_first = match state.local_only {
-            Some(local) => local.before_first,
-            None => self.purge_seq(),
-        };
-        state.local_only = Some(LocalPurges {
-            before_first,
-            last_at: SystemTime::now(),
-        });
-        self.add(&mut state, rule);
+        let purge_seq = self.add(&mut state, rule);
+        state.local.add(purge_seq);
+    }
+
+    /// Applies a purge on this node alone, and keeps it until [`Self::mark_sent`].
+    pub fn apply_unsent(&self, rule: Rule) {
+        let mut state = self.state.write();
+        let purge_seq = self.add(&mut state, rule);
+        state.local.add_unsent(purge_seq, rule);
+        state.recent.push(Entry::Unsent(purge_seq, rule));
+    }
+
+    /// The oldest purge that is still to be sent to a manager.
+    pub fn first_unsent(&self) -> Option<(PurgeSeq, Rule)> {
+        self.state.read().local.first_unsent()
+    }
+
+    pub fn mark_sent(&self, purge_seq: PurgeSeq) {
+        let mut state = self.state.write();
+        state.local.mark_sent(purge_seq);
+        state.recent.push(Entry::Sent(purge_seq));
     }
 
     /// Whether a peer's copy may be one that was purged on this node alone.
     pub fn rejects_peer_copy(&self, key: &Key, head: &Head) -> bool {
         let state = self.state.read();
-        state.local_only.is_some_and(|local| {
-            head.freshness.validated_at <= local.last_at
-                && state.list.matches(key, head, local.before_first).is_some()
-        })
+        state.local.cover(&state.list, key, head)
     }
 
-    fn add(&self, state: &mut State, rule: Rule) {
+    fn add(&self, state: &mut State, rule: Rule) -> PurgeSeq {
         let purge_seq = self.next_purge_seq();
         state.list.add(purge_seq, rule);
         state.recent.push(Entry::Rule(purge_seq, rule));
         self.applied.inc();
+        purge_seq
     }
 
-    /// Applies the cluster's purges that are new here. Returns whether anything changed.
-    pub fn apply_cluster_tail(&self, tail: &Tail) -> bool {
+    /// Applies the cluster's purges that are new here.
+    pub fn apply_cluster_tail(&self, tail: &Tail) -> TailEffect {
+        let mut effect = TailEffect::Applied;
         let mut state = self.state.write();
         let previous = state
             .cluster_log
@@ -193,7 +212,7 @@ impl Purges {
         let (mut log, known) = match previous {
             Some((Continuity::Contiguous(known), log)) if known == tail.rules.len() => {
                 state.cluster_log = Some(log);
-                return false;
+                return TailEffect::Nothing;
             }
             Some((Continuity::Contiguous(known), log)) => (log, known),
             _ => {
@@ -204,6 +223,9 @@ impl Purges {
                     let purge_seq = self.next_purge_seq();
                     state.list.raise_floor(purge_seq);
                     state.recent.push(Entry::Floor(purge_seq));
+                    if previous.is_some() || self.unsynced_since().is_some() {
+                        effect = TailEffect::DroppedCache;
+                    }
                 }
                 (PurgeLog::at(tail.after), 0)
             }
@@ -214,7 +236,7 @@ impl Purges {
         }
         state.recent.push(Entry::Followed(log.end()));
         state.cluster_log = Some(log);
-        true
+        effect
     }
 
     /// How far this node has followed the cluster's log.
@@ -251,6 +273,13 @@ impl Purges {
         self.unsynced_before.store(self.next_purge_seq().0, SeqCst);
     }
 
+    /// As [`Self::mark_unsynced`], but what the node fetches from now on is hidden too.
+    pub fn mark_expired(&self) {
+        let _state = self.state.write();
+        self.unsynced_before.store(self.next_purge_seq().0, SeqCst);
+        self.is_expired.store(true, SeqCst);
+    }
+
     pub fn unsynced_since(&self) -> Option<PurgeSeq> {
         let since = self.unsynced_before.load(SeqCst);
         (since > 0).then_some(PurgeSeq(since))
@@ -259,9 +288,11 @@ impl Purges {
     /// Records that the node has caught up. `since` is [`Self::unsynced_since`] from before the
     /// request to the manager; if the node was marked unsynced again meanwhile, it stays so.
     pub fn mark_synced(&self, since: PurgeSeq) {
-        let _ = self
-            .unsynced_before
-            .compare_exchange(since.0, 0, SeqCst, SeqCst);
+        let _state = self.state.write();
+        if self.unsynced_since() == Some(since) {
+            self.unsynced_before.store(0, SeqCst);
+            self.is_expired.store(false, SeqCst);
+        }
     }
 
     /// Checks an object against the purges after its purge sequence number. A soft purge expires
@@ -270,7 +301,8 @@ impl Purges {
         if object.is_invalidated() {
             return PurgeState::Purged;
         }
-        if object.purge_seq() == self.purge_seq() {
+        let is_expired = self.is_expired.load(SeqCst);
+        if object.purge_seq() == self.purge_seq() && !is_expired {
             return PurgeState::Valid;
         }
         let state = self.state.read();
@@ -281,9 +313,10 @@ impl Purges {
         if mode == Some(PurgeMode::Hard) {
             return PurgeState::Purged;
         }
-        if self
-            .unsynced_since()
-            .is_some_and(|since| object.purge_seq() < since)
+        if is_expired
+            || self
+                .unsynced_since()
+                .is_some_and(|since| object.purge_seq() < since)
         {
             return PurgeState::Unverified;
         }
@@ -330,7 +363,7 @@ impl Purges {
     /// What `replica` lacks, if anything, and how many entries it will then know of.
     pub(super) fn update_for(&self, replica: &Replica) -> Option<(Update, u64)> {
         let state = self.state.read();
-        let max_length = 2 * (MAX_RULES + state.tombstones.len());
+        let max_length = 2 * (MAX_RULES + state.local.unsent_count() + state.tombstones.len());
         let update = match (replica.length(), state.recent.after(replica.known)) {
             (Some(_), Some(missing)) if missing.is_empty() => return None,
             (Some(length), Some(missing)) if length + missing.len() < max_length => {
@@ -355,6 +388,7 @@ impl State {
         for (serial, tombstone) in self.tombstones.iter() {
             entries.push(Entry::Tombstone(serial, tombstone));
         }
+        entries.extend(self.local.entries());
         if let Some(log) = &self.cluster_log {
             entries.push(Entry::Followed(log.end()));
         }

@@ -221,7 +221,11 @@ impl SliceWriter {
             },
             weight,
             retention,
-            Provenance { producer, hops },
+            Provenance {
+                producer,
+                hops,
+                worth: self.object.worth(),
+            },
         );
         self.slice.complete_bytes().cloned().unwrap_or_default()
     }

@@ -24,6 +24,7 @@ labels! {
         PeerFailed = "peer-failed",
         PeerStale = "peer-stale",
         PeerMismatch = "peer-mismatch",
+        HomeDeclined = "home-declined",
         RelayFailed = "relay-failed",
         OriginReconnect = "origin-reconnect",
         OriginRetry = "origin-retry",
@@ -48,6 +49,7 @@ labels! {
         Invalidated = "invalidated",
         TooManyAttempts = "too-many-attempts",
         CollapseMismatch = "collapse-mismatch",
+        CollapseLoop = "collapse-loop",
         Credentials = "credentials",
         NoFreshness = "no-freshness",
         SetCookie = "set-cookie",
@@ -85,13 +87,21 @@ impl Fallback {
             Self::PeerMiss => {
                 "A peer did not have the bytes, or had only some, so the next source was tried"
             }
-            Self::PeerSlow => "A peer's own fetch took too long, so the next source was tried",
+            Self::PeerSlow => {
+                "A peer's own fetch or its link was too slow, so the next source was tried"
+            }
             Self::PeerFailed => {
                 "A peer could not be reached or stopped sending, so the next source was tried"
             }
             Self::PeerStale => "A peer's copy was not fresh enough, so the origin was asked",
             Self::PeerMismatch => {
                 "A peer's copy was purged, or of another version or variant, so the origin was asked"
+            }
+            Self::HomeDeclined => {
+                "The key's home was busy, behind on purges or had other routes, so the next source was tried"
+            }
+            Self::CollapseLoop => {
+                "A request from another spancast stopped waiting for a fetch that might be waiting for it"
             }
             Self::RelayFailed => "A relay along the tree failed, so the holder was asked directly",
             Self::OriginReconnect => {
@@ -210,6 +220,9 @@ impl Fallback {
             Self::PurgesUnsynced => if_often("Check that the node can reach an address in manager"),
             Self::QueryTimeout => {
                 if_often("Check the links between nodes, or raise query_deadline_min")
+            }
+            Self::HomeDeclined => {
+                if_often("Check that all nodes have the same routes, and enough memory")
             }
             Self::PeerFailed | Self::RelayFailed => {
                 if_often("Check the links between nodes, or raise peer_timeout")

@@ -126,6 +126,17 @@ labels! {
     }
 }
 
+labels! {
+    /// How a fetch from a key's home ended.
+    HomeFetchResult {
+        Hit = "hit",
+        /// The home asked the origin.
+        Miss = "miss",
+        Declined = "declined",
+        Failed = "failed",
+    }
+}
+
 impl StatusClass {
     pub fn of(status: u16) -> Self {
         Self::ALL[usize::from(status / 100).clamp(1, 5) - 1]

@@ -8,7 +8,9 @@ use prometheus::{
 
 use super::counters::LocalCounters;
 use super::fallbacks::Fallbacks;
-use super::labels::{DiskFault, List, OwnerResult, PrefetchResult, QueryResult, StatusClass};
+use super::labels::{
+    DiskFault, HomeFetchResult, List, OwnerResult, PrefetchResult, QueryResult, StatusClass,
+};
 use super::registry::{Family, MetricsRegistry};
 
 /// The metrics of the memory tier.
@@ -53,6 +55,7 @@ pub struct FetchMetrics {
     pub queries: Family<QueryResult>,
     pub query_messages: IntCounter,
     pub owner_fetches: Family<OwnerResult>,
+    pub home_fetches: Family<HomeFetchResult>,
     pub supplied_bytes: IntCounter,
     pub relayed_bytes: IntCounter,
     pub epoch: IntGauge,
@@ -105,6 +108,8 @@ pub struct NodeMetrics {
     pub requests_shed: IntCounter,
     pub purges: IntCounter,
     pub purges_current: IntGauge,
+    pub cache_drops: IntCounter,
+    pub detours_suspended: IntGauge,
     pub info: GaugeVec,
     pub disk: DiskMetrics,
 }
@@ -198,6 +203,12 @@ impl NodeMetrics {
                 query_messages: c.counter(
                     "query_messages_total",
                     "Messages sent for this node's and others' queries.",
+                )?,
+                home_fetches: c.counters(
+                    "pool_home_fetches_total",
+                    "result",
+                    "Misses that this node sent to a key's home, by whether the home had the bytes, \
+                     asked the origin, declined or failed.",
                 )?,
                 owner_fetches: c.counters(
                     "placement_lookups_total",
@@ -329,6 +340,14 @@ impl NodeMetrics {
                 "purges_current",
                 "0 while the node may have missed a purge, and so refetches.",
             )?,
+            cache_drops: c.counter(
+                "purge_gaps_total",
+                "Times that the node dropped its whole cache because the manager no longer had purges that it missed.",
+            )?,
+            detours_suspended: c.gauge(
+                "pool_detours_suspended",
+                "1 while detours have cost this node's viewers more time than its peers have saved them.",
+            )?,
             info: c.gauges_by(
                 "node_info",
                 "name",
@@ -388,6 +407,8 @@ pub struct ManagerMetrics {
     pub registry: MetricsRegistry,
     pub nodes: IntGauge,
     pub nodes_behind: IntGauge,
+    pub nodes_absent: IntGauge,
+    pub nodes_unreachable: IntGauge,
     pub epoch: IntGauge,
     pub tree_rtt: Gauge,
     pub rebuilds: IntCounter,
@@ -410,6 +431,14 @@ impl ManagerMetrics {
             nodes_behind: c.gauge(
                 "manager_nodes_behind",
                 "Nodes that have not acknowledged the current epoch.",
+            )?,
+            nodes_absent: c.gauge(
+                "manager_nodes_absent",
+                "Nodes that fell silent without leaving. Purges name them as pending.",
+            )?,
+            nodes_unreachable: c.gauge(
+                "manager_nodes_unreachable",
+                "Live nodes whose peer port some other node cannot reach.",
             )?,
             epoch: c.gauge("manager_epoch", "The current epoch.")?,
             tree_rtt: c.real_gauge(

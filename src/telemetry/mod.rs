@@ -15,7 +15,8 @@ pub use access::{AccessFormat, AccessLog, Entry};
 pub use counters::LocalCounters;
 pub use fallbacks::{Fallback, Fallbacks};
 pub use labels::{
-    DiskFault, Label, List, Outcome, OwnerResult, PrefetchResult, QueryResult, Source, StatusClass,
+    DiskFault, HomeFetchResult, Label, List, Outcome, OwnerResult, PrefetchResult, QueryResult,
+    Source, StatusClass,
 };
 pub use log::{Causes, LogLevel, start_log};
 pub use metrics::{

@@ -8,6 +8,7 @@
 use std::collections::{BTreeMap, HashSet};
 
 use parking_lot::Mutex;
+use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use ring::digest::{SHA256, digest};
 use ring::hmac;
 use tokio::time::Instant;
@@ -53,6 +54,57 @@ impl Keys {
             self.0
                 .iter()
                 .any(|key| hmac::verify(key, &signed, &mac).is_ok())
+        })
+    }
+
+    /// Shows which keys this process has, so that another can encrypt for it while the secret is changed.
+    pub fn proof(&self) -> String {
+        self.sign("proof", &[])
+    }
+
+    /// Those of these keys that the process which gave `proof` has too.
+    pub fn shared_with(&self, proof: &str) -> Option<Self> {
+        let is_shared = |key: &&hmac::Key| Self(vec![(*key).clone()]).verifies("proof", &[], proof);
+        let shared: Vec<_> = self.0.iter().filter(is_shared).cloned().collect();
+        (!shared.is_empty()).then_some(Self(shared))
+    }
+
+    /// A cipher for each key. The input of their derivation has no line break, so it is that of no signature.
+    fn ciphers(&self, fetch_id: u64) -> impl Iterator<Item = LessSafeKey> {
+        self.0.iter().filter_map(move |key| {
+            let derived = hmac::sign(key, format!("cipher {fetch_id}").as_bytes());
+            Some(LessSafeKey::new(
+                UnboundKey::new(&CHACHA20_POLY1305, derived.as_ref()).ok()?,
+            ))
+        })
+    }
+
+    /// Encrypts with the first key. The result ends with its random nonce.
+    pub(super) fn encrypt(&self, fetch_id: u64, mut bytes: Vec<u8>) -> Option<Vec<u8>> {
+        let nonce: [u8; NONCE_LEN] = rand::random();
+        let cipher = self.ciphers(fetch_id).next()?;
+        cipher
+            .seal_in_place_append_tag(
+                Nonce::assume_unique_for_key(nonce),
+                Aad::empty(),
+                &mut bytes,
+            )
+            .ok()?;
+        bytes.extend(nonce);
+        Some(bytes)
+    }
+
+    pub(super) fn decrypt(&self, fetch_id: u64, bytes: &[u8]) -> Option<Vec<u8>> {
+        let (encrypted, nonce) = bytes.split_last_chunk()?;
+        self.ciphers(fetch_id).find_map(|cipher| {
+            let mut bytes = encrypted.to_vec();
+            let nonce = Nonce::assume_unique_for_key(*nonce);
+            let length = cipher
+                .open_in_place(nonce, Aad::empty(), &mut bytes)
+                .ok()?
+                .len();
+            bytes.truncate(length);
+            Some(bytes)
         })
     }
 

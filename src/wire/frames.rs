@@ -5,9 +5,14 @@ use bytes::{Buf, Bytes, BytesMut};
 
 use super::auth::Keys;
 use super::messages::PeerResponseHead;
+use super::pool::PassHead;
+use crate::overlay::NodeName;
 
 const PREFIX_LENGTH: usize = 5;
-const MAX_HEAD: usize = 1 << 20;
+/// The longest payload of any frame but plain data.
+const MAX_PAYLOAD: usize = 1 << 20;
+/// The most bytes in a [`Frame::PrivateData`].
+pub const MAX_PRIVATE_DATA: usize = 64 << 10;
 
 /// One frame of a peer's response to a fetch.
 #[derive(Debug)]
@@ -21,6 +26,13 @@ pub enum Frame {
     End,
     /// An object whose length was unknown has ended here.
     Complete,
+    // Only a home sends the frames below, so release 0.1.0 never gets them.
+    /// In place of a head: the node will not act as the home, and may name one that will.
+    Declined(Option<NodeName>),
+    /// In place of a head: a response that is for one viewer. It is encrypted, since it may set a cookie.
+    Pass(Box<PassHead>),
+    /// Encrypted bytes of that response. They are read as [`Self::Data`].
+    PrivateData(Bytes),
 }
 
 /// The error for a frame that cannot be parsed or verified.
@@ -35,6 +47,10 @@ fn signing_context(fetch_id: u64) -> String {
 impl Frame {
     /// The prefix and the payload, apart so that data is not copied.
     pub fn encode(self, keys: &Keys, fetch_id: u64) -> [Bytes; 2] {
+        let encrypted = |kind, bytes| match keys.encrypt(fetch_id, bytes) {
+            Some(payload) => (kind, Bytes::from(payload)),
+            None => (b'E', Bytes::new()),
+        };
         let (kind, payload) = match self {
             Self::Head(head) => {
                 let json = serde_json::to_vec(&head).unwrap_or_default();
@@ -46,6 +62,9 @@ impl Frame {
             Self::Idle => (b'I', Bytes::new()),
             Self::End => (b'E', Bytes::new()),
             Self::Complete => (b'C', Bytes::new()),
+            Self::Declined(other) => (b'N', serde_json::to_vec(&other).unwrap_or_default().into()),
+            Self::Pass(head) => encrypted(b'P', serde_json::to_vec(&head).unwrap_or_default()),
+            Self::PrivateData(bytes) => encrypted(b'S', bytes.into()),
         };
         let length = (payload.len() as u32).to_be_bytes();
         let prefix = [&[kind][..], &length].concat();
@@ -59,7 +78,7 @@ pub struct FrameReader {
     keys: Keys,
     fetch_id: u64,
     chunk: Bytes,
-    /// The part of a prefix or a head that has arrived.
+    /// The part of a frame that has arrived, except for plain data.
     partial: BytesMut,
     data_left: usize,
 }
@@ -89,11 +108,11 @@ impl FrameReader {
             let kind = self.partial[0];
             let length = (&self.partial[1..]).get_u32() as usize;
             let frame = match (kind, length) {
-                (b'H', ..=MAX_HEAD) => {
+                (b'H' | b'N' | b'P' | b'S', ..=MAX_PAYLOAD) => {
                     if !self.buffer_up_to(PREFIX_LENGTH + length) {
                         return Ok(None);
                     }
-                    Some(self.parse_head().ok_or(BadFrame)?)
+                    Some(self.parse(kind).ok_or(BadFrame)?)
                 }
                 (b'D', _) => {
                     self.data_left = length;
@@ -114,6 +133,11 @@ impl FrameReader {
         Ok((!data.is_empty()).then_some(Frame::Data(data)))
     }
 
+    /// Whether the sender is known to have the next bytes at hand, so that any wait for them is the link's.
+    pub fn is_within_data(&self) -> bool {
+        self.data_left > 0
+    }
+
     /// Moves bytes from the chunk until `partial` has `length`, and tells whether it now has.
     fn buffer_up_to(&mut self, length: usize) -> bool {
         let missing = length.saturating_sub(self.partial.len());
@@ -122,10 +146,19 @@ impl FrameReader {
         self.partial.len() >= length
     }
 
-    fn parse_head(&self) -> Option<Frame> {
-        let (signature, json) = str::from_utf8(&self.partial[PREFIX_LENGTH..])
-            .ok()?
-            .split_once('\n')?;
+    fn parse(&self, kind: u8) -> Option<Frame> {
+        let payload = &self.partial[PREFIX_LENGTH..];
+        let decrypted = || self.keys.decrypt(self.fetch_id, payload);
+        match kind {
+            b'N' => Some(Frame::Declined(serde_json::from_slice(payload).ok()?)),
+            b'P' => Some(Frame::Pass(serde_json::from_slice(&decrypted()?).ok()?)),
+            b'S' => Some(Frame::Data(decrypted()?.into())),
+            _ => self.parse_head(payload),
+        }
+    }
+
+    fn parse_head(&self, payload: &[u8]) -> Option<Frame> {
+        let (signature, json) = str::from_utf8(payload).ok()?.split_once('\n')?;
         let context = signing_context(self.fetch_id);
         if !self.keys.verifies(&context, json.as_bytes(), signature) {
             return None;
@@ -143,6 +176,7 @@ mod tests {
     fn decode(fetch_id: u64, piece: usize) -> Result<String, BadFrame> {
         let keys = Keys::new(&[]);
         let head = Frame::Head(Box::new(PeerResponseHead {
+            home: None,
             head: head(200, "").to_serialized(at(0)),
             version: Version::Single([0; 16]),
             body_range: BodyRange::whole(None),

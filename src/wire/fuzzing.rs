@@ -19,6 +19,7 @@ fn peer_response_head() -> PeerResponseHead {
         head,
         version: Version::Single([7; 16]),
         body_range: BodyRange::whole(Some(9)),
+        home: None,
     }
 }
 
@@ -29,6 +30,8 @@ fn frames_read_alike_in_any_pieces() {
         Frame::Idle,
         Frame::Head(peer_response_head().into()),
         Frame::Data("abc".into()),
+        Frame::Declined(Some("a".into())),
+        Frame::PrivateData("def".into()),
         Frame::Complete,
         Frame::End,
     ];
@@ -110,6 +113,8 @@ fn purges_from_a_peer() {
         instance: 1,
         purges: Some(log.end()),
         missed: Some(log.tail(None)),
+        is_leaderless: false,
+        pool: None,
     };
     run(&[serde_json::to_vec(&pong).unwrap()], |input| {
         let Ok(Pong {

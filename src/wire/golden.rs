@@ -248,6 +248,7 @@ fn frames_are_read_and_written_as_released() {
             Frame::Idle => b'I',
             Frame::End => b'E',
             Frame::Complete => b'C',
+            ref newer => panic!("the release sent {newer:?}"),
         };
         assert_eq!(kind, recorded[0]);
         kinds.insert(kind);

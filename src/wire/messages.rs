@@ -6,11 +6,14 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::pool::{HomeRequest, PoolStatus};
+use crate::http_cache::cluster_purge::{ContactReport, KnownNode};
 use crate::http_cache::{
     BodyRange, Cursor, Key, SerializedHead, SerializedHeaders, Span, Tail, Version, WantedCopy,
 };
 use crate::overlay::placement::{BlockInfo, Group, OriginId, PlacementMode, SlotParams};
 use crate::overlay::{Epoch, Measurement, Message, NodeName, Summary, Table};
+use crate::plan::HomeResult;
 
 /// The version of every message and frame. Fields may be added within it, and are ignored by a
 /// process that does not know them.
@@ -26,6 +29,7 @@ pub mod route {
     pub const PURGE: &str = "/cluster/purge";
     /// From another manager to the leader.
     pub const PURGE_AT_LEADER: &str = "/cluster/leader/purge";
+    pub const DISMISS_AT_LEADER: &str = "/cluster/leader/dismiss";
     pub const TOPOLOGY_AT_LEADER: &str = "/cluster/leader/topology";
 
     // On a peer port.
@@ -34,6 +38,7 @@ pub mod route {
     pub const SEARCH: &str = "/peer/search";
     pub const SUMMARY: &str = "/peer/summary";
     pub const FETCH: &str = "/peer/fetch";
+    pub const KEYS: &str = "/peer/keys";
     pub const PREFETCH: &str = "/peer/prefetch";
     pub const DIRECTORY_UPDATE: &str = "/peer/notice";
     pub const HANDOFF: &str = "/peer/gift";
@@ -60,11 +65,24 @@ pub struct Member {
     pub instance: u64,
     pub url: String,
     pub peer_url: String,
+    /// Never `pool`, which release 0.1.0 cannot read. See [`Self::shown_placement`].
     #[serde(default)]
     pub placement: PlacementMode,
+    /// Under `pool`, the size of the node's cache, by which it ranks as a home. A manager of release
+    /// 0.1.0 drops this, and its nodes then search as under `edge`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pool_capacity: Option<u64>,
 }
 
 impl Member {
+    /// The placement that the node was started with.
+    pub fn shown_placement(&self) -> PlacementMode {
+        match self.pool_capacity {
+            Some(_) => PlacementMode::Pool,
+            None => self.placement,
+        }
+    }
+
     /// Replaces an unspecified address (`0.0.0.0` or `::`) in its URLs with the address that the
     /// node connected from.
     pub fn seen_at(&mut self, address: IpAddr) {
@@ -85,6 +103,9 @@ impl Member {
 pub struct Progress {
     pub epoch: Epoch,
     pub purges: Option<Cursor>,
+    /// See [`Member::instance`]. Release 0.1.0 sends none.
+    #[serde(default)]
+    pub instance: Option<u64>,
 }
 
 /// A node's report to a manager, sent every second. The leader responds with an [`Update`], any
@@ -102,6 +123,23 @@ pub struct Heartbeat {
     /// Under the group placement, each route's origin.
     #[serde(default)]
     pub origins: Vec<OriginReport>,
+    /// The members that do not answer this node's pings.
+    #[serde(default)]
+    pub unreachable: Vec<NodeName>,
+    /// Release 0.1.0 sends none, and cannot read [`Update::conflict`] either.
+    #[serde(default)]
+    pub contact: Option<ContactReport>,
+}
+
+impl Heartbeat {
+    pub fn known_node(&self) -> KnownNode {
+        KnownNode {
+            name: self.member.name.clone(),
+            instance: self.member.instance,
+            peer_url: self.member.peer_url.clone(),
+            cluster_size: self.contact.unwrap_or_default().cluster_size,
+        }
+    }
 }
 
 /// A route's origin, with the least delay that the node has measured to it.
@@ -196,6 +234,9 @@ pub struct Update {
     pub epoch: Epoch,
     pub view: Option<View>,
     pub purges: Tail,
+    /// Why the node gets purges and yet is not a member: another has its name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub conflict: Option<String>,
 }
 
 /// The cluster as one node needs to know it in one epoch.
@@ -249,8 +290,8 @@ pub enum HandoffResult {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Purged {
     pub applied: Vec<NodeName>,
-    /// Live nodes that have not confirmed the purge. A node that is suspended or down applies it
-    /// before it serves again.
+    /// The nodes that have not confirmed the purge, and may be serving the old bytes. One that is
+    /// suspended or down applies it before it serves again.
     pub pending: Vec<NodeName>,
 }
 
@@ -278,6 +319,11 @@ pub struct Pong {
     pub purges: Option<Cursor>,
     /// Purges that the sender of the ping lacks.
     pub missed: Option<Tail>,
+    /// See `Contact::counts`.
+    #[serde(default)]
+    pub is_leaderless: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pool: Option<PoolStatus>,
 }
 
 /// A message of the peer search protocol, with its sender.
@@ -330,6 +376,9 @@ pub struct Fetch {
     /// The longest gap between frames that the requester accepts.
     #[serde(rename = "pulse_ms")]
     pub keepalive_ms: u64,
+    /// Present if the holder is asked as the key's home.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub home: Option<Box<HomeRequest>>,
 }
 
 /// The head frame of the response to a [`Fetch`].
@@ -340,6 +389,9 @@ pub struct PeerResponseHead {
     /// The bytes that follow, unless the holder runs out.
     #[serde(rename = "extent")]
     pub body_range: BodyRange,
+    /// Present if the holder answers as the key's home.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub home: Option<HomeResult>,
 }
 
 /// The response to `GET /v1/nodes`.

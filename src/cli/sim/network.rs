@@ -13,11 +13,12 @@ use super::output::{name_of, print_json, progress_bar};
 use super::values::{parse_capacity, parse_rate};
 use crate::cli::measurements::{self, MAX_FILE};
 use crate::config::{
-    DEFAULT_DEADLINES, DEFAULT_LIFETIME, alpha, duration, policy, read_text, timeout,
+    DEFAULT_DEADLINES, DEFAULT_DETOUR, DEFAULT_LIFETIME, Detour, PlacementMode, alpha, duration,
+    policy, read_text, timeout,
 };
 use crate::eviction::PolicyKind;
 use crate::overlay::{DEFAULT_ALPHA, MAX_NODES, Relay};
-use crate::sim::network::{self, Load, Overlay, Report, Rules, Scheme, Shape, Topology};
+use crate::sim::network::{self, Load, Overlay, Report, Rules, Scheme, Shape, Topology, Upstream};
 use crate::sim::{Capacity, Table, Workload};
 
 /// The arguments of `sim network`.
@@ -73,6 +74,18 @@ pub struct Arguments {
     /// A number of objects, or a size
     #[arg(long, value_name = "N", default_value = "256MiB", value_parser = parse_capacity, help_heading = "Each node")]
     capacity: Capacity,
+    /// The placements to run the schemes spancast, flood and shortest-paths with
+    #[arg(
+        long,
+        default_value = "pool",
+        value_delimiter = ',',
+        ignore_case = true,
+        help_heading = "Each node"
+    )]
+    placement: Vec<PlacementMode>,
+    /// With pool placement, how much longer than the direct way a miss may travel, or unlimited
+    #[arg(long, value_name = "SHARE", default_value = DEFAULT_DETOUR, help_heading = "Each node")]
+    detour: Detour,
     /// The eviction policy
     #[arg(long, default_value = "hc-lru", value_parser = policy(), ignore_case = true, help_heading = "Each node")]
     policy: PolicyKind,
@@ -103,6 +116,8 @@ pub struct Arguments {
 #[derive(Serialize)]
 struct Row {
     scheme: Scheme,
+    /// `None` for a scheme that spancast is compared with.
+    placement: Option<PlacementMode>,
     #[serde(flatten)]
     report: Report,
 }
@@ -193,9 +208,22 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     } else {
         &arguments.scheme[..]
     };
-    let bar = progress_bar(Some(requests * schemes.len() as u64))?;
-    let mut rows = Vec::new();
+    let mut runs = Vec::new();
     for &scheme in schemes {
+        if let Upstream::Search(_) = scheme.upstream() {
+            runs.extend(
+                arguments
+                    .placement
+                    .iter()
+                    .map(|&placement| (scheme, Some(placement))),
+            );
+        } else {
+            runs.push((scheme, None));
+        }
+    }
+    let bar = progress_bar(Some(requests * runs.len() as u64))?;
+    let mut rows = Vec::new();
+    for (scheme, placement) in runs {
         bar.set_message(name_of(&scheme));
         let shortest_paths;
         let overlay = if scheme == Scheme::ShortestPaths {
@@ -206,6 +234,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         };
         let rules = Rules {
             upstream: scheme.upstream(),
+            placement: placement.unwrap_or(PlacementMode::Edge),
+            detour: arguments.detour,
             policy: arguments.policy,
             lifetime: arguments.rp_lifetime,
             capacity: arguments.capacity,
@@ -218,17 +248,25 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             as_published: false,
         };
         let report = load.run(&topology, overlay, rules, || bar.inc(1));
-        rows.push(Row { scheme, report });
+        rows.push(Row {
+            scheme,
+            placement,
+            report,
+        });
     }
     drop(bar);
     if arguments.json {
         print_json(&rows)
     } else {
-        Ok(write!(io::stdout(), "{}", table(&rows))?)
+        Ok(write!(
+            io::stdout(),
+            "{}",
+            table(&rows, arguments.placement.len() > 1)
+        )?)
     }
 }
 
-fn table(rows: &[Row]) -> Table {
+fn table(rows: &[Row], names_placements: bool) -> Table {
     let mut table = Table::new([
         "",
         "local",
@@ -248,10 +286,21 @@ fn table(rows: &[Row]) -> Table {
         "link use",
     ]);
     let percent = |share: f64| format!("{:.1}%", 100.0 * share);
-    for Row { scheme, report } in rows {
+    for Row {
+        scheme,
+        placement,
+        report,
+    } in rows
+    {
+        let name = match placement {
+            Some(placement) if names_placements => {
+                format!("{}/{}", name_of(scheme), name_of(placement))
+            }
+            _ => name_of(scheme),
+        };
         let waits = &report.first_byte_ms;
         table.add([
-            name_of(scheme),
+            name,
             percent(report.local_hit_ratio),
             percent(report.hit_ratio),
             ByteSize(report.origin_bytes).to_string(),

@@ -43,9 +43,24 @@ pub(super) struct ConnectSettings {
     pub dns_interval: Duration,
 }
 
+impl ConnectSettings {
+    fn dialer(&self, tcp: HttpConnector) -> Dialer {
+        let mut secure = HttpsConnectorBuilder::new()
+            .with_tls_config(self.tls.clone())
+            .https_or_http();
+        if let Some(name) = self.server_name.clone() {
+            secure = secure.with_server_name_resolver(FixedServerNameResolver::new(name));
+        }
+        secure.enable_http1().wrap_connector(tcp)
+    }
+}
+
 /// The connections to one host.
 pub(super) struct Client {
     dialer: Dialer,
+    /// For connections that are kept. One whose host has become unreachable fails once a request has
+    /// gone unacknowledged for the connect timeout. An upload, which may rightly stall, never uses these.
+    pooled_dialer: Dialer,
     /// One pool for each thread, with when it was made, so that a response's bytes stay on the thread
     /// that sent the request.
     pools: ThreadLocal<Mutex<(Arc<Pool>, Instant)>>,
@@ -67,15 +82,13 @@ impl Client {
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
         tcp.set_connect_timeout(Some(settings.timeout));
-        let mut secure = HttpsConnectorBuilder::new()
-            .with_tls_config(settings.tls)
-            .https_or_http();
-        if let Some(name) = settings.server_name {
-            secure = secure.with_server_name_resolver(FixedServerNameResolver::new(name));
-        }
+        let dialer = settings.dialer(tcp.clone());
+        #[cfg(target_os = "linux")]
+        tcp.set_tcp_user_timeout(Some(settings.timeout));
         let is_address = host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok();
         Self {
-            dialer: secure.enable_http1().wrap_connector(tcp),
+            dialer,
+            pooled_dialer: settings.dialer(tcp),
             pools: ThreadLocal::new(),
             pool_lifetime: if is_address {
                 Duration::MAX
@@ -85,7 +98,7 @@ impl Client {
         }
     }
 
-    fn new_pool(&self, idle_connections: usize) -> Arc<Pool> {
+    fn new_pool(dialer: &Dialer, idle_connections: usize) -> Arc<Pool> {
         let pool = legacy::Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(IDLE_TIMEOUT)
@@ -93,12 +106,17 @@ impl Client {
             .http1_max_buf_size(READ_BUFFER)
             .http1_max_headers(MAX_HEADERS)
             .http1_title_case_headers(true)
-            .build(Connector::new(self.dialer.clone(), idle_connections));
+            .build(Connector::new(dialer.clone(), idle_connections));
         Arc::new(pool)
     }
 
     fn pool(&self) -> Arc<Pool> {
-        let new = || (self.new_pool(MAX_IDLE_CONNECTIONS), Instant::now());
+        let new = || {
+            (
+                Self::new_pool(&self.pooled_dialer, MAX_IDLE_CONNECTIONS),
+                Instant::now(),
+            )
+        };
         let mut slot = self.pools.get_or(|| Mutex::new(new())).lock();
         if slot.1.elapsed() >= self.pool_lifetime {
             *slot = new();
@@ -116,7 +134,7 @@ impl Client {
         let upload = request.body().clone();
         let pool = match connection {
             Connection::Pooled => self.pool(),
-            Connection::New => self.new_pool(0),
+            Connection::New => Self::new_pool(&self.dialer, 0),
         };
         let mut sent = pin!(pool.request(request));
         loop {

@@ -7,6 +7,8 @@
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
@@ -54,6 +56,7 @@ struct Shared {
     /// `None` once it has been taken. The waker is that of hyper's task.
     stream: Mutex<(Option<Stream>, Waker)>,
     returned: Weak<Returned>,
+    has_responded: AtomicBool,
 }
 
 /// hyper's end of a connection. Dropping it closes the connection, even if a response is still held.
@@ -117,19 +120,27 @@ impl Service<Uri> for Connector {
     fn call(&mut self, uri: Uri) -> Self::Future {
         let connector = self.clone();
         Box::pin(async move {
-            let stream = match connector.take_returned() {
+            let returned = connector.take_returned();
+            let has_responded = AtomicBool::new(returned.is_some());
+            let stream = match returned {
                 Some(stream) => stream,
                 None => Box::new(connector.dialer.oneshot(uri).await?),
             };
             Ok(HyperIo(SharedConnection(Arc::new(Shared {
                 stream: Mutex::new((Some(stream), Waker::noop().clone())),
                 returned: Arc::downgrade(&connector.returned),
+                has_responded,
             }))))
         })
     }
 }
 
 impl SharedConnection {
+    /// Notes a response, and tells whether an earlier one came over this connection.
+    pub fn note_response(&self) -> bool {
+        self.0.has_responded.swap(true, Relaxed)
+    }
+
     /// Calls `poll_body`, and takes the connection if that is pending. hyper is then still in the
     /// middle of this body: it cannot have finished it and sent another request, since that needs
     /// the lock which is held here.

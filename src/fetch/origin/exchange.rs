@@ -12,6 +12,7 @@ use tokio::time::{Instant, sleep};
 
 use super::body::OriginBody;
 use super::client::{Client, Connection};
+use super::connection::SharedConnection;
 use super::health::Health;
 use super::message::{OriginResponse, UpstreamRequest};
 use super::redirects::redirect_of;
@@ -261,9 +262,13 @@ impl Origin {
         let mut timed = None;
         if let Some(health) = health {
             health.note_response();
-            if request.method == Method::GET && !request.is_blocking_reload {
+            let connection = head.extensions.get::<SharedConnection>();
+            let is_reused = connection.is_some_and(SharedConnection::note_response);
+            // The delay of a loop would grow with every wait that is based on it.
+            let is_loop = head.status == StatusCode::LOOP_DETECTED;
+            if request.method == Method::GET && !request.is_blocking_reload && !is_loop {
                 let wait = began.elapsed();
-                health.delay.lock().add(wait);
+                health.note_delay(wait, is_reused);
                 metrics.origin_wait.observe(wait.as_secs_f64());
                 // A body of unknown length may still be being made, and then comes at the encoder's pace.
                 if head.status.is_success() && body.size_hint().exact().is_some() {

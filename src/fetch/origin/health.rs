@@ -11,9 +11,15 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::config::{BaseUrl, OriginSettings};
+use crate::overlay::pool::OriginPath;
 use crate::overlay::{OriginDelay, Rate};
 
 const FAILED_CHECKS_TO_GO_DOWN: u32 = 2;
+/// A delay that includes a handshake is not told to peers, unless there have been this many.
+const SAMPLES_TO_SETTLE: u32 = 16;
+/// Without a health check, only a request can show that a server is back. So peers are told that it
+/// is down for only this long after it has failed.
+const CLOSED_FOR: Duration = Duration::from_secs(30);
 
 /// One server's health and speed. The routes that reach it in the same way share this, and it
 /// outlasts a reload.
@@ -23,6 +29,8 @@ pub(super) struct Health {
     failed_checks: AtomicU32,
     next_check: Mutex<Instant>,
     pub delay: Mutex<OriginDelay>,
+    delay_samples: AtomicU32,
+    failed_at: Mutex<Option<Instant>>,
     pub rate: Mutex<Rate>,
 }
 
@@ -58,6 +66,8 @@ impl HealthRegistry {
             failed_checks: AtomicU32::new(0),
             next_check: Mutex::new(Instant::now()),
             delay: Mutex::default(),
+            delay_samples: AtomicU32::new(0),
+            failed_at: Mutex::default(),
             rate: Mutex::default(),
         });
         known.insert(check, Arc::downgrade(&health));
@@ -70,8 +80,39 @@ impl Health {
         self.is_down.load(Relaxed)
     }
 
+    pub fn note_delay(&self, delay: Duration, is_connection_reused: bool) {
+        self.delay.lock().add(delay);
+        if self.delay_samples.load(Relaxed) < SAMPLES_TO_SETTLE {
+            let weight = if is_connection_reused {
+                SAMPLES_TO_SETTLE
+            } else {
+                1
+            };
+            self.delay_samples.fetch_add(weight, Relaxed);
+        }
+    }
+
+    /// What peers are told of the way to this server.
+    pub fn path(&self) -> OriginPath {
+        if self.is_down()
+            && self
+                .failed_at
+                .lock()
+                .is_some_and(|at| at.elapsed() < CLOSED_FOR)
+        {
+            return OriginPath::Closed;
+        }
+        match self.delay.lock().min {
+            Some(delay) if self.delay_samples.load(Relaxed) >= SAMPLES_TO_SETTLE => {
+                OriginPath::Measured(delay)
+            }
+            _ => OriginPath::Unknown,
+        }
+    }
+
     /// Tells whether it was up.
     pub fn mark_down(&self) -> bool {
+        *self.failed_at.lock() = Some(Instant::now());
         !self.is_down.swap(true, Relaxed)
     }
 

@@ -6,6 +6,8 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use http::header::{AUTHORIZATION, HOST, SET_COOKIE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri};
+use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use super::message::UpstreamRequest;
 use super::redirect_hosts::RedirectHosts;
@@ -20,11 +22,14 @@ use crate::http_cache::{
     Key, KeyPolicy, Lifetimes, host_name, is_signed, may_hold_credential, short_digest,
 };
 use crate::overlay::placement::OriginId;
+use crate::overlay::pool::OriginPath;
 use crate::overlay::{OriginDelay, Rate};
 use crate::telemetry::Fallbacks;
 use crate::wire::OriginReport;
 
 const MAX_SERVERS_TRIED: usize = 3;
+/// How long a node counts as a shield after the last request from a member.
+const SHIELD_LIFETIME: Duration = Duration::from_secs(600);
 
 /// The upstream of one route.
 pub struct Origin {
@@ -49,6 +54,7 @@ pub struct Origin {
     lifetimes: Lifetimes,
     /// `None` if the route follows no redirects.
     pub(super) redirects: Option<RedirectHosts>,
+    shielded_at: Mutex<Option<Instant>>,
 }
 
 impl Origin {
@@ -119,6 +125,7 @@ impl Origin {
                 if_error: caching.stale_if_error,
             },
             redirects: RedirectHosts::of(origin, shared)?,
+            shielded_at: Mutex::default(),
         })
     }
 
@@ -211,6 +218,53 @@ impl Origin {
     /// The transfer rate of each server.
     pub fn rates(&self) -> impl Iterator<Item = Rate> {
         self.servers.iter().map(|server| *server.health.rate.lock())
+    }
+
+    /// The least time to first byte of the servers that requests go to.
+    pub fn least_delay(&self) -> Option<Duration> {
+        self.servers_in_use()
+            .filter_map(|server| server.health.delay.lock().min)
+            .min()
+    }
+
+    /// What peers are told of the way to this origin.
+    pub fn path(&self) -> OriginPath {
+        let order = |path: &OriginPath| match *path {
+            OriginPath::Measured(delay) => (0, delay),
+            OriginPath::Unknown => (1, Duration::ZERO),
+            OriginPath::Closed => (2, Duration::ZERO),
+        };
+        let paths = self.servers_in_use().map(|server| server.health.path());
+        paths.min_by_key(order).unwrap_or(OriginPath::Closed)
+    }
+
+    /// The servers that are up, or all if none is. Under failover, that is only the first of them.
+    fn servers_in_use(&self) -> impl Iterator<Item = &Server> {
+        let is_any_up = self.servers.iter().any(|server| !server.health.is_down());
+        let count = if self.balance == Balance::Hash {
+            usize::MAX
+        } else {
+            1
+        };
+        self.servers
+            .iter()
+            .filter(move |server| !is_any_up || !server.health.is_down())
+            .take(count)
+    }
+
+    /// Notes that a member of the cluster has this node as the origin of this route. Tells whether
+    /// that is news.
+    pub fn mark_as_shield(&self) -> bool {
+        let was_shield = self.is_shield();
+        *self.shielded_at.lock() = Some(Instant::now());
+        !was_shield
+    }
+
+    /// A shield waits on no peer, since any peer may be waiting on it.
+    pub(in crate::fetch) fn is_shield(&self) -> bool {
+        self.shielded_at
+            .lock()
+            .is_some_and(|at| at.elapsed() < SHIELD_LIFETIME)
     }
 
     pub fn report(&self) -> OriginReport {

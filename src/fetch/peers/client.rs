@@ -1,35 +1,51 @@
 //! Fetches from one peer, directly or along the tree, and relays such fetches for other nodes.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
 use bytes::Bytes;
 use futures_util::{Stream, stream};
+use http::StatusCode;
 use tokio::time::timeout;
 
-use super::body::{MeteredResponse, PeerBody};
+use super::body::{MeteredResponse, Pace, PeerBody};
 use super::state::Peers;
 use crate::fetch::origin::{Origin, UpstreamRequest};
-use crate::overlay::NodeName;
-use crate::plan::{PeerError, PeerErrorKind, PeerHead};
+use crate::overlay::{NodeName, Rate, SpeedWindow};
+use crate::plan::{PeerError, PeerErrorKind, PeerHead, PeerPass};
 use crate::store::Purges;
 use crate::telemetry::{Fallback, MissLog};
-use crate::wire::{Fetch, Frame, ObjectRequest, route};
+use crate::wire::{Fetch, Frame, HomeRequest, ObjectRequest, route};
 
 /// How many keep-alive frames a holder with nothing to send fits into one peer timeout.
 const KEEPALIVES: u32 = 4;
 /// The two least waits in [`PeerTimeouts`]. A few times the origin's usual delay is added to each.
 const HEAD_TIMEOUT: Duration = Duration::from_millis(750);
 const BODY_TIMEOUT: Duration = Duration::from_secs(3);
+/// In place of `HEAD_TIMEOUT`. A home's request to the origin stands for this node's own, so
+/// giving up on it early would only make a slow origin do its work twice.
+const HOME_HEAD_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// How long a peer that is alive may keep this node waiting. It may itself be waiting for the origin.
 #[derive(Clone, Copy)]
 pub struct PeerTimeouts {
     head: Duration,
+    head_from_home: Duration,
     body: Duration,
     /// For more of an object that is still growing.
     live_body: Duration,
+    /// Whether the origin could take over, and its rate in bytes a second if that has been measured.
+    has_origin: bool,
+    origin_rate: Option<f64>,
+}
+
+/// How a peer's response begins.
+pub enum PeerResponse {
+    Stored(Box<PeerHead>),
+    /// Only from a home.
+    Passed(PeerPass),
 }
 
 impl PeerTimeouts {
@@ -37,7 +53,10 @@ impl PeerTimeouts {
     pub const FOR_STORED_BYTES: Self = Self {
         head: BODY_TIMEOUT,
         body: BODY_TIMEOUT,
+        head_from_home: BODY_TIMEOUT,
         live_body: BODY_TIMEOUT,
+        has_origin: false,
+        origin_rate: None,
     };
 
     pub(in crate::fetch) fn allowing_for_origin(origin: &Origin, request: UpstreamRequest) -> Self {
@@ -53,7 +72,12 @@ impl PeerTimeouts {
         Self {
             head,
             body: BODY_TIMEOUT + slack,
+            head_from_home: head
+                .max(HOME_HEAD_TIMEOUT + slack)
+                .min(origin.timeout_for(request)),
             live_body: origin.timeout(),
+            has_origin: true,
+            origin_rate: Rate::seconds_per_byte(origin.rates()).map(f64::recip),
         }
     }
 }
@@ -64,51 +88,86 @@ impl Peers {
         self: &Arc<Self>,
         holder: &NodeName,
         request: ObjectRequest,
+        home: Option<Box<HomeRequest>>,
         timeouts: PeerTimeouts,
         purges: &Purges,
         log: Option<MissLog<'_>>,
-    ) -> Result<(PeerHead, PeerBody), PeerError> {
+    ) -> Result<(PeerResponse, PeerBody), PeerError> {
         let requested = SystemTime::now();
+        let head_timeout = if home.is_some() {
+            timeouts.head_from_home
+        } else {
+            timeouts.head
+        };
         let fetch = Fetch {
             id: rand::random(),
             holder: holder.clone(),
             hops_left: self.view().others.len() as u32,
             request,
             keepalive_ms: (self.settings.peer_timeout / KEEPALIVES).as_millis() as u64,
+            home,
         };
+        let interruptions = self.interruptions.load(Relaxed);
         let response = self.send_to_holder(&fetch, log).await?;
         let mut body = PeerBody::new(
             self.clone(),
             holder.clone(),
             response,
             fetch.id,
-            timeouts.head,
+            head_timeout,
         );
-        let Frame::Head(sent) = body.frame().await? else {
-            return Err(body.error(PeerErrorKind::Miss, "it does not have the object"));
+        let pace = |overall| {
+            timeouts.has_origin.then_some(Pace {
+                origin_rate: timeouts.origin_rate,
+                overall,
+                interruptions,
+            })
         };
-        let Some(head) = sent.head.to_head(requested) else {
-            return Err(self.mark_failed(holder, "its headers are not valid".to_owned()));
+        body.pace = pace(None);
+        let invalid = || self.mark_failed(holder, "its headers are not valid".to_owned());
+        let sent = match body.frame().await? {
+            Frame::Head(sent) => sent,
+            Frame::Pass(sent)
+                if fetch
+                    .home
+                    .as_ref()
+                    .is_some_and(|home| home.is_viewers_request) =>
+            {
+                let pass = PeerPass {
+                    status: StatusCode::from_u16(sent.status).map_err(|_| invalid())?,
+                    headers: sent.headers.to_headers().ok_or_else(invalid)?,
+                    why: sent.why,
+                    received: SystemTime::now(),
+                };
+                // No other source can continue this body, and the home holds it to the origin's timeout.
+                body.pace = None;
+                body.idle_timeout = Duration::MAX;
+                return Ok((PeerResponse::Passed(pass), body));
+            }
+            Frame::Declined(other) => {
+                return Err(body.error(PeerErrorKind::Declined(other), "it declined"));
+            }
+            _ => return Err(body.error(PeerErrorKind::Miss, "it does not have the object")),
         };
-        body.idle_timeout = if sent.body_range.total.is_some() {
-            timeouts.body
+        let head = sent.head.to_head(requested).ok_or_else(invalid)?;
+        if sent.body_range.total.is_some() {
+            body.idle_timeout = timeouts.body;
+            body.pace = pace(Some(SpeedWindow::default()));
         } else {
-            timeouts.live_body
-        };
+            body.idle_timeout = timeouts.live_body;
+        }
         if !sent.body_range.span.is_empty() {
             body.expect_bytes().await?;
         }
-        let is_purged_here = purges.rejects_peer_copy(&fetch.request.key, &head);
-        Ok((
-            PeerHead {
-                head,
-                version: sent.version,
-                body_range: sent.body_range,
-                requested,
-                is_purged_here,
-            },
-            body,
-        ))
+        let response = PeerHead {
+            is_purged_here: purges.rejects_peer_copy(&fetch.request.key, &head),
+            head,
+            version: sent.version,
+            body_range: sent.body_range,
+            requested,
+            home: sent.home,
+        };
+        Ok((PeerResponse::Stored(Box::new(response)), body))
     }
 
     /// The neighbour to send a fetch through, if the way along the tree is the one to take.

@@ -3,13 +3,16 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::overlay::{LinkDelay, Measurement, NodeName};
+use crate::overlay::{LinkDelay, Measurement, NodeName, SpeedWindow, is_far_slower};
 
 /// How long a peer that failed a fetch is left alone.
 const EJECTION: Duration = Duration::from_secs(5);
+/// A link that stays slow is left alone for twice as long each time, up to this many times.
+const MAX_DOUBLINGS: u32 = 4;
 /// After this many lost pings in a row, the link is no longer reported to the manager.
 const MAX_LOST_PINGS: u32 = 3;
 
@@ -22,15 +25,33 @@ struct Link {
     lost_pings: u32,
     /// When a fetch last failed.
     failed: Option<Instant>,
+    speed: SpeedWindow,
+    /// When the link was last found far slower than the origin, and how often in a row before that.
+    slow: Option<(Instant, u32)>,
 }
 
 impl Link {
+    fn is_slow(&self) -> bool {
+        self.slow
+            .is_some_and(|(since, repeats)| since.elapsed() < EJECTION * (1 << repeats))
+    }
+
     fn is_ejected(&self) -> bool {
         self.lost_pings > 0
+            || self.is_slow()
             || self
                 .failed
                 .is_some_and(|failed| failed.elapsed() < EJECTION)
     }
+}
+
+/// One read from a peer.
+#[derive(Clone, Copy)]
+pub(super) struct Received {
+    pub bytes: usize,
+    pub waited: Duration,
+    /// Since any fixed moment.
+    pub now: Duration,
 }
 
 /// This node's links to its peers.
@@ -59,6 +80,67 @@ impl Links {
 
     pub(super) fn mark_failed(&self, name: &NodeName) {
         self.change(name, |link| link.failed = Some(Instant::now()));
+    }
+
+    /// Notes bytes from a peer, and how long they were held up by the link. Tells whether the link is
+    /// far slower than an origin that sends `origin_rate` bytes a second.
+    pub(super) fn note_bytes(
+        &self,
+        name: &NodeName,
+        received: Received,
+        window: Duration,
+        origin_rate: f64,
+    ) -> bool {
+        let mut links = self.0.lock();
+        let Some(link) = links.get_mut(name) else {
+            return false;
+        };
+        if link.is_slow() {
+            return true;
+        }
+        // A connection needs several round trips to reach its rate.
+        let window = window.max(10 * link.delay.round_trip().unwrap_or_default());
+        let Some(rate) = link
+            .speed
+            .add(received.bytes, received.waited, received.now, window)
+        else {
+            return false;
+        };
+        if is_far_slower(rate, origin_rate) {
+            tracing::warn!(
+                "ejecting peer {name}: its link carries {}/s, far less than the origin sends",
+                ByteSize(rate as u64)
+            );
+            let repeats = link
+                .slow
+                .map_or(0, |(_, repeats)| MAX_DOUBLINGS.min(repeats + 1));
+            link.slow = Some((Instant::now(), repeats));
+        } else {
+            link.slow = None;
+        }
+        link.is_slow()
+    }
+
+    /// The round trip to each peer that has been measured, or `None` for one that is ejected.
+    pub(super) fn usable(&self) -> BTreeMap<NodeName, Option<Duration>> {
+        let mut usable = BTreeMap::new();
+        for (name, link) in self.0.lock().iter() {
+            if link.is_ejected() {
+                usable.insert(name.clone(), None);
+            } else if let Some(round_trip) = link.delay.round_trip() {
+                usable.insert(name.clone(), Some(round_trip));
+            }
+        }
+        usable
+    }
+
+    /// The peers that have stopped answering pings, or never did.
+    pub fn unreachable(&self) -> Vec<NodeName> {
+        let links = self.0.lock();
+        let lost = links
+            .iter()
+            .filter(|(_, link)| link.lost_pings >= MAX_LOST_PINGS);
+        lost.map(|(name, _)| name.clone()).collect()
     }
 
     pub(super) fn retain(&self, keeps: impl Fn(&NodeName) -> bool) {

@@ -4,10 +4,12 @@
 mod body;
 mod client;
 mod links;
+mod pool;
 mod query;
 mod state;
 mod summaries;
 
 pub use body::PeerBody;
-pub use client::PeerTimeouts;
+pub use client::{PeerResponse, PeerTimeouts};
+pub use pool::Pool;
 pub use state::{ClusterView, Peers};

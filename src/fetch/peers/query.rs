@@ -8,10 +8,10 @@ use tokio::time::timeout;
 
 use super::state::Peers;
 use crate::overlay::{
-    Message, NodeName, QueryId, QueryOutcome, QueryParams, Search, SearchAction, can_coordinate,
+    Message, NodeName, QueryId, QueryOutcome, Search, SearchAction, can_coordinate,
     coordinator_among,
 };
-use crate::plan::PeerQuery;
+use crate::plan::{PeerQuery, QueryScope};
 use crate::support::spawn;
 use crate::telemetry::QueryResult;
 use crate::wire::{ObjectRequest, SearchMessage, route};
@@ -26,24 +26,23 @@ impl Peers {
         request: ObjectRequest,
     ) -> QueryOutcome {
         let key = request.key.fingerprint();
-        let mut target = query.target(key);
-        target.excluded.extend(self.links.ejected());
-        let params = QueryParams {
-            id: QueryId(rand::random()),
-            target,
-            request,
-            mode: if query.checked_within.is_none() {
-                Some(self.settings.query)
-            } else {
-                None
-            },
-            coordinator: self.coordinator(key, query.deadline),
-            timeout: query.timeout,
-        };
+        let PeerQuery {
+            deadline,
+            timeout: time_left,
+            ..
+        } = query;
+        let until = query.span.end;
+        let is_own_lease =
+            query.scope == QueryScope::Lease && query.coordinator.as_ref() == Some(&self.name);
+        let id = QueryId(rand::random());
+        let mut params = query.into_params(id, key, request, self.settings.query, || {
+            self.coordinator(key, deadline)
+        });
+        params.target.excluded.extend(self.links.ejected());
         let (finish, mut finished) = oneshot::channel();
         self.open_queries.lock().insert(params.id, finish);
         self.step(|search, now| search.start_query(params, now));
-        let outcome = match timeout(query.timeout, &mut finished).await {
+        let outcome = match timeout(time_left, &mut finished).await {
             Ok(outcome) => outcome.ok(),
             Err(_) => {
                 // The search then ends the query with what the coordinator has said so far.
@@ -52,7 +51,7 @@ impl Peers {
             }
         };
         let outcome = outcome.unwrap_or(QueryOutcome::Origin {
-            until: query.span.end,
+            until,
             timed_out: true,
         });
         let result = match outcome {
@@ -65,7 +64,9 @@ impl Peers {
                 timed_out: false, ..
             } => QueryResult::Declined,
         };
-        self.metrics.queries[result].inc();
+        if !is_own_lease {
+            self.metrics.queries[result].inc();
+        }
         outcome
     }
 

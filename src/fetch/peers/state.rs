@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use anyhow::Context;
 use arc_swap::ArcSwap;
 use foldhash::HashMap;
+use http::HeaderMap;
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -16,8 +17,11 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::links::Links;
+use super::pool::Pool;
 use crate::config::ClusterSettings;
+use crate::http_cache::forwarding::instances_passed;
 use crate::overlay::placement::Group;
+use crate::overlay::pool::Ranker;
 use crate::overlay::{Epoch, NodeName, OriginDelay, QueryId, QueryOutcome, Search, Table};
 use crate::plan::{PeerError, PeerErrorKind};
 use crate::telemetry::FetchMetrics;
@@ -29,7 +33,9 @@ pub struct Peers {
     pub name: NodeName,
     pub rpc: RpcClient,
     pub links: Links,
-    pub(super) settings: ClusterSettings,
+    /// `None` under any other placement.
+    pub pool: Option<Pool>,
+    pub(in crate::fetch) settings: ClusterSettings,
     view: ArcSwap<ClusterView>,
     pub(super) search: Mutex<Search<ObjectRequest>>,
     /// This node's own queries that have not ended.
@@ -37,6 +43,8 @@ pub struct Peers {
     /// The keys that have arrived since the summary's last rebuild began.
     pub(super) announced: Mutex<Vec<u64>>,
     pub(super) summaries_changed: AtomicBool,
+    /// Rises when every fetch that is waiting on a peer is to look for a source anew.
+    pub(super) interruptions: AtomicU64,
     pub(super) started: Instant,
     pub(super) metrics: FetchMetrics,
 }
@@ -53,6 +61,20 @@ pub struct ClusterView {
     /// The groups that this node is in.
     pub groups: Vec<Group>,
     pub(super) tree_rtt_ms: BTreeMap<NodeName, f64>,
+    /// The members with the `pool` placement, which may include this node.
+    pub(super) rankers: BTreeMap<NodeName, Ranker>,
+}
+
+impl ClusterView {
+    /// The number of members, if this node is one.
+    pub fn size(&self) -> Option<usize> {
+        self.own_url.as_ref().map(|_| self.others.len() + 1)
+    }
+
+    /// Whether some member searches the tree, and so needs the summaries of its branches.
+    pub(super) fn has_tree_search(&self) -> bool {
+        self.rankers.len() < self.others.len() + 1
+    }
 }
 
 impl Peers {
@@ -60,6 +82,7 @@ impl Peers {
         name: NodeName,
         rpc: RpcClient,
         settings: ClusterSettings,
+        pool: Option<Pool>,
         metrics: FetchMetrics,
     ) -> Arc<Self> {
         Arc::new(Self {
@@ -67,11 +90,13 @@ impl Peers {
             name,
             rpc,
             links: Links::default(),
+            pool,
             settings,
             view: ArcSwap::default(),
             open_queries: Mutex::default(),
             announced: Mutex::default(),
             summaries_changed: AtomicBool::new(false),
+            interruptions: AtomicU64::new(0),
             started: Instant::now(),
             metrics,
         })
@@ -90,13 +115,24 @@ impl Peers {
         }
         let own = view.members.iter().find(|member| member.name == self.name);
         let own_url = own.map(|member| member.url.clone());
+        let ranker = |member: &Member| {
+            Some((
+                member.name.clone(),
+                Ranker::new(&member.name, member.pool_capacity?),
+            ))
+        };
+        let rankers = view.members.iter().filter_map(ranker).collect();
         let others = view
             .members
             .into_iter()
             .filter(|member| member.name != self.name);
         let others: BTreeMap<_, _> = others.map(|member| (member.name.clone(), member)).collect();
-        self.links
-            .retain(|name| others.get(name) == old.others.get(name));
+        let is_unchanged =
+            |name: &NodeName| others.contains_key(name) && others.get(name) == old.others.get(name);
+        self.links.retain(is_unchanged);
+        if let Some(pool) = &self.pool {
+            pool.retain(is_unchanged);
+        }
         for name in old.others.keys().filter(|name| !others.contains_key(*name)) {
             let _ = self
                 .metrics
@@ -117,10 +153,26 @@ impl Peers {
             table: view.table,
             groups: view.groups,
             tree_rtt_ms: view.tree_rtt_ms,
+            rankers,
         }));
         self.summaries_changed.store(true, Relaxed);
         self.metrics.epoch.set(epoch.0 as i64);
         true
+    }
+
+    /// Whether a request has come through another member, which thus has this node as its origin.
+    pub fn has_forwarded(&self, request: &HeaderMap) -> bool {
+        let view = self.view.load();
+        instances_passed(request).any(|instance| {
+            view.others
+                .values()
+                .any(|member| member.instance == instance)
+        })
+    }
+
+    /// Makes every fetch that is waiting on a peer look for a source anew.
+    pub fn interrupt_fetches(&self) {
+        self.interruptions.fetch_add(1, Relaxed);
     }
 
     /// How long the queries for one miss may take, given how quick its origin is.

@@ -1,4 +1,5 @@
 //! Keeps this node's summary current, and sends each neighbour a summary of this side of their link.
+//! A cluster that is all `pool` has no use for these.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -21,6 +22,12 @@ type Sent = BTreeMap<NodeName, (Epoch, Summary)>;
 impl Peers {
     /// Notes that this node now holds a key.
     pub fn announce(&self, fingerprint: u64) {
+        if let Some(pool) = &self.pool {
+            pool.announce(fingerprint);
+        }
+        if !self.view().has_tree_search() {
+            return;
+        }
         let mut search = self.search.lock();
         if search.summaries.announce(fingerprint) {
             self.summaries_changed.store(true, Relaxed);
@@ -49,6 +56,11 @@ impl Peers {
         let mut rebuilt: Option<Instant> = None;
         loop {
             self.tick();
+            if !self.view().has_tree_search() {
+                rebuilt = None;
+                sleep(pause_after_summary(0)).await;
+                continue;
+            }
             if rebuilt.is_none_or(|rebuilt| rebuilt.elapsed() > SUMMARY_LIFETIME) {
                 self.rebuild(store.clone()).await;
                 rebuilt = Some(Instant::now());

@@ -1,4 +1,4 @@
-//! The state store for a single manager: two journals in the `--state` directory. Without that
+//! The state store for a single manager: three journals in the `--state` directory. Without that
 //! directory, nothing is stored.
 
 use std::io;
@@ -11,6 +11,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::stored::{FORMAT, StoredState};
+use crate::http_cache::cluster_purge::KnownNode;
 use crate::http_cache::{Cursor, MAX_RULES, PurgeLog, Rule};
 use crate::overlay::Epoch;
 use crate::overlay::placement::BudgetState;
@@ -31,10 +32,13 @@ pub struct Local {
     /// The entries that were read at start-up, until `read` takes them.
     initial_entries: Mutex<Vec<Entry>>,
     initial_budget: BudgetState,
+    initial_roster: Vec<KnownNode>,
     /// The journal of epochs and purges, in the file `ledger`.
     journal: Option<SharedJournal<Entry>>,
     /// The file `books`, whose one entry is replaced in each slot.
     budget_journal: Option<SharedJournal<BudgetState>>,
+    /// The file `nodes`, which is rewritten when the roster changes.
+    roster_journal: Option<SharedJournal<KnownNode>>,
     /// Keeps the directory locked.
     _dir: Option<DataDir>,
 }
@@ -75,13 +79,15 @@ impl Local {
         let start = Entry::Start(Cursor::initial(rand::random()));
         let Some(path) = path else {
             tracing::info!(
-                "without --state, a restart forgets purges that absent nodes have yet to receive"
+                "without --state, a restart forgets the absent nodes and the purges that they have yet to receive"
             );
             return Ok(Self {
                 initial_entries: Mutex::new(vec![start]),
                 initial_budget: BudgetState::default(),
                 journal: None,
                 budget_journal: None,
+                initial_roster: Vec::new(),
+                roster_journal: None,
                 _dir: None,
             });
         };
@@ -100,6 +106,10 @@ impl Local {
             &dir.file("books"),
             "any overspending of the budget is forgotten",
         )?;
+        let (roster_journal, initial_roster) = open_journal(
+            &dir.file("nodes"),
+            "purges will overlook nodes that are cut off",
+        )?;
         if entries.is_empty() {
             entries.push(start);
             journal
@@ -111,6 +121,8 @@ impl Local {
             initial_budget: budgets.pop().unwrap_or_default(),
             journal: Some(Arc::new(Mutex::new(journal))),
             budget_journal: Some(Arc::new(Mutex::new(budget_journal))),
+            initial_roster,
+            roster_journal: Some(Arc::new(Mutex::new(roster_journal))),
             _dir: Some(dir),
         })
     }
@@ -131,6 +143,7 @@ impl Local {
             epoch,
             log,
             budget: self.initial_budget,
+            roster: self.initial_roster.clone(),
         }
     }
 
@@ -166,6 +179,14 @@ impl Local {
         };
         write(journal, move |journal| journal.rewrite(&entries)).await?;
         Ok(())
+    }
+
+    /// Stores the roster. A failure is only logged: a failing disk must not keep nodes out of the cluster.
+    pub async fn save_roster(&self, nodes: Vec<KnownNode>) {
+        let journal = self.roster_journal.as_ref();
+        if let Err(cause) = write(journal, move |journal| journal.rewrite(&nodes)).await {
+            tracing::error!("cannot store the list of nodes: {cause}");
+        }
     }
 
     /// Stores the budget state. A failure is only logged: a failing disk must not stop the slots,

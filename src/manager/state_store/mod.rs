@@ -1,5 +1,5 @@
-//! Durable state (the epoch, the purge log and the budget state), and the election of the leader,
-//! which alone may write it.
+//! Durable state (the epoch, the purge log, the roster and the budget state), and the election of
+//! the leader, which alone may write it.
 
 mod etcd;
 mod local;
@@ -14,6 +14,7 @@ use self::etcd::Etcd;
 use self::local::Local;
 use self::stored::StoredState;
 use crate::config::ManagerSettings;
+use crate::http_cache::cluster_purge::KnownNode;
 use crate::http_cache::{PurgeLog, Rule};
 use crate::overlay::Epoch;
 use crate::overlay::placement::BudgetState;
@@ -99,6 +100,16 @@ impl StateStore {
                 Ok(())
             }
             Self::Etcd(etcd) => etcd.save_budget(budget).await,
+        }
+    }
+
+    pub async fn save_roster(&self, nodes: &[KnownNode]) -> Result<()> {
+        match self {
+            Self::Local(local) => {
+                local.save_roster(nodes.to_vec()).await;
+                Ok(())
+            }
+            Self::Etcd(etcd) => etcd.save_roster(nodes).await,
         }
     }
 

@@ -1,6 +1,7 @@
 //! What both backends store.
 
 use crate::http_cache::PurgeLog;
+use crate::http_cache::cluster_purge::KnownNode;
 use crate::overlay::Epoch;
 use crate::overlay::placement::BudgetState;
 
@@ -12,4 +13,6 @@ pub struct StoredState {
     pub epoch: Epoch,
     pub log: PurgeLog,
     pub budget: BudgetState,
+    /// Empty in what release 0.1.0 stored.
+    pub roster: Vec<KnownNode>,
 }

@@ -1,28 +1,24 @@
-//! Heartbeats to the managers, the updates that they return, and what a node does when no manager
-//! responds.
+//! Heartbeats to the managers, and the updates that they return.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use tokio::time::{Instant, timeout};
+use http::StatusCode;
+use tokio::time::timeout;
 
 use super::membership::Membership;
 use crate::config::BaseUrl;
-use crate::http_cache::Rule;
 use crate::overlay::placement::PlacementMode;
 use crate::support::spawn;
 use crate::telemetry::Causes;
 use crate::wire::{
-    CallError, Heartbeat, NodeStats, OriginReport, Phase, Progress, Purged, Update, route,
+    ApiError, CallError, Heartbeat, NodeStats, OriginReport, Phase, Progress, Update, route,
 };
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const TIMEOUT: Duration = Duration::from_secs(2);
-const PURGE_TIMEOUT: Duration = Duration::from_millis(3500);
-/// After this long without a leader, a node that may have missed a purge marks its purges unsynced.
-const LEADERLESS_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The part of a heartbeat that describes the node's load and health.
 pub struct NodeStatus {
@@ -36,6 +32,9 @@ pub struct NodeStatus {
 pub trait StatusSource: Send + Sync {
     /// [`NodeStatus::origins`] is empty unless `with_origins` is set.
     fn node_status(&self, with_origins: bool) -> NodeStatus;
+
+    /// The round trip within which the peers' summaries are of use.
+    fn reach(&self) -> Duration;
 }
 
 /// How far the response to a heartbeat brought this node's purges up to date.
@@ -60,6 +59,9 @@ impl Membership {
         loop {
             phase.mark_unchanged();
             let result = self.send_heartbeat(&*node, &manager).await;
+            if matches!(result, Ok(SyncProgress::AllPurges)) {
+                self.send_unsent_purges();
+            }
             let error = result.err().map(|cause| Causes(&cause).to_string());
             let delay = if error.is_some() {
                 INTERVAL / 2
@@ -106,6 +108,11 @@ impl Membership {
         let unsynced_since = self.purges.unsynced_since();
         let forms_groups = self.member.placement == PlacementMode::Group;
         let status = node.node_status(forms_groups);
+        let sent_at = self.started.elapsed();
+        let report = self
+            .contact
+            .lock()
+            .report(self.peers.view().size(), sent_at);
         let heartbeat = Heartbeat {
             member: self.member.clone(),
             phase: *self.phase.borrow(),
@@ -115,6 +122,8 @@ impl Membership {
             max_connections: status.max_connections,
             stats: status.stats,
             origins: status.origins,
+            unreachable: self.peers.links.unreachable(),
+            contact: Some(report),
         };
         let update: Option<Update> = self
             .peers
@@ -125,25 +134,42 @@ impl Membership {
             return Ok(SyncProgress::Nothing);
         };
         let has_all_purges = update.purges.is_last;
+        let has_purges = !update.purges.rules.is_empty();
+        let conflict = update.conflict.clone();
         if !self.apply_update(update).await {
             return Ok(SyncProgress::Nothing);
         }
-        *self.leader.lock() = Some((manager.clone(), Instant::now()));
-        self.has_marked_unsynced.store(false, Relaxed);
-        if !has_all_purges {
+        *self.leader.lock() = Some(manager.clone());
+        // The manager learns at once that the purges were applied, in case it cannot push to this node.
+        if has_purges || !has_all_purges {
             self.send_heartbeats_now();
+        }
+        if !has_all_purges {
             return Ok(SyncProgress::SomePurges);
+        }
+        let mut contact = self.contact.lock();
+        // If the node has been marked unsynced since, the next heartbeat must do this instead.
+        if self.purges.unsynced_since() == unsynced_since {
+            contact.leader_responded(report, sent_at);
         }
         if let Some(purge_seq) = unsynced_since {
             self.purges.mark_synced(purge_seq);
+            self.is_disk_hidden.store(false, Relaxed);
         }
-        Ok(SyncProgress::AllPurges)
+        match conflict {
+            Some(cause) => Err(CallError::Rejected(ApiError::new(
+                StatusCode::CONFLICT,
+                cause,
+            ))),
+            None => Ok(SyncProgress::AllPurges),
+        }
     }
 
     pub fn progress(&self) -> Progress {
         Progress {
             epoch: self.peers.view().epoch,
             purges: self.purges.cursor(),
+            instance: Some(self.member.instance),
         }
     }
 
@@ -155,44 +181,17 @@ impl Membership {
             epoch,
             view,
             purges,
+            ..
         } = update;
         if to != self.member.name || epoch < self.peers.view().epoch {
             return false;
         }
-        if self.purges.apply_cluster_tail(&purges) {
-            // A failure is safe, because the next start marks purges unsynced.
-            let _ = self.store.save_purges().await;
-        }
+        self.apply_purges(&purges).await;
         if view.is_some_and(|view| self.peers.install_view(epoch, view)) {
             tracing::debug!("installed the cluster view of epoch {}", epoch.0);
             self.view_changed.notify_one();
         }
         true
-    }
-
-    /// Sends a purge to the managers in turn, until one accepts it.
-    pub async fn forward_purge(&self, rule: Rule) -> Result<Purged, String> {
-        let mut causes = Vec::new();
-        // The leader is tried first, so that a frozen manager costs nothing once it is replaced.
-        let mut managers: Vec<_> = self.managers.iter().collect();
-        let leader = self
-            .leader
-            .lock()
-            .as_ref()
-            .map(|(leader, _)| leader.clone());
-        managers.sort_by_key(|&manager| Some(manager) != leader.as_ref());
-        for manager in managers {
-            match self
-                .peers
-                .rpc
-                .call(manager.as_str(), route::PURGE, &rule, PURGE_TIMEOUT)
-                .await
-            {
-                Ok(purged) => return Ok(purged),
-                Err(cause) => causes.push(format!("{manager}: {}", Causes(&cause))),
-            }
-        }
-        Err(causes.join("; "))
     }
 
     pub async fn leave(&self, node: &dyn StatusSource) {
@@ -202,21 +201,5 @@ impl Membership {
             .iter()
             .map(|manager| self.send_heartbeat(node, manager));
         let _ = timeout(INTERVAL, join_all(heartbeats)).await;
-    }
-
-    /// Called when the peers cannot confirm that this node has every purge. If no leader has
-    /// responded lately either, the objects cached so far are not served until one does.
-    pub(super) fn mark_unsynced_if_leaderless(&self) {
-        let is_leaderless = self
-            .leader
-            .lock()
-            .as_ref()
-            .is_some_and(|(_, seen_at)| seen_at.elapsed() > LEADERLESS_TIMEOUT);
-        if is_leaderless && !self.has_marked_unsynced.swap(true, Relaxed) {
-            tracing::warn!(
-                "cut off from the cluster, and so from its purges; refetching what is requested"
-            );
-            self.purges.mark_unsynced();
-        }
     }
 }

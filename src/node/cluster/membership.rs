@@ -7,13 +7,16 @@ use std::time::Duration;
 
 use anyhow::Result;
 use parking_lot::Mutex;
+use prometheus::IntCounter;
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
 use super::pause::PauseDetector;
 use super::peer_port::PeerPort;
-use crate::config::{BaseUrl, NodeSettings};
-use crate::fetch::Peers;
+use crate::config::{BaseUrl, NodeSettings, PlacementMode};
+use crate::fetch::{Peers, Pool};
+use crate::http_cache::cluster_purge::Contact;
+use crate::node::sizes;
 use crate::store::{Purges, Store};
 use crate::telemetry::NodeMetrics;
 use crate::wire::{Member, Phase, RpcClient};
@@ -30,10 +33,15 @@ pub struct Membership {
     /// Any write to this, even of the same value, sends heartbeats at once.
     pub(super) phase: watch::Sender<Phase>,
     pub(super) view_changed: Notify,
-    /// The manager that last responded as the leader, and when.
-    pub(super) leader: Mutex<Option<(BaseUrl, Instant)>>,
-    /// Whether purges have been marked unsynced for lack of a leader since that response.
-    pub(super) has_marked_unsynced: AtomicBool,
+    /// The manager that last responded as the leader.
+    pub(super) leader: Mutex<Option<BaseUrl>>,
+    /// Its times count from `started`.
+    pub(super) contact: Mutex<Contact>,
+    pub(super) started: Instant,
+    /// The disk has content that is hidden until the first response from a leader.
+    pub(super) is_disk_hidden: AtomicBool,
+    pub(super) is_sending_purges: AtomicBool,
+    pub(super) cache_drops: IntCounter,
     /// The error of the last heartbeat to each manager, by URL, if it failed.
     pub(super) heartbeat_errors: Mutex<BTreeMap<String, String>>,
     pub(super) peer_timeout: Duration,
@@ -62,8 +70,15 @@ impl Membership {
             instance,
             url,
             peer_url: format!("{scheme}://{peer_address}"),
-            placement: settings.placement.kind,
+            placement: match settings.placement.kind {
+                PlacementMode::Pool => PlacementMode::Edge,
+                kind => kind,
+            },
+            pool_capacity: sizes::pool_capacity(settings),
         };
+        let pool = member
+            .pool_capacity
+            .map(|capacity| Pool::new(&member.name, capacity, settings.placement.detour));
         let rpc_client =
             RpcClient::new(port.keys.clone(), settings.security.cluster_ca.as_deref())?;
         Ok(Arc::new(Self {
@@ -71,6 +86,7 @@ impl Membership {
                 member.name.clone(),
                 rpc_client,
                 cluster.clone(),
+                pool,
                 metrics.fetch.clone(),
             ),
             member,
@@ -82,7 +98,11 @@ impl Membership {
             phase: watch::Sender::new(Phase::Ready),
             view_changed: Notify::new(),
             leader: Mutex::new(None),
-            has_marked_unsynced: AtomicBool::new(false),
+            contact: Mutex::default(),
+            started: Instant::now(),
+            is_disk_hidden: AtomicBool::new(false),
+            is_sending_purges: AtomicBool::new(false),
+            cache_drops: metrics.cache_drops.clone(),
             heartbeat_errors: Mutex::default(),
             peer_timeout: cluster.peer_timeout,
         }))

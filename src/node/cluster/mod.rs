@@ -6,6 +6,7 @@ mod membership;
 mod pause;
 mod peer_port;
 mod probe;
+mod purges;
 mod sync;
 
 pub use heartbeat::{NodeStatus, StatusSource};

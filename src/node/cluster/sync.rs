@@ -32,6 +32,7 @@ impl Membership {
         let _guard = self.pause_detector.sync_lock.lock().await;
         if self.pause_detector.gap_until(now) > LONG_PAUSE {
             self.purges.mark_unsynced();
+            self.check_contact();
         }
         if self.was_paused(now) {
             self.catch_up(node).await;

@@ -216,7 +216,7 @@ impl PlacementStrategy for GroupMember {
             let weight = self.inventory.weight_for_size(info.size);
             let provenance = Provenance {
                 producer: info.origin.0,
-                hops: 1,
+                ..Provenance::default()
             };
             self.policy.insert(entry_id(block), weight, provenance);
             let owned = OwnedBlock {

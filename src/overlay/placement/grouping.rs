@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 use super::block::OriginId;
 use crate::config::NodeName;
 
+/// The default minimum size of a group.
+pub const DEFAULT_THETA: usize = 5;
 /// The root stays unless another node is nearer the origin by this share, and by this many
 /// milliseconds.
 const MARGIN: f64 = 0.25;

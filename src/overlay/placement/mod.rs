@@ -22,7 +22,7 @@ pub use self::budget::{
 pub use self::chain::Chain;
 pub use self::directory::DirectoryUpdate;
 pub use self::group::GroupMember;
-pub use self::grouping::{Group, nearest};
+pub use self::grouping::{DEFAULT_THETA, Group, nearest};
 pub use self::inventory::{Inventory, PlacementAction};
-pub use self::strategy::{Decision, PlacementStrategy};
+pub use self::strategy::{Decision, PlacementStrategy, WINDOW_DIVISOR};
 pub use crate::config::PlacementMode;

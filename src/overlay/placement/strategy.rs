@@ -8,6 +8,9 @@ use super::grouping::Group;
 use super::inventory::Inventory;
 use crate::config::NodeName;
 
+/// The default `--window` is `--memory` divided by this.
+pub const WINDOW_DIVISOR: u64 = 8;
+
 /// What becomes of bytes that have arrived at a node.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Decision {

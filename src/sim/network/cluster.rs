@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
+use super::blocks;
 use super::events::EventQueue;
 use super::links::Links;
 use super::node::{Event, Node};
@@ -26,23 +27,24 @@ pub struct Cluster<'a> {
     pub(super) events: EventQueue<(usize, Event)>,
     pub(super) links: Links,
     pub(super) counts: Counts,
-    /// When the measurement began, while it lasts. Outside it, nodes neither start queries nor send
-    /// summaries.
+    /// When the measurement began, while it lasts. Outside it, nodes send no summaries, and only
+    /// those of a pool ask their peers.
     pub(super) measuring_since: Option<Duration>,
     /// The object that each running query is for.
     pub(super) queries: HashMap<QueryId, EntryId>,
     pub(super) last_query_id: u64,
     /// Each object's owner under consistent hashing, remembered because it is slow to compute.
     pub(super) owners: HashMap<EntryId, usize>,
+    pub(super) placements_ticked_at: Duration,
+    /// Under `budget`, the last request for each object, with which a node prefetches it.
+    pub(super) requested: HashMap<EntryId, Request>,
 }
 
 impl<'a> Cluster<'a> {
     pub fn new(topology: &'a Topology, overlay: &'a Overlay, rules: Rules) -> Self {
-        let nodes = topology
-            .names
-            .iter()
-            .zip(&overlay.tables)
-            .map(|(name, table)| Node::new(name.clone(), table, &rules))
+        let groups = blocks::groups(topology, overlay, &rules);
+        let nodes = (0..topology.sites())
+            .map(|site| Node::new(topology, overlay, &groups, &rules, site))
             .collect();
         let links = Links::new(topology.link_count(), rules.bits_a_second, rules.window);
         Self {
@@ -57,6 +59,8 @@ impl<'a> Cluster<'a> {
             queries: HashMap::default(),
             last_query_id: 0,
             owners: HashMap::default(),
+            placements_ticked_at: Duration::ZERO,
+            requested: HashMap::default(),
         }
     }
 

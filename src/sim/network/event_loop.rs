@@ -6,7 +6,7 @@ use super::cluster::Cluster;
 use super::node::Event;
 use super::report::{Counts, Report};
 use super::scheme::Upstream;
-use crate::overlay::QueryMode;
+use crate::config::{PlacementMode, QueryMode};
 use crate::sim::Request;
 
 impl Cluster<'_> {
@@ -17,7 +17,11 @@ impl Cluster<'_> {
         self.counts = Counts::default();
         self.measuring_since = Some(self.now());
         if self.rules.upstream == Upstream::Search(QueryMode::Summaries) {
-            self.begin_gossip();
+            if self.rules.placement == PlacementMode::Pool {
+                self.begin_pings();
+            } else {
+                self.begin_gossip();
+            }
         }
     }
 
@@ -33,7 +37,9 @@ impl Cluster<'_> {
         self.run_until(request.time);
         self.events.now = request.time;
         self.counts.bytes += request.size;
-        if let Some(fill) = self.look_up(site, request) {
+        self.tick_placements();
+        self.record_access(site, &request);
+        if let Some(fill) = self.look_up(site, request, None) {
             fill.viewers.push(request.time);
         } else {
             self.counts.local_hits += 1;
@@ -46,7 +52,12 @@ impl Cluster<'_> {
             match event {
                 Event::Message { from, message } => self.handle_message(site, from, message),
                 Event::QueryDeadline => self.tick_search(site),
-                Event::Fetch { from, request } => self.handle_fetch(site, from, request),
+                Event::Fetch {
+                    from,
+                    request,
+                    role,
+                } => self.handle_fetch(site, from, request, role),
+                Event::PingTimer => self.ping(site),
                 Event::FetchRefused { from, id } => self.handle_refusal(site, from, id),
                 Event::Data { request, remaining } if remaining.is_empty() => {
                     self.finish_fill(site, request)

@@ -30,7 +30,9 @@ impl Cluster<'_> {
     fn rebuild_summary(&mut self, site: usize) {
         let sites = self.nodes.len();
         let node = &mut self.nodes[site];
-        node.search.summaries.own = Summary::of(node.held.iter().map(|id| id.0), sites);
+        let kept = node.blocks.iter().flat_map(|blocks| blocks.kept.keys());
+        let keys: Vec<_> = node.held.iter().chain(kept).map(|id| id.0).collect();
+        node.search.summaries.own = Summary::of(keys.into_iter(), sites);
         node.gossip.has_changes = true;
         node.gossip.rebuild_at = self.events.now + SUMMARY_LIFETIME;
     }

@@ -1,11 +1,12 @@
 //! A cluster on a modelled network, as a seeded discrete-event simulation.
 //!
-//! A node's cache, search, miss planner and estimate of the origin's delay are the server's own
+//! A node's cache, placement, search, miss planner and estimate of the origin's delay are the server's own
 //! code. An object is one slice, and a node has it from its first byte.
 //!
-//! `cluster` holds a run's state. `event_loop` passes each event to `miss`, `gossip` or `transfer`,
+//! `cluster` holds a run's state. `event_loop` passes each event to `miss`, `gossip`, `pool`, `blocks` or `transfer`,
 //! which change that state and schedule further events.
 
+mod blocks;
 mod cluster;
 mod event_loop;
 mod events;
@@ -16,6 +17,7 @@ mod links;
 mod load;
 mod miss;
 mod node;
+mod pool;
 mod report;
 mod scheme;
 mod topology;

@@ -4,16 +4,23 @@ use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 
+use super::blocks::{Blocks, window};
+use super::pool::Pool;
 use super::scheme::Rules;
-use super::topology::Hop;
-use crate::eviction::EntryId;
-use crate::overlay::{Epoch, FillSource, Message, NodeName, OriginDelay, Search, Summary, Table};
-use crate::plan::ModelMiss;
+use super::topology::{Hop, Topology};
+use super::tree::Overlay;
+use crate::config::{PlacementMode, PolicyKind};
+use crate::eviction::{EntryId, Worth};
+use crate::overlay::placement::Group;
+use crate::overlay::pool::Forwarded;
+use crate::overlay::{Epoch, FillSource, Message, OriginDelay, Search, Summary};
+use crate::plan::{HomeResult, ModelMiss, PeerRole};
 use crate::sim::Request;
 use crate::sim::cache::Cache;
 
 /// The state of the node at one site.
 pub(super) struct Node {
+    /// Where blocks are placed, this is only the window.
     cache: Cache,
     /// The objects in the cache. Checking this set does not count as a reference.
     pub held: HashSet<EntryId>,
@@ -21,6 +28,8 @@ pub(super) struct Node {
     pub search: Search<()>,
     pub gossip: Gossip,
     pub origin_delay: OriginDelay,
+    pub pool: Option<Pool>,
+    pub blocks: Option<Blocks>,
 }
 
 /// One node's miss of one object, until the object's first byte arrives.
@@ -32,8 +41,13 @@ pub(super) struct Fill {
     pub origin_requested_at: Duration,
     /// When each waiting viewer arrived.
     pub viewers: Vec<Duration>,
-    /// The sites whose fetches are waiting for this node's copy.
-    pub followers: Vec<usize>,
+    /// The sites whose fetches are waiting for this node's copy, each with what it asked this node as.
+    pub followers: Vec<(usize, PeerRole)>,
+    /// Present if a peer's request to this node as the home began the fill.
+    pub forwarded: Option<Forwarded>,
+    pub worth: Worth,
+    /// What the home that this node asked has said.
+    pub home: Option<HomeResult>,
 }
 
 /// One node's state in the exchange of summaries.
@@ -54,7 +68,11 @@ pub(super) enum Event {
     /// The deadline of one of this node's queries has come.
     QueryDeadline,
     /// Another node requests an object.
-    Fetch { from: usize, request: Request },
+    Fetch {
+        from: usize,
+        request: Request,
+        role: PeerRole,
+    },
     /// A node that this one tried to fetch an object from cannot supply it.
     FetchRefused { from: usize, id: EntryId },
     /// The first byte of an object for this node has reached the next link on its path.
@@ -63,6 +81,8 @@ pub(super) enum Event {
         /// The links still to cross, last first. It is empty once the byte has arrived.
         remaining: Vec<Hop>,
     },
+    /// It is time to look for changes in the nearest peers' summaries.
+    PingTimer,
     /// It is time to send changed summaries to the neighbours.
     SummaryTimer,
     /// A neighbour's summary has arrived.
@@ -74,24 +94,53 @@ pub(super) enum Event {
 }
 
 impl Node {
-    pub fn new(name: NodeName, table: &Table, rules: &Rules) -> Self {
-        let mut search = Search::new(name);
-        search.install_table(Epoch(1), table);
+    pub fn new(
+        topology: &Topology,
+        overlay: &Overlay,
+        groups: &[Group],
+        rules: &Rules,
+        site: usize,
+    ) -> Self {
+        let name = &topology.names[site];
+        let mut search = Search::new(name.clone());
+        search.install_table(Epoch(1), &overlay.tables[site]);
+        let mut cache = Cache::new(rules.policy, rules.capacity, rules.lifetime);
+        let mut pool = None;
+        if rules.placement == PlacementMode::Pool {
+            cache = cache.by_worth();
+            pool = Some(Pool::new(topology, overlay, rules, site));
+        } else if rules.placement.places_blocks() {
+            cache = Cache::new(PolicyKind::Lru, window(rules.capacity), rules.lifetime);
+        }
         Self {
-            cache: Cache::new(rules.policy, rules.capacity, rules.lifetime),
+            cache,
             held: HashSet::default(),
             fills: HashMap::default(),
             search,
             gossip: Gossip::default(),
             origin_delay: OriginDelay::default(),
+            pool,
+            blocks: Blocks::new(name, &topology.names, groups, rules),
         }
+    }
+
+    fn keeps_block(&self, id: EntryId) -> bool {
+        self.blocks
+            .as_ref()
+            .is_some_and(|blocks| blocks.kept.contains_key(&id))
+    }
+
+    /// Whether the node has an object. This counts as no reference.
+    pub fn has(&self, id: EntryId) -> bool {
+        self.held.contains(&id) || self.keeps_block(id)
     }
 
     /// Counts a reference to an object, and tells whether it is a hit.
     pub fn look_up(&mut self, request: &Request) -> bool {
-        self.cache.look_up(request, |evicted| {
-            self.held.remove(&evicted);
-        })
+        self.keeps_block(request.id)
+            || self.cache.look_up(request, |evicted| {
+                self.held.remove(&evicted);
+            })
     }
 
     /// Caches an object, and adds it to this node's summary.
@@ -101,7 +150,14 @@ impl Node {
         });
         if is_stored {
             self.held.insert(request.id);
-            self.gossip.has_changes |= self.search.summaries.announce(request.id.0);
+            self.announce(request.id);
+        }
+    }
+
+    pub fn announce(&mut self, id: EntryId) {
+        match &mut self.pool {
+            Some(pool) => pool.feed.add(id.0),
+            None => self.gossip.has_changes |= self.search.summaries.announce(id.0),
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use crate::config::{Detour, PlacementMode};
 use crate::eviction::PolicyKind;
 use crate::overlay::{QueryMode, Relay};
 use crate::sim::Capacity;
@@ -11,11 +12,11 @@ use crate::sim::Capacity;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Scheme {
-    /// The server's defaults
+    /// The server's defaults, with --placement and --detour
     Spancast,
-    /// The defaults, but with --query flood
+    /// The same, but with --query flood
     Flood,
-    /// The defaults, but on the tree of shortest paths to the origin
+    /// The same, but on the tree of shortest paths to the origin
     ShortestPaths,
     /// No cooperation: each node fetches from the origin
     Alone,
@@ -28,7 +29,7 @@ pub enum Scheme {
 /// Where a node gets an object that it misses.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Upstream {
-    /// From a peer that a query finds, or else from the origin.
+    /// From a peer, as the placement has it, or else from the origin.
     Search(QueryMode),
     Origin,
     /// From the object's owner under consistent hashing.
@@ -41,6 +42,9 @@ pub enum Upstream {
 #[derive(Clone)]
 pub struct Rules {
     pub upstream: Upstream,
+    /// It is `edge` unless `upstream` is a search.
+    pub placement: PlacementMode,
+    pub detour: Detour,
     pub policy: PolicyKind,
     /// The base lifetime of `rp-crp`.
     pub lifetime: Duration,

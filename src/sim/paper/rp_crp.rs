@@ -48,6 +48,7 @@ fn run(policy: PolicyKind, seed: u64, seconds: u32) -> Vec<f64> {
         let provenance = Provenance {
             producer,
             hops: producer as u32 + 1,
+            ..Provenance::default()
         };
         let request = Request {
             provenance,

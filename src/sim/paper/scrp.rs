@@ -12,6 +12,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::findings::{Findings, chart};
 use super::runs::{Means, Progress, RunOptions};
+use crate::config::{Detour, PlacementMode};
 use crate::eviction::PolicyKind::{self, Fifo, HcLru, HcLruClassic, Lfu, Lru};
 use crate::overlay::{DEFAULT_ALPHA, QueryMode, Relay};
 use crate::sim::network::{Cluster, Overlay, Rules, Shape, Upstream, transit_stub};
@@ -192,6 +193,8 @@ impl Point {
         };
         let rules = Rules {
             upstream,
+            placement: PlacementMode::Edge,
+            detour: Detour::Share(0.0),
             policy: self.policy.unwrap_or(Lru),
             lifetime: Duration::ZERO,
             capacity: Capacity::Objects(capacity),

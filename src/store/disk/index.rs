@@ -205,12 +205,19 @@ impl BlockIndex {
     }
 
     /// Whether a slice of the block `id` should be written. On a full disk, the policy decides
-    /// about a block that is not there yet.
-    pub fn admits(&mut self, id: EntryId, position: usize, weight: u64, is_full: bool) -> bool {
+    /// about a block that is not there yet, if the reference `counts`; see [`crate::eviction::Worth`].
+    pub fn admits(
+        &mut self,
+        id: EntryId,
+        position: usize,
+        weight: u64,
+        is_full: bool,
+        counts: bool,
+    ) -> bool {
         self.entries.get(id).is_some()
-            || self
-                .recent
-                .offer(id, position, || !is_full || self.policy.admit(id, weight))
+            || self.recent.offer(id, position, || {
+                !is_full || (counts && self.policy.admit(id, weight))
+            })
     }
 
     pub fn open_file(&mut self, id: EntryId) -> Option<Arc<OpenFile>> {

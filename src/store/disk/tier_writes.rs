@@ -197,11 +197,13 @@ impl DiskTier {
         let weight = rest.min(layout.block_size());
         let is_full = cache.is_full(weight);
         let id = block_id(head, place.block);
-        cache
-            .files
-            .index
-            .lock()
-            .admits(id, place.position, weight, is_full)
+        cache.files.index.lock().admits(
+            id,
+            place.position,
+            weight,
+            is_full,
+            object.worth().counts(rand::random()),
+        )
     }
 
     /// Removes an object for good. One that is purged needs no tombstone.

@@ -1,10 +1,11 @@
-//! The keys that hold the epoch, the purge log and the budget state.
+//! The keys that hold the epoch, the purge log, the roster and the budget state.
 
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
 use super::Etcd;
 use super::txn::{delete, get, list, put};
+use crate::http_cache::cluster_purge::KnownNode;
 use crate::http_cache::{Cursor, MAX_RULES, PurgeLog, Rule};
 use crate::manager::state_store::stored::{FORMAT, StoredState};
 use crate::overlay::Epoch;
@@ -25,7 +26,8 @@ impl Etcd {
     /// Reads the stored state, and initialises it if the cluster is new.
     pub(super) async fn load(&self) -> Result<StoredState> {
         // `origin` is the purge log's initial cursor; it has nothing to do with origin servers.
-        let reads = ["format", "epoch", "origin", "books"].map(|name| get(&self.key(name)));
+        let reads =
+            ["format", "epoch", "origin", "books", "nodes"].map(|name| get(&self.key(name)));
         let stored = self.read_as_leader(&reads).await?;
         let Some(format) = stored.values(0)?.pop() else {
             return self.initialise().await;
@@ -45,8 +47,17 @@ impl Etcd {
             Some(text) => serde_json::from_str(&text).with_context(damaged)?,
             None => BudgetState::default(),
         };
+        let roster = match stored.values(4)?.pop() {
+            Some(text) => serde_json::from_str(&text).with_context(damaged)?,
+            None => Vec::new(),
+        };
         let log = self.load_purges(initial).await?;
-        Ok(StoredState { epoch, log, budget })
+        Ok(StoredState {
+            epoch,
+            log,
+            budget,
+            roster,
+        })
     }
 
     async fn initialise(&self) -> Result<StoredState> {
@@ -60,6 +71,7 @@ impl Etcd {
             epoch: Epoch::default(),
             log: PurgeLog::at(initial),
             budget: BudgetState::default(),
+            roster: Vec::new(),
         })
     }
 
@@ -97,6 +109,11 @@ impl Etcd {
 
     pub async fn save_budget(&self, budget: BudgetState) -> Result<()> {
         let write = put(&self.key("books"), &json!(budget).to_string(), 0);
+        self.write_as_leader(vec![write]).await
+    }
+
+    pub async fn save_roster(&self, nodes: &[KnownNode]) -> Result<()> {
+        let write = put(&self.key("nodes"), &json!(nodes).to_string(), 0);
         self.write_as_leader(vec![write]).await
     }
 

@@ -1,23 +1,20 @@
-//! Chooses the peer to fetch from: a block's owner, then whoever a query finds. Every wait is short,
-//! because the origin is always there to turn to.
+//! Chooses the peer to fetch from under every placement but `pool`: a block's owner, then whoever a
+//! query finds. Every wait is short, because the origin is always there to turn to.
 
 use std::time::Duration;
 
 use super::error::{PeerError, PeerErrorKind};
 use super::facts::Cluster;
 use super::reason::Reason;
-use super::step::{Action, PeerQuery, PeerRequest, Step};
-use crate::http_cache::{Span, WantedCopy};
+use super::search::{SearchStep, Wanted, fallback_for};
+use super::step::{Action, PeerQuery, PeerRequest, PeerRole, QueryScope, Step};
+use crate::eviction::Worth;
 use crate::overlay::{MAX_HOLDERS, NodeName, QueryOutcome};
 use crate::telemetry::Fallback;
 
 /// One search for one span of bytes.
-pub(super) struct PeerSearch {
-    span: Span,
-    copy: WantedCopy,
-    checked_within: Option<Duration>,
-    /// The peers that have failed this fetch. Each costs one of the `MAX_HOLDERS` tries.
-    excluded: Vec<NodeName>,
+pub(super) struct TreeSearch {
+    wanted: Wanted,
     deadline: Duration,
     /// When the time for queries is up.
     ends: Duration,
@@ -26,42 +23,13 @@ pub(super) struct PeerSearch {
     is_asking_owner: bool,
 }
 
-/// What a search wants done next.
-pub(super) enum SearchStep {
-    Continue(Step),
-    /// It is over. This node is to ask the origin, for the bytes before `until` if that is given.
-    UseOrigin {
-        until: Option<u64>,
-        reason: Reason,
-    },
-}
-
-pub(super) fn fallback_for(error: &PeerError) -> Fallback {
-    match error.kind {
-        PeerErrorKind::Miss => Fallback::PeerMiss,
-        PeerErrorKind::Slow => Fallback::PeerSlow,
-        PeerErrorKind::Failed => Fallback::PeerFailed,
-    }
-}
-
-impl PeerSearch {
-    pub fn new(
-        span: Span,
-        copy: WantedCopy,
-        checked_within: Option<Duration>,
-        excluded: Vec<NodeName>,
-        cluster: &dyn Cluster,
-        now: Duration,
-    ) -> Self {
+impl TreeSearch {
+    pub fn new(wanted: Wanted, cluster: &dyn Cluster, now: Duration) -> Self {
         let deadline = cluster.query_deadline();
-        let ends = now + deadline;
         Self {
-            span,
-            copy,
-            checked_within,
-            excluded,
+            wanted,
             deadline,
-            ends,
+            ends: now + deadline,
             fetch_began: now,
             is_asking_owner: false,
         }
@@ -94,23 +62,10 @@ impl PeerSearch {
                 ) {
                     self.fetch(redirect.node, Reason::PeerFetchedIt, now)
                 } else {
-                    SearchStep::UseOrigin {
-                        until: None,
-                        reason: Fallback::PeerTooFar.into(),
-                    }
+                    SearchStep::use_origin(Fallback::PeerTooFar)
                 }
             }
-            QueryOutcome::Origin { until, timed_out } => {
-                let reason = if timed_out {
-                    Fallback::QueryTimeout.into()
-                } else {
-                    Reason::NoPeerHasIt
-                };
-                SearchStep::UseOrigin {
-                    until: Some(until),
-                    reason,
-                }
-            }
+            QueryOutcome::Origin { until, timed_out } => SearchStep::leased(until, timed_out),
         }
     }
 
@@ -122,7 +77,7 @@ impl PeerSearch {
         }
         // An owner that lacks the bytes is not excluded, since it may be the next to fetch them.
         if !self.is_asking_owner {
-            self.excluded.push(error.peer.clone());
+            self.wanted.excluded.push(error.peer.clone());
         }
         self.is_asking_owner = false;
         self.query(fallback_for(error).into(), now)
@@ -130,12 +85,12 @@ impl PeerSearch {
 
     /// The nearest owner of the block, if being wrong about it would leave time for a query.
     fn nearest_owner(&self, cluster: &dyn Cluster) -> Option<NodeName> {
-        if self.checked_within.is_some() {
+        if self.wanted.checked_within.is_some() {
             return None;
         }
-        let owners = cluster.owners(self.span.start).into_iter();
+        let owners = cluster.owners(self.wanted.span.start).into_iter();
         let (round_trip, owner) = owners
-            .filter(|owner| !self.excluded.contains(owner))
+            .filter(|owner| !self.wanted.excluded.contains(owner))
             .filter_map(|owner| Some((cluster.round_trip(&owner)?, owner)))
             .min()?;
         if round_trip <= self.deadline / 2 {
@@ -146,22 +101,24 @@ impl PeerSearch {
     }
 
     fn query(&self, reason: Reason, now: Duration) -> SearchStep {
-        if now > self.ends || self.excluded.len() >= MAX_HOLDERS {
-            let reason = if reason == Reason::PeersMayHaveIt {
+        let wanted = &self.wanted;
+        if now > self.ends || wanted.excluded.len() >= MAX_HOLDERS {
+            return SearchStep::use_origin(if reason == Reason::PeersMayHaveIt {
                 Reason::NoPeerHasIt
             } else {
                 reason
-            };
-            return SearchStep::UseOrigin {
-                until: None,
-                reason,
-            };
+            });
         }
         let query = PeerQuery {
-            span: self.span.clone(),
-            copy: self.copy,
-            checked_within: self.checked_within,
-            excluded: self.excluded.clone(),
+            span: wanted.span.clone(),
+            copy: wanted.copy,
+            scope: match wanted.checked_within {
+                Some(_) => QueryScope::Lease,
+                None => QueryScope::Tree,
+            },
+            coordinator: None,
+            checked_within: wanted.checked_within,
+            excluded: wanted.excluded.clone(),
             deadline: self.deadline,
             timeout: self.ends - now,
         };
@@ -172,9 +129,14 @@ impl PeerSearch {
         self.fetch_began = now;
         let request = PeerRequest {
             peer,
-            span: self.span.clone(),
-            copy: self.copy,
-            is_owner: self.is_asking_owner,
+            span: self.wanted.span.clone(),
+            copy: self.wanted.copy,
+            role: if self.is_asking_owner {
+                PeerRole::Owner
+            } else {
+                PeerRole::Holder
+            },
+            worth: Worth::FULL,
         };
         SearchStep::Continue(Step::new(Action::FetchFromPeer(request), reason))
     }
