@@ -2,7 +2,8 @@
 
     make bench-cluster ARGS='--only spancast,nginx-sharded --site-rtt 40'
 
-    spancast           a manager and five nodes, with the default cluster settings
+    spancast           a manager and five nodes, with the default cluster settings (pool placement)
+    spancast-edge      the same, with --placement edge
     nginx-independent  each site fetches from the origin
     nginx-sharded      each site forwards to the URL's owner, by consistent hash
     nginx-tiered       the same, and each site also keeps what it forwards
@@ -19,7 +20,8 @@ from when a request was due to the first byte of its body. Nothing is warmed, so
 the opening of the first connections.
 
 The exit status is 1 if spancast misses a target: at most 1.05 copies from the origin, no failed
-request, and a cluster-wide miss at most one query deadline slower than a lone node's.
+request, a median wait no longer than nginx-sharded's, with and without the kill, and a p99 without
+the kill no longer than spancast-edge's. A comparison with a fleet that --only leaves out is skipped.
 """
 
 import argparse
@@ -28,7 +30,7 @@ import math
 import random
 import statistics
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -48,7 +50,6 @@ TIMEOUT = 5
 MOST_IN_FLIGHT = 128
 
 MOST_COPIES = 1.05
-DEADLINE_MIN, DEADLINE_MAX = 0.025, 0.250  # The defaults of --query-deadline-min and --query-deadline-max.
 
 
 @dataclass(frozen=True, order=True)
@@ -158,8 +159,8 @@ def row(name: str, cells: Iterable[str]) -> str:
 
 
 HEADING = f"""\
-{"":18}{"origin copies":>22}{"first byte":>22}{"":11}{"with a site killed":>22}{"relays'":>11}
-{row("", ("all", "premiere", "median", "p99", "failed", "p99", "failed", "CPU"))}"""
+{"":18}{"origin copies":>22}{"first byte":>22}{"":11}{"with a site killed":>33}{"relays'":>11}
+{row("", ("all", "premiere", "median", "p99", "failed", "median", "p99", "failed", "CPU"))}"""
 
 
 @dataclass(frozen=True)
@@ -176,7 +177,7 @@ class Score:
         return [
             *(f"{self.copies:.3f}", f"{self.premiere_copies:.3f}"),
             *(ms(self.calm.percentile(0.5)), ms(self.calm.percentile(0.99)), failed(self.calm)),
-            *(ms(self.with_kill.percentile(0.99)), failed(self.with_kill)),
+            *(ms(self.with_kill.percentile(0.5)), ms(self.with_kill.percentile(0.99)), failed(self.with_kill)),
             f"{max(self.calm.relay_load, self.with_kill.relay_load):.0%}",
         ]
 
@@ -204,10 +205,6 @@ class Misses:
     lone: float
     origin: float
 
-    def deadline(self) -> float:
-        """The query deadline. A node also allows for the origin's jitter, so this one is stricter."""
-        return min(max(self.origin, DEADLINE_MIN), DEADLINE_MAX)
-
 
 def measure_misses(workload: Workload, network: Network) -> Misses:
     """Request each cold segment from one of the cluster's sites, a lone node and the origin itself."""
@@ -226,15 +223,25 @@ def measure_misses(workload: Workload, network: Network) -> Misses:
     return Misses(*map(statistics.median, zip(*rounds, strict=True)))
 
 
-def meets_targets(score: Score, misses: Misses) -> bool:
-    failed, slower = len(score.failures()), misses.cluster - misses.lone
+def wait_target(what: str, ours: float, rival: str, theirs: float) -> dict[str, bool]:
+    return {f"{what} is {ms(ours)}; at most {rival}'s, {ms(theirs)}": ours <= theirs}
+
+
+def meets_targets(scores: Mapping[str, Score]) -> bool:
+    score = scores["spancast"]
+    failed = len(score.failures())
     targets = {
         f"{score.copies:.3f} copies from the origin; at most {MOST_COPIES}": score.copies <= MOST_COPIES,
         f"{failed} failed requests on live nodes; none allowed": failed == 0,
-        f"a miss is {ms(slower)} slower than a lone node's; at most one query deadline, {ms(misses.deadline())}": (
-            slower <= misses.deadline()
-        ),
     }
+    if sharded := scores.get("nginx-sharded"):
+        for what, ours, theirs in (
+            ("the median wait", score.calm, sharded.calm),
+            ("with a site killed, the median wait", score.with_kill, sharded.with_kill),
+        ):
+            targets |= wait_target(what, ours.percentile(0.5), "nginx-sharded", theirs.percentile(0.5))
+    if edge := scores.get("spancast-edge"):
+        targets |= wait_target("the p99 wait", score.calm.percentile(0.99), "spancast-edge", edge.calm.percentile(0.99))
     for target, is_met in targets.items():
         print(f"{'met' if is_met else 'MISSED':8}{target}")
     return all(targets.values())
@@ -264,7 +271,7 @@ def main() -> int:
         misses = measure_misses(workload, network)
     print(f"\nMedian first byte of a miss: cluster {ms(misses.cluster)}, lone node {ms(misses.lone)},", end=" ")
     print(f"origin itself {ms(misses.origin)}")
-    return int(not meets_targets(scores["spancast"], misses))
+    return int(not meets_targets(scores))
 
 
 if __name__ == "__main__":

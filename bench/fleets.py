@@ -4,7 +4,7 @@ nginx does not slice here. Viewers ask for whole segments, so slices would only 
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -51,7 +51,7 @@ def spancast_node(origin: int, *flags: str) -> contextlib.AbstractContextManager
 
 
 @contextlib.contextmanager
-def _spancast(origin: int, network: Network) -> Iterator[Fleet]:
+def _spancast(origin: int, network: Network, *, settings: Sequence[str] = ()) -> Iterator[Fleet]:
     to_origin, to_manager = Link(origin, network.origin_rtt), Link(free_port(), network.site_rtt)
     to_peers = {f"site{site}": Link(free_port(), network.site_rtt) for site in range(SITES)}
     with contextlib.ExitStack() as stack:
@@ -60,7 +60,7 @@ def _spancast(origin: int, network: Network) -> Iterator[Fleet]:
         sites = []
         for name, link in to_peers.items():
             peering = ("--peer-listen", address(link.target), "--peer-advertise", address(link.port))
-            flags = ("--name", name, "--manager", url(to_manager.port), *peering)
+            flags = ("--name", name, "--manager", url(to_manager.port), *peering, *settings)
             sites.append(stack.enter_context(spancast_node(to_origin.port, *flags)))
         wait_until(lambda: has_joined(to_manager.target, to_peers), "a tree over every site")
         yield Fleet(sites, to_origin.port, relays)
@@ -120,6 +120,7 @@ def _sharded(origin: int, network: Network, *, entries_cache: bool) -> Iterator[
 
 FLEETS: dict[str, Callable[[int, Network], contextlib.AbstractContextManager[Fleet]]] = {
     "spancast": _spancast,
+    "spancast-edge": partial(_spancast, settings=("--placement", "edge")),
     "nginx-independent": _independent,
     "nginx-sharded": partial(_sharded, entries_cache=False),
     "nginx-tiered": partial(_sharded, entries_cache=True),

@@ -1,4 +1,4 @@
-"""Compare the four placements on five live nodes, and check the target of each.
+"""Compare the five placements on five live nodes, and check the target of each.
 
     make bench-placements ARGS='--only library --seed 2'
 
@@ -21,7 +21,7 @@ import math
 import random
 import statistics
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -50,10 +50,12 @@ NODES, MEMORY, SLICE, BLOCK_SLICES = 5, 24 * MIB, 128 * KIB, 4
 SITE_RTT = 0.010
 # Each origin's round trip, and its rate in bytes a second.
 ORIGINS = {"quick": (0.040, 16e6), "slow": (0.160, 4e6)}
-PLACEMENTS = ("edge", "group", "chain", "budget")
+PLACEMENTS = ("pool", "edge", "group", "chain", "budget")
 EQUAL_SPLIT = "equal split"
 SLOT, BUDGET_MIB = 0.5, 30  # A MiB costs 1 an hour.
 MOST_IN_FLIGHT = 128
+# The most that pool may take from the origin, as a multiple of what the placement suited to the work takes.
+MOST_POOL_RATIO = 1.1
 
 LIBRARY_SECONDS, REQUESTS_A_SECOND, ZIPF_EXPONENT = 60, 150, 0.8
 LIBRARY = 5 * MEMORY // SLICE
@@ -163,6 +165,12 @@ def ms(seconds: float) -> str:
     return f"{seconds * 1000:.1f} ms"
 
 
+def pool_target(work: str, rival: str, from_origin: Mapping[str, float]) -> dict[str, bool]:
+    ratio = from_origin["pool"] / from_origin[rival]
+    target = f"on {work}, pool takes {ratio:.2f} times what {rival} does from the origin; at most {MOST_POOL_RATIO}"
+    return {target: ratio <= MOST_POOL_RATIO}
+
+
 def library(root: Path, rng: random.Random) -> dict[str, bool]:
     bodies = {f"/{route}/{rank}": rng.randbytes(SLICE) for rank in range(LIBRARY // 2) for route in ORIGINS}
     write(root, bodies)
@@ -185,7 +193,7 @@ def library(root: Path, rng: random.Random) -> dict[str, bool]:
             waits = [last for _, last in play(cluster, measured, bodies)]
             (last_slot, spent), kept = (
                 cluster.budget_state(),
-                cluster.sums("memory_used" if name == "edge" else "placement_kept"),
+                cluster.sums("memory_used" if name in ("pool", "edge") else "placement_kept"),
             )
             slow, pinned = cluster.sums('budget_pinned_bytes{route="/slow/"'), cluster.sums("budget_pinned_bytes")
             hit_ratio = (sum(cluster.sums(hits)) - sum(hits_before)) / len(measured)
@@ -205,6 +213,7 @@ def library(root: Path, rng: random.Random) -> dict[str, bool]:
     return targets | {
         f"budget's mean wait is {waits_text}; less than an equal split's": mean_wait["budget"] < mean_wait[EQUAL_SPLIT],
         f"group takes {saved:.0%} less from the origins than edge; at least 25%": saved >= 0.25,
+        **pool_target("the library", "group", origin_bytes),
     }
 
 
@@ -238,11 +247,12 @@ def stagger(root: Path, rng: random.Random) -> dict[str, bool]:
     requests = sorted(it for title in range(TITLES) for viewer in range(VIEWERS) for it in viewing(title, viewer))
 
     show("stagger", "streams", "median start", "worst start", "p99 wait", "busiest node")
-    targets = {}
+    targets, origin_bytes = {}, {}
     for name in PLACEMENTS:
         with logged_origin(root) as origin, cluster_of(name, origin.port) as cluster:
             waits = play(cluster, requests, bodies)
-            streams = sent(origin.requests()) / (TITLES * BLOCKS * BLOCK)
+            origin_bytes[name] = sent(origin.requests())
+            streams = origin_bytes[name] / (TITLES * BLOCKS * BLOCK)
             loads = [sum(it) for it in zip(cluster.sums("served_bytes"), cluster.sums("peer_supplied"), strict=True)]
         starts = [first for request, (first, _) in zip(requests, waits, strict=True) if request.is_start]
         excess, p99 = max(loads) / statistics.mean(loads) - 1, percentile([last for _, last in waits], 0.99)
@@ -255,7 +265,7 @@ def stagger(root: Path, rng: random.Random) -> dict[str, bool]:
                 f"its viewers start in {ms(start)}; sooner than the origin answers": start < ORIGINS[STAGGER_ORIGIN][0],
                 f"its busiest node sends {excess:.0%} more than the mean; at most 20%": excess <= 0.2,
             }
-    return targets
+    return targets | pool_target("staggered viewers", "edge", origin_bytes)
 
 
 WORKS: dict[str, Callable[[Path, random.Random], dict[str, bool]]] = {"library": library, "stagger": stagger}
