@@ -388,6 +388,42 @@ tests:
           - exp_labels: {severity: warning, instance: a}
             exp_annotations: {summary: "a has an old routing table. Can it and the manager reach each other?"}
 
+  - name: nodes stay absent, and not just through a restart
+    interval: 1m
+    input_series:
+      - {series: 'spancast_manager_nodes_absent{instance="leader", cluster="a"}', values: 0 2x8 0x5}
+      - {series: 'spancast_manager_nodes_absent{instance="standby", cluster="a"}', values: 0x15}
+      - {series: 'spancast_manager_nodes_absent{instance="leader", cluster="restart"}', values: 0x5 1 1 1 0x6}
+    alert_rule_test:
+      - {alertname: SpancastNodesAbsent, eval_time: 5m, exp_alerts: []}
+      - alertname: SpancastNodesAbsent
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, cluster: a}
+            exp_annotations:
+              summary: >-
+                Nodes that fell silent without leaving: 2. They may be serving purged content.
+                Reconnect or restart them, or dismiss those that are gone with DELETE /v1/nodes/{name}.
+      - {alertname: SpancastNodesAbsent, eval_time: 12m, exp_alerts: []}
+
+  - name: peer ports stay unreachable, and not just briefly
+    interval: 1m
+    input_series:
+      - {series: 'spancast_manager_nodes_unreachable{instance="leader", cluster="a"}', values: 0 2x8 0x5}
+      - {series: 'spancast_manager_nodes_unreachable{instance="standby", cluster="a"}', values: 0x15}
+      - {series: 'spancast_manager_nodes_unreachable{instance="leader", cluster="brief"}', values: 0x5 1 1 1 0x6}
+    alert_rule_test:
+      - {alertname: SpancastPeerPortUnreachable, eval_time: 5m, exp_alerts: []}
+      - alertname: SpancastPeerPortUnreachable
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, cluster: a}
+            exp_annotations:
+              summary: >-
+                Nodes whose peer port some other node cannot reach: 2. The manager's log names them.
+                Check the firewall and --peer-advertise.
+      - {alertname: SpancastPeerPortUnreachable, eval_time: 12m, exp_alerts: []}
+
   - name: the tree keeps changing, and not just through a rollout
     interval: 1m
     input_series:

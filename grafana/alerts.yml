@@ -175,6 +175,24 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has an old routing table. Can it and the manager reach each other?"
 
+      - alert: SpancastNodesAbsent
+        expr: max by (cluster, namespace) (spancast_manager_nodes_absent) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            Nodes that fell silent without leaving: {{ $value }}. They may be serving purged content.
+            Reconnect or restart them, or dismiss those that are gone with DELETE /v1/nodes/{name}.
+
+      - alert: SpancastPeerPortUnreachable
+        expr: max by (cluster, namespace) (spancast_manager_nodes_unreachable) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            Nodes whose peer port some other node cannot reach: {{ $value }}. The manager's log names them.
+            Check the firewall and --peer-advertise.
+
       - alert: SpancastTreeUnsettled
         expr: increase(spancast_manager_rebuilds_total[10m]) > 5
         for: 30m

@@ -25,7 +25,7 @@ COLOURS = {
     "yellow": ["stale", "4xx"],
     "light-orange": ["partial"],
     "orange": ["origin", "miss", "hot", "wasted", "declined", "wrong"],
-    "red": ["error", "5xx", "timed-out"],
+    "red": ["error", "5xx", "timed-out", "failed"],
 }
 PLAIN: Steps = [(None, "text")]
 NONE_IS_GOOD: Steps = [(None, "green"), (1, "red")]
@@ -216,6 +216,7 @@ HIT_RATIO = (
     "(also revalidated, partial, miss). A fetch from a peer is a miss."
 )
 OFFLOAD = "1 - bytes from origins / bytes to viewers. Peers raise it; reading ahead lowers it."
+PURGE_GAP = "At a gap, a node drops its whole cache, because the manager no longer has purges that it missed."
 FIRST_BYTE = "From a request's headers to the first byte of its response."
 
 
@@ -373,6 +374,17 @@ def queries_by_result(of: Scope) -> Json:
     return graph("Queries", about, "ops", {"{{result}}": of.per("result").rate("queries_total")}, stacked=True)
 
 
+def home_fetches(of: Scope) -> Json:
+    about = "Misses sent to a key's home, by whether the home had the bytes, asked the origin, declined or failed."
+    queries = {"{{result}}": of.per("result").rate("pool_home_fetches_total")}
+    return graph("Home fetches", about, "ops", queries, stacked=True)
+
+
+def detours_suspended(of: Scope) -> Json:
+    about = "Nodes that have stopped making detours, which cost their viewers more time than peers saved them."
+    return graph("Detours suspended", about, "none", {"nodes": of.gauge("pool_detours_suspended")})
+
+
 def peer_traffic(of: Scope) -> Json:
     queries = {name: of.bits(f"peer_{name}_bytes_total") for name in ("received", "supplied", "relayed")}
     return graph("Peer traffic", "Bits received from peers, sent to them, and relayed between two.", "bps", queries)
@@ -396,7 +408,7 @@ def links(of: Scope, legend: str) -> list[Json]:
 
 
 def kept(of: Scope, prefix: str = "") -> Json:
-    about = "What a placement other than edge keeps, against its capacity (--keep-size)."
+    about = "What group, chain or budget placement keeps, against its capacity (--keep-size)."
     queries = {f"{prefix}{name}": of.gauge(f"placement_{name}_bytes") for name in ("kept", "limit")}
     return graph("Kept", about, "bytes", queries)
 
@@ -462,7 +474,11 @@ def node() -> Json:
         "connections": f"{of.gauge('connections')} / {of.gauge('connections_limit')}",
         "file descriptors": f"{of.gauge('process_open_fds')} / {of.gauge('process_max_fds')}",
     }
-    changes = {"purges": of.events("purges_total"), "reloads": of.events("config_reloads_total")}
+    changes = {
+        "purges": of.events("purges_total"),
+        "purge gaps": of.events("purge_gaps_total"),
+        "reloads": of.events("config_reloads_total"),
+    }
     place = {"epoch": of.gauge("epoch", "max"), "neighbours": of.gauge("tree_neighbours", "max")}
     resident = {"resident": of.gauge("process_resident_memory_bytes"), "limit": of.gauge("memory_limit_bytes")}
     rates = {
@@ -496,7 +512,9 @@ def node() -> Json:
                     {"active": of.gauge("fills_active")},
                 ),
                 prefetch(of),
-                graph("Purges and reloads", "Purges applied and reloads tried, each minute.", "opm", changes),
+                graph(
+                    "Purges and reloads", f"Purges applied and reloads tried, each minute. {PURGE_GAP}", "opm", changes
+                ),
             ],
         ],
         "Disk": [
@@ -538,6 +556,7 @@ def node() -> Json:
             links(of.per("peer"), "{{peer}}"),
         ],
         "Placement": [
+            [home_fetches(of), detours_suspended(of)],
             [kept(of), *lookups_and_moves(of)],
             [
                 pinned(of.per("route"), "{{route}}"),
@@ -583,6 +602,20 @@ def cluster() -> Json:
             NONE_IS_GOOD,
         ),
         stat(
+            "Nodes absent",
+            "Nodes that fell silent without leaving. Purges name them as pending.",
+            "none",
+            of.gauge("manager_nodes_absent", "max"),
+            NONE_IS_GOOD,
+        ),
+        stat(
+            "Nodes unreachable",
+            "Live nodes whose peer port some other node cannot reach.",
+            "none",
+            of.gauge("manager_nodes_unreachable", "max"),
+            NONE_IS_GOOD,
+        ),
+        stat(
             "Leader",
             "Purges need a manager that is the leader.",
             "none",
@@ -607,9 +640,16 @@ def cluster() -> Json:
         }
     )
     epochs = {"manager": of.gauge("manager_epoch", "max"), "oldest on a node": "min(spancast_epoch > 0)"}
-    members = {"reporting": of.gauge("manager_nodes", "max"), "behind": of.gauge("manager_nodes_behind", "max")}
+    members = {
+        "reporting": of.gauge("manager_nodes", "max"),
+        **{state: of.gauge(f"manager_nodes_{state}", "max") for state in ("behind", "absent", "unreachable")},
+    }
     changes = {"rebuilds": of.events("manager_rebuilds_total"), "failed pushes": of.events("manager_push_errors_total")}
-    purges = {"stored by managers": of.events("manager_purges_total"), "applied on nodes": of.events("purges_total")}
+    purges = {
+        "stored by managers": of.events("manager_purges_total"),
+        "applied on nodes": of.events("purges_total"),
+        "gaps": of.events("purge_gaps_total"),
+    }
     messages = {"messages": f"{of.rate('query_messages_total')} / {of.rate('queries_total')}"}
     tree = {"round trips": of.gauge("manager_tree_rtt_seconds", "max")}
     spend = {"spend": of.gauge("manager_budget_spend", "max"), "budget": of.gauge("manager_budget", "max")}
@@ -637,7 +677,9 @@ def cluster() -> Json:
                 by_instance("Fills", "Fetches in progress.", "short", each.gauge("fills_active")),
                 disk_traffic(of),
                 prefetch(of),
-                graph("Purges", "Each minute. Every node applies each purge that is stored.", "opm", purges),
+                graph(
+                    "Purges", f"Each minute. Every node applies each purge that is stored. {PURGE_GAP}", "opm", purges
+                ),
             ],
         ],
         "Peers": [
@@ -650,13 +692,19 @@ def cluster() -> Json:
         ],
         "Tree": [
             [
-                graph("Membership", "Nodes that send heartbeats, and those on an old epoch.", "none", members),
+                graph(
+                    "Membership",
+                    "Nodes that send heartbeats, are on an old epoch, have fallen silent or are unreachable.",
+                    "none",
+                    members,
+                ),
                 graph("Epoch", "The lines diverge when a node misses a routing table.", "none", epochs),
                 graph("Changes", "Each minute. A stable cluster has none.", "opm", changes),
                 graph("Tree length", "The sum of the round trips of the tree's links.", "s", tree),
             ]
         ],
         "Placement": [
+            [home_fetches(of), detours_suspended(of)],
             [kept(each, "{{instance}} "), *lookups_and_moves(of)],
             [
                 graph(

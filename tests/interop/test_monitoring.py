@@ -139,7 +139,7 @@ class LoadedCluster(unittest.TestCase):
         cls.nodes = []
         for name in NAMES:
             cache = ("--memory", MEMORY, "--disk", str(cls.home / name), "--disk-size", "256MiB", "--prefetch", "2")
-            placement = ("--placement", "budget" if name == NAMES[-1] else "edge")
+            placement = ("--placement", "budget" if name == NAMES[-1] else "pool")
             flags = (*cache, *placement, *membership(name, cls.manager))
             cls.nodes.append(cls.enterClassContext(node(cls.origin, *flags)))
         wait_until(lambda: has_joined(cls.manager, NAMES, BEARER), "a tree over the nodes")
