@@ -1,1 +1,1 @@
-"""Five nodes with disks under mixed load, while everything around them fails. See `__main__`."""
+"""Seven nodes with disks under mixed load, while everything around them fails. See `__main__`."""

@@ -2,7 +2,9 @@
 
 import contextlib
 import http.client
+import itertools
 import json
+import logging
 import random
 import resource
 import shutil
@@ -16,13 +18,25 @@ from functools import partial
 from servers import MIB, Response, connect, fetch, get, wait_until
 
 from .members import MAX_CONNECTIONS, Cluster, Member
+from .network import Route
 from .origin import FAILURE_MODES, LIVE_PLAYLIST, SHOWS, Library
-from .record import Record
+from .record import GRACE_SECONDS, MANAGER, Record, link_of
+from .relays import Effect
+from .viewers import Viewer
 
 # These first nodes are never restarted, so that a leak has time to show.
 SURVIVORS = 2
 # The first word of each kind of fault.
-FAMILIES = ("node", "manager", "disk", "origin", "files", "config", "purge")
+FAMILIES = ("node", "manager", "disk", "origin", "files", "config", "purge", "partition")
+# For each kind of partition, how many nodes it sets apart, and which of their routes to and from the rest it cuts.
+PARTITIONS: dict[str, tuple[int, Callable[[Route, Sequence[str]], bool]]] = {
+    "of a node": (1, lambda route, apart: True),
+    "of a pair": (2, lambda route, apart: True),
+    "of a node's outgoing connections": (1, lambda route, apart: route[0] in apart),
+    "of a node's incoming connections": (1, lambda route, apart: route[1] in apart),
+    "from the manager": (1, lambda route, apart: MANAGER in route),
+    "between peers": (2, lambda route, apart: MANAGER not in route),
+}
 
 
 class Faults:
@@ -43,10 +57,12 @@ class Faults:
             "files replaced": self.replace_files,
             "config reloaded": self.reload,
             **{f"purge by {scope}": partial(self.purge, scope) for scope in ("url", "prefix", "tag")},
+            **{f"partition {shape}": partial(self.partition, shape) for shape in PARTITIONS},
         }
 
     def inflict(self, kind: str, rng: random.Random) -> None:
         try:
+            logging.info("begins: %s", kind)
             self.kinds[kind](rng)
             self.record.count(kind)
         except Exception as failure:
@@ -56,6 +72,7 @@ class Faults:
     def one_of(self, members: Sequence[Member], rng: random.Random) -> Iterator[Member]:
         member = rng.choice(members)
         with member.turn:
+            logging.info("it strikes %s", member.name)
             yield member
 
     def restart(self, members: Sequence[Member], how: signal.Signals, rng: random.Random) -> None:
@@ -110,23 +127,66 @@ class Faults:
         self.replace(rng.sample(list(self.library.files), 30))
 
     def purge(self, scope: str, rng: random.Random) -> None:
-        """Sends it to the manager or a node, and again until one acknowledges it."""
         show = rng.randrange(SHOWS)
         paths = [path for path, file in self.library.files.items() if file.show == show]
         paths = [rng.choice(paths)] if scope == "url" else paths
-        floors, text = self.replace(paths), {"url": paths[0], "prefix": f"/{show}/", "tag": f"show-{show}"}[scope]
+        text = {"url": paths[0], "prefix": f"/{show}/", "tag": f"show-{show}"}[scope]
+        self.replace_and_purge(paths, {scope: text}, rng)
+
+    def replace_and_purge(self, paths: Sequence[str], rule: dict[str, str], rng: random.Random) -> None:
+        """Sends the purge to the manager or a node, and again until one acknowledges it."""
+        floors = self.replace(paths)
 
         def is_acknowledged() -> bool:
-            member = rng.choice([self.cluster.manager, *self.cluster.nodes])
-            with contextlib.suppress(OSError, http.client.HTTPException), connect(member.admin) as connection:
-                connection.request("POST", "/v1/purge", json.dumps({scope: text}))
-                return Response.read(connection).status in (200, 202)
-            return False
+            member, sent_at = rng.choice([self.cluster.manager, *self.cluster.nodes]), time.monotonic()
+            try:
+                response = _purge(member, rule)
+            except (OSError, http.client.HTTPException):
+                return False
+            if response.status not in (200, 202):
+                return False
+            self.record.count(f"purges answered {response.status}")
+            pending = json.loads(response.body)["pending"] if response.status == 202 else []
+            for node in self.cluster.nodes:
+                self.record.purged(node.name, floors, is_pending=node.name in pending, since=sent_at)
+            return True
 
         with self.record.disturbing(*paths):
             wait_until(is_acknowledged, "a purge to be acknowledged", 60)
-        with self.files_turn:
-            self.record.floors |= {path: max(floor, self.record.floors.get(path, 0)) for path, floor in floors.items()}
+
+    def check_that_none_is_pending(self) -> None:
+        """For when every fault has ended. A node that stayed pending would have an excuse for ever."""
+        try:
+            wait_until(lambda: _purge(self.cluster.manager, {"url": "/unused"}).status == 200, "a 200 to a purge", 15)
+        except TimeoutError as failure:
+            self.record.violate("no recovery", str(failure))
+
+    def partition(self, shape: str, rng: random.Random) -> None:
+        """Meanwhile, purges a segment that the nodes on both sides have cached, and looks for it there."""
+        size, is_cut = PARTITIONS[shape]
+        witnesses = rng.sample(self.cluster.nodes, size + 1)
+        apart, effect = [node.name for node in witnesses[:size]], rng.choice(list(Effect))
+        pairs = itertools.permutations(self.cluster.network.ports, 2)
+        routes = [it for it in pairs if (it[0] in apart) != (it[1] in apart) and is_cut(it, apart)]
+        links = [link_of(name) for name in apart if {(name, MANAGER), (MANAGER, name)} & set(routes)]
+        path = rng.choice([path for path, file in self.library.files.items() if file.is_lasting_segment()])
+
+        def look() -> None:
+            for node in witnesses:
+                Viewer(self.library, self.record, rng).visit(node, [(path, None)])
+
+        with self.record.disturbing(*links), self.cluster.network.cutting(routes, effect):
+            logging.info("the partition %s %s for %s", shape, effect, apart)
+            # On both sides of the times after which a node counts as absent, and knows that it is cut off.
+            time.sleep(rng.uniform(0, 5))
+            look()
+            self.replace_and_purge([path], {"url": path}, rng)
+            look()
+            time.sleep(rng.uniform(0, 3))
+        logging.info("the partition %s has healed for %s", shape, apart)
+        look()
+        time.sleep(GRACE_SECONDS)
+        look()
 
     def reload(self, rng: random.Random) -> None:
         with self.one_of(self.cluster.nodes, rng) as node:
@@ -137,6 +197,14 @@ class Faults:
                 node.process.leader.send_signal(signal.SIGHUP)
                 wait_until(partial(_shows, node, f"config_ok {is_valid}"), f"{node.name} to read its file")
             wait_until(lambda: fetch(node.port, LIVE_PLAYLIST).headers["Edition"] == edition, "the new settings")
+
+
+def _purge(member: Member, rule: dict[str, str]) -> Response:
+    with connect(member.admin) as connection:
+        connection.request("POST", "/v1/purge", json.dumps(rule))
+        response = Response.read(connection)
+    logging.info("%s answers %d to %s: %s", member.name, response.status, rule, response.body.decode().strip())
+    return response
 
 
 def _probe(node: Member) -> int | None:

@@ -31,6 +31,10 @@ class File:
     has_validator: bool
     generation: int = 0
 
+    def is_lasting_segment(self) -> bool:
+        """Whether it is quick to fetch, and only a purge gets it out of a cache."""
+        return self.size < MIB and self.max_age >= 3600
+
 
 class Library:
     def __init__(self, rng: random.Random) -> None:

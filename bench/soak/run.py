@@ -16,7 +16,7 @@ from .origin import Library, serving_library
 from .record import Record
 from .viewers import Viewer
 
-PLACEMENTS = ("edge", "group", "group", "chain", "budget")
+PLACEMENTS = ("pool", "pool", "pool", "group", "group", "chain", "budget")
 VIEWERS, LIVE_VIEWERS = 16, 4
 FAULT_SECONDS = 1.5
 # About as many as a node has open to its peers and the origin in a busy moment.
@@ -50,8 +50,10 @@ def soak(
         viewers = [Viewer(library, record, random.Random(rng.random())) for _ in range(VIEWERS)]
         watching = [audience.submit(it.watch, cluster.nodes, at < LIVE_VIEWERS, over) for at, it in enumerate(viewers)]
         try:
-            abuse(cluster, Faults(cluster, library, record), families, seconds, rng)
+            faults = Faults(cluster, library, record)
+            abuse(cluster, faults, families, seconds, rng)
             wait_until(lambda: has_joined(cluster.manager.port, names), "the tree to form again")
+            faults.check_that_none_is_pending()
         finally:
             over.set()
         for viewing in watching:
@@ -72,7 +74,10 @@ def abuse(cluster: Cluster, faults: Faults, families: Sequence[str], seconds: fl
 
 
 def judge_use(member: Member, must_be_flat: bool, record: Record) -> str:
-    """A trend is the last quarter's median against the second's."""
+    """A trend is the last quarter against the second: the median of memory, and the fewest descriptors.
+
+    Each stall of a peer leaves idle connections for a while, which move the median. A leak raises the minimum too.
+    """
     peak = max(sample.resident for sample in member.samples)
     line = f"{member.name:10}peak {peak / MIB:4.0f} MiB, {max(it.descriptors for it in member.samples):3} descriptors"
     if peak > MOST_RESIDENT:
@@ -81,8 +86,8 @@ def judge_use(member: Member, must_be_flat: bool, record: Record) -> str:
         quarter = len(member.samples) // 4
         quarters = member.samples[quarter : 2 * quarter], member.samples[-quarter:]
         early, late = (statistics.median(it.resident for it in samples) for samples in quarters)
-        few, many = (statistics.median(it.descriptors for it in samples) for samples in quarters)
-        line += f"; second to last quarter, {early / MIB:.1f} to {late / MIB:.1f} MiB and {few:.0f} to {many:.0f}"
+        few, many = (min(it.descriptors for it in samples) for samples in quarters)
+        line += f"; second to last quarter, {early / MIB:.1f} to {late / MIB:.1f} MiB and {few} to {many}"
         if late > early + RESIDENT_SLACK or many > few + DESCRIPTOR_SLACK:
             record.violate("growth", line)
     return line

@@ -1,6 +1,5 @@
 """Viewers of films, segments and a live channel, who check every byte that they get."""
 
-import contextlib
 import http.client
 import random
 import re
@@ -8,7 +7,7 @@ import threading
 import time
 from collections.abc import Sequence
 
-from servers import KIB, MIB
+from servers import KIB, MIB, connect
 
 from .members import Member
 from .origin import LIVE_PLAYLIST, Library
@@ -26,11 +25,13 @@ class Viewer:
 
     def watch(self, nodes: Sequence[Member], is_live: bool, over: threading.Event) -> None:
         while not over.wait(self.rng.uniform(0, 0.05)):
-            node = self.rng.choice(nodes)
-            with contextlib.closing(http.client.HTTPConnection("127.0.0.1", node.port, timeout=HANG_SECONDS)) as link:
-                for path, span in self.next_requests(is_live):
-                    if not self.view(link, node.name, path, span):
-                        break
+            self.visit(self.rng.choice(nodes), self.next_requests(is_live))
+
+    def visit(self, node: Member, requests: Sequence[tuple[str, range | None]]) -> None:
+        with connect(node.port, HANG_SECONDS) as link:
+            for path, span in requests:
+                if not self.view(link, node.name, path, span):
+                    break
 
     def next_requests(self, is_live: bool) -> list[tuple[str, range | None]]:
         if is_live:
@@ -47,7 +48,7 @@ class Viewer:
 
     def view(self, link: http.client.HTTPConnection, node: str, path: str, span: range | None) -> bool:
         """Tells whether the connection can be reused."""
-        began, floor, file = time.monotonic(), self.record.floors.get(path, 0), self.library.files.get(path)
+        began, floor, file = time.monotonic(), self.record.floor(node, path), self.library.files.get(path)
         generation, what = file.generation if file else 0, f"{path} {span or ''} at {node}"
         try:
             link.request("GET", path, headers={"Range": f"bytes={span.start}-{span.stop - 1}"} if span else {})
@@ -62,7 +63,7 @@ class Viewer:
         except TimeoutError:
             return False
         except (OSError, http.client.HTTPException) as failure:
-            # A fault at a peer or at the manager is no reason for a request to fail.
+            # A fault at a peer, at the manager or between them is no reason for a request to fail.
             is_replaced = file is not None and file.generation > generation
             if is_replaced or any(self.record.was_disturbed(subject, began) for subject in (node, "origin", path)):
                 self.record.count("requests that failed visibly, with cause")
