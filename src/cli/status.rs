@@ -56,9 +56,18 @@ struct Node {
 struct Cluster {
     epoch: u64,
     nodes: Vec<Member>,
+    /// Release 0.1.0 lists none.
+    #[serde(default)]
+    absent: Vec<Absent>,
     tree: Vec<TreeLink>,
     groups: Vec<Group>,
     budget: Option<Budget>,
+}
+
+/// A node that fell silent without leaving, in `/v1/topology`.
+#[derive(Deserialize)]
+struct Absent {
+    name: String,
 }
 
 /// A group of the `group` placement, in `/v1/topology`.
@@ -230,7 +239,9 @@ fn describe_node(node: &Node) -> Vec<String> {
     for disk in describe_disks(node.disk.as_ref()) {
         add("disk", disk);
     }
-    if node.placement != "edge" {
+    if matches!(node.placement.as_str(), "pool" | "edge") {
+        add("placement", node.placement.clone());
+    } else {
         let kept = ByteSize(stats.kept_bytes);
         add("placement", format!("{}, keeping {kept}", node.placement));
     }
@@ -286,6 +297,11 @@ fn describe_cluster(cluster: &Cluster) -> Vec<String> {
         for warning in &stats.warnings {
             warnings.push(format!("TROUBLE on {}: {warning}", member.name));
         }
+    }
+    for Absent { name } in &cluster.absent {
+        warnings.push(format!(
+            "TROUBLE on {name}: it is silent, so purges name it as pending until it is back or dismissed"
+        ));
     }
     let mut lines = columns(rows);
 

@@ -223,6 +223,19 @@ impl Freshness {
         freshness
     }
 
+    /// Gives a peer's copy this node's own `stale_if_error`, if that is longer than the peer's.
+    pub(super) fn extend_grace(
+        &mut self,
+        status: StatusCode,
+        headers: &HeaderMap,
+        lifetimes: &Lifetimes,
+    ) {
+        let own = lifetimes
+            .effective_directives(status, headers)
+            .stale_if_error;
+        self.grace.if_error = self.grace.if_error.max(own.unwrap_or_default());
+    }
+
     /// Makes every request revalidate with the origin. A node of an older release does not know
     /// [`Visibility`], but obeys the lifetime and grace that are set here.
     pub fn restrict(&mut self) {

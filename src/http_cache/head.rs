@@ -128,6 +128,15 @@ impl Head {
             .map(|(_, value)| value)
     }
 
+    /// Applies this node's own `stale_if_error` to a peer's copy.
+    pub fn extend_grace(&mut self, lifetimes: &Lifetimes) {
+        if lifetimes.if_error.is_some() {
+            let headers = self.headers(0);
+            self.freshness
+                .extend_grace(self.status, &headers, lifetimes);
+        }
+    }
+
     pub fn stored_headers(&self) -> &[(HeaderName, HeaderValue)] {
         &self.headers
     }

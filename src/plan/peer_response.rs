@@ -28,7 +28,7 @@ pub(super) enum Mismatch {
 /// For a request that waits for headers.
 pub(super) fn check_first(facts: &Facts, response: PeerHead) -> Result<Step, Mismatch> {
     let PeerHead {
-        head,
+        mut head,
         version,
         body_range,
         requested,
@@ -44,6 +44,7 @@ pub(super) fn check_first(facts: &Facts, response: PeerHead) -> Result<Step, Mis
     if home.is_none() && facts.request.doubts_length(&head, body_range.total) {
         return Err(Mismatch::Stale);
     }
+    head.extend_grace(&facts.request.lifetimes);
     let is_fresh = home.is_some()
         || head
             .freshness

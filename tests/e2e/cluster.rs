@@ -8,18 +8,22 @@ const SIZE: u64 = 6 * MIB + 345;
 
 #[test]
 fn one_copy_serves_every_node_with_its_true_age() {
-    for flags in ["", "--query flood --relay direct", "--relay tree"] {
+    for flags in [
+        "",
+        "--placement edge --query flood --relay direct",
+        "--placement edge --relay tree",
+    ] {
         let origin = Origin::serving(film(SIZE).with("Age: 70"));
         let [a, others @ ..] = Cluster::before(&origin).form::<4>(flags);
-        a.get("/a").expect_file(1, SIZE).by("detail=origin");
+        a.get(HOME_A).expect_file(1, SIZE).by("detail=origin");
         for node in &others {
-            let response = node.range("/a", 2 * MIB + 1..3 * MIB);
+            let response = node.range(HOME_A, 2 * MIB + 1..3 * MIB);
             response
                 .expect_range(1, 2 * MIB + 1..3 * MIB, SIZE)
                 .by("detail=peer");
             let age: u32 = response.header("age").parse().unwrap();
             assert!(age >= 70);
-            node.get("/a").expect_file(1, SIZE);
+            node.get(HOME_A).expect_file(1, SIZE);
         }
         assert_eq!((origin.count(), origin.sent()), (1, SIZE));
     }
@@ -40,24 +44,26 @@ fn parts_stored_on_several_nodes_are_joined_whatever_their_slice_sizes() {
 
 #[test]
 fn a_cold_file_streams_to_every_node_while_the_origin_is_still_sending() {
-    let gate = Gate::default();
-    let origin = Origin::serving(film(SIZE).held_at(MIB + 5, &gate));
-    let cluster = Cluster::before(&origin);
-    let nodes = cluster.form::<4>("");
-    let mut viewers: Vec<_> = nodes
-        .iter()
-        .cycle()
-        .take(12)
-        .map(|node| node.open("/a", &[]))
-        .collect();
-    for viewer in &mut viewers {
-        viewer.expect_start(0..MIB + 5);
+    for placement in ["", "--placement edge"] {
+        let gate = Gate::default();
+        let origin = Origin::serving(film(SIZE).held_at(MIB + 5, &gate));
+        let cluster = Cluster::before(&origin);
+        let nodes = cluster.form::<4>(placement);
+        let mut viewers: Vec<_> = nodes
+            .iter()
+            .cycle()
+            .take(12)
+            .map(|node| node.open("/a", &[]))
+            .collect();
+        for viewer in &mut viewers {
+            viewer.expect_start(0..MIB + 5);
+        }
+        gate.open();
+        for viewer in &mut viewers {
+            viewer.response().expect_file(1, SIZE);
+        }
+        assert_eq!(origin.sent(), SIZE);
     }
-    gate.open();
-    for viewer in &mut viewers {
-        viewer.response().expect_file(1, SIZE);
-    }
-    assert_eq!(origin.sent(), SIZE);
 }
 
 #[test]
@@ -76,28 +82,30 @@ fn concurrent_ranges_of_a_cold_file_cost_one_copy_too() {
 
 #[test]
 fn a_live_segment_without_a_validator_reaches_every_node_part_by_part() {
-    let gate = Gate::default();
-    let origin = crate::live::encoder(&gate);
-    let cluster = Cluster::before(&origin);
-    let nodes = cluster.form::<3>("");
-    let mut viewers = nodes.each_ref().map(|node| node.open("/a.m4s", &[]));
-    for part in 1..=5 {
-        for viewer in &mut viewers {
-            viewer.expect_start(0..part * 300_000);
+    for placement in ["", "--placement edge"] {
+        let gate = Gate::default();
+        let origin = crate::live::encoder(&gate);
+        let cluster = Cluster::before(&origin);
+        let nodes = cluster.form::<3>(placement);
+        let mut viewers = nodes.each_ref().map(|node| node.open("/a.m4s", &[]));
+        for part in 1..=5 {
+            for viewer in &mut viewers {
+                viewer.expect_start(0..part * 300_000);
+            }
+            gate.open_to(part);
         }
-        gate.open_to(part);
+        for viewer in &mut viewers {
+            viewer.response().expect_file(1, 1_500_000);
+        }
+        assert_eq!(origin.count(), 1);
     }
-    for viewer in &mut viewers {
-        viewer.response().expect_file(1, 1_500_000);
-    }
-    assert_eq!(origin.count(), 1);
 }
 
 #[test]
 fn one_revalidation_serves_every_node() {
     let origin = Origin::serving(film(SIZE));
     let cluster = Cluster::before(&origin);
-    let nodes = cluster.form::<3>("");
+    let nodes = cluster.form::<3>("--placement edge");
     for node in &nodes {
         node.get("/a");
     }
@@ -126,7 +134,7 @@ fn nothing_private_passes_between_nodes() {
     });
     let cluster = Cluster::before(&origin);
     // The last request must not depend on a summary having arrived.
-    let [a, b] = cluster.form("--query flood");
+    let [a, b] = cluster.form("--placement edge --query flood");
     for path in ["/0", "/1", "/2", "/3"] {
         assert_eq!(a.get_with(path, &["X-Viewer: 1"]).text(), "1");
         assert_eq!(
@@ -142,11 +150,11 @@ fn a_version_that_a_node_has_seen_replaced_is_not_fetched_back_from_a_peer() {
     let origin = Origin::serving(film(99));
     let cluster = Cluster::before(&origin);
     let [a, b] = cluster.form("");
-    a.get("/a");
-    b.get("/a").by("detail=peer");
+    a.get(HOME_A);
+    b.get(HOME_A).by("detail=peer");
     origin.serve(film(99).version(2));
-    b.send("PUT /a", &[], "new");
-    b.get("/a").expect_file(2, 99);
+    b.send(&format!("PUT {HOME_A}"), &[], "new");
+    b.get(HOME_A).expect_file(2, 99);
 }
 
 #[test]
@@ -154,7 +162,7 @@ fn a_miss_ends_when_every_branch_declines_and_summaries_save_query_messages() {
     let origin = Origin::serving(film(9));
     let messages = ["--query flood", "--query summaries"].map(|flags| {
         let cluster = Cluster::before(&origin);
-        let nodes = cluster.form::<4>(flags);
+        let nodes = cluster.form::<4>(&format!("--placement edge {flags}"));
         let sent = || {
             nodes
                 .iter()
@@ -186,7 +194,7 @@ fn a_restarted_node_offers_what_is_on_its_disk() {
     let origin = Origin::serving(film(SIZE));
     let mut cluster = Cluster::before(&origin);
     let disk = format!(
-        "--disk {}/a --disk-size 64MiB",
+        "--placement edge --disk {}/a --disk-size 64MiB",
         cluster.home.path().display()
     );
     let a = cluster.node("a", &disk);
@@ -195,7 +203,7 @@ fn a_restarted_node_offers_what_is_on_its_disk() {
     a.crash_after(SIZE);
     cluster.restart_manager("state");
     let _a = cluster.node("a", &disk);
-    let b = cluster.node("b", "");
+    let b = cluster.node("b", "--placement edge");
     cluster.settle(2);
     let mut number = 0;
     eventually("the summaries spread", || {
@@ -232,7 +240,7 @@ fn the_tree_follows_real_delays_but_not_jitter_and_data_follows_the_tree() {
     let origin = Origin::serving(film(SIZE));
     let cluster = Cluster::before(&origin);
     let [(a, relay_a), (b, relay_b), (c, _)] =
-        behind_relays(&cluster, "--relay tree", [120, 0, 120]);
+        behind_relays(&cluster, "--placement edge --relay tree", [120, 0, 120]);
     let routes_via =
         |hub: &str, from: &str, to: &str| cluster.topology()["tables"][from][to] == hub;
     eventually("b is the hub", || routes_via("b", "a", "c"));

@@ -9,17 +9,17 @@ const SHORT_TIMEOUTS: &str = "--peer-timeout 1s --query-deadline-min 1s --query-
 
 #[test]
 fn a_peer_that_dies_or_freezes_midway_is_replaced_transparently_and_then_ejected() {
-    for (signal, file) in [
-        (Signal::SIGKILL, film(SIZE)),
-        (Signal::SIGSTOP, film(SIZE)),
-        (Signal::SIGKILL, film(SIZE).etag(None)),
+    for (signal, file, placement) in [
+        (Signal::SIGKILL, film(SIZE), "edge"),
+        (Signal::SIGSTOP, film(SIZE), "pool"),
+        (Signal::SIGKILL, film(SIZE).etag(None), "pool"),
     ] {
         let origin = Origin::serving(file.clone().held_at(MIB + 5, &Gate::default()));
         let cluster = Cluster::before(&origin);
-        let [a, b] = cluster.form(SHORT_TIMEOUTS);
-        let mut first = a.open("/a", &[]);
+        let [a, b] = cluster.form(&format!("--placement {placement} {SHORT_TIMEOUTS}"));
+        let mut first = a.open(HOME_A, &[]);
         first.expect_start(0..MIB + 5);
-        let mut second = b.open("/a", &[]);
+        let mut second = b.open(HOME_A, &[]);
         second.expect_start(0..MIB + 5);
         second.head().by("detail=peer");
         origin.serve(file);
@@ -56,7 +56,7 @@ fn a_peers_copy_that_is_outdated_on_arrival_is_not_served() {
         exchange.file(&film(SIZE));
     });
     let cluster = Cluster::before(&origin);
-    let [a, b] = cluster.form(SHORT_TIMEOUTS);
+    let [a, b] = cluster.form(&format!("--placement edge {SHORT_TIMEOUTS}"));
     let _first_slice = a.open("/a", &["Range: bytes=0-9"]);
     eventually("the request arrives", || origin.count() == 1);
     let mut whole = b.open("/a", &[]);
@@ -77,7 +77,7 @@ fn a_node_whose_own_origin_request_hangs_does_not_hang_its_peers() {
         }
     });
     let cluster = Cluster::before(&origin);
-    let [a, b] = cluster.form("--origin-timeout 5m");
+    let [a, b] = cluster.form("--placement edge --origin-timeout 5m");
     let _hung = a.open("/a", &[]);
     eventually("the request arrives", || origin.count() == 1);
     b.get("/a").expect_file(1, 99);
@@ -89,19 +89,19 @@ fn nodes_keep_peering_without_a_manager_and_one_that_lost_its_state_takes_them_b
     let mut cluster = Cluster::before(&origin);
     let [a, b, c] = cluster.form("");
     let epoch = cluster.topology()["epoch"].as_u64();
-    a.get("/a");
+    a.get(HOME_A);
     cluster.manager.process.kill();
     b.process.expect_log("cannot report");
-    b.get("/a").expect_file(1, SIZE).by("detail=peer");
+    b.get(HOME_A).expect_file(1, SIZE).by("detail=peer");
 
     cluster.restart_manager("empty");
     cluster.settle(3);
     assert!(cluster.topology()["epoch"].as_u64() > epoch);
-    a.get("/a").by("hit");
-    c.get("/a").by("detail=peer");
+    a.get(HOME_A).by("hit");
+    c.get(HOME_A).by("detail=peer");
     origin.serve(film(SIZE).secretly(2));
-    cluster.manager.purge(r#"{"url": "/a"}"#).expect(200);
-    c.get("/a").expect_file(2, SIZE);
+    cluster.manager.purge(r#"{"url": "/title"}"#).expect(200);
+    c.get(HOME_A).expect_file(2, SIZE);
 }
 
 #[test]

@@ -100,7 +100,7 @@ fn a_node_catches_up_after_a_short_freeze_too_and_keeps_serving_if_no_manager_re
         cluster.topology()["nodes"] == serde_json::json!([])
     });
     after_a_freeze(&|| {
-        cluster.manager.purge(PURGE).expect(200);
+        cluster.manager.purge(PURGE).expect(202);
         cluster.relay.aim(cluster.manager.address);
     });
     after_a_freeze(&|| cluster.manager.process.signal(Signal::SIGSTOP));

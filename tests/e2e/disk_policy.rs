@@ -273,5 +273,5 @@ fn a_peer_is_served_from_disk_and_its_fetches_keep_a_file_there() {
     get_all(&a, &origin, "second", 0..30);
     a.wait_for_writes(72 * MIB);
     a.get("/shared/0").by("hit; detail=disk");
-    a.get("/shared/1").by("detail=origin");
+    a.get("/shared/1").by("fwd=uri-miss");
 }

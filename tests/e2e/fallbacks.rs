@@ -196,7 +196,7 @@ fn retries_and_stale_copies_are_counted_and_a_failure_names_its_side() {
 fn a_peer_that_has_only_some_of_the_bytes_is_counted() {
     let origin = Origin::serving(film(SIZE));
     let cluster = Cluster::before(&origin);
-    let [a, b] = cluster.form("");
+    let [a, b] = cluster.form("--placement edge");
     a.range("/a", 0..100);
     a.wait_for_fills();
     b.get("/a").expect_file(1, SIZE).by("detail=peer");

@@ -5,6 +5,7 @@
 mod cli;
 mod cluster;
 mod cluster_faults;
+mod cluster_partitions;
 mod cluster_purge;
 mod collapsing;
 mod config;
@@ -31,6 +32,7 @@ mod placement;
 mod placement_budget;
 mod placement_chain;
 mod placement_group;
+mod pool;
 mod prefetch;
 mod prefetch_ahead;
 mod prefetch_warming;

@@ -92,7 +92,7 @@ fn metrics_and_status_show_where_responses_came_from() {
     let cluster = Cluster::before(&origin);
     let [a, b] = cluster.form("");
     for node in [&a, &b, &b, &b, &b] {
-        node.get("/a").expect_file(1, 1000);
+        node.get(HOME_A).expect_file(1, 1000);
     }
     for (name, value) in [
         ("served_requests_total{source=\"peer", 1),

@@ -132,18 +132,23 @@ fn configured_lifetimes_apply_only_where_they_are_meant_to() {
 }
 
 #[test]
-fn a_configured_grace_travels_with_the_copy() {
+fn a_configured_grace_travels_with_a_copy_and_covers_a_peers_copy() {
     let origin = Origin::serving(film(9).caching("max-age=600"));
     let cluster = Cluster::before(&origin);
-    let [a, b] = cluster.form("--stale-if-error 1h");
-    a.get("/a").expect_file(1, 9);
-    b.get("/a").by("detail=peer");
+    let [a, b, c] = [("a", ""), ("b", "--stale-if-error 1h"), ("c", "")]
+        .map(|(name, flags)| cluster.node(name, flags));
+    cluster.settle(3);
+    a.get(HOME_A).expect_file(1, 9);
+    b.get(HOME_A).by("detail=peer");
+    b.get(HOME_B).by("detail=origin");
+    c.get(HOME_B).by("detail=peer");
     cluster
         .manager
-        .purge(r#"{"url": "/a", "soft": true}"#)
+        .purge(r#"{"prefix": "/", "soft": true}"#)
         .expect(200);
     origin.set(|exchange| exchange.response(500, &[], ""));
-    b.get("/a").expect_file(1, 9).by("stale-if-error");
+    b.get(HOME_A).expect_file(1, 9).by("stale-if-error");
+    c.get(HOME_B).expect_file(1, 9).by("stale-if-error");
 
     origin.serve(film(9).caching("max-age=0"));
     let node = Node::with(&origin, "--stale-while-revalidate 1h");

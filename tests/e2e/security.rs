@@ -18,7 +18,7 @@ fn without_the_secret_nobody_joins_queries_fetches_or_pushes() {
         .expect_log("not signed with this cluster's secret");
     cluster.settle(1);
     let peer_port = a.process.address_after("peers connect at");
-    for route in ["update", "ping", "search", "summary", "fetch"] {
+    for route in ["update", "ping", "search", "summary", "keys", "fetch"] {
         send_request(peer_port, &format!("POST /peer/{route}"), &[TOKEN], "{}")
             .response()
             .expect(401);
@@ -54,8 +54,8 @@ fn a_captured_message_cannot_be_replayed() {
     let origin = Origin::serving(film(99));
     let cluster = Cluster::before(&origin);
     let [(a, to_a), (b, _)] = behind_relays(&cluster, "", [0, 0]);
-    a.get("/a");
-    b.get_with("/a", &["Cookie: hush"]).by("detail=peer");
+    a.get(HOME_A);
+    b.get_with(HOME_A, &["Cookie: hush"]).by("detail=peer");
     b.purge(r#"{"url": "/b"}"#).expect(200);
     for (relay, route) in [
         (&to_a, "/peer/fetch"),
@@ -89,8 +89,8 @@ fn a_secret_can_be_rotated_one_process_at_a_time() {
             .env("SPANCAST_CLUSTER_SECRET_ALT", SECRET),
     );
     cluster.settle(3);
-    both.get("/a");
-    old.get("/a").expect_file(1, 99).by("detail=peer");
+    both.get(HOME_B);
+    old.get(HOME_B).expect_file(1, 99).by("detail=peer");
 }
 
 #[test]
@@ -109,8 +109,8 @@ fn peer_and_manager_links_can_use_tls() {
             .iter()
             .all(|node| node.status()["neighbours"][0].is_string())
     });
-    a.get("/a");
-    b.get("/a").expect_file(1, 2 * MIB).by("detail=peer");
+    a.get(HOME_A);
+    b.get(HOME_A).expect_file(1, 2 * MIB).by("detail=peer");
     assert_eq!(
         run(&mut spancast(&format!(
             "purge /a {manager} --cluster-ca {}",

@@ -77,9 +77,8 @@ fn a_bad_network_is_refused_with_its_cause() {
 }
 
 #[test]
-fn the_cluster_spares_the_origin_with_few_messages_and_waits_no_more_than_a_deadline_longer() {
-    let flags =
-        "--nodes 40 --warm-up 300 --requests 3000 --rate 100 --capacity 100 --workload hourly";
+fn edge_spares_the_origin_with_few_messages_and_waits_no_more_than_a_deadline_longer() {
+    let flags = "--nodes 40 --warm-up 300 --requests 3000 --rate 100 --capacity 100 --workload hourly --placement edge";
     let reports = simulate(flags).unwrap();
     assert_eq!(reports, simulate(flags).unwrap());
     assert_ne!(
@@ -92,6 +91,42 @@ fn the_cluster_spares_the_origin_with_few_messages_and_waits_no_more_than_a_dead
     assert!(value("spancast", "/messages_a_miss") * 5.0 < value("flood", "/messages_a_miss"));
     let bound = value("alone", "/first_byte_ms/p99") + value("spancast", "/longest_deadline_ms");
     assert!(value("spancast", "/first_byte_ms/p99") <= bound);
+}
+
+#[test]
+fn a_pool_waits_less_than_lone_nodes_and_with_no_limit_on_detours_hits_like_hashing() {
+    for seed in 1..=2 {
+        let flags = format!(
+            "--nodes 20 --warm-up 400 --requests 3000 --rate 30 --capacity 100 --seed {seed}"
+        );
+        let reports = simulate(&format!("{flags} --scheme spancast,alone,hashing")).unwrap();
+        let ratio =
+            |pointer| figure(&reports, "spancast", pointer) / figure(&reports, "alone", pointer);
+        assert!(
+            ratio("/first_byte_ms/mean") < 1.0 && ratio("/first_byte_ms/p99") < 1.3,
+            "{reports:?}"
+        );
+        assert!(ratio("/hit_ratio") > 1.5, "{reports:?}");
+        let unlimited = simulate(&format!("{flags} --scheme spancast --detour unlimited")).unwrap();
+        assert!(
+            figure(&unlimited, "spancast", "/hit_ratio")
+                > 0.9 * figure(&reports, "hashing", "/hit_ratio")
+        );
+    }
+}
+
+#[test]
+fn each_placement_keeps_content_in_its_own_way() {
+    let flags =
+        "--nodes 8 --warm-up 200 --requests 1000 --rate 50 --capacity 100 --scheme spancast";
+    let mut seen = Vec::new();
+    for placement in ["pool", "edge", "group", "chain", "budget"] {
+        let reports = simulate(&format!("{flags} --placement {placement}")).unwrap();
+        assert_eq!(reports["spancast"]["placement"], placement);
+        let bytes = figure(&reports, "spancast", "/origin_bytes");
+        assert!(bytes > 0.0 && !seen.contains(&bytes), "{reports:?}");
+        seen.push(bytes);
+    }
 }
 
 #[test]

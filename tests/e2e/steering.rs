@@ -122,7 +122,7 @@ fn get_picks_the_nearest_node_and_resumes_on_the_next_without_joining_versions()
         cluster.settle(2);
         let saved = cluster.home.path().join("film");
         let mut client = Process::spawn(&mut spancast(&format!(
-            "get /a --manager http://{} -o {}",
+            "get {HOME_A} --manager http://{} -o {}",
             cluster.manager.address,
             saved.display()
         )));

@@ -5,11 +5,12 @@ mod body;
 mod client;
 mod links;
 mod pool;
+mod pool_state;
 mod query;
 mod state;
 mod summaries;
 
 pub use body::PeerBody;
 pub use client::{PeerResponse, PeerTimeouts};
-pub use pool::Pool;
+pub use pool_state::Pool;
 pub use state::{ClusterView, Peers};

@@ -1,19 +1,16 @@
-//! This node's state under the `pool` placement: what its peers have said of themselves, and what it
-//! tells them.
+//! The `pool` placement on a live node: the choices for a miss, and the exchange of summaries.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
+use super::pool_state::Pool;
 use super::state::Peers;
-use crate::config::Detour;
 use crate::fetch::request::CacheRequest;
 use crate::overlay::pool::{
-    Followers, KeyFeed, KeysPosition, KeysUpdate, MAX_SUMMARISED_PEERS, OriginPath, PeerKeys,
-    PoolPeer, Ranker, Savings, Sources, Surroundings,
+    KeyFeed, KeysPosition, KeysUpdate, MAX_SUMMARISED_PEERS, OriginPath, PeerKeys, PoolPeer,
+    Sources, Surroundings,
 };
 use crate::overlay::{NodeName, SUMMARY_LIFETIME};
 use crate::store::Store;
@@ -22,49 +19,6 @@ use crate::wire::{PoolStatus, route};
 
 const KEYS_TIMEOUT: Duration = Duration::from_secs(10);
 const REBUILD_CHECK_INTERVAL: Duration = Duration::from_secs(1);
-
-/// The state of a node with the `pool` placement.
-pub struct Pool {
-    pub(in crate::fetch) ranker: Ranker,
-    detour: Detour,
-    pub savings: Mutex<Savings>,
-    pub feed: Mutex<KeyFeed>,
-    pub(in crate::fetch) followers: Mutex<Followers>,
-    known: Mutex<BTreeMap<NodeName, KnownPeer>>,
-}
-
-/// What one peer last said, and this node's copy of its summary.
-#[derive(Default)]
-struct KnownPeer {
-    status: PoolStatus,
-    keys: PeerKeys,
-    is_fetching_keys: bool,
-}
-
-impl Pool {
-    pub fn new(name: &NodeName, capacity: u64, detour: Detour) -> Self {
-        Self {
-            ranker: Ranker::new(name, capacity),
-            detour,
-            savings: Mutex::default(),
-            feed: Mutex::default(),
-            followers: Mutex::default(),
-            known: Mutex::default(),
-        }
-    }
-
-    pub fn are_detours_suspended(&self) -> bool {
-        self.savings.lock().suspends(self.detour)
-    }
-
-    pub(super) fn announce(&self, fingerprint: u64) {
-        self.feed.lock().add(fingerprint);
-    }
-
-    pub(super) fn retain(&self, keeps: impl Fn(&NodeName) -> bool) {
-        self.known.lock().retain(|name, _| keeps(name));
-    }
-}
 
 impl Peers {
     /// The choices for a request's miss. `None` if this node must search the tree instead, as it

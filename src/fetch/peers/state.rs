@@ -17,7 +17,7 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::links::Links;
-use super::pool::Pool;
+use super::pool_state::Pool;
 use crate::config::ClusterSettings;
 use crate::http_cache::forwarding::instances_passed;
 use crate::overlay::placement::Group;

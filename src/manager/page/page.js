@@ -20,7 +20,7 @@ import { drawTree } from "./tree.js";
  * @typedef {object} Member
  * @property {string} name
  * @property {string} url
- * @property {"edge" | "group" | "chain" | "budget"} placement
+ * @property {"pool" | "edge" | "group" | "chain" | "budget"} placement
  * @property {number} epoch
  * @property {string | null} phase
  * @property {NodeStats | null} vitals
@@ -265,7 +265,8 @@ function row(node, epoch, showsPlacement) {
   const stats = node.hasLeft ? null : node.member.vitals;
   const { tone, health, details } = healthOf(node, epoch);
   const heading = Object.assign(element("th", "", name, small(url)), { scope: "row" });
-  const kept = stats && placement !== "edge" ? `, ${bytes(stats.kept_bytes)} kept` : "";
+  const placesBlocks = placement !== "pool" && placement !== "edge";
+  const kept = stats && placesBlocks ? `, ${bytes(stats.kept_bytes)} kept` : "";
   if (showsPlacement) heading.append(element("small", "placement", placement + kept));
   const age = stats ? [`up ${duration(stats.uptime_seconds)}, v${stats.version}`] : [];
   const state = element("td", "", element("span", `state ${tone}`, health), ...[...details, ...age].map(small));
@@ -338,7 +339,7 @@ function show({ epoch, nodes: members, tree, groups, budget, demo }) {
   byId("cluster").hidden = false;
   byId("demo").hidden = !demo;
   update(byId("totals"), totals(nodes, epoch));
-  const showsPlacement = members.some(({ placement }) => placement !== "edge");
+  const showsPlacement = members.some(({ placement }) => placement !== "pool");
   update(byId("nodes"), known.map((node) => row(node, epoch, showsPlacement)));
   const grouping = members.filter(({ placement }) => placement === "group").map(({ name }) => name);
   byId("groups").hidden = !grouping.length;

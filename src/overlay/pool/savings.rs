@@ -5,9 +5,11 @@ use crate::config::Detour;
 
 /// With a longer detour than this, the operator has chosen less origin traffic over less waiting.
 const MAX_OPTIONAL_DETOUR: f64 = 0.25;
-/// A node starts with this much credit, and holds no more. It is in units of the origin's delay,
-/// and pays for a few hundred misses that nobody shares, as in a cluster that has just started.
-const MAX_CREDIT: f64 = 64.0;
+/// Credit is in units of the origin's delay. A node starts with enough for a few hundred misses that
+/// nobody shares, as in a cluster that has just started.
+const FIRST_CREDIT: f64 = 64.0;
+/// Gains raise the credit no higher than this, so that past gains excuse little when demand changes.
+const MAX_EARNED_CREDIT: f64 = 24.0;
 const MAX_DEBT: f64 = 4.0;
 /// Charged for each fetch from a peer, for the local hits that are lost to keeping others' content.
 const FETCH_COST: f64 = 0.03;
@@ -39,7 +41,7 @@ pub struct Savings {
 impl Default for Savings {
     fn default() -> Self {
         Self {
-            credit: MAX_CREDIT,
+            credit: FIRST_CREDIT,
             accuracy: 0.9,
         }
     }
@@ -63,7 +65,8 @@ impl Savings {
     }
 
     fn add(&mut self, gain: f64) {
-        self.credit = (self.credit + gain.max(-1.0)).clamp(-MAX_DEBT, MAX_CREDIT);
+        let ceiling = self.credit.max(MAX_EARNED_CREDIT);
+        self.credit = (self.credit + gain.max(-1.0)).clamp(-MAX_DEBT, ceiling);
     }
 
     /// Whether a miss may take only a way that is no longer than the direct one, or stay within its site.

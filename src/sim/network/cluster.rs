@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::blocks;
+use super::block_state;
 use super::events::EventQueue;
 use super::links::Links;
 use super::node::{Event, Node};
@@ -42,7 +42,7 @@ pub struct Cluster<'a> {
 
 impl<'a> Cluster<'a> {
     pub fn new(topology: &'a Topology, overlay: &'a Overlay, rules: Rules) -> Self {
-        let groups = blocks::groups(topology, overlay, &rules);
+        let groups = block_state::groups(topology, overlay, &rules);
         let nodes = (0..topology.sites())
             .map(|site| Node::new(topology, overlay, &groups, &rules, site))
             .collect();

@@ -24,6 +24,8 @@ struct SiteView<'a> {
     id: EntryId,
     forwarded: Option<&'a Forwarded>,
     owners: Vec<NodeName>,
+    /// A search that has begun goes on after the measurement has ended.
+    has_begun: bool,
 }
 
 impl plan::Cluster for SiteView<'_> {
@@ -31,7 +33,7 @@ impl plan::Cluster for SiteView<'_> {
         let cluster = self.cluster;
         let is_in_pool = cluster.nodes[self.site].pool.is_some();
         matches!(cluster.rules.upstream, Upstream::Search(_))
-            && (is_in_pool || cluster.measuring_since.is_some())
+            && (is_in_pool || self.has_begun || cluster.measuring_since.is_some())
     }
 
     fn origin_delay(&self) -> OriginDelay {
@@ -124,6 +126,7 @@ impl Cluster<'_> {
             id,
             forwarded: fill.forwarded.as_ref(),
             owners: owners.unwrap_or_default(),
+            has_begun: !matches!(event, ModelEvent::Start),
         };
         let step = fill.miss.next(event, &view, self.now());
         match &step.action {

@@ -6,6 +6,7 @@
 //! `cluster` holds a run's state. `event_loop` passes each event to `miss`, `gossip`, `pool`, `blocks` or `transfer`,
 //! which change that state and schedule further events.
 
+mod block_state;
 mod blocks;
 mod cluster;
 mod event_loop;
@@ -18,6 +19,7 @@ mod load;
 mod miss;
 mod node;
 mod pool;
+mod pool_state;
 mod report;
 mod scheme;
 mod topology;

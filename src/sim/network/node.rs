@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 
-use super::blocks::{Blocks, window};
-use super::pool::Pool;
+use super::block_state::{Blocks, window};
+use super::pool_state::Pool;
 use super::scheme::Rules;
 use super::topology::{Hop, Topology};
 use super::tree::Overlay;

@@ -1,68 +1,16 @@
-//! The `pool` placement for simulated nodes. They know their distances exactly. While the run is
-//! measured, they follow each other's summaries at the server's pace; during the warm-up, they see
-//! what their peers hold.
+//! The `pool` placement for simulated nodes. While the run is measured, they follow each other's
+//! summaries at the server's pace; during the warm-up, they see what their peers hold.
 
 use std::time::Duration;
 
 use super::cluster::Cluster;
 use super::node::Event;
-use super::scheme::Rules;
-use super::topology::Topology;
-use super::tree::Overlay;
+use super::pool_state::Pool;
 use crate::eviction::EntryId;
-use crate::overlay::pool::{
-    Forwarded, KeyFeed, MAX_SUMMARISED_PEERS, OriginPath, PeerKeys, PoolPeer, Ranker, Savings,
-    Sources, Surroundings, reach,
-};
+use crate::overlay::pool::{Forwarded, KeyFeed, Sources, Surroundings};
 
 /// How often a node pings its nearest peers, and so learns that their summaries have changed.
 const PING_INTERVAL: Duration = Duration::from_secs(1);
-
-/// One node's state under `pool`.
-pub(super) struct Pool {
-    pub ranker: Ranker,
-    origin_delay: Duration,
-    /// Nearest first.
-    peers: Vec<PoolPeer>,
-    /// The site and summary of each of the first peers.
-    followed: Vec<(usize, PeerKeys)>,
-    pub feed: KeyFeed,
-    pub savings: Savings,
-}
-
-impl Pool {
-    pub fn new(topology: &Topology, overlay: &Overlay, rules: &Rules, site: usize) -> Self {
-        let ranker = |site: usize| Ranker::new(&topology.names[site], 1);
-        let origin_delay = |site| 2 * topology.delay(site, rules.origin) + rules.origin_delay;
-        let mut others: Vec<_> = (0..topology.sites())
-            .filter(|&other| other != site)
-            .collect();
-        others.sort_by_key(|&other| topology.delay(site, other));
-        let peer = |&other: &usize| PoolPeer {
-            name: topology.names[other].clone(),
-            ranker: ranker(other),
-            round_trip: 2 * topology.delay(site, other),
-            tree_round_trip: overlay
-                .rtt_ms(site, other)
-                .map(|ms| Duration::from_secs_f64(ms / 1e3)),
-            origin: OriginPath::Measured(origin_delay(other)),
-        };
-        let peers = others.iter().map(peer).collect();
-        others.truncate(MAX_SUMMARISED_PEERS);
-        others.retain(|&other| 2 * topology.delay(site, other) < reach(Some(origin_delay(site))));
-        Self {
-            ranker: ranker(site),
-            origin_delay: origin_delay(site),
-            peers,
-            followed: others
-                .into_iter()
-                .map(|other| (other, PeerKeys::default()))
-                .collect(),
-            feed: KeyFeed::default(),
-            savings: Savings::default(),
-        }
-    }
-}
 
 impl Cluster<'_> {
     /// The choices of the node at `site` for an object; `None` under another placement.

@@ -11,6 +11,11 @@ use super::{Node, Origin, Process, Relay, Response, TOKEN, eventually, send_requ
 /// Query deadlines that an unoptimised binary on a busy machine still meets.
 const LONG_DEADLINES: &str = "--query-deadline-min 5s --query-deadline-max 5s";
 
+/// Paths whose homes are the nodes named a, b and c, among nodes a to d of equal size.
+pub const HOME_A: &str = "/title";
+pub const HOME_B: &str = "/talk";
+pub const HOME_C: &str = "/news";
+
 /// A running `spancast manager`.
 pub struct Manager {
     pub process: Process,
@@ -80,7 +85,7 @@ impl Cluster {
         self.relay.aim(self.manager.address);
     }
 
-    /// Builds a node's command. `flags` may override the manager, query deadlines and peer timeout.
+    /// Builds a node's command. `flags` may override the manager, query deadlines, detour and peer timeout.
     pub fn command(&self, name: &str, flags: &str) -> Command {
         let manager = if flags.contains("--manager") {
             String::new()
@@ -97,10 +102,16 @@ impl Cluster {
         } else {
             "--peer-timeout 5s"
         };
+        // On a busy machine, a peer can seem further than an origin on loopback.
+        let detour = if flags.contains("--detour") {
+            ""
+        } else {
+            "--detour unlimited"
+        };
         Node::command(
             &self.origin,
             &format!(
-                "--name {name} --peer-listen 0 --threads 1 {manager} {deadlines} {timeout} {flags}"
+                "--name {name} --peer-listen 0 --threads 1 {manager} {deadlines} {timeout} {detour} {flags}"
             ),
         )
     }

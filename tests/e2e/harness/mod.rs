@@ -18,7 +18,7 @@ use std::ops::Range;
 use std::sync::{Arc, Condvar, LazyLock, Mutex};
 use std::time::{Duration, Instant, SystemTime};
 
-pub use cluster::Cluster;
+pub use cluster::{Cluster, HOME_A, HOME_B, HOME_C};
 pub use config::Config;
 pub use disks::{Disks, files_under};
 pub use origin::{Exchange, File, Origin, film};

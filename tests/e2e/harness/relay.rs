@@ -10,6 +10,8 @@ use std::time::Duration;
 struct State {
     target: Option<SocketAddr>,
     delay: Duration,
+    /// The most bytes a second toward each client.
+    rate: Option<u64>,
     /// The accepted connections, kept so that `cut` can close them.
     clients: Vec<TcpStream>,
     /// What each connection has sent toward the target.
@@ -73,6 +75,11 @@ impl Relay {
         self.state.lock().unwrap().delay = delay;
     }
 
+    /// Limits what each client receives to this many bytes a second.
+    pub fn throttle(&self, rate: u64) {
+        self.state.lock().unwrap().rate = Some(rate);
+    }
+
     /// Closes all connections, and closes new ones too until the next call of `aim`.
     pub fn cut(&self) {
         let mut state = self.state.lock().unwrap();
@@ -101,7 +108,7 @@ fn forward(
     state: &Mutex<State>,
     capture_index: Option<usize>,
 ) {
-    let mut buffer = vec![0; 256 << 10];
+    let mut buffer = vec![0; 64 << 10];
     let _ = to.set_nodelay(true);
     while let Ok(count @ 1..) = from.read(&mut buffer) {
         if let Some(index) = capture_index {
@@ -110,6 +117,11 @@ fn forward(
             let delay = state.delay;
             drop(state);
             std::thread::sleep(delay);
+        } else {
+            let rate = state.lock().unwrap().rate;
+            if let Some(rate) = rate {
+                std::thread::sleep(Duration::from_secs_f64(count as f64 / rate as f64));
+            }
         }
         if to.write_all(&buffer[..count]).is_err() {
             break;
