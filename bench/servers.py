@@ -138,9 +138,6 @@ class Process:
         """The resident size of the session's leader, in bytes."""
         return int(Path(f"/proc/{self.leader.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
-    def descriptors(self) -> int:
-        return len(list(Path(f"/proc/{self.leader.pid}/fd").iterdir()))
-
     def wait_until(self, holds: Callable[[], object], what: str) -> None:
         """Wait for a condition, but not past the program's death."""
 
