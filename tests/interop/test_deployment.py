@@ -173,8 +173,11 @@ class Deployment(unittest.TestCase):
         responses = [fetch(port, "/clip.mp4") for port in nodes.values()]
         for response in responses:
             self.assertEqual((response.status, response.body), (200, CLIP.read_bytes()))
-        sources = [re.search(r"detail=(\w+)", response.headers["Cache-Status"])[1] for response in responses]
-        self.assertEqual(sources, ["origin"] + ["peer"] * (len(nodes) - 1))
+        sources = [re.search(r"\b(hit|origin|peer)\b", response.headers["Cache-Status"])[1] for response in responses]
+        # The clip's home asks the origin if it is the first node. Otherwise it has a hit, having fetched for the first.
+        at_home = "origin" if sources[0] == "origin" else "hit"
+        self.assertNotEqual(sources[0], "hit")
+        self.assertCountEqual(sources, [at_home] + ["peer"] * (len(nodes) - 1))
         for manager in managers:
             run(spancast_binary(), "purge", "--manager", url(manager), "/clip.mp4", env=environment(SECRETS))
 
