@@ -21,6 +21,8 @@ use crate::telemetry::Source;
 
 /// How far ahead a request looks for a slice that the disk has.
 const DISK_LOOKAHEAD_SLICES: u64 = 4096;
+/// A peer's bytes come in a burst. The viewer is sent this many before the rest are stored.
+const FIRST_BYTES_FROM_PEER: usize = 8 << 10;
 
 /// The filling of one range of slices. It belongs to the cache, not to the viewer who caused it.
 pub(super) struct Fill {
@@ -30,6 +32,7 @@ pub(super) struct Fill {
     writer: Option<SliceWriter>,
     guard: FillGuard,
     body: Option<UpstreamBody>,
+    has_read: bool,
     is_widened: bool,
     is_over: bool,
     _active: ActiveFill,
@@ -78,6 +81,7 @@ impl Fill {
             writer: None,
             guard,
             body,
+            has_read: false,
             is_widened: false,
             is_over: false,
             _active: ActiveFill(fetcher.metrics.fills_active.clone()),
@@ -150,7 +154,14 @@ impl Fill {
                 return self.need_bytes(writer.index(), position);
             };
             source = body.source();
-            let written = match read_for(writer, body).await {
+            let is_start_of_burst = source == Source::Peer && !self.has_read;
+            self.has_read = true;
+            let limit = if is_start_of_burst {
+                FIRST_BYTES_FROM_PEER
+            } else {
+                usize::MAX
+            };
+            let written = match read_for(writer, body, limit).await {
                 Ok(Some(Received::InPlace(count))) => {
                     writer.advance(count, source);
                     Ok(())
@@ -175,6 +186,10 @@ impl Fill {
             }
             if writer.remaining() > 0 && self.guard.has_no_readers() {
                 return Written::Unwanted;
+            }
+            if is_start_of_burst && writer.remaining() > 0 {
+                writer.publish();
+                tokio::task::yield_now().await;
             }
         }
         Written::Whole(source)
@@ -325,13 +340,17 @@ impl Fill {
 async fn read_for(
     writer: &mut SliceWriter,
     body: &mut UpstreamBody,
+    limit: usize,
 ) -> Result<Option<Received>, BodyError> {
-    let (position, remaining) = (writer.position(), writer.remaining());
+    let (position, remaining) = (writer.position(), writer.remaining().min(limit));
     let mut publisher = writer.publisher();
     let received = {
         let mut read = pin!(async {
             match writer.unwritten() {
-                Some(space) => body.read_into(position, space).await,
+                Some(space) => {
+                    let length = space.len().min(limit);
+                    body.read_into(position, &mut space[..length]).await
+                }
                 None => Ok(body.read(position, remaining).await?.map(Received::Bytes)),
             }
         });
