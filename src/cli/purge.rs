@@ -94,7 +94,7 @@ pub async fn run(arguments: Arguments) -> Result<ExitCode> {
     }
     println!("not yet confirmed by {}", list(&pending));
     eprintln!(
-        "A node that is gone for good can be dismissed: send the manager DELETE /v1/nodes/NAME"
+        "A node that is gone for good can be dismissed: send the manager DELETE /v1/nodes/NAME, with the admin token"
     );
     Ok(EXIT_PENDING.into())
 }

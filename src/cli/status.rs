@@ -68,6 +68,7 @@ struct Cluster {
 #[derive(Deserialize)]
 struct Absent {
     name: String,
+    peer_url: String,
 }
 
 /// A group of the `group` placement, in `/v1/topology`.
@@ -298,9 +299,9 @@ fn describe_cluster(cluster: &Cluster) -> Vec<String> {
             warnings.push(format!("TROUBLE on {}: {warning}", member.name));
         }
     }
-    for Absent { name } in &cluster.absent {
+    for Absent { name, peer_url } in &cluster.absent {
         warnings.push(format!(
-            "TROUBLE on {name}: it is silent, so purges name it as pending until it is back or dismissed"
+            "TROUBLE on {name}: its process at {peer_url} is silent, so purges name it as pending until it is back or dismissed"
         ));
     }
     let mut lines = columns(rows);

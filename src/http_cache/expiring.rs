@@ -9,9 +9,9 @@ use http::header::COOKIE;
 use super::key::parameter_name;
 
 /// Found within the parameter names of the common signing schemes.
-const NAME_PARTS: [&str; 13] = [
+const NAME_PARTS: [&str; 14] = [
     "sig", "token", "exp", "auth", "hash", "hmac", "md5", "key", "policy", "secure", "hdn",
-    "ticket", "secret",
+    "ticket", "secret", "jwt",
 ];
 /// Unix times from 2020 to 2100.
 const TIMES: Range<u64> = 1_577_836_800..4_102_444_800;

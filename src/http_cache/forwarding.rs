@@ -11,9 +11,10 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::headers::members;
+use super::headers::{members, number};
 
 pub(super) const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
+const PURGES_PARAMETER: &str = "; purges=";
 const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 pub const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
@@ -164,9 +165,18 @@ pub fn add_websocket_upgrade(headers: &mut HeaderMap) {
 
 /// The instances of spancast that a request has passed through, by its CDN-Loop.
 pub fn instances_passed(request: &HeaderMap) -> impl Iterator<Item = u64> {
+    purges_passed(request).map(|(instance, _)| instance)
+}
+
+/// The same instances, each with the number of its cluster's purges that it had applied.
+pub fn purges_passed(request: &HeaderMap) -> impl Iterator<Item = (u64, u64)> {
     members(request, CDN_LOOP).filter_map(|member| {
-        let digits = member.strip_prefix(b"spancast-")?.get(..16)?;
-        u64::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()
+        let (digits, rest) = member.strip_prefix(b"spancast-")?.split_at_checked(16)?;
+        let instance = u64::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()?;
+        let purges = rest
+            .strip_prefix(PURGES_PARAMETER.as_bytes())
+            .and_then(number);
+        Some((instance, purges.unwrap_or(0)))
     })
 }
 
@@ -199,11 +209,13 @@ impl Identity {
     }
 
     /// The request headers to send upstream. Host is removed, so that the origin's own is used.
+    /// `purges` is how many of its cluster's purges this node has applied.
     pub fn upstream_headers(
         &self,
         request: &HeaderMap,
         client: ClientInfo,
         sharing: Sharing,
+        purges: u64,
     ) -> HeaderMap {
         let mut headers = request.clone();
         remove_hop_by_hop(&mut headers);
@@ -244,7 +256,13 @@ impl Identity {
             HeaderValue::from_static(if is_secure { "https" } else { "http" }),
         );
         headers.append(VIA, self.via.clone());
-        headers.append(CDN_LOOP, self.cdn_loop_id.clone());
+        let mut own = self.cdn_loop_id.clone();
+        if purges > 0 {
+            let parameter = format!("{PURGES_PARAMETER}{purges}");
+            own = HeaderValue::from_bytes(&[own.as_bytes(), parameter.as_bytes()].concat())
+                .unwrap_or(own);
+        }
+        headers.append(CDN_LOOP, own);
         headers
     }
 }
@@ -259,6 +277,7 @@ mod tests {
             &headers(request),
             ClientInfo::direct([10, 0, 0, 2].into(), false),
             sharing,
+            0,
         )
     }
 

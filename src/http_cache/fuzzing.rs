@@ -76,7 +76,7 @@ fn request_headers_and_ranges() {
         let client = ClientInfo::direct([10, 0, 0, 9].into(), wants_websocket(&request));
         let client = client.through_proxies(&["10.0.0.0/8".parse().unwrap()], &request);
         remove_connection_options(&mut request);
-        let sent = identity.upstream_headers(&request, client, Sharing::Shared);
+        let sent = identity.upstream_headers(&request, client, Sharing::Shared, 7);
         assert!(identity.has_forwarded(&sent) || request.contains_key("cdn-loop"));
         assert!(!sent.contains_key("connection") && !sent.contains_key("x-forwarded-host"));
         !request.is_empty()

@@ -41,7 +41,27 @@ pub(super) fn has_unkeyed_credentials(request: &HeaderMap, vary_key: &VaryKey) -
 
 /// Cookie, Authorization, and such headers as X-Api-Key.
 pub fn may_hold_credential(name: &HeaderName) -> bool {
-    const WORDS: [&str; 6] = ["key", "apikey", "token", "auth", "secret", "signature"];
+    const WORDS: [&str; 15] = [
+        "key",
+        "apikey",
+        "token",
+        "auth",
+        "secret",
+        "signature",
+        "jwt",
+        "oidc",
+        "assertion",
+        "dpop",
+        "password",
+        "credential",
+        "session",
+        "csrf",
+        "xsrf",
+    ];
+    // Players send these with every request, and no origin grants access by them.
+    if name == "x-playback-session-id" || name == "cmcd-session" {
+        return false;
+    }
     name == COOKIE
         || name == AUTHORIZATION
         || name

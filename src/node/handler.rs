@@ -25,7 +25,7 @@ use crate::http_cache::signing::before_any_token;
 use crate::http_cache::{NoCacheReason, Usability};
 use crate::plan::ForwardReason;
 use crate::plan::lookup::{self, Recovery};
-use crate::telemetry::{Causes, Entry};
+use crate::telemetry::{Causes, Entry, Fallback};
 
 /// Handles one request from a viewer. `had_content_length` tells whether the request had a
 /// Content-Length header on the wire, before hyper parsed it.
@@ -138,7 +138,7 @@ impl Node {
         if let Some(upgrade) = upgrade {
             return Box::pin(self.open_tunnel(&request, upgrade)).await;
         }
-        if !is_read || route.bypasses {
+        if !is_read || route.bypasses || self.is_behind_sender(&request) {
             let (forward, reason) = if is_read {
                 (ForwardReason::Bypass, NoCacheReason::Route)
             } else {
@@ -154,6 +154,22 @@ impl Node {
             self.look_ahead(route, &request, &response);
         }
         response
+    }
+
+    /// Whether the request comes from a member that has applied a purge which this node, its shield,
+    /// has not. A hit here would bring the purged bytes back there for good.
+    fn is_behind_sender(&self, request: &CacheRequest) -> bool {
+        let peers = self.fetcher.peers.as_ref();
+        let theirs = peers.and_then(|peers| peers.purges_before(&request.headers));
+        let is_behind =
+            theirs.is_some_and(|theirs| theirs > self.fetcher.store.purges.cluster_sequence());
+        if is_behind {
+            request.log().fall_back(
+                Fallback::PurgesUnsynced,
+                "pass the request to the origin unchanged",
+            );
+        }
+        is_behind
     }
 
     /// Serves the common hit without waiting: a fresh object whose requested bytes lie in one slice,

@@ -81,6 +81,7 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
         |path| AccessLog::open(path, settings.access_log_format, metrics.unlogged.clone());
     let access_log = settings.access_log.as_deref().map(open_log).transpose()?;
     let store = storage::open(&settings, open_files, &metrics).await?;
+    origins.purges.get_or_init(|| store.purges.clone());
     // Where blocks are placed, only the strategy may drop them.
     if settings.policy.expires() && !settings.placement.kind.places_blocks() {
         spawn(storage::expire_slices(store.clone(), settings.rp_lifetime));

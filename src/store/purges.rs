@@ -244,6 +244,10 @@ impl Purges {
         self.state.read().cluster_log.as_ref().map(PurgeLog::end)
     }
 
+    pub fn cluster_sequence(&self) -> u64 {
+        self.cursor().map_or(0, |cursor| cursor.sequence)
+    }
+
     /// Whether this node has applied the cluster's purges up to `cursor`.
     pub fn has_reached(&self, cursor: Option<Cursor>) -> bool {
         let state = self.state.read();

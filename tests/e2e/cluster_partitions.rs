@@ -36,7 +36,7 @@ fn a_cut_off_pair_is_pending_under_the_next_manager_too_until_it_is_back() {
         "status --manager http://{}",
         cluster.manager.address
     )));
-    assert!(status.unwrap().contains("TROUBLE on b: it is silent"));
+    assert!(status.unwrap().contains("TROUBLE on b: its process at"));
 
     cluster.relay.aim(cluster.manager.address);
     eventually("both are back", || {
@@ -156,4 +156,39 @@ fn a_node_whose_peer_port_is_closed_is_reported_and_kept_out_of_the_tree() {
             && tree.len() == 1
             && (&tree[0]["a"], &tree[0]["b"]) == (&json!("a"), &json!("b"))
     });
+}
+
+#[test]
+fn a_shield_that_has_yet_to_get_a_purge_does_not_undo_it_at_its_edge() {
+    let origin = Origin::serving(film(99));
+    let cluster = Cluster::before(&origin);
+    let (to_manager, to_shield) = (Relay::to(cluster.manager.address), Relay::unaimed());
+    let flags = format!(
+        "--manager http://{} --peer-advertise {}",
+        to_manager.address, to_shield.address
+    );
+    let shield = cluster.node("a", &flags);
+    to_shield.aim(shield.process.address_after("peers connect at"));
+    let edge = Node::spawn(&mut Node::command(
+        &format!("http://{}", shield.address),
+        &format!(
+            "--name b --peer-listen 0 --manager http://{}",
+            cluster.relay.address
+        ),
+    ));
+    cluster.settle(2);
+    edge.get(HOME_B).expect_file(1, 99);
+    origin.serve(film(99).secretly(2));
+    to_manager.cut();
+    to_shield.cut();
+    let _purge = send_request(
+        cluster.manager.address,
+        "POST /v1/purge",
+        &[TOKEN],
+        r#"{"url": "/talk"}"#,
+    );
+    eventually("the edge has the purge", || {
+        edge.metric("purges_total") == 1
+    });
+    edge.get(HOME_B).expect_file(2, 99);
 }

@@ -59,7 +59,11 @@ fn a_request_with_credentials_goes_straight_to_the_origin() {
     let origin = Origin::serving(film(99).caching("public, max-age=600"));
     let cluster = Cluster::before(&origin);
     let [(a, _), (_b, to_b)] = behind_relays(&cluster, "", [0, 0]);
-    for header in ["Authorization: Bearer hush", "Cookie: id=hush"] {
+    for header in [
+        "Authorization: Bearer hush",
+        "Cookie: id=hush",
+        "Cf-Access-Jwt-Assertion: hush",
+    ] {
         a.get_with(HOME_B, &[header]).expect_file(1, 99);
         let (name, value) = header.split_once(": ").unwrap();
         assert_eq!(origin.last().headers.get(&name.to_lowercase()), value);
@@ -67,6 +71,8 @@ fn a_request_with_credentials_goes_straight_to_the_origin() {
         a.purge(r#"{"url": "/talk"}"#).expect(200);
     }
     assert!(!to_b.heard().concat().contains("hush"));
+    a.get_with(HOME_B, &["X-Playback-Session-Id: 1"]);
+    assert_eq!(fetcher(&origin), "b");
 }
 
 #[test]

@@ -296,10 +296,12 @@ impl Origin {
     }
 
     pub(super) fn headers_for(&self, request: UpstreamRequest, sharing: Sharing) -> HeaderMap {
-        let mut headers =
-            self.shared
-                .identity
-                .upstream_headers(request.headers, request.client, sharing);
+        let mut headers = self.shared.identity.upstream_headers(
+            request.headers,
+            request.client,
+            sharing,
+            self.shared.purges_applied(),
+        );
         if let Some(host) = self.forwarded_host(request.headers) {
             headers.insert(HOST, host.clone());
         }

@@ -1,6 +1,6 @@
 //! What all of a node's origins share.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -12,6 +12,7 @@ use crate::config::Limits;
 use crate::http_cache::Key;
 use crate::http_cache::forwarding::Identity;
 use crate::plan::{ErrorKind, FetchError};
+use crate::store::Purges;
 use crate::support::LruMap;
 use crate::telemetry::FetchMetrics;
 
@@ -24,6 +25,8 @@ const RECENT_FAILURE_LIFETIME: Duration = Duration::from_secs(10);
 /// The state that is common to all routes, and outlasts a reload.
 pub struct Origins {
     pub identity: Identity,
+    /// Set once the store is open.
+    pub purges: OnceLock<Arc<Purges>>,
     pub(super) health: HealthRegistry,
     pub(super) limits: Limits,
     /// The keys whose last response was 429, 502, 503 or 504.
@@ -39,6 +42,7 @@ impl Origins {
     pub fn new(identity: Identity, limits: Limits, metrics: FetchMetrics) -> Arc<Self> {
         Arc::new(Self {
             identity,
+            purges: OnceLock::new(),
             health: HealthRegistry::default(),
             limits,
             recent_failures: LruMap::new(MAX_RECENT_FAILURES, Some(RECENT_FAILURE_LIFETIME)),
@@ -48,6 +52,13 @@ impl Origins {
             warned_at: Mutex::default(),
             metrics,
         })
+    }
+
+    /// How many of the cluster's purges this node has applied.
+    pub(super) fn purges_applied(&self) -> u64 {
+        self.purges
+            .get()
+            .map_or(0, |purges| purges.cluster_sequence())
     }
 
     /// The permit for one request to an origin, which lasts until its response's body is dropped.

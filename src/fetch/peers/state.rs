@@ -19,7 +19,7 @@ use tokio::time::Instant;
 use super::links::Links;
 use super::pool_state::Pool;
 use crate::config::ClusterSettings;
-use crate::http_cache::forwarding::instances_passed;
+use crate::http_cache::forwarding::{instances_passed, purges_passed};
 use crate::overlay::placement::Group;
 use crate::overlay::pool::Ranker;
 use crate::overlay::{Epoch, NodeName, OriginDelay, QueryId, QueryOutcome, Search, Table};
@@ -168,6 +168,19 @@ impl Peers {
                 .values()
                 .any(|member| member.instance == instance)
         })
+    }
+
+    /// The most purges that any member had applied when it forwarded the request.
+    pub fn purges_before(&self, request: &HeaderMap) -> Option<u64> {
+        let is_member = |instance| {
+            self.view
+                .load()
+                .others
+                .values()
+                .any(|member| member.instance == instance)
+        };
+        let members = purges_passed(request).filter(|&(instance, _)| is_member(instance));
+        members.map(|(_, purges)| purges).max()
     }
 
     /// Makes every fetch that is waiting on a peer look for a source anew.
