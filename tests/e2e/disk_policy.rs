@@ -262,16 +262,16 @@ fn a_peer_is_served_from_disk_and_its_fetches_keep_a_file_there() {
     let disks = Disks::new();
     let a = cluster.node(
         "a",
-        &(disks.flags("a") + "--disk-size 64MiB --memory 2MiB --policy lru"),
+        &(disks.flags("a") + "--disk-size 64MiB --memory 2MiB --policy lru --placement edge"),
     );
     get_all(&a, &origin, "shared", 0..2);
     get_all(&a, &origin, "first", 0..40);
-    let b = cluster.node("b", "--query flood");
+    let b = cluster.node("b", "--query flood --placement edge");
     cluster.settle(2);
     b.get("/shared/0").expect_file(1, MIB).by("detail=peer");
     assert_eq!(a.metric("disk_read_bytes"), MIB);
     get_all(&a, &origin, "second", 0..30);
     a.wait_for_writes(72 * MIB);
     a.get("/shared/0").by("hit; detail=disk");
-    a.get("/shared/1").by("fwd=uri-miss");
+    a.get("/shared/1").by("detail=origin");
 }
