@@ -51,15 +51,15 @@ pub fn run(arguments: Arguments) -> Result<()> {
         return Ok(());
     }
     let settings = layers.node()?;
-    let routes = node::check(&settings, &settings.security.secrets()?)
+    let lines = node::check(&settings, &settings.security.secrets()?)
         .map_err(|error| layers.locate(error))?;
     writeln!(
         out,
         "{} is valid for a node, which serves",
         config.display()
     )?;
-    for route in routes {
-        writeln!(out, "  {route}")?;
+    for line in lines {
+        writeln!(out, "{line}")?;
     }
     Ok(())
 }

@@ -10,6 +10,7 @@ use clap::error::{ContextKind, ContextValue};
 use clap::{Arg, ArgAction, Command, ValueHint};
 use toml::de::{DeTable, DeValue};
 
+use super::nginx::key_for_directive;
 use super::text::read_text;
 
 const MAX_FILE_SIZE: u64 = 1 << 20;
@@ -61,6 +62,11 @@ impl ConfigFile {
             .filter(is_key);
         let fix = if error.message().contains("duplicate") {
             "give a key once, with a list for several values"
+        } else if let Some(counterpart) = line.split_whitespace().next().and_then(key_for_directive)
+        {
+            &format!(
+                "a line reads key = \"value\", and this directive's counterpart is {counterpart}"
+            )
         } else if line.contains(['“', '”', '‘', '’']) {
             "use straight quotes"
         } else if line.contains('\\') {
@@ -141,6 +147,16 @@ impl ConfigFile {
     /// line.
     fn values_for(&self, flag: &Arg, value: &DeValue) -> Result<Vec<OsString>> {
         let is_list = matches!(flag.get_action(), ArgAction::Append);
+        if let DeValue::Table(entries) = value
+            && flag.get_id() == "status_ttl"
+        {
+            let mut values = Vec::new();
+            for (status, time) in entries {
+                let text = format!("{}={}", status.get_ref(), text_of(time.get_ref())?);
+                values.push(self.checked_value(flag, text)?);
+            }
+            return Ok(values);
+        }
         let values: Vec<_> = match value {
             DeValue::Array(items) if is_list => items.iter().map(|item| item.get_ref()).collect(),
             DeValue::Array(_) => bail!("expected one value, found a list"),
@@ -152,23 +168,13 @@ impl ConfigFile {
         };
         values
             .into_iter()
-            .map(|value| self.checked_value(flag, value))
+            .map(|value| self.checked_value(flag, text_of(value)?))
             .collect()
     }
 
     /// Runs one value through the flag's parser. A relative path is resolved against the config
     /// file's directory.
-    fn checked_value(&self, flag: &Arg, value: &DeValue) -> Result<OsString> {
-        let text = match value {
-            DeValue::String(text) => text.to_string(),
-            DeValue::Integer(number) => number.to_string(),
-            DeValue::Float(number) => number.to_string(),
-            DeValue::Boolean(boolean) => boolean.to_string(),
-            other => bail!(
-                "expected a string, a number, true or false, found {}",
-                other.type_str()
-            ),
-        };
+    fn checked_value(&self, flag: &Arg, text: String) -> Result<OsString> {
         let lone_flag = Arg::new("value")
             .long("value")
             .value_parser(flag.get_value_parser().clone())
@@ -193,6 +199,19 @@ impl ConfigFile {
             _ => text.into(),
         })
     }
+}
+
+fn text_of(value: &DeValue) -> Result<String> {
+    Ok(match value {
+        DeValue::String(text) => text.to_string(),
+        DeValue::Integer(number) => number.to_string(),
+        DeValue::Float(number) => number.to_string(),
+        DeValue::Boolean(boolean) => boolean.to_string(),
+        other => bail!(
+            "expected a string, a number, true or false, found {}",
+            other.type_str()
+        ),
+    })
 }
 
 fn is_key_char(c: char) -> bool {
@@ -229,8 +248,23 @@ fn flag_for<'a>(command: &'a Command, key: &str, top_level: Option<&Command>) ->
     }
     let name = key.replace('_', "-").to_lowercase();
     let allows_routes = top_level.is_none() && flag_named(command, "origin").is_some();
-    if allows_routes && ["host", "prefix", "strip-prefix"].contains(&&*name) {
+    if allows_routes
+        && [
+            "host",
+            "prefix",
+            "suffix",
+            "regex",
+            "rewrite",
+            "strip-prefix",
+        ]
+        .contains(&&*name)
+    {
         bail!("it is a setting of a route; put it under a line that reads [[{ROUTE}]]");
+    }
+    if flag_named(command, "origin").is_some()
+        && let Some(counterpart) = key_for_directive(&name.replace('-', "_"))
+    {
+        bail!("unknown key; its counterpart here is {counterpart}");
     }
     let mut known: Vec<_> = keyed_flags(command).map(|(long, _)| long).collect();
     if allows_routes {

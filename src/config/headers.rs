@@ -17,6 +17,17 @@ const RESERVED: [&str; 8] = [
     "upgrade",
 ];
 
+/// Whether no wildcard may remove a header.
+pub fn is_reserved_header(name: &HeaderName) -> bool {
+    name == "host" || RESERVED.contains(&name.as_str())
+}
+
+pub fn header_name(text: &str) -> Result<HeaderName, String> {
+    text.trim()
+        .parse()
+        .map_err(|_| "expected a header name, such as User-Agent".to_owned())
+}
+
 /// Parses the name of a header that settings may add or remove.
 pub fn editable_header(text: &str) -> Result<HeaderName, String> {
     match text.trim().parse::<HeaderName>() {

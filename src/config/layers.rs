@@ -6,17 +6,19 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Error, Result, bail, ensure};
+use clap::parser::ValueSource;
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches};
 use toml::de::{DeTable, DeValue};
 
 use super::file::{ConfigFile, ROUTE, flag_named, names_of};
 use super::manager::ManagerSettings;
 use super::node::NodeSettings;
-use super::route::{ORIGIN_HEADING, RouteSettings, RouteTable};
+use super::route::{ANSWER_HEADING, ORIGIN_HEADING, RouteSettings, RouteTable};
+use super::warnings::about_value;
 
 const MAX_ROUTES: usize = 1000;
 /// The settings that a reload applies, besides those of routes.
-const RELOADED: [&str; 3] = ["tls_cert", "tls_key", "trusted_proxy"];
+const RELOADED: [&str; 4] = ["tls_cert", "tls_key", "https_redirect", "trusted_proxy"];
 
 /// The sources of a server's settings. It holds the arguments after the subcommand's name, and
 /// reads the environment and the config file anew on each use, which is how a reload works.
@@ -70,6 +72,32 @@ fn raw_values(matches: &ArgMatches, flag: &Arg) -> Vec<OsString> {
         Ok(Some(values)) => values.map(Into::into).collect(),
         _ => Vec::new(),
     }
+}
+
+/// The warnings about the values of `flags`. `place` says where a key was set, if that is known.
+fn warnings_in<'a>(
+    matches: &ArgMatches,
+    flags: impl Iterator<Item = &'a Arg>,
+    place: impl Fn(&Arg) -> Option<String>,
+) -> Vec<String> {
+    let mut warnings = Vec::new();
+    for flag in flags {
+        for value in raw_values(matches, flag) {
+            if let Some(warning) = about_value(flag, &value.to_string_lossy()) {
+                let place = place(flag).map(|place| place + ", ").unwrap_or_default();
+                warnings.push(format!("{place}key \"{}\": {warning}", flag.get_id()));
+            }
+        }
+    }
+    warnings.dedup();
+    warnings
+}
+
+/// The file and line at which `table` sets a flag.
+fn place_of(flag: &Arg, file: &ConfigFile, table: &DeTable) -> Option<String> {
+    let is_flag = |key: &str| names_of(flag).any(|name| name == key.replace('_', "-"));
+    let key = table.keys().find(|key| is_flag(key.get_ref()))?;
+    Some(file.line_at(key.span().start))
 }
 
 impl Layers {
@@ -133,6 +161,11 @@ impl Layers {
         }
         let matches = serve.clone().try_get_matches_from(&self.0)?;
         let mut settings = NodeSettings::from_arg_matches(&matches)?;
+        settings.value_warnings = warnings_in(&matches, serve.get_arguments(), |flag| {
+            let is_from_file =
+                matches.value_source(flag.get_id().as_str()) == Some(ValueSource::DefaultValue);
+            place_of(flag, file.as_ref().filter(|_| is_from_file)?, &top)
+        });
         let route = command::<RouteSettings>(ROUTE);
         let fixed = serve
             .get_arguments()
@@ -159,35 +192,43 @@ impl Layers {
                     "{place}, key {ROUTE:?}: a route is a table, which begins with the line [[{ROUTE}]]"
                 );
             };
+            let (route, warnings) = read_route(file, table, &serve, &matches)?;
+            settings.value_warnings.extend(warnings);
             settings.tables.push(RouteTable {
                 location: Some(place),
-                ..read_route(file, table, &serve, &matches)?
+                ..route
             });
         }
         Ok(settings)
     }
 }
 
-/// Reads a `[[route]]` table. A route inherits the top-level settings that it omits, except the
-/// origin settings if it names its own origin.
+/// Reads a `[[route]]` table, and returns it with the warnings about its own values. A route inherits
+/// the top-level settings that it omits, except those about another origin or response than its own.
 fn read_route(
     file: &ConfigFile,
     table: &DeTable,
     serve: &Command,
     top: &ArgMatches,
-) -> Result<RouteTable> {
-    let has_other_origin = table.contains_key("origin") && top.contains_id("origin");
+) -> Result<(RouteTable, Vec<String>)> {
     let route = file.apply(table, command::<RouteTable>(ROUTE), Some(serve))?;
     let own_keys: Vec<_> = table
         .keys()
-        .filter_map(|key| Some(flag_named(&route, key.get_ref())?.get_id().clone()))
+        .filter_map(|key| Some(flag_named(&route, key.get_ref())?.get_id().to_string()))
         .collect();
-    let route = route.mut_args(|flag| {
-        let describes_other_origin =
-            has_other_origin && flag.get_help_heading() == Some(ORIGIN_HEADING);
-        let is_own = flag.get_id() == "name" || own_keys.contains(flag.get_id());
+    let has = |key: &str| own_keys.iter().any(|own| own == key);
+    let has_other_origin = has("origin") && top.contains_id("origin");
+    let has_other_response =
+        has("origin") || has("redirect") || has("respond") || has("respond_status");
+    let mut route = route.mut_args(|flag| {
+        let describes_other = match flag.get_help_heading() {
+            Some(ORIGIN_HEADING) => has_other_origin,
+            Some(ANSWER_HEADING) => has_other_response && flag.get_id() != "redirect_status",
+            _ => false,
+        };
+        let is_own = flag.get_id() == "name" || has(flag.get_id().as_str());
         let flag = flag.ignore_case(true);
-        if is_own || describes_other_origin {
+        if is_own || describes_other {
             return flag;
         }
         let inherited = raw_values(top, &flag);
@@ -196,8 +237,13 @@ fn read_route(
         }
         flag.default_values(inherited)
     });
-    RouteTable::from_arg_matches(&route.try_get_matches_from([""; 0])?)
-        .context("cannot read a route")
+    let matches = route.try_get_matches_from_mut([""; 0])?;
+    let own_flags = route
+        .get_arguments()
+        .filter(|flag| has(flag.get_id().as_str()));
+    let warnings = warnings_in(&matches, own_flags, |flag| place_of(flag, file, table));
+    let route = RouteTable::from_arg_matches(&matches).context("cannot read a route")?;
+    Ok((RouteTable { own_keys, ..route }, warnings))
 }
 
 /// Guesses whether a config file is a manager's: it has more manager keys than node keys.

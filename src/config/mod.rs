@@ -10,14 +10,18 @@ mod headers;
 mod layers;
 mod manager;
 mod name;
+mod nginx;
 mod node;
 mod redirect_host;
 #[cfg(test)]
 mod reference;
 mod route;
+mod rules;
 mod security;
+mod template;
 mod text;
 mod values;
+mod warnings;
 mod watch;
 
 pub use choices::{
@@ -27,13 +31,16 @@ pub use choices::{
 pub use credentials::s3_credentials;
 pub use detour::{DEFAULT_DETOUR, Detour};
 pub use etcd::EtcdSettings;
+pub use headers::is_reserved_header;
 pub use layers::{Layers, command, is_for_a_manager};
 pub use manager::{ClientNetwork, ManagerPlacementSettings, ManagerSettings};
 pub use name::NodeName;
 pub use node::{ClusterSettings, Limits, NodeSettings, PlacementSettings};
 pub use redirect_host::RedirectHost;
-pub use route::{Balance, Delivery, OriginSettings, RouteTable};
+pub use route::{Access, Balance, Delivery, OriginSettings, OriginTimeouts, RouteTable};
+pub use rules::{Clients, Referer, RequestRate};
 pub use security::{Secret, Secrets, Security, signing_keys};
+pub use template::{Part, Placeholder, Syntax, Template};
 pub use text::{Lines, Row, Rows, decimal, decompressed, delimiter_of, digits, excerpt, read_text};
 pub use values::{BaseUrl, alpha, duration, lifetime, policy, size, size_within, timeout};
 pub use watch::{WATCH_INTERVAL, Watch};

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -16,9 +16,11 @@ use super::detour::{DEFAULT_DETOUR, Detour};
 use super::route::{RouteSettings, RouteTable};
 use super::security::Security;
 use super::values::{
-    BaseUrl, address, duration, network, node_name, policy, size, size_within, timeout,
+    BaseUrl, address, duration, network, node_name, policy, size, size_within, switch, timeout,
 };
 use crate::telemetry::{AccessFormat, LogLevel};
+
+const TLS_PORT: u16 = 8443;
 
 /// All settings of a node. The doc comment of each flag is its help text.
 #[derive(Clone, Debug, clap::Args)]
@@ -90,6 +92,9 @@ pub struct NodeSettings {
     /// The `[[route]]` tables of the config file.
     #[arg(skip)]
     pub(super) tables: Vec<RouteTable>,
+    /// See [`Self::warnings`].
+    #[arg(skip)]
+    pub(super) value_warnings: Vec<String>,
     /// The raw values of the settings that need a restart, so that a reload can report changes.
     #[arg(skip)]
     pub needs_restart: BTreeMap<String, Vec<OsString>>,
@@ -109,18 +114,15 @@ pub struct TlsSettings {
     /// file]
     #[arg(long, value_name = "FILE", value_delimiter = ',')]
     pub tls_key: Vec<PathBuf>,
+    /// Redirect every request that did not come over HTTPS
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", value_parser = switch)]
+    pub https_redirect: Option<bool>,
 }
 
 /// Timeouts and resource limits.
 #[derive(Clone, Copy, Debug, clap::Args)]
 #[command(next_help_heading = "Limits")]
 pub struct Limits {
-    /// Timeout for connecting to the origin
-    #[arg(long, value_name = "TIME", default_value = "3s", value_parser = timeout)]
-    pub connect_timeout: Duration,
-    /// Timeout between two reads from the origin; doubled for a blocking HLS playlist reload
-    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = timeout)]
-    pub origin_timeout: Duration,
     /// Timeout for reading a client's request headers
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = timeout)]
     pub header_timeout: Duration,
@@ -224,14 +226,32 @@ fn host_and_port(text: &str) -> Result<String, String> {
 }
 
 impl NodeSettings {
-    /// The config file's routes, plus a catch-all route if the top level names an origin.
+    /// The config file's routes, plus a catch-all route if the top level has an origin or a response of its own.
     pub fn routes(&self) -> Vec<RouteTable> {
-        let is_catch_all = |table: &RouteTable| table.host.is_empty() && table.prefix == "/";
+        let is_catch_all = |table: &RouteTable| {
+            table.host.is_empty() && table.prefix == "/" && !table.has_pattern()
+        };
         let mut routes = self.tables.clone();
-        if !self.route.origin.urls.is_empty() && !routes.iter().any(is_catch_all) {
+        let serves = !self.route.origin.urls.is_empty() || self.route.answer.is_set();
+        if serves && !routes.iter().any(is_catch_all) {
             routes.push(RouteTable::catch_all(self.route.clone()));
         }
         routes
+    }
+
+    /// What is valid in the settings, but probably not what was meant.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = self.value_warnings.clone();
+        for route in self.routes() {
+            let place = route.place();
+            warnings.extend(
+                route
+                    .warnings()
+                    .iter()
+                    .map(|warning| format!("{place}: {warning}")),
+            );
+        }
+        warnings
     }
 
     /// The files that a reload reads, sorted and without duplicates.
@@ -246,6 +266,15 @@ impl NodeSettings {
             files.extend(route.settings.delivery.signing_key_file);
         }
         files.into_iter().collect()
+    }
+
+    /// The address of the TLS port, or `None` if there is no certificate.
+    pub fn tls_address(&self) -> Option<SocketAddr> {
+        if self.tls.tls_cert.is_empty() {
+            return None;
+        }
+        let default = (Ipv4Addr::LOCALHOST, TLS_PORT).into();
+        Some(self.tls.tls_listen.unwrap_or(default))
     }
 
     pub fn name(&self) -> String {

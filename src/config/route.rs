@@ -5,14 +5,18 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::value_parser;
-use http::{HeaderName, HeaderValue};
+use http::{HeaderName, HeaderValue, Method, StatusCode};
+use regex::Regex;
 
 use super::choices::Validation;
-use super::headers::{added_header, editable_header, host, host_pattern, web_origin};
+use super::headers::{added_header, editable_header, header_name, host, host_pattern, web_origin};
 use super::redirect_host::RedirectHost;
-use super::values::{BaseUrl, lifetime, node_name, path_prefix, switch, timeout};
+use super::rules::{self, Clients, Referer, RequestRate};
+use super::template::Template;
+use super::values::{BaseUrl, lifetime, node_name, path_prefix, size, switch, timeout};
 
 pub(super) const ORIGIN_HEADING: &str = "Origin";
+pub(super) const ANSWER_HEADING: &str = "Redirects and fixed responses";
 
 /// A `[[route]]` table: which requests the route matches, and its settings.
 #[derive(Clone, Debug, clap::Args)]
@@ -23,6 +27,15 @@ pub struct RouteTable {
     /// Path prefix that the route matches
     #[arg(long, value_name = "PATH", default_value = "/", value_parser = path_prefix)]
     pub prefix: String,
+    /// Endings of the paths that the route matches, such as .m3u8, in either case
+    #[arg(long, value_name = "TEXT", value_delimiter = ',', value_parser = rules::suffix)]
+    pub suffix: Vec<String>,
+    /// Regular expression that must match somewhere in the decoded path
+    #[arg(long, value_name = "REGEX", value_parser = rules::path_regex)]
+    pub regex: Option<Regex>,
+    /// Path for the origin and the cache key, with $1 to $9 for the groups of regex
+    #[arg(long, value_name = "PATH", value_parser = rules::rewrite)]
+    pub rewrite: Option<Template>,
     /// Remove the prefix from the path that is sent to the origin
     #[arg(long, value_name = "BOOL", default_value = "false", action = clap::ArgAction::Set, value_parser = switch)]
     pub strip_prefix: bool,
@@ -35,6 +48,9 @@ pub struct RouteTable {
     /// The table's file and line, for error messages; `None` for the top level.
     #[arg(skip)]
     pub location: Option<String>,
+    /// The keys that the table sets itself, and so does not inherit.
+    #[arg(skip)]
+    pub(super) own_keys: Vec<String>,
 }
 
 /// The settings that may appear both at the top level and in a `[[route]]` table.
@@ -46,6 +62,12 @@ pub struct RouteSettings {
     pub caching: Caching,
     #[command(flatten)]
     pub delivery: Delivery,
+    #[command(flatten)]
+    pub access: Access,
+    #[command(flatten)]
+    pub answer: Answer,
+    #[command(flatten)]
+    pub timeouts: OriginTimeouts,
 }
 
 /// The load-balancing method of a route with several origins.
@@ -127,6 +149,10 @@ pub struct Caching {
     /// 410]
     #[arg(long, value_name = "TIME", value_parser = lifetime)]
     pub error_ttl: Option<Duration>,
+    /// How long to cache responses of single statuses that set no lifetime, as {404 = "10s"} or
+    /// 404=10s; it overrides --default-ttl and --error-ttl
+    #[arg(long, value_name = "STATUS=TIME", value_delimiter = ',', value_parser = rules::status_lifetime)]
+    pub status_ttl: Vec<(u16, Duration)>,
     /// How long a stale response may be served while it is revalidated in the background, unless
     /// its Cache-Control says otherwise
     #[arg(long, value_name = "TIME", value_parser = lifetime)]
@@ -141,12 +167,22 @@ pub struct Caching {
     /// Query parameters to leave out of the cache key, such as utm_*, or * for all
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     pub ignore_param: Vec<String>,
+    /// Send the query to the origin; if false, it is not in the cache key either
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_value = "true", default_missing_value = "true")]
+    #[arg(action = clap::ArgAction::Set, value_parser = switch)]
+    pub forward_query: bool,
+    /// Header to remove from the origin's Vary, so that it does not split the cache
+    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = header_name)]
+    pub ignore_vary: Vec<HeaderName>,
     /// Which header shows that two responses from the origin are the same version of a file
     #[arg(long, default_value = "strict")]
     pub validator: Validation,
     /// Proxy every request without caching
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", value_parser = switch)]
     pub bypass: Option<bool>,
+    /// Cookie whose requests are proxied without caching; a trailing * is a wildcard
+    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = rules::cookie_name)]
+    pub bypass_cookie: Vec<String>,
     /// Number of HLS or DASH segments to fetch ahead of a viewer
     #[arg(long, value_name = "N", default_value = "0", value_parser = value_parser!(u8).range(0..=10))]
     pub prefetch: u8,
@@ -163,15 +199,18 @@ pub struct Delivery {
     /// Allow cookies and other credentials in cross-origin requests
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", value_parser = switch)]
     pub cors_credentials: Option<bool>,
-    /// Header to remove from requests before the cache lookup
+    /// Header to remove from requests before the cache lookup; a trailing * is a wildcard
     #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = editable_header)]
     pub remove_request_header: Vec<HeaderName>,
     /// Header to set on responses, as "Name: value", replacing the origin's; repeatable
     #[arg(long, value_name = "HEADER", value_delimiter = '\n', value_parser = added_header)]
     pub add_response_header: Vec<(HeaderName, HeaderValue)>,
-    /// Header to remove from responses; removing Set-Cookie lets such responses be cached
+    /// Header to remove from responses; a trailing * is a wildcard, and removing Set-Cookie lets such responses be cached
     #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = editable_header)]
     pub remove_response_header: Vec<HeaderName>,
+    /// Compress playlists, manifests, subtitles and other text with brotli or gzip
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", value_parser = switch)]
+    pub compress: Option<bool>,
     /// Require signed URLs [default: true if there is a signing key]
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", value_parser = switch)]
     pub signed: Option<bool>,
@@ -181,15 +220,118 @@ pub struct Delivery {
     pub signing_key_file: Option<PathBuf>,
 }
 
+/// Who may use a route, and how much.
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Access")]
+pub struct Access {
+    /// Methods that are allowed, where GET includes HEAD; others get 405 [default: all]
+    #[arg(long, value_name = "METHOD", value_delimiter = ',', value_parser = rules::method)]
+    pub methods: Vec<Method>,
+    /// Largest request body; a larger one gets 413 [default: 0, which is no limit]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    pub max_body: Option<u64>,
+    /// Address or network of the clients that are allowed; others get 403
+    #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = rules::clients)]
+    pub allow: Vec<Clients>,
+    /// Address or network of clients that get 403, or all; a narrower network in --allow overrides it
+    #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = rules::clients)]
+    pub deny: Vec<Clients>,
+    /// Host that Referer may name, such as *.tv.example, or none for requests without one; others get 403
+    #[arg(long, value_name = "HOST", value_delimiter = ',', value_parser = rules::referer)]
+    pub allow_referer: Vec<Referer>,
+    /// Requests that each client may make, such as 50/s or 600/m; more get 429
+    #[arg(long, value_name = "RATE", value_parser = rules::request_rate)]
+    pub rate_limit: Option<RequestRate>,
+    /// Requests that a client may make at once under --rate-limit [default: the number in that]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(0..=1_000_000))]
+    pub rate_burst: Option<u32>,
+    /// Requests that each client may have in progress; more get 429
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    pub connection_limit: Option<u32>,
+    /// Speed of each response, in bytes a second, such as 800k, or in bits, such as 5Mbit [default:
+    /// 0, which is no limit]
+    #[arg(long, value_name = "SPEED", value_parser = rules::bandwidth)]
+    pub bandwidth_limit: Option<u64>,
+    /// Bytes of each response that are sent before --bandwidth-limit applies
+    #[arg(long, value_name = "SIZE", default_value = "0", value_parser = size)]
+    pub bandwidth_after: u64,
+}
+
+/// A response that the node gives itself, in place of an origin's.
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = ANSWER_HEADING)]
+pub struct Answer {
+    /// URL to redirect every request to, such as https://tv.example{uri}
+    #[arg(long, value_name = "URL", value_parser = rules::redirect)]
+    pub redirect: Option<Template>,
+    /// Status of the redirect
+    #[arg(long, value_name = "STATUS", default_value = "302", value_parser = rules::redirect_status)]
+    pub redirect_status: StatusCode,
+    /// Text to respond to every request with
+    #[arg(long, value_name = "TEXT", value_parser = rules::response_body)]
+    pub respond: Option<Template>,
+    /// Status of the fixed response, whose body is empty without --respond [default: 200]
+    #[arg(long, value_name = "STATUS", value_parser = rules::response_status)]
+    pub respond_status: Option<StatusCode>,
+}
+
+/// Unlike [`OriginSettings`], these are inherited by a route that names its own origin.
+#[derive(Clone, Copy, Debug, clap::Args)]
+#[command(next_help_heading = "Origin timeouts")]
+pub struct OriginTimeouts {
+    /// Timeout for connecting to the origin
+    #[arg(long, value_name = "TIME", default_value = "3s", value_parser = timeout)]
+    pub connect_timeout: Duration,
+    /// Timeout between two reads from the origin; doubled for a blocking HLS playlist reload
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = timeout)]
+    pub origin_timeout: Duration,
+}
+
+impl Answer {
+    pub fn is_set(&self) -> bool {
+        self.redirect.is_some() || self.respond.is_some() || self.respond_status.is_some()
+    }
+}
+
 impl RouteTable {
     pub(super) fn catch_all(settings: RouteSettings) -> Self {
         Self {
             host: Vec::new(),
             prefix: "/".to_owned(),
+            suffix: Vec::new(),
+            regex: None,
+            rewrite: None,
             strip_prefix: false,
             name: None,
             settings,
             location: None,
+            own_keys: Vec::new(),
         }
+    }
+
+    /// Whether the table sets a key itself.
+    pub fn sets(&self, key: &str) -> bool {
+        self.own_keys.iter().any(|own| own == key)
+    }
+
+    pub fn has_pattern(&self) -> bool {
+        !self.suffix.is_empty() || self.regex.is_some()
+    }
+
+    /// The paths that the route matches, for people and for telling routes apart.
+    pub fn paths(&self) -> String {
+        let mut text = self.prefix.clone();
+        if !self.suffix.is_empty() {
+            text += &format!("*{}", self.suffix.join("|"));
+        }
+        if let Some(regex) = &self.regex {
+            text += &format!(" ~ {regex}");
+        }
+        text
+    }
+
+    /// The table's file and line.
+    pub fn place(&self) -> &str {
+        self.location.as_deref().unwrap_or("the top-level settings")
     }
 }

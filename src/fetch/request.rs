@@ -24,7 +24,7 @@ const MAX_LIVE_SEGMENT: Duration = Duration::from_secs(20);
 /// A parsed request with its cache key and its route's origin.
 pub struct CacheRequest {
     pub method: Method,
-    /// As the viewer typed it.
+    /// As the viewer typed it, before any rewrite.
     pub target: PathAndQuery,
     pub key: Key,
     pub headers: HeaderMap,
@@ -48,9 +48,10 @@ impl CacheRequest {
         origin: Arc<Origin>,
         method: Method,
         target: PathAndQuery,
-        headers: HeaderMap,
+        mut headers: HeaderMap,
         client: ClientInfo,
     ) -> Self {
+        origin.complete_headers(&mut headers, target.as_str(), client);
         Self {
             key: origin.key(&headers, target.as_str()),
             directives: RequestDirectives::of(&headers),

@@ -106,10 +106,17 @@ pub struct ClientInfo {
     pub viewer: IpAddr,
     /// The other end of the connection, which may be a proxy.
     remote_addr: IpAddr,
-    is_secure: bool,
+    pub is_secure: bool,
+    /// The value of `{request_id}`, if the route uses that.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub request_id: u64,
     /// The connection is HTTP/1 without TLS, so a body goes to its socket as it is.
     #[serde(skip)]
     pub is_plain_http1: bool,
+}
+
+fn is_zero(number: &u64) -> bool {
+    *number == 0
 }
 
 impl ClientInfo {
@@ -118,6 +125,7 @@ impl ClientInfo {
             viewer: address.to_canonical(),
             remote_addr: address.to_canonical(),
             is_secure,
+            request_id: 0,
             is_plain_http1: false,
         }
     }
@@ -182,6 +190,7 @@ pub fn purges_passed(request: &HeaderMap) -> impl Iterator<Item = (u64, u64)> {
 
 /// The names that this node adds to the messages it forwards, in Via and CDN-Loop.
 pub struct Identity {
+    pub name: String,
     pub via: HeaderValue,
     /// Differs between processes, so that one spancast can be the origin of another.
     cdn_loop_id: HeaderValue,
@@ -197,6 +206,7 @@ impl Identity {
         // Kept for the life of the process: a static value is cloned without a shared counter.
         let via: &'static str = format!("1.1 {name} (spancast)").leak();
         Ok(Self {
+            name: name.to_owned(),
             via: HeaderValue::from_maybe_shared(bytes::Bytes::from_static(via.as_bytes()))?,
             cdn_loop_id: format!("spancast-{instance:016x}").try_into()?,
             offers_tls,

@@ -1,5 +1,6 @@
 //! The lifetimes that an operator gives a route's responses.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::EXPIRES;
@@ -10,7 +11,7 @@ use super::headers::media_type;
 use super::playlist_type::is_playlist_type;
 
 /// A route's configured lifetimes, which fill in or override those that the origin states.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Lifetimes {
     /// For content that states no lifetime.
     pub default: Option<Duration>,
@@ -24,6 +25,8 @@ pub struct Lifetimes {
     pub is_signed_link: bool,
     /// For a 404, 410, 500 or 502 to 504 that states no lifetime.
     pub error: Option<Duration>,
+    /// For single statuses that state no lifetime, in place of `default` and `error`.
+    pub by_status: Option<Arc<[(u16, Duration)]>>,
     /// The default for `stale-while-revalidate`.
     pub while_revalidating: Option<Duration>,
     /// The default for `stale-if-error`.
@@ -31,6 +34,19 @@ pub struct Lifetimes {
 }
 
 impl Lifetimes {
+    pub(super) fn for_status(&self, status: StatusCode) -> Option<Duration> {
+        let code = match status {
+            StatusCode::PARTIAL_CONTENT => 200,
+            other => other.as_u16(),
+        };
+        let found = self
+            .by_status
+            .as_ref()?
+            .iter()
+            .find(|(known, _)| *known == code);
+        found.map(|&(_, lifetime)| lifetime)
+    }
+
     pub(super) fn is_playlist(&self, headers: &HeaderMap) -> bool {
         self.has_playlist_path || is_playlist_type(&media_type(headers))
     }
@@ -62,11 +78,12 @@ impl Lifetimes {
             || (headers.contains_key(EXPIRES) && !directives.targeted);
         if !has_lifetime {
             directives.is_configured = true;
-            if is_content {
-                directives.max_age = playlist.or(self.default);
-            } else if is_error {
-                directives.max_age = self.error;
-            }
+            let for_status = self.for_status(status);
+            directives.max_age = if is_content {
+                playlist.or(for_status).or(self.default)
+            } else {
+                for_status.or(self.error.filter(|_| is_error))
+            };
         }
         if is_content {
             directives.stale_while_revalidate = directives

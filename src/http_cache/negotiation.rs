@@ -2,7 +2,9 @@
 
 use std::cmp::Reverse;
 
-use http::header::{ACCEPT_ENCODING, ACCEPT_LANGUAGE, CONTENT_ENCODING, CONTENT_LANGUAGE};
+use http::header::{
+    ACCEPT_ENCODING, ACCEPT_LANGUAGE, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LANGUAGE,
+};
 use http::{HeaderMap, HeaderName};
 
 use super::headers::{media_type, members, split_once};
@@ -52,6 +54,76 @@ fn weight_in(parameter: &[u8]) -> Option<u16> {
 
 fn accepts(request: &HeaderMap, coding: &[u8]) -> bool {
     weighted(request, ACCEPT_ENCODING).any(|(name, weight)| name == coding && weight > 0)
+}
+
+/// A content coding that this node can apply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Coding {
+    Gzip,
+    Brotli,
+}
+
+impl Coding {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Gzip => "gzip",
+            Self::Brotli => "br",
+        }
+    }
+
+    /// The coding that a request likes best, unless it accepts neither or prefers plain bytes.
+    pub fn preferred_by(request: &HeaderMap) -> Option<Self> {
+        let members: Vec<_> = weighted(request, ACCEPT_ENCODING).collect();
+        let weight_of = |wanted: &str| {
+            Some(
+                members
+                    .iter()
+                    .find(|(name, _)| name == wanted.as_bytes())?
+                    .1,
+            )
+        };
+        let weight = |coding: &Self| weight_of(coding.name()).or(weight_of("*")).unwrap_or(0);
+        let best = [Self::Gzip, Self::Brotli].into_iter().max_by_key(weight)?;
+        (weight(&best) >= weight_of("identity").unwrap_or(0).max(1)).then_some(best)
+    }
+}
+
+/// Whether a response is text that a cache may compress. Origins often give segments and playlists
+/// a wrong Content-Type, so a well-known ending of the path overrules it.
+pub fn is_compressible(path: &str, response: &HeaderMap) -> bool {
+    const MEDIA: [&str; 12] = [
+        "ts", "m2ts", "m4s", "mp4", "m4a", "m4v", "cmfv", "cmfa", "aac", "mp3", "webm", "mkv",
+    ];
+    const TEXT: [&str; 8] = ["m3u8", "m3u", "mpd", "f4m", "vtt", "webvtt", "srt", "ttml"];
+    let ending = path.rsplit_once('.').map_or("", |(_, ending)| ending);
+    let is_among = |endings: &[&str]| {
+        endings
+            .iter()
+            .any(|known| ending.eq_ignore_ascii_case(known))
+    };
+    let forbids =
+        members(response, CACHE_CONTROL).any(|name| name.eq_ignore_ascii_case(b"no-transform"));
+    if forbids || response.contains_key(CONTENT_ENCODING) || is_among(&MEDIA) {
+        return false;
+    }
+    let kind = media_type(response);
+    let ends_like_text = ["xml", "json", "javascript", "subrip", "/f4m"]
+        .iter()
+        .any(|end| kind.ends_with(end.as_bytes()));
+    let is_text = kind.starts_with(b"text/") || ends_like_text || is_playlist_type(&kind);
+    (is_text || is_among(&TEXT)) && !is_endless(response)
+}
+
+/// Whether a response is a camera's, a radio station's or a feed of events.
+pub(super) fn is_endless(response: &HeaderMap) -> bool {
+    const TYPES: [&str; 3] = [
+        "multipart/x-mixed-replace",
+        "text/event-stream",
+        "application/stream+json",
+    ];
+    let kind = media_type(response);
+    let is_icecast = |name: &HeaderName| name.as_str().starts_with("icy-");
+    TYPES.iter().any(|endless| endless.as_bytes() == kind) || response.keys().any(is_icecast)
 }
 
 /// Whether a response is video, audio or the like, which compression does not shrink.

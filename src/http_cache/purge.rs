@@ -93,6 +93,19 @@ fn target_of(text: &str) -> Result<String, InvalidPurge> {
 }
 
 impl Purge {
+    /// The same purge for another URL or prefix. `change` gets the host, which may be empty, and the target.
+    pub fn for_other_target(&self, change: impl Fn(&str, &str) -> Option<String>) -> Option<Self> {
+        let text = self.url.as_ref().or(self.prefix.as_ref())?;
+        let after_scheme = text.split_once("://").filter(|_| !text.starts_with('/'));
+        let host = after_scheme.and_then(|(_, rest)| rest.split('/').next());
+        let other = change(host.unwrap_or_default(), &target_of(text).ok()?)?;
+        Some(Self {
+            url: self.url.as_ref().and(Some(other.clone())),
+            prefix: self.prefix.as_ref().and(Some(other)),
+            ..self.clone()
+        })
+    }
+
     pub fn rule(&self) -> Result<Rule, InvalidPurge> {
         let (scope, digest) = match (&self.url, &self.prefix, &self.tag) {
             (Some(url), None, None) => (Scope::Url, url_digest(&Key::plain(&target_of(url)?))),

@@ -1,15 +1,57 @@
-//! Which route serves a request: the most exact host, and within it the longest prefix.
+//! Which route serves a request: the most exact host; within it, the first route whose pattern
+//! matches; and then the longest prefix.
 
 use std::borrow::Cow;
 
 use foldhash::HashMap;
 use percent_encoding::percent_decode_str;
+use regex::Regex;
 
-/// A table of routes by host and path prefix.
+/// The conditions that a route puts on a path, all of which must hold.
+#[derive(Clone, Debug)]
+pub struct PathMatcher {
+    prefix: String,
+    /// In lower case. If there are any, the path must end in one.
+    suffixes: Vec<String>,
+    regex: Option<Regex>,
+}
+
+impl PathMatcher {
+    pub fn new(prefix: &str, suffixes: &[String], regex: Option<&Regex>) -> Self {
+        let decode = |suffix: &String| percent_decode_str(suffix).decode_utf8_lossy().into_owned();
+        Self {
+            prefix: normalize_path(prefix).into_owned(),
+            suffixes: suffixes.iter().map(decode).collect(),
+            regex: regex.cloned(),
+        }
+    }
+
+    fn has_pattern(&self) -> bool {
+        !self.suffixes.is_empty() || self.regex.is_some()
+    }
+
+    fn is_same(&self, other: &Self) -> bool {
+        self.prefix == other.prefix
+            && self.suffixes == other.suffixes
+            && self.regex.as_ref().map(Regex::as_str) == other.regex.as_ref().map(Regex::as_str)
+    }
+
+    fn matches(&self, path: &str) -> bool {
+        let ends_in = |suffix: &String| {
+            let start = path.len().saturating_sub(suffix.len());
+            path.as_bytes()[start..].eq_ignore_ascii_case(suffix.as_bytes())
+        };
+        path.starts_with(&self.prefix)
+            && (self.suffixes.is_empty() || self.suffixes.iter().any(ends_in))
+            && self.regex.as_ref().is_none_or(|regex| regex.is_match(path))
+    }
+}
+
+/// A table of routes by host and path.
 pub struct Router<T> {
-    /// By host, or by `.suffix` for a wildcard. Longer prefixes come first.
-    by_host: HashMap<String, Vec<(String, T)>>,
-    for_any_host: Vec<(String, T)>,
+    /// By host, or by `.suffix` for a wildcard. Each list is in the order in which it is tried.
+    by_host: HashMap<String, Vec<(PathMatcher, T)>>,
+    for_any_host: Vec<(PathMatcher, T)>,
 }
 
 impl<T> Default for Router<T> {
@@ -22,10 +64,9 @@ impl<T> Default for Router<T> {
 }
 
 impl<T> Router<T> {
-    /// Adds a route. If another has this host and prefix already, that one is returned as the
+    /// Adds a route. If another has this host and these paths already, that one is returned as the
     /// error.
-    pub fn add(&mut self, host: Option<&str>, prefix: &str, route: T) -> Result<(), &T> {
-        let prefix = normalize_path(prefix).into_owned();
+    pub fn add(&mut self, host: Option<&str>, paths: PathMatcher, route: T) -> Result<(), &T> {
         let routes = match host {
             Some(host) => self
                 .by_host
@@ -33,11 +74,13 @@ impl<T> Router<T> {
                 .or_default(),
             None => &mut self.for_any_host,
         };
-        if let Some(position) = routes.iter().position(|(known, _)| *known == prefix) {
+        if let Some(position) = routes.iter().position(|(known, _)| known.is_same(&paths)) {
             return Err(&routes[position].1);
         }
-        let position = routes.partition_point(|(known, _)| known.len() > prefix.len());
-        routes.insert(position, (prefix, route));
+        let position = routes.partition_point(|(known, _)| {
+            known.has_pattern() || (!paths.has_pattern() && known.prefix.len() > paths.prefix.len())
+        });
+        routes.insert(position, (paths, route));
         Ok(())
     }
 
@@ -52,8 +95,9 @@ impl<T> Router<T> {
     pub fn find(&self, host: &str, path: &str) -> Option<&T> {
         // A single catch-all route needs no normalising.
         if self.by_host.is_empty()
-            && let [(prefix, only)] = &self.for_any_host[..]
-            && prefix == "/"
+            && let [(paths, only)] = &self.for_any_host[..]
+            && paths.prefix == "/"
+            && !paths.has_pattern()
         {
             return Some(only);
         }
@@ -66,9 +110,28 @@ impl<T> Router<T> {
             .flatten()
             .chain(&self.for_any_host);
         routes
-            .find(|(prefix, _)| path.starts_with(prefix))
+            .find(|(paths, _)| paths.matches(&path))
             .map(|(_, route)| route)
     }
+}
+
+/// A path as some origins read it: without each segment's `;` parameters, and only up to a NUL.
+/// `None` if it has neither.
+pub fn other_reading(path: &str) -> Option<String> {
+    let has_escape = || path.contains("%00") || path.contains("%3b") || path.contains("%3B");
+    if !path.contains(';') && !(path.contains('%') && has_escape()) {
+        return None;
+    }
+    let path = path
+        .split("%00")
+        .next()?
+        .replace("%3b", ";")
+        .replace("%3B", ";");
+    let segments: Vec<_> = path
+        .split('/')
+        .filter_map(|segment| segment.split(';').next())
+        .collect();
+    Some(segments.join("/"))
 }
 
 /// A Host header in lower case, without its port and final dot.
@@ -88,7 +151,7 @@ pub fn host_name(header: &str) -> Cow<'_, str> {
 
 /// A path as an origin may read it: decoded, and without empty and `.` segments. Otherwise
 /// `//%70rivate/a` would slip past the route of `/private/`.
-fn normalize_path(path: &str) -> Cow<'_, str> {
+pub(super) fn normalize_path(path: &str) -> Cow<'_, str> {
     if !path.contains(['%', '\\']) && !path.contains("//") && !path.contains("/.") {
         return path.into();
     }
@@ -138,9 +201,14 @@ mod tests {
             (Some("*.example"), "/"),
         ];
         for (number, (host, prefix)) in routes.into_iter().enumerate() {
-            router.add(host, prefix, number).unwrap();
+            router
+                .add(host, PathMatcher::new(prefix, &[], None), number)
+                .unwrap();
         }
-        assert_eq!(router.add(None, "/%61/", 9), Err(&2));
+        assert_eq!(
+            router.add(None, PathMatcher::new("/%61/", &[], None), 9),
+            Err(&2)
+        );
         for (host, path, number) in [
             ("other", "/a", 0),
             ("example", "/a/bc", 1),

@@ -8,8 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use super::directives::{RequestDirectives, ResponseDirectives, seconds};
 use super::freshness::{allows_heuristics, elapsed, explicit_lifetime, is_not_found};
-use super::headers::{date, media_type, members};
+use super::headers::{date, members};
 use super::lifetimes::Lifetimes;
+use super::negotiation::is_endless;
 use super::vary::VaryKey;
 use super::visibility::{has_unkeyed_credentials, is_error};
 
@@ -71,18 +72,6 @@ fn matches_no_request(name: &[u8]) -> bool {
             .is_none_or(|name| name == "x-forwarded-for")
 }
 
-/// Whether a response is a camera's, a radio station's or a feed of events.
-fn is_endless(response: &HeaderMap) -> bool {
-    const TYPES: [&str; 3] = [
-        "multipart/x-mixed-replace",
-        "text/event-stream",
-        "application/stream+json",
-    ];
-    let kind = media_type(response);
-    let is_icecast = |name: &HeaderName| name.as_str().starts_with("icy-");
-    TYPES.iter().any(|endless| endless.as_bytes() == kind) || response.keys().any(is_icecast)
-}
-
 /// Why a response may not be stored, or `None` if it may.
 pub fn no_cache_reason(
     request: &HeaderMap,
@@ -105,7 +94,8 @@ pub fn no_cache_reason(
     let is_personal_error =
         is_error(status) && has_unkeyed_credentials(request, &VaryKey::new(response, request));
 
-    let reason = if about_the_request
+    // The operator may know that a 403 is the same for all.
+    let reason = if (about_the_request && lifetimes.for_status(status).is_none())
         || is_personal_error
         || (directives.must_understand && !understood)
         || !has_lifetime

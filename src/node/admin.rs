@@ -50,12 +50,27 @@ async fn prefetch(
     node.prefetch(request).await.map(axum::Json)
 }
 
-/// Sends a purge to the managers, if there are any, and applies it here unless they confirm that
-/// this node already has.
+/// A key has the path after any rewrite, so a viewer's URL is purged under that too.
 async fn purge(
     State(node): State<Arc<Node>>,
     Json(purge): Json<Purge>,
 ) -> Result<Purged, ApiError> {
+    let routes = node.routes.load_full();
+    let Some(rewritten) = purge.for_other_target(|host, target| routes.rewritten(host, target))
+    else {
+        return purge_everywhere(&node, &purge).await;
+    };
+    let first = purge_everywhere(&node, &purge).await;
+    let second = purge_everywhere(&node, &rewritten).await;
+    match first? {
+        purged if !purged.pending.is_empty() => second.and(Ok(purged)),
+        _ => second,
+    }
+}
+
+/// Sends a purge to the managers, if there are any, and applies it here unless they confirm that
+/// this node already has.
+async fn purge_everywhere(node: &Node, purge: &Purge) -> Result<Purged, ApiError> {
     let rule = purge.rule().map_err(ApiError::bad_request)?;
     let purges = &node.fetcher.store.purges;
     let forwarded = match &node.membership {

@@ -4,12 +4,15 @@ use std::pin::Pin;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::stream::{BoxStream, Stream, StreamExt, TryStreamExt};
+use futures_util::stream::{self, BoxStream, Stream, StreamExt, TryStreamExt};
 use http_body::{Frame, SizeHint};
+use tokio::time::{Instant, timeout_at};
 
 use super::conn_state::{ConnState, Stage};
+use super::limiters::OpenRequest;
 use super::tunnel::Tunnel;
 use crate::store::Progress;
 use crate::telemetry::Entry;
@@ -19,6 +22,20 @@ use crate::telemetry::Entry;
 #[derive(Debug, thiserror::Error)]
 #[error("the body was aborted")]
 pub struct BodyAborted;
+
+pub type Chunks = BoxStream<'static, Result<Bytes, BodyAborted>>;
+
+/// A chunk, and something that must last until the chunk has been written.
+struct Holding<T>(
+    Bytes,
+    #[expect(dead_code, reason = "it is only dropped")] Arc<T>,
+);
+
+impl<T> AsRef<[u8]> for Holding<T> {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
 
 /// A response body: bytes in memory, a stream, or a tunnel.
 pub enum Body {
@@ -30,7 +47,7 @@ pub enum Body {
 
 /// A body whose bytes arrive over time.
 pub struct Streaming {
-    stream: BoxStream<'static, Result<Bytes, BodyAborted>>,
+    stream: Chunks,
     /// The bytes still to come, if that is known.
     pub remaining: Option<u64>,
     /// The HTTP/1 connection's state, which the body updates when it has to wait and when it ends.
@@ -55,6 +72,71 @@ impl Body {
             progress: Weak::new(),
             entry: None,
         })
+    }
+
+    /// Sends the same bytes through another stream. An empty body and a tunnel stay as they are.
+    pub fn map_chunks(self, change: impl FnOnce(Chunks) -> Chunks) -> Self {
+        match self {
+            Self::Whole(bytes) if !bytes.is_empty() => {
+                let length = bytes.len() as u64;
+                Self::stream(change(stream::iter([Ok(bytes)]).boxed()), Some(length))
+            }
+            Self::Stream(mut streaming) => {
+                let chunks = std::mem::replace(&mut streaming.stream, stream::empty().boxed());
+                streaming.stream = change(chunks);
+                Self::Stream(streaming)
+            }
+            other => other,
+        }
+    }
+
+    /// Keeps `open` until the body's last byte has been written, or its tunnel has closed.
+    pub fn holding(mut self, open: OpenRequest) -> Self {
+        if let Self::Tunnel(tunnel) = &mut self {
+            tunnel.open_request = Some(open);
+            return self;
+        }
+        let open = Arc::new(open);
+        self.map_chunks(|chunks| {
+            chunks
+                .map_ok(move |chunk| Bytes::from_owner(Holding(chunk, open.clone())))
+                .boxed()
+        })
+    }
+
+    /// All of the body, if it is no longer than `max_length` and arrives within `max_wait`. Either
+    /// way, the body can still be sent.
+    pub async fn gather(&mut self, max_length: u64, max_wait: Duration) -> Option<Bytes> {
+        let streaming = match self {
+            Self::Whole(bytes) if bytes.len() as u64 <= max_length => return Some(bytes.clone()),
+            Self::Stream(streaming)
+                if streaming
+                    .remaining
+                    .is_none_or(|length| length <= max_length) =>
+            {
+                streaming
+            }
+            _ => return None,
+        };
+        let deadline = Instant::now() + max_wait;
+        let mut gathered = Vec::new();
+        let mut failure = None;
+        while gathered.len() as u64 <= max_length && failure.is_none() {
+            match timeout_at(deadline, streaming.stream.next()).await {
+                Ok(Some(Ok(chunk))) => gathered.extend_from_slice(&chunk),
+                Ok(Some(Err(error))) => failure = Some(error),
+                Ok(None) => {
+                    let whole = Bytes::from(gathered);
+                    *self = Self::Whole(whole.clone());
+                    return Some(whole);
+                }
+                Err(_) => break,
+            }
+        }
+        let so_far = [Ok(gathered.into())].into_iter().chain(failure.map(Err));
+        let rest = std::mem::replace(&mut streaming.stream, stream::empty().boxed());
+        streaming.stream = stream::iter(so_far).chain(rest).boxed();
+        None
     }
 
     /// Counts the body's bytes in `entry`, which is logged once hyper has taken the whole body.

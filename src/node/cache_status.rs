@@ -35,6 +35,8 @@ pub enum CacheStatus {
     Rejected,
     /// A CORS preflight, which the node handles on the origin's behalf.
     Preflight,
+    /// A redirect or a fixed response of the node's own.
+    Fixed,
 }
 
 impl CacheStatus {
@@ -50,6 +52,7 @@ impl CacheStatus {
             Self::Passed(..) => Outcome::Pass,
             Self::Failed(_) | Self::Rejected => Outcome::Error,
             Self::Preflight => Outcome::Preflight,
+            Self::Fixed => Outcome::Fixed,
         }
     }
 
@@ -61,14 +64,14 @@ impl CacheStatus {
             }
             Self::Stale | Self::StaleIfError => Some(Source::Memory),
             Self::Passed(..) => Some(Source::Origin),
-            Self::Failed(_) | Self::Rejected | Self::Preflight => None,
+            Self::Failed(_) | Self::Rejected | Self::Preflight | Self::Fixed => None,
         }
     }
 
     /// Why the request was not a plain hit, for the access log.
     pub fn reason(self) -> Option<&'static str> {
         match self {
-            Self::Hit(_) | Self::Rejected | Self::Preflight => None,
+            Self::Hit(_) | Self::Rejected | Self::Preflight | Self::Fixed => None,
             Self::Stale | Self::StaleIfError => Some(ForwardReason::Stale.label()),
             Self::Partial { .. } => Some(ForwardReason::Partial.label()),
             Self::Fetched { forward, .. } | Self::Passed(forward, _) | Self::Failed(forward) => {
@@ -113,6 +116,7 @@ impl CacheStatus {
             Self::Failed(forward) => format!("fwd={}; detail=error", forward.label()),
             Self::Rejected => "detail=refused".to_owned(),
             Self::Preflight => "detail=preflight".to_owned(),
+            Self::Fixed => "detail=fixed".to_owned(),
         };
         HeaderValue::try_from(format!("spancast; {parameters}"))
             .unwrap_or(HeaderValue::from_static("spancast"))

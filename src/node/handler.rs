@@ -2,18 +2,20 @@
 //! origin.
 
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
-use http::header::{ORIGIN, VIA};
+use http::header::{HOST, ORIGIN, VIA};
 use http::request::Parts;
-use http::{Method, Request, Response, StatusCode};
+use http::uri::PathAndQuery;
+use http::{HeaderValue, Method, Request, Response, StatusCode};
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 
 use super::body::Body;
-use super::cache_status::CACHE_STATUS;
+use super::cache_status::{CACHE_STATUS, CacheStatus};
+use super::limiters::OpenRequest;
 use super::proxy_response::ProxyResponse;
-use super::routes::{RouteMatch, begin_entry};
+use super::routes::{Route, RouteMatch, begin_entry};
 use super::state::Node;
 use super::tunnel::Tunnel;
 use super::validate::own_response;
@@ -22,10 +24,44 @@ use crate::http_cache::forwarding::{
     ClientInfo, add_websocket_upgrade, remove_connection_options, wants_websocket,
 };
 use crate::http_cache::signing::before_any_token;
-use crate::http_cache::{NoCacheReason, Usability};
+use crate::http_cache::{Coding, NoCacheReason, RequestValues, Usability};
 use crate::plan::ForwardReason;
 use crate::plan::lookup::{self, Recovery};
-use crate::telemetry::{Causes, Entry, Fallback};
+use crate::telemetry::{Causes, Entry, Fallback, Label};
+
+/// What placeholders need of a request, which is kept until its response.
+struct Sent {
+    host: Option<HeaderValue>,
+    target: Option<PathAndQuery>,
+}
+
+impl Sent {
+    fn of(request: &Parts) -> Self {
+        Self {
+            host: request.headers.get(HOST).cloned(),
+            target: request.uri.path_and_query().cloned(),
+        }
+    }
+
+    fn values<'a>(
+        &'a self,
+        node: &'a Node,
+        client: ClientInfo,
+        status: CacheStatus,
+    ) -> RequestValues<'a> {
+        RequestValues {
+            client,
+            host: self
+                .host
+                .as_ref()
+                .and_then(|host| host.to_str().ok())
+                .unwrap_or_default(),
+            target: self.target.as_ref().map_or("/", PathAndQuery::as_str),
+            node: &node.name,
+            cache_status: status.outcome().label(),
+        }
+    }
+}
 
 /// Handles one request from a viewer. `had_content_length` tells whether the request had a
 /// Content-Length header on the wire, before hyper parsed it.
@@ -47,21 +83,40 @@ pub async fn handle_request(
     {
         Box::pin(membership.sync_if_paused(&**node, began)).await;
     }
-    let client = client.through_proxies(&routes.trusted_proxies, &request.headers);
+    let mut client = client.through_proxies(&routes.trusted_proxies, &request.headers);
     let mut entry = node
         .access_log
         .as_ref()
         .map(|log| begin_entry(log, &request, client.viewer));
     let route_match = node
         .validate_request(&request, had_content_length)
-        .and_then(|target| routes.find(&request.headers, target));
+        .and_then(|target| match &routes.https_redirect {
+            Some(redirect) if !client.is_secure => Err(redirect
+                .response(&Sent::of(&request).values(node, client, CacheStatus::Fixed))
+                .into()),
+            _ => routes.find(&request.headers, target),
+        });
     let cors_origin = request.headers.get(ORIGIN).cloned();
     let is_head_request = request.method == Method::HEAD;
+    let mut sent = None;
     let (response, route_match) = match route_match {
         Ok(route_match) => {
-            let response = node
-                .handle_on_route(&route_match, request, request_body, client, &mut entry)
-                .await;
+            let route = route_match.route;
+            if route.has_request_id {
+                client.request_id = rand::random();
+            }
+            if route.has_placeholders {
+                sent = Some(Box::new(Sent::of(&request)));
+            }
+            let response = match route_match.admit(&request, client.viewer, &node.metrics) {
+                Ok(open_request) => {
+                    let response = node
+                        .handle_on_route(&route_match, request, request_body, client, &mut entry)
+                        .await;
+                    limit_body(response, route, open_request)
+                }
+                Err(response) => *response,
+            };
             (response, Some(route_match))
         }
         Err(rejection) => (*rejection, None),
@@ -75,7 +130,10 @@ pub async fn handle_request(
     headers.append(VIA, node.origins.identity.via.clone());
     headers.append(CACHE_STATUS, cache_status.header());
     if let Some(route_match) = &route_match {
-        route_match.rewrite_response(status, &mut headers, cors_origin.as_ref());
+        let values = sent
+            .as_ref()
+            .map(|sent| sent.values(node, client, cache_status));
+        route_match.rewrite_response(status, &mut headers, cors_origin.as_ref(), values.as_ref());
     }
     node.metrics.fetch.counters.count_response(
         cache_status.outcome(),
@@ -100,7 +158,23 @@ pub async fn handle_request(
     response
 }
 
+/// Applies the route's `bandwidth_limit` and `connection_limit` to the body.
+fn limit_body(
+    mut response: ProxyResponse,
+    route: &Route,
+    open_request: Option<OpenRequest>,
+) -> ProxyResponse {
+    if let Some(pace) = route.pace {
+        response.body = pace.apply(response.body);
+    }
+    if let Some(open_request) = open_request {
+        response.body = response.body.holding(open_request);
+    }
+    response
+}
+
 impl Node {
+    /// Serves a request that its route has admitted.
     async fn handle_on_route(
         self: &Arc<Self>,
         route_match: &RouteMatch<'_>,
@@ -109,8 +183,8 @@ impl Node {
         client: ClientInfo,
         entry: &mut Option<Entry>,
     ) -> ProxyResponse {
-        if let Err(response) = route_match.admit(&parts, &self.metrics) {
-            return *response;
+        if let Some(answer) = route_match.answer() {
+            return answer.response(&Sent::of(&parts).values(self, client, CacheStatus::Fixed));
         }
         let is_read = parts.method == Method::GET || parts.method == Method::HEAD;
         let upgrade = match parts.extensions.remove::<OnUpgrade>() {
@@ -120,6 +194,12 @@ impl Node {
         let route = route_match.route;
         let mut headers = parts.headers;
         remove_connection_options(&mut headers);
+        let bypasses = route_match.bypasses(&headers);
+        let coding = if route.compresses {
+            Coding::preferred_by(&headers)
+        } else {
+            None
+        };
         route.strip_request_headers(&mut headers);
         let mut request = CacheRequest::new(
             route.origin.clone(),
@@ -130,28 +210,39 @@ impl Node {
         );
         request.is_websocket = upgrade.is_some();
         if let Some(entry) = entry {
-            entry.set_target(before_any_token(request.key.target().as_bytes()));
+            // A rewritten key is not what the viewer asked for, so the entry keeps the path that it has.
+            if route.origin.rewrite.is_none() {
+                entry.set_target(before_any_token(request.key.target().as_bytes()));
+            }
             request.trace.reason = entry.reason_slot();
         }
         let request = Arc::new(request);
         // The slow paths are boxed, so that a hit's future stays small.
         if let Some(upgrade) = upgrade {
-            return Box::pin(self.open_tunnel(&request, upgrade)).await;
+            let idle_timeout = route
+                .tunnel_timeout
+                .unwrap_or(self.settings.limits.idle_timeout);
+            return Box::pin(self.open_tunnel(&request, upgrade, idle_timeout)).await;
         }
-        if !is_read || route.bypasses || self.is_behind_sender(&request) {
+        let mut response;
+        if !is_read || bypasses || self.is_behind_sender(&request) {
             let (forward, reason) = if is_read {
                 (ForwardReason::Bypass, NoCacheReason::Route)
             } else {
                 (ForwardReason::Method, NoCacheReason::Method)
             };
-            return Box::pin(self.pass(&request, Some(body), forward, reason)).await;
+            response = Box::pin(self.pass(&request, Some(body), forward, reason)).await;
+        } else {
+            response = match self.try_fast_hit(&request).or_else(|| self.shed()) {
+                Some(response) => response,
+                None => Box::pin(self.serve_slow(&request)).await,
+            };
+            if route.prefetch > 0 || self.chain_placement().is_some() {
+                self.look_ahead(route, &request, &response);
+            }
         }
-        let response = match self.try_fast_hit(&request).or_else(|| self.shed()) {
-            Some(response) => response,
-            None => Box::pin(self.serve_slow(&request)).await,
-        };
-        if route.prefetch > 0 || self.chain_placement().is_some() {
-            self.look_ahead(route, &request, &response);
+        if route.compresses && is_read {
+            Box::pin(self.compress(&request, coding, &mut response)).await;
         }
         response
     }
@@ -249,7 +340,12 @@ impl Node {
     }
 
     /// Forwards a WebSocket handshake. If the origin accepts it, the response carries the tunnel.
-    async fn open_tunnel(&self, request: &CacheRequest, viewer: OnUpgrade) -> ProxyResponse {
+    async fn open_tunnel(
+        &self,
+        request: &CacheRequest,
+        viewer: OnUpgrade,
+        idle_timeout: Duration,
+    ) -> ProxyResponse {
         let mut passed = match self
             .fetcher
             .pass(request, None, NoCacheReason::Status)
@@ -264,7 +360,13 @@ impl Node {
             && response.status == StatusCode::SWITCHING_PROTOCOLS
         {
             add_websocket_upgrade(&mut response.headers);
-            response.body = Body::Tunnel(Tunnel { viewer, origin }.into());
+            let tunnel = Tunnel {
+                viewer,
+                origin,
+                idle_timeout,
+                open_request: None,
+            };
+            response.body = Body::Tunnel(tunnel.into());
         }
         response
     }

@@ -8,7 +8,7 @@ use crate::config::NodeSettings;
 const MIN_HEADROOM: u64 = 32 << 20;
 
 /// The smallest of the machine's memory and the limits of this process's cgroup and its ancestors.
-fn memory_available() -> Option<u64> {
+pub fn memory_available() -> Option<u64> {
     let cgroups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
     let own_cgroup = cgroups
         .lines()

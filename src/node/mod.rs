@@ -3,15 +3,20 @@
 mod admin;
 mod body;
 mod cache_status;
+mod check;
 mod cluster;
+mod compression;
+mod compressor;
 mod conn_state;
 mod handler;
 mod home;
+mod limiters;
 mod locate;
 mod lookahead;
 mod max_memory;
 mod multipart;
 mod overload;
+mod pacing;
 mod peer_api;
 mod prefetch;
 mod proxy_response;
@@ -37,7 +42,9 @@ use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+pub use self::check::check;
 use self::cluster::Membership;
+use self::compressor::Compressor;
 use self::lookahead::Lookahead;
 pub use self::running::Running;
 use self::server::Worker;
@@ -51,22 +58,16 @@ use crate::telemetry::AccessLog;
 use crate::wire::tls::Certificates;
 use crate::wire::{Service, listen};
 
-/// Validates the settings as start-up would, without binding or writing anything. Returns a
-/// description of each route.
-pub fn check(settings: &NodeSettings, secrets: &Secrets) -> Result<Vec<String>> {
-    let (_, _, setup) = setup::prepare(settings, secrets, 0)?;
-    let routes = setup.routes.all();
-    Ok(routes.map(|route| route.description.clone()).collect())
-}
-
 /// Binds the ports, opens the store, joins the cluster if there is one, and starts serving.
 pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Running> {
     let instance = rand::random();
     let (metrics, origins, Setup { routes, chains }) =
         setup::prepare(&settings, secrets, instance)?;
+    check::log_warnings(&settings, &chains);
     let public_listener = listen(settings.listen, "--listen")?;
     let admin_listener = listen(settings.admin_listen, "--admin-listen")?;
-    let tls_listener = setup::tls_address(&settings)
+    let tls_listener = settings
+        .tls_address()
         .map(|address| listen(address, "--tls-listen"))
         .transpose()?;
     let address = public_listener.local_addr()?;
@@ -110,6 +111,7 @@ pub async fn start(mut settings: NodeSettings, secrets: &Secrets) -> Result<Runn
     let node = Arc::new(Node {
         name: settings.name(),
         max_memory: max_memory::max_memory(&settings),
+        compressor: Compressor::new(settings.memory, metrics.compressions.clone()),
         settings,
         routes: ArcSwap::from_pointee(routes),
         certificates: Certificates::new(chains),

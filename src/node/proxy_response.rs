@@ -58,6 +58,7 @@ impl ProxyResponse {
             ErrorKind::OriginStatus(status) => status,
             ErrorKind::Overloaded => StatusCode::SERVICE_UNAVAILABLE,
             ErrorKind::ViewerUpload => StatusCode::BAD_REQUEST,
+            ErrorKind::UploadTooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             ErrorKind::Local | ErrorKind::Abandoned => StatusCode::INTERNAL_SERVER_ERROR,
         };
         let mut response = Self::error(status, error.kind, CacheStatus::Failed(forward));

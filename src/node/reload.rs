@@ -4,8 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 
+use super::check;
 use super::running::Running;
-use super::setup::{Setup, tls_address};
+use super::setup::Setup;
 use super::state::Node;
 use crate::config::Layers;
 
@@ -35,11 +36,13 @@ impl Node {
         let settings = layers.node()?;
         *files = Some(settings.reloaded_files());
         let Setup { routes, chains } =
-            Setup::new(&settings, &self.origins).map_err(|error| layers.locate(error))?;
+            Setup::new(&settings, &self.origins, Some(&self.routes.load()))
+                .map_err(|error| layers.locate(error))?;
         ensure!(
-            tls_address(&self.settings).is_some() != chains.is_empty(),
+            self.settings.tls_address().is_some() != chains.is_empty(),
             "turning TLS on or off needs a restart"
         );
+        check::log_warnings(&settings, &chains);
         for (key, value) in &settings.needs_restart {
             if self.settings.needs_restart.get(key) != Some(value) {
                 tracing::warn!("the new {key} takes effect only after a restart");

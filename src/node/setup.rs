@@ -1,7 +1,6 @@
 //! Validates a node's settings and builds its routes and certificates. Nothing is bound or written,
 //! so start-up, reload and `spancast check` all share this code.
 
-use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
@@ -14,8 +13,6 @@ use crate::http_cache::forwarding::Identity;
 use crate::telemetry::NodeMetrics;
 use crate::wire::tls::{self, Chains};
 
-const TLS_PORT: u16 = 8443;
-
 /// The routes and certificate chains, which are what a reload replaces.
 pub struct Setup {
     pub routes: Routes,
@@ -23,26 +20,22 @@ pub struct Setup {
 }
 
 impl Setup {
-    pub fn new(settings: &NodeSettings, origins: &Arc<Origins>) -> Result<Self> {
+    /// `old` are the routes that a reload replaces.
+    pub fn new(
+        settings: &NodeSettings,
+        origins: &Arc<Origins>,
+        old: Option<&Routes>,
+    ) -> Result<Self> {
         let chains = tls::read_chains(&settings.tls.tls_cert, &settings.tls.tls_key)?;
         ensure!(
             settings.tls.tls_listen.is_none() || !chains.is_empty(),
             "--tls-listen needs --tls-cert"
         );
         Ok(Self {
-            routes: Routes::new(settings, origins)?,
+            routes: Routes::new(settings, origins, old)?,
             chains,
         })
     }
-}
-
-/// The address of the TLS port, or `None` if there is no certificate.
-pub fn tls_address(settings: &NodeSettings) -> Option<SocketAddr> {
-    if settings.tls.tls_cert.is_empty() {
-        return None;
-    }
-    let default = (Ipv4Addr::LOCALHOST, TLS_PORT).into();
-    Some(settings.tls.tls_listen.unwrap_or(default))
 }
 
 /// Checks every setting of a node that is about to start.
@@ -53,9 +46,9 @@ pub fn prepare(
 ) -> Result<(NodeMetrics, Arc<Origins>, Setup)> {
     let cluster = &settings.cluster;
     let metrics = NodeMetrics::new()?;
-    let identity = Identity::new(&settings.name(), instance, tls_address(settings).is_some())?;
+    let identity = Identity::new(&settings.name(), instance, settings.tls_address().is_some())?;
     let origins = Origins::new(identity, settings.limits, metrics.fetch.clone());
-    let setup = Setup::new(settings, &origins)?;
+    let setup = Setup::new(settings, &origins, None)?;
     let min = cluster.query_deadline_min;
     let max = cluster.query_deadline_max;
     ensure!(
@@ -65,7 +58,7 @@ pub fn prepare(
     sizes::check(settings)?;
     secrets.require_admin_token(settings.admin_listen, "--admin-listen")?;
     let mut addresses = vec![settings.listen, settings.admin_listen];
-    addresses.extend(tls_address(settings));
+    addresses.extend(settings.tls_address());
     if !cluster.manager.is_empty() {
         secrets.require_cluster_secret(cluster.peer_listen, "--peer-listen")?;
         tls::check_cluster(&settings.security)?;

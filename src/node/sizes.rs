@@ -149,7 +149,7 @@ pub fn pool_capacity(settings: &NodeSettings) -> Option<u64> {
     is_in_pool.then(|| settings.memory.max(total_disk_size(settings)))
 }
 
-fn disk_size(settings: &NodeSettings, position: usize) -> u64 {
+pub fn disk_size(settings: &NodeSettings, position: usize) -> u64 {
     let sizes = &settings.disk_size;
     *sizes
         .get(position)

@@ -8,6 +8,7 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::cluster::Membership;
+use super::compressor::Compressor;
 use super::lookahead::Lookahead;
 use super::routes::Routes;
 use crate::config::NodeSettings;
@@ -30,6 +31,7 @@ pub struct Node {
     /// `None` under `pool` and `edge`.
     pub placement: Option<Arc<PlacementDriver>>,
     pub lookahead: Lookahead,
+    pub compressor: Compressor,
     /// `None` for a node without a manager.
     pub membership: Option<Arc<Membership>>,
     pub metrics: NodeMetrics,

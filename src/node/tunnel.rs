@@ -9,18 +9,25 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, split};
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
+use super::limiters::OpenRequest;
+
 const BUFFER: usize = 8 << 10;
 
 /// The two sides of a WebSocket, each of which becomes available once its upgrade completes.
 pub struct Tunnel {
     pub viewer: OnUpgrade,
     pub origin: OnUpgrade,
+    pub idle_timeout: Duration,
+    /// Counts against the client's `connection_limit`.
+    pub open_request: Option<OpenRequest>,
 }
 
 impl Tunnel {
     /// Copies bytes both ways until both sides have closed, one fails, or no bytes have moved for
     /// `idle_timeout`.
-    pub async fn run(self, idle_timeout: Duration) {
+    pub async fn run(self) {
+        let idle_timeout = self.idle_timeout;
+        let _open_request = self.open_request;
         let upgrades = async { tokio::try_join!(self.viewer, self.origin) };
         let Ok(Ok((viewer, origin))) = timeout(idle_timeout, upgrades).await else {
             return;

@@ -54,6 +54,8 @@ pub enum ErrorKind {
     Invalidated(Invalidation),
     #[error("the request's body was cut or malformed")]
     ViewerUpload,
+    #[error("the request's body is larger than this route allows")]
+    UploadTooLarge,
     #[error("this node has too many requests open to origins")]
     Overloaded,
     /// Such as running out of memory or of file descriptors.
@@ -128,13 +130,17 @@ impl ErrorKind {
             Self::Invalidated(Invalidation::Unverifiable) => "no-validator",
             Self::Overloaded => "overloaded",
             Self::ViewerUpload => "upload-broken",
+            Self::UploadTooLarge => "upload-too-large",
             Self::Local | Self::Abandoned => "local-error",
         }
     }
 
     /// For the error of a request: whether it counts against the origin.
     pub fn is_origins_fault(self) -> bool {
-        !matches!(self, Self::Local | Self::Overloaded | Self::ViewerUpload)
+        !matches!(
+            self,
+            Self::Local | Self::Overloaded | Self::ViewerUpload | Self::UploadTooLarge
+        )
     }
 
     /// Whether the origin might answer another viewer's request for the same bytes.

@@ -11,7 +11,7 @@ use crate::http_cache::{
 };
 
 /// A GET or HEAD request, with the caching settings of its route.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Request<'a> {
     pub method: &'a Method,
     pub headers: &'a HeaderMap,

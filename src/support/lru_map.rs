@@ -74,6 +74,27 @@ impl<K: Hash + ?Sized, V: Clone + Send + Sync + 'static> LruMap<K, V> {
             .is_fresh()
     }
 
+    /// The key's value, which is the default if it was absent. Callers at the same moment get the same one.
+    pub fn get_or_default(&self, key: &K, weight: u32) -> V
+    where
+        V: Default,
+    {
+        if let Some(value) = self.get(key) {
+            return value;
+        }
+        let value = Arc::new(V::default());
+        let entry = self
+            .entries
+            .entry(self.hasher.hash_one(key))
+            .or_insert(Entry { value, weight });
+        entry
+            .value()
+            .value
+            .downcast_ref()
+            .cloned()
+            .unwrap_or_default()
+    }
+
     /// Removes an entry and returns its value, unless it has expired.
     pub fn remove(&self, key: &K) -> Option<V> {
         // Looking first is cheaper for an absent key, and moka's `remove` returns expired entries.

@@ -64,6 +64,8 @@ labels! {
         Pass = "pass",
         /// A CORS preflight that the node answered.
         Preflight = "preflight",
+        /// A redirect or a fixed response of the node's own.
+        Fixed = "fixed",
         /// Refused by this node, or failed upstream.
         Error = "error",
     }

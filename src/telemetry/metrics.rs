@@ -95,6 +95,8 @@ pub struct NodeMetrics {
     pub config_ok: IntGauge,
     pub handshake_errors: IntCounter,
     pub token_refusals: IntCounter,
+    pub limited_requests: IntCounter,
+    pub compressions: IntCounter,
     pub unlogged: IntCounter,
     pub max_connections: IntGauge,
     pub draining: IntGauge,
@@ -305,6 +307,14 @@ impl NodeMetrics {
             token_refusals: c.counter(
                 "token_refusals_total",
                 "Requests whose signed URL was missing, wrong or expired.",
+            )?,
+            limited_requests: c.counter(
+                "limited_requests_total",
+                "Requests that got 429 under a route's rate_limit or connection_limit.",
+            )?,
+            compressions: c.counter(
+                "compressions_total",
+                "Times that a response was compressed, because no compressed copy of its bytes was kept.",
             )?,
             unlogged: c.counter(
                 "access_log_dropped_total",

@@ -2,16 +2,19 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, bail, ensure};
 use arc_swap::ArcSwap;
-use rustls::client::{ResolvesClientCert, Resumption, verify_server_name};
+use rustls::client::{
+    ResolvesClientCert, Resumption, verify_server_cert_signed_by_trust_anchor, verify_server_name,
+};
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
-use rustls::{ClientConfig, RootCertStore, ServerConfig, SignatureScheme};
+use rustls::{CertificateError, ClientConfig, RootCertStore, ServerConfig, SignatureScheme};
 use tokio_rustls::TlsAcceptor;
 
 use crate::config::{EtcdSettings, Security, WATCH_INTERVAL, Watch, read_text};
@@ -99,6 +102,26 @@ pub fn read_chains(chains: &[PathBuf], keys: &[PathBuf]) -> Result<Chains> {
         })?))
     };
     chains.iter().zip(keys).map(read).collect()
+}
+
+/// When a chain's first certificate expires; `None` if it cannot be parsed.
+pub fn expiry_of(chain: &CertifiedKey) -> Option<SystemTime> {
+    // rustls tells the date only in the error that it gives after that date.
+    let certificate = ParsedCertificate::try_from(chain.cert.first()?).ok()?;
+    let never = UnixTime::since_unix_epoch(Duration::MAX);
+    match verify_server_cert_signed_by_trust_anchor(
+        &certificate,
+        &RootCertStore::empty(),
+        &[],
+        never,
+        &[],
+    ) {
+        Err(rustls::Error::InvalidCertificate(CertificateError::ExpiredContext {
+            not_after,
+            ..
+        })) => SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(not_after.as_secs())),
+        _ => None,
+    }
 }
 
 /// The certificates of a server or a client, which can be replaced while it runs.

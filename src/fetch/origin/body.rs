@@ -58,6 +58,7 @@ impl OriginBody {
         head: &mut Parts,
         body: Incoming,
         shared: &Origins,
+        timeout: Duration,
         timed: Option<Arc<Health>>,
         permit: OwnedSemaphorePermit,
     ) -> Self {
@@ -70,7 +71,7 @@ impl OriginBody {
             taken: None,
             keeps_alive: head.version == Version::HTTP_11
                 && head.headers.get_all(CONNECTION).iter().all(keeps_alive),
-            timeout: shared.limits.origin_timeout,
+            timeout,
             received: shared.metrics.origin_bytes.clone(),
             errors: shared.metrics.origin_errors.clone(),
             timed,

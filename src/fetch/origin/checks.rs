@@ -31,7 +31,7 @@ impl Origin {
         let mut headers = HeaderMap::new();
         self.add_own_headers(&mut headers);
         let request = self.build_request(server, method, &target, headers, Upload::default())?;
-        let timeout = self.shared.limits.connect_timeout.max(check.interval);
+        let timeout = self.timeouts.connect_timeout.max(check.interval);
         let status = server
             .client
             .send(request, Connection::New, timeout)

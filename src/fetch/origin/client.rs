@@ -156,8 +156,8 @@ impl Client {
 
 /// Whose fault a failed request is.
 fn kind_of(error: &legacy::Error, upload: &Upload) -> ErrorKind {
-    if upload.has_failed() {
-        return ErrorKind::ViewerUpload;
+    if let Some(kind) = upload.failure() {
+        return kind;
     }
     if !error.is_connect() {
         return ErrorKind::OriginBroken;

@@ -89,7 +89,7 @@ impl Origin {
         body: Option<Incoming>,
     ) -> Result<OriginResponse, FetchError> {
         let is_repeatable = body.is_none() && request.method.is_idempotent();
-        let upload = Upload::new(body);
+        let upload = Upload::new(body, self.max_body);
         let servers = self.servers_for(request.key);
         let mut position = 0;
         let mut is_retry = false;
@@ -125,7 +125,10 @@ impl Origin {
                 Err(error) => attempt.after_error(error.kind),
             };
             if let Err(error) = &result
-                && !matches!(error.kind, ErrorKind::ViewerUpload | ErrorKind::Overloaded)
+                && !matches!(
+                    error.kind,
+                    ErrorKind::ViewerUpload | ErrorKind::UploadTooLarge | ErrorKind::Overloaded
+                )
                 && !matches!(next, Next::Retry(..))
             {
                 tracing::warn!(
@@ -182,8 +185,9 @@ impl Origin {
         headers: HeaderMap,
         upload: Upload,
     ) -> Result<OriginResponse, FetchError> {
+        let rewritten = self.rewritten(request.target);
         let rest = self
-            .part_of(request.target)
+            .part_of(&rewritten)
             .ok_or_else(|| FetchError::local("the target is outside its route"))?;
         let target = [
             server.base.path(),
@@ -278,7 +282,8 @@ impl Origin {
             }
         }
         self.remove_private_headers(&mut head.headers);
-        let body = OriginBody::new(&mut head, body, &self.shared, timed, permit);
+        self.remove_ignored_vary(&mut head.headers);
+        let body = OriginBody::new(&mut head, body, &self.shared, self.timeout(), timed, permit);
         Ok(OriginResponse {
             status: head.status,
             headers: head.headers,

@@ -6,8 +6,7 @@ use anyhow::Result;
 use url::{Position, Url};
 
 use super::client::{Client, ConnectSettings};
-use super::shared::Origins;
-use crate::config::{OriginSettings, RedirectHost};
+use crate::config::{OriginSettings, OriginTimeouts, RedirectHost};
 use crate::support::LruMap;
 use crate::wire::tls;
 
@@ -23,7 +22,7 @@ pub(super) struct RedirectHosts {
 }
 
 impl RedirectHosts {
-    pub fn of(settings: &OriginSettings, shared: &Origins) -> Result<Option<Self>> {
+    pub fn of(settings: &OriginSettings, timeouts: OriginTimeouts) -> Result<Option<Self>> {
         if settings.follow_redirects.is_empty() {
             return Ok(None);
         }
@@ -32,7 +31,7 @@ impl RedirectHosts {
             connect: ConnectSettings {
                 tls: tls::public_client_config(settings.origin_ca.as_deref())?,
                 server_name: None,
-                timeout: shared.limits.connect_timeout,
+                timeout: timeouts.connect_timeout,
                 dns_interval: settings.dns_interval,
             },
             clients: LruMap::new(MAX_HOSTS, None),

@@ -1,12 +1,14 @@
 //! What is changed in an origin's response before the cache or a viewer sees it.
 
-use http::header::{ALT_SVC, CONTENT_LOCATION, LOCATION, SET_COOKIE, STRICT_TRANSPORT_SECURITY};
+use http::header::{
+    ALT_SVC, CONTENT_LOCATION, LOCATION, SET_COOKIE, STRICT_TRANSPORT_SECURITY, VARY,
+};
 use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::message::{OriginResponse, UpstreamRequest};
 use super::route::Origin;
 use super::s3;
-use crate::http_cache::OriginNames;
+use crate::http_cache::{OriginNames, members};
 use crate::plan::{ErrorKind, FetchError};
 
 /// Object stores send one of these with every response, public buckets too.
@@ -30,6 +32,25 @@ impl Origin {
         if self.drops_cookies {
             headers.remove(SET_COOKIE);
         }
+    }
+
+    /// Removes the members of Vary that the route ignores.
+    pub(super) fn remove_ignored_vary(&self, headers: &mut HeaderMap) {
+        if self.ignored_vary.is_empty() {
+            return;
+        }
+        let is_ignored = |member: &[u8]| {
+            self.ignored_vary
+                .iter()
+                .any(|name| member.eq_ignore_ascii_case(name.as_ref()))
+        };
+        let kept: Vec<_> = members(headers, VARY)
+            .filter(|member| !is_ignored(member))
+            .collect();
+        match HeaderValue::from_bytes(&kept.join(&b", "[..])) {
+            Ok(vary) if !vary.is_empty() => headers.insert(VARY, vary),
+            _ => headers.remove(VARY),
+        };
     }
 
     /// Points URLs within the origin back at this node, which the viewer can reach. Returns their

@@ -1,5 +1,6 @@
 //! One route's origin: its servers, what it is sent, and the rules by which its responses are cached.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,11 +16,12 @@ use super::s3::{self, Bucket};
 use super::server::Server;
 use super::shared::Origins;
 use super::upload::Upload;
-use crate::config::{Balance, RouteTable, Validation};
-use crate::http_cache::forwarding::Sharing;
+use crate::config::{Balance, OriginTimeouts, RouteTable, Syntax, Template, Validation};
+use crate::http_cache::forwarding::{ClientInfo, Sharing};
 use crate::http_cache::playlist::is_playlist;
 use crate::http_cache::{
-    Key, KeyPolicy, Lifetimes, host_name, is_signed, may_hold_credential, short_digest,
+    HeaderSet, Key, KeyPolicy, Lifetimes, RequestValues, Rewrite, host_name, is_signed,
+    may_hold_credential, short_digest,
 };
 use crate::overlay::placement::OriginId;
 use crate::overlay::pool::OriginPath;
@@ -38,7 +40,7 @@ pub struct Origin {
     pub producer: u64,
     /// The same on all nodes, even where each has a replica of its own, since it is made from the route.
     pub id: OriginId,
-    /// The route's hosts and prefix.
+    /// The route's hosts and paths.
     pub route: String,
     pub(super) shared: Arc<Origins>,
     pub(super) servers: Vec<Server>,
@@ -47,7 +49,14 @@ pub struct Origin {
     forwards_host: bool,
     /// The start of a target that the origin does not get. It has no final slash.
     pub(super) stripped_prefix: String,
+    pub rewrite: Option<Rewrite>,
     added_headers: Vec<(HeaderName, HeaderValue)>,
+    /// The added headers that have placeholders.
+    header_templates: Vec<(HeaderName, Template)>,
+    pub(super) ignored_vary: Vec<HeaderName>,
+    pub(super) timeouts: OriginTimeouts,
+    /// The most bytes in a request's body.
+    pub max_body: u64,
     pub(super) drops_cookies: bool,
     pub(super) bucket: Option<Bucket>,
     key_policy: KeyPolicy,
@@ -64,8 +73,9 @@ impl Origin {
         let caching = &route.settings.caching;
         let bucket = Bucket::of(origin)?;
         let forwards_host = origin.forward_host == Some(true);
+        let timeouts = route.settings.timeouts;
         ensure!(
-            !origin.urls.is_empty(),
+            !origin.urls.is_empty() || route.settings.answer.is_set(),
             "the route has no origin; add origin = \"http://…\""
         );
         ensure!(
@@ -81,7 +91,7 @@ impl Origin {
             "a bucket's redirect cannot be followed, since only its own host gets signed requests; set s3_region to the bucket's region"
         );
         // A bucket gets no query, which could ask for more than an object.
-        let ignored = if bucket.is_some() {
+        let ignored = if bucket.is_some() || !caching.forward_query {
             vec!["*".to_owned()]
         } else {
             caching.ignore_param.clone()
@@ -91,26 +101,45 @@ impl Origin {
         } else {
             ""
         };
+        let mut added_headers = Vec::new();
+        let mut header_templates = Vec::new();
+        for (name, value) in origin.add_request_header.iter().cloned() {
+            match Template::of_header(&value, Syntax::RequestHeader) {
+                Some(template) => header_templates.push((name, template)),
+                None => added_headers.push((name, value)),
+            }
+        }
+        let first_url = origin.urls.first().map_or("", |url| url.as_str());
         Ok(Self {
             validation: caching.validator,
-            producer: short_digest(origin.urls[0].to_string().as_bytes())[0],
-            id: OriginId(short_digest(format!("{name} {}", route.prefix).as_bytes())[0]),
-            route: format!("{}{}", route.host.join(","), route.prefix),
+            producer: short_digest(first_url.as_bytes())[0],
+            id: OriginId(short_digest(format!("{name} {}", route.paths()).as_bytes())[0]),
+            route: format!("{}{}", route.host.join(","), route.paths()),
             shared: shared.clone(),
             servers: origin
                 .urls
                 .iter()
-                .map(|url| Server::new(url, origin, shared))
+                .map(|url| Server::new(url, origin, timeouts, shared))
                 .collect::<Result<_>>()?,
             balance: origin.balance,
             host: origin.origin_host.clone(),
             forwards_host,
             stripped_prefix: stripped_prefix.to_owned(),
-            added_headers: origin.add_request_header.clone(),
-            drops_cookies: route
+            rewrite: route.rewrite.clone().map(|template| Rewrite {
+                template,
+                regex: route.regex.clone(),
+            }),
+            added_headers,
+            header_templates,
+            ignored_vary: caching.ignore_vary.clone(),
+            timeouts,
+            max_body: route
                 .settings
-                .delivery
-                .remove_response_header
+                .access
+                .max_body
+                .filter(|&max| max > 0)
+                .unwrap_or(u64::MAX),
+            drops_cookies: HeaderSet::new(&route.settings.delivery.remove_response_header)
                 .contains(&SET_COOKIE),
             bucket,
             key_policy: KeyPolicy::new(name, caching.keep_param.clone(), ignored),
@@ -121,10 +150,13 @@ impl Origin {
                 has_playlist_path: false,
                 is_signed_link: false,
                 error: caching.error_ttl,
+                by_status: Some(caching.status_ttl.as_slice())
+                    .filter(|all| !all.is_empty())
+                    .map(Into::into),
                 while_revalidating: caching.stale_while_revalidate,
                 if_error: caching.stale_if_error,
             },
-            redirects: RedirectHosts::of(origin, shared)?,
+            redirects: RedirectHosts::of(origin, timeouts)?,
             shielded_at: Mutex::default(),
         })
     }
@@ -134,6 +166,43 @@ impl Origin {
         target
             .strip_prefix(&self.stripped_prefix)
             .filter(|rest| rest.is_empty() || rest.starts_with(['/', '?']))
+    }
+
+    /// A viewer's target after the route's `rewrite`, if that applies.
+    pub(super) fn rewritten<'a>(&self, target: &'a str) -> Cow<'a, str> {
+        let rewritten = self
+            .rewrite
+            .as_ref()
+            .and_then(|rewrite| rewrite.apply(target));
+        rewritten.map_or(Cow::Borrowed(target), Cow::Owned)
+    }
+
+    /// Sets the headers that have placeholders. That is done before the cache sees the request, so
+    /// that a response which varies on one of them is kept apart for each value.
+    pub(in crate::fetch) fn complete_headers(
+        &self,
+        request: &mut HeaderMap,
+        target: &str,
+        client: ClientInfo,
+    ) {
+        if self.header_templates.is_empty() {
+            return;
+        }
+        let values = RequestValues {
+            client,
+            host: request
+                .get(HOST)
+                .and_then(|host| host.to_str().ok())
+                .unwrap_or_default(),
+            target,
+            node: &self.shared.identity.name,
+            cache_status: "",
+        };
+        let complete = |(name, template): &(HeaderName, Template)| {
+            Some((name.clone(), values.header(template)?))
+        };
+        let completed: HeaderMap = self.header_templates.iter().filter_map(complete).collect();
+        request.extend(completed);
     }
 
     /// The viewer's Host, if the origin gets it.
@@ -154,14 +223,15 @@ impl Origin {
             Some((_, port)) if !port.ends_with(']') => format!("{}:{port}", host_name(typed)),
             _ => host_name(typed).into_owned(),
         });
-        self.key_policy.key(host.as_deref(), target)
+        self.key_policy
+            .key(host.as_deref(), &self.rewritten(target))
     }
 
     pub(in crate::fetch) fn lifetimes(&self, key: &Key, target: &str) -> Lifetimes {
         Lifetimes {
             has_playlist_path: is_playlist(key.path()),
             is_signed_link: is_signed(target),
-            ..self.lifetimes
+            ..self.lifetimes.clone()
         }
     }
 
@@ -283,7 +353,7 @@ impl Origin {
 
     /// How long the origin may be silent.
     pub(in crate::fetch) fn timeout(&self) -> Duration {
-        self.shared.limits.origin_timeout
+        self.timeouts.origin_timeout
     }
 
     /// How long the origin may take to send the headers of its response to `request`.
@@ -307,6 +377,13 @@ impl Origin {
         }
         if self.bucket.is_some() {
             s3::remove_amazon_headers(&mut headers);
+        }
+        // A name such as X-Forwarded-Host has just been removed as the viewer's, but is the route's.
+        for (name, _) in &self.header_templates {
+            headers.remove(name);
+            for value in request.headers.get_all(name) {
+                headers.append(name, value.clone());
+            }
         }
         self.add_own_headers(&mut headers);
         headers

@@ -9,7 +9,7 @@ use rustls::pki_types::ServerName;
 use super::client::{Client, ConnectSettings};
 use super::health::Health;
 use super::shared::Origins;
-use crate::config::{BaseUrl, OriginSettings};
+use crate::config::{BaseUrl, OriginSettings, OriginTimeouts};
 use crate::wire::tls;
 
 /// One URL of a route's `origin` list.
@@ -20,7 +20,12 @@ pub(super) struct Server {
 }
 
 impl Server {
-    pub fn new(base: &BaseUrl, settings: &OriginSettings, shared: &Origins) -> Result<Self> {
+    pub fn new(
+        base: &BaseUrl,
+        settings: &OriginSettings,
+        timeouts: OriginTimeouts,
+        shared: &Origins,
+    ) -> Result<Self> {
         let server_name = settings
             .origin_server_name
             .clone()
@@ -30,7 +35,7 @@ impl Server {
             server_name: server_name
                 .transpose()
                 .context("origin_server_name is not a host name")?,
-            timeout: shared.limits.connect_timeout,
+            timeout: timeouts.connect_timeout,
             dns_interval: settings.dns_interval,
         };
         let uri: Uri = base.as_str().parse()?;

@@ -28,7 +28,6 @@ pub struct Origins {
     /// Set once the store is open.
     pub purges: OnceLock<Arc<Purges>>,
     pub(super) health: HealthRegistry,
-    pub(super) limits: Limits,
     /// The keys whose last response was 429, 502, 503 or 504.
     pub(super) recent_failures: LruMap<Key, ()>,
     /// One permit for each request that may be open.
@@ -44,7 +43,6 @@ impl Origins {
             identity,
             purges: OnceLock::new(),
             health: HealthRegistry::default(),
-            limits,
             recent_failures: LruMap::new(MAX_RECENT_FAILURES, Some(RECENT_FAILURE_LIFETIME)),
             fetches: Arc::new(Semaphore::new(
                 limits.max_fetches.unwrap_or(limits.max_connections) as usize,

@@ -58,11 +58,19 @@ impl Node {
         let Ok(route_match) = routes.find(&template.headers, target) else {
             return;
         };
-        if !Arc::ptr_eq(route_match.route, route) {
+        // A stream's playlists and segments may have routes of their own, by suffix.
+        let found = route_match.route;
+        let is_same_stream = (found.has_pattern || route.has_pattern)
+            && found.origin.producer == route.origin.producer
+            && !route_match.bypasses(&template.headers);
+        if !Arc::ptr_eq(found, route) && !is_same_stream {
             return;
         }
+        let route = found;
         let whole = span_of(segment);
-        let key = route.origin.key(&template.headers, &segment.target);
+        let key = route
+            .origin
+            .key(&template.headers, route_match.target.as_str());
         let id = lookahead.segment_id(&key, whole.start);
         if lookahead.fetched.contains_key(&id) || lookahead.failed.contains_key(&id) {
             return;

@@ -11,7 +11,8 @@ use http::header::{
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 
-use crate::config::Delivery;
+use crate::config::{Delivery, Syntax, Template};
+use crate::http_cache::{HeaderSet, RequestValues};
 use crate::node::body::Body;
 use crate::node::cache_status::CacheStatus;
 use crate::node::proxy_response::ProxyResponse;
@@ -26,8 +27,9 @@ pub(super) struct HeaderRules {
     cors_origins: Vec<HeaderValue>,
     allows_credentials: bool,
     /// The headers to remove, including those that `added` replaces.
-    removed: Vec<HeaderName>,
-    added: Vec<(HeaderName, HeaderValue)>,
+    removed: HeaderSet,
+    /// Each with its template, if its value has placeholders.
+    added: Vec<(HeaderName, HeaderValue, Option<Template>)>,
 }
 
 fn sets_lifetime(name: &HeaderName) -> bool {
@@ -43,24 +45,28 @@ impl HeaderRules {
                 || (!cors_origins.is_empty() && cors_origins.iter().all(|allowed| allowed != "*")),
             "cors_credentials needs cors_origin to name its sites, not *"
         );
-        let added = delivery.add_response_header.clone();
+        let added = &delivery.add_response_header;
         // An added Vary extends the origin's, which still applies.
         let replaced = added
             .iter()
             .map(|(name, _)| name)
             .filter(|&name| name != VARY);
-        let removed = delivery
-            .remove_response_header
-            .iter()
-            .chain(replaced)
-            .cloned()
-            .collect();
+        let removed = HeaderSet::new(delivery.remove_response_header.iter().chain(replaced));
+        let with_template = |(name, value): (HeaderName, HeaderValue)| {
+            let template = Template::of_header(&value, Syntax::Response);
+            (name, value, template)
+        };
+        let added = added.iter().cloned().map(with_template).collect();
         Ok(Self {
             cors_origins,
             allows_credentials,
             removed,
             added,
         })
+    }
+
+    pub fn has_placeholders(&self) -> bool {
+        self.added.iter().any(|(.., template)| template.is_some())
     }
 
     /// The response to a CORS preflight, if the request is one. [`Self::apply`] later adds the
@@ -86,22 +92,28 @@ impl HeaderRules {
         })
     }
 
+    /// `values` must be present if the rules have placeholders.
     pub fn apply(
         &self,
         status: StatusCode,
         response: &mut HeaderMap,
         cors_origin: Option<&HeaderValue>,
+        values: Option<&RequestValues>,
     ) {
         if !self.cors_origins.is_empty() {
             self.add_cors_headers(response, cors_origin);
         }
         // A lifetime meant for content must not make an error stick in browsers.
         let applies = |name: &HeaderName| status.as_u16() < 400 || !sets_lifetime(name);
-        for name in self.removed.iter().filter(|name| applies(name)) {
-            response.remove(name);
-        }
-        for (name, value) in self.added.iter().filter(|(name, _)| applies(name)) {
-            response.append(name, value.clone());
+        self.removed.remove_from(response, |name| !applies(name));
+        for (name, fixed, template) in self.added.iter().filter(|(name, ..)| applies(name)) {
+            let value = match template {
+                Some(template) => values.and_then(|values| values.header(template)),
+                None => Some(fixed.clone()),
+            };
+            if let Some(value) = value {
+                response.append(name, value);
+            }
         }
     }
 

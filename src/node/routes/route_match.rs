@@ -2,54 +2,114 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use http::header::{ALLOW, LOCATION, REFERER};
+use http::header::{CONNECTION, LOCATION, REFERER, RETRY_AFTER};
 use http::request::Parts;
 use http::uri::PathAndQuery;
-use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use http::{HeaderMap, HeaderValue, StatusCode};
 
+use super::answer::Answer;
 use super::route::Route;
 use crate::http_cache::signing::{Token, before_any_token};
+use crate::http_cache::{RequestValues, content_length};
+use crate::node::limiters::OpenRequest;
 use crate::node::proxy_response::ProxyResponse;
 use crate::telemetry::{AccessLog, Entry, NodeMetrics};
 
 /// A request's route, with its target and the token that it came with.
 pub struct RouteMatch<'a> {
     pub route: &'a Arc<Route>,
-    /// The target without the token.
+    /// The target without the token, and without the query if the route drops that.
     pub target: PathAndQuery,
+    /// The target with its query, if the route drops that.
+    pub(super) whole_target: Option<PathAndQuery>,
     pub(super) token: Option<Token>,
+    /// The routes that guard the path as the origin may read it, or as it is rewritten.
+    pub(super) other_guards: Vec<&'a Route>,
+}
+
+fn too_many_requests(cause: &str, wait: Duration) -> Box<ProxyResponse> {
+    let mut rejection = ProxyResponse::rejection(StatusCode::TOO_MANY_REQUESTS, cause);
+    let seconds = wait.as_secs_f64().ceil() as u64;
+    rejection.headers.insert(RETRY_AFTER, seconds.max(1).into());
+    rejection
 }
 
 impl RouteMatch<'_> {
-    /// Checks that the request may reach the cache. `Err` is the response to send otherwise: to a
-    /// CORS preflight, a forbidden method or an invalid token.
-    pub fn admit(&self, request: &Parts, metrics: &NodeMetrics) -> Result<(), Box<ProxyResponse>> {
+    /// Every route whose rules the request must meet.
+    fn guards(&self) -> impl Iterator<Item = &Route> {
+        std::iter::once(&**self.route).chain(self.other_guards.iter().copied())
+    }
+
+    /// Checks that the request may be served, and counts it against its client's limits. `Err` is the
+    /// response to send otherwise: a refusal, or the response to a CORS preflight.
+    pub fn admit(
+        &self,
+        request: &Parts,
+        viewer: IpAddr,
+        metrics: &NodeMetrics,
+    ) -> Result<Option<OpenRequest>, Box<ProxyResponse>> {
+        for route in self.guards() {
+            route.access.check_address(viewer)?;
+        }
+        if let Some(limiter) = &self.route.rate_limiter
+            && let Err(wait) = limiter.admit(viewer)
+        {
+            metrics.limited_requests.inc();
+            return Err(too_many_requests(
+                "this client's requests are too frequent",
+                wait,
+            ));
+        }
         if let Some(preflight) = self.route.header_rules.preflight(request) {
             return Err(preflight.into());
         }
-        if self.route.is_read_only
-            && request.method != Method::GET
-            && request.method != Method::HEAD
+        for route in self.guards() {
+            route.access.check_method(&request.method)?;
+            route.access.check_referer(&request.headers)?;
+            if let Some(keys) = &route.keys {
+                let target = self.whole_target.as_ref().unwrap_or(&self.target);
+                keys.check(self.token.as_ref(), target.as_str(), SystemTime::now())
+                    .map_err(|denial| {
+                        metrics.token_refusals.inc();
+                        ProxyResponse::rejection(StatusCode::FORBIDDEN, denial)
+                    })?;
+            }
+        }
+        let max_body = self.route.origin.max_body;
+        if max_body < u64::MAX
+            && content_length(&request.headers).is_some_and(|length| length > max_body)
         {
-            let mut rejection = ProxyResponse::rejection(
-                StatusCode::METHOD_NOT_ALLOWED,
-                "this route is for reading only",
-            );
+            let cause = "the request's body is larger than this route allows";
+            let mut rejection = ProxyResponse::rejection(StatusCode::PAYLOAD_TOO_LARGE, cause);
             rejection
                 .headers
-                .insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
+                .insert(CONNECTION, HeaderValue::from_static("close"));
             return Err(rejection);
         }
-        let Some(keys) = &self.route.keys else {
-            return Ok(());
+        let Some((open_requests, limit)) = &self.route.open_requests else {
+            return Ok(None);
         };
-        keys.check(self.token.as_ref(), self.target.as_str(), SystemTime::now())
-            .map_err(|denial| {
-                metrics.token_refusals.inc();
-                ProxyResponse::rejection(StatusCode::FORBIDDEN, denial)
-            })
+        let open = open_requests.open(viewer, *limit).ok_or_else(|| {
+            metrics.limited_requests.inc();
+            too_many_requests(
+                "this client has too many requests in progress",
+                Duration::ZERO,
+            )
+        })?;
+        Ok(Some(open))
+    }
+
+    /// The redirect or fixed response to give, if any.
+    pub fn answer(&self) -> Option<&Answer> {
+        self.guards().find_map(|route| route.answer.as_ref())
+    }
+
+    /// Whether the request must be proxied without caching.
+    pub fn bypasses(&self, request: &HeaderMap) -> bool {
+        self.guards()
+            .any(|route| route.bypasses || route.has_bypass_cookie(request))
     }
 
     /// Applies the route's rules to the response headers. `cors_origin` is the request's Origin
@@ -59,9 +119,11 @@ impl RouteMatch<'_> {
         status: StatusCode,
         response: &mut HeaderMap,
         cors_origin: Option<&HeaderValue>,
+        values: Option<&RequestValues>,
     ) {
         // A redirect within this node keeps the token, which may also cover the new location.
         if let Some(token) = &self.token
+            && self.route.answer.is_none()
             && let Some(target) = response
                 .get(LOCATION)
                 .and_then(|location| location.to_str().ok())
@@ -71,7 +133,9 @@ impl RouteMatch<'_> {
         {
             response.insert(LOCATION, location);
         }
-        self.route.header_rules.apply(status, response, cors_origin);
+        self.route
+            .header_rules
+            .apply(status, response, cors_origin, values);
     }
 }
 

@@ -9,12 +9,14 @@ use http::uri::{Authority, PathAndQuery};
 use http::{HeaderMap, StatusCode};
 use ipnet::IpNet;
 
+use super::answer::Answer;
 use super::route::Route;
 use super::route_match::RouteMatch;
-use crate::config::{NodeSettings, RouteTable};
+use crate::config::{NodeSettings, RouteTable, Syntax, Template};
 use crate::fetch::Origins;
 use crate::http_cache::signing::Token;
-use crate::http_cache::{Router, has_parent_segment};
+use crate::http_cache::{PathMatcher, Router, has_parent_segment, other_reading, short_digest};
+use crate::node::limiters::Limiters;
 use crate::node::proxy_response::ProxyResponse;
 
 /// The routing table of one configuration.
@@ -28,6 +30,9 @@ pub struct Routes {
     forbids_dot_dot: bool,
     /// Whether any route requires signed URLs.
     accepts_tokens: bool,
+    /// The response to a request that is not over HTTPS, under `https_redirect`.
+    pub https_redirect: Option<Answer>,
+    limiters: Limiters,
 }
 
 pub fn host_of(request: &HeaderMap) -> &str {
@@ -37,21 +42,74 @@ pub fn host_of(request: &HeaderMap) -> &str {
         .unwrap_or_default()
 }
 
+/// What a route that rewrites adds to its name in keys. It shares the keys of its hosts' other routes
+/// only if all of them would get the same bytes for the same key.
+fn rewrite_mark(table: &RouteTable, all: &[RouteTable]) -> String {
+    let ours = &table.settings.origin;
+    let is_alike = |other: &RouteTable| {
+        let theirs = &other.settings.origin;
+        !other.strip_prefix
+            && (&theirs.urls, &theirs.origin_host) == (&ours.urls, &ours.origin_host)
+            && theirs.add_request_header == ours.add_request_header
+    };
+    let has_same_name = |other: &&RouteTable| {
+        other.host.len() == table.host.len()
+            && other.host.iter().all(|host| table.host.contains(host))
+    };
+    let mut others = all.iter().filter(has_same_name);
+    if table.rewrite.is_none()
+        || others.all(|other| other.settings.answer.is_set() || is_alike(other))
+    {
+        return String::new();
+    }
+    format!("~{:x}", short_digest(table.paths().as_bytes())[0])
+}
+
+fn https_redirect(settings: &NodeSettings) -> Result<Option<Answer>> {
+    if settings.tls.https_redirect != Some(true) {
+        return Ok(None);
+    }
+    // Behind a proxy, the viewer's port is the proxy's.
+    let port = match settings.tls_address() {
+        _ if !settings.trusted_proxy.is_empty() => String::new(),
+        Some(address) if address.port() == 443 => String::new(),
+        Some(address) => format!(":{}", address.port()),
+        None => bail!(
+            "--https-redirect needs --tls-cert, or a --trusted-proxy that takes the HTTPS requests"
+        ),
+    };
+    let url = Template::new(&format!("https://{{host}}{port}{{uri}}"), Syntax::Response);
+    Ok(Some(Answer::redirect(StatusCode::PERMANENT_REDIRECT, url)))
+}
+
 impl Routes {
-    pub fn new(settings: &NodeSettings, origins: &Arc<Origins>) -> Result<Self> {
-        let tables = settings.routes();
+    /// `old` is the table that this one replaces.
+    pub fn new(
+        settings: &NodeSettings,
+        origins: &Arc<Origins>,
+        old: Option<&Self>,
+    ) -> Result<Self> {
+        let mut tables = settings.routes();
+        for table in tables
+            .iter_mut()
+            .filter(|table| table.settings.answer.is_set())
+        {
+            ensure!(
+                !table.sets("origin") && !table.sets("rewrite"),
+                "{}: a route with redirect or respond has no origin or rewrite; remove one",
+                table.place()
+            );
+            table.settings.origin.urls.clear();
+            table.settings.origin.s3_region = None;
+        }
+        let old_limiters = old.map(|old| old.limiters.clone()).unwrap_or_default();
+        let mut limiters = Limiters::default();
         let mut router = Router::default();
         let mut all = Vec::new();
         ensure!(
             !tables.is_empty(),
             "there is nothing to serve; give --origin URL, or a --config file with an origin"
         );
-        let place = |table: &RouteTable| {
-            table
-                .location
-                .clone()
-                .unwrap_or_else(|| "the top-level settings".to_owned())
-        };
         let mut hosts_by_name = BTreeMap::new();
         for (position, table) in tables.iter().enumerate() {
             let mut hosts: Vec<_> = table.host.iter().map(String::as_str).collect();
@@ -64,6 +122,7 @@ impl Routes {
                 ""
             };
             let prefix = format!("{}{slash}", table.prefix);
+            let paths = PathMatcher::new(&prefix, &table.suffix, table.regex.as_ref());
             // `None` matches any host.
             let host_patterns = if hosts.is_empty() {
                 vec![None]
@@ -71,11 +130,11 @@ impl Routes {
                 hosts.iter().copied().map(Some).collect()
             };
             for host in host_patterns {
-                if let Err(&other) = router.add(host, &prefix, position) {
+                if let Err(&other) = router.add(host, paths.clone(), position) {
                     bail!(
-                        "{}: the route at {} has the same host and prefix; change one",
-                        place(table),
-                        place(&tables[other])
+                        "{}: the route at {} has the same host and prefix, suffix and regex; change one",
+                        table.place(),
+                        tables[other].place()
                     );
                 }
             }
@@ -87,13 +146,18 @@ impl Routes {
             ensure!(
                 *hosts_of_name == hosts,
                 "{}: a route for other hosts has the name {name:?}, and would share its cache; change one",
-                place(table)
+                table.place()
             );
-            let route = Route::new(table, &name, origins).with_context(|| place(table))?;
+            let name = name + &rewrite_mark(table, &tables);
+            let route = Route::new(table, &name, origins, &mut limiters, &old_limiters)
+                .with_context(|| table.place().to_owned())?;
             all.push(Arc::new(route));
         }
         let has_paths = |table: &RouteTable| {
             table.prefix != "/"
+                || table.has_pattern()
+                || table.rewrite.is_some()
+                || table.settings.origin.s3_region.is_some()
                 || table
                     .settings
                     .origin
@@ -101,15 +165,16 @@ impl Routes {
                     .iter()
                     .any(|url| !url.path().is_empty())
         };
-        let forbids_dot_dot =
-            tables.iter().any(has_paths) || all.iter().any(|route| route.is_read_only);
         let accepts_tokens = all.iter().any(|route| route.keys.is_some());
+        let forbids_dot_dot = accepts_tokens || tables.iter().any(has_paths);
         Ok(Self {
             trusted_proxies: settings.trusted_proxy.clone(),
             router,
             all,
             forbids_dot_dot,
             accepts_tokens,
+            https_redirect: https_redirect(settings)?,
+            limiters,
         })
     }
 
@@ -151,11 +216,8 @@ impl Routes {
         if self.forbids_dot_dot && has_parent_segment(target.path()) {
             return Err(reject("the path may not climb with .."));
         }
-        let Some(route) = self
-            .router
-            .find(host_of(request), target.path())
-            .map(|&position| &self.all[position])
-        else {
+        let host = host_of(request);
+        let Some(route) = self.route_of(host, target.path()) else {
             return Err(ProxyResponse::rejection(
                 StatusCode::NOT_FOUND,
                 "no route serves this host and path",
@@ -174,10 +236,75 @@ impl Routes {
         {
             return Err(reject("the Host is not valid"));
         }
+        let mut other_guards = Vec::new();
+        if self.forbids_dot_dot {
+            other_guards = self
+                .other_guards(route, host, target.path())
+                .map_err(reject)?;
+        }
+        let mut whole_target = None;
+        if !route.forwards_query && target.query().is_some() {
+            let path = target
+                .path()
+                .parse()
+                .map_err(|_| reject("the target is not a path"))?;
+            whole_target = Some(std::mem::replace(&mut target, path));
+        }
         Ok(RouteMatch {
             route,
             target,
+            whole_target,
             token,
+            other_guards,
         })
+    }
+
+    fn route_of(&self, host: &str, path: &str) -> Option<&Arc<Route>> {
+        self.router
+            .find(host, path)
+            .map(|&position| &self.all[position])
+    }
+
+    /// The guarded routes, other than `route`, of the paths that the origin may take this one for.
+    fn other_guards(
+        &self,
+        route: &Route,
+        host: &str,
+        path: &str,
+    ) -> Result<Vec<&Route>, &'static str> {
+        let mut others = Vec::new();
+        others.extend(other_reading(path).and_then(|path| self.route_of(host, &path)));
+        if let Some(rewrite) = &route.origin.rewrite {
+            let rewritten = rewrite.apply(path).ok_or("the path is not UTF-8")?;
+            if has_parent_segment(&rewritten) {
+                return Err("the path may not climb with ..");
+            }
+            // Where the rewrite's own text leads, the operator means viewers to go.
+            let meant = self.route_of(host, rewrite.template.fixed_start());
+            for path in other_reading(&rewritten).into_iter().chain([rewritten]) {
+                others.extend(self.route_of(host, &path).filter(|other| {
+                    let has_same_origin =
+                        other.answer.is_some() || other.origin.producer == route.origin.producer;
+                    // The redirect of an old path to its new one is not for the rewrite back.
+                    let is_redirect = other
+                        .answer
+                        .as_ref()
+                        .is_some_and(|answer| answer.status.is_redirection());
+                    has_same_origin
+                        && !is_redirect
+                        && !meant.is_some_and(|meant| Arc::ptr_eq(meant, other))
+                }));
+            }
+        }
+        let others = others.into_iter().map(|other| &**other);
+        Ok(others
+            .filter(|&other| other.is_guarded() && !std::ptr::eq(other, route))
+            .collect())
+    }
+
+    /// What a target is rewritten to; `None` if its route does not rewrite it.
+    pub fn rewritten(&self, host: &str, target: &str) -> Option<String> {
+        let route = self.route_of(host, target.split('?').next()?)?;
+        route.origin.rewrite.as_ref()?.apply(target)
     }
 }

@@ -75,7 +75,7 @@ pub async fn serve(
     if let Some(opened) = opened {
         // A tunnel counts as idle, so that a drain does not wait for it.
         conn_state.enter(Stage::Idle);
-        Box::pin(opened.run(node.settings.limits.idle_timeout)).await;
+        Box::pin(opened.run()).await;
     }
 }
 
