@@ -37,7 +37,7 @@ pub use manager::{ClientNetwork, ManagerPlacementSettings, ManagerSettings};
 pub use name::NodeName;
 pub use node::{ClusterSettings, Limits, NodeSettings, PlacementSettings};
 pub use redirect_host::RedirectHost;
-pub use route::{Access, Balance, Delivery, OriginSettings, OriginTimeouts, RouteTable};
+pub use route::{Balance, Delivery, OriginSettings, OriginTimeouts, RouteTable};
 pub use rules::{Clients, Referer, RequestRate};
 pub use security::{Secret, Secrets, Security, signing_keys};
 pub use template::{Part, Placeholder, Syntax, Template};

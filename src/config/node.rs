@@ -242,11 +242,12 @@ impl NodeSettings {
     /// What is valid in the settings, but probably not what was meant.
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = self.value_warnings.clone();
-        for route in self.routes() {
+        let routes = self.routes();
+        for route in &routes {
             let place = route.place();
             warnings.extend(
                 route
-                    .warnings()
+                    .warnings(&routes)
                     .iter()
                     .map(|warning| format!("{place}: {warning}")),
             );

@@ -197,7 +197,8 @@ fn signed_urls() {
 fn targets_and_purges() {
     let mut router = Router::default();
     let key_policy = KeyPolicy::new("a", Vec::new(), vec!["utm_*".into()]);
-    router.add(Some("*.example"), "/private/", ()).unwrap();
+    let paths = PathMatcher::new("/private/", &[".é".to_owned()], None);
+    router.add(Some("*.example"), paths, ()).unwrap();
     let seeds = [
         r#"{"url": "https://tv.example:80//%70rivate/./a?utm_a=1&b"}"#,
         r#"{"prefix": "/a", "soft": true}"#,
@@ -212,6 +213,8 @@ fn targets_and_purges() {
             router.find(text, text);
             router.find("a.example", text);
             has_parent_segment(text);
+            other_reading(text);
+            without_final_slash(text);
             host_name(text);
         }
         purge.rule().is_ok()

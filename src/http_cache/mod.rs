@@ -61,7 +61,9 @@ pub use purge_list::{MAX_RULES, PurgeList, PurgeMode, PurgeSeq};
 pub use purge_log::{Continuity, Cursor, PurgeLog, Tail};
 pub use range::{RangeSpec, Span, content_range, parse_content_range, parse_range, range_header};
 pub use range_outcome::{RangeOutcome, select};
-pub use routing::{PathMatcher, Router, has_parent_segment, host_name, other_reading};
+pub use routing::{
+    PathMatcher, Router, has_parent_segment, host_name, other_reading, without_final_slash,
+};
 pub use slicing::{SliceIndex, Slicing};
 pub use storable::{NoCacheReason, is_transient_error, no_cache_reason, retry_after};
 pub use vary::VaryKey;

@@ -20,6 +20,8 @@ const IN_TARGET: &AsciiSet = &CONTROLS
     .add(b'>')
     .add(b'\\')
     .add(b'`');
+/// The same, within a parameter of a redirect's query.
+const IN_PARAMETER: &AsciiSet = &IN_TARGET.add(b'&');
 const IN_HOST: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'.')
     .remove(b'-')
@@ -56,13 +58,22 @@ fn push_group(text: &mut String, groups: Option<&Captures>, number: usize) {
 }
 
 impl RequestValues<'_> {
+    pub fn text(&self, template: &Template) -> String {
+        self.complete(template, None, false)
+    }
+
     /// `regex` is the route's, if the template may name its groups.
-    pub fn complete(&self, template: &Template, regex: Option<&Regex>) -> String {
+    fn complete(&self, template: &Template, regex: Option<&Regex>, is_url: bool) -> String {
         let (path, query) = self.target.split_once('?').unwrap_or((self.target, ""));
         let decoded = regex.map(|_| normalize_path(path)).unwrap_or_default();
         let groups = regex.and_then(|regex| regex.captures(&decoded));
         let mut text = String::new();
         for part in template.parts() {
+            let in_target = if is_url && text.contains('?') {
+                IN_PARAMETER
+            } else {
+                IN_TARGET
+            };
             match part {
                 Part::Text(plain) => text.push_str(plain),
                 Part::Group(number) => push_group(&mut text, groups.as_ref(), *number),
@@ -74,12 +85,12 @@ impl RequestValues<'_> {
                 Part::Value(Placeholder::Host) => {
                     text.extend(utf8_percent_encode(&host_name(self.host), IN_HOST))
                 }
-                Part::Value(Placeholder::Path) => text.extend(utf8_percent_encode(path, IN_TARGET)),
+                Part::Value(Placeholder::Path) => text.extend(utf8_percent_encode(path, in_target)),
                 Part::Value(Placeholder::Query) => {
                     text.extend(utf8_percent_encode(query, IN_TARGET))
                 }
                 Part::Value(Placeholder::Uri) => {
-                    text.extend(utf8_percent_encode(self.target, IN_TARGET))
+                    text.extend(utf8_percent_encode(self.target, in_target))
                 }
                 Part::Value(Placeholder::RequestId) => {
                     let _ = write!(text, "{:016x}", self.client.request_id);
@@ -92,12 +103,26 @@ impl RequestValues<'_> {
     }
 
     pub fn header(&self, template: &Template) -> Option<HeaderValue> {
-        HeaderValue::try_from(self.complete(template, None)).ok()
+        HeaderValue::try_from(self.text(template)).ok()
     }
 
     /// A redirect's URL. One that the operator wrote as a path stays a path: `//host` is another site.
     pub fn location(&self, template: &Template, regex: Option<&Regex>) -> String {
-        let url = self.complete(template, regex);
+        let mut url = self.complete(template, regex, true);
+        // Nor may the viewer's text lengthen the host of `https://tv.example$1`.
+        if let [
+            Part::Text(site),
+            Part::Group(_) | Part::Value(Placeholder::Query),
+            rest @ ..,
+        ] = template.parts()
+            && site
+                .split_once("//")
+                .is_some_and(|(_, host)| !host.is_empty() && !host.contains(['/', '?']))
+            && !matches!(rest.first(), Some(Part::Text(more)) if !more.starts_with(['/', '?']))
+            && !url[site.len()..].starts_with('/')
+        {
+            url.insert(site.len(), '/');
+        }
         if url.starts_with("//") && !template.fixed_start().starts_with("//") {
             return format!("/{}", url.trim_start_matches('/'));
         }
@@ -149,7 +174,7 @@ mod tests {
             node: "a",
             cache_status: "",
         };
-        let regex = Regex::new("^/old(.*)").unwrap();
+        let regex = Regex::new("(?s)^/old(.*)").unwrap();
         values.location(&Template::new(template, Syntax::Redirect), Some(&regex))
     }
 
@@ -162,6 +187,14 @@ mod tests {
                 "/a%20\"<b>{node}?c='d'&e"
             ),
             "https://tv.example/a%20%22%3Cb%3E{node}?c=%27d%27&e"
+        );
+        assert_eq!(
+            location("https://tv.example$1", "", "/old.other.example"),
+            "https://tv.example/.other.example"
+        );
+        assert_eq!(
+            location("/in?to={uri}", "", "/a?b&to=c"),
+            "/in?to=/a?b%26to=c"
         );
         assert_eq!(location("//{host}/", "a@b/c", "/"), "//a%40b%2Fc/");
         assert_eq!(

@@ -119,7 +119,8 @@ impl<T> Router<T> {
 /// `None` if it has neither.
 pub fn other_reading(path: &str) -> Option<String> {
     let has_escape = || path.contains("%00") || path.contains("%3b") || path.contains("%3B");
-    if !path.contains(';') && !(path.contains('%') && has_escape()) {
+    let is_ambiguous = path.contains(';') || (path.contains('%') && has_escape());
+    if !is_ambiguous {
         return None;
     }
     let path = path
@@ -132,6 +133,22 @@ pub fn other_reading(path: &str) -> Option<String> {
         .filter_map(|segment| segment.split(';').next())
         .collect();
     Some(segments.join("/"))
+}
+
+/// The file that some origins take a path for, if it ends in a slash in any spelling.
+pub fn without_final_slash(path: &str) -> Option<&str> {
+    const ENDINGS: [&str; 9] = [
+        "/", "\\", "%2f", "%5c", "/.", "/%2e", "\\.", "%2f.", "%2f%2e",
+    ];
+    let mut rest = path;
+    let ends_in = |text: &str, ending: &str| {
+        let start = text.len().saturating_sub(ending.len());
+        text.as_bytes()[start..].eq_ignore_ascii_case(ending.as_bytes())
+    };
+    while let Some(ending) = ENDINGS.iter().find(|ending| ends_in(rest, ending)) {
+        rest = &rest[..rest.len() - ending.len()];
+    }
+    (!rest.is_empty() && rest.len() < path.len()).then_some(rest)
 }
 
 /// A Host header in lower case, without its port and final dot.

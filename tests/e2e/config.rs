@@ -42,7 +42,7 @@ fn every_example_is_valid() {
         .unwrap()
         .flatten()
         .collect();
-    assert_eq!(examples.len(), 5);
+    assert_eq!(examples.len(), 10);
     for example in examples {
         let mut check = spancast("check --config");
         check.arg(example.path());
@@ -200,7 +200,7 @@ fn a_file_works_however_it_was_saved() {
         config.write("key", utf16("\u{feff}0123456789abcdef\r\n"));
         let routes = "  tv.example/ from http://origin.example, signed, not cached\n  / from http://origin.example\n";
         assert!(
-            config.check().unwrap().ends_with(routes),
+            config.check().unwrap().contains(routes),
             "{:?}",
             config.check()
         );

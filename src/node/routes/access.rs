@@ -6,7 +6,7 @@ use http::header::{ALLOW, REFERER};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use url::Url;
 
-use crate::config::{Access, Clients, Referer};
+use crate::config::{Clients, Referer, RouteTable};
 use crate::node::proxy_response::ProxyResponse;
 
 /// A route's rules. An empty list allows everything.
@@ -14,12 +14,15 @@ pub(super) struct AccessRules {
     methods: Vec<Method>,
     allowed: Vec<Clients>,
     denied: Vec<Clients>,
+    /// The route has its own `deny`, to which an inherited `allow` makes no exception.
+    is_denial_final: bool,
     referers: Vec<Referer>,
 }
 
 impl AccessRules {
-    /// `is_read_only` limits the methods to GET and HEAD, whatever `access` says.
-    pub fn new(access: &Access, is_read_only: bool) -> Self {
+    /// `is_read_only` limits the methods to GET and HEAD, whatever the table says.
+    pub fn new(table: &RouteTable, is_read_only: bool) -> Self {
+        let access = &table.settings.access;
         let mut methods = access.methods.clone();
         if is_read_only {
             methods = vec![Method::GET];
@@ -31,6 +34,7 @@ impl AccessRules {
             methods,
             allowed: access.allow.clone(),
             denied: access.deny.clone(),
+            is_denial_final: table.sets("deny") && !table.sets("allow"),
             referers: access.allow_referer.clone(),
         }
     }
@@ -51,6 +55,7 @@ impl AccessRules {
         };
         let is_allowed = match (narrowest(&self.allowed), narrowest(&self.denied)) {
             (None, None) => self.allowed.is_empty(),
+            (_, Some(_)) if self.is_denial_final => false,
             (allowed, denied) => allowed > denied,
         };
         if is_allowed {

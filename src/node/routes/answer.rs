@@ -69,7 +69,7 @@ impl Answer {
             let url = values.location(&self.template, self.regex.as_ref());
             headers.extend(HeaderValue::try_from(url).map(|url| (LOCATION, url)));
         } else if self.status != StatusCode::NO_CONTENT {
-            body = values.complete(&self.template, None);
+            body = values.text(&self.template);
             headers.insert(
                 CONTENT_TYPE,
                 HeaderValue::from_static("text/plain; charset=utf-8"),

@@ -122,7 +122,7 @@ impl Route {
                     .as_ref()
                     .is_some_and(|answer| answer.template.has(Placeholder::RequestId)),
             answer,
-            access: AccessRules::new(access, is_bucket || keys.is_some()),
+            access: AccessRules::new(table, is_bucket || keys.is_some()),
             keys,
             rate_limiter: limiters.rate_for(table, old),
             open_requests: limiters.open_requests_for(table, old),
@@ -136,6 +136,10 @@ impl Route {
 
     /// Whether the route keeps some requests from the origin or from the cache.
     pub(super) fn is_guarded(&self) -> bool {
+        if let Some(answer) = &self.answer {
+            // A redirect from an old path to a new one must not catch the rewrite back.
+            return answer.status.as_u16() >= 400;
+        }
         self.bypasses || !self.access.is_empty() || !self.bypass_cookies.is_empty()
     }
 

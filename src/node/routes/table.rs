@@ -15,7 +15,9 @@ use super::route_match::RouteMatch;
 use crate::config::{NodeSettings, RouteTable, Syntax, Template};
 use crate::fetch::Origins;
 use crate::http_cache::signing::Token;
-use crate::http_cache::{PathMatcher, Router, has_parent_segment, other_reading, short_digest};
+use crate::http_cache::{
+    PathMatcher, Router, has_parent_segment, other_reading, short_digest, without_final_slash,
+};
 use crate::node::limiters::Limiters;
 use crate::node::proxy_response::ProxyResponse;
 
@@ -272,34 +274,44 @@ impl Routes {
         host: &str,
         path: &str,
     ) -> Result<Vec<&Route>, &'static str> {
-        let mut others = Vec::new();
-        others.extend(other_reading(path).and_then(|path| self.route_of(host, &path)));
+        let mut others = self.routes_of_other_readings(host, path);
+        // The start of the origin's path is the operator's text, and where it leads is meant.
+        let mut changed = None;
         if let Some(rewrite) = &route.origin.rewrite {
             let rewritten = rewrite.apply(path).ok_or("the path is not UTF-8")?;
             if has_parent_segment(&rewritten) {
                 return Err("the path may not climb with ..");
             }
-            // Where the rewrite's own text leads, the operator means viewers to go.
-            let meant = self.route_of(host, rewrite.template.fixed_start());
-            for path in other_reading(&rewritten).into_iter().chain([rewritten]) {
-                others.extend(self.route_of(host, &path).filter(|other| {
-                    let has_same_origin =
-                        other.answer.is_some() || other.origin.producer == route.origin.producer;
-                    // The redirect of an old path to its new one is not for the rewrite back.
-                    let is_redirect = other
-                        .answer
-                        .as_ref()
-                        .is_some_and(|answer| answer.status.is_redirection());
-                    has_same_origin
-                        && !is_redirect
-                        && !meant.is_some_and(|meant| Arc::ptr_eq(meant, other))
-                }));
-            }
+            changed = Some((rewritten, rewrite.template.fixed_start()));
+        } else if let Some(rest) = route
+            .origin
+            .part_of(path)
+            .filter(|rest| rest.len() < path.len())
+        {
+            changed = Some((rest.to_owned(), "/"));
+        }
+        if let Some((path, start)) = changed {
+            let meant = self.route_of(host, if start.is_empty() { "/" } else { start });
+            let mut entered = self.routes_of_other_readings(host, &path);
+            entered.extend(self.route_of(host, &path));
+            others.extend(entered.into_iter().filter(|other| {
+                let has_same_origin =
+                    other.answer.is_some() || other.origin.producer == route.origin.producer;
+                has_same_origin && !meant.is_some_and(|meant| Arc::ptr_eq(meant, other))
+            }));
         }
         let others = others.into_iter().map(|other| &**other);
         Ok(others
             .filter(|&other| other.is_guarded() && !std::ptr::eq(other, route))
             .collect())
+    }
+
+    fn routes_of_other_readings(&self, host: &str, path: &str) -> Vec<&Arc<Route>> {
+        let mut routes =
+            Vec::from_iter(other_reading(path).and_then(|path| self.route_of(host, &path)));
+        let of_file = without_final_slash(path).and_then(|path| self.route_of(host, path));
+        routes.extend(of_file.filter(|route| route.has_pattern));
+        routes
     }
 
     /// What a target is rewritten to; `None` if its route does not rewrite it.

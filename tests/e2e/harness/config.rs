@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use tempfile::TempDir;
 
-use super::{Node, eventually, run, spancast};
+use super::{Node, Origin, eventually, run, spancast};
 
 /// A temporary folder that holds `node.toml` and any files that it names.
 pub struct Config(TempDir);
@@ -14,6 +14,11 @@ impl Config {
         let config = Self(tempfile::tempdir().unwrap());
         config.write("node.toml", text);
         config
+    }
+
+    /// A file whose top level has `origin`, and then `text`.
+    pub fn before(origin: &Origin, text: &str) -> Self {
+        Self::new(format!("origin = \"{}\"\n{text}", origin.url))
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
