@@ -93,8 +93,9 @@ pub fn network(text: &str) -> Result<IpNet, String> {
 
 pub fn path_prefix(text: &str) -> Result<String, String> {
     match text.trim() {
-        path if path.contains(['*', '#']) || path.starts_with(['^', '~']) => {
-            Err("a path is matched literally, with no *, # or leading ^ or ~; a route's pattern goes in suffix or regex".to_owned())
+        path if path.starts_with(['^', '~']) => Err("a regular expression goes in regex".to_owned()),
+        path if path.contains(['*', '#']) => {
+            Err("a path is matched literally, with no * or #; a route's pattern goes in suffix or regex".to_owned())
         }
         path if path.starts_with('/') => Ok(path.to_owned()),
         _ => Err("a path must begin with /".to_owned()),
