@@ -5,13 +5,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use http::HeaderMap;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
 use super::server::Worker;
 use super::state::Node;
-use crate::overlay::pool::Rank;
 use crate::wire::Phase;
 
 const DRAIN_POLL: Duration = Duration::from_millis(20);
@@ -27,16 +25,6 @@ pub struct Running {
 }
 
 impl Running {
-    /// This node's rank for a path under `pool`. The node of the highest rank is the path's home.
-    pub fn rank(&self, path: &str) -> Option<Rank> {
-        let pool = self.node.fetcher.peers.as_ref()?.pool.as_ref()?;
-        let routes = self.node.routes.load();
-        let headers = HeaderMap::new();
-        let found = routes.find(&headers, path.parse().ok()?).ok()?;
-        let key = found.route.origin.key(&headers, found.target.as_str());
-        Some(pool.ranker.rank(key.fingerprint()))
-    }
-
     /// Shuts down gracefully: fails the readiness check, stops accepting after `--drain-delay`, and
     /// gives transfers `--drain-timeout` to finish.
     pub async fn drain(self) {
@@ -61,7 +49,6 @@ impl Running {
                 .iter()
                 .map(|worker| worker.busy.load(Relaxed))
                 .sum::<usize>()
-                + node.fetcher.passes_for_peers.load(Relaxed)
         };
         let finished = async {
             while unfinished() > 0 {

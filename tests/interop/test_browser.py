@@ -239,7 +239,7 @@ def member(name: str, uptime: int = 100, hits: int = 0, warnings: tuple[str, ...
         "kept_bytes": 0,
         "troubles": warnings,
     }
-    return {"name": name, "url": name, "placement": "edge", "epoch": 7, "phase": "ready", "vitals": vitals} | fields
+    return {"name": name, "url": name, "placement": "pool", "epoch": 7, "phase": "ready", "vitals": vitals} | fields
 
 
 class StatusPageOnMockedTopology(InBrowser):

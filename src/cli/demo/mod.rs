@@ -22,9 +22,10 @@ use crate::{manager, node};
 const NAMES: [&str; 3] = ["a", "b", "c"];
 /// Lets the status page's player fetch from the nodes.
 const BROWSER_FLAGS: &str = "--cors-origin * --signed false";
-/// The origin is so near that, on a busy machine, the home would seem out of the way and the
-/// promised peer hit would be a miss.
-const DETOUR_FLAGS: &str = "--detour unlimited";
+/// Under `edge`, whichever node is asked first goes to the origin, as the demo says that it will. The
+/// default deadline follows the origin's response time, which is so short here that on a busy machine
+/// the promised peer hit would be a miss.
+const CLUSTER_FLAGS: &str = "--placement edge --query-deadline-min 1s --query-deadline-max 1s";
 const CONVERGE_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// The arguments of `spancast demo`.
@@ -73,7 +74,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
             loopback(9080 + offset)
         );
         let flags = format!(
-            "--name {name} --origin http://{origin} --manager http://{} {ports} {BROWSER_FLAGS} {DETOUR_FLAGS}",
+            "--name {name} --origin http://{origin} --manager http://{} {ports} {BROWSER_FLAGS} {CLUSTER_FLAGS}",
             manager.address
         );
         nodes.push(node::start(settings(&flags)?, &secrets).await?);
@@ -113,25 +114,13 @@ fn print_instructions(
         out,
         "\nRun these in another terminal, and read the Cache-Status of each:"
     )?;
-    let home = (0..nodes.len()).max_by_key(|&node| nodes[node].rank(path));
-    let home = home.unwrap_or_default();
-    let other = (home + 1) % nodes.len();
-    let (first, second) = (NAMES[home], NAMES[other]);
     let steps = [
         (
-            home,
-            format!(
-                "A miss: node {first}, the file's home, fetches it from the origin (detail=origin)"
-            ),
+            0,
+            "A miss: node a fetches it from the origin (detail=origin)",
         ),
-        (
-            other,
-            format!("A peer hit: node {second} gets it from node {first} (detail=peer)"),
-        ),
-        (
-            other,
-            format!("A local hit: node {second} has it now (hit)"),
-        ),
+        (1, "A peer hit: node b gets it from node a (detail=peer)"),
+        (1, "A local hit: node b has it now (hit)"),
     ];
     for (node, description) in steps {
         writeln!(

@@ -11,7 +11,7 @@ use crate::wire::PoolStatus;
 
 /// The state of a node with the `pool` placement.
 pub struct Pool {
-    pub ranker: Ranker,
+    pub(in crate::fetch) ranker: Ranker,
     pub(super) detour: Detour,
     pub savings: Mutex<Savings>,
     pub feed: Mutex<KeyFeed>,
