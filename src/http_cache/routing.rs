@@ -37,14 +37,17 @@ impl PathMatcher {
     }
 
     fn matches(&self, path: &str) -> bool {
-        let ends_in = |suffix: &String| {
-            let start = path.len().saturating_sub(suffix.len());
-            path.as_bytes()[start..].eq_ignore_ascii_case(suffix.as_bytes())
-        };
         path.starts_with(&self.prefix)
-            && (self.suffixes.is_empty() || self.suffixes.iter().any(ends_in))
+            && (self.suffixes.is_empty()
+                || self.suffixes.iter().any(|suffix| ends_in(path, suffix)))
             && self.regex.as_ref().is_none_or(|regex| regex.is_match(path))
     }
+}
+
+/// Whether `text` has this ending, in either case.
+fn ends_in(text: &str, ending: &str) -> bool {
+    let start = text.len().saturating_sub(ending.len());
+    text.as_bytes()[start..].eq_ignore_ascii_case(ending.as_bytes())
 }
 
 /// A table of routes by host and path.
@@ -141,10 +144,6 @@ pub fn without_final_slash(path: &str) -> Option<&str> {
         "/", "\\", "%2f", "%5c", "/.", "/%2e", "\\.", "%2f.", "%2f%2e",
     ];
     let mut rest = path;
-    let ends_in = |text: &str, ending: &str| {
-        let start = text.len().saturating_sub(ending.len());
-        text.as_bytes()[start..].eq_ignore_ascii_case(ending.as_bytes())
-    };
     while let Some(ending) = ENDINGS.iter().find(|ending| ends_in(rest, ending)) {
         rest = &rest[..rest.len() - ending.len()];
     }

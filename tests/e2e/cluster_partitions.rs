@@ -169,13 +169,7 @@ fn a_shield_that_has_yet_to_get_a_purge_does_not_undo_it_at_its_edge() {
     );
     let shield = cluster.node("a", &flags);
     to_shield.aim(shield.process.address_after("peers connect at"));
-    let edge = Node::spawn(&mut Node::command(
-        &format!("http://{}", shield.address),
-        &format!(
-            "--name b --peer-listen 0 --manager http://{}",
-            cluster.relay.address
-        ),
-    ));
+    let edge = cluster.node_behind("b", &shield);
     cluster.settle(2);
     edge.get(HOME_B).expect_file(1, 99);
     origin.serve(film(99).secretly(2));

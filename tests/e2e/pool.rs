@@ -149,13 +149,7 @@ fn a_shield_may_be_a_member() {
     let origin = Origin::serving(film(9));
     let cluster = Cluster::before(&origin);
     let shield = cluster.node("a", "");
-    let edge = Node::spawn(&mut Node::command(
-        &format!("http://{}", shield.address),
-        &format!(
-            "--name b --peer-listen 0 --manager http://{}",
-            cluster.relay.address
-        ),
-    ));
+    let edge = cluster.node_behind("b", &shield);
     cluster.settle(2);
     for path in [HOME_B, HOME_A] {
         edge.get(path).expect_file(1, 9);

@@ -19,7 +19,7 @@ use tokio::time::Instant;
 use super::links::Links;
 use super::pool_state::Pool;
 use crate::config::ClusterSettings;
-use crate::http_cache::forwarding::{instances_passed, purges_passed};
+use crate::http_cache::forwarding::purges_passed;
 use crate::overlay::placement::Group;
 use crate::overlay::pool::Ranker;
 use crate::overlay::{Epoch, NodeName, OriginDelay, QueryId, QueryOutcome, Search, Table};
@@ -162,12 +162,7 @@ impl Peers {
 
     /// Whether a request has come through another member, which thus has this node as its origin.
     pub fn has_forwarded(&self, request: &HeaderMap) -> bool {
-        let view = self.view.load();
-        instances_passed(request).any(|instance| {
-            view.others
-                .values()
-                .any(|member| member.instance == instance)
-        })
+        self.purges_before(request).is_some()
     }
 
     /// The most purges that any member had applied when it forwarded the request.

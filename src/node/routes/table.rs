@@ -44,6 +44,14 @@ pub fn host_of(request: &HeaderMap) -> &str {
         .unwrap_or_default()
 }
 
+/// A route's hosts, sorted and without duplicates.
+fn hosts_of(table: &RouteTable) -> Vec<&str> {
+    let mut hosts: Vec<_> = table.host.iter().map(String::as_str).collect();
+    hosts.sort_unstable();
+    hosts.dedup();
+    hosts
+}
+
 /// What a route that rewrites adds to its name in keys. It shares the keys of its hosts' other routes
 /// only if all of them would get the same bytes for the same key.
 fn rewrite_mark(table: &RouteTable, all: &[RouteTable]) -> String {
@@ -54,11 +62,9 @@ fn rewrite_mark(table: &RouteTable, all: &[RouteTable]) -> String {
             && (&theirs.urls, &theirs.origin_host) == (&ours.urls, &ours.origin_host)
             && theirs.add_request_header == ours.add_request_header
     };
-    let has_same_name = |other: &&RouteTable| {
-        other.host.len() == table.host.len()
-            && other.host.iter().all(|host| table.host.contains(host))
-    };
-    let mut others = all.iter().filter(has_same_name);
+    let mut others = all
+        .iter()
+        .filter(|other| hosts_of(other) == hosts_of(table));
     if table.rewrite.is_none()
         || others.all(|other| other.settings.answer.is_set() || is_alike(other))
     {
@@ -114,9 +120,7 @@ impl Routes {
         );
         let mut hosts_by_name = BTreeMap::new();
         for (position, table) in tables.iter().enumerate() {
-            let mut hosts: Vec<_> = table.host.iter().map(String::as_str).collect();
-            hosts.sort_unstable();
-            hosts.dedup();
+            let hosts = hosts_of(table);
             // Only whole segments can be stripped, so `/video` must not take `/videos.txt`.
             let slash = if table.strip_prefix && !table.prefix.ends_with('/') {
                 "/"

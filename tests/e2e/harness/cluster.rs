@@ -120,6 +120,17 @@ impl Cluster {
         Node::spawn(&mut self.command(name, flags))
     }
 
+    /// Starts a node whose origin is another member.
+    pub fn node_behind(&self, name: &str, shield: &Node) -> Node {
+        Node::spawn(&mut Node::command(
+            &format!("http://{}", shield.address),
+            &format!(
+                "--name {name} --peer-listen 0 --manager http://{}",
+                self.relay.address
+            ),
+        ))
+    }
+
     /// Starts nodes named a, b, c and so on, and waits until they form one tree.
     pub fn form<const N: usize>(&self, flags: &str) -> [Node; N] {
         let nodes = std::array::from_fn(|index| self.node(&"abcdefgh"[index..=index], flags));
